@@ -1,0 +1,5 @@
+"""`python -m mcvo`."""
+
+from mcvo.cli.main import main
+
+main()

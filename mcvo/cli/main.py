@@ -1,0 +1,23 @@
+"""`mcvo`: the table of commands, and the one place where a user's mistake becomes a message."""
+
+import sys
+
+import typer
+
+from mcvo.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def _about() -> None:
+    """Real-time visual odometry for multi-camera rigs."""
+
+
+def main() -> None:
+    """Run a command. Bad input ends in one line on stderr and exit status 1."""
+    try:
+        app(prog_name="mcvo")
+    except (InputError, OSError) as error:
+        print(f"mcvo: {' '.join(str(error).split())}", file=sys.stderr)
+        sys.exit(1)

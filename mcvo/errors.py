@@ -1,0 +1,5 @@
+"""The one exception that means "the user's input is wrong", as opposed to a bug."""
+
+
+class InputError(Exception):
+    """A mistake in a file or an argument. The message is one line: where, what, and the remedy."""

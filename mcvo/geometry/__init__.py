@@ -1,0 +1,1 @@
+"""Poses, rays, homogeneous points and their least-squares adjustment."""

@@ -1,0 +1,117 @@
+"""Rigid motions as 4 x 4 matrices.
+
+Increments and covariances follow gtsam: a 6-vector is (rotation, translation) in the moving
+frame, so that a perturbed pose is `T @ exp(xi)`.
+"""
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcvo.arrays import Floats, Pose
+
+
+def pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Pose:
+    """The pose of a (3, 3) rotation, by default none, and a translation."""
+    T = np.eye(4)
+    if rotation is not None:
+        T[:3, :3] = rotation
+    T[:3, 3] = translation
+    return T
+
+
+def inverse(T: Pose) -> Pose:
+    """The inverse of one pose (4, 4) or of many (..., 4, 4)."""
+    result = np.zeros_like(T)
+    result[..., :3, :3] = np.swapaxes(T[..., :3, :3], -1, -2)
+    result[..., :3, 3:] = -result[..., :3, :3] @ T[..., :3, 3:]
+    result[..., 3, 3] = 1.0
+    return result
+
+
+def exp(xi: ArrayLike) -> Pose:
+    """The pose reached by moving along the twist `xi` (6,) for unit time."""
+    return np.array(gtsam.Pose3.Expmap(np.asarray(xi, float)).matrix(), order="C")
+
+
+def log(T: Pose) -> Floats:
+    """The twist (6,) whose `exp` is `T`."""
+    return np.asarray(gtsam.Pose3.Logmap(gtsam.Pose3(T)))
+
+
+def rotation_exp(vector: ArrayLike) -> Floats:
+    """The rotation matrix of a rotation vector."""
+    return np.array(gtsam.Rot3.Expmap(np.asarray(vector, float)).matrix(), order="C")
+
+
+def rotation_log(R: Floats) -> Floats:
+    """The rotation vector of a rotation matrix."""
+    return np.asarray(gtsam.Rot3.Logmap(gtsam.Rot3(R)))
+
+
+def angle(T: Floats) -> float:
+    """How far a pose or a rotation matrix turns, in radians."""
+    return float(np.linalg.norm(rotation_log(T[:3, :3])))
+
+
+def distance(T: Pose) -> float:
+    """How far a pose moves the origin."""
+    return float(np.linalg.norm(T[:3, 3]))
+
+
+def skew(v: ArrayLike) -> Floats:
+    """The matrix S with S @ u = v x u."""
+    x, y, z = np.asarray(v, float)
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def adjoint(T: Pose) -> Floats:
+    """The (6, 6) matrix A with T @ exp(xi) = exp(A @ xi) @ T."""
+    return np.asarray(gtsam.Pose3(T).AdjointMap())
+
+
+def carry_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
+    """The covariance (6, 6) of `T_w_a @ T_a_b`, given that of `T_w_a` and an exact `T_a_b`."""
+    A = adjoint(inverse(T_a_b))
+    return A @ covariance @ A.T
+
+
+def interpolate(T_0: Pose, T_1: Pose, fraction: float) -> Pose:
+    """The pose `fraction` of the way along the screw motion from `T_0` to `T_1`."""
+    return T_0 @ exp(fraction * log(inverse(T_0) @ T_1))
+
+
+def nearest_rotation(M: Floats) -> Floats:
+    """The rotation closest to a (3, 3) matrix. For M = sum(b a^T) it best turns each a into b."""
+    U, _, Vt = np.linalg.svd(M)
+    return np.asarray(U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt)
+
+
+def orthonormalized(T: Pose) -> Pose:
+    """`T` without the rounding error that long chains of products gather."""
+    return pose(nearest_rotation(T[:3, :3]), T[:3, 3])
+
+
+def align(source: Floats, target: Floats) -> Pose:
+    """The `T_target_source` that best maps points `source` (N, 3) onto `target` (N, 3)."""
+    from_centre, to_centre = source.mean(axis=0), target.mean(axis=0)
+    R = nearest_rotation((target - to_centre).T @ (source - from_centre))
+    return pose(R, to_centre - R @ from_centre)
+
+
+def covariance_to_ros(covariance: Floats, T: Pose) -> Floats:
+    """The covariance of `T` as ROS orders it: translation first, along the parent frame's axes."""
+    M = _ros_from_tangent(T)
+    return M @ covariance @ M.T
+
+
+def covariance_from_ros(covariance: Floats, T: Pose) -> Floats:
+    """The inverse of `covariance_to_ros`."""
+    M = _ros_from_tangent(T)
+    return M.T @ covariance @ M
+
+
+def _ros_from_tangent(T: Pose) -> Floats:
+    M = np.zeros((6, 6))
+    M[:3, 3:] = M[3:, :3] = T[:3, :3]
+    return M

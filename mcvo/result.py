@@ -1,0 +1,71 @@
+"""What a finished run leaves behind, for the writers and the report."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Ints
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.measurements import FrameSet
+
+
+class State(Enum):
+    """How far a pose can be trusted."""
+
+    STARTING = "starting"
+    """No map yet."""
+    TRACKING = "tracking"
+    DEGRADED = "degraded"
+    """The pose rests on few points, on a weak scale or on the IMU alone."""
+    LOST = "lost"
+    """The pose is a guess."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A frame set with its N tracked image points, for drawing."""
+
+    frame_set: FrameSet
+    cameras: Ints
+    ids: Ints
+    """(N,) The two halves of a stereo match share an id."""
+    pixels: Floats
+    flow: Floats
+    """(N, 2) How far each point moved since the frame set before."""
+
+
+@dataclass(frozen=True)
+class GnssLog:
+    """The M GNSS measurements that were considered, as positions (M, 3) in the map frame."""
+
+    t_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    positions: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    accepted: Bools = field(default_factory=lambda: np.zeros(0, bool))
+
+
+@dataclass(frozen=True)
+class Result:
+    """All poses are `T_map_body`; covariances follow `mcvo.geometry.poses`."""
+
+    online: Trajectory
+    """Each of the N frame sets as known at its moment."""
+    online_covariances: Floats
+    smoothed: Trajectory
+    """The same frame sets after all smoothing."""
+    smoothed_covariances: Floats
+    states: tuple[State, ...]
+    keyframes: Trajectory
+    points: Floats
+    """(P, 4) Homogeneous scene points; w = 0 is a direction."""
+    loops: tuple[tuple[int, int], ...] = ()
+    """The loop closures, as pairs of indices into `keyframes`."""
+    gnss: GnssLog = field(default_factory=GnssLog)
+    georeferenced_ns: int | None = None
+    """The time from which the online poses are georeferenced, if they ever are."""
+    origin: tuple[float, float, float] | None = None
+    """Latitude, longitude and ellipsoidal height of the ENU map frame, if known."""
+    cpu_ms: dict[str, Floats] = field(default_factory=dict)
+    """By stage, the CPU time of each frame set (N,), over all threads."""
+    snapshots: tuple[Snapshot, ...] = ()
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,142 @@
+"""What all lens models share: the valid domain, the inverse, and variance propagation."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats
+from mcvo.geometry.rays import tangent_basis, unit
+
+_AZIMUTHS = np.linspace(-np.pi, np.pi, 33)
+_ANGLES = np.radians(np.arange(0, 179.9, 0.25))
+_STEP = 1e-6
+_TOLERANCE_PX = 1e-6
+
+
+@dataclass(frozen=True)
+class Lens(ABC):
+    """A map from rays (+z forward) to pixels, with (0, 0) at the centre of the first pixel.
+
+    A model only says where a ray meets the normalized image plane. Its domain ends where the
+    image radius stops growing with the angle off axis, because past that two rays share a pixel.
+    """
+
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    coefficients: tuple[float, ...] = ()
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def to_plane(self, x: Floats, y: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """The normalized image coordinates of unit rays, NaN where the formula has no meaning."""
+
+    @property
+    def parameters(self) -> Floats:
+        """fx, fy, cx, cy and the coefficients as one vector."""
+        return np.array([self.fx, self.fy, self.cx, self.cy, *self.coefficients])
+
+    def with_parameters(self, parameters: Floats) -> Self:
+        """The same model with another `parameters` vector."""
+        fx, fy, cx, cy, *coefficients = map(float, parameters)
+        return replace(self, fx=fx, fy=fy, cx=cx, cy=cy, coefficients=tuple(coefficients))
+
+    @property
+    def max_angle(self) -> float:
+        """The largest angle off axis in the valid domain, in radians."""
+        return float(self._domain[0].max())
+
+    def pixels_of(self, rays: Floats) -> Floats:
+        """The model's formula on unit rays (..., 3), whether or not they lie in its domain."""
+        pixels = np.empty((*rays.shape[:-1], 2))
+        with np.errstate(all="ignore"):
+            u, v = self.to_plane(rays[..., 0], rays[..., 1], rays[..., 2])
+            pixels[..., 0], pixels[..., 1] = self.fx * u + self.cx, self.fy * v + self.cy
+        return pixels
+
+    def project(self, rays: Floats) -> tuple[Floats, Bools]:
+        """Pixels (..., 2) of unit rays (..., 3), and which rays lie in the valid domain."""
+        limit = self._angle_limit(rays[..., 0], rays[..., 1])
+        return self.pixels_of(rays), rays[..., 2] >= np.cos(limit)
+
+    def unproject(self, pixels: Floats) -> tuple[Floats, Bools]:
+        """Unit rays (N, 3) of pixels (N, 2), and which pixels have one.
+
+        Newton's method runs on equidistant coordinates, in which 90 degrees is an ordinary place.
+        """
+        plane = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
+        radius = np.maximum(np.hypot(plane[:, 0], plane[:, 1]), 1e-12)
+        _, radii, angles = self._domain
+        guess = plane * (np.interp(radius, radii, angles) / radius)[:, None]
+        limit = self._angle_limit(plane[:, 0], plane[:, 1])
+        todo = np.flatnonzero(np.isfinite(radius))
+        valid = np.zeros(len(pixels), bool)
+        for _ in range(20):
+            step, error = self._newton_step(guess[todo], pixels[todo])
+            moved = guess[todo] + step
+            shrink = limit[todo] / np.maximum(np.hypot(moved[:, 0], moved[:, 1]), limit[todo])
+            guess[todo] = moved * shrink[:, None]
+            valid[todo] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
+            todo = todo[~valid[todo]]
+            if not len(todo):
+                break
+        guess[~valid] = 0.0
+        return equidistant_rays(guess), valid
+
+    def jacobian(self, rays: Floats) -> Floats:
+        """d pixel / d tangent coordinates (N, 2, 2) at unit rays (N, 3)."""
+        steps = _STEP * tangent_basis(rays)
+        ahead, behind = self.pixels_of(unit(rays[:, None] + np.stack([steps, -steps])))
+        return np.swapaxes(ahead - behind, 1, 2) / (2 * _STEP)
+
+    def ray_covariance(self, rays: Floats, pixel_covariance: Floats) -> Floats:
+        """The covariance (N, 2, 2) of rays (N, 3) whose pixels have the given one."""
+        J = invert_2x2(self.jacobian(rays))
+        return J @ pixel_covariance @ np.swapaxes(J, 1, 2)
+
+    def _newton_step(self, guess: Floats, pixels: Floats) -> tuple[Floats, Floats]:
+        probes = guess + np.array([[[0, 0]], [[_STEP, 0]], [[0, _STEP]]])
+        here, along_x, along_y = self.pixels_of(equidistant_rays(probes))
+        J = np.stack([along_x - here, along_y - here], axis=-1) / _STEP
+        miss = pixels - here
+        step = np.einsum("nij,nj->ni", invert_2x2(J), miss)
+        step[~np.isfinite(step)] = 0.0
+        return step, np.hypot(miss[:, 0], miss[:, 1])
+
+    def _angle_limit(self, x: Floats, y: Floats) -> Floats:
+        return np.asarray(np.interp(np.arctan2(y, x), _AZIMUTHS, self._domain[0]))
+
+    @cached_property
+    def _domain(self) -> tuple[Floats, Floats, Floats]:
+        """The last valid angle at each azimuth, and one profile of radius against angle."""
+        around = np.stack([np.cos(_AZIMUTHS), np.sin(_AZIMUTHS)], axis=-1)[:, None]
+        pixels = self.pixels_of(equidistant_rays(around * _ANGLES[:, None]))
+        with np.errstate(all="ignore"):
+            radii = np.sum((pixels - pixels[:, :1]) / (self.fx, self.fy) * around, axis=-1)
+            last = np.cumprod(np.diff(radii, axis=1) > 0, axis=1).sum(axis=1)
+        last = np.maximum(last - 1, 0)  # The turning point may lie before the last rising sample.
+        widest = int(np.argmax(last))
+        end = last[widest] + 1
+        return _ANGLES[last], radii[widest, :end], _ANGLES[:end]
+
+
+def equidistant_rays(coordinates: Floats) -> Floats:
+    """Unit rays (..., 3) of (angle cos azimuth, angle sin azimuth) pairs (..., 2)."""
+    angle = np.hypot(coordinates[..., 0], coordinates[..., 1]) + 1e-300
+    rays = np.empty((*angle.shape, 3))
+    rays[..., :2] = coordinates * (np.sin(angle) / angle)[..., None]
+    rays[..., 2] = np.cos(angle)
+    return rays
+
+
+def invert_2x2(M: Floats) -> Floats:
+    """The inverses of matrices (N, 2, 2); a singular one gives inf or NaN, not an exception."""
+    adjugate = np.swapaxes(M[:, ::-1, ::-1], 1, 2) * np.array([[1, -1], [-1, 1]])
+    determinant = M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0]
+    with np.errstate(all="ignore"):
+        return np.asarray(adjugate / determinant[:, None, None])
