@@ -92,7 +92,7 @@ class Lens(ABC):
         """d pixel / d tangent coordinates (N, 2, 2) at unit rays (N, 3)."""
         steps = _STEP * tangent_basis(rays)
         ahead, behind = self.pixels_of(unit(rays[:, None] + np.stack([steps, -steps])))
-        return np.swapaxes(ahead - behind, 1, 2) / (2 * _STEP)
+        return np.asarray(np.swapaxes(ahead - behind, 1, 2) / (2 * _STEP))
 
     def ray_covariance(self, rays: Floats, pixel_covariance: Floats) -> Floats:
         """The covariance (N, 2, 2) of rays (N, 3) whose pixels have the given one."""
