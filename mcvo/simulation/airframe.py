@@ -1,0 +1,79 @@
+"""The parts of the drone that its own cameras see: legs, arms and spinning propellers."""
+
+from functools import lru_cache
+from itertools import product
+
+import cv2
+import numpy as np
+
+from mcvo.arrays import Floats, Image
+from mcvo.geometry.poses import inverse
+from mcvo.rig import Camera, Rig
+from mcvo.simulation.renderer import Renderer
+from mcvo.simulation.textures import plaster
+from mcvo.simulation.world import Panel, World
+
+_BLADE_POSITIONS = 6
+_BLADE_OPACITY = 0.6
+"""A blade moves during the exposure, so the scene shows through it."""
+_NOISE = 2.0
+
+
+class Airframe:
+    """One camera's view of the airframe. It is a solid model, so it has true stereo disparity."""
+
+    def __init__(self, camera: Camera, rig: Rig) -> None:
+        self._renderer = Renderer(camera)
+        T_drone_cam = inverse(_placement(rig)) @ camera.T_body_cam
+        self._layers = []
+        for position in range(_BLADE_POSITIONS):
+            paint, mask = _model(position)
+            opacity = self._renderer.render(mask, T_drone_cam) / 255
+            self._layers.append((self._renderer.render(paint, T_drone_cam), opacity))
+
+    def draw_over(self, image: Image, rng: np.random.Generator) -> Image:
+        """A copy of the image with the airframe in front, its blades at a random angle."""
+        light, opacity = self._layers[rng.integers(_BLADE_POSITIONS)]
+        front = self._renderer.expose(light, 1.0, _NOISE, rng)
+        return np.asarray(cv2.blendLinear(front, image, opacity, 1 - opacity), np.uint8)
+
+
+def _placement(rig: Rig) -> Floats:
+    """`T_body_drone`: amid the cameras, with x along the first one's axis and z at its top."""
+    right, down, forward, _ = rig.T_body_cams[0].T
+    return np.column_stack([forward, -right, -down, rig.T_body_cams[:, :, 3].mean(axis=0)])
+
+
+@lru_cache(maxsize=_BLADE_POSITIONS)
+def _model(blade_position: int) -> tuple[World, World]:
+    """The airframe twice: in its paint, and with its opacity for a texture."""
+    rng = np.random.default_rng(7)
+    parts: list[tuple[Floats, Floats, float, float]] = []
+    for x, y in product((1, -1), repeat=2):
+        hip, foot, hub = np.array([[0.2, 0.2, 0.06], [0.4, 0.26, -0.3], [0.36, 0.33, 0.1]]) * (
+            x,
+            y,
+            1,
+        )
+        angle = rng.uniform(0, np.pi) + np.pi * blade_position / _BLADE_POSITIONS
+        blade = 0.17 * np.array([np.cos(angle), np.sin(angle), 0])
+        top = np.add(hub, (0, 0, 0.03))
+        parts += [(hip, foot, 0.014, 1), (hub * (0.2, 0.2, 1), hub, 0.012, 1)]
+        parts.append((top - blade, top + blade, 0.012, _BLADE_OPACITY))
+    painted, masks = [], []
+    for start, end, radius, opacity in parts:
+        texture = plaster(rng, (256, 24), 70 if opacity == 1 else 30, marks=60)
+        for face in _rod(start, end, radius):
+            painted.append(Panel(*face, texture))
+            masks.append(Panel(*face, np.full((1, 1), 255 * opacity, np.uint8)))
+    return World(painted), World(masks)
+
+
+def _rod(start: Floats, end: Floats, radius: float) -> list[tuple[Floats, Floats, Floats]]:
+    """The four long faces of a square rod."""
+    along = end - start
+    a = np.cross(along, (0, 0, 1))
+    b = np.cross(along, a)
+    a, b = (radius * v / np.linalg.norm(v) for v in (a, b))
+    ring = [a + b, b - a, -a - b, a - b]
+    return [(start + ring[i], ring[i - 1] - ring[i], along) for i in range(4)]

@@ -1,0 +1,120 @@
+"""A scenario, flown: the measurements that its sensors deliver, and the truth."""
+
+import heapq
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from operator import itemgetter
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.geometry.poses import pose, rotation_exp
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.measurements import Frame, Measurement
+from mcvo.simulation.faults import apply_faults
+from mcvo.simulation.motion import Motion
+from mcvo.simulation.renderer import Renderer
+from mcvo.simulation.scenario import Gnss, Scenario
+from mcvo.simulation.scenes import BOARD, build_world
+from mcvo.simulation.sensors import gnss_measurements, imu_samples, seconds, stamp
+from mcvo.simulation.world import World
+
+_IMAGE_LATENCY = 0.02
+_GAIN_SPREAD = 0.15
+_MAX_THREADS = 8
+
+
+class Flight:
+    """Iterate over it for the measurements in arrival order; images are rendered as needed.
+
+    Rendering is the only slow part. To try many faults and sensors on one flight, keep its
+    `frames()` and hand them to the `replay` of flights that differ only in `faults`, `imu`,
+    `gnss` or a shorter `duration`.
+    """
+
+    def __init__(self, scenario: Scenario | None = None) -> None:
+        self.scenario = scenario = scenario or Scenario()
+        self.rig = scenario.rig
+        self.origin = (scenario.gnss or Gnss()).origin
+        """Latitude, longitude and ellipsoidal height of the map frame."""
+        self._motion = Motion(scenario)
+        self.frame_count = max(int(np.ceil(self._motion.duration * scenario.rate - 1e-6)), 1)
+        """The number of exposures, each of which gives an image per camera."""
+        times = np.arange(self.frame_count) / scenario.rate
+        self.truth = Trajectory(np.array([stamp(t) for t in times]), self._motion.poses(times))
+        """`T_map_body` at the exposures, on the IMU's clock. The map frame is ENU."""
+        rng = np.random.default_rng([scenario.seed, 7])
+        spread = rng.uniform(-_GAIN_SPREAD, _GAIN_SPREAD, len(self.rig.cameras))
+        self._gains = scenario.exposure * (1 + spread)
+
+    def pose_at(self, t_ns: int) -> Pose:
+        """The exact `T_map_body` at any time."""
+        return np.array(self._motion.poses(np.array([seconds(t_ns)]))[0])
+
+    def __iter__(self) -> Iterator[Measurement]:
+        return self.replay(self.frames())
+
+    def frames(self) -> Iterator[Frame]:
+        """All images before `Scenario.faults`, rendered a little ahead on a pool of threads."""
+        scene = self.scenario.scene or ("room" if self.scenario.path == "indoor-loops" else "town")
+        threads = min(os.cpu_count() or 1, _MAX_THREADS)
+        with ThreadPoolExecutor(threads) as pool:
+            preparing = pool.map(Renderer, self.rig.cameras)
+            world, renderers = build_world(scene, self.scenario.world_seed), list(preparing)
+            pending = deque[Future[Frame]]()
+            for exposure in range(self.frame_count):
+                for camera, renderer in enumerate(renderers):
+                    pending.append(pool.submit(self._frame, world, renderer, exposure, camera))
+                    if len(pending) > 2 * threads:
+                        yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+
+    def replay(self, frames: Iterable[Frame]) -> Iterator[Measurement]:
+        """Rendered frames with this scenario's faults applied, and its IMU and GNSS merged in."""
+        scenario, rig = self.scenario, self.rig
+        in_time = (frame for frame in frames if self._exposed_ns(frame) <= self.truth.t_ns[-1])
+        images = apply_faults(in_time, scenario.faults, rig, scenario.seed)
+        streams: list[Iterable[tuple[float, Measurement]]] = [
+            ((seconds(self._exposed_ns(frame)) + _IMAGE_LATENCY, frame) for frame in images)
+        ]
+        if scenario.imu and rig.imu:
+            streams.append(imu_samples(self._motion, rig.imu, scenario.imu, scenario.seed))
+        if scenario.gnss:
+            streams.append(gnss_measurements(self._motion, rig, scenario.gnss, scenario.seed))
+        return (measurement for _, measurement in heapq.merge(*streams, key=itemgetter(0)))
+
+    def _exposed_ns(self, frame: Frame) -> int:
+        return frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
+
+    def _frame(self, world: World, renderer: Renderer, exposure: int, camera: int) -> Frame:
+        scenario = self.scenario
+        t_ns, T_map_body = int(self.truth.t_ns[exposure]), self.truth.poses[exposure]
+        t = seconds(t_ns)
+        axes = world.axes
+        if scenario.moving_object and scenario.moving_object.covers(t):
+            axes = axes.copy()
+            axes[BOARD] = _swaying_board(T_map_body @ self.rig.T_body_cams[0], t)
+        light = renderer.render(world, T_map_body @ self._mount(camera, t), axes)
+        rng = np.random.default_rng([scenario.seed, 8, exposure, camera])
+        image = renderer.expose(light, self._gains[camera], scenario.image_noise, rng)
+        return Frame(t_ns - self.rig.cameras[camera].time_shift_ns, camera, image)
+
+    def _mount(self, camera: int, t: float) -> Pose:
+        """Where a camera really is on the body, after the knocks it has had."""
+        T_body_cam = self.rig.cameras[camera].T_body_cam
+        for knock in self.scenario.knocks:
+            if knock.camera == camera and t >= knock.time:
+                turn = rotation_exp(np.radians(knock.rotation_deg))
+                T_body_cam = T_body_cam @ pose(turn, knock.translation)
+        return T_body_cam
+
+
+def _swaying_board(T_map_cam: Pose, t: float) -> Floats:
+    """The `World.axes` of a board that keeps about 3 m ahead of a camera, like a vehicle."""
+    centre = (1.2 * np.sin(0.7 * t), 0.3 * np.sin(0.5 * t), 3 + 0.3 * np.sin(0.9 * t))
+    T_map_board = T_map_cam @ pose(rotation_exp([0, 0.2 * np.sin(0.6 * t), 0]), centre)
+    width, height = 7.0, 5.2
+    corners = [[width, 0, -width / 2], [0, height, -height / 2], [0, 0, 0], [0, 0, 1]]
+    return np.asarray(T_map_board[:3] @ corners)

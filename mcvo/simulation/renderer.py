@@ -1,0 +1,133 @@
+"""One camera's pictures of a world: the geometry, then the lens and the sensor."""
+
+from functools import cache, lru_cache
+
+import cv2
+import numpy as np
+
+from mcvo.arrays import Floats, Image, Pose, kernel
+from mcvo.geometry.rays import unit
+from mcvo.rig import Camera, Lens
+from mcvo.simulation.raycast import TILE, cast
+from mcvo.simulation.world import World
+
+_BLUR_PX = 0.5
+_VIGNETTING = 0.4
+"""The share of the light that is lost at the widest angle."""
+_RIM = np.radians(2.0)
+"""The width of the fade at the edge of the image circle."""
+_BLACK_LEVEL = 4.0
+_READ_NOISE_SHARE = 0.25
+"""Of the variance at mid grey. The rest is shot noise, which grows with the light."""
+_NOISE_POOL = 1 << 21
+
+
+class Renderer:
+    """Renders through any lens model. `render` may be called from several threads at once."""
+
+    def __init__(self, camera: Camera) -> None:
+        self._shape = camera.height, camera.width
+        self._rays, self._tiles, self.transmission = _optics(
+            camera.lens, camera.width, camera.height, camera.field_of_view
+        )
+
+    def render(self, world: World, T_map_cam: Pose, axes: Floats | None = None) -> Floats:
+        """The light (height, width) that reaches the lens; `axes` replaces `world.axes`."""
+        views, facing = _views(world, world.axes if axes is None else axes, T_map_cam)
+        light = np.zeros((len(self._tiles), TILE * TILE), np.float32)
+        cast(self._rays, self._tiles, views, world.levels[facing], world.texels, light)
+        height, width = self._shape
+        rows = light.reshape(-1, -(-width // TILE), TILE, TILE).swapaxes(1, 2)
+        return rows.reshape(len(rows) * TILE, -1)[:height, :width]
+
+    def expose(self, light: Floats, gain: float, noise: float, rng: np.random.Generator) -> Image:
+        """What the sensor makes of it: blurred, vignetted, noisy and clipped to 8 bits."""
+        blurred = np.asarray(cv2.GaussianBlur(light, (3, 3), _BLUR_PX), np.float32)
+        height, width = self._shape
+        image = np.empty(self._shape, np.uint8)
+        starts = rng.integers(_NOISE_POOL - width, size=height)
+        draws = _normal_draws()
+        for_rows = (blurred, self.transmission, np.float32(gain), np.float32(noise))
+        _digitize(*for_rows, draws, starts, image)
+        return image
+
+
+def _views(world: World, axes: Floats, T_map_cam: Pose) -> tuple[Floats, Floats]:
+    """The panels that face the camera, in the form that `raycast` describes, and their indices."""
+    relative = axes.copy()
+    relative[~world.at_infinity, :, 2] -= T_map_cam[:3, 3]
+    facing = np.flatnonzero(np.linalg.det(relative) > 1e-9)
+    a, b, c = np.linalg.inv(T_map_cam[:3, :3].T @ relative[facing]).swapaxes(0, 1)
+    width, height = world.sizes[facing].T[..., None]
+    rows = [a * width, b * height, c, unit(a), unit(c - a), unit(b), unit(c - b)]
+    return np.stack(rows, axis=1).astype(np.float32), facing
+
+
+@lru_cache(maxsize=16)
+def _optics(
+    lens: Lens, width: int, height: int, field_of_view: float | None
+) -> tuple[Floats, Floats, Floats]:
+    """The rays and tiles that `cast` takes, and the share of light that reaches each pixel."""
+    v, u = np.indices((height + -height % TILE, width + -width % TILE), float)
+    rays, valid = lens.unproject(np.column_stack([u.ravel(), v.ravel()]))
+    rays, valid = rays.reshape(*u.shape, 3), valid.reshape(u.shape)
+    angle = np.arccos(rays[..., 2].clip(-1, 1))
+    widest = field_of_view / 2 if field_of_view else angle[valid].max(initial=0) + _RIM
+    fade = np.clip((widest - angle) / _RIM + 0.5, 0, 1) * valid
+    transmission = fade**2 * (3 - 2 * fade) * (1 - _VIGNETTING * (angle / widest) ** 2)
+    rays[transmission <= 0] = np.nan
+    tiled = rays.reshape(-1, TILE, u.shape[1] // TILE, TILE, 3).swapaxes(1, 2)
+    tiled = tiled.reshape(-1, TILE, TILE, 3)
+    tiles = _describe_tiles(tiled)
+    flat = tiled.reshape(len(tiles), -1, 3)
+    flat = np.where(np.isnan(flat), tiles[:, :1], flat).swapaxes(1, 2)
+    return (
+        np.ascontiguousarray(flat, np.float32),
+        tiles.astype(np.float32),
+        transmission[:height, :width].astype(np.float32),
+    )
+
+
+def _describe_tiles(rays: Floats) -> Floats:
+    """From rays (T, TILE, TILE, 3), NaN where no light arrives, the `tiles` that `cast` takes."""
+
+    def mean(values: Floats) -> Floats:
+        count = np.isfinite(values[..., :1]).sum(axis=(1, 2))
+        return np.asarray(np.nansum(values, axis=(1, 2)) / np.maximum(count, 1))
+
+    middle, per_column, per_row = (
+        mean(rays),
+        mean(np.diff(rays, axis=2)),
+        mean(np.diff(rays, axis=1)),
+    )
+    lit = middle.any(axis=1)
+    middle[lit] = unit(middle[lit])
+    pixel = 0.5 * np.hypot(np.linalg.norm(per_column, axis=1), np.linalg.norm(per_row, axis=1))
+    radius = np.nan_to_num(np.linalg.norm(rays - middle[:, None, None], axis=-1)).max(axis=(1, 2))
+    radii = np.column_stack([np.where(lit, radius + pixel, -1), pixel, 0 * pixel])
+    return np.stack([middle, per_column, per_row, radii], axis=1)
+
+
+@cache
+def _normal_draws() -> Floats:
+    """Drawing noise costs more than rendering, so each image row takes a random stretch of this."""
+    return np.random.default_rng(0).standard_normal(_NOISE_POOL, np.float32)
+
+
+@kernel
+def _digitize(
+    light: Floats,
+    transmission: Floats,
+    gain: float,
+    noise: float,
+    draws: Floats,
+    starts: Floats,
+    image: Image,
+) -> None:
+    read, shot = np.float32(_READ_NOISE_SHARE), np.float32((1 - _READ_NOISE_SHARE) / 128)
+    for row in range(len(image)):
+        stretch = draws[starts[row] :]
+        for column in range(image.shape[1]):
+            signal = gain * light[row, column] * transmission[row, column]
+            value = signal + noise * np.sqrt(read + shot * abs(signal)) * stretch[column]
+            image[row, column] = min(max(np.int32(value + np.float32(_BLACK_LEVEL + 0.5)), 0), 255)

@@ -1,0 +1,51 @@
+"""The rig that the simulator flies unless it is given another."""
+
+import math
+
+import numpy as np
+
+from mcvo.arrays import Pose
+from mcvo.errors import InputError
+from mcvo.geometry.poses import pose, rotation_exp
+from mcvo.rig import Camera, ImuModel, Rig
+from mcvo.rig.models import KannalaBrandt
+
+_BASELINE = 0.2
+_REACH = 0.15
+"""From the middle of the body to the middle of each pair."""
+_R_BODY_FORWARD_CAM = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+_PAIR_HEADINGS_DEG = {2: (0,), 4: (0, 180), 6: (0, 120, 240), 8: (0, 180, 90, 270)}
+
+
+def reference_rig(cameras: int = 4) -> Rig:
+    """2, 4, 6 or 8 fisheye cameras of 752 x 480 pixels and 185 degrees, as 20 cm pairs.
+
+    The body is the IMU: x forward, y left, z up. cam0 (left) and cam1 look forward, and of four
+    cameras cam2 and cam3 look backward. As on a real rig, no two lenses or mounts are quite alike.
+    """
+    if cameras not in _PAIR_HEADINGS_DEG:
+        raise InputError(f"cameras: the reference rig has 2, 4, 6 or 8 cameras, not {cameras}")
+    mounts = [
+        pose(rotation_exp([0, 0, math.radians(heading)]))
+        @ pose(_R_BODY_FORWARD_CAM, (_REACH, side * _BASELINE / 2, -0.04))
+        for heading in _PAIR_HEADINGS_DEG[cameras]
+        for side in (1, -1)
+    ]
+    return Rig(
+        tuple(_fisheye(index, mount) for index, mount in enumerate(mounts)),
+        ImuModel(gyro_noise=3e-4, accel_noise=4e-3, gyro_walk=2e-5, accel_walk=1e-3, rate_hz=200.0),
+        antenna=np.array([-0.06, 0.02, 0.24]),
+        T_body_ins=pose(rotation_exp(np.radians([0.8, -1.2, 2.0])), (0.04, -0.03, 0.09)),
+    )
+
+
+def _fisheye(index: int, T_body_cam: Pose) -> Camera:
+    rng = np.random.default_rng([185, index])
+    focal = rng.uniform(232, 238)
+    nominal = np.array([focal, focal, 375.5, 239.5, -0.012, 0.004, -0.0015, 0.0001])
+    spread = np.array([0.3, 0.3, 5, 5, 0.002, 0.0005, 0.0001, 0.00002])
+    lens = KannalaBrandt(1, 1, 0, 0).with_parameters(nominal + spread * rng.uniform(-1, 1, 8))
+    askew = pose(rotation_exp(np.radians(rng.uniform(-0.7, 0.7, 3))))
+    return Camera(
+        f"cam{index}", lens, 752, 480, T_body_cam @ askew, field_of_view=math.radians(185)
+    )

@@ -1,0 +1,177 @@
+"""Everything that can be chosen about a flight. Times are seconds from its start."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    model_validator,
+)
+
+from mcvo.rig import Rig
+from mcvo.simulation.rigs import reference_rig
+
+PathName = Literal["lap", "eight", "out-and-back", "hover", "indoor-loops"]
+SceneName = Literal["town", "twins", "room"]
+Share = Annotated[float, Field(ge=0, le=1)]
+Vector = tuple[float, float, float]
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    def but(self, **changes: object) -> Self:
+        """A copy with some options changed."""
+        return self.model_validate({**dict(self), **changes})
+
+
+class Outage(_Options):
+    """A span of time."""
+
+    start: NonNegativeFloat = 0.0
+    duration: PositiveFloat | None = None
+    """By default, to the end of the flight."""
+    cameras: tuple[NonNegativeInt, ...] | None = None
+    """In a camera fault, those that it strikes; by default all."""
+
+    def covers(self, t: float, camera: int | None = None) -> bool:
+        """Whether the span holds a time and, if one is given, applies to a camera."""
+        during = self.start <= t and (self.duration is None or t < self.start + self.duration)
+        return during and (camera is None or self.cameras is None or camera in self.cameras)
+
+
+class Imu(_Options):
+    """An IMU in the body frame, with the noise densities and the rate of `Rig.imu`."""
+
+    seed: NonNegativeInt = 0
+    """Draws other noise and biases for the same flight."""
+    noise: NonNegativeFloat = 1.0
+    """A factor on the rig's noise and bias walk."""
+    gyro_bias: NonNegativeFloat = 0.005
+    """The standard deviation of the bias at the start, rad/s."""
+    accel_bias: NonNegativeFloat = 0.05
+    """The same in m/s^2."""
+    time_shift: Annotated[float, Field(ge=-10, le=10)] = 0.0
+    """Added to the IMU's stamps, and unknown to the calibration."""
+    outages: tuple[Outage, ...] = ()
+
+
+class Gnss(_Options):
+    """An RTK unit. Its covariances state the noise and the bias, not the jumps or false fixes."""
+
+    kind: Literal["pose", "fix"] = "pose"
+    """Poses of the INS unit, or bare fixes of the antenna."""
+    seed: NonNegativeInt = 0
+    """Draws other noise for the same flight."""
+    rate: Annotated[float, Field(gt=0, le=1000)] = 10.0
+    noise: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.02, 0.02, 0.03)
+    """East, north and up, in metres."""
+    attitude_noise_deg: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (
+        0.2,
+        0.2,
+        0.4,
+    )
+    """Roll, pitch and yaw."""
+    bias: NonNegativeFloat = 0.0
+    """The standard deviation of a slowly varying position error, in metres."""
+    bias_time: PositiveFloat = 30.0
+    """The correlation time of that error."""
+    latency: NonNegativeFloat = 0.05
+    start: NonNegativeFloat = 0.0
+    """The receiver is silent until then."""
+    outages: tuple[Outage, ...] = ()
+    jumps: Share = 0.0
+    """The share of measurements that multipath throws off."""
+    jump_size: PositiveFloat = 3.0
+    """Each jump is 0.5 to 1.5 times as long, in metres."""
+    false_fixes: tuple[Outage, ...] = ()
+    """Spans with a constant offset, as from a wrongly fixed ambiguity."""
+    false_fix_size: PositiveFloat = 0.5
+    origin: tuple[
+        Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float
+    ] = (50.7, 7.1, 110.0)
+    """Latitude, longitude and ellipsoidal height of the truth's ENU frame."""
+
+
+class Faults(_Options):
+    """Faults that only alter or drop images, and so can be applied to a finished rendering."""
+
+    blind: tuple[Outage, ...] = ()
+    """The images show nothing but glare and noise."""
+    dead: tuple[Outage, ...] = ()
+    """No images arrive."""
+    dropped: Share = 0.0
+    """The share of images lost at random."""
+    exposure_step: PositiveFloat = 1.0
+    """Every 2 to 4 s, at other moments in each camera, the exposure changes by this factor."""
+    airframe: bool = False
+    """Legs and spinning propellers in every camera's view."""
+
+
+class Knock(_Options):
+    """A camera leaves its calibrated place. Both vectors are in that camera's frame."""
+
+    time: NonNegativeFloat = 0.0
+    camera: NonNegativeInt = 1
+    rotation_deg: Vector = (1.0, 0.0, 0.0)
+    translation: Vector = (0.0, 0.0, 0.0)
+
+
+class Scenario(_Options):
+    """By default a 125 m lap round two buildings, 6 m up at 4 m/s, with an IMU and no GNSS."""
+
+    path: PathName = "lap"
+    scene: SceneName | None = None
+    """By default the room for indoor loops, and otherwise the town."""
+    laps: Annotated[float, Field(gt=0, le=1000)] | None = None
+    """By default one, and three indoors."""
+    duration: Annotated[float, Field(gt=0, le=36000)] | None = None
+    """Cuts the flight short or lets it go on; by default, as long as the laps take."""
+    rate: Annotated[float, Field(gt=0, le=200)] = 10.0
+    """Frame sets per second."""
+    speed: Annotated[float, Field(ge=0.01, le=50)] | None = None
+    """The mean speed in m/s; by default the path's own."""
+    height: PositiveFloat | None = None
+    """Above the ground; by default the path's own."""
+    offset: Vector = (0.0, 0.0, 0.0)
+    """Shifts the path east, north and up."""
+    rest: NonNegativeFloat = 0.0
+    """Hover for so long before setting off; at 0 the flight starts at full speed."""
+    keep_heading: bool = False
+    """Never turn, rather than face along the path."""
+    yaw_rate_deg: float = 0.0
+    """If not 0, spin at this many degrees per second."""
+    wobble: NonNegativeFloat = 1.0
+    """A factor on the gusts, which move the body by centimetres and turn it by a degree or two."""
+    seed: NonNegativeInt = 0
+    """Draws the gusts, the cameras' gains, and all noise and faults."""
+    world_seed: NonNegativeInt = 0
+    """Draws the buildings and the textures."""
+    rig: InstanceOf[Rig] = Field(default_factory=reference_rig, repr=False)
+    exposure: PositiveFloat = 1.0
+    """A factor on the brightness of all images."""
+    image_noise: NonNegativeFloat = 2.0
+    """The standard deviation at mid grey, in grey levels."""
+    moving_object: Outage | None = None
+    """While this lasts, a textured board sways across a third of the first camera's view."""
+    knocks: tuple[Knock, ...] = ()
+    faults: Faults = Faults()
+    imu: Imu | None = Imu()
+    gnss: Gnss | None = None
+
+    @model_validator(mode="after")
+    def _cameras_exist(self) -> Self:
+        outages = self.faults.blind + self.faults.dead
+        named = [camera for outage in outages for camera in outage.cameras or ()]
+        last = len(self.rig.cameras) - 1
+        for camera in named + [knock.camera for knock in self.knocks]:
+            if camera > last:
+                raise ValueError(f"a fault names camera {camera}; use one from 0 to {last}")
+        return self

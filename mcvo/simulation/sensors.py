@@ -1,0 +1,104 @@
+"""The IMU and the RTK unit. Each yields (seconds at arrival, measurement) in arrival order."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymap3d
+
+from mcvo.arrays import Floats
+from mcvo.geometry.poses import pose, rotation_exp
+from mcvo.geometry.rays import unit
+from mcvo.measurements import GnssFix, GnssPose, ImuSample
+from mcvo.rig import ImuModel, Rig
+from mcvo.simulation.motion import Motion
+from mcvo.simulation.scenario import Gnss, Imu
+
+START_NS = 1_750_000_000_000_000_000
+"""The stamp of the first exposure."""
+_IMU_RATE = 200.0
+_IMU_CHUNK = 2000
+_RTK_STATUS = 2
+
+
+def stamp(t: float) -> int:
+    """The stamp of a moment `t` seconds into the flight."""
+    return START_NS + round(t * 1e9)
+
+
+def seconds(t_ns: int) -> float:
+    """The inverse of `stamp`."""
+    return (t_ns - START_NS) / 1e9
+
+
+def imu_samples(
+    motion: Motion, model: ImuModel, options: Imu, seed: int
+) -> Iterator[tuple[float, ImuSample]]:
+    """White noise and a walking bias on the true rates, from just before the first exposure."""
+    rng = np.random.default_rng([seed, 3, options.seed])
+    step = 1 / (model.rate_hz or _IMU_RATE)
+    noise = options.noise * np.repeat([model.gyro_noise, model.accel_noise], 3) / np.sqrt(step)
+    walk = options.noise * np.repeat([model.gyro_walk, model.accel_walk], 3) * np.sqrt(step)
+    bias = rng.normal(size=6) * np.repeat([options.gyro_bias, options.accel_bias], 3)
+    times = np.arange(-1.37 * step, motion.duration + 2 * step, step)
+    for chunk in np.split(times, range(_IMU_CHUNK, len(times), _IMU_CHUNK)):
+        white, drift = rng.normal(size=(len(chunk), 2, 6)).swapaxes(0, 1)
+        biases = bias + np.cumsum(walk * drift, axis=0)
+        bias = biases[-1]
+        readings = np.hstack(motion.inertial(chunk)) + biases + noise * white
+        for t, reading in zip(chunk.tolist(), readings, strict=True):
+            if not any(outage.covers(t) for outage in options.outages):
+                yield t, ImuSample(stamp(t + options.time_shift), reading[:3], reading[3:])
+
+
+def gnss_measurements(
+    motion: Motion, rig: Rig, options: Gnss, seed: int
+) -> Iterator[tuple[float, GnssPose | GnssFix]]:
+    """Poses of the INS unit or fixes of the antenna, at moments between the exposures.
+
+    Jumps, false fixes and outages leave the noise on all other measurements as it is.
+    """
+    noise_rng, fault_rng = np.random.default_rng([seed, 4, options.seed]).spawn(2)
+    times = np.arange(0.31 / options.rate, motion.duration, 1 / options.rate)
+    if not len(times):
+        return
+    white, turn, drift = noise_rng.normal(size=(len(times), 3, 3)).swapaxes(0, 1)
+    errors = white * options.noise + _bias(drift, options) + _blunders(fault_rng, times, options)
+    attitude_noise = np.radians(options.attitude_noise_deg)
+    covariance = np.diag(np.square(options.noise) + options.bias**2)
+    for i, (t, T) in enumerate(zip(times.tolist(), motion.poses(times), strict=True)):
+        if t < options.start or any(outage.covers(t) for outage in options.outages):
+            continue
+        if options.kind == "fix":
+            antenna = T[:3, :3] @ rig.antenna + T[:3, 3] + errors[i]
+            latitude, longitude, height = map(
+                float, pymap3d.enu2geodetic(*antenna, *options.origin)
+            )
+            fix = GnssFix(stamp(t), latitude, longitude, height, covariance.copy(), _RTK_STATUS)
+            yield t + options.latency, fix
+        else:
+            T_map_ins = T @ rig.T_body_ins @ pose(rotation_exp(attitude_noise * turn[i]))
+            T_map_ins[:3, 3] += errors[i]
+            full = np.diag([*attitude_noise**2, 0, 0, 0])
+            full[3:, 3:] = T_map_ins[:3, :3].T @ covariance @ T_map_ins[:3, :3]
+            yield t + options.latency, GnssPose(stamp(t), T_map_ins, full)
+
+
+def _bias(draws: Floats, options: Gnss) -> Floats:
+    """A stationary first-order Gauss-Markov process (N, 3), driven by standard normal draws."""
+    memory = np.exp(-1 / (options.rate * options.bias_time))
+    process = draws.copy()
+    for i in range(1, len(draws)):
+        process[i] = memory * process[i - 1] + np.sqrt(1 - memory**2) * draws[i]
+    return options.bias * process
+
+
+def _blunders(rng: np.random.Generator, times: Floats, options: Gnss) -> Floats:
+    """The offsets (N, 3) from jumps and false fixes."""
+    count = len(times)
+    sizes = options.jump_size * rng.uniform(0.5, 1.5, (count, 1))
+    offsets = sizes * unit(rng.normal(size=(count, 3)))
+    offsets[rng.permutation(count) >= round(options.jumps * count)] = 0.0
+    for span in options.false_fixes:
+        during = [span.covers(t) for t in times]
+        offsets[during] += options.false_fix_size * unit(rng.normal(size=3))
+    return offsets
