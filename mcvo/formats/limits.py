@@ -1,0 +1,23 @@
+"""Limits on input, well above real use. Past them a file is refused before it costs anything."""
+
+from mcvo.errors import InputError
+
+MAX_CAMERAS = 32
+MAX_IMAGE_SIDE = 16_384
+MAX_IMAGE_PIXELS = 64_000_000
+MAX_TABLE_BYTES = 512 * 2**20
+MAX_DOCUMENT_BYTES = 4 * 2**20
+"""Of a calibration or configuration file."""
+MAX_NESTING = 32
+MAX_VALUES = 200_000
+"""In a YAML file, with its aliases expanded."""
+
+
+def check_image_size(width: float, height: float, where: object) -> None:
+    """Refuse an image that is empty or too large; `where` begins the message."""
+    sides_fit = 1 <= width <= MAX_IMAGE_SIDE and 1 <= height <= MAX_IMAGE_SIDE
+    if not sides_fit or width * height > MAX_IMAGE_PIXELS:
+        raise InputError(
+            f"{where}: the image size {width:g} x {height:g} is outside the limits of 1 to "
+            f"{MAX_IMAGE_SIDE} pixels a side and {MAX_IMAGE_PIXELS // 10**6} megapixels"
+        )

@@ -1,0 +1,62 @@
+"""What bags and folders have in common."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from mcvo.errors import InputError
+from mcvo.formats.recordings.ordering import in_stamp_order
+from mcvo.measurements import Frame, Measurement
+from mcvo.rig import Rig
+
+
+class Warnings(list[str]):
+    """One-line warnings, of which a fault that repeats gives only the first."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._faults = set[object]()
+
+    def add(self, text: str, fault: object = None) -> None:
+        """Add a warning, unless one with this text or this `fault` was added before."""
+        if (fault or text) not in self._faults:
+            self._faults.add(fault or text)
+            self.append(" ".join(text.split()))
+
+
+@dataclass(frozen=True)
+class Source:
+    """The sensors chosen from a bag or a folder, and a function that reads them from the start."""
+
+    read: Callable[[], Iterator[Measurement]]
+    frame_count: int
+    has_imu: bool = False
+    has_gnss: bool = False
+
+
+class Recording:
+    """Iterate, as often as need be, for the measurements in the order in which they arrived.
+
+    Stamps are the sensors' own, with no time shift applied, and rise strictly for each sensor.
+    """
+
+    def __init__(self, path: Path, rig: Rig, source: Source, warnings: Warnings) -> None:
+        self.path = path
+        self.rig = rig
+        self.frame_count = source.frame_count
+        """The images of all cameras together."""
+        self.has_imu = source.has_imu
+        self.has_gnss = source.has_gnss
+        self.warnings = warnings
+        """May grow while the recording is read."""
+        self._source = source
+
+    def __iter__(self) -> Iterator[Measurement]:
+        names = [camera.name for camera in self.rig.cameras]
+        any_frame = False
+        for measurement in in_stamp_order(self._source.read(), names, self.warnings.add):
+            any_frame = any_frame or isinstance(measurement, Frame)
+            yield measurement
+        if not any_frame:
+            cause = self.warnings[-1] if self.warnings else "there is none"
+            raise InputError(f"{self.path}: no image could be read: {cause}")

@@ -1,0 +1,6 @@
+"""Calibration files of many tools in, a Kalibr camchain out."""
+
+from mcvo.formats.rigs.camchain import write_camchain
+from mcvo.formats.rigs.loading import load_rig
+
+__all__ = ["load_rig", "write_camchain"]

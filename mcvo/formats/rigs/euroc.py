@@ -1,0 +1,25 @@
+"""EuRoC's sensor.yaml, one file for each sensor."""
+
+from mcvo.formats.rigs.kalibr import NOISE_KEYS
+from mcvo.formats.rigs.kalibr_lenses import read_lens
+from mcvo.formats.rigs.part import Anchor, Part, read_imu_model
+from mcvo.formats.rigs.section import Section
+from mcvo.rig import Camera
+
+
+def recognizes(file: Section) -> bool:
+    """Whether a file describes one sensor in this layout."""
+    return "T_BS" in file or "sensor_type" in file
+
+
+def read(file: Section) -> Part:
+    """A camera, named after its folder, or an IMU."""
+    kind = file.choice("sensor_type", ("camera", "imu")) if "sensor_type" in file else None
+    T_body_sensor = file.transform("T_BS")
+    if kind == "imu" or (kind is None and NOISE_KEYS[0] in file):
+        imu = read_imu_model(file, NOISE_KEYS, "rate_hz")
+        return Part(file.path, imu=imu, T_anchor_imu=T_body_sensor)
+    name = file.path.resolve().parent.name if file.path.stem.lower() == "sensor" else "cam0"
+    size = file.size("resolution")
+    camera = Camera(name, read_lens(file), *size, T_body_sensor, file.text("rostopic"))
+    return Part(file.path, [camera], Anchor.IMU)

@@ -1,0 +1,182 @@
+"""Kalibr's camchain and IMU files, OpenVINS's copies of them, and the keys that mcvo adds."""
+
+import math
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from mcvo.arrays import Bools, Pose
+from mcvo.errors import InputError
+from mcvo.formats.images import read_image
+from mcvo.formats.rigs.kalibr_lenses import read_lens
+from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, read_imu_model
+from mcvo.formats.rigs.section import Section
+from mcvo.formats.text import natural_order
+from mcvo.geometry.poses import angle, distance, inverse
+from mcvo.rig import Camera, ImuModel
+
+FORMAT_VERSION = 1
+NOISE_KEYS = (
+    "gyroscope_noise_density",
+    "accelerometer_noise_density",
+    "gyroscope_random_walk",
+    "accelerometer_random_walk",
+)
+
+# How far T_cn_cnm1 may be from what T_cam_imu implies, in metres and radians.
+_ROUNDING = (0.002, math.radians(0.1))
+_CONTRADICTION = (0.05, math.radians(3))
+
+
+def recognizes(file: Section) -> bool:
+    """Whether a file has cameras, an IMU or a GNSS unit in this layout."""
+    return bool(_camera_keys(file)) or any(key in file for key in ("imu0", "gnss", *NOISE_KEYS))
+
+
+def read(file: Section) -> Part:
+    """A camchain, an IMU file, or both in one."""
+    if file.number("mcvo_format", FORMAT_VERSION) > FORMAT_VERSION:
+        raise file.error("mcvo_format", f"this mcvo reads up to {FORMAT_VERSION}, so update it")
+    keys = _camera_keys(file)
+    check_camera_count(len(keys), file.path)
+    sections = [file.section(key) for key in keys]
+    poses, anchor = _poses(sections)
+    if file.content.get("has_imu") is False:
+        anchor = Anchor.OWN
+    shift_ns = sections[0].time_shift_ns("timeshift_cam_imu") if sections else 0
+    cameras = [
+        replace(_camera(key, section, shift_ns), T_body_cam=T)
+        for key, section, T in zip(keys, sections, poses, strict=True)
+    ]
+    gnss = file.section("gnss") if "gnss" in file else Section(file.path, {})
+    antenna = gnss.numbers("antenna", 3) if "antenna" in gnss else None
+    T_body_ins = gnss.transform("T_body_ins") if "T_body_ins" in gnss else None
+    return Part(file.path, cameras, anchor, _imu(file), antenna=antenna, T_body_ins=T_body_ins)
+
+
+def _camera_keys(file: Section) -> list[str]:
+    return sorted((key for key in file.content if re.fullmatch(r"cam\d+", key)), key=natural_order)
+
+
+def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
+    """A camera with no time shift takes the first one's, as in OpenVINS."""
+    width, height = section.size("resolution")
+    degrees = section.number("field_of_view_deg", 360.0)
+    if not 10 <= degrees <= 360:
+        raise section.error("field_of_view_deg", "expected the full angle, 10 to 360 degrees")
+    shifted = "timeshift_cam_imu" in section
+    return Camera(
+        section.text("name") or key,
+        read_lens(section),
+        width,
+        height,
+        topic=section.text("rostopic"),
+        time_shift_ns=section.time_shift_ns("timeshift_cam_imu") if shifted else first_shift_ns,
+        field_of_view=math.radians(degrees) if "field_of_view_deg" in section else None,
+        mask=_mask(section, width, height),
+    )
+
+
+def _mask(section: Section, width: int, height: int) -> Bools | None:
+    """As in OpenVINS, white marks what to ignore."""
+    if (name := section.text("mask")) is None:
+        return None
+    path = section.path.parent / name
+    if not path.is_file():
+        log.warning(f"{section.where('mask')} names {path}, which is missing; using no mask")
+        return None
+    image = read_image(path)
+    if image.shape != (height, width):
+        size = f"{image.shape[1]} x {image.shape[0]}"
+        raise section.error("mask", f"that image is {size}, but the camera's {width} x {height}")
+    usable = image <= image.max() // 2
+    if not usable.any():
+        raise section.error("mask", "it hides the whole image; paint white only what to ignore")
+    return np.asarray(usable)
+
+
+def _imu(file: Section) -> ImuModel | None:
+    imu = file.section("imu0") if "imu0" in file else file
+    if imu is file and not any(key in file for key in NOISE_KEYS):
+        return None
+    if imu.number("time_offset", 0.0):
+        log.warning(f"{imu.where('time_offset')} is ignored; subtract it from timeshift_cam_imu")
+    if "T_i_b" in imu and not np.allclose(imu.transform("T_i_b"), np.eye(4), atol=1e-6):
+        log.warning(f"{imu.where('T_i_b')} is ignored; T_cam_imu must refer to this IMU")
+    return read_imu_model(imu, NOISE_KEYS, "update_rate")
+
+
+def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
+    """Each camera's pose: by its own key where it has one, and else along the chain."""
+    stated = [_stated_pose(camera) for camera in cameras]
+    first = next((i for i, T in enumerate(stated) if T is not None), None)
+    poses: list[Pose] = []
+    for camera, T in zip(cameras, stated, strict=True):
+        if not poses:
+            poses.append(np.eye(4) if T is None else T)
+        elif T is None or len(poses) == first:
+            poses.append(poses[-1] @ inverse(_link(camera)))
+            if T is not None:  # The cameras before this one hang from it.
+                poses = [T @ inverse(poses[-1]) @ earlier for earlier in poses]
+        else:
+            poses.append(T)
+    _check_chain(cameras, poses)
+    on_imu = first is not None and "T_bundle_camera" not in cameras[first]
+    return poses, Anchor.IMU if on_imu else Anchor.OWN
+
+
+def _pose_key(camera: Section) -> str:
+    return camera.spelling("T_cam_imu", "T_imu_cam", "T_bundle_camera")
+
+
+def _stated_pose(camera: Section) -> Pose | None:
+    key = _pose_key(camera)
+    if key not in camera:
+        return None
+    if key != "T_cam_imu":
+        return camera.transform(key)
+    T = inverse(camera.transform(key))
+    if "T_imu_cam" in camera and _exceeds(inverse(T) @ camera.transform("T_imu_cam"), _ROUNDING):
+        raise InputError(f"{camera.where('T_imu_cam')} is not the inverse of {key}; remove one")
+    return T
+
+
+def _link(camera: Section) -> Pose:
+    if "T_cn_cnm1" not in camera:
+        raise InputError(
+            f"{camera.where('T_cn_cnm1')} is missing, so the camera cannot be placed; "
+            "add it, or T_cam_imu to every camera"
+        )
+    return camera.transform("T_cn_cnm1")
+
+
+def _exceeds(T: Pose, limits: tuple[float, float]) -> bool:
+    return distance(T) > limits[0] or angle(T) > limits[1]
+
+
+def _check_chain(cameras: list[Section], poses: list[Pose]) -> None:
+    """Compare each T_cn_cnm1 with the poses of the two cameras that it links."""
+    for (before, T_before), (camera, T) in pairwise(zip(cameras, poses, strict=True)):
+        if "T_cn_cnm1" not in camera:
+            continue
+        link, key = camera.transform("T_cn_cnm1"), _pose_key(camera)
+        miss = link @ inverse(T_before) @ T
+        if not _exceeds(miss, _ROUNDING):
+            continue
+        finding = (
+            f"{camera.where('T_cn_cnm1')} is {distance(miss):.3f} m and "
+            f"{math.degrees(angle(miss)):.1f} degrees from what {before.prefix}{key} and "
+            f"{camera.prefix}{key} imply"
+        )
+        if not _exceeds(miss, _CONTRADICTION):
+            log.warning(f"{finding}; using {key}")
+        elif not _exceeds(link @ T_before @ inverse(T), _CONTRADICTION):
+            other = "T_imu_cam" if key == "T_cam_imu" else "T_cam_imu"
+            raise InputError(
+                f"{finding}, but fits their inverses; if {key} is inverted, rename it to {other} "
+                "in every camera and remove T_cn_cnm1"
+            )
+        else:
+            raise InputError(f"{finding}; remove the key that is wrong")

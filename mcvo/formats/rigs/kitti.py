@@ -1,0 +1,66 @@
+"""KITTI odometry's calib.txt: the projection matrices of rectified cameras."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from mcvo.formats.images import read_image
+from mcvo.formats.layout import image_files
+from mcvo.formats.limits import MAX_DOCUMENT_BYTES, check_image_size
+from mcvo.formats.rigs.part import Part, check_camera_count, log, make_lens
+from mcvo.formats.text import Row, parse_number, read_rows
+from mcvo.geometry.poses import pose
+from mcvo.rig import Camera, Lens
+from mcvo.rig.models import Pinhole
+
+
+def recognizes(text: str) -> bool:
+    """Whether a line is labelled as a projection, or the first begins with 12 bare numbers."""
+    lines = re.sub(r"#.*", "", text).strip().split("\n")
+    cells = re.split(r"[\s,;]+", lines[0].strip())
+    bare = len(cells) == 12 and all(parse_number(cell) is not None for cell in cells)
+    return bare or any(re.match(r"(?i)\s*P[0-3] *:\s*[-+.\d]", line) for line in lines)
+
+
+def read(path: Path) -> Part:
+    """The cameras that have images beside the file, the grey pair by preference; or else all."""
+    rows = _projection_rows(path)
+    check_camera_count(len(rows), path)
+    images = {n: files[0] for n in rows if (files := image_files(path.parent / f"image_{n}"))}
+    used = [0, 1] if {0, 1} <= images.keys() else sorted(images or rows)
+    cameras = [_camera(n, rows[n], images.get(n)) for n in used]
+    if cameras and not images:
+        size = f"{cameras[0].width} x {cameras[0].height}"
+        log.warning(f"{path} gives no image size and has no images beside it; assuming {size}")
+    return Part(path, cameras)
+
+
+def assumed_size(lens: Lens) -> tuple[int, int]:
+    """The size of an image with the principal point in its middle, where no size is given."""
+    return round(2 * lens.cx), round(2 * lens.cy)
+
+
+def _projection_rows(path: Path) -> dict[int, Row]:
+    rows, labelled = {}, False
+    for row in read_rows(path, MAX_DOCUMENT_BYTES):
+        label, colon, rest = " ".join(row.cells).rpartition(":")
+        numbers = Row(path, row.line, rest.split())
+        if match := re.fullmatch(r"(?i)P([0-3]) *", label):
+            rows[int(match[1])], labelled = numbers, True
+        elif not colon and not labelled and len(rows) < 4 and parse_number(row.cells[0]):
+            rows[len(rows)] = numbers
+    return rows
+
+
+def _camera(index: int, row: Row, image: Path | None) -> Camera:
+    if len(row.cells) != 12:
+        raise row.error(f"{len(row.cells)} numbers; expected 12, with a point as the decimal mark")
+    P, where = row.numbers(0, 12).reshape(3, 4), f"{row.path}, line {row.line}"
+    lens = make_lens(Pinhole, (P[0, 0], P[1, 1], P[0, 2], P[1, 2]), where)
+    K = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
+    if np.abs(P).max() > 1e9 or not np.allclose(P[:, :3], K):
+        raise row.error("not a rectified camera; expected fx 0 cx tx 0 fy cy ty 0 0 1 tz")
+    width, height = read_image(image).shape[::-1] if image else assumed_size(lens)
+    check_image_size(width, height, where)
+    return Camera(f"cam{index}", lens, width, height, pose(None, -np.linalg.solve(K, P[:, 3])))

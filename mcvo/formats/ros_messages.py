@@ -1,0 +1,126 @@
+"""ROS messages to measurements. Only fields are read, so rosbags' and rclpy's messages both do."""
+
+import re
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from mcvo.arrays import Floats, Image, Pose
+from mcvo.errors import InputError
+from mcvo.formats.images import BitDepth, decode_file_bytes
+from mcvo.formats.limits import check_image_size
+from mcvo.formats.transforms import pose_from_quaternion
+from mcvo.geometry.poses import covariance_from_ros
+from mcvo.measurements import GnssFix, GnssPose, ImuSample
+
+# By the encoding's name less its bit count: the channels, and OpenCV's conversion to grey.
+# OpenCV names a Bayer pattern by its second row and column, ROS by its first.
+_LAYOUTS: dict[str, tuple[int, int | None]] = {
+    "mono": (1, None),
+    "rgb": (3, cv2.COLOR_RGB2GRAY),
+    "bgr": (3, cv2.COLOR_BGR2GRAY),
+    "rgba": (4, cv2.COLOR_RGBA2GRAY),
+    "bgra": (4, cv2.COLOR_BGRA2GRAY),
+    "bayer_rggb": (1, cv2.COLOR_BayerBG2GRAY),
+    "bayer_bggr": (1, cv2.COLOR_BayerRG2GRAY),
+    "bayer_gbrg": (1, cv2.COLOR_BayerGR2GRAY),
+    "bayer_grbg": (1, cv2.COLOR_BayerGB2GRAY),
+    "uyvy": (2, cv2.COLOR_YUV2GRAY_UYVY),
+    "yuyv": (2, cv2.COLOR_YUV2GRAY_YUY2),
+}
+_SYNONYMS = {
+    **{f"{bits}uc{n}": f"{name}{bits}" for bits in (8, 16) for n, name in
+       ((1, "mono"), (3, "bgr"), (4, "bgra"))},
+    **dict.fromkeys(("yuv422", "uyvy"), "uyvy8"),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), "yuyv8"),
+    **dict.fromkeys(("nv12", "nv21", "nv24"), "mono8"),  # The brightness plane comes first.
+}  # fmt: skip
+
+
+def stamp_ns(header: Any) -> int:
+    """The stamp of a std_msgs/Header."""
+    return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
+
+
+def decode_image(message: Any, depth: BitDepth | None = None) -> Image:
+    """An Image or a CompressedImage as 8-bit grey.
+
+    Pass the same `depth` with each image of a camera, so that 16-bit images keep one scale.
+    """
+    depth = depth or BitDepth()
+    if hasattr(message, "encoding"):
+        return depth.to_8_bits(_raw_grey(message))
+    image = decode_file_bytes(bytes(message.data), f"format {message.format!r}", depth)
+    mosaic = re.match(r"(bayer_[rgb]{4})", message.format)
+    if mosaic and mosaic[1] in _LAYOUTS:
+        return _to_grey(image, mosaic[1])
+    return image
+
+
+def imu_sample(message: Any) -> ImuSample:
+    """A sensor_msgs/Imu."""
+    gyro, accel = _xyz(message.angular_velocity), _xyz(message.linear_acceleration)
+    return ImuSample(stamp_ns(message.header), gyro, accel)
+
+
+def gnss_fix(message: Any) -> GnssFix:
+    """A sensor_msgs/NavSatFix."""
+    known = message.position_covariance_type != 0
+    covariance = np.array(message.position_covariance, float).reshape(3, 3) if known else None
+    place = float(message.latitude), float(message.longitude), float(message.altitude)
+    return GnssFix(stamp_ns(message.header), *place, covariance, int(message.status.status))
+
+
+def gnss_pose(message: Any) -> GnssPose:
+    """A PoseWithCovarianceStamped or an Odometry. InputError if it holds no pose."""
+    T = rigid_motion(message.pose.pose.position, message.pose.pose.orientation)
+    with np.errstate(all="ignore"):
+        covariance = covariance_from_ros(np.reshape(message.pose.covariance, (6, 6)), T)
+    return GnssPose(stamp_ns(message.header), T, covariance)
+
+
+def rigid_motion(position: Any, orientation: Any) -> Pose:
+    """The pose of a Point or Vector3 and a Quaternion."""
+    xyz, xyzw = _xyz(position), [*_xyz(orientation).tolist(), float(orientation.w)]
+    T = pose_from_quaternion(xyz, xyzw)
+    if T is None or not np.isfinite(xyz).all():
+        raise InputError(f"position {xyz.tolist()} with quaternion {xyzw} is not a pose")
+    return T
+
+
+def _xyz(vector: Any) -> Floats:
+    return np.array([vector.x, vector.y, vector.z], float)
+
+
+def _raw_grey(message: Any) -> NDArray[Any]:
+    encoding = message.encoding.strip().lower()
+    parts = re.fullmatch(r"([a-z_]+)(8|10|12|14|16)", _SYNONYMS.get(encoding, encoding))
+    if not parts or parts[1] not in _LAYOUTS:
+        raise InputError(
+            f"the image encoding {message.encoding!r} is not supported; "
+            "use mono, rgb, bgr or bayer of 8 or 16 bits, or yuv422"
+        )
+    width, height, channels = int(message.width), int(message.height), _LAYOUTS[parts[1]][0]
+    check_image_size(width, height, f"encoding {encoding}")
+    dtype = np.dtype("u1" if parts[2] == "8" else ">u2" if message.is_bigendian else "<u2")
+    data, row = np.frombuffer(message.data, np.uint8), width * channels * dtype.itemsize
+    step = row if len(data) == row * height else int(message.step)  # Drivers get `step` wrong.
+    if step < row or len(data) < step * height:
+        raise InputError(
+            f"{len(data)} bytes with step {message.step} are not a {width} x {height} "
+            f"{encoding} image; check the camera driver"
+        )
+    rows = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row])
+    pixels = rows.view(dtype).astype(dtype.newbyteorder("="))
+    return _to_grey(pixels.reshape(height, width, channels), parts[1])
+
+
+def _to_grey(pixels: NDArray[Any], layout: str) -> NDArray[Any]:
+    conversion = _LAYOUTS[layout][1]
+    try:
+        grey = pixels if conversion is None else cv2.cvtColor(pixels, conversion)
+    except cv2.error as error:
+        raise InputError(f"pixels of shape {pixels.shape} are not a {layout} image") from error
+    return grey.reshape(pixels.shape[:2])
