@@ -42,7 +42,7 @@ def _eight(a: Floats) -> _Course:
 
 
 def _out_and_back(a: Floats) -> _Course:
-    heading = np.pi / 2 * (1 - np.tanh(4 * np.sin(a - 0.25) + 2 * (1 + np.cos(a)) ** 3))
+    heading = np.pi / 2 * (1 - np.tanh(4 * np.sin(a)))
     return -20 * np.cos(a), -14 - 0.5 * np.sin(a), 0.3 * np.sin(a), heading
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from mcvo.arrays import Floats, Image, Pose, kernel
 from mcvo.geometry.rays import unit
 from mcvo.rig import Camera, Lens
-from mcvo.simulation.raycast import TILE, cast
+from mcvo.simulation.raycast import cast
+from mcvo.simulation.shading import TILE
 from mcvo.simulation.world import World
 
 _BLUR_PX = 0.5

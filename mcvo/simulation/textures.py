@@ -36,8 +36,8 @@ def ground(rng: np.random.Generator, shape: Shape, texel: float) -> Image:
         _draw_track(rng, canvas, width=max(round(1.2 / texel), 1))
     rows, columns = shape
     tone = cv2.resize(canvas, None, fx=2, fy=2)[:rows, :columns]
-    roughness = cv2.resize(17 - 11 * bare, None, fx=2, fy=2)[:rows, :columns]
-    return _grey(tone + roughness * fractal(rng, shape, 16))
+    roughness = cv2.resize(19 - 11 * bare, None, fx=2, fy=2)[:rows, :columns]
+    return _grey(tone + roughness * fractal(rng, shape, 16, growth=1.0))
 
 
 def plaster(rng: np.random.Generator, shape: Shape, tone: float, marks: int = 2500) -> Image:

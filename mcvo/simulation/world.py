@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image
+from mcvo.arrays import Floats, Image, Ints
 
 LEVELS = 12
 _HALVING_FILTER = np.array([1, 3, 3, 1], np.float32) / 8
@@ -44,21 +44,21 @@ class World:
         self.texels = np.concatenate([level.ravel() for level in levels])
 
 
-def _mip_map(texture: Image) -> list[Image]:
+def _mip_map(texture: Image) -> list[Ints]:
     """Ever coarser copies, each with a border of one texel.
 
     The filter has even length, so texel i of level l is centred on (i + 0.5) 2^l at every level.
+    A texel's high byte is the next level's value at that place, so that one look-up serves both.
     """
-    levels = []
+    levels: list[Ints] = []
     for _ in range(LEVELS):
-        levels.append(np.pad(texture, 1, mode="edge"))
+        taps = _HALVING_FILTER
         smooth = cv2.sepFilter2D(
-            texture,
-            -1,
-            _HALVING_FILTER,
-            _HALVING_FILTER,
-            anchor=(1, 1),
-            borderType=cv2.BORDER_REPLICATE,
+            texture, -1, taps, taps, anchor=(1, 1), borderType=cv2.BORDER_REPLICATE
         )
-        texture = np.ascontiguousarray(smooth[::2, ::2], np.uint8)
+        halved = np.ascontiguousarray(smooth[::2, ::2], np.uint8)
+        doubled = cv2.resize(halved, None, fx=2, fy=2)[: len(texture), : texture.shape[1]]
+        both = cv2.copyMakeBorder(cv2.merge([texture, doubled]), 1, 1, 1, 1, cv2.BORDER_REPLICATE)
+        levels.append(both.view("<u2")[..., 0])
+        texture = halved
     return levels

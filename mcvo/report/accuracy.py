@@ -1,0 +1,65 @@
+"""Errors against the truth: a part of the run's report, and the whole of `mcvo eval`'s."""
+
+from collections.abc import Mapping
+
+from mcvo.evaluation import Evaluation
+from mcvo.report import charts
+from mcvo.report.page import Html, columns, headlines, length, number, page, section, table
+
+
+def figures(evaluation: Evaluation) -> dict[str, str]:
+    """An evaluation's figures, by their labels."""
+    scale = evaluation.scale_error
+    return {
+        "Position RMSE": length(evaluation.rmse),
+        "Largest error": length(evaluation.max),
+        "Attitude RMSE": number(evaluation.rotation_rmse_deg, ".3f", "deg"),
+        "Scale error": number(None if scale is None else 100 * scale, "+.2f", "%"),
+        "Drift": number(evaluation.drift_percent, ".3f", "%"),
+        "Poses compared": f"{len(evaluation.errors):,}",
+    }
+
+
+def evaluation_report(evaluation: Evaluation, title: str) -> str:
+    """The page of `mcvo eval`."""
+    plane = charts.Plane.fitting(evaluation.truth.positions)
+    plan = plane.chart()
+    plan.plot(*plane(evaluation.truth.positions), color=charts.GREY, linewidth=3, label="truth")
+    plan.plot(*plane(evaluation.estimate.positions), linewidth=1.2, label="estimate")
+    drift = charts.chart(charts.SQUARE, "length of the stretch (m)", "mean error (m)")
+    drift.plot([0, *evaluation.drift], [0, *evaluation.drift.values()], marker="o")
+    return page(
+        title,
+        headlines(figures(evaluation)),
+        section(
+            "Trajectory and drift",
+            columns(
+                charts.embed(plan, "In the truth's frame."),
+                charts.embed(drift, "The error of the motion along stretches of the path."),
+            ),
+        ),
+        section("Errors", error_charts({"estimate": evaluation}, int(evaluation.truth.t_ns[0]))),
+    )
+
+
+def error_table(evaluations: Mapping[str, Evaluation]) -> Html:
+    """A row of figures for each of one or more named evaluations."""
+    rows = {name: figures(evaluation) for name, evaluation in evaluations.items()}
+    header = ["", *next(iter(rows.values()))]
+    return table(header, ([name, *row.values()] for name, row in rows.items()))
+
+
+def error_charts(evaluations: Mapping[str, Evaluation], start_ns: int) -> Html:
+    """Position and attitude errors over time."""
+    position = charts.chart(charts.HALF, "time (s)", "position error (m)")
+    attitude = charts.chart(charts.HALF, "time (s)", "attitude error (deg)")
+    for name, evaluation in evaluations.items():
+        t = (evaluation.estimate.t_ns - start_ns) / 1e9
+        charts.curve(position, t, evaluation.errors, label=name)
+        charts.curve(attitude, t, evaluation.rotation_errors_deg, label=name)
+    position.set_ylim(bottom=0)
+    attitude.set_ylim(bottom=0)
+    return columns(
+        charts.embed(position, "The distance from the true position."),
+        charts.embed(attitude, "The angle from the true attitude."),
+    )

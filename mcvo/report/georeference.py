@@ -1,0 +1,81 @@
+"""How well a run knew where on Earth it was, and what it made of the GNSS."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints
+from mcvo.report import charts
+from mcvo.report.page import Html, element, length, section, table
+from mcvo.result import Result
+
+_MIN_OUTAGE = 1.0
+"""In seconds. An outage also lasts at least three of the receiver's usual intervals."""
+_MAX_LISTED = 20
+
+
+def georeference_section(result: Result, start_ns: int) -> Html:
+    """The stated accuracy over time, with rejected measurements and outages."""
+    log, since = result.gnss, result.georeferenced_ns
+    if since is None:
+        note = f"Of {len(log.t_ns):,} GNSS measurements, too few were usable to place the map."
+        return section("Georeference", element("p", note)) if len(log.t_ns) else Html()
+    t = (result.online.t_ns - start_ns) / 1e9
+    horizontal, vertical = _deviations(result.online.poses, result.online_covariances)
+    horizontal[result.online.t_ns < since] = vertical[result.online.t_ns < since] = np.nan
+    gaps = (outages(log.t_ns[log.accepted], int(result.online.t_ns[-1])) - start_ns) / 1e9
+    axes = charts.chart(charts.WIDE, "time (s)", "standard deviation (m)")
+    charts.curve(axes, t, horizontal, label="horizontal")
+    charts.curve(axes, t, vertical, label="vertical")
+    along_time = axes.get_xaxis_transform()
+    if len(gaps):
+        spans = [(start, end - start) for start, end in gaps]
+        axes.broken_barh(spans, (0, 1), transform=along_time, color="#e3e7eb", label="outage")
+    rejected = (log.t_ns[~log.accepted] - start_ns) / 1e9
+    if len(rejected):
+        marks = np.full(len(rejected), 0.04)
+        axes.plot(rejected, marks, "|", transform=along_time, color=charts.RED, label="rejected")
+    axes.set_ylim(bottom=0)
+    return section(
+        "Georeference",
+        element("p", _summary(result, (since - start_ns) / 1e9, len(gaps))),
+        charts.embed(axes, "The accuracy that the online poses state for themselves."),
+        _outage_table(gaps, t, horizontal),
+    )
+
+
+def outages(accepted_ns: Ints, end_ns: int) -> Ints:
+    """The start and end (N, 2) of each long wait for a usable measurement, after the first."""
+    stamps = np.append(np.sort(accepted_ns), end_ns)
+    waits = np.diff(stamps)
+    usual = np.median(waits[:-1]) if len(waits) > 1 else 0
+    long = np.flatnonzero(waits > max(_MIN_OUTAGE * 1e9, 3 * float(usual)))
+    return np.column_stack([stamps[long], stamps[long + 1]])
+
+
+def _deviations(poses: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    R = poses[:, :3, :3]
+    east, north, up = np.sum(R @ covariances[:, 3:, 3:] * R, axis=2).clip(0).T
+    return np.sqrt(east + north), np.sqrt(up)
+
+
+def _summary(result: Result, since: float, outage_count: int) -> str:
+    accepted = result.gnss.accepted
+    text = (
+        f"Georeferenced from {max(since, 0):.1f} s. GNSS measurements used: {accepted.sum():,}; "
+        f"rejected: {(~accepted).sum():,}. Outages: {outage_count}."
+    )
+    if result.origin:
+        latitude, longitude, height = result.origin
+        text += (
+            f" The origin is at latitude {latitude:.8f}, longitude {longitude:.8f}, "
+            f"{height:.3f} m above the ellipsoid."
+        )
+    return text
+
+
+def _outage_table(gaps: Floats, t: Floats, horizontal: Floats) -> Html:
+    """The longest outages, in the order of time."""
+    rows = []
+    for start, end in gaps[np.sort(np.argsort(gaps[:, 0] - gaps[:, 1])[:_MAX_LISTED])]:
+        worst = np.fmax.reduce(horizontal[(t >= start) & (t <= end)], initial=np.nan)
+        rows.append([f"{start:.1f} s", f"{end - start:.1f} s", length(float(worst))])
+    return table(["Outage from", "Lasting", "Worst horizontal deviation"], rows) if rows else Html()

@@ -1,0 +1,144 @@
+"""report.html of a run."""
+
+from collections import Counter
+from itertools import groupby
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.errors import InputError
+from mcvo.evaluation import Evaluation, evaluate
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.report import charts
+from mcvo.report.accuracy import error_charts, error_table
+from mcvo.report.georeference import georeference_section
+from mcvo.report.page import (
+    Html,
+    element,
+    headlines,
+    length,
+    number,
+    page,
+    section,
+    table,
+    warning_list,
+)
+from mcvo.report.plans import plans_section
+from mcvo.report.tracks import tracks_section
+from mcvo.result import Result, State
+
+_STATE_COLOURS = {
+    State.STARTING: charts.GREY,
+    State.TRACKING: charts.GREEN,
+    State.DEGRADED: charts.ORANGE,
+    State.LOST: charts.RED,
+}
+_TIMING_BINS = 400
+
+
+def run_report(result: Result, truth: Trajectory | None = None, title: str = "mcvo run") -> str:
+    """One HTML page that needs no network, with the errors if the truth is given."""
+    if not len(result.online):
+        notes = warning_list([*result.warnings, "No pose was estimated."])
+        return page(title, notes, tracks_section(result.snapshots, _start_ns(result)))
+    warnings, evaluations = list(result.warnings), {}
+    try:
+        evaluations = {} if truth is None else _evaluations(result, truth)
+    except InputError as error:
+        warnings.append(f"No errors can be shown: {error}.")
+    start_ns = _start_ns(result)
+    t = (result.online.t_ns - start_ns) / 1e9
+    return page(
+        title,
+        headlines(_headline_figures(result, evaluations.get("online"))),
+        warning_list(warnings),
+        _states_section(result.states, t),
+        plans_section(result, evaluations.get("smoothed")) if len(result.smoothed) else Html(),
+        _errors_section(evaluations, start_ns),
+        georeference_section(result, start_ns),
+        tracks_section(result.snapshots, start_ns),
+        _timing_section(result.cpu_ms, t),
+    )
+
+
+def _start_ns(result: Result) -> int:
+    stamps = [*result.online.t_ns[:1], *(s.frame_set.t_ns for s in result.snapshots[:1])]
+    return int(min(stamps, default=0))
+
+
+def _evaluations(result: Result, truth: Trajectory) -> dict[str, Evaluation]:
+    """Online poses from before a georeference are in another frame, and so are left out."""
+    since = result.online.t_ns >= (result.georeferenced_ns or -np.inf)
+    online = Trajectory(result.online.t_ns[since], result.online.poses[since])
+    estimates = {"smoothed": result.smoothed, "online": online}
+    evaluations = {name: evaluate(truth, estimate) for name, estimate in estimates.items()}
+    if result.georeferenced_ns is not None:
+        for name, estimate in estimates.items():
+            evaluations[f"{name}, not aligned"] = evaluate(truth, estimate, align=False)
+    return evaluations
+
+
+def _headline_figures(result: Result, online: Evaluation | None) -> dict[str, str]:
+    held = sum(state in (State.TRACKING, State.DEGRADED) for state in result.states)
+    duration = (result.online.t_ns[-1] - result.online.t_ns[0]) / 1e9
+    figures = {"Position RMSE, online": length(online.rmse)} if online else {}
+    figures[f"Path, in {duration:.1f} s"] = length(result.smoothed.length)
+    figures[f"Tracked, of {len(result.online):,} sets"] = number(
+        np.floor(1000 * held / len(result.online)) / 10, ".1f", "%"
+    )
+    figures["Keyframes"] = f"{len(result.keyframes):,}"
+    figures["Loop closures"] = f"{len(result.loops):,}"
+    if result.cpu_ms:
+        total = sum(float(np.mean(times)) for times in result.cpu_ms.values())
+        figures["CPU per frame set"] = number(total, ".1f", "ms")
+    return figures
+
+
+def _states_section(states: tuple[State, ...], t: Floats) -> Html:
+    edges = np.append(t, t[-1] + (np.median(np.diff(t)) if len(t) > 1 else 0.1))
+    spans: dict[State, list[tuple[float, float]]] = {state: [] for state in State}
+    first = 0
+    for state, run in groupby(states):
+        end = first + len(list(run))
+        spans[state].append((edges[first], edges[end] - edges[first]))
+        first = end
+    axes = charts.chart((charts.WIDE[0], 1.2), "time (s)", "")
+    counts = Counter(states)
+    for state, colour in _STATE_COLOURS.items():
+        if counts[state]:  # Worse states come later and have an outline, so brief ones still show.
+            label = f"{state.value}: {counts[state]:,}"
+            axes.broken_barh(spans[state], (0, 1), color=colour, linewidth=0.8, label=label)
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1), yticks=[])
+    return section("State", charts.embed(axes, "The state of each frame set."))
+
+
+def _errors_section(evaluations: dict[str, Evaluation], start_ns: int) -> Html:
+    if not evaluations:
+        return Html()
+    note = "After the SE(3) alignment that best fits the truth."
+    aligned = {name: evaluations[name] for name in ("smoothed", "online")}
+    if len(evaluations) > len(aligned):
+        note += " The rows that are not aligned hold only if the truth is in the run's ENU frame."
+    return section(
+        "Errors", element("p", note), error_table(evaluations), error_charts(aligned, start_ns)
+    )
+
+
+def _timing_section(cpu_ms: dict[str, Floats], t: Floats) -> Html:
+    if not cpu_ms:
+        return Html()
+    stages = np.array(list(cpu_ms.values()), float)
+    starts = np.arange(0, len(t), -(-len(t) // _TIMING_BINS))
+    means = np.add.reduceat(stages, starts, axis=1) / np.diff(starts, append=len(t))
+    axes = charts.chart(charts.WIDE, "time (s)", "CPU time (ms)")
+    axes.stackplot(t[starts], means, labels=list(cpu_ms), colors=charts.PALETTE, linewidth=0)
+    axes.margins(x=0)
+    rows = [
+        [name, *(number(v, ".1f", "ms") for v in (ms.mean(), *np.percentile(ms, (50, 95, 100))))]
+        for name, ms in [*cpu_ms.items(), ("all stages", stages.sum(axis=0))]
+    ]
+    return section(
+        "Timing",
+        charts.embed(axes, "CPU time per frame set, over all threads."),
+        table(["Stage", "Mean", "Median", "95th percentile", "Longest"], rows),
+    )

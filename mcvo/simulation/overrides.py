@@ -1,0 +1,84 @@
+"""A scenario from words on a command line."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from mcvo.errors import InputError
+from mcvo.simulation.scenario import Faults, Gnss, Imu, Knock, Outage, Scenario
+
+NAMED_FAULTS = {
+    "blind-pair": "faults.blind=[{start: 5, duration: 10, cameras: [0, 1]}]",
+    "one-camera": "faults.dead=[{start: 5, cameras: [1, 2, 3]}]",
+    "all-blind": "faults.blind=[{start: 10, duration: 1}]",
+    "exposure-steps": "faults.exposure_step=2",
+    "dropped-images": "faults.dropped=0.1",
+    "airframe": "faults.airframe=true",
+    "fast-yaw": "yaw_rate_deg=180",
+    "moving-object": "moving_object={start: 5, duration: 10}",
+    "knock": "knocks=[{time: 10}]",
+    "gnss-outage": "gnss.outages=[{start: 6, duration: 20}]",
+    "gnss-jumps": "gnss.jumps=0.05",
+    "false-fix": "gnss.false_fixes=[{start: 10, duration: 4}]",
+}
+"""Common faults, as the assignments that they stand for."""
+
+_GROUPS: dict[str, type[BaseModel]] = {
+    "faults": Faults,
+    "imu": Imu,
+    "gnss": Gnss,
+    "knocks": Knock,
+    "moving_object": Outage,
+}
+
+
+def scenario_from(
+    options: Mapping[str, Any], faults: Iterable[str] = (), assignments: Iterable[str] = ()
+) -> Scenario:
+    """The scenario of `options`, then of named faults, then of KEY=VALUE with a YAML value."""
+    tree = dict(options)
+    for name in faults:
+        if name not in NAMED_FAULTS:
+            raise InputError(f"--fault {name!r} is unknown; use one of {', '.join(NAMED_FAULTS)}")
+        _assign(tree, NAMED_FAULTS[name], extend=True)
+    for assignment in assignments:
+        _assign(tree, assignment, extend=False)
+    try:
+        return Scenario.model_validate(tree)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+
+
+def _assign(tree: dict[str, Any], assignment: str, extend: bool) -> None:
+    key, equals, text = assignment.partition("=")
+    advice = f"--set {assignment!r}: write KEY=VALUE with a YAML value, such as gnss.rate=5"
+    try:
+        value = yaml.safe_load(text)
+    except (yaml.YAMLError, ValueError, RecursionError):
+        raise InputError(advice) from None
+    if not equals:
+        raise InputError(advice)
+    *groups, last = key.strip().split(".")
+    for group in groups:
+        tree[group] = dict(tree[group]) if isinstance(tree.get(group), dict) else {}
+        tree = tree[group]
+    tree[last] = tree.get(last, []) + value if extend and isinstance(value, list) else value
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        similar = get_close_matches(key, list(_keys()), n=1)
+        advice = f"did you mean {similar[0]!r}?" if similar else "docs/simulation.md lists them"
+        return f"{key!r} is no option of the simulator; {advice}"
+    message = str(problem["msg"]).removeprefix("Value error, ")
+    return f"{key} = {problem['input']!r}: {message}" if key else message
+
+
+def _keys() -> Iterator[str]:
+    yield from Scenario.model_fields
+    for group, model in _GROUPS.items():
+        yield from (f"{group}.{name}" for name in model.model_fields)
