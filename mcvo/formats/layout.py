@@ -1,5 +1,6 @@
 """Where things lie in a recording's folder."""
 
+import os
 import re
 from pathlib import Path
 
@@ -12,10 +13,18 @@ _NO_CAMERA = re.compile(r"(?i)depth|mask|disparit|segment|vignette|dso|plots?\Z"
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a folder holds, in natural order and less hidden files; nothing if it is no folder."""
-    found = folder.iterdir() if folder.is_dir() else ()
+    """What a folder holds, in natural order and less hidden files; nothing if it cannot be read."""
+    try:
+        found = list(folder.iterdir())
+    except OSError:
+        return []
     visible = (path for path in found if not path.name.startswith("."))
     return sorted(visible, key=lambda path: natural_order(path.name))
+
+
+def is_file(path: Path) -> bool:
+    """Whether a path made of a user's text is a file, however long or odd the text is."""
+    return os.path.isfile(path)  # noqa: PTH113
 
 
 def image_files(folder: Path) -> list[Path]:

@@ -76,6 +76,7 @@ def load_yaml(path: Path) -> Any:
     """The content of a YAML file, OpenCV's dialect included. An empty file gives None."""
     text = read_text(path).expandtabs(4)
     text = re.sub(r"(?mi)^ *%YAML.*", "", text)
+    text = re.sub(r"\n--- *\Z", "", text.rstrip())  # As `ros2 topic echo --once` ends.
     text = re.sub(r"(?m)^( *[A-Za-z_][\w.]*):(?=[-+.\d\"\[!])", r"\1: ", text)
     try:
         _check_extent(text, path)
@@ -176,10 +177,10 @@ def read_rows(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[R
             yield Row(path, number, cells)
 
 
-def read_table(path: Path) -> Iterator[Row]:
+def read_table(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[Row]:
     """The rows from the first that begins with a number: titles and headers are passed over."""
     started = False
-    for row in read_rows(path):
+    for row in read_rows(path, max_bytes):
         started = started or parse_number(row.cells[0]) is not None
         if started:
             yield row

@@ -1,34 +1,122 @@
-"""A bag of one or more files."""
+"""A bag of one or more files, sound or cut short."""
 
 import heapq
+import shutil
+import tempfile
+import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
+from mcvo.errors import InputError
+from mcvo.formats.bags.compression import ZSTD_MAGIC, decompress, unpack_file
+from mcvo.formats.bags.salvage import has_write_ahead_log, salvaged_records
 from mcvo.formats.bags.storage import Record, Topic, indexed_counts, indexed_records, is_ros1
+from mcvo.formats.text import load_yaml, natural_order
 
 
 class Bag:
+    """The files speak for themselves, so a metadata.yaml may be missing or stale.
+
+    On a damaged file rosbags raises errors of any class, hence the wide `except` clauses.
+    """
+
     def __init__(self, files: Sequence[Path], warn: Callable[[str], None]) -> None:
         self.path = files[0] if len(files) == 1 else files[0].parent
-        self._files = files
-        self.counts = sum(map(indexed_counts, files), Counter[Topic]())
-        ros1 = is_ros1(files[0])
-        store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-        self._deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+        self.counts = Counter[Topic]()
+        """The number of messages on each topic that has any."""
+        self._warn, self._ros1 = warn, is_ros1(files[0])
+        if any(is_ros1(file) != self._ros1 for file in files):
+            raise InputError(f"{self.path} holds both a ROS 1 and a ROS 2 bag; name one of them")
+        self._files = {self._unpacked(file): file for file in files}
+        self._unindexed = set[Path]()
+        for file in self._files:
+            self.counts += self._count(file)
+        if not self.counts:
+            raise InputError(f"{self.path} holds no whole message; it is empty or not a bag")
+        if len(files) > 1 and (missing := _missing_files(self.path)):
+            warn(f"{self.path} lacks {', '.join(missing)}, so the recording has a gap")
 
     def topics(self, *kinds: str) -> list[Topic]:
-        return sorted(t for t in self.counts if t.kind.rpartition("/")[2] in kinds)
+        """The topics of some message types, named without their package, in natural order."""
+        found = (topic for topic in self.counts if topic.kind.rpartition("/")[2] in kinds)
+        return sorted(found, key=lambda topic: natural_order(topic.name))
 
     def records(self, topics: Collection[Topic]) -> Iterator[Record]:
-        streams = [indexed_records(file, topics) for file in self._files]
+        """The messages on some topics, in the order in which they were recorded."""
+        streams = [self._records(file, topics) for file in self._files]
         return heapq.merge(*streams, key=lambda record: record.t_ns)
 
     def message(self, record: Record) -> Any:
-        return self._deserialize(record.data, record.topic.kind)
+        """A record as an object with the message's fields."""
+        packed = record.data.startswith(ZSTD_MAGIC) and not self._ros1
+        data = decompress(record.data, b"zstd") if packed else record.data
+        try:
+            return _deserializer(self._ros1)(data, record.topic.kind)
+        except Exception as error:
+            raise InputError(f"the data are not a {record.topic.kind}") from error
 
-    def first_message(self, topic: Topic) -> Any:
-        return self.message(next(self.records([topic])))
+    def messages(self, topic: Topic) -> Iterator[Any]:
+        """The sound messages on a topic."""
+        for record in self.records([topic]):
+            with suppress(InputError):
+                yield self.message(record)
+
+    def _unpacked(self, file: Path) -> Path:
+        if file.suffix != ".zstd":
+            return file
+        folder = Path(tempfile.mkdtemp(prefix="mcvo-"))
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return unpack_file(file, folder)
+
+    def _count(self, file: Path) -> Counter[Topic]:
+        with suppress(Exception):
+            if not has_write_ahead_log(file):
+                return indexed_counts(file)
+        self._unindexed.add(file)
+        counts = Counter(record.topic for record in salvaged_records(file))
+        self._warn(
+            f"{self._files[file]} was cut short or not closed; "
+            f"using the {counts.total()} messages that are whole"
+        )
+        return counts
+
+    def _records(self, file: Path, topics: Collection[Topic]) -> Iterator[Record]:
+        last_ns = -1
+        if file not in self._unindexed:
+            try:
+                for record in indexed_records(file, topics):
+                    last_ns = record.t_ns
+                    yield record
+                return
+            except Exception:
+                self._warn(f"{self._files[file]} is damaged; using the messages that are whole")
+        yield from (r for r in salvaged_records(file) if r.topic in topics and r.t_ns > last_ns)
+
+
+@cache
+def _deserializer(ros1: bool) -> Callable[[bytes, str], object]:
+    """The sensor messages have not changed within ROS 1 or within ROS 2."""
+    if not ros1:
+        return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
+    store, transforms = get_typestore(Stores.ROS1_NOETIC), "tf2_msgs/msg/TFMessage"
+    if transforms not in store.types:
+        store.register(
+            get_types_from_msg("geometry_msgs/TransformStamped[] transforms", transforms)
+        )
+    return store.deserialize_ros1
+
+
+def _missing_files(folder: Path) -> list[str]:
+    """The parts of a split bag that its metadata.yaml lists in vain."""
+    try:
+        listed = load_yaml(folder / "metadata.yaml")["rosbag2_bagfile_information"]
+        names = [Path(name).name for name in listed["relative_file_paths"]]
+    except (InputError, LookupError, TypeError):
+        return []
+    return [name for name in names if not (folder / name).exists()]

@@ -8,6 +8,7 @@ from pathlib import Path
 from mcvo.errors import InputError
 from mcvo.formats import layout
 from mcvo.formats.bags import Bag
+from mcvo.formats.bags.names import IMAGES, image_topics
 from mcvo.formats.images import read_image
 from mcvo.formats.recordings import tables
 from mcvo.formats.recordings import topics as choose
@@ -38,11 +39,11 @@ def open_recording(
     if isinstance(content, Bag):
         cameras = choose.camera_topics(content, rig.cameras, warnings)
         inertial = choose.imu_topic(content, rig, imu_topic, warnings) if imu else None
-        global_ = choose.gnss_topic(content, pose_topic, gnss_topic, warnings) if gnss else None
-        others = [topic for topic in (inertial, global_) if topic]
+        satellite = choose.gnss_topic(content, pose_topic, gnss_topic, warnings) if gnss else None
+        others = [topic for topic in (inertial, satellite) if topic]
         read = partial(read_bag, content, cameras, others, warnings)
         count = sum(content.counts[topic] for topic in cameras)
-        return Recording(path, rig, Source(read, count, bool(inertial), bool(global_)), warnings)
+        return Recording(path, rig, Source(read, count, bool(inertial), bool(satellite)), warnings)
     folders = match_folders(content, rig.cameras, warnings)
     root = content[0].parent
     imu_table = _imu_table(root, rig, imu_topic, warnings) if imu else {}
@@ -64,8 +65,8 @@ def read_frames(
     warnings = Warnings() if warnings is None else warnings
     content = _content(path, warnings)
     if isinstance(content, Bag):
-        chosen = [choose.named(content, name, *choose.IMAGES) for name in topics]
-        chosen = chosen or choose.image_topics(content)
+        chosen = [choose.named(content, name, *IMAGES) for name in topics]
+        chosen = chosen or image_topics(content)
         if not chosen:
             raise InputError(f"{path} has no Image or CompressedImage messages")
         names = [topic.name for topic in chosen]

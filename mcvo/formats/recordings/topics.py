@@ -5,25 +5,22 @@ from collections.abc import Sequence
 
 from mcvo.errors import InputError
 from mcvo.formats.bags import Bag, Topic
+from mcvo.formats.bags.names import (
+    IMAGES,
+    image_topics,
+    is_truth_or_output,
+    sensor_topics,
+    without_transport,
+    words,
+)
 from mcvo.formats.recordings.recording import Warnings
 from mcvo.rig import Camera, Rig
 
-IMAGES = ("Image", "CompressedImage")
 POSES = ("PoseWithCovarianceStamped", "Odometry")
 
-_NO_SENSOR = re.compile(
-    r"^mcvo |truth|\b(gt|true|vicon|mocap|optitrack|qualisys|leica|vrpn|reference|gazebo)\b"
-)
 _GNSS_NAME = re.compile(r"gnss|gps|rtk|navsat|\bins\b")
 _EARTH_FRAMES = {"map", "earth", "enu", "utm"}
 _OTHER_FRAMES = {"odom", "ned", "ecef"}
-
-
-def image_topics(bag: Bag) -> list[Topic]:
-    """One topic for each camera in the bag, raw rather than compressed, and no depth images."""
-    topics = [t for t in bag.topics(*IMAGES) if not re.search(r"depth|^mcvo ", _words(t.name))]
-    names = {topic.name for topic in topics}
-    return [t for t in topics if not (_stem(t.name) != t.name and _stem(t.name) in names)]
 
 
 def camera_topics(bag: Bag, cameras: Sequence[Camera], warnings: Warnings) -> dict[Topic, int]:
@@ -49,7 +46,7 @@ def camera_topics(bag: Bag, cameras: Sequence[Camera], warnings: Warnings) -> di
 
 def imu_topic(bag: Bag, rig: Rig, name: str | None, warnings: Warnings) -> Topic | None:
     """The topic asked for, or the one in the calibration, or the bag's only IMU."""
-    topics = [named(bag, name, "Imu")] if name else _sensors(bag, "Imu")
+    topics = [named(bag, name, "Imu")] if name else sensor_topics(bag, "Imu")
     if not topics:
         return None
     if rig.imu is None:
@@ -74,9 +71,9 @@ def gnss_topic(bag: Bag, pose: str | None, fix: str | None, warnings: Warnings) 
         return named(bag, pose, *POSES)
     if fix:
         return named(bag, fix, "NavSatFix")
-    poses = [topic for topic in _sensors(bag, *POSES) if _is_georeferenced(bag, topic)]
-    topics = poses or _sensors(bag, "NavSatFix")
-    topics.sort(key=lambda topic: not _GNSS_NAME.search(_words(topic.name)))
+    poses = [topic for topic in sensor_topics(bag, *POSES) if _is_georeferenced(bag, topic)]
+    topics = poses or sensor_topics(bag, "NavSatFix")
+    topics.sort(key=lambda topic: not _GNSS_NAME.search(words(topic.name)))
     if len(topics) > 1:
         warnings.add(
             f"taking {topics[0].name} for GNSS, and not {', '.join(t.name for t in topics[1:])}; "
@@ -102,35 +99,23 @@ def _camera_topic(bag: Bag, camera: Camera) -> Topic | None:
 def _find(topics: Sequence[Topic], name: str) -> Topic | None:
     """The topic of that name, with or without the leading slash and /compressed."""
     exact = [topic for topic in topics if topic.name.strip("/") == name.strip("/")]
-    alike = [topic for topic in topics if _stem(topic.name).strip("/") == _stem(name).strip("/")]
+    stem = without_transport(name)
+    alike = [topic for topic in topics if without_transport(topic.name) == stem]
     return next(iter(exact + alike), None)
 
 
-def _stem(name: str) -> str:
-    return name.removesuffix("/compressed")
-
-
-def _words(name: str) -> str:
-    """/Vicon/body_1 as "vicon body"."""
-    return " ".join(re.findall(r"[a-z]+", name.lower()))
-
-
-def _sensors(bag: Bag, *kinds: str) -> list[Topic]:
-    return [topic for topic in bag.topics(*kinds) if not _NO_SENSOR.search(_words(topic.name))]
-
-
 def _is_georeferenced(bag: Bag, topic: Topic) -> bool:
-    message = bag.first_message(topic)
+    message = next(bag.messages(topic), None)
     if message is None or re.search(r"initialpose|goal|amcl|slam", topic.name.lower()):
         return False
-    frame, q = _words(message.header.frame_id), message.pose.pose.orientation
+    frame, q = words(message.header.frame_id), message.pose.pose.orientation
     # navsat_transform and its like publish a position in a pose's clothes.
-    no_attitude = not (q.x or q.y or q.z) and not 0 < message.pose.covariance[35] < 1
+    no_attitude = not (q.x or q.y or q.z) and not 0 < message.pose.covariance[35] <= 1
     if no_attitude and bag.topics("NavSatFix"):
         return False
-    if _NO_SENSOR.search(frame) or _OTHER_FRAMES & set(frame.split()):
+    if is_truth_or_output(frame) or _OTHER_FRAMES & set(frame.split()):
         return False
-    return bool(_EARTH_FRAMES & set(frame.split()) or _GNSS_NAME.search(_words(topic.name)))
+    return bool(_EARTH_FRAMES & set(frame.split()) or _GNSS_NAME.search(words(topic.name)))
 
 
 def _listing(bag: Bag, kinds: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from mcvo.errors import InputError
+from mcvo.formats.bags.names import without_transport
 from mcvo.formats.images import encode_image
 from mcvo.formats.recordings.tables import to_row
 from mcvo.formats.rigs import write_camchain
@@ -99,7 +100,7 @@ class _Messages:
 
     def _image(self, frame: Frame) -> tuple[str, Any]:
         camera, (height, width) = self._rig.cameras[frame.camera], frame.image.shape
-        topic = "/" + str(camera.topic).strip("/").removesuffix("/compressed")
+        topic = "/" + without_transport(str(camera.topic))
         if self._compressed:
             data = np.frombuffer(encode_image(frame.image, ".jpg"), np.uint8)
             fields = (frame.t_ns, camera.name, "mono8; jpeg compressed mono8", data)

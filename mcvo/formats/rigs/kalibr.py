@@ -10,6 +10,7 @@ import numpy as np
 from mcvo.arrays import Bools, Pose
 from mcvo.errors import InputError
 from mcvo.formats.images import read_image
+from mcvo.formats.layout import is_file
 from mcvo.formats.rigs.kalibr_lenses import read_lens
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, read_imu_model
 from mcvo.formats.rigs.section import Section
@@ -35,16 +36,23 @@ def recognizes(file: Section) -> bool:
     return bool(_camera_keys(file)) or any(key in file for key in ("imu0", "gnss", *NOISE_KEYS))
 
 
-def read(file: Section) -> Part:
-    """A camchain, an IMU file, or both in one."""
+def read(file: Section, openvins: bool) -> Part:
+    """A camchain, an IMU file, or both in one.
+
+    OpenVINS reads neither camera_model nor T_cn_cnm1, so in its files they may be stale.
+    """
     if file.number("mcvo_format", FORMAT_VERSION) > FORMAT_VERSION:
         raise file.error("mcvo_format", f"this mcvo reads up to {FORMAT_VERSION}, so update it")
     keys = _camera_keys(file)
     check_camera_count(len(keys), file.path)
     sections = [file.section(key) for key in keys]
+    for section in sections:
+        if openvins and len(section.numbers("intrinsics")) == 4:
+            section.content["camera_model"] = "pinhole"
     poses, anchor = _poses(sections)
+    _check_chain(sections, poses, openvins)
     if file.content.get("has_imu") is False:
-        anchor = Anchor.OWN
+        anchor = Anchor.BODY
     shift_ns = sections[0].time_shift_ns("timeshift_cam_imu") if sections else 0
     cameras = [
         replace(_camera(key, section, shift_ns), T_body_cam=T)
@@ -84,7 +92,7 @@ def _mask(section: Section, width: int, height: int) -> Bools | None:
     if (name := section.text("mask")) is None:
         return None
     path = section.path.parent / name
-    if not path.is_file():
+    if not is_file(path):
         log.warning(f"{section.where('mask')} names {path}, which is missing; using no mask")
         return None
     image = read_image(path)
@@ -122,7 +130,6 @@ def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
                 poses = [T @ inverse(poses[-1]) @ earlier for earlier in poses]
         else:
             poses.append(T)
-    _check_chain(cameras, poses)
     on_imu = first is not None and "T_bundle_camera" not in cameras[first]
     return poses, Anchor.IMU if on_imu else Anchor.OWN
 
@@ -156,7 +163,7 @@ def _exceeds(T: Pose, limits: tuple[float, float]) -> bool:
     return distance(T) > limits[0] or angle(T) > limits[1]
 
 
-def _check_chain(cameras: list[Section], poses: list[Pose]) -> None:
+def _check_chain(cameras: list[Section], poses: list[Pose], may_be_stale: bool) -> None:
     """Compare each T_cn_cnm1 with the poses of the two cameras that it links."""
     for (before, T_before), (camera, T) in pairwise(zip(cameras, poses, strict=True)):
         if "T_cn_cnm1" not in camera:
@@ -170,13 +177,13 @@ def _check_chain(cameras: list[Section], poses: list[Pose]) -> None:
             f"{math.degrees(angle(miss)):.1f} degrees from what {before.prefix}{key} and "
             f"{camera.prefix}{key} imply"
         )
-        if not _exceeds(miss, _CONTRADICTION):
-            log.warning(f"{finding}; using {key}")
-        elif not _exceeds(link @ T_before @ inverse(T), _CONTRADICTION):
+        contradicts = _exceeds(miss, _CONTRADICTION)
+        if contradicts and not _exceeds(link @ T_before @ inverse(T), _CONTRADICTION):
             other = "T_imu_cam" if key == "T_cam_imu" else "T_cam_imu"
             raise InputError(
                 f"{finding}, but fits their inverses; if {key} is inverted, rename it to {other} "
                 "in every camera and remove T_cn_cnm1"
             )
-        else:
+        if contradicts and not may_be_stale:
             raise InputError(f"{finding}; remove the key that is wrong")
+        log.warning(f"{finding}; using {key}")

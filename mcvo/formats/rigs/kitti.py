@@ -20,7 +20,7 @@ def recognizes(text: str) -> bool:
     lines = re.sub(r"#.*", "", text).strip().split("\n")
     cells = re.split(r"[\s,;]+", lines[0].strip())
     bare = len(cells) == 12 and all(parse_number(cell) is not None for cell in cells)
-    return bare or any(re.match(r"(?i)\s*P[0-3] *:\s*[-+.\d]", line) for line in lines)
+    return bare or any(re.match(r"(?i)\s*P[0-3] *:(\s*[-+.\d]\S*\s){3}", line) for line in lines)
 
 
 def read(path: Path) -> Part:

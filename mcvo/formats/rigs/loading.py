@@ -1,36 +1,82 @@
-"""Finding calibration files, and telling their formats apart."""
+"""Telling calibration formats apart."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from mcvo.errors import InputError
 from mcvo.formats import layout
-from mcvo.formats.rigs import euroc, kalibr, kitti
-from mcvo.formats.rigs.part import Part, join
+from mcvo.formats.bags import Bag
+from mcvo.formats.rigs import (
+    basalt,
+    camera_info,
+    euroc,
+    from_bag,
+    kalibr,
+    kitti,
+    ocamcalib,
+    orbslam,
+    vins,
+)
+from mcvo.formats.rigs.finding import calibration_files
+from mcvo.formats.rigs.part import Part, join, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml, read_text
 from mcvo.rig import Rig
 
+_TEXT_FORMATS = ((kitti.recognizes, kitti.read), (ocamcalib.recognizes, ocamcalib.read))
+_YAML_FORMATS = (
+    (basalt.recognizes, basalt.read),
+    (orbslam.recognizes, orbslam.read),
+    (vins.recognizes, vins.read),
+    (camera_info.recognizes, camera_info.read),
+    (euroc.recognizes, euroc.read),
+)
+_EXPECTED = (
+    "expected a calibration from Kalibr, OpenVINS, Basalt, EuRoC, VINS, camodocal, ORB-SLAM3, "
+    "ROS camera_info, OCamCalib or KITTI"
+)
 
-def load_rig(*paths: Path) -> Rig:
-    """The rig that some files describe together."""
-    return join([_read(file) for path in paths for file in _files(path)])
+
+def load_rig(*paths: Path, need_cameras: bool = True) -> Rig:
+    """The rig that some files describe together; a recording stands for its own calibration.
+
+    What is odd but usable in them is logged as a warning, on the logger "mcvo".
+    """
+    if not paths:
+        raise InputError("name at least one calibration file")
+    rig = join([part for path in dict.fromkeys(paths) for part in _parts(path)])
+    if need_cameras and not rig.cameras:
+        raise InputError(f"{paths[0]} describes no camera; add the cameras' calibration file")
+    return rig
 
 
-def _files(path: Path) -> list[Path]:
-    if path.is_file() and not layout.bag_files(path):
-        return [path]
-    for folder in (path, path.parent, path.parent.parent):
-        for name in ("camchain.yaml", "calib.txt"):
-            if (folder / name).is_file():
-                return [folder / name]
-        root = layout.sensor_root(folder)
-        if found := sorted([*root.glob("cam*/sensor.yaml"), *root.glob("imu0/sensor.yaml")]):
-            return found
-    raise InputError(f"{path}: found no calibration; name one with --rig")
+def _parts(path: Path) -> list[Part]:
+    if not path.is_dir() and not layout.bag_files(path):
+        return [_read(path)]
+    if files := calibration_files(path):
+        return [_read(file) for file in files]
+    if files := layout.bag_files(path):
+        return [from_bag.read(Bag(files, log.debug))]
+    raise InputError(f"{path}: found no calibration in or beside it; name one with --rig")
 
 
 def _read(path: Path) -> Part:
-    if kitti.recognizes(read_text(path)):
-        return kitti.read(path)
-    file = Section(path, load_yaml(path))
-    return euroc.read(file) if euroc.recognizes(file) else kalibr.read(file)
+    text = read_text(path)
+    for recognizes_text, read_path in _TEXT_FORMATS:
+        if recognizes_text(text):
+            return read_path(path)
+    content = load_yaml(path)
+    if not isinstance(content, Mapping):
+        raise InputError(f"{path} {'has no keys' if content else 'is empty'}; {_EXPECTED}")
+    file = Section(path, content)
+    for recognizes, read in _YAML_FORMATS:
+        if recognizes(file):
+            return read(file)
+    if kalibr.recognizes(file):
+        return kalibr.read(file, openvins="%YAML:" in text)
+    if "ncameras" in file:
+        raise InputError(
+            f"{path} is in the ncameras layout of maplab and Sevensense, which is not supported; "
+            "use the Kalibr camchain of the same rig"
+        )
+    raise InputError(f"{path} has the keys {', '.join(list(file.content)[:4])[:80]}; {_EXPECTED}")

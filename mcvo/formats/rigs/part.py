@@ -26,12 +26,13 @@ class Anchor(Enum):
 
     IMU = "the IMU"
     RECTIFIED = "the rectified left camera"
+    BODY = "the body of a rig that has no IMU"
     OWN = "a frame that no other file knows"
 
 
 @dataclass(frozen=True)
 class Part:
-    """The cameras' `T_body_cam` and the other poses are in the frame of `anchor`."""
+    """The cameras' `T_body_cam` is in the frame of `anchor`, and GNSS in the final body frame."""
 
     path: Path
     cameras: Sequence[Camera] = ()
@@ -48,15 +49,16 @@ class Part:
 def join(parts: Sequence[Part]) -> Rig:
     """The rig of all parts' cameras, in order. Of two IMU models the later one holds."""
     included = {path.resolve() for part in parts for path in part.includes}
-    parts = [part for part in parts if part.path.resolve() not in included]
+    parts = [part for part in parts if part.includes or part.path.resolve() not in included]
     cameras = [camera for part in parts for camera in part.cameras]
     check_camera_count(len(cameras), parts[0].path)
     anchor = _common_anchor([part for part in parts if part.cameras])
     imu = next((part.imu for part in reversed(parts) if part.imu), None)
     T_anchor_body = next((p.T_anchor_imu for p in parts if p.T_anchor_imu is not None), np.eye(4))
-    if anchor is not Anchor.IMU:
-        if imu:
-            log.warning(f"{parts[0].path}: the IMU is left out, as no T_cam_imu says where it is")
+    if imu and anchor is not Anchor.IMU:
+        names = ", ".join(str(part.path) for part in parts)
+        log.warning(f"{names}: the IMU is left out, as no T_cam_imu says where it is")
+    if anchor in (Anchor.RECTIFIED, Anchor.OWN):
         T_anchor_body = cameras[0].T_body_cam
     if len({camera.name for camera in cameras}) < len(cameras):
         cameras = [replace(camera, name=f"cam{i}") for i, camera in enumerate(cameras)]
@@ -76,7 +78,7 @@ def join(parts: Sequence[Part]) -> Rig:
 def _common_anchor(parts: Sequence[Part]) -> Anchor:
     anchors = {part.anchor for part in parts}
     names = ", ".join(str(part.path) for part in parts)
-    if len(parts) > 1 and (len(anchors) > 1 or anchors == {Anchor.OWN}):
+    if len(parts) > 1 and (len(anchors) > 1 or anchors & {Anchor.OWN, Anchor.BODY}):
         raise InputError(
             f"{names} do not say where their cameras sit relative to each other; "
             "use a file with extrinsics, such as a Kalibr camchain or the VINS config"
@@ -115,22 +117,26 @@ def make_lens(model: type[Lens], parameters: Iterable[float], where: str) -> Len
 
 
 def read_imu_model(
-    section: Section, keys: Sequence[str], rate_key: str, topic_key: str = "rostopic"
+    section: Section,
+    keys: Sequence[str],
+    rate_key: str,
+    topic_key: str = "rostopic",
+    to_density: Sequence[float] = (1, 1, 1, 1),
 ) -> ImuModel:
     """From the `keys` of gyroscope noise, accelerometer noise and their two random walks.
 
     A value that is missing, zero or beyond any real sensor gives way to the default.
     """
     noise = {}
-    for (name, limit), key in zip(_PLAUSIBLE_NOISE.items(), keys, strict=True):
+    for (name, limit), key, scale in zip(_PLAUSIBLE_NOISE.items(), keys, to_density, strict=True):
         value = float(section.numbers(key, 1, 3).max()) if key in section else None
-        if value is not None and 0 < value <= limit:
-            noise[name] = value
+        if value is not None and 0 < value * scale <= limit:
+            noise[name] = value * scale
         elif value is not None:
             default = getattr(ImuModel, name)
             log.warning(
-                f"{section.where(key)} is {value:g}, which fits no real IMU; check its unit. "
-                f"Using {default:g}"
+                f"{section.where(key)} is {value:g}, which fits no real IMU, so check its unit; "
+                f"using a density of {default:g}"
             )
     rate = section.number(rate_key, 0.0)
     return ImuModel(**noise, rate_hz=rate if rate > 0 else None, topic=section.text(topic_key))

@@ -10,8 +10,9 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.errors import InputError
+from mcvo.formats.layout import is_file
 from mcvo.formats.limits import check_image_size
-from mcvo.formats.text import parse_number
+from mcvo.formats.text import load_yaml, parse_number
 from mcvo.formats.transforms import pose_from_matrix
 
 _MAX_MAGNITUDE = 1e18
@@ -58,6 +59,14 @@ class Section:
         if not isinstance(self[key], list):
             raise self.error(key, "expected a list")
         return Section(self.path, dict(enumerate(self[key])), f"{self.prefix}{key}.")
+
+    def named_file(self, key: str) -> "Section":
+        """The YAML file that a key names, relative to this one."""
+        path = self.path.parent / str(self[key])
+        if not is_file(path):
+            raise self.error(key, f"no such file; put it beside {self.path.name}")
+        content = load_yaml(path)
+        return Section(path, content if isinstance(content, Mapping) else {})
 
     def text(self, key: str) -> str | None:
         """An optional name."""

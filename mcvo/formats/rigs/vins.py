@@ -1,0 +1,96 @@
+"""The configs of VINS-Mono and VINS-Fusion, and the camodocal lens files that they use."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mcvo.arrays import Pose
+from mcvo.formats.limits import MAX_CAMERAS
+from mcvo.formats.rigs.ocamcalib import scaramuzza_lens
+from mcvo.formats.rigs.part import Anchor, Part, make_lens, read_imu_model
+from mcvo.formats.rigs.section import Section
+from mcvo.formats.transforms import pose_from_matrix
+from mcvo.rig import Camera, ImuModel, Lens, models
+
+_MODELS: dict[str, tuple[type[Lens], str, str]] = {
+    "pinhole": (models.Pinhole, "fx fy cx cy", "k1 k2 p1 p2"),
+    "pinhole_full": (models.Pinhole, "fx fy cx cy", "k1 k2 p1 p2 k3 k4 k5 k6"),
+    "mei": (models.Unified, "gamma1 gamma2 u0 v0", "k1 k2 p1 p2"),
+    "kannala_brandt": (models.KannalaBrandt, "mu mv u0 v0 k2 k3 k4 k5", ""),
+}
+"""By `model_type`: the lens, and the keys of projection_parameters and distortion_parameters."""
+
+_IMU_PERIOD = 1 / 200
+"""VINS's noise is per sample, and its config gives no rate."""
+_TO_DENSITY = (math.sqrt(_IMU_PERIOD / 2),) * 2 + (math.sqrt(_IMU_PERIOD),) * 2
+
+
+def recognizes(file: Section) -> bool:
+    """Whether a file is a lens or a config that names lenses."""
+    return "model_type" in file or "cam0_calib" in file
+
+
+def read(file: Section) -> Part:
+    """A lens alone, a VINS-Mono config with its lens inside, or a VINS-Fusion config."""
+    if "cam0_calib" in file:
+        return _fusion_config(file)
+    camera = replace(_camera("cam0", file), topic=file.text("image_topic"))
+    if "extrinsicRotation" not in file or file.number("estimate_extrinsic", 0) == 2:
+        return Part(file.path, [camera])
+    shift_ns = file.time_shift_ns("td")
+    camera = replace(camera, T_body_cam=_mono_pose(file), time_shift_ns=shift_ns)
+    return Part(file.path, [camera], Anchor.IMU, _imu(file))
+
+
+def _fusion_config(file: Section) -> Part:
+    count = file.number("num_of_cam", sum(f"cam{i}_calib" in file for i in range(MAX_CAMERAS)))
+    if not 1 <= count <= MAX_CAMERAS:
+        raise file.error("num_of_cam", f"expected 1 to {MAX_CAMERAS}")
+    lenses = [file.named_file(f"cam{index}_calib") for index in range(int(count))]
+    cameras = [
+        replace(
+            _camera(f"cam{index}", lens),
+            T_body_cam=file.transform(f"body_T_cam{index}"),
+            topic=file.text(f"image{index}_topic"),
+            time_shift_ns=file.time_shift_ns("td"),
+        )
+        for index, lens in enumerate(lenses)
+    ]
+    part = Part(file.path, cameras, includes=[lens.path for lens in lenses])
+    return replace(part, anchor=Anchor.IMU, imu=_imu(file)) if file.number("imu", 1) else part
+
+
+def _mono_pose(file: Section) -> Pose:
+    R, t = file.numbers("extrinsicRotation", 9), file.numbers("extrinsicTranslation", 3)
+    if (T := pose_from_matrix(np.column_stack([R.reshape(3, 3), t]))) is None:
+        raise file.error("extrinsicRotation", "expected a rotation matrix")
+    return T
+
+
+def _imu(file: Section) -> ImuModel:
+    keys = ("gyr_n", "acc_n", "gyr_w", "acc_w")
+    return read_imu_model(file, keys, "imu_freq", "imu_topic", _TO_DENSITY)
+
+
+def _camera(name: str, file: Section) -> Camera:
+    return Camera(name, _lens(file), *file.size("image_width", "image_height"))
+
+
+def _lens(file: Section) -> Lens:
+    kind = file.choice("model_type", [*_MODELS, "scaramuzza"])
+    if kind == "scaramuzza":
+        polynomial = np.array(_group(file, "poly_parameters", "p0 p1 p2 p3 p4"))
+        c, d, e, *centre = _group(file, "affine_parameters", "ac ad ae cx cy")
+        return scaramuzza_lens(polynomial, np.array([[c, d], [e, 1]]), centre, str(file.path))
+    model, projection_keys, distortion_keys = _MODELS[kind]
+    parameters = [
+        *_group(file, "projection_parameters", projection_keys),
+        *_group(file, "mirror_parameters", "xi" if kind == "mei" else ""),
+        *_group(file, "distortion_parameters", distortion_keys),
+    ]
+    return make_lens(model, parameters, file.where("projection_parameters"))
+
+
+def _group(file: Section, group: str, keys: str) -> list[float]:
+    return [file.section(group).number(key) for key in keys.split()]
