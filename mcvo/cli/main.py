@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from mcvo.cli import rig
 from mcvo.cli.evaluate import evaluate
 from mcvo.cli.simulate import simulate
 from mcvo.errors import InputError
@@ -11,6 +12,7 @@ from mcvo.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(simulate)
 app.command("eval")(evaluate)
+app.add_typer(rig.app, name="rig")
 
 
 @app.callback()
