@@ -7,9 +7,10 @@ import cv2
 import numpy as np
 
 from mcvo.arrays import Floats, Image
-from mcvo.geometry.poses import inverse
+from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Rig
 from mcvo.simulation.renderer import Renderer
+from mcvo.simulation.rigs import mounting
 from mcvo.simulation.textures import plaster
 from mcvo.simulation.world import Panel, World
 
@@ -24,7 +25,8 @@ class Airframe:
 
     def __init__(self, camera: Camera, rig: Rig) -> None:
         self._renderer = Renderer(camera)
-        T_drone_cam = inverse(_placement(rig)) @ camera.T_body_cam
+        middle = rig.T_body_cams[:, :3, 3].mean(axis=0)
+        T_drone_cam = pose(mounting(rig)) @ pose(None, -middle) @ camera.T_body_cam
         self._layers = []
         for position in range(_BLADE_POSITIONS):
             paint, mask = _model(position)
@@ -38,19 +40,13 @@ class Airframe:
         return np.asarray(cv2.blendLinear(front, image, opacity, 1 - opacity), np.uint8)
 
 
-def _placement(rig: Rig) -> Floats:
-    """`T_body_drone`: amid the cameras, with x along the first one's axis and z at its top."""
-    right, down, forward, _ = rig.T_body_cams[0].T
-    return np.column_stack([forward, -right, -down, rig.T_body_cams[:, :, 3].mean(axis=0)])
-
-
 @lru_cache(maxsize=_BLADE_POSITIONS)
 def _model(blade_position: int) -> tuple[World, World]:
     """The airframe twice: in its paint, and with its opacity for a texture."""
     rng = np.random.default_rng(7)
     parts: list[tuple[Floats, Floats, float, float]] = []
     for x, y in product((1, -1), repeat=2):
-        hip, foot, hub = np.array([[0.2, 0.2, 0.06], [0.4, 0.26, -0.3], [0.36, 0.33, 0.1]]) * (
+        hip, foot, hub = np.array([[0.22, 0.2, 0.1], [0.4, 0.26, -0.3], [0.36, 0.33, 0.1]]) * (
             x,
             y,
             1,
@@ -70,10 +66,11 @@ def _model(blade_position: int) -> tuple[World, World]:
 
 
 def _rod(start: Floats, end: Floats, radius: float) -> list[tuple[Floats, Floats, Floats]]:
-    """The four long faces of a square rod."""
+    """The faces of a square rod."""
     along = end - start
     a = np.cross(along, (0, 0, 1))
     b = np.cross(along, a)
     a, b = (radius * v / np.linalg.norm(v) for v in (a, b))
     ring = [a + b, b - a, -a - b, a - b]
-    return [(start + ring[i], ring[i - 1] - ring[i], along) for i in range(4)]
+    sides = [(start + ring[i], ring[i - 1] - ring[i], along) for i in range(4)]
+    return [*sides, (start - a - b, 2 * a, 2 * b), (end - a - b, 2 * b, 2 * a)]

@@ -116,5 +116,5 @@ def _swaying_board(T_map_cam: Pose, t: float) -> Floats:
     centre = (1.2 * np.sin(0.7 * t), 0.3 * np.sin(0.5 * t), 3 + 0.3 * np.sin(0.9 * t))
     T_map_board = T_map_cam @ pose(rotation_exp([0, 0.2 * np.sin(0.6 * t), 0]), centre)
     width, height = 7.0, 5.2
-    corners = [[width, 0, -width / 2], [0, height, -height / 2], [0, 0, 0], [0, 0, 1]]
-    return np.asarray(T_map_board[:3] @ corners)
+    axes = np.array([[width, 0, -width / 2], [0, height, -height / 2], [0, 0, 0], [0, 0, 1]])
+    return np.asarray(T_map_board[:3] @ axes)

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats
 from mcvo.geometry.rays import unit
+from mcvo.simulation.rigs import mounting
 from mcvo.simulation.scenario import PathName, Scenario
 
 GRAVITY = np.array([0.0, 0.0, -9.81])
@@ -99,6 +100,7 @@ class Motion:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
+        self._R_drone_body = mounting(scenario.rig)
         self._path = path = _PATHS[scenario.path]
         self._lap_time = path.length / (scenario.speed or path.speed) or _HOVER_TIME
         delay = scenario.rest + _RUN_UP / 2 if scenario.rest else 0.0
@@ -109,7 +111,7 @@ class Motion:
         self._rocking = _Waves.draw(rng, {0.17: np.radians(path.rocking_deg)})
 
     def poses(self, t: Floats) -> Floats:
-        """(N, 4, 4). The body's z axis lies along the thrust, but for gusts and rocking."""
+        """(N, 4, 4). The drone's z axis lies along the thrust, but for gusts and rocking."""
         position, velocity, acceleration = self._kinematics(t)
         up = unit(acceleration + _DRAG * velocity - GRAVITY)
         heading = self._heading(t)
@@ -117,7 +119,7 @@ class Motion:
         sway = np.radians(self._scenario.wobble * self._shake_deg(t)) + self._rocking(t)
         T = np.tile(np.eye(4), (len(t), 1, 1))
         T[:, :3, :3] = np.stack([np.cross(left, up), left, up], axis=-1)
-        T[:, :3, :3] @= Rotation.from_rotvec(sway).as_matrix()
+        T[:, :3, :3] @= Rotation.from_rotvec(sway).as_matrix() @ self._R_drone_body
         T[:, :3, 3] = position
         return T
 

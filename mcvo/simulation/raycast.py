@@ -15,7 +15,7 @@ from mcvo.arrays import Floats, Ints, kernel
 from mcvo.simulation.shading import PIXELS, dot, shade
 
 _SAMPLES = 16
-_LATTICE = np.array([np.arange(_SAMPLES), np.arange(_SAMPLES) * 7 % _SAMPLES])
+_LATTICE = np.array([np.arange(_SAMPLES), np.arange(_SAMPLES) * 5 % _SAMPLES])
 _SUBPIXELS = ((_LATTICE + 0.5) / _SAMPLES - 0.5).astype(np.float32)
 """Offsets that are centred on the pixel, each in a row and a column of its own."""
 _SEAM = np.float32(-1e-6)
@@ -41,8 +41,8 @@ def cast(
         for k in range(len(candidates)):
             for i in range(PIXELS):
                 coverage[k, i] = hits[0, i] == np.float32(k)
-        if len(candidates) > 1:
-            edges = _below(hits[2], tiles[t, 3, 1])
+        edges = _below(hits[2], tiles[t, 3, 1])
+        if len(edges):
             _cover_edges(rays[t], tiles[t], views, candidates, edges, coverage)
         for k, panel in enumerate(candidates):
             shade(rays[t], tiles[t], views[panel], coverage[k], levels[panel], texels, out[t])

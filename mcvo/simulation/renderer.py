@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Pose, kernel
+from mcvo.arrays import Floats, Image, Ints, Pose, kernel
 from mcvo.geometry.rays import unit
 from mcvo.rig import Camera, Lens
 from mcvo.simulation.raycast import cast
@@ -47,13 +47,12 @@ class Renderer:
         height, width = self._shape
         image = np.empty(self._shape, np.uint8)
         starts = rng.integers(_NOISE_POOL - width, size=height)
-        draws = _normal_draws()
-        for_rows = (blurred, self.transmission, np.float32(gain), np.float32(noise))
-        _digitize(*for_rows, draws, starts, image)
+        arriving = blurred * self.transmission
+        _digitize(arriving, np.float32(gain), np.float32(noise), _normal_draws(), starts, image)
         return image
 
 
-def _views(world: World, axes: Floats, T_map_cam: Pose) -> tuple[Floats, Floats]:
+def _views(world: World, axes: Floats, T_map_cam: Pose) -> tuple[Floats, Ints]:
     """The panels that face the camera, in the form that `raycast` describes, and their indices."""
     relative = axes.copy()
     relative[~world.at_infinity, :, 2] -= T_map_cam[:3, 3]
@@ -117,18 +116,12 @@ def _normal_draws() -> Floats:
 
 @kernel
 def _digitize(
-    light: Floats,
-    transmission: Floats,
-    gain: float,
-    noise: float,
-    draws: Floats,
-    starts: Floats,
-    image: Image,
+    light: Floats, gain: np.float32, noise: np.float32, draws: Floats, starts: Ints, image: Image
 ) -> None:
     read, shot = np.float32(_READ_NOISE_SHARE), np.float32((1 - _READ_NOISE_SHARE) / 128)
     for row in range(len(image)):
         stretch = draws[starts[row] :]
         for column in range(image.shape[1]):
-            signal = gain * light[row, column] * transmission[row, column]
+            signal = gain * light[row, column]
             value = signal + noise * np.sqrt(read + shot * abs(signal)) * stretch[column]
-            image[row, column] = min(max(np.int32(value + np.float32(_BLACK_LEVEL + 0.5)), 0), 255)
+            image[row, column] = min(max(int(value + np.float32(_BLACK_LEVEL + 0.5)), 0), 255)

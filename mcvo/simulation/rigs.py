@@ -1,10 +1,12 @@
-"""The rig that the simulator flies unless it is given another."""
+"""The rig that the simulator flies unless it is given another, and how any rig is carried."""
 
 import math
+from functools import cache
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from mcvo.arrays import Pose
+from mcvo.arrays import Floats, Pose
 from mcvo.errors import InputError
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.rig import Camera, ImuModel, Rig
@@ -13,10 +15,11 @@ from mcvo.rig.models import KannalaBrandt
 _BASELINE = 0.2
 _REACH = 0.15
 """From the middle of the body to the middle of each pair."""
-_R_BODY_FORWARD_CAM = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+_R_DRONE_FORWARD_CAM = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _PAIR_HEADINGS_DEG = {2: (0,), 4: (0, 180), 6: (0, 120, 240), 8: (0, 180, 90, 270)}
 
 
+@cache
 def reference_rig(cameras: int = 4) -> Rig:
     """2, 4, 6 or 8 fisheye cameras of 752 x 480 pixels and 185 degrees, as 20 cm pairs.
 
@@ -27,7 +30,7 @@ def reference_rig(cameras: int = 4) -> Rig:
         raise InputError(f"cameras: the reference rig has 2, 4, 6 or 8 cameras, not {cameras}")
     mounts = [
         pose(rotation_exp([0, 0, math.radians(heading)]))
-        @ pose(_R_BODY_FORWARD_CAM, (_REACH, side * _BASELINE / 2, -0.04))
+        @ pose(_R_DRONE_FORWARD_CAM, (_REACH, side * _BASELINE / 2, -0.04))
         for heading in _PAIR_HEADINGS_DEG[cameras]
         for side in (1, -1)
     ]
@@ -37,6 +40,16 @@ def reference_rig(cameras: int = 4) -> Rig:
         antenna=np.array([-0.06, 0.02, 0.24]),
         T_body_ins=pose(rotation_exp(np.radians([0.8, -1.2, 2.0])), (0.04, -0.03, 0.09)),
     )
+
+
+def mounting(rig: Rig) -> Floats:
+    """`R_drone_body`: the quarter turns that best make the first camera look forward, upright.
+
+    The drone has x forward and z up, but a rig's body may be an optical frame or an IMU on edge.
+    """
+    turns = np.rint(Rotation.create_group("O").as_matrix())
+    agreement = np.sum(turns @ rig.T_body_cams[0, :3, :3] * _R_DRONE_FORWARD_CAM, axis=(1, 2))
+    return np.asarray(turns[np.argmax(agreement)])
 
 
 def _fisheye(index: int, T_body_cam: Pose) -> Camera:

@@ -20,12 +20,11 @@ PathName = Literal["lap", "eight", "out-and-back", "hover", "indoor-loops"]
 SceneName = Literal["town", "twins", "room"]
 Share = Annotated[float, Field(ge=0, le=1)]
 Vector = tuple[float, float, float]
+Deviations = tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat]
 
 
 class _Options(BaseModel):
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def but(self, **changes: object) -> Self:
         """A copy with some options changed."""
@@ -71,13 +70,9 @@ class Gnss(_Options):
     seed: NonNegativeInt = 0
     """Draws other noise for the same flight."""
     rate: Annotated[float, Field(gt=0, le=1000)] = 10.0
-    noise: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.02, 0.02, 0.03)
+    noise: Deviations = (0.02, 0.02, 0.03)
     """East, north and up, in metres."""
-    attitude_noise_deg: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (
-        0.2,
-        0.2,
-        0.4,
-    )
+    attitude_noise_deg: Deviations = (0.2, 0.2, 0.4)
     """Roll, pitch and yaw."""
     bias: NonNegativeFloat = 0.0
     """The standard deviation of a slowly varying position error, in metres."""

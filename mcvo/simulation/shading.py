@@ -14,6 +14,7 @@ PIXELS = TILE * TILE
 
 _f = np.float32
 _ZERO, _HALF, _ONE, _TINY = _f(0), _f(0.5), _f(1), _f(1e-18)
+_ONES = np.ones(PIXELS, np.float32)
 _HORIZON = _f(1e-6)
 """The least inverse distance."""
 _MAX_TAPS = _f(4)
@@ -40,12 +41,12 @@ def shade(
     out: Floats,
 ) -> None:
     """Add one panel's brightness to `out` (PIXELS,), in proportion to its `coverage`."""
-    area = _total(coverage, np.ones(PIXELS, np.float32))
+    area = _total(coverage, _ONES)
     if area == 0:
         return
     u, v, span_u, span_v, size, elongation = _footprints(rays, tile, view)
     taps = max(int(_total(elongation, coverage) / area + 0.3), 1)
-    level, shrink, blend = _choose_levels(size)
+    layout, shrink = _choose_levels(size, levels)
     width, height = _f(levels[0, 1] - 2), _f(levels[0, 2] - 2)
     x, y = np.empty(PIXELS, np.float32), np.empty(PIXELS, np.float32)
     for tap in range(taps):
@@ -53,7 +54,7 @@ def shade(
         for i in range(PIXELS):  # Counting its border, a level's first texel is centred on 1.
             x[i] = _clamp(u[i] + along * span_u[i], _ZERO, width) * shrink[i] + _HALF
             y[i] = _clamp(v[i] + along * span_v[i], _ZERO, height) * shrink[i] + _HALF
-        values = _interpolate(_fetch(texels, levels, level, x, y), x, y, blend)
+        values = _interpolate(_fetch(texels, layout, x, y), x, y, size, shrink)
         for i in range(PIXELS):
             out[i] += weight * coverage[i] * values[i]
 
@@ -89,7 +90,7 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
     a_y, b_y, c_y = _project(view, tile[2, 0], tile[2, 1], tile[2, 2])
     for i in range(PIXELS):
         a, b, c = _project(view, rays[0, i], rays[1, i], rays[2, i])
-        depth = _ONE / max(c, _HORIZON)
+        depth = _ONE / _clamp(_f(c), _HORIZON, _ONE / _HORIZON)
         u, v = a * depth, b * depth
         u_x, u_y, v_x, v_y = a_x - u * c_x, a_y - u * c_y, b_x - v * c_x, b_y - v * c_y
         uu, uv, vv = u_x * u_x + u_y * u_y, u_x * v_x + u_y * v_y, v_x * v_x + v_y * v_y
@@ -98,48 +99,56 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
         major, minor = depth * np.sqrt(mean + spread), depth * np.sqrt(abs(mean - spread))
         width = max(max(minor, major / _MAX_TAPS), _ONE)
         span = np.sqrt(_HALF * max(major * major - width * width, _ZERO))
+        cos_twice = half / spread  # Of the major axis's angle.
         out[0, i], out[1, i] = u, v
-        out[2, i] = span * np.sqrt(abs(_ONE + half / spread))
-        out[3, i] = (span if uv > _ZERO else -span) * np.sqrt(abs(_ONE - half / spread))
+        out[2, i] = span * np.sqrt(abs(_ONE + cos_twice))
+        out[3, i] = (span if uv > _ZERO else -span) * np.sqrt(abs(_ONE - cos_twice))
         out[4, i] = _clamp(_TAP_SIZE * width, _ONE, _COARSEST)
         out[5, i] = _clamp(major / width, _ONE, _MAX_TAPS)
     return out[0], out[1], out[2], out[3], out[4], out[5]
 
 
 @kernel
-def _choose_levels(size: Floats) -> tuple[Ints, Floats, Floats]:
-    """floor(log2(size)), 2^-level and size / 2^level - 1, read from the bits of each float."""
-    level = np.empty(PIXELS, np.uint32)
-    shrink, blend = np.empty(PIXELS, np.float32), np.empty(PIXELS, np.float32)
-    size_bits, shrink_bits = size.view(np.uint32), shrink.view(np.uint32)
-    for i in range(PIXELS):
-        level[i] = (size_bits[i] >> 23) - 127
-        shrink_bits[i] = (127 - level[i]) << 23
-    for i in range(PIXELS):
-        blend[i] = size[i] * shrink[i] - _ONE
-    return level, shrink, blend
+def _choose_levels(size: Floats, levels: Ints) -> tuple[Ints, Floats]:
+    """Of level l = floor(log2(size)): its start and width (2, PIXELS), and 2^-l (PIXELS,)."""
+    layout, shrink = np.empty((2, PIXELS), np.uint32), np.empty(PIXELS, np.float32)
+    for level in range(LEVELS):
+        start, width, texel = levels[level, 0], levels[level, 1], _f(1 << level)
+        reached = _ZERO
+        for i in range(PIXELS):
+            if size[i] >= texel:
+                layout[0, i], layout[1, i], shrink[i] = start, width, _ONE / texel
+                reached += _ONE
+        if not reached:
+            break
+    return layout, shrink
 
 
 @kernel
-def _fetch(texels: Ints, levels: Ints, level: Ints, x: Floats, y: Floats) -> Ints:
-    """The four texels (4, PIXELS) round each (x, y), in reading order."""
-    corners = np.empty((4, PIXELS), np.uint16)
+def _fetch(texels: Ints, layout: Ints, x: Floats, y: Floats) -> Ints:
+    """The two texels above and the two below each (x, y), as pairs in 32 bits (2, PIXELS)."""
+    pairs, one = np.empty((2, PIXELS), np.uint32), np.uint32(1)
     for i in range(PIXELS):
-        width, one = levels[level[i], 1], np.uint32(1)
-        at = levels[level[i], 0] + np.uint32(np.int32(y[i])) * width + np.uint32(np.int32(x[i]))
-        a, b, c, d = texels[at], texels[at + one], texels[at + width], texels[at + width + one]
-        corners[0, i], corners[1, i], corners[2, i], corners[3, i] = a, b, c, d
-    return corners
+        pairs[0, i] = layout[0, i] + np.int32(y[i]) * layout[1, i] + np.int32(x[i])
+        pairs[1, i] = pairs[0, i] + layout[1, i]
+    for row in range(2):  # The one loop that cannot vectorize: it swaps addresses for texels.
+        for i in range(PIXELS):
+            pairs[row, i] = texels[pairs[row, i]] | texels[pairs[row, i] + one] << 16
+    return pairs
 
 
 @kernel
-def _interpolate(corners: Ints, x: Floats, y: Floats, blend: Floats) -> Floats:
+def _interpolate(pairs: Ints, x: Floats, y: Floats, size: Floats, shrink: Floats) -> Floats:
     """Trilinear: between the two levels in each texel, then between the four texels."""
     values = np.empty(PIXELS, np.float32)
     for i in range(PIXELS):
-        right, below = x[i] - np.floor(x[i]), y[i] - np.floor(y[i])
-        top = _mix(_unpack(corners[0, i], blend[i]), _unpack(corners[1, i], blend[i]), right)
-        bottom = _mix(_unpack(corners[2, i], blend[i]), _unpack(corners[3, i], blend[i]), right)
+        right, below, blend = (
+            x[i] - np.floor(x[i]),
+            y[i] - np.floor(y[i]),
+            size[i] * shrink[i] - _ONE,
+        )
+        top = _mix(_unpack(pairs[0, i], blend), _unpack(pairs[0, i] >> 16, blend), right)
+        bottom = _mix(_unpack(pairs[1, i], blend), _unpack(pairs[1, i] >> 16, blend), right)
         values[i] = _mix(top, bottom, below)
     return values
 

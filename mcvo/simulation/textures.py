@@ -110,7 +110,9 @@ def _draw_track(rng: np.random.Generator, canvas: Image, width: int) -> None:
     start, bend, end = rng.uniform(-0.3, 1.3, (3, 2)) * canvas.shape[::-1]
     s = np.linspace(0, 1, 60)[:, None]
     curve = (1 - s) ** 2 * start + 2 * s * (1 - s) * bend + s**2 * end
-    cv2.polylines(canvas, [curve.astype(np.int32)], False, (rng.uniform(60, 170),), width)
+    cv2.polylines(
+        canvas, [curve.astype(np.int32)], False, (rng.uniform(60, 170),), width, cv2.LINE_AA
+    )
 
 
 def _draw_window(rng: np.random.Generator, pane: Image, frame: int) -> None:

@@ -5,6 +5,7 @@ import pytest
 
 from mcvo.geometry.poses import angle, inverse, pose, rotation_exp
 from mcvo.measurements import Frame, GnssPose, ImuSample
+from mcvo.rig import Rig
 from mcvo.simulation import Faults, Flight, Gnss, Knock, Outage, Scenario, reference_rig
 from mcvo.simulation.motion import Motion
 from mcvo.simulation.scenes import build_world
@@ -99,6 +100,14 @@ def test_images_are_stamped_on_their_cameras_clock():
     stamps = [m.t_ns + 7_000_000 for m in flight if isinstance(m, Frame)]
     assert stamps == list(flight.truth.t_ns)
     assert flight.pose_at(stamps[1]) == pytest.approx(flight.truth.poses[1])
+
+
+def test_a_rig_whose_body_is_its_first_camera_is_flown_looking_forward():
+    rig = Rig((replace(RIG.cameras[0], T_body_cam=np.eye(4)),))
+    flight = Flight(Scenario(rig=rig, duration=0.2))
+    _, down, forward = flight.truth.poses[0, :3, :3].T
+    assert down[2] < -0.95 and forward[0] > 0.95
+    assert [type(measurement) for measurement in flight] == [Frame, Frame]
 
 
 def test_dead_cameras_fall_silent_and_a_share_of_images_is_dropped(frames):

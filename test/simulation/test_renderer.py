@@ -67,7 +67,7 @@ def test_silhouettes_move_by_fractions_of_a_pixel():
         pixel = (378 + step, 240 + 0.6 * step)
         world = World([panel_at(FISHEYE, pixel, 0.02, white)])
         error = centroid(renderer.render(world, T_MAP_CAM)) - pixel
-        assert np.abs(error).max() < 1 / 32  # Half a step of the 16 rays on an edge.
+        assert np.linalg.norm(error) < 0.03
 
 
 def test_a_fine_pattern_at_a_grazing_angle_is_an_even_grey():
