@@ -28,7 +28,7 @@ def plans_section(result: Result, evaluation: Evaluation | None) -> Html:
     points = points[np.isfinite(points).all(axis=1)]
     path = _moved(T_plan_map, result.smoothed.positions)
     if georeferenced:
-        plane = charts.Plane(names=("east", "north", "up"))
+        plane = charts.Plane(names=("east", "north", "height"))
     else:
         plane = charts.Plane.fitting(path, points)
     plan = _Plan(plane, T_plan_map)

@@ -81,7 +81,7 @@ def _evaluations(result: Result, truth: Trajectory) -> dict[str, Evaluation]:
 def _headline_figures(result: Result, online: Evaluation | None) -> dict[str, str]:
     held = sum(state in (State.TRACKING, State.DEGRADED) for state in result.states)
     duration = (result.online.t_ns[-1] - result.online.t_ns[0]) / 1e9
-    figures = {"Position RMSE, online": length(online.rmse)} if online else {}
+    figures = {"Online RMSE": length(online.rmse)} if online else {}
     figures[f"Path, in {duration:.1f} s"] = length(result.smoothed.length)
     figures[f"Tracked, of {len(result.online):,} sets"] = number(
         np.floor(1000 * held / len(result.online)) / 10, ".1f", "%"
