@@ -1,0 +1,51 @@
+# Each target sets up what it needs in $(VENV). `make test ARGS="-k lens"` passes options to pytest.
+
+VENV ?= .venv
+JOBS ?= 2
+PYTHON ?= $(shell for python in python3 python3.12 python3.11; do \
+	$$python -c 'import sys; assert (3, 11) <= sys.version_info < (3, 13)' 2>/dev/null \
+	&& echo $$python && break; done)
+
+BIN := $(VENV)/bin
+# The message libraries of a sourced ROS are built for NumPy 1. Without one, ROS comes from PyPI.
+INSTALL := $(BIN)/python -m pip install --quiet $(if $(ROS_DISTRO),"numpy<2") --editable
+TEST_EXTRAS := test$(if $(ROS_DISTRO),,,ros)
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/.demo
+	$(BIN)/mcvo demo $(ARGS)
+
+# Plugins are named, because those of a sourced ROS do not load in a current pytest.
+test: $(VENV)/.test
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/python -m pytest -p xdist.plugin -n $(JOBS) --dist loadfile $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Numba keeps its compiled kernels in __pycache__. Results and $(VENV) stay.
+clean:
+	rm -rf build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	find . -name '.?*' -prune -o -name __pycache__ -prune -exec rm -rf {} +
+
+$(BIN)/pip:
+	$(if $(PYTHON),,$(error mcvo needs Python 3.11 or 3.12; name one with PYTHON=/path/to/python))
+	@# Debian and Ubuntu ship venv without its copy of pip; the system's pip can supply one.
+	$(PYTHON) -m venv $(VENV) || $(PYTHON) -m pip --python $(BIN)/python install --quiet pip
+
+$(VENV)/.demo: setup.py | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.test: setup.py | $(BIN)/pip
+	$(INSTALL) ".[$(TEST_EXTRAS)]"
+	touch $@
+
+# mypy reads the types of all that the tests install, ROS included.
+$(VENV)/.lint: $(VENV)/.test
+	$(INSTALL) ".[lint]"
+	touch $@
