@@ -1,7 +1,7 @@
-"""Array type aliases, and the decorator that compiles a function into a kernel."""
+"""Array type aliases, tables of parallel arrays, and the decorator that compiles a kernel."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar, cast
 
 import numba
 import numpy as np
@@ -15,6 +15,31 @@ Image = NDArray[np.uint8]
 """A grey image, (height, width)."""
 Pose = Floats
 """A rigid motion, (4, 4). `T_a_b` maps points in frame b to frame a."""
+
+
+class Table:
+    """The base of dataclasses whose fields are all arrays with one row per item."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    @classmethod
+    def concatenate(cls, tables: Sequence[Self]) -> Self:
+        """The rows of one or more tables, in order."""
+        columns = zip(*(vars(table).values() for table in tables), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+
+def look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
+    """The rows of those `wanted` ids that are in `sorted_ids`, and which those are."""
+    rows = np.searchsorted(sorted_ids, wanted)
+    found = rows < len(sorted_ids)
+    found[found] = sorted_ids[rows[found]] == wanted[found]
+    return rows[found], found
+
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

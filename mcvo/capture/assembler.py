@@ -1,0 +1,127 @@
+"""Group the cameras' images into frame sets by their stamps."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from statistics import median
+
+from mcvo.arrays import Image
+from mcvo.config import CaptureConfig
+from mcvo.errors import InputError
+from mcvo.measurements import Frame, FrameSet
+from mcvo.rig import Rig
+
+_MAX_OPEN_SETS = 32
+_MISSES_UNTIL_DEAD = 3
+
+
+@dataclass
+class CameraCounts:
+    """What became of one camera's images."""
+
+    received: int = 0
+    late: int = 0
+    """Dropped for a wild stamp, or because their set had gone or had this camera's image."""
+    missing: int = 0
+    """Sets that went without this camera."""
+    missing_in_a_row: int = 0
+    newest_ns: int | None = None
+
+
+@dataclass
+class _OpenSet:
+    t_ns: int
+    stamps: dict[int, int] = field(default_factory=dict)
+    images: dict[int, Image] = field(default_factory=dict)
+
+
+class Assembler:
+    """Releases frame sets in time order, each as soon as no more of its images can be expected.
+
+    A camera is not waited for once it has sent a later image, or when patience has run out. One
+    that has missed several sets in a row counts as dead and delays nothing until it sends again.
+    Sets are stamped on the IMU's clock, with Kalibr's time shift applied.
+    """
+
+    def __init__(self, rig: Rig, config: CaptureConfig) -> None:
+        self._rig, self._config = rig, config
+        self.counts = [CameraCounts() for _ in rig.cameras]
+        self._open: list[_OpenSet] = []
+        self._released_ns: int | None = None
+        self._periods: deque[int] = deque(maxlen=15)
+
+    def add(self, frame: Frame) -> list[FrameSet]:
+        """Take an image, and return the sets that are ready."""
+        camera, counts = self._rig.cameras[frame.camera], self.counts[frame.camera]
+        if frame.image.shape != (camera.height, camera.width):
+            raise InputError(
+                f"{camera.name} delivers {frame.image.shape[1]} x {frame.image.shape[0]} images but "
+                f"is calibrated for {camera.width} x {camera.height}; use the matching rig file"
+            )
+        t_ns = frame.t_ns + camera.time_shift_ns
+        counts.received += 1
+        if counts.newest_ns is not None and counts.newest_ns - t_ns > self._config.patience_ms * 1e6:
+            self._withdraw(frame.camera, t_ns)
+        if counts.newest_ns is None or t_ns > counts.newest_ns:
+            if counts.newest_ns is not None:
+                self._periods.append(t_ns - counts.newest_ns)
+            counts.newest_ns, counts.missing_in_a_row = t_ns, 0
+        if not self._file(frame, t_ns):
+            counts.late += 1
+        ready = []
+        while self._open and self._is_ready(self._open[0]):
+            ready.append(self._release())
+        return ready
+
+    def flush(self) -> list[FrameSet]:
+        """All sets that are still waiting: for the end of a recording, or a timeout."""
+        return [self._release() for _ in range(len(self._open))]
+
+    @property
+    def _tolerance_ns(self) -> float:
+        limit = self._config.tolerance_ms * 1e6
+        return min(limit, 0.4 * median(self._periods)) if self._periods else limit
+
+    def _file(self, frame: Frame, t_ns: int) -> bool:
+        """Put an image in its set, if it is not too late for that."""
+        if self._released_ns is not None and t_ns <= self._released_ns + self._tolerance_ns:
+            return False
+        home = min(self._open, key=lambda candidate: abs(candidate.t_ns - t_ns), default=None)
+        if home is None or abs(home.t_ns - t_ns) > self._tolerance_ns:
+            home = _OpenSet(t_ns)
+            self._open = sorted([*self._open, home], key=lambda candidate: candidate.t_ns)
+        if frame.camera in home.images:
+            return False
+        home.stamps[frame.camera], home.images[frame.camera] = t_ns, frame.image
+        return True
+
+    def _withdraw(self, camera: int, after_ns: int) -> None:
+        """Drop images stamped far ahead of their successor; they would use up all patience."""
+        for waiting in self._open:
+            if waiting.stamps.get(camera, after_ns) > after_ns:
+                del waiting.stamps[camera], waiting.images[camera]
+                self.counts[camera].late += 1
+        self._open = [waiting for waiting in self._open if waiting.images]
+        self.counts[camera].newest_ns = None
+
+    def _is_ready(self, oldest: _OpenSet) -> bool:
+        waited_ms = (self._open[-1].t_ns - oldest.t_ns) / 1e6
+        if waited_ms > self._config.patience_ms or len(self._open) > _MAX_OPEN_SETS:
+            return True
+        return all(
+            camera in oldest.images
+            or counts.missing_in_a_row >= _MISSES_UNTIL_DEAD
+            or (counts.newest_ns is not None and counts.newest_ns > oldest.t_ns)
+            for camera, counts in enumerate(self.counts)
+        )
+
+    def _release(self) -> FrameSet:
+        done = self._open.pop(0)
+        for camera, counts in enumerate(self.counts):
+            if camera not in done.images:
+                counts.missing += 1
+                counts.missing_in_a_row += 1
+        t_ns = done.stamps[min(done.stamps)]
+        if self._released_ns is not None:
+            t_ns = max(t_ns, self._released_ns + 1)
+        self._released_ns = t_ns
+        return FrameSet(t_ns, tuple(done.images.get(c) for c in range(len(self.counts))))

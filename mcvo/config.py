@@ -1,0 +1,108 @@
+"""Every setting, once. `--set`, config files, ROS parameters and the reference page come from here."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+def _setting(default: Any, description: str, low: float | None = None, high: float | None = None) -> Any:
+    return Field(default=default, description=description, ge=low, le=high)
+
+
+class _Group(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class CaptureConfig(_Group):
+    """How images become frame sets."""
+
+    tolerance_ms: float = _setting(
+        20.0,
+        "Images this close in time are one exposure. At most 0.4 frame periods are used.",
+        0.0, 500.0,
+    )
+    patience_ms: float = _setting(
+        150.0, "How long a set waits for a late camera, in the time of the stamps.", 0.0, 5000.0
+    )
+
+
+class TrackingConfig(_Group):
+    """How corners are found, followed and matched."""
+
+    points_per_camera: int = _setting(200, "The number of tracks to keep up.", 20, 2000)
+    threads: int = _setting(0, "Cameras tracked at once; 0 is one per core.", 0, 64)
+    min_gradient: float = _setting(
+        1.5, "The weakest corner: its RMS grey-level slope in its weaker direction.", 0.1, 50.0
+    )
+    min_correlation: float = _setting(
+        0.8, "The least correlation of a tracked or matched patch with its template.", 0.3, 1.0
+    )
+    stereo_ratio: float = _setting(
+        0.7, "The best stereo candidate's patch distance over the second best's, at most.", 0.1, 1.0
+    )
+    epipolar_sigma_px: float = _setting(
+        0.5, "The calibration error that the coplanarity test allows for.", 0.0, 10.0
+    )
+    min_depth_baselines: float = _setting(
+        3.0, "The nearest stereo point, in baselines of its pair.", 1.0, 100.0
+    )
+    pixel_sigma: float = _setting(0.1, "The least standard deviation of an image point.", 0.01, 5.0)
+
+
+class ResectionConfig(_Group):
+    """How each frame set gets its pose, and which become keyframes."""
+
+    min_points: int = _setting(12, "The fewest agreeing rays that make a pose.", 6, 500)
+    huber_sigmas: float = _setting(1.5, "Residuals past this lose weight.", 0.5, 10.0)
+    min_weight: float = _setting(0.25, "A track whose weight falls below this ends.", 0.01, 0.9)
+    keyframe_distance_m: float = _setting(1.0, "Travel that makes a keyframe.", 0.01, 100.0)
+    keyframe_angle_deg: float = _setting(30.0, "Rotation that makes a keyframe.", 1.0, 120.0)
+    keyframe_parallax_deg: float = _setting(
+        3.0, "Parallax of the nearer scene points that makes a keyframe sooner.", 0.2, 45.0
+    )
+    keyframe_overlap: float = _setting(
+        0.7, "A keyframe is made when less than this share of the tracks is in the last.", 0.1, 0.99
+    )
+
+
+class BackendConfig(_Group):
+    """How keyframes are adjusted."""
+
+    window: int = _setting(36, "Keyframes kept in full detail, at most.", 8, 200)
+    batch_keyframes: int = _setting(5, "The first keyframes, adjusted in a batch.", 1, 7)
+    blacklist_sigmas: float = _setting(6.0, "A residual past this blacklists its point.", 2.0, 50.0)
+    graph_window: int = _setting(
+        500, "Keyframes that GNSS and loops can move in flight, at most.", 50, 100000
+    )
+
+
+class ImuConfig(_Group):
+    """How the IMU is used. Its noise densities belong to the rig file."""
+
+    enabled: bool = _setting(True, "Use the IMU if there is one.")
+    max_coast_s: float = _setting(3.0, "How long the IMU alone may carry the pose.", 0.0, 60.0)
+    gravity: float = _setting(9.81, "The magnitude of gravity in m/s^2.", 1.0, 30.0)
+
+
+class GnssConfig(_Group):
+    """How poses and fixes of a GNSS unit are used."""
+
+    enabled: bool = _setting(True, "Use GNSS poses or fixes if there are any.")
+
+
+class LoopsConfig(_Group):
+    """How places are recognized."""
+
+    enabled: bool = _setting(True, "Close loops and relocalize.")
+
+
+class Config(_Group):
+    """All settings, by stage."""
+
+    capture: CaptureConfig = CaptureConfig()
+    tracking: TrackingConfig = TrackingConfig()
+    resection: ResectionConfig = ResectionConfig()
+    backend: BackendConfig = BackendConfig()
+    imu: ImuConfig = ImuConfig()
+    gnss: GnssConfig = GnssConfig()
+    loops: LoopsConfig = LoopsConfig()

@@ -1,0 +1,71 @@
+"""Bundle adjustment of poses and homogeneous points (Schneider 2013), in one batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from mcvo.arrays import Floats
+from mcvo.geometry.elimination import eliminate_points, pose_columns
+from mcvo.geometry.intersection import intersect
+from mcvo.geometry.observations import Observations, huber_weights, linearize
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import exp
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """What rays say about K poses once the points are gone: the best step is H^-1 g, (6 K,)."""
+
+    H: Floats
+    g: Floats
+    points: ScenePoints
+    errors: Floats
+    """(N,) The length of each ray's residual, in standard deviations."""
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """The result of a bundle adjustment."""
+
+    poses: Floats
+    points: ScenePoints
+    covariance: Floats
+    """(6 K, 6 K), with the first pose as the datum."""
+    variance_factor: float
+
+
+def reduce(poses: Floats, seen: Observations, huber: float = np.inf) -> Reduced:
+    """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points."""
+    starts, rows = seen.groups()
+    points = intersect(poses, seen, huber)
+    linear = linearize(poses, seen, points, rows)
+    errors = linear.errors
+    if np.isfinite(huber):
+        linear = linear.weighted(huber_weights(errors, huber))
+    columns = pose_columns(seen.views)
+    H, g = eliminate_points(
+        starts, linear.residuals, linear.by_point, linear.by_pose, columns, 6 * len(poses)
+    )
+    return Reduced(H, g, points, errors)
+
+
+def adjust(poses: Floats, seen: Observations, huber: float = np.inf, iterations: int = 20) -> Adjusted:
+    """Gauss-Newton from approximate `poses`, of which the first stays fixed.
+
+    The points need no approximate values, as each iteration intersects them anew. A direction
+    that the rays leave open keeps its approximate value.
+    """
+    for _ in range(iterations):
+        reduced = reduce(poses, seen, huber)
+        factor = linalg.cho_factor(reduced.H[6:, 6:] + np.eye(len(reduced.g) - 6))
+        step = linalg.cho_solve(factor, reduced.g[6:])
+        poses = poses @ np.array([np.eye(4), *map(exp, step.reshape(-1, 6))])
+        if step @ reduced.g[6:] < 0.01:
+            break
+    reduced = reduce(poses, seen, huber)
+    covariance = np.zeros_like(reduced.H)
+    covariance[6:, 6:] = linalg.cho_solve(factor, np.eye(len(step)))
+    redundancy = 2 * len(seen) - 3 * len(reduced.points) - len(step)
+    variance_factor = float(reduced.errors @ reduced.errors) / max(redundancy, 1)
+    return Adjusted(poses, reduced.points, covariance, variance_factor)

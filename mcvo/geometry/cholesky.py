@@ -1,0 +1,35 @@
+"""Cholesky's method for the tiny systems inside kernels, where calling LAPACK would dominate."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, kernel
+
+
+@kernel
+def factorize(A: Floats) -> None:
+    """Overwrite the lower triangle of A with L, A = L L^T. NaN if A is not positive definite."""
+    for i in range(len(A)):
+        for j in range(i + 1):
+            rest = A[i, j]
+            for k in range(j):
+                rest -= A[i, k] * A[j, k]
+            A[i, j] = np.sqrt(rest) if i == j else rest / A[j, j]
+
+
+@kernel
+def solve_lower(L: Floats, b: Floats) -> None:
+    """Overwrite b with L^-1 b."""
+    for i in range(len(L)):
+        for k in range(i):
+            b[i] -= L[i, k] * b[k]
+        b[i] /= L[i, i]
+
+
+@kernel
+def solve(L: Floats, b: Floats) -> None:
+    """Overwrite b with (L L^T)^-1 b."""
+    solve_lower(L, b)
+    for i in range(len(L) - 1, -1, -1):
+        for k in range(i + 1, len(L)):
+            b[i] -= L[k, i] * b[k]
+        b[i] /= L[i, i]

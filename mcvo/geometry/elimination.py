@@ -1,0 +1,106 @@
+"""Schur's complement: normal equations from which the scene points have been eliminated."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints, kernel
+from mcvo.geometry import cholesky
+
+_DAMPING = 1e-6
+"""Keeps a direction of a point that its rays leave open from making the system singular."""
+
+
+def eliminate_points(
+    starts: Ints, residuals: Floats, by_point: Floats, by_unknowns: Floats, columns: Ints, size: int
+) -> tuple[Floats, Floats]:
+    """H (size, size) and g (size,), such that the least-squares step of the unknowns is H^-1 g.
+
+    Rays `starts[p]:starts[p + 1]` see point p. Ray i has `residuals[i]` (2,), and Jacobians
+    `by_point[i]` (2, 3) and `by_unknowns[i]` (2, K) for the unknowns `columns[i]` (K,). These may
+    be anything: poses, relative poses, intrinsics.
+    """
+    H, g = np.zeros((size, size)), np.zeros(size)
+    _eliminate(starts, residuals, by_point, by_unknowns, columns, H, g)
+    return np.tril(H) + np.tril(H, -1).T, g
+
+
+def pose_columns(views: Ints) -> Ints:
+    """The `columns` (N, 6) of rays that each depend on one pose."""
+    return 6 * views[:, None] + np.arange(6)
+
+
+@kernel
+def _eliminate(
+    starts: Ints, r: Floats, A: Floats, B: Floats, columns: Ints, H: Floats, g: Floats
+) -> None:
+    """Per point, with A^T A = L L^T and Y = L^-1 A^T B: H += B^T B - Y^T Y, and g likewise."""
+    L, Y = np.empty((3, 3)), np.zeros((3, len(g)))
+    y, row, touched = np.empty(3), np.empty(3), np.zeros(len(g) + 1, np.bool_)
+    runs = np.empty((len(g), 2), np.int64)
+    for p in range(len(starts) - 1):
+        _point_normal(A[starts[p] : starts[p + 1]], L)
+        y[:] = 0.0
+        low, high = len(g), 0
+        for i in range(starts[p], starts[p + 1]):
+            _add_ray(r, B, columns, i, H, g)
+            for k in range(2):
+                row[0], row[1], row[2] = A[i, k, 0], A[i, k, 1], A[i, k, 2]
+                cholesky.solve_lower(L, row)
+                for a in range(3):
+                    y[a] += row[a] * r[i, k]
+                    for j in range(columns.shape[1]):
+                        Y[a, columns[i, j]] += row[a] * B[i, k, j]
+            for j in range(columns.shape[1]):
+                touched[columns[i, j]] = True
+                low, high = min(low, columns[i, j]), max(high, columns[i, j])
+        _subtract_point(Y, y, runs[: _find_runs(touched, low, high, runs)], H, g)
+
+
+@kernel
+def _point_normal(A: Floats, L: Floats) -> None:
+    for a in range(3):
+        for b in range(a + 1):
+            total = _DAMPING if a == b else 0.0
+            for i in range(len(A)):
+                total += A[i, 0, a] * A[i, 0, b] + A[i, 1, a] * A[i, 1, b]
+            L[a, b] = total
+    cholesky.factorize(L)
+
+
+@kernel
+def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) -> None:
+    """H += B^T B in the lower triangle, and g -= B^T r."""
+    for a in range(columns.shape[1]):
+        g[columns[i, a]] -= B[i, 0, a] * r[i, 0] + B[i, 1, a] * r[i, 1]
+        for b in range(columns.shape[1]):
+            if columns[i, b] <= columns[i, a]:
+                H[columns[i, a], columns[i, b]] += B[i, 0, a] * B[i, 0, b] + B[i, 1, a] * B[i, 1, b]
+
+
+@kernel
+def _find_runs(touched: Ints, low: int, high: int, runs: Ints) -> int:
+    """List the (start, end) of each stretch of touched columns, clear them, and count them."""
+    count, start = 0, -1
+    for column in range(low, high + 2):
+        if touched[column] and start < 0:
+            start = column
+        elif not touched[column] and start >= 0:
+            runs[count, 0], runs[count, 1] = start, column
+            count, start = count + 1, -1
+        touched[column] = False
+    return count
+
+
+@kernel
+def _subtract_point(Y: Floats, y: Floats, runs: Ints, H: Floats, g: Floats) -> None:
+    """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns in `runs`; then Y = 0."""
+    for m in range(len(runs)):
+        for a in range(runs[m, 0], runs[m, 1]):
+            y0, y1, y2 = Y[0, a], Y[1, a], Y[2, a]
+            g[a] += y0 * y[0] + y1 * y[1] + y2 * y[2]
+            for n in range(m + 1):
+                # Unsigned indices spare Numba's check for negative ones, so the loop vectorizes.
+                for b in range(np.uint64(runs[n, 0]), np.uint64(min(runs[n, 1], a + 1))):
+                    H[a, b] -= y0 * Y[0, b] + y1 * Y[1, b] + y2 * Y[2, b]
+    for m in range(len(runs)):
+        for a in range(runs[m, 0], runs[m, 1]):
+            Y[0, a] = Y[1, a] = Y[2, a] = 0.0

@@ -1,0 +1,121 @@
+"""What the stages pass to each other. Each message stands alone, so that any may be lost."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Ints, Pose, Table
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.points import ScenePoints
+from mcvo.result import State
+from mcvo.rig import Rig
+
+
+def _no_ids() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Tracks(Table):
+    """N image points of all cameras. The two halves of a stereo match share an id."""
+
+    ids: Ints
+    cameras: Ints
+    pixels: Floats
+    flow: Floats
+    """(N, 2) How far each moved since the camera's last image."""
+    rays: Floats
+    """(N, 3) In the camera's frame."""
+    covariance: Floats
+    """(N, 2, 2) In the ray's tangent plane."""
+
+    @classmethod
+    def empty(cls) -> Self:
+        """No tracks."""
+        shapes = ((0, 2), (0, 2), (0, 3), (0, 2, 2))
+        return cls(_no_ids(), _no_ids(), *map(np.zeros, shapes))
+
+    def observations(self, rig: Rig, view: int = 0) -> Observations:
+        """As rays of the whole rig, in the same order."""
+        T_body_cam = rig.T_body_cams[self.cameras]
+        return Observations.of(self.ids, view, T_body_cam, self.rays, self.covariance)
+
+
+@dataclass(frozen=True)
+class TrackedSet:
+    """Tracking to resection: the tracks of one frame set, by rising id."""
+
+    t_ns: int
+    tracks: Tracks
+    present: Bools
+    """(C,) Which cameras gave an image."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Resection to everyone: where the rig is. Covariances follow `mcvo.geometry.poses`."""
+
+    t_ns: int
+    state: State
+    T_odom_body: Pose
+    """Smooth, but drifts."""
+    odom_covariance: Floats
+    T_map_body: Pose
+    """Corrected by GNSS and loops, so it may jump."""
+    map_covariance: Floats
+    twist: Floats
+    """(6,) Angular, then linear velocity in the body frame."""
+    twist_covariance: Floats
+    keyframe_ns: int
+    """The time of the latest keyframe, which also names it; 0 before the first."""
+    T_keyframe_body: Pose
+    keyframe_covariance: Floats
+    """The covariance of `T_keyframe_body`."""
+    georeferenced: bool = False
+    imu_trusted: bool = False
+    resets: int = 0
+    """How often tracking was lost and begun anew."""
+
+
+@dataclass(frozen=True)
+class Keyframe:
+    """Resection to backend: a frame set worth adjusting."""
+
+    t_ns: int
+    segment_ns: int
+    """The first keyframe since tracking last began."""
+    T_chain_body: Pose
+    """In the resection's own frame, which nothing corrects: only differences mean something."""
+    T_odom_body: Pose
+    T_map_body: Pose
+    covariance: Floats
+    """Of the motion since the keyframe before."""
+    tracks: Tracks
+
+
+@dataclass(frozen=True)
+class Resected:
+    """All that resection makes of one frame set."""
+
+    estimate: Estimate
+    keyframe: Keyframe | None = None
+    rejected: Ints = field(default_factory=_no_ids)
+    """Back to tracking: the ids to give up."""
+
+
+@dataclass(frozen=True)
+class MapUpdate:
+    """Backend to resection: the refined map, relative to one keyframe so that it may come late."""
+
+    keyframe_ns: int
+    T_odom_keyframe: Pose
+    T_map_keyframe: Pose
+    covariance: Floats
+    """Of `T_map_keyframe`."""
+    georeferenced: bool = False
+    origin: tuple[float, float, float] | None = None
+    """Latitude, longitude and ellipsoidal height of the map frame, if known."""
+    points: ScenePoints = field(default_factory=ScenePoints.empty)
+    """In the keyframe's body frame."""
+    blacklist: Ints = field(default_factory=_no_ids)

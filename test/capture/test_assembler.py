@@ -1,0 +1,135 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mcvo.capture import Assembler
+from mcvo.config import CaptureConfig
+from mcvo.errors import InputError
+from mcvo.measurements import Frame
+from mcvo.rig import Rig
+from mcvo.simulation import reference_rig
+
+MS = 1_000_000
+START = 1_700_000_000_000 * MS
+RIG = Rig(tuple(replace(camera, width=2, height=1) for camera in reference_rig().cameras))
+ALL = [0, 1, 2, 3]
+
+
+def frame(camera, exposure, period_ms=100, jitter_ms=0):
+    """Its two pixels say whose it is."""
+    t_ns = START + round((exposure * period_ms + jitter_ms) * MS)
+    return Frame(t_ns, camera, np.array([[camera, exposure % 256]], np.uint8))
+
+
+def contents(frame_set):
+    """The exposure and the cameras of a set, which must hold one exposure, each in its place."""
+    found = {c: image[0] for c, image in enumerate(frame_set.images) if image is not None}
+    assert all(camera == pixels[0] for camera, pixels in found.items())
+    (exposure,) = {pixels[1] for pixels in found.values()}
+    return exposure, list(found)
+
+
+def feed(assembler, frames):
+    return [frame_set for one in frames for frame_set in assembler.add(one)]
+
+
+def expose(assembler, exposure, cameras=ALL):
+    return [contents(s) for s in feed(assembler, [frame(c, exposure) for c in cameras])]
+
+
+@pytest.fixture
+def assembler():
+    return Assembler(RIG, CaptureConfig())
+
+
+@given(st.lists(st.permutations(ALL), min_size=1, max_size=8), st.randoms(use_true_random=False))
+def test_a_whole_set_leaves_with_its_last_image_under_the_first_cameras_stamp(orders, random):
+    assembler = Assembler(RIG, CaptureConfig())
+    for exposure, order in enumerate(orders):
+        frames = [frame(c, exposure, jitter_ms=random.uniform(-9, 9)) for c in order]
+        assert not feed(assembler, frames[:-1])
+        (ready,) = assembler.add(frames[-1])
+        assert contents(ready) == (exposure, ALL)
+        assert ready.t_ns == frames[order.index(0)].t_ns
+
+
+@given(st.lists(st.lists(st.sampled_from(ALL), unique=True), max_size=20))
+@settings(max_examples=200)
+def test_missing_images_give_partial_sets_and_never_a_stall(exposures):
+    assembler, released = Assembler(RIG, CaptureConfig()), []
+    for exposure, cameras in enumerate(exposures):
+        released += expose(assembler, exposure, cameras)
+        overdue = [e for e in range(exposure - 1) if exposures[e]] if cameras else []
+        assert set(overdue) <= {e for e, _ in released}
+    released += map(contents, assembler.flush())
+    assert [e for e, _ in released] == [e for e, cameras in enumerate(exposures) if cameras]
+    for camera, counts in enumerate(assembler.counts):
+        assert counts.missing == sum(camera not in cameras for _, cameras in released)
+        assert counts.late <= len(exposures) // 4  # At most the one with which it came back.
+
+
+@given(st.lists(st.integers(0, 190), min_size=4, max_size=4), st.sampled_from([10, 50, 100]))
+def test_a_camera_that_lags_within_the_patience_loses_nothing(lags_ms, period_ms):
+    assembler = Assembler(RIG, CaptureConfig(tolerance_ms=4, patience_ms=200))
+    arrivals = sorted((e * period_ms + lags_ms[c], c, e) for e in range(30) for c in ALL)
+    sets = feed(assembler, [frame(c, e, period_ms) for _, c, e in arrivals])
+    assert [contents(s) for s in sets] == [(e, ALL) for e in range(30)]
+
+
+@given(st.lists(st.tuples(st.sampled_from(ALL), st.integers(-50, 400)), max_size=80))
+@settings(max_examples=200)
+def test_whatever_arrives_time_rises_and_every_image_is_accounted_for(arrivals):
+    assembler = Assembler(RIG, CaptureConfig())
+    sets = feed(assembler, [frame(camera, t_ms, 1) for camera, t_ms in arrivals])
+    sets += assembler.flush()
+    assert np.all(np.diff([s.t_ns for s in sets]) > 0)
+    for camera, counts in enumerate(assembler.counts):
+        delivered = sum(s.images[camera] is not None for s in sets)
+        assert counts.received == delivered + counts.late == [c for c, _ in arrivals].count(camera)
+
+
+def test_a_dead_camera_delays_nothing_and_is_waited_for_again_once_it_sends(assembler):
+    for exposure in range(6):
+        expose(assembler, exposure, [0, 1, 2])
+    assert expose(assembler, 6, [0, 1, 2]) == [(6, [0, 1, 2])]
+    expose(assembler, 7)
+    assert expose(assembler, 8) == [(8, ALL)]
+
+
+def test_a_camera_that_lags_past_the_patience_costs_the_others_no_set(assembler):
+    released = []
+    for exposure in range(10, 30):
+        released += expose(assembler, exposure, [0, 1, 2]) + expose(assembler, exposure - 10, [3])
+    assert [e for e, cameras in released if cameras == [0, 1, 2]][:18] == list(range(10, 28))
+
+
+def test_a_repeated_image_is_counted_and_dropped(assembler):
+    assert expose(assembler, 0, [0, 0, 1, 2, 3, 3]) == [(0, ALL)]
+    assert [counts.late for counts in assembler.counts] == [1, 0, 0, 1]
+
+
+def test_fast_cameras_keep_their_exposures_apart(assembler):
+    sets = feed(assembler, [frame(c, e, period_ms=8) for e in range(20) for c in ALL])
+    assert [contents(s) for s in sets] == [(e, ALL) for e in range(20)]
+
+
+def test_one_wild_stamp_does_not_end_the_stream(assembler):
+    expose(assembler, 0)
+    assembler.add(frame(2, 1, jitter_ms=3_600_000))
+    released = [s for exposure in range(1, 10) for s in expose(assembler, exposure)]
+    assert released[-5:] == [(e, ALL) for e in range(5, 10)]
+
+
+def test_sets_are_stamped_on_the_imus_clock():
+    cameras = [replace(RIG.cameras[0], time_shift_ns=shift * MS) for shift in (30, -40)]
+    assembler = Assembler(Rig(tuple(cameras)), CaptureConfig())
+    (ready,) = feed(assembler, [frame(0, 0, jitter_ms=-30), frame(1, 0, jitter_ms=40)])
+    assert (ready.t_ns, contents(ready)) == (START, (0, [0, 1]))
+
+
+def test_an_image_of_the_wrong_size_is_named(assembler):
+    with pytest.raises(InputError, match=r"cam1 delivers 4 x 3 images .* for 2 x 1"):
+        assembler.add(Frame(START, 1, np.zeros((3, 4), np.uint8)))
