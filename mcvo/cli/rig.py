@@ -22,7 +22,7 @@ def show(
         Path | None, typer.Option(help="Also draw the rig, to a .png, .svg or .pdf file.")
     ] = None,
 ) -> None:
-    """Print a rig's cameras, fields of view, stereo pairs and IMU."""
+    """Print and draw a rig's cameras, fields of view, stereo pairs and IMU."""
     from mcvo.cli.rig_description import describe
     from mcvo.formats.rigs import load_rig
 

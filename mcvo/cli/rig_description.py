@@ -9,6 +9,9 @@ from mcvo.arrays import Floats
 from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.lens import equidistant_rays
 
+_TICKS = ((-90, 16), (0, 17), (90, 19), (180, 17))
+"""Each label of the panorama, and the columns that it takes."""
+
 
 def describe(rig: Rig) -> Iterator[str]:
     """The lines that `mcvo rig show` prints."""
@@ -28,6 +31,21 @@ def describe(rig: Rig) -> Iterator[str]:
     if not np.allclose(rig.T_body_ins, np.eye(4)):
         T = rig.T_body_ins
         yield f"GNSS/INS unit at {_vector(T[:3, 3])} m, x along {_vector(T[:3, 0])}"
+    if rig.cameras:
+        yield from _panorama(rig)
+
+
+def _panorama(rig: Rig) -> Iterator[str]:
+    """A drawing for the terminal: what each camera sees, in columns of 5 degrees."""
+    first, width = rig.cameras[0], max(len(camera.name) for camera in rig.cameras)
+    right, up = np.meshgrid(np.radians(range(-180, 181, 5)), np.radians([0, -30, 30, -60, 60]))
+    rays = np.stack([np.cos(up) * np.sin(right), -np.sin(up), np.cos(up) * np.cos(right)], axis=-1)
+    yield f"Views, in degrees to the right of {first.name} (# level with it, - only above or below)"
+    yield " " * (width + 3) + "-180" + "".join(f"{d:{n}}" for d, n in _TICKS)
+    for camera in rig.cameras:
+        seen = camera.in_view(rays @ first.T_body_cam[:3, :3].T @ camera.T_body_cam[:3, :3])
+        marks = np.select([seen[0], seen.any(axis=0)], ["#", "-"], ".")
+        yield f"  {camera.name:{width}} {''.join(marks)}"
 
 
 def _camera_lines(camera: Camera) -> Iterator[str]:

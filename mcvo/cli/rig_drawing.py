@@ -45,7 +45,8 @@ def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
     for pair in rig.pairs:
         ends = centres[[pair.first, pair.second]]
         axes.plot(*ends.T, "k--", linewidth=1, zorder=0)
-        axes.text(*ends.mean(axis=0), f"{pair.baseline:.3f} m", ha="center", va="bottom")
+        label, paper = f"{pair.baseline:.3f} m", {"color": "white", "pad": 1}
+        axes.text(*ends.mean(axis=0), label, ha="center", va="center", bbox=paper)
     if rig.imu:
         axes.plot(0, 0, "ks", label="IMU")
     if rig.antenna.any():
@@ -60,7 +61,7 @@ def _draw_coverage(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
     right, up = np.radians(azimuth), np.radians(elevation)
     rays = np.stack([np.cos(up) * np.cos(right), -np.cos(up) * np.sin(right), np.sin(up)], axis=-1)
     for index, camera in enumerate(rig.cameras):
-        seen = camera.project(rays @ R_view_body @ camera.T_body_cam[:3, :3])[1].astype(float)
+        seen = camera.in_view(rays @ R_view_body @ camera.T_body_cam[:3, :3]).astype(float)
         axes.contourf(azimuth, elevation, seen, [0.5, 1.5], colors=f"C{index}", alpha=0.15)
         axes.contour(azimuth, elevation, seen, [0.5], colors=f"C{index}", linewidths=1.2)
     axes.set(title="Fields of view", xlabel="right (degrees)", ylabel="up (degrees)", aspect=1)

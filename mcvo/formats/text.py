@@ -5,8 +5,10 @@ import csv
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,7 @@ _MARKS = (
 )
 # What word processors and web pages put in place of a space or a minus, and invisible marks.
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: "", 0x200B: "", 0x1A: ""}
+_MAX_HEADER_CHARACTERS = 20_000
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?\Z", re.ASCII)
 
 
@@ -42,7 +45,8 @@ def read_text(path: Path, max_bytes: int = limits.MAX_DOCUMENT_BYTES) -> str:
     text = _decode(data).rstrip("\0")  # A power loss leaves zeros at the end of a file.
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as plain text in UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # Pasted from Markdown.
 
 
 def _decode(data: bytes) -> str:
@@ -74,7 +78,14 @@ def natural_order(name: object) -> list[str | int]:
 
 def load_yaml(path: Path) -> Any:
     """The content of a YAML file, OpenCV's dialect included. An empty file gives None."""
-    text = read_text(path).expandtabs(4)
+    text = read_text(path)
+    for tab_width in (4, 3, 8) if "\t" in text else ():  # The editor's tab width is not on record.
+        with suppress(InputError):
+            return _parse_yaml(text.expandtabs(tab_width), path)
+    return _parse_yaml(text.expandtabs(2), path)
+
+
+def _parse_yaml(text: str, path: Path) -> Any:
     text = re.sub(r"(?mi)^ *%YAML.*", "", text)
     text = re.sub(r"\n--- *\Z", "", text.rstrip())  # As `ros2 topic echo --once` ends.
     text = re.sub(r"(?m)^( *[A-Za-z_][\w.]*):(?=[-+.\d\"\[!])", r"\1: ", text)
@@ -158,6 +169,8 @@ class Row:
         time = Decimal(self.cells[0])
         if abs(time) * ns_per_unit >= 2**63:
             raise self.error(f"the time {self.cells[0][:40]} is too large; check its unit")
+        if ns_per_unit == 1 and abs(time) < 10**11 and time % 1:
+            raise self.error(f"the time {self.cells[0][:40]} is not in nanoseconds; convert it")
         last_digit_ns = Decimal(ns_per_unit).scaleb(int(time.as_tuple().exponent))
         if last_digit_ns > 10**9 and time * ns_per_unit > 10**17:
             raise self.error(
@@ -178,12 +191,25 @@ def read_rows(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[R
 
 
 def read_table(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[Row]:
-    """The rows from the first that begins with a number: titles and headers are passed over."""
-    started = False
-    for row in read_rows(path, max_bytes):
-        started = started or parse_number(row.cells[0]) is not None
-        if started:
-            yield row
+    """The rows from the first that holds data: titles and headers are passed over."""
+    return dropwhile(lambda row: not _holds_data(row.cells), read_rows(path, max_bytes))
+
+
+def read_header(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> list[str]:
+    """The cells of the last line above a table's data, be it a comment or not, in lower case."""
+    header: list[str] = []
+    for line in read_text(path, max_bytes)[:_MAX_HEADER_CHARACTERS].split("\n"):
+        if _holds_data(_split(line.partition("#")[0].strip())):
+            break
+        if any(cells := _split(line.replace("#", "").strip().lower())):
+            header = cells
+    return header
+
+
+def _holds_data(cells: list[str]) -> bool:
+    """A first row whose first cell is spoilt must not pass for a header."""
+    long_numbers = sum(bool(re.match(r"[-+]?[\d.,]{6}", cell)) for cell in cells)
+    return bool(cells) and (parse_number(cells[0]) is not None or 2 * long_numbers >= len(cells))
 
 
 def _split(line: str) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mcvo.arrays import Bools, Floats, Pose
-from mcvo.rig.lens import Lens
+from mcvo.rig.lens import Lens, equidistant_rays
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +36,28 @@ class Camera:
         rays, valid = self.lens.unproject(pixels)
         return rays, valid & self._sees(pixels, rays)
 
+    def in_view(self, rays: Floats) -> Bools:
+        """Which rays (..., 3) meet the image inside its `image_circle`."""
+        return self.project(rays)[1] & (rays[..., 2] >= np.cos(self.image_circle / 2))
+
+    @cached_property
+    def image_circle(self) -> float:
+        """The `field_of_view`, or a guess at it: a fisheye's image has dark corners.
+
+        Past 180 degrees, the circle is taken to end at the farthest of the image's four edges.
+        """
+        if self.field_of_view is not None:
+            return self.field_of_view
+        along_axes = np.linspace(0, np.pi, 721)[:, None, None] * [[1, 0], [-1, 0], [0, 1], [0, -1]]
+        rays = equidistant_rays(along_axes)
+        return float(2 * np.arccos(rays[self.project(rays)[1], 2].min(initial=0.0)))
+
     @cached_property
     def sample_rays(self) -> Floats:
         """The rays (N, 3) of a coarse grid over the visible part of the image."""
         u, v = np.meshgrid(np.linspace(0, self.width - 1, 33), np.linspace(0, self.height - 1, 25))
         rays, visible = self.unproject(np.column_stack([u.ravel(), v.ravel()]))
-        return rays[visible]
+        return rays[visible & self.in_view(rays)]
 
     @cached_property
     def pixel_angle(self) -> float:

@@ -14,6 +14,7 @@ _AZIMUTHS = np.linspace(-np.pi, np.pi, 33)
 _ANGLES = np.radians(np.arange(0, 179.9, 0.25))
 _STEP = 1e-6
 _TOLERANCE_PX = 1e-6
+_MAX_PIXEL = 1e9
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Lens(ABC):
 
         Newton's method runs on equidistant coordinates, in which 90 degrees is an ordinary place.
         """
+        pixels = np.where(np.abs(pixels) < _MAX_PIXEL, pixels, np.nan)
         plane = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
         radius = np.maximum(np.hypot(plane[:, 0], plane[:, 1]), 1e-12)
         _, radii, angles = self._domain
@@ -79,7 +81,8 @@ class Lens(ABC):
         for _ in range(20):
             step, error = self._newton_step(guess[todo], pixels[todo])
             moved = guess[todo] + step
-            shrink = limit[todo] / np.maximum(np.hypot(moved[:, 0], moved[:, 1]), limit[todo])
+            reach = np.hypot(moved[:, 0], moved[:, 1]).clip(1e-12)
+            shrink = np.minimum(limit[todo] / reach, 1.0)
             guess[todo] = moved * shrink[:, None]
             valid[todo] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
             todo = todo[~valid[todo]]
@@ -122,7 +125,9 @@ class Lens(ABC):
         last = np.maximum(last - 1, 0)  # The turning point may lie before the last rising sample.
         widest = int(np.argmax(last))
         end = last[widest] + 1
-        return _ANGLES[last], radii[widest, :end], _ANGLES[:end]
+        # A fold may begin anywhere between two azimuths, so each takes its neighbours' limits too.
+        before, after = last[[-2, *range(len(last) - 1)]], last[[*range(1, len(last)), 1]]
+        return _ANGLES[np.min([before, last, after], axis=0)], radii[widest, :end], _ANGLES[:end]
 
 
 def equidistant_rays(coordinates: Floats) -> Floats:

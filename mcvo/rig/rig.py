@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Bools, Floats, Pose
 from mcvo.geometry.poses import distance, inverse
 from mcvo.rig.camera import Camera
 
@@ -63,22 +63,48 @@ class Rig:
     def pairs(self) -> tuple[StereoPair, ...]:
         """The stereo pairs, found from geometry, those that overlap most first.
 
-        A pair is kept only if it brings in a camera that has no partner yet, so there are fewer
-        pairs than cameras and matching costs no more than linear time.
+        A pair is kept only if it gives a camera its first partner, or gives depth to much of a
+        view that has none yet. So the pairs, and the cost of matching, grow linearly with the rig.
         """
-        candidates = [self._pair(*both) for both in combinations(range(len(self.cameras)), 2)]
-        candidates.sort(key=lambda pair: -round(pair.overlap, 1))
-        pairs, paired = [], set[int]()
-        for pair in candidates:
-            usable = pair.overlap >= MIN_OVERLAP and pair.baseline >= MIN_BASELINE
-            if usable and not {pair.first, pair.second} <= paired:
-                pairs.append(pair)
-                paired |= {pair.first, pair.second}
+        overlaps = [self._overlap(*both) for both in combinations(range(len(self.cameras)), 2)]
+        overlaps = [overlap for overlap in overlaps if overlap.is_stereo]
+        covered: dict[int, Bools] = {}
+        pairs = []
+        while overlaps := [overlap for overlap in overlaps if overlap.adds_to(covered)]:
+            best = max(overlaps, key=lambda overlap: overlap.merit(covered))
+            pairs.append(best.pair)
+            covered |= {c: seen | covered.get(c, False) for c, seen in best.seen.items()}
         return tuple(pairs)
 
-    def _pair(self, first: int, second: int) -> StereoPair:
+    def _overlap(self, first: int, second: int) -> "_Overlap":
         a, b = self.cameras[first], self.cameras[second]
         T_b_a = inverse(b.T_body_cam) @ a.T_body_cam
         R = T_b_a[:3, :3]
-        seen = (b.project(a.sample_rays @ R.T)[1], a.project(b.sample_rays @ R)[1])
-        return StereoPair(first, second, T_b_a, max(s.sum() / max(len(s), 1) for s in seen))
+        seen = {first: b.in_view(a.sample_rays @ R.T), second: a.in_view(b.sample_rays @ R)}
+        return _Overlap(StereoPair(first, second, T_b_a, max(map(_share, seen.values()))), seen)
+
+
+@dataclass(frozen=True)
+class _Overlap:
+    """Two cameras, and for each, which of its sample rays the other one sees."""
+
+    pair: StereoPair
+    seen: dict[int, Bools]
+
+    @property
+    def is_stereo(self) -> bool:
+        return self.pair.overlap >= MIN_OVERLAP and self.pair.baseline >= MIN_BASELINE
+
+    def adds_to(self, covered: dict[int, Bools]) -> bool:
+        return any(
+            camera not in covered or _share(seen & ~covered[camera]) >= MIN_OVERLAP
+            for camera, seen in self.seen.items()
+        )
+
+    def merit(self, covered: dict[int, Bools]) -> tuple[float, int]:
+        """Of pairs that share about as much, one of two cameras without partners comes first."""
+        return round(min(map(_share, self.seen.values())), 1), len(self.seen.keys() - covered)
+
+
+def _share(chosen: Bools) -> float:
+    return float(chosen.sum() / max(len(chosen), 1))

@@ -90,7 +90,7 @@ def _frames(images: Sequence[ImageFile], warnings: Warnings) -> Iterator[Measure
 def _samples(path: Path, table: Table, warnings: Warnings) -> Iterator[Measurement]:
     """A table's rows in time order. Only the last may be broken, as a power loss leaves it."""
     samples, broken = [], None
-    for row in read_table(path):
+    for row in table.rows(path):
         if broken:
             raise broken
         try:
@@ -99,6 +99,8 @@ def _samples(path: Path, table: Table, warnings: Warnings) -> Iterator[Measureme
             broken = error
     if broken:
         warnings.add(f"{broken}; skipping this last row")
+    if not samples:
+        warnings.add(f"{path} holds no measurements")
     return iter(sorted(samples, key=lambda sample: sample.t_ns))
 
 

@@ -1,11 +1,13 @@
 """The data.csv of an IMU or a GNSS unit in a EuRoC folder, in both directions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from mcvo.formats.text import Row
+from mcvo.formats.text import Row, read_header, read_table
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
 from mcvo.geometry.poses import covariance_from_ros, covariance_to_ros
 from mcvo.measurements import GnssFix, GnssPose, ImuSample, Measurement
@@ -18,6 +20,17 @@ class Table:
     folder: str
     header: str
     parse: Callable[[Row], Measurement]
+    names: tuple[str, ...] = ()
+    """A pattern for each column's name, where other tools write the table in their own order."""
+
+    def rows(self, path: Path) -> Iterator[Row]:
+        """A file's rows, with the columns in this table's order if its header names them all."""
+        header = [re.sub(r"\s*[\[(].*", "", cell) for cell in read_header(path)]
+        found = [[i for i, c in enumerate(header) if re.fullmatch(n, c)] for n in self.names]
+        order = [columns[0] for columns in found if len(columns) == 1]
+        for row in read_table(path):
+            named = order and len(order) == len(found) and len(row.cells) > max(order)
+            yield replace(row, cells=[row.cells[i] for i in order]) if named else row
 
 
 def _imu_sample(row: Row) -> ImuSample:
@@ -52,6 +65,11 @@ IMU = Table(
     + ",".join(f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz")
     + "".join(f",a_RS_S_{axis} [m s^-2]" for axis in "xyz"),
     _imu_sample,
+    (
+        r"t|(time|stamp).*",
+        *(rf"(w|g|omega|ang).*{axis}" for axis in "xyz"),
+        *(rf"(a(?!ng)|lin).*{axis}" for axis in "xyz"),
+    ),
 )
 POSES = Table(
     "gnss_pose0",

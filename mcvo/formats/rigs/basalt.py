@@ -29,6 +29,8 @@ def recognizes(file: Section) -> bool:
 def read(file: Section) -> Part:
     """The cameras and the IMU's noise. Vignettes and the IMU's scale terms are not used."""
     rig = file.section("value0")
+    if any(key.startswith("config.") for key in rig.content):
+        raise InputError(f"{file.path} holds Basalt's settings; name its calibration file instead")
     lists = [rig.items(key) for key in ("T_imu_cam", "intrinsics", "resolution")]
     counts = [len(entries.content) for entries in lists]
     if len(set(counts)) > 1 or not counts[0]:
@@ -40,10 +42,8 @@ def read(file: Section) -> Part:
     shift_ns = round(rig.number("cam_time_offset_ns", 0))
     cameras = [_camera(str(index), *lists, shift_ns=shift_ns) for index in range(counts[0])]
     T_imu_first = cameras[0].T_body_cam
-    if (
-        angle(T_imu_first) + distance(T_imu_first) < 1e-9
-    ):  # As a cameras-only calibration leaves it.
-        return Part(file.path, cameras)
+    if angle(T_imu_first) + distance(T_imu_first) < 1e-9:
+        return Part(file.path, cameras)  # As a calibration of the cameras alone leaves it.
     return Part(file.path, cameras, Anchor.IMU, read_imu_model(rig, _NOISE_KEYS, "imu_update_rate"))
 
 

@@ -83,25 +83,25 @@ def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
         topic=section.text("rostopic"),
         time_shift_ns=section.time_shift_ns("timeshift_cam_imu") if shifted else first_shift_ns,
         field_of_view=math.radians(degrees) if "field_of_view_deg" in section else None,
-        mask=_mask(section, width, height),
+        mask=read_mask(section, "mask", width, height),
     )
 
 
-def _mask(section: Section, width: int, height: int) -> Bools | None:
-    """As in OpenVINS, white marks what to ignore."""
-    if (name := section.text("mask")) is None:
+def read_mask(section: Section, key: str, width: int, height: int) -> Bools | None:
+    """The usable pixels, by the image that a key names. As in OpenVINS, white is ignored."""
+    if (name := section.text(key)) is None:
         return None
     path = section.path.parent / name
     if not is_file(path):
-        log.warning(f"{section.where('mask')} names {path}, which is missing; using no mask")
+        log.warning(f"{section.where(key)} names {path}, which is missing; using no mask")
         return None
     image = read_image(path)
     if image.shape != (height, width):
         size = f"{image.shape[1]} x {image.shape[0]}"
-        raise section.error("mask", f"that image is {size}, but the camera's {width} x {height}")
+        raise section.error(key, f"that image is {size}, but the camera's {width} x {height}")
     usable = image <= image.max() // 2
     if not usable.any():
-        raise section.error("mask", "it hides the whole image; paint white only what to ignore")
+        raise section.error(key, "it hides the whole image; paint white only what to ignore")
     return np.asarray(usable)
 
 

@@ -14,6 +14,7 @@ from mcvo.formats.rigs import (
     kalibr,
     kitti,
     ocamcalib,
+    openvins,
     orbslam,
     vins,
 )
@@ -27,6 +28,7 @@ _TEXT_FORMATS = ((kitti.recognizes, kitti.read), (ocamcalib.recognizes, ocamcali
 _YAML_FORMATS = (
     (basalt.recognizes, basalt.read),
     (orbslam.recognizes, orbslam.read),
+    (openvins.recognizes, openvins.read),
     (vins.recognizes, vins.read),
     (camera_info.recognizes, camera_info.read),
     (euroc.recognizes, euroc.read),

@@ -1,0 +1,26 @@
+"""OpenVINS's estimator_config.yaml, which names a camchain, an IMU file and masks."""
+
+from dataclasses import replace
+
+from mcvo.formats.rigs import kalibr
+from mcvo.formats.rigs.part import Part
+from mcvo.formats.rigs.section import Section
+
+
+def recognizes(file: Section) -> bool:
+    """Whether a file names a camchain as OpenVINS does."""
+    return "relative_config_imucam" in file
+
+
+def read(file: Section) -> Part:
+    """The first `max_cameras` cameras, with their masks if `use_mask` is set, and the IMU."""
+    keys = ["relative_config_imucam", *["relative_config_imu"] * ("relative_config_imu" in file)]
+    parts = [kalibr.read(file.named_file(key), openvins=True) for key in keys]
+    cameras = parts[0].cameras[: max(int(file.number("max_cameras", len(parts[0].cameras))), 1)]
+    if str(file.content.get("use_mask")).lower() in ("true", "1"):
+        cameras = [
+            replace(camera, mask=kalibr.read_mask(file, f"mask{i}", camera.width, camera.height))
+            for i, camera in enumerate(cameras)
+        ]
+    includes = [part.path for part in parts]
+    return replace(parts[0], path=file.path, cameras=cameras, imu=parts[-1].imu, includes=includes)
