@@ -1,11 +1,13 @@
-"""Every setting, once. `--set`, config files, ROS parameters and the reference page come from here."""
+"""Every setting, once: for `--set`, config files, ROS parameters and the reference page."""
 
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 
-def _setting(default: Any, description: str, low: float | None = None, high: float | None = None) -> Any:
+def _setting(
+    default: Any, description: str, low: float | None = None, high: float | None = None
+) -> Any:
     return Field(default=default, description=description, ge=low, le=high)
 
 
@@ -19,7 +21,8 @@ class CaptureConfig(_Group):
     tolerance_ms: float = _setting(
         20.0,
         "Images this close in time are one exposure. At most 0.4 frame periods are used.",
-        0.0, 500.0,
+        0.0,
+        500.0,
     )
     patience_ms: float = _setting(
         150.0, "How long a set waits for a late camera, in the time of the stamps.", 0.0, 5000.0

@@ -54,12 +54,15 @@ class Assembler:
         camera, counts = self._rig.cameras[frame.camera], self.counts[frame.camera]
         if frame.image.shape != (camera.height, camera.width):
             raise InputError(
-                f"{camera.name} delivers {frame.image.shape[1]} x {frame.image.shape[0]} images but "
-                f"is calibrated for {camera.width} x {camera.height}; use the matching rig file"
+                f"{camera.name} delivers {frame.image.shape[1]} x {frame.image.shape[0]} images "
+                f"but is calibrated for {camera.width} x {camera.height}; use the matching rig file"
             )
         t_ns = frame.t_ns + camera.time_shift_ns
         counts.received += 1
-        if counts.newest_ns is not None and counts.newest_ns - t_ns > self._config.patience_ms * 1e6:
+        if (
+            counts.newest_ns is not None
+            and counts.newest_ns - t_ns > self._config.patience_ms * 1e6
+        ):
             self._withdraw(frame.camera, t_ns)
         if counts.newest_ns is None or t_ns > counts.newest_ns:
             if counts.newest_ns is not None:

@@ -50,7 +50,9 @@ def reduce(poses: Floats, seen: Observations, huber: float = np.inf) -> Reduced:
     return Reduced(H, g, points, errors)
 
 
-def adjust(poses: Floats, seen: Observations, huber: float = np.inf, iterations: int = 20) -> Adjusted:
+def adjust(
+    poses: Floats, seen: Observations, huber: float = np.inf, iterations: int = 20
+) -> Adjusted:
     """Gauss-Newton from approximate `poses`, of which the first stays fixed.
 
     The points need no approximate values, as each iteration intersects them anew. A direction

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel
+from mcvo.arrays import Bools, Floats, Ints, kernel
 from mcvo.geometry import cholesky
 
 _DAMPING = 1e-6
@@ -77,7 +77,7 @@ def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) 
 
 
 @kernel
-def _find_runs(touched: Ints, low: int, high: int, runs: Ints) -> int:
+def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
     """List the (start, end) of each stretch of touched columns, clear them, and count them."""
     count, start = 0, -1
     for column in range(low, high + 2):

@@ -21,7 +21,9 @@ def intersect(poses: Floats, seen: Observations, huber: float = np.inf) -> Scene
     starts, _ = seen.groups()
     count = len(starts) - 1
     points = ScenePoints(seen.ids[starts[:-1]], np.empty((count, 4)), np.empty((count, 4, 3)))
-    world = _into_world(np.ascontiguousarray(poses), seen.views, seen.origins, seen.rays, seen.whitening)
+    world = _into_world(
+        np.ascontiguousarray(poses), seen.views, seen.origins, seen.rays, seen.whitening
+    )
     _intersect(starts, *world, float(huber), points.X, points.spread)
     return points
 

@@ -119,7 +119,9 @@ def _linearize(
             by_w = -(gx * origins[i, 0] + gy * origins[i, 1] + gz * origins[i, 2])
             for j in range(3):
                 dw = spread[row, 3, j]
-                dx, dy, dz = _into_body(T, spread[row, 0, j], spread[row, 1, j], spread[row, 2, j], dw)
+                dx, dy, dz = _into_body(
+                    T, spread[row, 0, j], spread[row, 1, j], spread[row, 2, j], dw
+                )
                 by_point[i, k, j] = gx * dx + gy * dy + gz * dz + by_w * dw
 
 
@@ -131,7 +133,12 @@ def residual_and_gradient(
     scale = 1.0 / np.sqrt(x * x + y * y + z * z)
     r = (W[i, k, 0] * x + W[i, k, 1] * y + W[i, k, 2] * z) * scale
     s = r * scale
-    return r, (W[i, k, 0] - s * x) * scale, (W[i, k, 1] - s * y) * scale, (W[i, k, 2] - s * z) * scale
+    return (
+        r,
+        (W[i, k, 0] - s * x) * scale,
+        (W[i, k, 1] - s * y) * scale,
+        (W[i, k, 2] - s * z) * scale,
+    )
 
 
 @kernel

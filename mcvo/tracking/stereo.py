@@ -1,0 +1,130 @@
+"""Stereo matching along epipolar curves (Schneider 2014, 2.2).
+
+A match must correlate well, be clearly better than the next peak on the curve, be found again by
+the search back, and pass the coplanarity test once it has been refined.
+"""
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Pose, kernel
+from mcvo.config import TrackingConfig
+from mcvo.geometry.epipolar import coplanarity
+from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import unit
+from mcvo.rig import Camera
+from mcvo.rig.lens import invert_2x2
+from mcvo.tracking.camera_tracker import CameraTracker
+from mcvo.tracking.features import Features, is_sound, place, transfer
+from mcvo.tracking.pyramid import dot, normalize, sample_square, sample_warped
+from mcvo.tracking.templates import fit_templates
+
+_SIZE = 8
+"""The side of the correlated patches, which are cut from pyramid level 1."""
+_STEP_PX = 0.75
+_KNOTS = np.linspace(-0.02, 1.0, 12)
+"""Inverse distances along a curve, from just past infinity to the nearest point."""
+_MAX_SIGMAS = 3.0
+_MAX_SHIFT_PX = 3.0
+_COUNTER_PX = 2.5
+
+
+def match(
+    features: Features, source: CameraTracker, target: CameraTracker, config: TrackingConfig
+) -> Features:
+    """Find some of the source camera's `features` in the target's image.
+
+    A match keeps its id and its template, so that both cameras follow the very same spot.
+    """
+    T = inverse(target.camera.T_body_cam) @ source.camera.T_body_cam
+    pixels, distortion, distinct = _search(features, source, target, T, config)
+    features, pixels = features[distinct], pixels[distinct]
+    fit = fit_templates(
+        target.pyramid[0], features.templates, pixels, distortion[distinct] @ features.warps
+    )
+    sound = is_sound(fit, pixels, config.min_correlation, _MAX_SHIFT_PX)
+    sound &= target.area.contains(fit.pixels)
+    features = features[sound]
+    found, valid = place(
+        target.camera, features.ids, features.templates, fit[sound], config.pixel_sigma
+    )
+    back, _, distinct = _search(found, target, source, inverse(T), config)
+    valid &= distinct & (np.linalg.norm(back - features.pixels, axis=1) < _COUNTER_PX)
+    miss, sigma = coplanarity(T, features.rays, features.covariance, found.rays, found.covariance)
+    allowed = np.hypot(sigma, config.epipolar_sigma_px * target.camera.pixel_angle)
+    return found[valid & (np.abs(miss) < _MAX_SIGMAS * allowed)]
+
+
+def _search(
+    features: Features,
+    source: CameraTracker,
+    target: CameraTracker,
+    T: Pose,
+    config: TrackingConfig,
+) -> tuple[Floats, Floats, Bools]:
+    """The best pixel on each curve, the local distortion, and whether the peak is distinct."""
+    _, distortion, _ = transfer(features, features.rays, T[:3, :3], target.camera)
+    curves = _epipolar_curves(features.rays, T, target.camera, config.min_depth_baselines)
+    pixels, best, second = _correlate(
+        source.pyramid[1], target.pyramid[1], features.pixels / 2,
+        np.ascontiguousarray(invert_2x2(distortion)), curves / 2,
+    )  # fmt: skip
+    # The distance between two normalized patches is sqrt(2 - 2 correlation).
+    distinct = 1 - best < config.stereo_ratio**2 * (1 - second)
+    return 2 * pixels, distortion, distinct & (best >= config.min_correlation)
+
+
+def _epipolar_curves(rays: Floats, T: Pose, camera: Camera, min_depth_baselines: float) -> Floats:
+    """Polylines (N, knots, 2) on which `camera` sees the rays; NaN outside the lens's domain."""
+    offsets = _KNOTS[:, None] * unit(T[:3, 3]) / min_depth_baselines
+    pixels, valid = camera.lens.project(unit((rays @ T[:3, :3].T)[:, None] + offsets))
+    pixels[~valid] = np.nan
+    return pixels
+
+
+@kernel
+def _correlate(
+    source: Floats, target: Floats, pixels: Floats, warps: Floats, curves: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The highest correlation peak on each curve, its height, and the second peak's height."""
+    found = np.zeros((len(pixels), 2))
+    best, second = np.full(len(pixels), -1.0), np.full(len(pixels), -1.0)
+    template, patch = np.empty(_SIZE**2, np.float32), np.empty(_SIZE**2, np.float32)
+    profile = np.empty((4 * (target.shape[0] + target.shape[1]), 3))
+    for i in range(len(pixels)):
+        if not sample_warped(source, pixels[i, 0], pixels[i, 1], warps[i], _SIZE, template):
+            continue
+        normalize(template)
+        count = _walk(target, template, curves[i], patch, profile)
+        for k in range(1, count - 1):
+            before, here, after = profile[k - 1, 2], profile[k, 2], profile[k + 1, 2]
+            if here > before and here >= after:
+                offset = 0.5 * (after - before) / (2 * here - before - after)
+                height = min(here + 0.25 * (after - before) * offset, 0.999)
+                second[i] = max(second[i], min(height, best[i]))
+                if height > best[i]:
+                    best[i] = height
+                    for a in range(2):
+                        found[i, a] = (
+                            profile[k, a] + offset * (profile[k + 1, a] - profile[k - 1, a]) / 2
+                        )
+    return found, best, second
+
+
+@kernel
+def _walk(image: Floats, template: Floats, curve: Floats, patch: Floats, profile: Floats) -> int:
+    """Fill `profile` with (x, y, correlation) in even steps along a curve. Returns the count."""
+    count, along = 0, -2 * _STEP_PX
+    for k in range(len(curve) - 1):
+        dx, dy = curve[k + 1, 0] - curve[k, 0], curve[k + 1, 1] - curve[k, 1]
+        length = np.sqrt(dx * dx + dy * dy)
+        if not 1e-6 < length < len(profile):
+            continue
+        while along < length and count < len(profile):
+            x, y = curve[k, 0] + along / length * dx, curve[k, 1] + along / length * dy
+            if sample_square(image, x, y, _SIZE, patch):
+                normalize(patch)
+                profile[count, 0], profile[count, 1], profile[count, 2] = x, y, dot(patch, template)
+                count += 1
+            along += _STEP_PX
+        along -= length
+    return count

@@ -1,0 +1,98 @@
+"""The tracking stage: frame sets in, tracks out."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints
+from mcvo.config import Config
+from mcvo.inertial import ImuBuffer
+from mcvo.measurements import FrameSet, ImuSample
+from mcvo.messages import TrackedSet, Tracks
+from mcvo.rig import Rig
+from mcvo.tracking import stereo
+from mcvo.tracking.camera_tracker import CameraTracker
+
+_REMATCH_EVERY = 8
+"""Every so many frame sets, older tracks without a partner are searched for again."""
+_MAX_SURPLUS = 1.15
+"""Matches from its partner may fill a camera to this multiple of its share."""
+
+
+class Tracker:
+    """Tracks every camera, in parallel threads, and matches new corners across the pairs."""
+
+    def __init__(self, rig: Rig, config: Config) -> None:
+        self._rig, self._config = rig, config.tracking
+        self.cameras = [CameraTracker(camera, config.tracking) for camera in rig.cameras]
+        self._imu = ImuBuffer()
+        self._next_id = self._sets = 0
+        threads = min(config.tracking.threads or os.cpu_count() or 1, len(rig.cameras))
+        self._map = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
+        self._groups = _connected_groups(rig)
+
+    def add_imu(self, sample: ImuSample) -> None:
+        """Take an IMU sample, to predict the tracks with."""
+        self._imu.add(sample)
+
+    def drop(self, ids: Ints) -> None:
+        """End tracks for good."""
+        for camera in self.cameras if len(ids) else ():
+            camera.drop(ids)
+
+    def track(self, frame_set: FrameSet) -> TrackedSet:
+        """The tracks in a frame set. A camera without an image keeps its tracks for the next."""
+        # Ids rise with the clock, so a restarted tracker never repeats one that the map holds.
+        self._next_id = max(self._next_id, frame_set.t_ns // 1000)
+        present = np.array([image is not None for image in frame_set.images])
+        list(self._map(lambda c: self._follow(c, frame_set), np.flatnonzero(present).tolist()))
+        list(self._map(self._refill, [[c for c in group if present[c]] for group in self._groups]))
+        self._next_id += len(self.cameras) * self._config.points_per_camera
+        self._sets += 1
+        tracks = Tracks.concatenate(
+            [Tracks.empty(), *map(self._tracks_of, np.flatnonzero(present).tolist())]
+        )
+        return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
+
+    def _follow(self, index: int, frame_set: FrameSet) -> None:
+        image = frame_set.images[index]
+        assert image is not None
+        self.cameras[index].follow(frame_set.t_ns, image, self._gyro_turn(index, frame_set.t_ns))
+
+    def _gyro_turn(self, index: int, t_ns: int) -> Floats | None:
+        R_before_now = self._imu.rotation(self.cameras[index].t_ns, t_ns)
+        R_body_cam = self._rig.T_body_cams[index, :3, :3]
+        return None if R_before_now is None else R_body_cam.T @ R_before_now.T @ R_body_cam
+
+    def _refill(self, group: list[int]) -> None:
+        """Each camera in turn finds corners and hands them to its partners, who then need fewer."""
+        for index in group:
+            first_id = self._next_id + index * self._config.points_per_camera
+            rematch = (self._sets + index) % _REMATCH_EVERY == 0
+            if self.cameras[index].refill(first_id) or rematch:
+                for pair in self._rig.pairs:
+                    partner = {pair.first: pair.second, pair.second: pair.first}.get(index)
+                    if partner in group:
+                        self._match(index, partner, 0 if rematch else first_id)
+
+    def _match(self, index: int, partner: int, from_id: int) -> None:
+        source, target = self.cameras[index], self.cameras[partner]
+        ids = source.features.ids
+        room = int(_MAX_SURPLUS * self._config.points_per_camera) - len(target.features)
+        single = np.flatnonzero((ids >= from_id) & ~np.isin(ids, target.features.ids))
+        if room > 0 and len(single):
+            target.add(stereo.match(source.features[single], source, target, self._config)[:room])
+
+    def _tracks_of(self, index: int) -> Tracks:
+        f = self.cameras[index].features
+        return Tracks(f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance)
+
+
+def _connected_groups(rig: Rig) -> list[list[int]]:
+    """The cameras, grouped so that no pair spans two groups."""
+    groups = [{index} for index in range(len(rig.cameras))]
+    for pair in rig.pairs:
+        joined = [group for group in groups if group & {pair.first, pair.second}]
+        groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+    return [sorted(group) for group in groups]

@@ -1,0 +1,87 @@
+"""Where in a camera's image a track may lie."""
+
+import cv2
+import numpy as np
+
+from mcvo.arrays import Bools, Floats
+from mcvo.rig import Camera
+from mcvo.tracking.pyramid import Pyramid
+from mcvo.tracking.templates import REACH
+
+_LEVEL = 2
+_SCALE = 2**_LEVEL
+_RIM_MARGIN_PX = 2 * REACH
+_UPDATE_EVERY = 10
+_STRIKES_TO_MASK = 1.5
+_STRIKE_DECAY = 0.995
+"""Per update, so that a masked place is tried again after some hundred images."""
+
+
+class UsableArea:
+    """The image without its border, the user's mask, the lens's rim and the airframe.
+
+    Calibrations rarely say where the image circle ends, so the rim is found as the dark area that
+    reaches a corner and has never been lit. The airframe is wherever tracks keep being rejected
+    that did not move in the image.
+    """
+
+    def __init__(self, camera: Camera) -> None:
+        self._size = (camera.height, camera.width)
+        v, u = np.mgrid[0 : camera.height : _SCALE, 0 : camera.width : _SCALE]
+        allowed = camera.unproject(np.column_stack([u.ravel(), v.ravel()]).astype(float))[1]
+        self._allowed = allowed.reshape(u.shape)
+        if camera.mask is not None:
+            self._allowed &= ~_grown(~camera.mask, _SCALE // 2)[::_SCALE, ::_SCALE]
+        self._brightest = np.zeros(u.shape, np.float32)
+        self._strikes = np.zeros(u.shape, np.float32)
+        self._images = 0
+        self.half_size = self._combine()
+        """The usable pixels of pyramid level 1."""
+
+    @property
+    def airframe(self) -> Bools:
+        """What was found to move with the rig, at a quarter of the image's size."""
+        return self._strikes > _STRIKES_TO_MASK
+
+    def contains(self, pixels: Floats) -> Bools:
+        """Which `pixels` (N, 2) are usable."""
+        height, width = self.half_size.shape
+        u, v = np.clip(np.nan_to_num(pixels) / 2 + 0.5, 0, (width - 1, height - 1)).astype(int).T
+        return np.asarray(self.half_size[v, u])
+
+    def watch(self, pyramid: Pyramid, urgent: bool) -> None:
+        """Learn from an image: from every tenth, and from any that is `urgent`."""
+        if urgent or self._images % _UPDATE_EVERY == 0:
+            np.maximum(self._brightest, pyramid[_LEVEL], out=self._brightest)
+            self._strikes *= _STRIKE_DECAY
+            self.half_size = self._combine()
+        self._images += 1
+
+    def strike(self, pixels: Floats) -> None:
+        """Note that tracks at `pixels` (N, 2) stood still although the scene moved."""
+        reach = REACH // _SCALE
+        for u, v in np.rint(pixels / _SCALE).astype(int):
+            self._strikes[max(v - reach, 0) : v + reach + 1, max(u - reach, 0) : u + reach + 1] += 1
+
+    def _combine(self) -> Bools:
+        blocked = _grown(~self._allowed, REACH // _SCALE) | self.airframe
+        blocked |= _grown(self._outside_circle(), _RIM_MARGIN_PX // _SCALE)
+        height, width = ((side + 1) // 2 for side in self._size)
+        usable = np.ascontiguousarray(
+            (~blocked).repeat(2, axis=0).repeat(2, axis=1)[:height, :width]
+        )
+        edge = REACH // 2
+        usable[:edge] = usable[-edge - 1 :] = usable[:, :edge] = usable[:, -edge - 1 :] = False
+        return usable
+
+    def _outside_circle(self) -> Bools:
+        corners = ([0, 0, -1, -1], [0, -1, 0, -1])
+        black, lit = np.median(self._brightest[corners]), np.median(self._brightest[::4, ::4])
+        dark = (self._brightest < black + 0.2 * (lit - black)) & (black < 0.35 * lit)
+        labels = cv2.connectedComponents(dark.astype(np.uint8))[1]
+        return np.asarray(dark & np.isin(labels, labels[corners]))
+
+
+def _grown(mask: Bools, radius: int) -> Bools:
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
+    return np.asarray(cv2.dilate(mask.astype(np.uint8), disc) > 0)

@@ -1,0 +1,193 @@
+"""The image kernels against NumPy, SciPy and OpenCV, and against images with a known warp."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import map_coordinates
+
+from mcvo.rig import Camera
+from mcvo.rig.models import KannalaBrandt
+from mcvo.tracking import klt
+from mcvo.tracking.corners import CornerGrid
+from mcvo.tracking.features import stretch
+from mcvo.tracking.pyramid import LEVELS, build_pyramid, sample_square, sample_warped
+from mcvo.tracking.templates import SIZE, cut_templates, fit_templates
+from mcvo.tracking.usable import UsableArea
+
+WIDTH, HEIGHT = 400, 300
+CENTRE = np.array([200.0, 150.0])
+CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
+POINTS = np.random.default_rng(0).uniform((110, 90), (290, 210), (60, 2))
+NO_WARPS = np.tile(np.eye(2), (len(POINTS), 1, 1))
+WARP = np.array([[1.1, 0.15], [-0.1, 0.95]])
+NONE_TRACKED = np.zeros((0, 2))
+
+
+def picture(A=NO_WARPS[0], shift=(0, 0), seed=0):
+    """Waves of 8 to 200 pixels, computed exactly where `moved` takes each point."""
+    rng = np.random.default_rng(seed)
+    k, heading = 2 * np.pi / np.geomspace(8, 200, 60), rng.uniform(0, np.pi, 60)
+    waves = np.linalg.inv(A).T @ (k * [np.cos(heading), np.sin(heading)])
+    along_x = np.exp(1j * np.outer(np.arange(WIDTH) - CENTRE[0] - shift[0], waves[0]))
+    along_y = np.exp(1j * np.outer(np.arange(HEIGHT) - CENTRE[1] - shift[1], waves[1]))
+    return 128 + 5 * ((along_y * np.exp(1j * rng.uniform(0, 7, 60))) @ along_x.T).real
+
+
+def moved(pixels, A, shift):
+    return (pixels - CENTRE) @ A.T + CENTRE + shift
+
+
+def pyramid_of(light):
+    return build_pyramid(np.clip(np.rint(light), 0, 255).astype(np.uint8))
+
+
+def offsets(size):
+    """(size^2, 2) From a patch's centre, in reading order."""
+    return np.indices((size, size))[::-1].reshape(2, -1).T - (size - 1) / 2
+
+
+def bilinear(image, pixels):
+    return map_coordinates(image.astype(float), pixels.T[::-1], order=1, mode="nearest")
+
+
+def normalized(patch):
+    return (patch - patch.mean()) / np.linalg.norm(patch - patch.mean())
+
+
+def misses(pixels, truth):
+    return np.linalg.norm(pixels - truth, axis=1)
+
+
+PYRAMID = pyramid_of(picture())
+SMALL = np.random.default_rng(1).uniform(0, 255, (30, 40)).astype(np.float32)
+places = st.tuples(st.floats(-3, 43), st.floats(-3, 33))
+warps = st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4).map(lambda v: np.reshape(v, (2, 2)))
+
+
+def test_a_pixel_of_level_0_is_halved_at_each_level():
+    v, u = np.indices((HEIGHT, WIDTH))
+    blob = 250 * np.exp(-((u - 201.3) ** 2 + (v - 148.6) ** 2) / 800)
+    for level, image in enumerate(pyramid_of(blob)):
+        m = cv2.moments(image)
+        centroid = np.array([m["m10"], m["m01"]]) / m["m00"]
+        assert centroid * 2**level == pytest.approx((201.3, 148.6), abs=0.05)
+
+
+@given(places, st.integers(2, 15))
+def test_a_square_patch_is_bilinear_with_the_border_repeated(place, size):
+    patch = np.empty(size**2, np.float32)
+    inside = sample_square(SMALL, *place, size, patch)
+    assert inside == (0 <= place[0] <= 39 and 0 <= place[1] <= 29)
+    if inside:
+        assert patch == pytest.approx(bilinear(SMALL, place + offsets(size)), abs=0.01)
+
+
+@given(places, warps, st.integers(2, 9))
+def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, size):
+    patch, pixels = np.empty(size**2, np.float32), place + offsets(size) @ A.T
+    room = min(pixels.min(), (np.array([39, 29]) - pixels).min())
+    if sample_warped(SMALL, *place, A, size, patch):
+        assert room > -1e-9
+        assert patch == pytest.approx(bilinear(SMALL, pixels), abs=0.01)
+    else:
+        assert room < 0.02
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -1e30])
+def test_a_place_or_warp_that_is_no_number_is_refused(bad):
+    patch = np.empty(16, np.float32)
+    assert not sample_square(SMALL, bad, 10.0, 4, patch)
+    assert not sample_warped(SMALL, 10.0, bad, np.eye(2), 4, patch)
+    assert not sample_warped(SMALL, 10.0, 10.0, np.full((2, 2), bad), 4, patch)
+
+
+@given(warps.filter(lambda A: np.linalg.det(A) > 1e-3))
+def test_stretch_is_the_extreme_singular_value(A):
+    largest, least = np.linalg.svd(A, compute_uv=False)
+    assert stretch(A[None])[0] == pytest.approx(max(largest, 1 / least))
+
+
+def test_klt_follows_a_long_shift_through_a_change_of_exposure():
+    shift = np.array([17.3, -11.6])
+    after = pyramid_of(0.5 * picture(shift=shift) + 20)
+    found = klt.follow(PYRAMID, after, POINTS, POINTS, LEVELS - 1)
+    assert np.mean(misses(found, POINTS + shift) < 0.5) > 0.95
+
+
+def test_a_template_fit_finds_the_warp_whatever_the_gain_and_offset():
+    image = pyramid_of(0.7 * picture(WARP, (3.3, -2.6)) + 30)[0]
+    truth = moved(POINTS, WARP, (3.3, -2.6))
+    fit = fit_templates(image, cut_templates(PYRAMID[0], POINTS), truth + 0.8, NO_WARPS)
+    assert np.median(misses(fit.pixels, truth)) < 0.03
+    assert misses(fit.pixels, truth).max() < 0.15
+    assert np.median(np.abs(fit.warps - WARP)) < 0.01
+
+
+def test_a_template_fit_reaches_the_correlation_of_opencvs_ecc():
+    noise = np.random.default_rng(2).normal(0, 3, (HEIGHT, WIDTH))
+    image, truth = pyramid_of(picture(WARP) + noise)[0], moved(POINTS, WARP, (0, 0))
+    fit = fit_templates(image, cut_templates(PYRAMID[0], POINTS), truth + 0.5, NO_WARPS)
+    criteria, gaps = (cv2.TERM_CRITERIA_COUNT, 30, 0), []
+    for point, true, pixel, A, correlation in zip(
+        POINTS, truth, fit.pixels, fit.warps, fit.correlation, strict=True
+    ):
+        template = bilinear(PYRAMID[0], point + offsets(SIZE))
+        patch = bilinear(image, pixel + offsets(SIZE) @ A.T)
+        assert correlation == pytest.approx(normalized(template) @ normalized(patch), abs=1e-3)
+        start = np.column_stack([WARP, true - WARP @ np.full(2, SIZE // 2)]).astype(np.float32)
+        square = template.reshape(SIZE, SIZE).astype(np.float32)
+        best, M = cv2.findTransformECC(square, image, start, cv2.MOTION_AFFINE, criteria, None, 1)
+        assert correlation > best - 2e-3
+        gaps.append(np.linalg.norm(M @ (SIZE // 2, SIZE // 2, 1) - pixel))
+    assert np.median(gaps) < 0.03
+
+
+def test_a_fits_covariance_is_that_of_the_noise_in_its_image():
+    rng = np.random.default_rng(3)
+    squares = []
+    for _ in range(10):
+        image = PYRAMID[0] + rng.normal(0, 2, (HEIGHT, WIDTH)).astype(np.float32)
+        exact = np.rint(POINTS)  # Between pixels, interpolation would smooth the noise.
+        fit = fit_templates(image, cut_templates(PYRAMID[0], exact), exact, NO_WARPS)
+        error = fit.pixels - exact
+        squares += list(np.einsum("ni,nij,nj->n", error, np.linalg.inv(fit.covariance), error))
+    assert np.mean(squares) / 2 == pytest.approx(1, abs=0.3)
+
+
+def test_a_template_matches_neither_a_blank_nor_what_lies_outside_the_image():
+    templates = cut_templates(PYRAMID[0], POINTS)
+    blank = fit_templates(np.full_like(PYRAMID[0], 90), templates, POINTS, NO_WARPS)
+    outside = fit_templates(PYRAMID[0], templates, POINTS + WIDTH, NO_WARPS)
+    assert np.all(blank.correlation < 0.1) and np.all(outside.correlation == -1)
+
+
+def test_corners_are_opencvs_shi_tomasi_maxima_with_the_strongest_first():
+    corners = CornerGrid(UsableArea(CAMERA), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
+    scores = cv2.cornerMinEigenVal(PYRAMID[1], blockSize=5, ksize=1)
+    u, v = (corners / 2).astype(int).T
+    assert len(corners) == 80
+    assert np.all(np.diff(scores[v, u]) < 1e-4 * scores.max())
+    assert np.mean(scores[v, u] == cv2.dilate(scores, np.ones((3, 3)))[v, u]) > 0.7
+
+
+@pytest.mark.parametrize(("factor", "count"), [(0.99, 1), (1.01, 0)])
+def test_the_corner_threshold_is_a_slope_in_grey_levels(factor, count):
+    spot = pyramid_of(cv2.circle(np.zeros((HEIGHT, WIDTH)), (200, 150), 3, 200, -1))
+    by_y, by_x = np.gradient(spot[1])
+    tensor = [[cv2.blur(a * b, (5, 5)) for a in (by_x, by_y)] for b in (by_x, by_y)]
+    slope = np.sqrt(np.linalg.eigvalsh(np.transpose(tensor, (2, 3, 0, 1)))[..., 0].max())
+    grid = CornerGrid(UsableArea(CAMERA), 100, factor * slope)
+    assert len(grid.detect(spot, NONE_TRACKED, 1)) == count
+
+
+def test_new_corners_keep_away_from_tracks_and_from_the_mask():
+    mask = np.tile(np.arange(WIDTH) >= 150, (HEIGHT, 1))
+    grid = CornerGrid(UsableArea(replace(CAMERA, mask=mask)), 100, 0.1)
+    corners = grid.detect(PYRAMID, POINTS, 40)
+    assert len(corners) == 40
+    assert corners[:, 0].min() > 150 + SIZE // 2
+    assert np.linalg.norm(corners[:, None] - POINTS, axis=2).min() > SIZE / 2
