@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(if $(ROS_DISTRO),"numpy<2") --editable
 TEST_EXTRAS := test$(if $(ROS_DISTRO),,,ros)
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/mcvo demo $(ARGS)
@@ -26,6 +26,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.demo
+	$(BIN)/python -m mcvo.formats.settings_page > docs/settings.md
 
 # Numba keeps its compiled kernels in __pycache__. Results and $(VENV) stay.
 clean:

@@ -5,11 +5,15 @@ import sys
 import typer
 
 from mcvo.cli import rig
+from mcvo.cli.demo import demo
 from mcvo.cli.evaluate import evaluate
+from mcvo.cli.run import run
 from mcvo.cli.simulate import simulate
 from mcvo.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(demo)
+app.command()(run)
 app.command()(simulate)
 app.command("eval")(evaluate)
 app.add_typer(rig.app, name="rig")

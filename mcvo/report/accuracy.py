@@ -2,9 +2,34 @@
 
 from collections.abc import Mapping
 
-from mcvo.evaluation import Evaluation
+from mcvo.errors import InputError
+from mcvo.evaluation import Evaluation, evaluate
+from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import charts
 from mcvo.report.page import Html, columns, headlines, length, number, page, section, table
+from mcvo.result import Result
+
+
+def run_evaluations(
+    result: Result, truth: Trajectory | None
+) -> tuple[dict[str, Evaluation], list[str]]:
+    """A run's errors by name, or else a warning that says why the truth gives none.
+
+    Online poses from before a georeference are in another frame, and so are left out.
+    """
+    if truth is None or not len(result.online):
+        return {}, []
+    since = result.online.t_ns >= (result.georeferenced_ns or result.online.t_ns[0])
+    online = Trajectory(result.online.t_ns[since], result.online.poses[since])
+    estimates = {"online": online, "smoothed": result.smoothed}
+    try:
+        evaluations = {name: evaluate(truth, estimate) for name, estimate in estimates.items()}
+    except InputError as error:
+        return {}, [f"no errors can be shown: {error}"]
+    if result.georeferenced_ns is not None:
+        for name, estimate in estimates.items():
+            evaluations[f"{name}, not aligned"] = evaluate(truth, estimate, align=False)
+    return evaluations, []
 
 
 def figures(evaluation: Evaluation) -> dict[str, str]:

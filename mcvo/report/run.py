@@ -6,11 +6,10 @@ from itertools import groupby
 import numpy as np
 
 from mcvo.arrays import Floats
-from mcvo.errors import InputError
-from mcvo.evaluation import Evaluation, evaluate
+from mcvo.evaluation import Evaluation
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import charts
-from mcvo.report.accuracy import error_charts, error_table
+from mcvo.report.accuracy import error_charts, error_table, run_evaluations
 from mcvo.report.georeference import georeference_section
 from mcvo.report.page import (
     Html,
@@ -39,19 +38,15 @@ _TIMING_BINS = 400
 def run_report(result: Result, truth: Trajectory | None = None, title: str = "mcvo run") -> str:
     """One HTML page that needs no network, with the errors if the truth is given."""
     if not len(result.online):
-        notes = warning_list([*result.warnings, "No pose was estimated."])
-        return page(title, notes, tracks_section(result.snapshots, _start_ns(result)))
-    warnings, evaluations = list(result.warnings), {}
-    try:
-        evaluations = {} if truth is None else _evaluations(result, truth)
-    except InputError as error:
-        warnings.append(f"No errors can be shown: {error}.")
+        warnings = warning_list([*result.warnings, "No pose was estimated."])
+        return page(title, warnings, tracks_section(result.snapshots, _start_ns(result)))
+    evaluations, notes = run_evaluations(result, truth)
     start_ns = _start_ns(result)
     t = (result.online.t_ns - start_ns) / 1e9
     return page(
         title,
         headlines(_headline_figures(result, evaluations.get("online"))),
-        warning_list(warnings),
+        warning_list([*result.warnings, *notes]),
         _states_section(result.states, t),
         plans_section(result, evaluations.get("smoothed")) if len(result.smoothed) else Html(),
         _errors_section(evaluations, start_ns),
@@ -64,18 +59,6 @@ def run_report(result: Result, truth: Trajectory | None = None, title: str = "mc
 def _start_ns(result: Result) -> int:
     stamps = [*result.online.t_ns[:1], *(s.frame_set.t_ns for s in result.snapshots[:1])]
     return int(min(stamps, default=0))
-
-
-def _evaluations(result: Result, truth: Trajectory) -> dict[str, Evaluation]:
-    """Online poses from before a georeference are in another frame, and so are left out."""
-    since = result.online.t_ns >= (result.georeferenced_ns or -np.inf)
-    online = Trajectory(result.online.t_ns[since], result.online.poses[since])
-    estimates = {"smoothed": result.smoothed, "online": online}
-    evaluations = {name: evaluate(truth, estimate) for name, estimate in estimates.items()}
-    if result.georeferenced_ns is not None:
-        for name, estimate in estimates.items():
-            evaluations[f"{name}, not aligned"] = evaluate(truth, estimate, align=False)
-    return evaluations
 
 
 def _headline_figures(result: Result, online: Evaluation | None) -> dict[str, str]:

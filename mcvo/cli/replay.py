@@ -1,0 +1,106 @@
+"""Feeding measurements to the pipeline and saving what comes of them, for `run` and `demo`."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import typer
+
+from mcvo.cli.terminal import WarningLog, deferred_signals, progress_bar
+from mcvo.config import Config
+from mcvo.errors import InputError
+from mcvo.formats.run_folder import RunFolder, Summary
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.measurements import Measurement
+from mcvo.pipeline import Pipeline
+from mcvo.report.page import length
+from mcvo.rig import Rig
+
+
+@dataclass(frozen=True)
+class Input:
+    """A recording or a rendered flight. Its `truth` goes to the report, never to the pipeline."""
+
+    title: str
+    rig: Rig
+    measurements: Iterable[Measurement]
+    images: int
+    truth: Trajectory | None = None
+    warnings: Sequence[str] = ()
+    """May grow while the measurements are read."""
+
+
+def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> RunFolder:
+    """The folder asked for, or else the first free one of out/NAME, out/NAME-2 and so on."""
+    if out is None:
+        return RunFolder(Path("out", name), config, "number")
+    return RunFolder(out, config, "replace" if force else "refuse")
+
+
+def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) -> None:
+    """Estimate, write and print. What was estimated before a signal or a fault is written too."""
+    log.add(*source.warnings)
+    if sys.stderr.isatty():
+        print("Loading the kernels, which the first run has to compile", file=sys.stderr)
+    pipeline = Pipeline(source.rig, config)
+    with deferred_signals() as signals:
+        try:
+            _feed(pipeline, source, log, signals)
+        except Exception as error:
+            _save(pipeline, source, folder, log, stopped_by=f"a fault ({error})")
+            raise
+        summary = _save(pipeline, source, folder, log, "a signal" if signals else None)
+    if signals:
+        raise typer.Exit(128 + signals[0])
+    if not summary or not summary.tracked:
+        raise InputError(
+            f"{source.title}: no pose could be estimated; check that the calibration is that of "
+            "these images, and that they show texture"
+        )
+
+
+def _feed(pipeline: Pipeline, source: Input, log: WarningLog, signals: list[int]) -> None:
+    with progress_bar(source.measurements, source.images, "Estimating") as measurements:
+        for measurement in measurements:
+            pipeline.add(measurement)
+            log.add(*source.warnings)
+            if signals:
+                return
+
+
+def _save(
+    pipeline: Pipeline,
+    source: Input,
+    folder: RunFolder,
+    log: WarningLog,
+    stopped_by: str | None,
+) -> Summary | None:
+    result = pipeline.finish()
+    if not len(result.online) and stopped_by:
+        return None
+    log.add(*source.warnings, *result.warnings)
+    if stopped_by:
+        log.add(f"stopped by {stopped_by} after {len(result.online):,} frame sets")
+    result = replace(result, warnings=tuple(log.seen))
+    summary = folder.write(result, source.truth, source.title, complete=not stopped_by)
+    log.add(*summary.warnings)
+    rows = _figures(summary) | {"Report": str(folder.path / "report.html")}
+    print("\n".join(f"{label:<16}{figure}" for label, figure in rows.items()))
+    return summary
+
+
+def _figures(summary: Summary) -> dict[str, str]:
+    states = ", ".join(f"{count:,} {state}" for state, count in summary.states.items() if count)
+    rows = {
+        "Frame sets": f"{summary.frame_sets:,} ({states or 'none'})",
+        "Path": length(summary.path_length_m),
+        "Keyframes": f"{summary.keyframes:,}",
+        "Loop closures": f"{summary.loop_closures:,}",
+        "CPU": f"{summary.cpu_ms_per_frame_set:.1f} ms per frame set",
+    }
+    if summary.origin:
+        rows["Origin"] = "{:.8f}, {:.8f}, {:.3f} m".format(*summary.origin)
+    if errors := summary.rmse_m:
+        rows["Position RMSE"] = "; ".join(f"{length(rmse)} {name}" for name, rmse in errors.items())
+    return rows

@@ -1,0 +1,62 @@
+"""`mcvo run`: estimate the trajectory of a recording."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mcvo.errors import InputError
+
+_RIG = "The calibration; by default the one in or beside INPUT. May be repeated."
+_OUT = "The folder for the results; by default a new one under out/."
+_SET = "A setting of docs/settings.md, such as imu.enabled=false. May be repeated."
+_TRUTH = "A true trajectory: print the error, and draw it in the report."
+
+
+def run(
+    path: Annotated[Path, Argument(metavar="INPUT", help="A bag or a data set folder.")],
+    rig: Annotated[list[Path] | None, Option(metavar="FILE", help=_RIG)] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help=_OUT)] = None,
+    config_file: Annotated[
+        Path | None, Option("--config", metavar="FILE", help="Settings as YAML.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help=_SET)
+    ] = None,
+    truth: Annotated[Path | None, Option(metavar="FILE", help=_TRUTH)] = None,
+    no_imu: Annotated[bool, Option("--no-imu", help="Leave out the IMU.")] = False,
+    no_gnss: Annotated[bool, Option("--no-gnss", help="Leave out GNSS poses and fixes.")] = False,
+    no_loops: Annotated[bool, Option("--no-loops", help="Close no loops.")] = False,
+    pose_topic: Annotated[str | None, Option(help="The georeferenced poses to use.")] = None,
+    gnss_topic: Annotated[str | None, Option(help="The NavSatFix topic to use.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace an earlier run in --out.")] = False,
+) -> None:
+    """Estimate the trajectory and the map of a recording, and write them with a report."""
+    from mcvo.cli.terminal import WarningLog
+    from mcvo.formats.config_file import load_config
+    from mcvo.formats.recordings import open_recording
+    from mcvo.formats.rigs import load_rig
+    from mcvo.formats.trajectories import read_trajectory
+
+    switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
+    off = [f"{group}.enabled=false" for group, is_off in switches.items() if is_off]
+    config = load_config(config_file, [*(assignments or ()), *off])
+    if (pose_topic or gnss_topic) and not config.gnss.enabled:
+        raise InputError(f"GNSS is switched off, so leave out {pose_topic or gnss_topic}")
+    true = read_trajectory(truth) if truth else None
+    with WarningLog() as log:
+        recording = open_recording(
+            path,
+            load_rig(*rig) if rig else None,
+            imu=config.imu.enabled,
+            gnss=config.gnss.enabled,
+            pose_topic=pose_topic,
+            gnss_topic=gnss_topic,
+        )
+        # The estimator is slow to import, and a mistake above should not wait for it.
+        from mcvo.cli.replay import Input, claim_folder, replay
+
+        images, warnings = recording.frame_count, recording.warnings
+        source = Input(path.resolve().name, recording.rig, recording, images, true, warnings)
+        with claim_folder(out, path.resolve().stem, config, force) as folder:
+            replay(source, config, folder, log)

@@ -1,0 +1,139 @@
+"""Settings as people give them: a YAML file, `--set KEY=VALUE`, or flat ROS parameters."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from mcvo.config import Config
+from mcvo.errors import InputError
+from mcvo.formats.text import load_yaml, parse_number
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "format_version"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One field of `Config` under its dotted key, such as tracking.threads."""
+
+    key: str
+    default: Any
+    description: str
+    low: float | None
+    high: float | None
+
+    @property
+    def allowed(self) -> str:
+        """The values that it takes, in words."""
+        if isinstance(self.default, bool):
+            return "true or false"
+        if not isinstance(self.default, int | float):
+            return "text"
+        kind = "a whole number" if isinstance(self.default, int) else "a number"
+        low = "" if self.low is None else f" from {self.low:g}"
+        return kind + low + ("" if self.high is None else f" to {self.high:g}")
+
+
+def _settings() -> Iterator[Setting]:
+    for group, options in Config():
+        for name, field in type(options).model_fields.items():
+            low, high = (
+                next((getattr(rule, side) for rule in field.metadata if hasattr(rule, side)), None)
+                for side in ("ge", "le")
+            )
+            yield Setting(f"{group}.{name}", field.default, field.description, low, high)
+
+
+SETTINGS = {setting.key: setting for setting in _settings()}
+
+
+def load_config(path: Path | None = None, assignments: Iterable[str] = ()) -> Config:
+    """The defaults, changed by a file and then by each KEY=VALUE."""
+    config = with_settings(Config(), _read(path), str(path)) if path else Config()
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment!r}: write KEY=VALUE, such as imu.enabled=false")
+        config = with_settings(config, {key.removesuffix(":"): value.strip()}, "--set")
+    return config
+
+
+def with_settings(config: Config, values: Mapping[str, object], where: str) -> Config:
+    """A copy with some dotted keys changed. `where` begins the message of an error."""
+    for key, value in values.items():
+        setting = _find(_plain(key), where)
+        group, name = setting.key.split(".")
+        tree = config.model_dump()
+        tree[group][name] = _typed(setting, value)
+        try:
+            config = Config.model_validate(tree)
+        except ValidationError:
+            shown = "empty" if value in (None, "") else f"{value!r:.60}"
+            problem = f"{setting.key} is {shown}; expected {setting.allowed}"
+            raise InputError(f"{where}: {problem}") from None
+    return config
+
+
+def flatten(config: Config) -> dict[str, Any]:
+    """Every value by its dotted key."""
+    return dict(_leaves(config.model_dump()))
+
+
+def config_text(config: Config) -> str:
+    """A file with every setting, from which `load_config` gets the same ones."""
+    return yaml.safe_dump({_VERSION_KEY: FORMAT_VERSION, **config.model_dump()}, sort_keys=False)
+
+
+def _read(path: Path) -> dict[str, object]:
+    content = load_yaml(path)
+    if not isinstance(content, Mapping | None):
+        raise InputError(f"{path} has no keys; expected lines such as 'imu.enabled: false'")
+    values: dict[str, object] = {}
+    for key, value in _leaves(content or {}):
+        if values.setdefault(key, value) != value:
+            raise InputError(f"{path}: {key} is given twice; remove one")
+    version = values.pop(_VERSION_KEY, FORMAT_VERSION)
+    if parse_number(version) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path}: {_VERSION_KEY} is {version!r:.60}, but this mcvo reads up to {FORMAT_VERSION}"
+        )
+    return values
+
+
+def _leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """A group whose lines are all commented out holds nothing."""
+    for name, value in tree.items():
+        key = prefix + _plain(name)
+        if isinstance(value, Mapping) and key not in SETTINGS:
+            yield from _leaves(value, f"{key}.")
+        elif value is not None or key not in Config.model_fields:
+            yield key, value
+
+
+def _plain(key: object) -> str:
+    return str(key).strip().lower().replace("-", "_")
+
+
+def _typed(setting: Setting, value: object) -> object:
+    """Pydantic would take true for 1, and would not take 1e3 for a whole number."""
+    numeric = isinstance(setting.default, int | float) and not isinstance(setting.default, bool)
+    return parse_number(value) if numeric else value
+
+
+def _find(key: str, where: str) -> Setting:
+    if key in SETTINGS:
+        return SETTINGS[key]
+    name = key.rpartition(".")[2]
+    similar = (
+        [known for known in SETTINGS if known.startswith(f"{key}.")]
+        or get_close_matches(key, SETTINGS, n=1, cutoff=0.85)
+        or [known for known in SETTINGS if known.endswith(f".{name}")]
+        or get_close_matches(key, SETTINGS, n=1)
+    )
+    advice = f"did you mean {' or '.join(similar)}?" if similar else "docs/settings.md lists them"
+    raise InputError(f"{where}: {key!r:.80} is no setting; {advice}")

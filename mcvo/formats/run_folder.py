@@ -1,0 +1,208 @@
+"""The folder that a run leaves: claimed before the run, written after it, read by other tools."""
+
+import json
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count, takewhile
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+import mcvo
+from mcvo.config import Config
+from mcvo.errors import InputError
+from mcvo.formats.atomic import write_atomically
+from mcvo.formats.config_file import config_text
+from mcvo.formats.frame_table import FrameTable, frame_table_text, read_frame_table
+from mcvo.formats.point_cloud import point_cloud_text
+from mcvo.formats.text import read_text
+from mcvo.formats.trajectories import write_trajectory
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.report import run_report
+from mcvo.report.accuracy import run_evaluations
+from mcvo.result import Result, State
+
+FORMAT_VERSION = 1
+"""Of summary.json, and of the folder as a whole."""
+FILES = (
+    "config.yaml",
+    "online.tum",
+    "trajectory.tum",
+    "frames.csv",
+    "map.ply",
+    "summary.json",
+    "report.html",
+)
+
+
+class Summary(BaseModel):
+    """summary.json. docs/file-formats.md explains the keys."""
+
+    format_version: int
+    mcvo_version: str
+    complete: bool
+    frame_sets: int
+    tracked: int
+    states: dict[str, int]
+    keyframes: int
+    loop_closures: int
+    path_length_m: float
+    cpu_ms_per_frame_set: float
+    cpu_ms_by_stage: dict[str, float]
+    georeferenced_ns: int | None = None
+    origin: tuple[float, float, float] | None = None
+    rmse_m: dict[str, float] | None = None
+    warnings: tuple[str, ...]
+
+
+class RunFolder:
+    """A folder that is known to be writable, and that no other run will take.
+
+    If `path` holds a run, `if_taken` chooses between an error, the first free one of path-2,
+    path-3 and so on, and replacing that run. Close it, or use `with`, so that a run that wrote
+    nothing leaves nothing.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        config: Config,
+        if_taken: Literal["refuse", "number", "replace"] = "refuse",
+    ) -> None:
+        self.path = path
+        self._config = config
+        self._unused: list[Path] = []
+        try:
+            for number in count(2):
+                if self._claim() or if_taken == "replace":
+                    break
+                if if_taken == "refuse":
+                    raise InputError(
+                        f"{path} holds files of an earlier run ({', '.join(self._present())}); "
+                        "name another folder, or add --force"
+                    )
+                self.path = Path(f"{path if path.name else path.resolve()}-{number}")
+        except OSError as error:
+            self.close()
+            cause = "it is a file" if self.path.is_file() else error.strerror
+            raise InputError(f"cannot write to {self.path}: {cause}; name another folder") from None
+
+    def write(
+        self,
+        result: Result,
+        truth: Trajectory | None = None,
+        title: str = "mcvo run",
+        complete: bool = True,
+    ) -> Summary:
+        """Write every file, the trajectories first. A later call replaces them all."""
+        self._unused = []
+        write_trajectory(self.path / "online.tum", result.online)
+        write_trajectory(self.path / "trajectory.tum", result.smoothed)
+        write_atomically(self.path / "config.yaml", config_text(self._config))
+        write_atomically(self.path / "frames.csv", frame_table_text(result))
+        cloud = point_cloud_text(result.points, result.smoothed.positions)
+        write_atomically(self.path / "map.ply", cloud)
+        summary = summarize(result, truth, complete)
+        content = json.dumps(summary.model_dump(exclude_none=True), indent=2)
+        write_atomically(self.path / "summary.json", content + "\n")
+        write_atomically(self.path / "report.html", run_report(result, truth, title))
+        return summary
+
+    def close(self) -> None:
+        """Take back the claim, unless a result was written."""
+        for path in self._unused:
+            with suppress(OSError):
+                path.rmdir() if path.is_dir() else path.unlink()
+        self._unused = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _present(self) -> list[str]:
+        return [name for name in FILES if (self.path / name).exists()]
+
+    def _claim(self) -> bool:
+        """Of two runs that start at once, only one can create config.yaml."""
+        self._unused = list(takewhile(lambda p: not p.exists(), [self.path, *self.path.parents]))
+        self.path.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=self.path).close()
+        if self._present():
+            return False
+        try:
+            with (self.path / "config.yaml").open("x") as file:
+                self._unused.insert(0, self.path / "config.yaml")
+                file.write(config_text(self._config))
+        except FileExistsError:
+            return False
+        return True
+
+
+def summarize(result: Result, truth: Trajectory | None = None, complete: bool = True) -> Summary:
+    """The figures of a run. A truth that does not fit it becomes a warning."""
+    states = Counter(result.states)
+    stages = {name: float(np.sum(ms)) / max(len(ms), 1) for name, ms in result.cpu_ms.items()}
+    evaluations, notes = run_evaluations(result, truth)
+    return Summary(
+        format_version=FORMAT_VERSION,
+        mcvo_version=mcvo.__version__,
+        complete=complete,
+        frame_sets=len(result.online),
+        tracked=states[State.TRACKING] + states[State.DEGRADED],
+        states={state.value: states[state] for state in State},
+        keyframes=len(result.keyframes),
+        loop_closures=len(result.loops),
+        path_length_m=round(result.smoothed.length, 3),
+        cpu_ms_per_frame_set=round(sum(stages.values()), 3),
+        cpu_ms_by_stage={name: round(ms, 3) for name, ms in stages.items()},
+        georeferenced_ns=result.georeferenced_ns,
+        origin=result.origin,
+        rmse_m={name: evaluation.rmse for name, evaluation in evaluations.items()} or None,
+        warnings=(*result.warnings, *notes),
+    )
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """What a run's folder says about its poses."""
+
+    summary: Summary
+    frames: FrameTable
+
+
+def read_run(folder: Path) -> SavedRun:
+    """The run in a folder."""
+    path = folder / "summary.json"
+    if not path.is_file():
+        raise InputError(f"{folder} has no summary.json; name the --out folder of a run")
+    summary = _read_summary(path)
+    frames = read_frame_table(folder / "frames.csv")
+    if len(frames.states) != summary.frame_sets:
+        raise InputError(
+            f"{folder}: frames.csv has {len(frames.states)} rows, but summary.json counts "
+            f"{summary.frame_sets} frame sets; use the files as one run wrote them"
+        )
+    return SavedRun(summary, frames)
+
+
+def _read_summary(path: Path) -> Summary:
+    try:
+        content: Any = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r:.40}, but this mcvo reads {FORMAT_VERSION}"
+        )
+    try:
+        return Summary.model_validate(content)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"{path}: {problem['loc'][0]}: {problem['msg']}") from None
