@@ -46,7 +46,8 @@ def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
         ends = centres[[pair.first, pair.second]]
         axes.plot(*ends.T, "k--", linewidth=1, zorder=0)
         label, paper = f"{pair.baseline:.3f} m", {"color": "white", "pad": 1}
-        axes.text(*ends.mean(axis=0), label, ha="center", va="center", bbox=paper)
+        x, y = ends.mean(axis=0)
+        axes.text(x, y, label, ha="center", va="center", bbox=paper)
     if rig.imu:
         axes.plot(0, 0, "ks", label="IMU")
     if rig.antenna.any():

@@ -95,8 +95,9 @@ def _read(path: Path) -> dict[str, object]:
         raise InputError(f"{path} has no keys; expected lines such as 'imu.enabled: false'")
     values: dict[str, object] = {}
     for key, value in _leaves(content or {}):
-        if values.setdefault(key, value) != value:
+        if key in values and values[key] != value:
             raise InputError(f"{path}: {key} is given twice; remove one")
+        values[key] = value
     version = values.pop(_VERSION_KEY, FORMAT_VERSION)
     if parse_number(version) not in range(1, FORMAT_VERSION + 1):
         raise InputError(

@@ -38,7 +38,7 @@ class Camera:
 
     def in_view(self, rays: Floats) -> Bools:
         """Which rays (..., 3) meet the image inside its `image_circle`."""
-        return self.project(rays)[1] & (rays[..., 2] >= np.cos(self.image_circle / 2))
+        return self.project(rays)[1] & (rays[..., 2] >= float(np.cos(self.image_circle / 2)))
 
     @cached_property
     def image_circle(self) -> float:

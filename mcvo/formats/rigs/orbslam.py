@@ -48,7 +48,7 @@ def _pair(file: Section) -> list[Camera]:
 
 def _raw_pair(file: Section) -> list[Camera]:
     """Old stereo files hold a camera_info for each raw image, under LEFT. and RIGHT."""
-    cameras = []
+    cameras: list[Camera] = []
     for side in ("LEFT.", "RIGHT."):
         prefix = side.lower()
         keys = {k.removeprefix(prefix): v for k, v in file.content.items() if k.startswith(prefix)}
