@@ -7,7 +7,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.errors import InputError
-from mcvo.formats.text import Row, read_table
+from mcvo.formats.text import Row, read_header, read_table
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
 from mcvo.geometry.poses import covariance_from_ros, covariance_to_ros
 from mcvo.geometry.trajectory import Trajectory
@@ -44,6 +44,8 @@ def frame_table_text(result: Result) -> str:
 
 def read_frame_table(path: Path) -> FrameTable:
     """The inverse of `frame_table_text`."""
+    if read_header(path)[: len(COLUMNS)] != COLUMNS:
+        raise InputError(f"{path}: the header is not a run's; keep the columns in their order")
     rows = list(read_table(path))
     states, times = tuple(map(_state, rows)), [row.time_ns() for row in rows]
     if np.any(np.diff(times) <= 0):
@@ -59,7 +61,7 @@ def _cells(T: Pose, covariance: Floats) -> str:
 
 
 def _state(row: Row) -> State:
-    if len(row.cells) != len(COLUMNS):
+    if len(row.cells) < len(COLUMNS):
         raise row.error(f"{len(row.cells)} columns; a run writes {len(COLUMNS)}")
     try:
         return State(row.cells[1].lower())

@@ -102,6 +102,7 @@ def test_a_folder_that_cannot_be_written_is_refused_at_once(tmp_path, name):
         ("summary.json", '"frame_sets": 4', '"frame_sets": 5', "has 4 rows"),
         ("summary.json", '"tracked"', '"other"', "tracked: Field required"),
         ("summary.json", "{", "", "not valid JSON"),
+        ("frames.csv", ",x,y,", ",y,x,", "keep the columns in their order"),
         ("frames.csv", "lost", "gone", "line 5: the state 'gone'"),
     ],
 )
