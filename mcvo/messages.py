@@ -76,6 +76,19 @@ class Estimate:
     imu_trusted: bool = False
     resets: int = 0
     """How often tracking was lost and begun anew."""
+    doubts: tuple[str, ...] = ()
+    """Why the state is not better, or a sensor is left out: a line each."""
+
+
+@dataclass(frozen=True)
+class Inertial:
+    """Starting values for the backend, in the body frame, from an IMU that agrees with vision."""
+
+    velocity: Floats
+    gravity: Floats
+    gyro_bias: Floats
+    unbroken: bool
+    """Whether it has agreed ever since the keyframe before."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +105,7 @@ class Keyframe:
     covariance: Floats
     """Of the motion since the keyframe before."""
     tracks: Tracks
+    inertial: Inertial | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mcvo.arrays import Floats
+from mcvo.arrays import Bools, Floats
 from mcvo.geometry.elimination import eliminate_points, pose_columns
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations, huber_weights, linearize
@@ -22,6 +22,8 @@ class Reduced:
     points: ScenePoints
     errors: Floats
     """(N,) The length of each ray's residual, in standard deviations."""
+    sound: Bools
+    """(P,) The points that were used."""
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,29 @@ class Adjusted:
     variance_factor: float
 
 
-def reduce(poses: Floats, seen: Observations, huber: float = np.inf) -> Reduced:
-    """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points."""
+def reduce(
+    poses: Floats, seen: Observations, huber: float = np.inf, limit: float = np.inf
+) -> Reduced:
+    """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points.
+
+    A point with an error past `limit` is left out. If that would hit a third of the points, the
+    poses are more likely at fault, and only the worst third goes.
+    """
     starts, rows = seen.groups()
     points = intersect(poses, seen, huber)
     linear = linearize(poses, seen, points, rows)
     errors = linear.errors
+    worst = np.maximum.reduceat(errors, starts[:-1])
+    sound = worst <= max(limit, np.quantile(worst, 2 / 3))
     if np.isfinite(huber):
-        linear = linear.weighted(huber_weights(errors, huber))
+        linear = linear.weighted(huber_weights(errors, huber) * sound[rows])
+    elif not sound.all():
+        linear = linear.weighted(sound[rows].astype(float))
     columns = pose_columns(seen.views)
     H, g = eliminate_points(
         starts, linear.residuals, linear.by_point, linear.by_pose, columns, 6 * len(poses)
     )
-    return Reduced(H, g, points, errors)
+    return Reduced(H, g, points, errors, sound)
 
 
 def adjust(

@@ -1,0 +1,136 @@
+"""The outer window: every keyframe as a pose in the map frame, linked to the one before.
+
+GNSS and loops act here. In flight only the latest `window` keyframes can move, which bounds the
+work per keyframe. All factors are kept, so that `relax` can move every keyframe.
+"""
+
+from collections.abc import Hashable
+
+import gtsam
+import numpy as np
+from gtsam.symbol_shorthand import X
+
+from mcvo.arrays import Floats, Pose
+from mcvo.backend import factors
+from mcvo.backend.smoother import Factor, Smoother, SolveError, graph_of, poses_of
+from mcvo.geometry.poses import carry_covariance, inverse
+
+_FIXED = 1e-10 * np.eye(6)
+_FREE = np.diag(np.repeat([1.0, 1e3**2], 3))
+_LINK_FLOOR = 1e-12 * np.eye(6)
+
+
+class PoseGraph:
+    """Keyframes are numbered from 0. Changes take effect at `update`."""
+
+    def __init__(self, window: int) -> None:
+        self._window = window
+        self.poses = np.zeros((0, 4, 4))
+        """`T_map_keyframe`, (N, 4, 4)."""
+        self.first_free = 0
+        """Keyframes before this one stay where they are until `relax`."""
+        self.factors: dict[Hashable, Factor] = {}
+        self.link_covariances: list[Floats] = []
+        """Of the motion to each keyframe from the one before."""
+        self._smoother = Smoother(
+            "QR"
+        )  # Links across a loss of tracking are too weak for Cholesky.
+        self._datum = _FIXED
+
+    def __len__(self) -> int:
+        return len(self.poses)
+
+    def start(self, T: Pose) -> None:
+        """Add the first keyframe. It defines the map frame, until `move` frees it."""
+        self._append(T, _FIXED)
+        self.put("datum", factors.pose_prior(0, T, self._datum))
+
+    def extend(self, motion: Pose, covariance: Floats) -> None:
+        """Add a keyframe at `motion` from the last."""
+        self._append(self.poses[-1] @ motion, covariance + _LINK_FLOOR)
+        self.relink(len(self) - 1, motion)
+
+    def relink(self, keyframe: int, motion: Pose) -> None:
+        """Take a better value for the motion to a keyframe from the one before."""
+        link = factors.between(keyframe - 1, keyframe, motion, self.link_covariances[keyframe])
+        self.put(("link", keyframe), link)
+
+    def put(self, name: Hashable, factor: Factor) -> None:
+        """Add or replace a factor. One on a keyframe before `first_free` waits for `relax`."""
+        self.factors[name] = factor
+        if min(factor.keys()) >= X(self.first_free):
+            self._smoother.put(name, factor)
+
+    def tie(self, name: Hashable, old: int, new: int, T_old_new: Pose, covariance: Floats) -> None:
+        """Observe one keyframe from an older one, which counts as fixed if it cannot move."""
+        self.put(name, factors.between(old, new, T_old_new, covariance))
+        if old < self.first_free <= new:
+            self._smoother.put(
+                name, factors.pose_prior(new, self.poses[old] @ T_old_new, covariance)
+            )
+
+    def drop(self, name: Hashable) -> None:
+        """Remove a factor."""
+        self.factors.pop(name, None)
+        self._smoother.drop(name)
+
+    def update(self, steps: int = 1) -> None:
+        """Solve incrementally. A large correction needs several steps."""
+        try:
+            if len(self) - self.first_free > self._window:
+                self._freeze(len(self) - self._window * 4 // 5)
+            for _ in range(steps):
+                self._smoother.update()
+            self.poses[self.first_free :] = self._smoother.poses()
+        except SolveError:
+            self.relax()
+
+    def move(self, T_new_old: Pose, free: bool = False) -> None:
+        """Move the whole map. If `free`, other factors say from now on where it lies."""
+        self.poses, self._datum = T_new_old @ self.poses, _FREE if free else self._datum
+        self.put("datum", factors.pose_prior(0, self.poses[0], self._datum))
+        self.relax()
+
+    def relax(self) -> None:
+        """Solve for all keyframes at once. This takes time in proportion to the whole flight."""
+        params = gtsam.LevenbergMarquardtParams()
+        params.setMaxIterations(30)
+        graph = graph_of(self.factors.values())
+        values = gtsam.LevenbergMarquardtOptimizer(graph, self.values(), params).optimize()
+        self.poses, self.first_free = poses_of(values), 0
+        self._smoother = Smoother("QR")
+        for keyframe, T in enumerate(self.poses):
+            self._smoother.insert(X(keyframe), gtsam.Pose3(T))
+        for name, factor in self.factors.items():
+            self._smoother.put(name, factor)
+        self._smoother.update()
+
+    def values(self) -> gtsam.Values:
+        """All poses, as gtsam holds them."""
+        values = gtsam.Values()
+        for keyframe, T in enumerate(self.poses):
+            values.insert(X(keyframe), gtsam.Pose3(T))
+        return values
+
+    def covariance(self, keyframe: int) -> Floats:
+        """Of a keyframe from `first_free` on, as of the last update."""
+        return self._smoother.covariance(X(keyframe))
+
+    def drift(self, old: int, new: int) -> Floats:
+        """The covariance of one keyframe seen from an older one, by the links alone."""
+        covariance = np.zeros((6, 6))
+        for keyframe in range(old + 1, new + 1):
+            T_keyframe_new = inverse(self.poses[keyframe]) @ self.poses[new]
+            covariance = covariance + carry_covariance(
+                self.link_covariances[keyframe], T_keyframe_new
+            )
+        return covariance
+
+    def _append(self, T: Pose, covariance: Floats) -> None:
+        self._smoother.insert(X(len(self)), gtsam.Pose3(T))
+        self.poses = np.concatenate([self.poses, T[None]])
+        self.link_covariances.append(covariance)
+
+    def _freeze(self, before: int) -> None:
+        self._smoother.marginalize(map(X, range(self.first_free, before)))
+        self.first_free = before

@@ -1,0 +1,82 @@
+"""Every frame set's pose, online and relative to its keyframe, so that it can be smoothed."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.geometry.poses import carry_covariance, interpolate, inverse
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.messages import Estimate, Keyframe
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """A pose relative to a keyframe, with the covariance of that."""
+
+    keyframe: int
+    T_keyframe_body: Pose
+    covariance: Floats
+
+
+class History:
+    """Estimates and keyframes may arrive in either order, and some may never arrive."""
+
+    def __init__(self) -> None:
+        self.estimates: list[Estimate] = []
+        self.keyframe_ns: list[int] = []
+        self._t_ns: list[int] = []
+        self._motions: list[Pose | None] = []
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        """Take a frame set's estimate, unless it is no later than the last."""
+        if not self._t_ns or estimate.t_ns > self._t_ns[-1]:
+            self.estimates.append(estimate)
+            self._t_ns.append(estimate.t_ns)
+
+    def add_keyframe(self, keyframe: Keyframe, motion: Pose | None) -> None:
+        """Take a keyframe, and its unrefined motion from the last if tracking was unbroken."""
+        self.keyframe_ns.append(keyframe.t_ns)
+        self._motions.append(motion)
+
+    def anchored(self, estimate: Estimate) -> Anchored | None:
+        """An estimate relative to its keyframe, if that has arrived."""
+        keyframe = bisect_left(self.keyframe_ns, estimate.keyframe_ns)
+        if self.keyframe_ns[keyframe : keyframe + 1] != [estimate.keyframe_ns]:
+            return None
+        return Anchored(keyframe, estimate.T_keyframe_body, estimate.keyframe_covariance)
+
+    def online(self) -> tuple[Trajectory, Floats]:
+        """The poses and covariances as they were known at their moments."""
+        poses = [estimate.T_map_body for estimate in self.estimates]
+        covariances = np.array([estimate.map_covariance for estimate in self.estimates])
+        return Trajectory.of(self._t_ns, poses), covariances.reshape(-1, 6, 6)
+
+    def smoothed(
+        self, keyframe_poses: Floats, keyframe_covariances: Floats
+    ) -> tuple[Trajectory, Floats]:
+        """The same, moved with their keyframes."""
+        online, covariances = self.online()
+        poses, correction = online.poses.copy(), None
+        for i in reversed(range(len(poses))):
+            if anchored := self.anchored(self.estimates[i]):
+                poses[i] = self._blended(self._t_ns[i], anchored, keyframe_poses)
+                carried = carry_covariance(
+                    keyframe_covariances[anchored.keyframe], anchored.T_keyframe_body
+                )
+                covariances[i] = carried + anchored.covariance
+                correction = poses[i] @ inverse(online.poses[i])
+            elif correction is not None:
+                poses[i] = correction @ poses[i]
+        return Trajectory(online.t_ns, poses), covariances
+
+    def _blended(self, t_ns: int, anchored: Anchored, keyframe_poses: Floats) -> Pose:
+        """Spread the correction of the motion between two keyframes over the time between them."""
+        k = anchored.keyframe
+        T = keyframe_poses[k] @ anchored.T_keyframe_body
+        if k + 1 == len(keyframe_poses) or (motion := self._motions[k + 1]) is None:
+            return np.asarray(T)
+        start, end = self.keyframe_ns[k : k + 2]
+        from_next = keyframe_poses[k + 1] @ inverse(motion) @ anchored.T_keyframe_body
+        return interpolate(T, from_next, min((t_ns - start) / (end - start), 1.0))

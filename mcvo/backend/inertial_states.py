@@ -1,0 +1,79 @@
+"""Velocity and bias at each keyframe, and the direction of gravity, tied by preintegration."""
+
+import gtsam
+import numpy as np
+from gtsam.symbol_shorthand import B, G, V, X
+
+from mcvo.arrays import Floats, Pose
+from mcvo.backend.smoother import Smoother
+from mcvo.inertial import ImuBuffer
+from mcvo.inertial.preintegration import Preintegrator
+from mcvo.messages import Inertial
+from mcvo.rig import ImuModel
+
+_LONGEST_S = 10.0
+_BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
+"""What is known at first of the accelerometer's bias, and of the gyroscope's beyond the resection's."""
+_MAX_MISFIT = 100.0
+"""Half the sum of a factor's nine squared residuals."""
+
+
+class InertialStates:
+    """Adds the IMU's variables and factors to a window's smoother."""
+
+    def __init__(
+        self, smoother: Smoother, samples: ImuBuffer, model: ImuModel, gravity: float
+    ) -> None:
+        self._smoother, self._samples, self._gravity = smoother, samples, gravity
+        self._integrator = Preintegrator(model, gravity)
+        self._walk = np.repeat([model.accel_walk, model.gyro_walk], 3)
+        self._last: tuple[int, int] | None = None
+
+    def add(self, keyframe: int, t_ns: int, T: Pose, inertial: Inertial) -> None:
+        """Give a keyframe its state. The priors only keep it solvable should its link be missing."""
+        smoother, sigmas = self._smoother, gtsam.noiseModel.Diagonal.Sigmas
+        if not smoother.values.exists(G(0)):
+            down = gtsam.Unit3(T[:3, :3] @ inertial.gravity)
+            smoother.insert(G(0), down)
+            smoother.put("gravity", gtsam.PriorFactorUnit3(G(0), down, sigmas(np.full(2, 0.2))))
+        velocity = T[:3, :3] @ inertial.velocity
+        smoother.insert(V(keyframe), velocity)
+        weak = gtsam.PriorFactorVector(V(keyframe), velocity, sigmas(np.full(3, 5.0)))
+        smoother.put(("velocity", keyframe), weak)
+        if self._last is None or not smoother.values.exists(B(self._last[0])):
+            bias = gtsam.imuBias.ConstantBias(np.zeros(3), inertial.gyro_bias)
+            factor = gtsam.PriorFactorConstantBias(B(keyframe), bias, sigmas(_BIAS_SIGMAS))
+        else:
+            before, before_ns = self._last
+            bias = smoother.values.atConstantBias(B(before))
+            walk = sigmas(np.maximum(self._walk * np.sqrt((t_ns - before_ns) / 1e9), 1e-6))
+            factor = gtsam.BetweenFactorConstantBias(B(before), B(keyframe), type(bias)(), walk)
+            if inertial.unbroken and before == keyframe - 1:
+                self._link(before, before_ns, t_ns)
+        smoother.insert(B(keyframe), bias)
+        smoother.put(("bias", keyframe), factor)
+        self._last = keyframe, t_ns
+
+    def drop_misfit(self, keyframe: int) -> bool:
+        """Remove the link to a keyframe if the solution contradicts it, as after a shock."""
+        link = self._smoother.factors.get(("imu", keyframe))
+        if link is None or link.error(self._smoother.values) < _MAX_MISFIT:
+            return False
+        self._smoother.drop(("imu", keyframe))
+        return True
+
+    def down(self) -> tuple[Floats, float] | None:
+        """The direction of gravity in the window's frame and its standard deviation, if known."""
+        if self._last is None:
+            return None
+        sigma = np.sqrt(np.trace(self._smoother.covariance(G(0))))
+        return self._smoother.values.atUnit3(G(0)).unitVector(), float(sigma)
+
+    def _link(self, i: int, start_ns: int, end_ns: int) -> None:
+        if end_ns - start_ns < _LONGEST_S * 1e9 and (
+            steps := self._samples.steps(start_ns, end_ns)
+        ):
+            summed = self._integrator.integrate(steps, self._smoother.values.atConstantBias(B(i)))
+            keys = X(i), V(i), X(i + 1), V(i + 1), B(i), G(0)
+            link = gtsam.ImuFactorWithGravityDirection(*keys, summed, self._gravity)
+            self._smoother.put(("imu", i + 1), link)

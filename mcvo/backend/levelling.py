@@ -1,0 +1,59 @@
+"""Which way is down in the map, by the IMU."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.geometry.poses import angle, pose, rotation_exp
+from mcvo.geometry.rays import unit
+
+_TOLERATED = np.radians(1.0)
+"""In flight a smaller tilt is left alone, as each turn of the map is a jump of the pose."""
+_RECENT = 200
+
+
+class Levelling:
+    """The direction of gravity in some keyframes' body frames, with its standard deviation."""
+
+    def __init__(self) -> None:
+        self.keyframes: list[int] = []
+        self.downs: list[Floats] = []
+        self.sigmas: list[float] = []
+
+    def add(self, keyframe: int, down: Floats, sigma: float) -> None:
+        """Take the window's estimate for its newest keyframe."""
+        self.keyframes.append(keyframe)
+        self.downs.append(down)
+        self.sigmas.append(sigma)
+
+    def urgent_turn(self, poses: Floats) -> Floats | None:
+        """The rotation that levels the map, if its tilt is both large and certain."""
+        if not self.keyframes:
+            return None
+        R = self.turn(poses, slice(-_RECENT, None))
+        return R if self._is_urgent(R) else None
+
+    def turn(self, poses: Floats, which: slice = slice(None)) -> Floats:
+        """The smallest rotation that levels a map with these keyframe poses."""
+        downs = np.einsum("kij,kj->ki", poses[self.keyframes[which], :3, :3], self.downs[which])
+        # Each estimate includes the data of those before it, so the best ones count far more.
+        return _onto_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))
+
+    def upright(self, T: Pose) -> Pose:
+        """A pose of the newest keyframe, turned level if its tilt is both large and certain."""
+        R = _onto_vertical(T[:3, :3] @ self.downs[-1])
+        return about(R, T[:3, 3]) @ T if self._is_urgent(R) else T
+
+    def _is_urgent(self, R: Floats) -> bool:
+        return angle(R) > max(_TOLERATED, 2 * self.sigmas[-1])
+
+
+def _onto_vertical(down: Floats) -> Floats:
+    axis = np.cross(down, [0.0, 0.0, -1.0])
+    sine = float(np.linalg.norm(axis))
+    axis = axis / sine if sine > 1e-12 else np.array([1.0, 0.0, 0.0])
+    return rotation_exp(axis * np.arctan2(sine, -down[2]))
+
+
+def about(R: Floats, centre: Floats) -> Pose:
+    """The motion that turns by R and leaves `centre` in place."""
+    return pose(R, centre - R @ centre)

@@ -1,0 +1,52 @@
+"""The rays that are not yet in the graph for good. Each leaves once, so none counts twice."""
+
+import numpy as np
+
+from mcvo.arrays import Bools
+from mcvo.geometry.observations import Observations
+
+_MIN_MONO_VIEWS = 3
+_SHARED_VIEWS = 3
+"""Of the later views of a track that is split, one in this many goes with its older part."""
+
+
+class LiveTracks:
+    """Rays sorted by id and then by view. A view is a keyframe's running number."""
+
+    def __init__(self, first: Observations) -> None:
+        self.seen = first
+        self._splits = 0
+
+    def add(self, seen: Observations) -> None:
+        """Take the rays of a new keyframe."""
+        self.seen = Observations.concatenate([self.seen, seen]).by_point()
+
+    def take(self, which: Bools) -> Observations:
+        """Remove some rays, and return them."""
+        taken, self.seen = self.seen[which], self.seen[~which]
+        return taken
+
+    def take_finished(self, before_view: int) -> Observations:
+        """The tracks that were last seen before a view."""
+        starts, rows = self.seen.groups()
+        return self.take(self.seen.views[starts[1:] - 1][rows] < before_view)
+
+    def take_old(self, before_view: int, newest_view: int) -> Observations:
+        """The rays before a view, with a few later ones of the same tracks.
+
+        Thinning the later part, rather than cutting at the view, leaves both parts long and
+        overlapping. Far points then still tie distant keyframes together.
+        """
+        (starts, rows), views = self.seen.groups(), self.seen.views
+        self._splits += 1
+        shared = (views % _SHARED_VIEWS == self._splits % _SHARED_VIEWS) & (views < newest_view - 1)
+        is_long = views[starts[:-1]][rows] < before_view
+        return self.take((views < before_view) | (shared & is_long))
+
+
+def intersectable(seen: Observations) -> Observations:
+    """The rays of points that were seen in stereo or from three keyframes."""
+    starts, rows = seen.groups()
+    new_view = (np.diff(seen.views, prepend=-1) != 0) | (np.diff(rows, prepend=-1) != 0)
+    views = np.bincount(rows, new_view)
+    return seen[((views >= _MIN_MONO_VIEWS) | (np.diff(starts) > views))[rows]]

@@ -1,0 +1,119 @@
+"""gtsam's iSAM2, with factors that are known by name and variables that can be forgotten."""
+
+from collections.abc import Hashable, Iterable
+from itertools import count
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from mcvo.arrays import Floats
+
+Factor = Any
+"""A `gtsam.NonlinearFactor`."""
+
+
+class SolveError(Exception):
+    """The factors leave a variable open, or lead to one that is not finite."""
+
+
+class Smoother:
+    """Changes gather until `update`. A factor put under a name in use replaces the old one."""
+
+    def __init__(self, factorization: str = "CHOLESKY") -> None:
+        self._params = gtsam.ISAM2Params()
+        self._params.setRelinearizeThreshold(0.005)
+        self._params.relinearizeSkip = 1
+        self._params.findUnusedFactorSlots = True
+        self._params.setFactorization(factorization)
+        optimization = gtsam.ISAM2GaussNewtonParams()
+        optimization.setWildfireThreshold(1e-6)
+        self._params.setOptimizationParams(optimization)
+        self.values = gtsam.Values()
+        """The estimate after the last update, and the starting values inserted since."""
+        self.factors: dict[Hashable, Factor] = {}
+        self._marginals = count()
+        self._restart()
+
+    def insert(self, key: int, value: Any) -> None:
+        """Add a variable."""
+        self.values.insert(key, value)
+        self._new_values.insert(key, value)
+
+    def put(self, name: Hashable, factor: Factor) -> None:
+        """Add or replace a factor."""
+        self.drop(name)
+        self.factors[name] = self._new_factors[name] = factor
+
+    def drop(self, name: Hashable) -> None:
+        """Remove a factor, if it is there."""
+        self.factors.pop(name, None)
+        self._new_factors.pop(name, None)
+        if name in self._slots:
+            self._freed.append(self._slots.pop(name))
+
+    def update(self) -> None:
+        """Apply the changes, and take one Gauss-Newton step."""
+        try:
+            result = self._isam.update(
+                graph_of(self._new_factors.values()), self._new_values, self._freed
+            )
+            values = self._isam.calculateEstimate()
+        except (RuntimeError, ValueError, IndexError) as error:
+            raise SolveError(" ".join(str(error).split()[:4])) from error
+        if not np.isfinite(gtsam.utilities.extractPose3(values)).all():
+            raise SolveError("a pose is not finite")
+        self._slots.update(zip(self._new_factors, result.getNewFactorsIndices(), strict=True))
+        self.values, self._new_values, self._new_factors, self._freed = (
+            values,
+            gtsam.Values(),
+            {},
+            [],
+        )
+
+    def marginalize(self, keys: Iterable[int]) -> None:
+        """Forget variables. What their factors say about the others stays, as one linear factor."""
+        gone = {key for key in keys if self.values.exists(key)}
+        names = [name for name, factor in self.factors.items() if gone.intersection(factor.keys())]
+        linear = graph_of([self.factors.pop(name) for name in names]).linearize(self.values)
+        try:
+            rest = linear.eliminatePartialMultifrontal(sorted(gone))[1]
+        except RuntimeError as error:
+            raise SolveError(" ".join(str(error).split()[:4])) from error
+        for factor in map(rest.at, range(rest.size())):
+            if factor is not None and factor.size():
+                marginal = gtsam.LinearContainerFactor(factor, self.values)
+                self.factors["marginal", next(self._marginals)] = marginal
+        for key in gone:
+            self.values.erase(key)
+        self._restart()
+
+    def covariance(self, key: int) -> Floats:
+        """The marginal covariance of a variable, as of the last update."""
+        return np.asarray(self._isam.marginalCovariance(key))
+
+    def poses(self) -> Floats:
+        """All pose variables by rising key, (K, 4, 4)."""
+        return poses_of(self.values)
+
+    def _restart(self) -> None:
+        self._isam = gtsam.ISAM2(self._params)
+        self._new_values, self._new_factors = gtsam.Values(self.values), dict(self.factors)
+        self._slots: dict[Hashable, int] = {}
+        self._freed: list[int] = []
+
+
+def graph_of(factors: Iterable[Factor]) -> Any:
+    """A `gtsam.NonlinearFactorGraph`."""
+    graph = gtsam.NonlinearFactorGraph()
+    for factor in factors:
+        graph.add(factor)
+    return graph
+
+
+def poses_of(values: Any) -> Floats:
+    """The poses among `gtsam.Values`, by rising key, (K, 4, 4)."""
+    rows = gtsam.utilities.extractPose3(values).reshape(-1, 12)
+    poses = np.tile(np.eye(4), (len(rows), 1, 1))
+    poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+    return poses

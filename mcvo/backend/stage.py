@@ -1,0 +1,142 @@
+"""The backend stage: keyframes in, a refined map out."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.backend.cloud import Cloud, displayable
+from mcvo.backend.graph import PoseGraph
+from mcvo.backend.history import History
+from mcvo.backend.levelling import Levelling, about
+from mcvo.backend.smoother import SolveError
+from mcvo.backend.window import Solved, Window
+from mcvo.config import Config
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import unit
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.inertial import ImuBuffer
+from mcvo.measurements import GnssFix, GnssPose, ImuSample
+from mcvo.messages import Estimate, Keyframe, MapUpdate
+from mcvo.result import Result
+from mcvo.rig import Rig
+
+
+class Backend:
+    """Heng's double window: a `Window` of recent keyframes feeds a `PoseGraph` of all."""
+
+    def __init__(self, rig: Rig, config: Config) -> None:
+        self._rig, self._config = rig, config
+        self._samples = ImuBuffer()
+        self._window: Window | None = None
+        self._graph = PoseGraph(config.backend.graph_window)
+        self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
+        self._last: Keyframe | None = None
+        self._T_odom_window = np.eye(4)
+        self._live = ScenePoints.empty()
+        self.warnings: dict[str, None] = {}
+        """What went wrong so far, each once, in order."""
+
+    def add_imu(self, sample: ImuSample) -> None:
+        """Take an IMU sample."""
+        self._samples.add(sample)
+
+    def add_gnss(self, measurement: GnssPose | GnssFix) -> None:
+        """Take a pose or a fix. It is used once the estimates around its time have come."""
+
+    def add(self, estimate: Estimate, keyframe: Keyframe | None) -> list[MapUpdate]:
+        """`add_estimate` and `add_keyframe` for one frame set."""
+        updates = self.add_estimate(estimate), keyframe and self.add_keyframe(keyframe)
+        return [update for update in updates if update]
+
+    def add_estimate(self, estimate: Estimate) -> MapUpdate | None:
+        """Take a frame set's estimate. GNSS may then correct the map between keyframes."""
+        self._history.add_estimate(estimate)
+        self.warnings.update(dict.fromkeys(estimate.doubts))
+        return None
+
+    def add_keyframe(self, keyframe: Keyframe) -> MapUpdate | None:
+        """Adjust the map with a keyframe, unless that is no later than the last."""
+        if self._last and keyframe.t_ns <= self._last.t_ns:
+            return None
+        self._extend_graph(keyframe)
+        window, solved = self._solve(keyframe)
+        motions = inverse(window.poses[:-1]) @ window.poses[1:]
+        for number, motion in enumerate(motions, window.first + 1):
+            self._graph.relink(number, motion)
+        self._graph.update()
+        self._level(window)
+        T_body_window = inverse(window.poses[-1])
+        self._cloud.add(window.newest, solved.finished.moved(T_body_window))
+        self._live, self._last = solved.live.moved(T_body_window), keyframe
+        return MapUpdate(
+            keyframe.t_ns, self._T_odom_window @ window.poses[-1],
+            self._graph.poses[-1].copy(), self._graph.covariance(window.newest),
+            points=self._live, blacklist=solved.blacklist,
+        )  # fmt: skip
+
+    def keyframes(self) -> Trajectory:
+        """The keyframes' `T_map_body` as they stand."""
+        return Trajectory(np.array(self._history.keyframe_ns, np.int64), self._graph.poses.copy())
+
+    def points(self) -> Floats:
+        """The homogeneous scene points (P, 4) in the map frame, as they stand."""
+        live = (
+            unit(displayable(self._live) @ self._graph.poses[-1].T) if self._last else self._live.X
+        )
+        return np.concatenate([self._cloud.in_map(self._graph.poses), live])
+
+    def result(self) -> Result:
+        """Smooth the whole flight. The backend can go on afterwards."""
+        if self._levelling.keyframes:
+            self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
+        elif self._last:
+            self._graph.relax()
+        covariances = np.array([self._graph.covariance(k) for k in range(len(self._graph))])
+        return Result(
+            *self._history.online(),
+            *self._history.smoothed(self._graph.poses, covariances),
+            tuple(estimate.state for estimate in self._history.estimates),
+            self.keyframes(),
+            self.points(),
+            warnings=tuple(self.warnings),
+        )
+
+    def _extend_graph(self, keyframe: Keyframe) -> None:
+        last, motion = self._last, None
+        if last is None:
+            self._graph.start(keyframe.T_map_body)
+        elif last.segment_ns == keyframe.segment_ns:
+            motion = inverse(last.T_chain_body) @ keyframe.T_chain_body
+            self._graph.extend(motion, keyframe.covariance)
+        else:
+            self._graph.extend(
+                inverse(last.T_odom_body) @ keyframe.T_odom_body, keyframe.covariance
+            )
+            self._cloud.add(len(self._graph) - 2, self._live)
+        self._history.add_keyframe(keyframe, motion)
+
+    def _solve(self, keyframe: Keyframe) -> tuple[Window, Solved]:
+        """Go on with the window, or begin one: at first, after a loss, or after a failed solve."""
+        if self._window and self._last and self._last.segment_ns == keyframe.segment_ns:
+            try:
+                return self._window, self._window.add(keyframe)
+            except (SolveError, np.linalg.LinAlgError) as error:
+                self.warnings[f"an adjustment failed ({error}), and began anew"] = None
+        number, T = len(self._graph) - 1, keyframe.T_odom_body
+        self._window = Window(self._rig, self._config, self._samples, number, keyframe, T)
+        self._T_odom_window = np.eye(4)
+        nothing = ScenePoints.empty()
+        return self._window, Solved(self._window.points(), nothing, nothing.ids)
+
+    def _level(self, window: Window) -> None:
+        """Turn the odom and map frames about the rig's position, should they prove tilted."""
+        if (known := window.inertial.down()) is None:
+            return
+        T = window.poses[-1]
+        self._levelling.add(window.newest, T[:3, :3].T @ known[0], known[1])
+        if (R := self._levelling.urgent_turn(self._graph.poses)) is not None:
+            self._turn_map(R, self._graph.poses[-1])
+        self._T_odom_window = self._levelling.upright(self._T_odom_window @ T) @ inverse(T)
+
+    def _turn_map(self, R: Floats, pivot: Pose) -> None:
+        self._graph.move(about(R, pivot[:3, 3]))

@@ -1,0 +1,122 @@
+"""Dead reckoning from the last pose that vision gave."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import gtsam
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.config import ImuConfig
+from mcvo.geometry.poses import pose, rotation_log
+from mcvo.inertial.buffer import ImuBuffer, ImuSteps
+from mcvo.inertial.comparison import Comparison, Intervals, clipping, contradiction
+from mcvo.inertial.preintegration import Preintegrator
+from mcvo.measurements import ImuSample
+from mcvo.rig import ImuModel
+
+_COMPARED_S = 2.0
+_TRUSTED_AFTER_S = 0.9
+_MIN_INTERVALS = 5
+
+
+@dataclass(frozen=True)
+class _Felt:
+    """The motion over an interval without gravity and initial velocity, in its first body frame."""
+
+    seconds: float
+    turn: Floats
+    velocity: Floats
+    step: Floats
+
+    @classmethod
+    def of(cls, integrator: Preintegrator, steps: ImuSteps, gyro_bias: Floats) -> Self:
+        summed = integrator.integrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), gyro_bias))
+        turn = summed.deltaRij().matrix()
+        return cls(summed.deltaTij(), turn, summed.deltaVij(), summed.deltaPij())
+
+
+class Navigator:
+    """Learns bias, velocity and gravity from vision, and predicts only while the two agree."""
+
+    def __init__(self, model: ImuModel, config: ImuConfig) -> None:
+        self._config, self._integrator = config, Preintegrator(model, config.gravity)
+        self.samples = ImuBuffer()
+        self.fit: Comparison | None = None
+        """In the world frame of the poses, while the IMU is trusted."""
+        self.fault: str | None = None
+        """Why the IMU is not trusted, unless it is merely too early to say."""
+        self._gyro_bias = np.zeros(3)
+        self._intervals: Intervals | None = None
+        self._t_ns, self._T = 0, np.eye(4)
+
+    def add(self, sample: ImuSample) -> None:
+        """Take a sample."""
+        self.samples.add(sample)
+
+    def predict(self, t_ns: int) -> tuple[Pose, Floats] | None:
+        """The pose at a later time and the velocity in the world frame, if the IMU can tell."""
+        steps = self.samples.steps(self._t_ns, t_ns) if self.fit else None
+        if self.fit is None or steps is None:
+            return None
+        return self._advanced(self.fit, _Felt.of(self._integrator, steps, self._gyro_bias))
+
+    def coast(self, t_ns: int, T: Pose, velocity: Floats | None) -> None:
+        """Go on from a pose that vision did not give; without a `velocity`, a guessed one."""
+        self._t_ns, self._T, self._intervals = t_ns, T, None
+        if self.fit is None or velocity is None:
+            self.fit = None
+        else:
+            self.fit = Comparison(self._gyro_bias, velocity, self.fit.gravity, 0.0)
+
+    def correct(self, t_ns: int, T: Pose, position_sigma: float) -> None:
+        """Go on from a pose that vision gave, and compare the IMU with it."""
+        steps = self.samples.steps(self._t_ns, t_ns)
+        if steps is None:
+            self._distrust("the IMU's samples have gaps, or stamps far from the cameras'")
+        elif fault := clipping(steps):
+            self._distrust(fault)
+        else:
+            self._compare(
+                _Felt.of(self._integrator, steps, self._gyro_bias), steps, T, position_sigma
+            )
+        self._t_ns, self._T = t_ns, T
+
+    def _compare(self, felt: _Felt, steps: ImuSteps, T: Pose, position_sigma: float) -> None:
+        R, seconds = self._T[:3, :3], felt.seconds
+        seen_rate = rotation_log(R.T @ T[:3, :3]) / seconds
+        felt_rate = steps.seconds @ steps.gyro / seconds
+        if np.linalg.norm(felt_rate) * seconds < 1:  # Beyond that, a rotation vector may wrap.
+            felt_rate = rotation_log(felt.turn) / seconds + self._gyro_bias
+        row = (
+            seconds,
+            seen_rate,
+            felt_rate,
+            T[:3, 3],
+            position_sigma,
+            R @ felt.velocity,
+            R @ felt.step,
+        )
+        intervals = Intervals(*(np.array([value]) for value in row))
+        if self._intervals is not None:
+            age = np.cumsum(self._intervals.seconds[::-1])[::-1]
+            intervals = Intervals.concatenate([self._intervals[age < _COMPARED_S], intervals])
+        self._intervals = intervals
+        if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= _TRUSTED_AFTER_S:
+            fit = Comparison.of(intervals)
+            self.fault = contradiction(intervals, fit, self._config.gravity)
+            self.fit = None if self.fault else fit
+            self._gyro_bias = self._gyro_bias if self.fault else fit.gyro_bias
+        elif self.fit:
+            velocity = self._advanced(self.fit, felt)[1]
+            self.fit = Comparison(self._gyro_bias, velocity, self.fit.gravity, 0.0)
+
+    def _advanced(self, fit: Comparison, felt: _Felt) -> tuple[Pose, Floats]:
+        R, seconds = self._T[:3, :3], felt.seconds
+        step = fit.velocity * seconds + fit.gravity * seconds**2 / 2 + R @ felt.step
+        velocity = fit.velocity + fit.gravity * seconds + R @ felt.velocity
+        return pose(R @ felt.turn, self._T[:3, 3] + step), velocity
+
+    def _distrust(self, fault: str) -> None:
+        self.fit = self._intervals = None
+        self.fault = fault if len(self.samples) else None

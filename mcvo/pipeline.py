@@ -1,0 +1,85 @@
+"""The whole estimator in one process: capture, tracking, resection and backend in a row."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mcvo.backend import Backend
+from mcvo.capture import Assembler
+from mcvo.config import Config
+from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
+from mcvo.messages import Estimate, TrackedSet
+from mcvo.resection import Resection
+from mcvo.result import Result, Snapshot
+from mcvo.rig import Rig
+from mcvo.tracking import Tracker
+from mcvo.warmup import warm_up
+
+_SNAPSHOTS = 3
+
+
+class Pipeline:
+    """Feed it measurements in the order of their arrival. The same input gives the same output."""
+
+    def __init__(self, rig: Rig, config: Config | None = None) -> None:
+        self._config = config = config or Config()
+        self._capture = Assembler(rig, config.capture)
+        self._tracker = Tracker(rig, config)
+        self._resection = Resection(rig, config)
+        self._backend = Backend(rig, config)
+        self._cpu_ms: dict[str, list[float]] = defaultdict(list)
+        self._snapshots: list[Snapshot] = []
+        self._sets, self._snapshot_every = 0, 1
+        warm_up()
+
+    def add(self, measurement: Measurement) -> list[Estimate]:
+        """Take a measurement, and return the estimates of the frame sets that it completes."""
+        if isinstance(measurement, Frame):
+            return [self._process(frame_set) for frame_set in self._capture.add(measurement)]
+        if isinstance(measurement, ImuSample):
+            for stage in (self._tracker, self._resection, self._backend):
+                if self._config.imu.enabled:
+                    stage.add_imu(measurement)
+        elif self._config.gnss.enabled:
+            self._backend.add_gnss(measurement)
+        return []
+
+    def finish(self) -> Result:
+        """Process what is still waiting, and smooth the whole flight."""
+        for frame_set in self._capture.flush():
+            self._process(frame_set)
+        cpu_ms = {stage: np.array(times) for stage, times in self._cpu_ms.items()}
+        return replace(self._backend.result(), cpu_ms=cpu_ms, snapshots=tuple(self._snapshots))
+
+    def _process(self, frame_set: FrameSet) -> Estimate:
+        with self._timed("tracking"):
+            tracked = self._tracker.track(frame_set)
+        with self._timed("resection"):
+            resected = self._resection.locate(tracked)
+            self._tracker.drop(resected.rejected)
+        with self._timed("backend"):
+            for update in self._backend.add(resected.estimate, resected.keyframe):
+                self._resection.apply(update)
+        self._keep_snapshot(frame_set, tracked)
+        return resected.estimate
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.process_time()
+        yield
+        self._cpu_ms[stage].append(1e3 * (time.process_time() - start))
+
+    def _keep_snapshot(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
+        """A few frame sets for the report, evenly spread however long the flight turns out."""
+        self._sets += 1
+        if self._sets % self._snapshot_every == 0:
+            tracks = tracked.tracks
+            self._snapshots.append(
+                Snapshot(frame_set, tracks.cameras, tracks.ids, tracks.pixels, tracks.flow)
+            )
+        if len(self._snapshots) > _SNAPSHOTS:
+            self._snapshots, self._snapshot_every = self._snapshots[1::2], 2 * self._snapshot_every

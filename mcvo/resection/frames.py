@@ -1,0 +1,80 @@
+"""From the chain frame, which nothing corrects, to the odom and map frames of REP 105."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose
+from mcvo.geometry.poses import carry_covariance, exp, inverse, log
+from mcvo.messages import MapUpdate
+
+_REMEMBERED_KEYFRAMES = 64
+_SLEW_TURN = np.radians(1.0)
+_SLEW_STEP = 0.03
+"""How fast, per second, odometry may drift towards the backend's refinement."""
+
+
+@dataclass(frozen=True)
+class _Link:
+    """A keyframe's pose in the chain, and the covariance of the motion that led to it."""
+
+    T: Pose
+    covariance: Floats
+
+
+class Frames:
+    """Keeps the keyframes that a late map update may refer to, and applies those updates."""
+
+    def __init__(self, T_odom_chain: Pose, T_map_chain: Pose) -> None:
+        self.T_odom_chain, self.T_map_chain = T_odom_chain, T_map_chain
+        self.georeferenced = False
+        self.keyframe_ns, self.T_keyframe = 0, np.eye(4)
+        self._refined_odom = T_odom_chain
+        self._links: OrderedDict[int, _Link] = OrderedDict()
+        self._odom_covariance, self._map_covariance = np.zeros((6, 6)), np.zeros((6, 6))
+        self._updated_ns = 0
+
+    def add_keyframe(self, t_ns: int, T: Pose, covariance: Floats) -> None:
+        """Make a pose the one that those after it refer to."""
+        self._odom_covariance, self._map_covariance = self.covariances(T, covariance)
+        self.keyframe_ns, self.T_keyframe = t_ns, T
+        self._links[t_ns] = _Link(T, covariance)
+        if len(self._links) > _REMEMBERED_KEYFRAMES:
+            self._links.popitem(last=False)
+
+    def break_chain(self) -> None:
+        """Ignore updates of the keyframes so far, and stop following the last."""
+        self._links.clear()
+        self._refined_odom = self.T_odom_chain
+
+    def apply(self, update: MapUpdate) -> Pose | None:
+        """Follow an update. Returns its keyframe's chain pose, or None if it is out of date."""
+        if update.keyframe_ns not in self._links or update.keyframe_ns < self._updated_ns:
+            return None
+        T = T_keyframe = self._links[update.keyframe_ns].T
+        self._refined_odom = update.T_odom_keyframe @ inverse(T)
+        self.T_map_chain = update.T_map_keyframe @ inverse(T)
+        self.georeferenced, self._updated_ns = update.georeferenced, update.keyframe_ns
+        self._map_covariance = update.covariance
+        for t_ns, link in self._links.items():
+            if t_ns > update.keyframe_ns:
+                carried = carry_covariance(self._map_covariance, inverse(T) @ link.T)
+                self._map_covariance, T = carried + link.covariance, link.T
+        return T_keyframe
+
+    def slew(self, T: Pose, seconds: float) -> None:
+        """Move odometry towards its refinement, too slowly for a controller to feel a step."""
+        T_odom_body = self.T_odom_chain @ T
+        gap = log(inverse(T_odom_body) @ self._refined_odom @ T).reshape(2, 3)
+        allowed = np.array([_SLEW_TURN, _SLEW_STEP]) * min(seconds, 0.2)
+        share = allowed / np.maximum(np.linalg.norm(gap, axis=1), allowed)
+        self.T_odom_chain = T_odom_body @ exp((gap * share[:, None]).ravel()) @ inverse(T)
+
+    def covariances(self, T: Pose, since_keyframe: Floats) -> tuple[Floats, Floats]:
+        """The covariance of a chain pose in the odom frame and in the map frame."""
+        T_keyframe_body = inverse(self.T_keyframe) @ T
+        return (
+            carry_covariance(self._odom_covariance, T_keyframe_body) + since_keyframe,
+            carry_covariance(self._map_covariance, T_keyframe_body) + since_keyframe,
+        )

@@ -1,0 +1,56 @@
+"""The scene points that poses are measured against."""
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Ints, Pose, look_up
+from mcvo.geometry.intersection import intersect
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.points import ScenePoints
+
+_KEPT_SETS = 10
+"""A point outlives its track by this many frame sets, as its camera may just have dropped out."""
+
+
+class LocalMap:
+    """The backend's points, and stereo points that stand in until it has refined them."""
+
+    def __init__(self) -> None:
+        self.points = ScenePoints.empty()
+        self._recent: list[Ints] = []
+
+    def find(self, ids: Ints) -> tuple[Ints, Bools]:
+        """The rows in `points` of those ids that are mapped, and which those are."""
+        return look_up(self.points.ids, ids)
+
+    def add_stereo(self, T: Pose, seen: Observations) -> None:
+        """Intersect the stereo matches that are not mapped yet, and forget what is out of sight."""
+        new = is_stereo(seen.ids) & ~self.find(seen.ids)[1]
+        if new.any():
+            self.points = self.points.updated(intersect(T[None], seen[new]))
+        self._recent.append(seen.ids)
+        if len(self._recent) == 2 * _KEPT_SETS:
+            del self._recent[:_KEPT_SETS]
+            self.points = self.points[np.isin(self.points.ids, np.concatenate(self._recent))]
+
+    def refine(self, points: ScenePoints) -> None:
+        """Take better values for some points, and new points."""
+        self.points = self.points.updated(points)
+
+    def remove(self, ids: Ints) -> None:
+        """Forget points."""
+        if len(ids):
+            self.points = self.points[~np.isin(self.points.ids, ids)]
+
+    def nearness(self, ids: Ints, centre: Floats) -> float:
+        """The inverse distance that a quarter of the mapped points among `ids` exceed."""
+        points = self.points[self.find(ids)[0]]
+        if not len(points):
+            return 0.0
+        rho, sigma = points.inverse_distances(centre)
+        return float(np.quantile(np.maximum(rho - sigma, 0), 0.75))
+
+
+def is_stereo(sorted_ids: Ints) -> Bools:
+    """Which rays of one frame set share their point with another."""
+    same = np.diff(sorted_ids) == 0
+    return np.append(same, False)[: len(sorted_ids)] | np.append(False, same)[: len(sorted_ids)]

@@ -1,0 +1,46 @@
+"""Get the process ready for real time, so that the first image is no slower than the others."""
+
+from functools import cache
+
+import cv2
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mcvo.backend import Backend
+from mcvo.config import Config, ResectionConfig, TrackingConfig
+from mcvo.geometry.poses import pose
+from mcvo.measurements import FrameSet
+from mcvo.resection import Resection
+from mcvo.rig import Camera, Rig
+from mcvo.rig.models import Pinhole
+from mcvo.tracking import Tracker
+
+_WIDTH, _HEIGHT, _DISPARITY = 256, 192, 6
+
+
+@cache
+def warm_up() -> None:
+    """Compile the kernels or load them from the cache, by sliding a small pair along a wall.
+
+    Also keeps BLAS and OpenCV to one thread each: on arrays this small, more only spin.
+    """
+    threadpool_limits(1)
+    cv2.setNumThreads(1)
+    lens = Pinhole(200.0, 200.0, _WIDTH / 2, _HEIGHT / 2)
+    rig = Rig(
+        tuple(Camera(f"cam{c}", lens, _WIDTH, _HEIGHT, pose(None, (0.1 * c, 0, 0))) for c in (0, 1))
+    )
+    config = Config(
+        tracking=TrackingConfig(points_per_camera=60, threads=1),
+        resection=ResectionConfig(keyframe_distance_m=0.01),
+    )
+    tracker, resection, backend = Tracker(rig, config), Resection(rig, config), Backend(rig, config)
+    blobs = np.random.default_rng(0).integers(0, 256, (_HEIGHT // 6, _WIDTH // 4), np.uint8)
+    wall = np.asarray(cv2.resize(blobs, None, fx=6, fy=6, interpolation=cv2.INTER_CUBIC), np.uint8)
+    for step in range(4):
+        shifts = 2 * step, 2 * step + _DISPARITY
+        images = tuple(wall[:, shift : shift + _WIDTH].copy() for shift in shifts)
+        resected = resection.locate(tracker.track(FrameSet((step + 1) * 10**8, images)))
+        tracker.drop(resected.rejected)
+        for update in backend.add(resected.estimate, resected.keyframe):
+            resection.apply(update)
