@@ -11,6 +11,9 @@ from mcvo.geometry.points import ScenePoints
 from mcvo.result import State
 from mcvo.rig import Rig
 
+NO_KEYFRAME = -(2**62)
+"""In place of a keyframe's time, before there is one."""
+
 
 def _no_ids() -> Ints:
     return np.zeros(0, np.int64)
@@ -68,7 +71,7 @@ class Estimate:
     """(6,) Angular, then linear velocity in the body frame."""
     twist_covariance: Floats
     keyframe_ns: int
-    """The time of the latest keyframe, which also names it; 0 before the first."""
+    """The time of the latest keyframe, which also names it."""
     T_keyframe_body: Pose
     keyframe_covariance: Floats
     """The covariance of `T_keyframe_body`."""

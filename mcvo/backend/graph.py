@@ -25,7 +25,7 @@ class PoseGraph:
 
     def __init__(self, window: int) -> None:
         self._window = window
-        self.poses = np.zeros((0, 4, 4))
+        self.poses: Floats = np.zeros((0, 4, 4))
         """`T_map_keyframe`, (N, 4, 4)."""
         self.first_free = 0
         """Keyframes before this one stay where they are until `relax`."""

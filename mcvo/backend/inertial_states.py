@@ -13,7 +13,7 @@ from mcvo.rig import ImuModel
 
 _LONGEST_S = 10.0
 _BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
-"""What is known at first of the accelerometer's bias, and of the gyroscope's beyond the resection's."""
+"""Of the accelerometer's bias at first, and of the gyroscope's as the resection found it."""
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
 
@@ -30,7 +30,7 @@ class InertialStates:
         self._last: tuple[int, int] | None = None
 
     def add(self, keyframe: int, t_ns: int, T: Pose, inertial: Inertial) -> None:
-        """Give a keyframe its state. The priors only keep it solvable should its link be missing."""
+        """Give a keyframe its state. The weak prior keeps it solvable if it has no link."""
         smoother, sigmas = self._smoother, gtsam.noiseModel.Diagonal.Sigmas
         if not smoother.values.exists(G(0)):
             down = gtsam.Unit3(T[:3, :3] @ inertial.gravity)

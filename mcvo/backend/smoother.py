@@ -33,6 +33,8 @@ class Smoother:
         """The estimate after the last update, and the starting values inserted since."""
         self.factors: dict[Hashable, Factor] = {}
         self._marginals = count()
+        self._new_factors: dict[Hashable, Factor] = {}
+        self._freed: list[int] = []
         self._restart()
 
     def insert(self, key: int, value: Any) -> None:
@@ -100,7 +102,7 @@ class Smoother:
         self._isam = gtsam.ISAM2(self._params)
         self._new_values, self._new_factors = gtsam.Values(self.values), dict(self.factors)
         self._slots: dict[Hashable, int] = {}
-        self._freed: list[int] = []
+        self._freed = []
 
 
 def graph_of(factors: Iterable[Factor]) -> Any:

@@ -31,7 +31,7 @@ class Backend:
         self._graph = PoseGraph(config.backend.graph_window)
         self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
         self._last: Keyframe | None = None
-        self._T_odom_window = np.eye(4)
+        self._T_odom_window: Pose = np.eye(4)
         self._live = ScenePoints.empty()
         self.warnings: dict[str, None] = {}
         """What went wrong so far, each once, in order."""

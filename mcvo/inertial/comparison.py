@@ -37,7 +37,7 @@ class Intervals(Table):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The IMU's unknowns at the end of some intervals. `gravity` absorbs the accelerometer's bias."""
+    """The IMU's unknowns after some intervals. `gravity` absorbs the accelerometer's bias."""
 
     gyro_bias: Floats
     velocity: Floats

@@ -46,9 +46,10 @@ class Navigator:
         """In the world frame of the poses, while the IMU is trusted."""
         self.fault: str | None = None
         """Why the IMU is not trusted, unless it is merely too early to say."""
-        self._gyro_bias = np.zeros(3)
+        self._gyro_bias: Floats = np.zeros(3)
         self._intervals: Intervals | None = None
-        self._t_ns, self._T = 0, np.eye(4)
+        self._t_ns = 0
+        self._T: Pose = np.eye(4)
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import carry_covariance, exp, inverse, log
-from mcvo.messages import MapUpdate
+from mcvo.messages import NO_KEYFRAME, MapUpdate
 
 _REMEMBERED_KEYFRAMES = 64
 _SLEW_TURN = np.radians(1.0)
@@ -29,11 +29,12 @@ class Frames:
     def __init__(self, T_odom_chain: Pose, T_map_chain: Pose) -> None:
         self.T_odom_chain, self.T_map_chain = T_odom_chain, T_map_chain
         self.georeferenced = False
-        self.keyframe_ns, self.T_keyframe = 0, np.eye(4)
+        self.keyframe_ns = self._updated_ns = NO_KEYFRAME
+        self.T_keyframe: Pose = np.eye(4)
         self._refined_odom = T_odom_chain
         self._links: OrderedDict[int, _Link] = OrderedDict()
-        self._odom_covariance, self._map_covariance = np.zeros((6, 6)), np.zeros((6, 6))
-        self._updated_ns = 0
+        self._odom_covariance: Floats = np.zeros((6, 6))
+        self._map_covariance: Floats = np.zeros((6, 6))
 
     def add_keyframe(self, t_ns: int, T: Pose, covariance: Floats) -> None:
         """Make a pose the one that those after it refer to."""

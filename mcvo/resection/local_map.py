@@ -53,4 +53,4 @@ class LocalMap:
 def is_stereo(sorted_ids: Ints) -> Bools:
     """Which rays of one frame set share their point with another."""
     same = np.diff(sorted_ids) == 0
-    return np.append(same, False)[: len(sorted_ids)] | np.append(False, same)[: len(sorted_ids)]
+    return np.logical_or(np.append(same, False), np.append(False, same))[: len(sorted_ids)]

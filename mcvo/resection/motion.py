@@ -33,13 +33,14 @@ class Motion:
     def __init__(self, rig: Rig, config: ImuConfig) -> None:
         self._rig, self._config = rig, config
         self.navigator = Navigator(rig.imu or ImuModel(), config)
-        self.t_ns, self.T = 0, np.eye(4)
-        self.twist, self.twist_covariance = np.zeros(6), np.eye(6)
-        self._seen_ns = 0
+        self.t_ns = self._seen_ns = 0
+        self.T: Pose = np.eye(4)
+        self.twist: Floats = np.zeros(6)
+        self.twist_covariance: Floats = np.eye(6)
 
     def upright(self, t_ns: int) -> Pose:
         """A first pose: z up by the accelerometer, or else by the first camera, and x ahead."""
-        R = _OPTICAL_IN_FLU @ self._rig.T_body_cams[0, :3, :3].T
+        R: Floats = _OPTICAL_IN_FLU @ self._rig.T_body_cams[0, :3, :3].T
         steps = self.navigator.samples.steps(t_ns - _LEVELLING_NS // 2, t_ns)
         steps = self.navigator.samples.steps(t_ns - _LEVELLING_NS, t_ns) or steps
         if steps is not None and np.linalg.norm(force := steps.accel.mean(axis=0)) > 0.5:

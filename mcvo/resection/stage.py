@@ -10,7 +10,16 @@ from mcvo.errors import InputError
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import inverse, orthonormalized
 from mcvo.measurements import ImuSample
-from mcvo.messages import Estimate, Inertial, Keyframe, MapUpdate, Resected, TrackedSet, Tracks
+from mcvo.messages import (
+    NO_KEYFRAME,
+    Estimate,
+    Inertial,
+    Keyframe,
+    MapUpdate,
+    Resected,
+    TrackedSet,
+    Tracks,
+)
 from mcvo.resection import scale
 from mcvo.resection.frames import Frames
 from mcvo.resection.keyframes import wants_keyframe
@@ -42,7 +51,7 @@ class Resection:
         self._keyframe_ids = self._blacklist = self._before.ids
         self._resumed: Estimate | None = None
         self._latest: Estimate | None = None
-        self._segment_ns = self._resets = 0
+        self._segment_ns, self._resets = NO_KEYFRAME, 0
         self._scale_sigma, self._imu_held = 0.0, False
 
     def add_imu(self, sample: ImuSample) -> None:
@@ -59,7 +68,7 @@ class Resection:
 
     def resume(self, estimate: Estimate) -> None:
         """Before the first keyframe: go on from the last estimate of an earlier process."""
-        if not self._segment_ns:
+        if self._segment_ns == NO_KEYFRAME:
             self._resumed, self._resets = estimate, estimate.resets + 1
 
     def locate(self, tracked: TrackedSet) -> Resected:
@@ -68,7 +77,7 @@ class Resection:
         banned, self._blacklist = self._blacklist, self._blacklist[:0]
         tracks = tracks[~np.isin(tracks.ids, banned)] if len(banned) else tracks
         seen = tracks.observations(self._rig)
-        if not self._segment_ns:
+        if self._segment_ns == NO_KEYFRAME:
             result = self._start(t_ns, tracks, seen)
         else:
             prediction = self._motion.predict(t_ns)
