@@ -64,11 +64,14 @@ def test_every_file_of_the_package_and_the_ament_index_is_installed(installed, r
     assert (installed / "share/mcvo/package.xml").is_file()
 
 
-def test_the_command_works_outside_the_checkout(installed, tmp_path):
-    def there(*command):
-        path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
-        return run(sys.executable, *command, cwd=tmp_path, PYTHONPATH=path)
+@pytest.fixture
+def there(installed, tmp_path):
+    """Runs Python in an empty folder, with the installed package ahead of any other."""
+    path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
+    return lambda *command: run(sys.executable, *command, cwd=tmp_path, PYTHONPATH=path)
 
+
+def test_the_command_works_outside_the_checkout(installed, there, tmp_path):
     for name, step in (("truth.tum", 1.0), ("estimate.tum", 1.1)):
         lines = (f"{t} {step * t} {step * t * t} 0 0 0 0 1\n" for t in range(1, 20))
         (tmp_path / name).write_text("".join(lines))
@@ -77,3 +80,9 @@ def test_the_command_works_outside_the_checkout(installed, tmp_path):
     figures = json.loads(there(*command, "--json", "--plot", "errors.html"))
     assert figures["scale_error"] == pytest.approx(0.1)
     assert "<figure" in (tmp_path / "errors.html").read_text()
+
+
+@pytest.mark.parametrize("installed", ["wheel"], indirect=True)  # Compiling once is slow enough.
+def test_the_demo_compiles_and_runs_from_the_wheel(installed, there, tmp_path):
+    there(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "run")
+    assert json.loads((tmp_path / "run/summary.json").read_text())["tracked"] == 5
