@@ -26,6 +26,10 @@ class Table:
     def __getitem__(self, rows: Ints | Bools | slice) -> Self:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
+    def __setitem__(self, rows: Ints | Bools | slice, other: Self) -> None:
+        for column, values in zip(vars(self).values(), vars(other).values(), strict=True):
+            column[rows] = values
+
     @classmethod
     def concatenate(cls, tables: Sequence[Self]) -> Self:
         """The rows of one or more tables, in order."""

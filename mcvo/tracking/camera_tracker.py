@@ -1,29 +1,31 @@
 """Keep up the tracks of one camera."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image, Ints, kernel
+from mcvo.arrays import Floats, Image, Ints
 from mcvo.config import TrackingConfig
 from mcvo.geometry.poses import angle, nearest_rotation, rotation_exp, rotation_log
-from mcvo.geometry.rays import unit
 from mcvo.rig import Camera
-from mcvo.tracking import klt
 from mcvo.tracking.corners import CornerGrid
-from mcvo.tracking.features import Features, is_sound, place, stretch, transfer
-from mcvo.tracking.pyramid import LEVELS, Pyramid, build_pyramid
-from mcvo.tracking.templates import Fit, cut_templates, fit_templates
+from mcvo.tracking.features import Features, place, stretch
+from mcvo.tracking.pyramid import Pyramid, build_pyramid
+from mcvo.tracking.ray_table import RayTable
+from mcvo.tracking.search import Search
+from mcvo.tracking.templates import Fit, centre_corners, cut_templates
+from mcvo.tracking.turns import guess_turn, least_turn
 from mcvo.tracking.usable import UsableArea
 
-_NEAR_LEVEL = 2
-"""Where the search starts for a well predicted track; it then reaches about 12 pixels."""
-_MAX_SHIFT_PX = 2.5
 _REFILL_BELOW = 0.9
-_STILL_PX = 1.5
+_WORN_STRETCH = 2.0
+"""A track ends once its template is warped this much. With a new template it would drift."""
 _MAX_GYRO_MISS = 0.1
-_WORN_STRETCH = 1.6
-_WORN_CORRELATION = 0.9
+_STILL_PX = 1.0
+_CLEAR_TURN_PX = 0.3
+_STILL_TURNS = 3
+"""A track that stays put through so many clear turns of the camera is on the rig itself."""
 
 
 class CameraTracker:
@@ -31,7 +33,8 @@ class CameraTracker:
 
     def __init__(self, camera: Camera, config: TrackingConfig) -> None:
         self.camera, self._config = camera, config
-        self.area = UsableArea(camera)
+        self.rays = RayTable(camera)
+        self.area = UsableArea(camera, self.rays)
         self._grid = CornerGrid(self.area, config.points_per_camera, config.min_gradient)
         self.pyramid = build_pyramid(np.zeros((camera.height, camera.width), np.uint8))
         self.features = self._start(np.zeros((0, 2)), 0)
@@ -39,17 +42,24 @@ class CameraTracker:
         self._rate: Floats = np.zeros(3)
 
     def follow(self, t_ns: int, image: Image, gyro_turn: Floats | None) -> None:
-        """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's.
-
-        The gyroscope predicts best. Without it, or if it leads to few features, the rotation is
-        taken to go on as before, and then to have stopped.
-        """
-        pyramid, old, seconds = build_pyramid(image), self.features, (t_ns - self.t_ns) / 1e9
-        self.area.watch(pyramid, urgent=len(old) < self._config.points_per_camera / 4)
+        """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's."""
+        pyramid, old, config = build_pyramid(image), self.features, self._config
+        seconds = max(t_ns - self.t_ns, 1) / 1e9
+        self.area.watch(pyramid, urgent=len(old) < config.points_per_camera / 4)
         if len(old):
-            turns = [gyro_turn, rotation_exp(self._rate * seconds), np.eye(3)]
-            fit, found = self._search(pyramid, [R for R in turns if R is not None], seconds)
-            self.features = self._continue(old[found], fit[found], pyramid, gyro_turn, seconds)
+            search = Search(
+                self.camera, old, self.pyramid, pyramid, seconds, config.min_correlation
+            )
+            fit, found = search.run(self._turns(gyro_turn, seconds, pyramid))
+            new, valid = place(self.rays, old.ids, old.templates, fit, config.pixel_sigma)
+            found &= valid & self.area.contains(fit.pixels) & (stretch(fit.warps) < _WORN_STRETCH)
+            R = self._turn(old.rays[found], new.rays[found], gyro_turn)
+            self._rate = rotation_log(R) / seconds
+            self.features = replace(
+                new, births=old.births, still_turns=old.still_turns,
+                flow=new.pixels - old.pixels, parallax=(new.rays - old.rays @ R.T) / seconds,
+            )[found]  # fmt: skip
+            self._shed_airframe(old.rays[found])
         self.pyramid, self.t_ns = pyramid, t_ns
 
     def refill(self, first_id: int) -> int:
@@ -58,105 +68,56 @@ class CameraTracker:
         if count >= _REFILL_BELOW * target:
             return 0
         corners = self._grid.detect(self.pyramid, self.features.pixels, target - count)
-        self.add(self._start(corners, first_id))
-        return len(corners)
+        corners = centre_corners(self.pyramid[0], corners)
+        self.add(self._start(corners[self.area.contains(corners)], first_id))
+        return len(self.features) - count
+
+    def crowded(self) -> Ints:
+        """The tracks that have run into older ones, as they do where the scene recedes."""
+        by_age = np.argsort(self.features.ids)
+        return self.features.ids[by_age][self._grid.crowded(self.features.pixels[by_age])]
 
     def add(self, features: Features) -> None:
         """Follow these features too."""
         self.features = Features.concatenate([self.features, features])
 
     def drop(self, ids: Ints) -> None:
-        """End tracks that contradict the scene."""
-        features, doomed = self.features, np.isin(self.features.ids, ids)
+        """End tracks."""
+        doomed = np.isin(self.features.ids, ids)
         if doomed.any():
-            still = np.linalg.norm(features.pixels - features.births, axis=1) < _STILL_PX
-            followed = np.isfinite(features.parallax[:, 0])
-            self.area.strike(features.pixels[doomed & still & followed])
-            self.features = features[~doomed]
+            self.features = self.features[~doomed]
 
-    def _search(
-        self, pyramid: Pyramid, rotations: list[Floats], seconds: float
-    ) -> tuple[Fit, Bools]:
-        """Look near the prediction first, and then widely, led by the tracks that were found."""
-        old = self.features
-        known = np.isfinite(old.parallax[:, 0])
-        parallax = np.where(known[:, None], old.parallax, _nearest(old.pixels, known, old.parallax))
-        best: tuple[Fit, Bools] | None = None
-        for R in rotations:
-            guesses, distortion, visible = transfer(
-                old, unit(old.rays + seconds * parallax @ R), R, self.camera
-            )
-            warps = distortion @ old.warps
-            fit = Fit(guesses.copy(), warps.copy(), np.zeros(len(old)), np.zeros((len(old), 2, 2)))
-            found = np.zeros(len(old), bool)
-            self._try(pyramid, visible, guesses, warps, _NEAR_LEVEL, fit, found)
-            for top in (LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
-                led = guesses + _nearest(old.pixels, found, fit.pixels - guesses)
-                self._try(pyramid, visible & ~found, led, warps, top, fit, found)
-                if found.sum() >= 0.8 * visible.sum():
-                    break
-            if best is None or found.sum() > best[1].sum():
-                best = fit, found
-            if found.sum() >= 0.4 * len(old):
-                break
-        assert best is not None
-        return best
+    def _turns(self, gyro_turn: Floats | None, seconds: float, after: Pyramid) -> Iterator[Floats]:
+        """The rotations to try: the gyroscope's, the last one again, and one searched for."""
+        if gyro_turn is not None:
+            yield gyro_turn
+        yield rotation_exp(self._rate * seconds)
+        yield guess_turn(self.camera, self.area.half_size, self.pyramid, after)
+        yield np.eye(3)
 
-    def _try(
-        self, pyramid: Pyramid, which: Bools, guesses: Floats, warps: Floats, top: int,
-        fit: Fit, found: Bools,
-    ) -> None:  # fmt: skip
-        """Search for some features, and enter those that pass in `fit` and `found`."""
-        old, rows = self.features, np.flatnonzero(which)
-        coarse = klt.follow(self.pyramid, pyramid, old.pixels[rows], guesses[rows], top)
-        fine = fit_templates(pyramid[0], old.templates[rows], coarse, warps[rows])
-        found[rows] = is_sound(fine, coarse, self._config.min_correlation, _MAX_SHIFT_PX)
-        for column, values in zip(vars(fit).values(), vars(fine).values(), strict=True):
-            column[rows] = values
+    @staticmethod
+    def _turn(before: Floats, after: Floats, gyro_turn: Floats | None) -> Floats:
+        """The gyroscope's rotation if the rays bear it out, or else the one that fits them."""
+        R = nearest_rotation(after.T @ before + 1e-3 * np.eye(3))
+        return R if gyro_turn is None or angle(gyro_turn.T @ R) > _MAX_GYRO_MISS else gyro_turn
 
-    def _continue(
-        self, old: Features, fit: Fit, pyramid: Pyramid, gyro_turn: Floats | None, seconds: float
-    ) -> Features:
-        """The features in the new image. A template that is worn out is cut anew."""
-        worn = (stretch(fit.warps) > _WORN_STRETCH) | (fit.correlation < _WORN_CORRELATION)
-        old.templates[worn], fit.warps[worn] = (
-            cut_templates(pyramid[0], fit.pixels[worn]),
-            np.eye(2),
-        )
-        new, valid = place(self.camera, old.ids, old.templates, fit, self._config.pixel_sigma)
-        valid &= self.area.contains(fit.pixels)
-        R = nearest_rotation(new.rays[valid].T @ old.rays[valid] + 1e-3 * np.eye(3))
-        if gyro_turn is not None and angle(gyro_turn.T @ R) < _MAX_GYRO_MISS:
-            R = gyro_turn
-        self._rate, parallax = rotation_log(R) / seconds, (new.rays - old.rays @ R.T) / seconds
-        return replace(new, births=old.births, flow=new.pixels - old.pixels, parallax=parallax)[
-            valid
-        ]
+    def _shed_airframe(self, rays_before: Floats) -> None:
+        """End the tracks that stay put although the camera turns, and mask their places."""
+        f = self.features
+        still = np.hypot(*(f.pixels - f.births).T) < _STILL_PX
+        if not still.any():
+            return
+        turn_px = least_turn(rays_before, f.rays) / self.camera.pixel_angle
+        if turn_px > _CLEAR_TURN_PX:
+            f.still_turns[still & (np.hypot(*f.flow.T) < turn_px / 2)] += 1
+            on_rig = f.still_turns >= _STILL_TURNS
+            self.area.strike(f.pixels[on_rig])
+            self.drop(f.ids[on_rig])
 
     def _start(self, corners: Floats, first_id: int) -> Features:
-        count = len(corners)
-        templates = cut_templates(self.pyramid[0], corners)
-        fit = Fit(
-            corners, np.tile(np.eye(2), (count, 1, 1)), np.ones(count), np.zeros((count, 2, 2))
-        )
-        features, valid = place(
-            self.camera, first_id + np.arange(count), templates, fit, self._config.pixel_sigma
-        )
+        count, templates = len(corners), cut_templates(self.pyramid[0], corners)
+        unwarped = np.tile(np.eye(2), (count, 1, 1))
+        fit = Fit(corners, unwarped, np.ones(count), np.zeros((count, 2, 2)))
+        ids = first_id + np.arange(count)
+        features, valid = place(self.rays, ids, templates, fit, self._config.pixel_sigma)
         return features[valid]
-
-
-@kernel
-def _nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
-    """For each pixel that is not `known`, the value of the nearest that is; otherwise zero."""
-    result = np.zeros(values.shape)
-    for i in range(len(pixels)):
-        if known[i]:
-            continue
-        least, nearest = np.inf, -1
-        for j in range(len(pixels)):
-            gap = (pixels[i, 0] - pixels[j, 0]) ** 2 + (pixels[i, 1] - pixels[j, 1]) ** 2
-            if known[j] and gap < least:
-                least, nearest = gap, j
-        for k in range(values.shape[1] if nearest >= 0 else 0):
-            result[i, k] = values[nearest, k]
-    return result

@@ -7,6 +7,7 @@ from mcvo.tracking.pyramid import Pyramid
 from mcvo.tracking.usable import UsableArea
 
 _CELLS_PER_POINT = 2.0
+_CROWDED_CELLS = 0.6
 _WINDOW = 5
 """The structure tensor's side on level 1, where the corners are found."""
 _REST = 5
@@ -35,7 +36,11 @@ class CornerGrid:
         strong = scores >= self._min_score
         self._resting[tuple(cells[~strong].T)] = _REST
         ranked = 2 * corners[strong][np.argsort(-scores[strong], kind="stable")]
-        return _keep_apart(ranked, tracked, float(self._cell), wanted)
+        return ranked[_keep_apart(ranked, tracked, float(self._cell))][:wanted]
+
+    def crowded(self, pixels: Floats) -> Bools:
+        """Which of the `pixels` (N, 2) are too close to an earlier one."""
+        return ~_keep_apart(pixels, pixels[:0], _CROWDED_CELLS * self._cell)
 
 
 @kernel
@@ -88,19 +93,15 @@ def _structure_tensor(
 
 
 @kernel
-def _keep_apart(ranked: Floats, tracked: Floats, distance: float, wanted: int) -> Floats:
-    """The first `wanted` corners that keep their distance."""
-    kept, count = np.empty((wanted, 2)), 0
+def _keep_apart(ranked: Floats, tracked: Floats, distance: float) -> Bools:
+    """Which pixels keep their distance from the `tracked` ones and from those kept before them."""
+    keep, kept, count = np.zeros(len(ranked), np.bool_), np.empty(ranked.shape), 0
     for i in range(len(ranked)):
         x, y = ranked[i, 0], ranked[i, 1]
-        if (
-            count < wanted
-            and _clear(x, y, tracked, distance)
-            and _clear(x, y, kept[:count], distance)
-        ):
-            kept[count, 0], kept[count, 1] = x, y
+        if _clear(x, y, tracked, distance) and _clear(x, y, kept[:count], distance):
+            keep[i], kept[count, 0], kept[count, 1] = True, x, y
             count += 1
-    return kept[:count]
+    return keep
 
 
 @kernel

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Table
-from mcvo.geometry.rays import tangent_basis, unit
+from mcvo.arrays import Bools, Floats, Ints, Table, kernel
+from mcvo.geometry.rays import unit
 from mcvo.rig import Camera
-from mcvo.rig.lens import invert_2x2
+from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.templates import Fit
 
 _MAX_STRETCH = 2.5
@@ -23,6 +23,8 @@ class Features(Table):
     templates: Floats
     births: Floats
     """(N, 2) Where each began."""
+    still_turns: Ints
+    """Through how many clear turns of the camera each has stayed there."""
     pixels: Floats
     warps: Floats
     """(N, 2, 2) From the template to the image."""
@@ -38,18 +40,16 @@ class Features(Table):
 
 
 def place(
-    camera: Camera, ids: Ints, templates: Floats, fit: Fit, pixel_sigma: float
+    table: RayTable, ids: Ints, templates: Floats, fit: Fit, pixel_sigma: float
 ) -> tuple[Features, Bools]:
     """New features where templates were fitted, and which of them have a ray."""
-    rays, valid = camera.unproject(fit.pixels)
-    J = invert_2x2(camera.lens.jacobian(rays))
-    J_T = np.swapaxes(J, 1, 2)
-    covariance = J @ (fit.covariance * _NOISE_CORRELATION + pixel_sigma**2 * np.eye(2)) @ J_T
+    pixel_covariance = _NOISE_CORRELATION * fit.covariance + pixel_sigma**2 * np.eye(2)
+    rays, slopes, covariance = table.look_up(fit.pixels, pixel_covariance)
     features = Features(
-        ids, templates, fit.pixels, fit.pixels, fit.warps, np.zeros_like(fit.pixels),
-        np.full_like(rays, np.nan), rays, J_T @ tangent_basis(rays), covariance,
+        ids, templates, fit.pixels, np.zeros_like(ids), fit.pixels, fit.warps,
+        np.zeros_like(fit.pixels), np.full_like(rays, np.nan), rays, slopes, covariance,
     )  # fmt: skip
-    return features, valid & np.isfinite(covariance).all(axis=(1, 2))
+    return features, np.isfinite(covariance[:, 0, 1])
 
 
 def transfer(
@@ -65,15 +65,16 @@ def transfer(
     return pixels[:, 0].copy(), distortion, visible[:, 0] & visible[:, 1] & visible[:, 2]
 
 
+@kernel
 def stretch(warps: Floats) -> Floats:
     """The largest factor by which each warp (N, 2, 2) grows or shrinks any direction."""
-    (a, b), (c, d) = np.moveaxis(warps, 0, -1)
+    a, b, c, d = warps[:, 0, 0], warps[:, 0, 1], warps[:, 1, 0], warps[:, 1, 1]
     turn, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
     return np.asarray(np.maximum(turn + shear, 1 / np.maximum(turn - shear, 1e-6)))
 
 
 def is_sound(fit: Fit, started_at: Floats, min_correlation: float, max_shift_px: float) -> Bools:
     """The consistency check: the template matches, in shape, where the coarse search put it."""
-    shift = np.linalg.norm(fit.pixels - started_at, axis=1)
+    shift = np.hypot(*(fit.pixels - started_at).T)
     matches = (fit.correlation >= min_correlation) & (shift <= max_shift_px)
     return np.asarray(matches & (stretch(fit.warps) < _MAX_STRETCH))

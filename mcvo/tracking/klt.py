@@ -48,19 +48,19 @@ def _align(
     ignore_brightness(by_y, template)
     xx, xy, yy = dot(by_x, by_x) + 1e-3, dot(by_x, by_y), dot(by_y, by_y) + 1e-3
     determinant = xx * yy - xy * xy
-    best, best_x, best_y = np.float32(-1), x, y
+    best, best_x, best_y = -1.0, x, y
     for _ in range(_ITERATIONS):
         if not sample_square(image, x, y, SIZE, patch):
             break
         normalize(patch)
-        correlation = dot(patch, template)
+        correlation = float(dot(patch, template))
         if correlation > best:
             best, best_x, best_y = correlation, x, y
         ex, ey = dot(by_x, patch), dot(by_y, patch)
         dx, dy = (yy * ex - xy * ey) / determinant, (xx * ey - xy * ex) / determinant
         length = np.sqrt(dx * dx + dy * dy)
         shrink = _MAX_STEP_PX / max(length, _MAX_STEP_PX)
-        x, y = x - shrink * dx, y - shrink * dy
+        x, y = float(x - shrink * dx), float(y - shrink * dy)
         if length < _CONVERGED_PX and correlation > best - 0.02:
             return x, y
     return best_x, best_y

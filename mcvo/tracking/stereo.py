@@ -45,7 +45,7 @@ def match(
     sound &= target.area.contains(fit.pixels)
     features = features[sound]
     found, valid = place(
-        target.camera, features.ids, features.templates, fit[sound], config.pixel_sigma
+        target.rays, features.ids, features.templates, fit[sound], config.pixel_sigma
     )
     back, _, distinct = _search(found, target, source, inverse(T), config)
     valid &= distinct & (np.linalg.norm(back - features.pixels, axis=1) < _COUNTER_PX)

@@ -21,6 +21,7 @@ from mcvo.tracking.pyramid import (
 SIZE = 13
 REACH = SIZE // 2 + 2
 """How far from its centre a template reads the image."""
+_MAX_CENTRING_PX = 4
 _ITERATIONS = 12
 _CONVERGED_PX = 0.02
 _WARP_DAMPING = 0.05
@@ -48,6 +49,27 @@ def cut_templates(image: Floats, pixels: Floats) -> Floats:
     for i in range(len(pixels)):
         sample_square(image, pixels[i, 0], pixels[i, 1], SIZE + 2, templates[i])
     return templates
+
+
+def centre_corners(image: Floats, pixels: Floats) -> Floats:
+    """Move each corner (N, 2) to the pixel of its patch that an affine fit locates best.
+
+    The tip of an L is known however the L is scaled; any other pixel slides with the scale. The
+    variance of the warped offset d is quadratic in d, with coefficients from (J J^T)^-1.
+    """
+    L = _factors(cut_templates(image, pixels))
+    C = np.linalg.inv(L @ np.swapaxes(L, 1, 2))
+    offsets = -np.linalg.solve(C[:, :2, :2] + C[:, 2:4, 2:4], C[:, :2, 4:5] + C[:, 2:4, 5:])
+    return np.asarray(pixels + np.rint(offsets[..., 0]).clip(-_MAX_CENTRING_PX, _MAX_CENTRING_PX))
+
+
+@kernel
+def _factors(templates: Floats) -> Floats:
+    J, template = np.empty((6, SIZE**2), np.float32), np.empty(SIZE**2, np.float32)
+    L = np.zeros((len(templates), 6, 6))
+    for i in range(len(templates)):
+        _prepare(templates[i], template, J, L[i])
+    return L
 
 
 def fit_templates(image: Floats, templates: Floats, pixels: Floats, warps: Floats) -> Fit:

@@ -68,6 +68,10 @@ class Tracker:
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer."""
         for index in group:
+            crowded = self.cameras[index].crowded()
+            for other in group if len(crowded) else ():
+                self.cameras[other].drop(crowded)
+        for index in group:
             first_id = self._next_id + index * self._config.points_per_camera
             rematch = (self._sets + index) % _REMATCH_EVERY == 0
             if self.cameras[index].refill(first_id) or rematch:

@@ -3,12 +3,14 @@
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.arrays import Bools, Floats, kernel
 from mcvo.rig import Camera
 from mcvo.tracking.pyramid import Pyramid
+from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.templates import REACH
 
 _LEVEL = 2
+"""The pyramid level whose pixels are the nodes of the ray table."""
 _SCALE = 2**_LEVEL
 _RIM_MARGIN_PX = 2 * REACH
 _UPDATE_EVERY = 10
@@ -21,19 +23,17 @@ class UsableArea:
     """The image without its border, the user's mask, the lens's rim and the airframe.
 
     Calibrations rarely say where the image circle ends, so the rim is found as the dark area that
-    reaches a corner and has never been lit. The airframe is wherever tracks keep being rejected
-    that did not move in the image.
+    reaches a corner and has never been lit. The airframe is wherever tracks keep staying put
+    while the camera turns.
     """
 
-    def __init__(self, camera: Camera) -> None:
+    def __init__(self, camera: Camera, rays: RayTable) -> None:
         self._size = (camera.height, camera.width)
-        v, u = np.mgrid[0 : camera.height : _SCALE, 0 : camera.width : _SCALE]
-        allowed = camera.unproject(np.column_stack([u.ravel(), v.ravel()]).astype(float))[1]
-        self._allowed = allowed.reshape(u.shape)
+        self._allowed = rays.in_view.copy()
         if camera.mask is not None:
             self._allowed &= ~_grown(~camera.mask, _SCALE // 2)[::_SCALE, ::_SCALE]
-        self._brightest = np.zeros(u.shape, np.float32)
-        self._strikes = np.zeros(u.shape, np.float32)
+        self._brightest = np.zeros(self._allowed.shape, np.float32)
+        self._strikes = np.zeros(self._allowed.shape, np.float32)
         self._images = 0
         self.half_size = self._combine()
         """The usable pixels of pyramid level 1."""
@@ -45,9 +45,7 @@ class UsableArea:
 
     def contains(self, pixels: Floats) -> Bools:
         """Which `pixels` (N, 2) are usable."""
-        height, width = self.half_size.shape
-        u, v = np.clip(np.nan_to_num(pixels) / 2 + 0.5, 0, (width - 1, height - 1)).astype(int).T
-        return np.asarray(self.half_size[v, u])
+        return _contains(self.half_size, pixels)
 
     def watch(self, pyramid: Pyramid, urgent: bool) -> None:
         """Learn from an image: from every tenth, and from any that is `urgent`."""
@@ -59,7 +57,7 @@ class UsableArea:
 
     def strike(self, pixels: Floats) -> None:
         """Note that tracks at `pixels` (N, 2) stood still although the scene moved."""
-        reach = REACH // _SCALE
+        reach = REACH // _SCALE + 1
         for u, v in np.rint(pixels / _SCALE).astype(int):
             self._strikes[max(v - reach, 0) : v + reach + 1, max(u - reach, 0) : u + reach + 1] += 1
 
@@ -85,3 +83,13 @@ class UsableArea:
 def _grown(mask: Bools, radius: int) -> Bools:
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
     return np.asarray(cv2.dilate(mask.astype(np.uint8), disc) > 0)
+
+
+@kernel
+def _contains(half_size: Bools, pixels: Floats) -> Bools:
+    inside = np.zeros(len(pixels), np.bool_)
+    for i in range(len(pixels)):
+        u, v = pixels[i, 0] / 2 + 0.5, pixels[i, 1] / 2 + 0.5
+        if 0 <= u < half_size.shape[1] and 0 <= v < half_size.shape[0]:
+            inside[i] = half_size[int(v), int(u)]
+    return inside

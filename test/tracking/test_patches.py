@@ -15,12 +15,14 @@ from mcvo.tracking import klt
 from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import stretch
 from mcvo.tracking.pyramid import LEVELS, build_pyramid, sample_square, sample_warped
+from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.templates import SIZE, cut_templates, fit_templates
 from mcvo.tracking.usable import UsableArea
 
 WIDTH, HEIGHT = 400, 300
 CENTRE = np.array([200.0, 150.0])
 CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
+RAYS = RayTable(CAMERA)
 POINTS = np.random.default_rng(0).uniform((110, 90), (290, 210), (60, 2))
 NO_WARPS = np.tile(np.eye(2), (len(POINTS), 1, 1))
 WARP = np.array([[1.1, 0.15], [-0.1, 0.95]])
@@ -166,7 +168,7 @@ def test_a_template_matches_neither_a_blank_nor_what_lies_outside_the_image():
 
 
 def test_corners_are_opencvs_shi_tomasi_maxima_with_the_strongest_first():
-    corners = CornerGrid(UsableArea(CAMERA), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
+    corners = CornerGrid(UsableArea(CAMERA, RAYS), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
     scores = cv2.cornerMinEigenVal(PYRAMID[1], blockSize=5, ksize=1)
     u, v = (corners / 2).astype(int).T
     assert len(corners) == 80
@@ -180,13 +182,13 @@ def test_the_corner_threshold_is_a_slope_in_grey_levels(factor, count):
     by_y, by_x = np.gradient(spot[1])
     tensor = [[cv2.blur(a * b, (5, 5)) for a in (by_x, by_y)] for b in (by_x, by_y)]
     slope = np.sqrt(np.linalg.eigvalsh(np.transpose(tensor, (2, 3, 0, 1)))[..., 0].max())
-    grid = CornerGrid(UsableArea(CAMERA), 100, factor * slope)
+    grid = CornerGrid(UsableArea(CAMERA, RAYS), 100, factor * slope)
     assert len(grid.detect(spot, NONE_TRACKED, 1)) == count
 
 
 def test_new_corners_keep_away_from_tracks_and_from_the_mask():
     mask = np.tile(np.arange(WIDTH) >= 150, (HEIGHT, 1))
-    grid = CornerGrid(UsableArea(replace(CAMERA, mask=mask)), 100, 0.1)
+    grid = CornerGrid(UsableArea(replace(CAMERA, mask=mask), RAYS), 100, 0.1)
     corners = grid.detect(PYRAMID, POINTS, 40)
     assert len(corners) == 40
     assert corners[:, 0].min() > 150 + SIZE // 2

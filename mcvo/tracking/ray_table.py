@@ -1,0 +1,80 @@
+"""A camera's rays by interpolation, many times faster than inverting its lens model."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, kernel
+from mcvo.geometry.rays import fill_tangent_basis
+from mcvo.rig import Camera
+
+SPACING = 4
+"""Pixels between the nodes. Parabolas through them are good to a thousandth of a pixel."""
+
+
+class RayTable:
+    """The rays of every `SPACING`-th pixel, NaN where the camera has none."""
+
+    def __init__(self, camera: Camera) -> None:
+        v, u = np.mgrid[0 : camera.height : SPACING, 0 : camera.width : SPACING]
+        rays, valid = camera.unproject(np.column_stack([u.ravel(), v.ravel()]).astype(float))
+        rays[~valid] = np.nan
+        self._nodes = rays.reshape(*u.shape, 3)
+        self.in_view = valid.reshape(u.shape)
+        """Which nodes have a ray."""
+
+    def look_up(self, pixels: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+        """Rays (N, 3), their slopes along the image axes (N, 2, 3) and covariances (N, 2, 2).
+
+        All are NaN for a pixel outside the image, or next to a node without a ray.
+        """
+        return _look_up(self._nodes, pixels, covariance)
+
+
+@kernel
+def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+    n, basis = len(pixels), np.empty((2, 3))
+    rays, slopes, propagated = np.zeros((n, 3)), np.zeros((n, 2, 3)), np.empty((n, 2, 2))
+    for i in range(n):
+        _interpolate(nodes, pixels[i, 0] / SPACING, pixels[i, 1] / SPACING, rays[i], slopes[i])
+        fill_tangent_basis(rays[i, 0], rays[i, 1], rays[i, 2], basis)
+        _propagate(basis, slopes[i], covariance[i], propagated[i])
+    return rays, slopes, propagated
+
+
+@kernel
+def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats) -> None:
+    """Add the biquadratic through the nine nodes nearest to (x, y), and its slopes per pixel."""
+    if not (0 <= x <= nodes.shape[1] and 0 <= y <= nodes.shape[0]):
+        ray[:], slopes[:] = np.nan, np.nan
+        return
+    u = min(max(int(x + 0.5), 1), nodes.shape[1] - 2)
+    v = min(max(int(y + 0.5), 1), nodes.shape[0] - 2)
+    for row in range(-1, 2):
+        weight_y, slope_y = _parabola(row, y - v)
+        for column in range(-1, 2):
+            weight_x, slope_x = _parabola(column, x - u)
+            for a in range(3):
+                node = nodes[v + row, u + column, a]
+                ray[a] += weight_x * weight_y * node
+                slopes[0, a] += slope_x * weight_y * node / SPACING
+                slopes[1, a] += weight_x * slope_y * node / SPACING
+    length = np.sqrt(ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2)
+    for a in range(3):
+        ray[a] /= length
+
+
+@kernel
+def _parabola(node: int, t: float) -> tuple[float, float]:
+    """Lagrange's weight at t for one of the nodes -1, 0 and 1, and its slope."""
+    return (1 - t * t, -2 * t) if node == 0 else (t * (t + node) / 2, t + node / 2)
+
+
+@kernel
+def _propagate(basis: Floats, slopes: Floats, C: Floats, result: Floats) -> None:
+    """J C J^T, with J = basis slopes^T."""
+    a = b = c = d = 0.0
+    for k in range(3):
+        a, b = a + basis[0, k] * slopes[0, k], b + basis[0, k] * slopes[1, k]
+        c, d = c + basis[1, k] * slopes[0, k], d + basis[1, k] * slopes[1, k]
+    result[0, 0] = a * a * C[0, 0] + 2 * a * b * C[0, 1] + b * b * C[1, 1]
+    result[1, 1] = c * c * C[0, 0] + 2 * c * d * C[0, 1] + d * d * C[1, 1]
+    result[0, 1] = result[1, 0] = a * c * C[0, 0] + (a * d + b * c) * C[0, 1] + b * d * C[1, 1]
