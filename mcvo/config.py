@@ -2,13 +2,24 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 
 def _setting(
     default: Any, description: str, low: float | None = None, high: float | None = None
 ) -> Any:
     return Field(default=default, description=description, ge=low, le=high)
+
+
+def _place(text: str) -> tuple[float, float, float]:
+    advice = "give latitude and longitude in degrees and the height in metres: 50.7, 7.1, 110"
+    try:
+        latitude, longitude, height = map(float, text.strip("[]() ").replace(",", " ").split())
+    except ValueError:
+        raise ValueError(advice) from None
+    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and abs(height) < 1e5):
+        raise ValueError(advice)
+    return latitude, longitude, height
 
 
 class _Group(BaseModel):
@@ -91,6 +102,27 @@ class GnssConfig(_Group):
     """How poses and fixes of a GNSS unit are used."""
 
     enabled: bool = _setting(True, "Use GNSS poses or fixes if there are any.")
+    origin: str = _setting(
+        "",
+        "The map frame's 'latitude, longitude, ellipsoidal height'; if empty, the first good fix.",
+    )
+    correlation_s: float = _setting(
+        0.1, "Measurements this close in time share one error, and so their weight.", 0.0, 600.0
+    )
+    patience_s: float = _setting(
+        15.0, "How long a steady offset from the odometry is taken for a false fix.", 0.0, 600.0
+    )
+
+    @property
+    def origin_wgs84(self) -> tuple[float, float, float] | None:
+        """`origin` as numbers."""
+        return _place(self.origin) if self.origin else None
+
+    @field_validator("origin", mode="before")
+    @classmethod
+    def _is_a_place(cls, value: object) -> str:
+        text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value or "")
+        return text and ", ".join(map(repr, _place(text)))
 
 
 class LoopsConfig(_Group):

@@ -89,6 +89,7 @@ class Inertial:
 
     velocity: Floats
     gravity: Floats
+    gravity_sigma: float
     gyro_bias: Floats
     unbroken: bool
     """Whether it has agreed ever since the keyframe before."""
@@ -136,3 +137,5 @@ class MapUpdate:
     points: ScenePoints = field(default_factory=ScenePoints.empty)
     """In the keyframe's body frame."""
     blacklist: Ints = field(default_factory=_no_ids)
+    doubts: tuple[str, ...] = ()
+    """Passed on in `Estimate.doubts`."""

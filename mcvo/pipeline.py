@@ -36,8 +36,13 @@ class Pipeline:
         self._sets, self._snapshot_every = 0, 1
         warm_up()
 
-    def add(self, measurement: Measurement) -> list[Estimate]:
-        """Take a measurement, and return the estimates of the frame sets that it completes."""
+    def add(self, measurement: Measurement | TrackedSet) -> list[Estimate]:
+        """Take a measurement, and return the estimates of the frame sets that it completes.
+
+        Tracks from elsewhere may stand in for the images.
+        """
+        if isinstance(measurement, TrackedSet):
+            return [self._estimate(measurement)]
         if isinstance(measurement, Frame):
             return [self._process(frame_set) for frame_set in self._capture.add(measurement)]
         if isinstance(measurement, ImuSample):
@@ -52,19 +57,23 @@ class Pipeline:
         """Process what is still waiting, and smooth the whole flight."""
         for frame_set in self._capture.flush():
             self._process(frame_set)
-        cpu_ms = {stage: np.array(times) for stage, times in self._cpu_ms.items()}
+        whole = min(map(len, self._cpu_ms.values()), default=0)  # A stage may have raised.
+        cpu_ms = {stage: np.array(times[:whole]) for stage, times in self._cpu_ms.items()}
         return replace(self._backend.result(), cpu_ms=cpu_ms, snapshots=tuple(self._snapshots))
 
     def _process(self, frame_set: FrameSet) -> Estimate:
         with self._timed("tracking"):
             tracked = self._tracker.track(frame_set)
+        self._keep_snapshot(frame_set, tracked)
+        return self._estimate(tracked)
+
+    def _estimate(self, tracked: TrackedSet) -> Estimate:
         with self._timed("resection"):
             resected = self._resection.locate(tracked)
             self._tracker.drop(resected.rejected)
         with self._timed("backend"):
             for update in self._backend.add(resected.estimate, resected.keyframe):
                 self._resection.apply(update)
-        self._keep_snapshot(frame_set, tracked)
         return resected.estimate
 
     @contextmanager

@@ -61,6 +61,8 @@ class Result:
     loops: tuple[tuple[int, int], ...] = ()
     """The loop closures, as pairs of indices into `keyframes`."""
     gnss: GnssLog = field(default_factory=GnssLog)
+    georeferenced: bool = False
+    """Whether GNSS has placed the smoothed poses."""
     georeferenced_ns: int | None = None
     """The time from which the online poses are georeferenced, if they ever are."""
     origin: tuple[float, float, float] | None = None

@@ -26,6 +26,13 @@ def between(a: int, b: int, T_a_b: Pose, covariance: Floats) -> Factor:
     return gtsam.BetweenFactorPose3(X(a), X(b), gtsam.Pose3(T_a_b), gaussian(covariance))
 
 
+def down(keyframe: int, direction: Floats, sigma: float) -> Factor:
+    """An observation of gravity's `direction` in a keyframe's body frame."""
+    noise = gtsam.noiseModel.Isotropic.Sigma(2, sigma)
+    nadir = gtsam.Unit3(np.array([0.0, 0.0, -1.0]))
+    return gtsam.AttitudeFactorPose3(X(keyframe), nadir, noise, gtsam.Unit3(direction))
+
+
 def dense(keyframes: Ints, poses: Floats, H: Floats, g: Floats) -> Factor:
     """Normal equations H xi = g for the increments of K `poses`, as one linear factor.
 

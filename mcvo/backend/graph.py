@@ -55,6 +55,11 @@ class PoseGraph:
         link = factors.between(keyframe - 1, keyframe, motion, self.link_covariances[keyframe])
         self.put(("link", keyframe), link)
 
+    def loosen(self, keyframe: int, covariance: Floats) -> None:
+        """Add to the covariance of the motion to a keyframe."""
+        self.link_covariances[keyframe] = self.link_covariances[keyframe] + covariance
+        self.relink(keyframe, self.factors["link", keyframe].measured().matrix())
+
     def put(self, name: Hashable, factor: Factor) -> None:
         """Add or replace a factor. One on a keyframe before `first_free` waits for `relax`."""
         self.factors[name] = factor
@@ -86,10 +91,9 @@ class PoseGraph:
             self.relax()
 
     def move(self, T_new_old: Pose, free: bool = False) -> None:
-        """Move the whole map. If `free`, other factors say from now on where it lies."""
+        """Move the whole map; `relax` must follow. If `free`, other factors now say where it is."""
         self.poses, self._datum = T_new_old @ self.poses, _FREE if free else self._datum
         self.put("datum", factors.pose_prior(0, self.poses[0], self._datum))
-        self.relax()
 
     def relax(self) -> None:
         """Solve for all keyframes at once. This takes time in proportion to the whole flight."""

@@ -1,7 +1,8 @@
 """Every frame set's pose, online and relative to its keyframe, so that it can be smoothed."""
 
-from bisect import bisect_left
-from dataclasses import dataclass
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +10,12 @@ from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import carry_covariance, interpolate, inverse
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.messages import Estimate, Keyframe
+from mcvo.result import State
+
+_SAME_TIME_NS = 500_000
+_MAX_SPAN_NS = 1_200_000_000
+_ACCELERATIONS = np.repeat([1.0, 2.0], 3)
+"""Those of a small drone, in rad/s^2 and m/s^2."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,41 @@ class History:
             return None
         return Anchored(keyframe, estimate.T_keyframe_body, estimate.keyframe_covariance)
 
+    def is_ahead(self, t_ns: int) -> bool:
+        """Whether `at` may know a time later, but not yet."""
+        if not self._t_ns or t_ns > self._t_ns[-1] + _SAME_TIME_NS or not self.keyframe_ns:
+            return True
+        return self.estimates[self._before(t_ns)].keyframe_ns > self.keyframe_ns[-1]
+
+    def at(self, t_ns: int) -> Anchored | None:
+        """The body at any time, interpolated between two frame sets that were tracked."""
+        i = self._before(t_ns)
+        before, after = self.estimates[i], self.estimates[min(i + 1, len(self._t_ns) - 1)]
+        anchored = self.anchored(before)
+        if anchored is None or before.state is State.STARTING:
+            return None
+        if abs(t_ns - before.t_ns) <= _SAME_TIME_NS:
+            return anchored
+        span = after.t_ns - before.t_ns
+        if not before.t_ns < t_ns < after.t_ns or span > _MAX_SPAN_NS or after.state is State.LOST:
+            return None
+        motion = inverse(before.T_odom_body) @ after.T_odom_body
+        T = anchored.T_keyframe_body @ interpolate(np.eye(4), motion, (t_ns - before.t_ns) / span)
+        # A path that accelerates strays from its chord by a t^2 / 8.
+        astray = np.diag((_ACCELERATIONS * (span / 1e9) ** 2 / 8) ** 2)
+        return Anchored(anchored.keyframe, T, anchored.covariance + astray)
+
+    def georeference_latest(self, poses: Floats, covariances: Callable[[int], Floats]) -> None:
+        """The frame set that let GNSS place the map is itself placed, as of its own moment."""
+        if anchored := self.anchored(latest := self.estimates[-1]):
+            T, carried = anchored.T_keyframe_body, covariances(anchored.keyframe)
+            self.estimates[-1] = replace(
+                latest,
+                T_map_body=poses[anchored.keyframe] @ T,
+                map_covariance=carry_covariance(carried, T) + anchored.covariance,
+                georeferenced=True,
+            )
+
     def online(self) -> tuple[Trajectory, Floats]:
         """The poses and covariances as they were known at their moments."""
         poses = [estimate.T_map_body for estimate in self.estimates]
@@ -70,6 +112,9 @@ class History:
             elif correction is not None:
                 poses[i] = correction @ poses[i]
         return Trajectory(online.t_ns, poses), covariances
+
+    def _before(self, t_ns: int) -> int:
+        return max(bisect_right(self._t_ns, t_ns + _SAME_TIME_NS) - 1, 0)
 
     def _blended(self, t_ns: int, anchored: Anchored, keyframe_poses: Floats) -> Pose:
         """Spread the correction of the motion between two keyframes over the time between them."""

@@ -35,7 +35,8 @@ class InertialStates:
         if not smoother.values.exists(G(0)):
             down = gtsam.Unit3(T[:3, :3] @ inertial.gravity)
             smoother.insert(G(0), down)
-            smoother.put("gravity", gtsam.PriorFactorUnit3(G(0), down, sigmas(np.full(2, 0.2))))
+            spread = np.full(2, 2 * (_BIAS_SIGMAS[0] + inertial.gravity_sigma) / self._gravity)
+            smoother.put("gravity", gtsam.PriorFactorUnit3(G(0), down, sigmas(spread)))
         velocity = T[:3, :3] @ inertial.velocity
         smoother.insert(V(keyframe), velocity)
         weak = gtsam.PriorFactorVector(V(keyframe), velocity, sigmas(np.full(3, 5.0)))

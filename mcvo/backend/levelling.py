@@ -3,11 +3,13 @@
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import angle, pose, rotation_exp
+from mcvo.geometry.poses import angle, carry_covariance, pose, rotation_exp
 from mcvo.geometry.rays import unit
 
 _TOLERATED = np.radians(1.0)
 """In flight a smaller tilt is left alone, as each turn of the map is a jump of the pose."""
+_FIRST_SIGMA = np.radians(4.0)
+"""A first estimate this good beats the accelerometer's reading at the start."""
 _RECENT = 200
 
 
@@ -32,6 +34,14 @@ class Levelling:
         R = self.turn(poses, slice(-_RECENT, None))
         return R if self._is_urgent(R) else None
 
+    def tilt_covariance(self, poses: Floats) -> Floats:
+        """What the map's remaining tilt adds to the covariance of the newest keyframe."""
+        covariance = np.zeros((6, 6))
+        if self.keyframes:
+            variance = self.sigmas[-1] ** 2 + angle(self.turn(poses, slice(-1, None))) ** 2
+            covariance[0, 0] = covariance[1, 1] = variance / 2
+        return carry_covariance(covariance, pose(None, -poses[0, :3, 3]) @ poses[-1])
+
     def turn(self, poses: Floats, which: slice = slice(None)) -> Floats:
         """The smallest rotation that levels a map with these keyframe poses."""
         downs = np.einsum("kij,kj->ki", poses[self.keyframes[which], :3, :3], self.downs[which])
@@ -44,7 +54,8 @@ class Levelling:
         return about(R, T[:3, 3]) @ T if self._is_urgent(R) else T
 
     def _is_urgent(self, R: Floats) -> bool:
-        return angle(R) > max(_TOLERATED, 2 * self.sigmas[-1])
+        is_first = len(self.sigmas) == 1 and self.sigmas[0] < _FIRST_SIGMA
+        return is_first or angle(R) > max(_TOLERATED, 2 * self.sigmas[-1])
 
 
 def _onto_vertical(down: Floats) -> Floats:

@@ -33,6 +33,7 @@ class Smoother:
         """The estimate after the last update, and the starting values inserted since."""
         self.factors: dict[Hashable, Factor] = {}
         self._marginals = count()
+        self._new_values = gtsam.Values()
         self._new_factors: dict[Hashable, Factor] = {}
         self._freed: list[int] = []
         self._restart()

@@ -1,9 +1,13 @@
 """The backend stage: keyframes in, a refined map out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
+from mcvo.backend import factors
 from mcvo.backend.cloud import Cloud, displayable
+from mcvo.backend.gnss import Georeference
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.backend.levelling import Levelling, about
@@ -30,6 +34,7 @@ class Backend:
         self._window: Window | None = None
         self._graph = PoseGraph(config.backend.graph_window)
         self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
+        self._gnss = Georeference(rig, config.gnss, self._graph, self._history)
         self._last: Keyframe | None = None
         self._T_odom_window: Pose = np.eye(4)
         self._live = ScenePoints.empty()
@@ -42,6 +47,7 @@ class Backend:
 
     def add_gnss(self, measurement: GnssPose | GnssFix) -> None:
         """Take a pose or a fix. It is used once the estimates around its time have come."""
+        self._gnss.add(measurement)
 
     def add(self, estimate: Estimate, keyframe: Keyframe | None) -> list[MapUpdate]:
         """`add_estimate` and `add_keyframe` for one frame set."""
@@ -52,6 +58,8 @@ class Backend:
         """Take a frame set's estimate. GNSS may then correct the map between keyframes."""
         self._history.add_estimate(estimate)
         self.warnings.update(dict.fromkeys(estimate.doubts))
+        if self._last and self._window and self._follow_gnss():
+            return self._update(self._last, self._window)
         return None
 
     def add_keyframe(self, keyframe: Keyframe) -> MapUpdate | None:
@@ -63,16 +71,15 @@ class Backend:
         motions = inverse(window.poses[:-1]) @ window.poses[1:]
         for number, motion in enumerate(motions, window.first + 1):
             self._graph.relink(number, motion)
-        self._graph.update()
         self._level(window)
+        self._graph.update()
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, solved.finished.moved(T_body_window))
         self._live, self._last = solved.live.moved(T_body_window), keyframe
-        return MapUpdate(
-            keyframe.t_ns, self._T_odom_window @ window.poses[-1],
-            self._graph.poses[-1].copy(), self._graph.covariance(window.newest),
-            points=self._live, blacklist=solved.blacklist,
-        )  # fmt: skip
+        self._follow_gnss()
+        return replace(
+            self._update(keyframe, window), points=self._live, blacklist=solved.blacklist
+        )
 
     def keyframes(self) -> Trajectory:
         """The keyframes' `T_map_body` as they stand."""
@@ -87,10 +94,12 @@ class Backend:
 
     def result(self) -> Result:
         """Smooth the whole flight. The backend can go on afterwards."""
-        if self._levelling.keyframes:
+        self._gnss.finish()
+        if self._levelling.keyframes and not self._gnss.aligned:
             self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
         elif self._last:
             self._graph.relax()
+        placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
         covariances = np.array([self._graph.covariance(k) for k in range(len(self._graph))])
         return Result(
             *self._history.online(),
@@ -98,8 +107,36 @@ class Backend:
             tuple(estimate.state for estimate in self._history.estimates),
             self.keyframes(),
             self.points(),
-            warnings=tuple(self.warnings),
+            gnss=self._gnss.log(),
+            georeferenced=self._gnss.aligned,
+            georeferenced_ns=next(placed, None),
+            origin=self._origin,
+            warnings=tuple(self.warnings | self._gnss.receiver.warnings),
         )
+
+    @property
+    def _origin(self) -> tuple[float, float, float] | None:
+        return self._gnss.receiver.origin if self._gnss.aligned else None
+
+    def _update(self, keyframe: Keyframe, window: Window) -> MapUpdate:
+        covariance = self._graph.covariance(window.newest)
+        if not self._gnss.aligned:
+            covariance = covariance + self._levelling.tilt_covariance(self._graph.poses)
+        return MapUpdate(
+            keyframe.t_ns,
+            self._T_odom_window @ window.poses[-1],
+            self._graph.poses[-1].copy(),
+            covariance,
+            self._gnss.aligned,
+            self._origin,
+            doubts=self._gnss.doubts,
+        )
+
+    def _follow_gnss(self) -> bool:
+        was_aligned, changed = self._gnss.aligned, self._gnss.observe()
+        if self._gnss.aligned and not was_aligned:
+            self._history.georeference_latest(self._graph.poses, self._graph.covariance)
+        return changed
 
     def _extend_graph(self, keyframe: Keyframe) -> None:
         last, motion = self._last, None
@@ -133,10 +170,15 @@ class Backend:
         if (known := window.inertial.down()) is None:
             return
         T = window.poses[-1]
-        self._levelling.add(window.newest, T[:3, :3].T @ known[0], known[1])
-        if (R := self._levelling.urgent_turn(self._graph.poses)) is not None:
+        self._gnss.down = down = window.newest, T[:3, :3].T @ known[0], known[1]
+        self._levelling.add(*down)
+        if self._gnss.aligned:
+            # One factor only, as the newest estimate holds all that the older ones knew.
+            self._graph.put("down", factors.down(*down))
+        elif (R := self._levelling.urgent_turn(self._graph.poses)) is not None:
             self._turn_map(R, self._graph.poses[-1])
         self._T_odom_window = self._levelling.upright(self._T_odom_window @ T) @ inverse(T)
 
     def _turn_map(self, R: Floats, pivot: Pose) -> None:
         self._graph.move(about(R, pivot[:3, 3]))
+        self._graph.relax()

@@ -42,6 +42,7 @@ class Comparison:
     gyro_bias: Floats
     velocity: Floats
     gravity: Floats
+    gravity_sigma: float
     position_misfit: float
 
     @classmethod
@@ -59,6 +60,7 @@ class Comparison:
             seconds @ (intervals.felt_rate - intervals.seen_rate) / seconds.sum(),
             solution[1] + felt_velocity[-1],
             solution[2],
+            float(intervals.position_sigma.max() * np.sqrt(np.linalg.inv(design.T @ design)[2, 2])),
             _rms(falling - design @ solution),
         )
 
@@ -70,7 +72,7 @@ def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str 
     if _rms(felt - fit.gyro_bias - seen) > slack or np.linalg.norm(fit.gyro_bias) > _MAX_GYRO_BIAS:
         return _gyro_fault(intervals, slack)
     noise, felt_gravity = float(intervals.position_sigma.max()), float(np.linalg.norm(fit.gravity))
-    if abs(felt_gravity / gravity - 1) > _GRAVITY_SLACK + 3 * noise:
+    if abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma:
         if abs(felt_gravity - 1) < 0.5:
             return "the accelerometer reports in g; it must be m/s^2"
         return f"the accelerometer feels {felt_gravity:.1f} m/s^2 of gravity; check units and axes"

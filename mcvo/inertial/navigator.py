@@ -1,6 +1,6 @@
 """Dead reckoning from the last pose that vision gave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import gtsam
@@ -16,8 +16,10 @@ from mcvo.measurements import ImuSample
 from mcvo.rig import ImuModel
 
 _COMPARED_S = 2.0
-_TRUSTED_AFTER_S = 0.9
-_MIN_INTERVALS = 5
+_TRUSTED_AFTER_S = 0.35
+"""Soon, as the map is then levelled, which displaces the path flown so far."""
+_SETTLED_AFTER_S = 0.9
+_MIN_INTERVALS = 4
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Navigator:
         """Why the IMU is not trusted, unless it is merely too early to say."""
         self._gyro_bias: Floats = np.zeros(3)
         self._intervals: Intervals | None = None
-        self._t_ns = 0
+        self._t_ns, self._has_coasted = 0, False
         self._T: Pose = np.eye(4)
 
     def add(self, sample: ImuSample) -> None:
@@ -65,10 +67,11 @@ class Navigator:
     def coast(self, t_ns: int, T: Pose, velocity: Floats | None) -> None:
         """Go on from a pose that vision did not give; without a `velocity`, a guessed one."""
         self._t_ns, self._T, self._intervals = t_ns, T, None
+        self._has_coasted = velocity is not None
         if self.fit is None or velocity is None:
             self.fit = None
         else:
-            self.fit = Comparison(self._gyro_bias, velocity, self.fit.gravity, 0.0)
+            self.fit = replace(self.fit, velocity=velocity)
 
     def correct(self, t_ns: int, T: Pose, position_sigma: float) -> None:
         """Go on from a pose that vision gave, and compare the IMU with it."""
@@ -103,14 +106,16 @@ class Navigator:
             age = np.cumsum(self._intervals.seconds[::-1])[::-1]
             intervals = Intervals.concatenate([self._intervals[age < _COMPARED_S], intervals])
         self._intervals = intervals
-        if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= _TRUSTED_AFTER_S:
+        # After coasting, a short fit would be worse than what is known already.
+        needed = _SETTLED_AFTER_S if self._has_coasted else _TRUSTED_AFTER_S
+        if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= needed:
             fit = Comparison.of(intervals)
             self.fault = contradiction(intervals, fit, self._config.gravity)
             self.fit = None if self.fault else fit
             self._gyro_bias = self._gyro_bias if self.fault else fit.gyro_bias
         elif self.fit:
             velocity = self._advanced(self.fit, felt)[1]
-            self.fit = Comparison(self._gyro_bias, velocity, self.fit.gravity, 0.0)
+            self.fit = replace(self.fit, velocity=velocity)
 
     def _advanced(self, fit: Comparison, felt: _Felt) -> tuple[Pose, Floats]:
         R, seconds = self._T[:3, :3], felt.seconds

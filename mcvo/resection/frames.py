@@ -29,6 +29,7 @@ class Frames:
     def __init__(self, T_odom_chain: Pose, T_map_chain: Pose) -> None:
         self.T_odom_chain, self.T_map_chain = T_odom_chain, T_map_chain
         self.georeferenced = False
+        self.doubts: tuple[str, ...] = ()
         self.keyframe_ns = self._updated_ns = NO_KEYFRAME
         self.T_keyframe: Pose = np.eye(4)
         self._refined_odom = T_odom_chain
@@ -57,7 +58,7 @@ class Frames:
         self._refined_odom = update.T_odom_keyframe @ inverse(T)
         self.T_map_chain = update.T_map_keyframe @ inverse(T)
         self.georeferenced, self._updated_ns = update.georeferenced, update.keyframe_ns
-        self._map_covariance = update.covariance
+        self._map_covariance, self.doubts = update.covariance, update.doubts
         for t_ns, link in self._links.items():
             if t_ns > update.keyframe_ns:
                 carried = carry_covariance(self._map_covariance, inverse(T) @ link.T)

@@ -53,4 +53,7 @@ class LocalMap:
 def is_stereo(sorted_ids: Ints) -> Bools:
     """Which rays of one frame set share their point with another."""
     same = np.diff(sorted_ids) == 0
-    return np.logical_or(np.append(same, False), np.append(False, same))[: len(sorted_ids)]
+    shared = np.zeros(len(sorted_ids), bool)
+    shared[1:] |= same
+    shared[:-1] |= same
+    return shared

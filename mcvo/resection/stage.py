@@ -177,7 +177,7 @@ class Resection:
         inertial = None
         if fit is not None:
             velocity, gravity = np.array([fit.velocity, fit.gravity]) @ T[:3, :3]
-            inertial = Inertial(velocity, gravity, fit.gyro_bias, self._imu_held)
+            inertial = Inertial(velocity, gravity, fit.gravity_sigma, fit.gyro_bias, self._imu_held)
         self._keyframe_ids, self._imu_held = tracks.ids, fit is not None
         T_odom_body, T_map_body = frames.T_odom_chain @ T, frames.T_map_chain @ T
         return Keyframe(
@@ -189,6 +189,7 @@ class Resection:
     ) -> Estimate:
         frames, motion = self._frames, self._motion
         odom_covariance, map_covariance = frames.covariances(T, covariance)
+        doubts += frames.doubts
         if motion.navigator.fault:
             doubts = (*doubts, f"vision carries on without the IMU: {motion.navigator.fault}")
         return Estimate(

@@ -1,0 +1,55 @@
+"""The motion that lays the odometry's path on bare fixes, and how well they determine it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Pose
+from mcvo.backend.gnss.observation import GATES
+from mcvo.geometry.poses import nearest_rotation, pose
+
+MIN_FIXES = 6
+_UP = np.array([0.0, 0.0, 1.0])
+_DRIFT = 0.02
+"""The share of a point's distance from the middle that odometry may be off by."""
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Its standard deviations are in radians, and `extent` is the path's in metres."""
+
+    T_enu_path: Pose
+    inliers: Bools
+    heading_sigma: float
+    worst_sigma: float
+    """About the axis that is least determined: that of the path, if it is straight."""
+    extent: float
+
+
+def align_path(
+    path: Floats, fixes: Floats, sigmas: Floats, down: Floats, down_sigma: float
+) -> Alignment | None:
+    """Fit `path` (N, 3) to `fixes` (N, 3), whose horizontal and vertical `sigmas` are (N, 2).
+
+    `down` is the direction of gravity in the path's frame. The worst fixes are left out until
+    the rest fit; None if that leaves too few.
+    """
+    inliers, weights = np.ones(len(path), bool), sigmas[:, 0] ** -2
+    while inliers.sum() >= max(MIN_FIXES, len(path) / 2):
+        w = weights * inliers
+        a, b = path - w @ path / w.sum(), fixes - w @ fixes / w.sum()
+        R = nearest_rotation((w * b.T) @ a - np.outer(_UP, down) / down_sigma**2)
+        turned, reach = a @ R.T, np.linalg.norm(a, axis=1)
+        variances = sigmas[:, [0, 0, 1]] ** 2 + (_DRIFT * reach[:, None]) ** 2
+        misfit = np.sum((b - turned) ** 2 / variances, axis=1) * inliers
+        if misfit.max() < GATES[3]:
+            scatter = (w * turned.T) @ turned + np.outer(_UP, _UP) / down_sigma**2
+            covariance = np.linalg.inv((np.trace(scatter) + 1e-6) * np.eye(3) - scatter)
+            T = pose(R, (w @ fixes - R @ (w @ path)) / w.sum())
+            worst = np.sqrt(np.linalg.eigvalsh(covariance)[-1])
+            extent = np.linalg.norm(np.ptp(path[inliers], axis=0))
+            return Alignment(
+                T, inliers, float(np.sqrt(covariance[2, 2])), float(worst), float(extent)
+            )
+        inliers &= misfit < max(0.7 * misfit.max(), GATES[3])
+    return None

@@ -1,0 +1,171 @@
+"""Put the pose graph on the Earth, and keep it there."""
+
+from collections import Counter, deque
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.backend import factors
+from mcvo.backend.gnss.alignment import MIN_FIXES, align_path
+from mcvo.backend.gnss.dispute import Dispute
+from mcvo.backend.gnss.observation import Observation
+from mcvo.backend.gnss.receiver import Reading, Receiver
+from mcvo.backend.graph import PoseGraph
+from mcvo.backend.history import History
+from mcvo.config import GnssConfig
+from mcvo.geometry.poses import angle, inverse
+from mcvo.measurements import GnssFix, GnssPose
+from mcvo.result import GnssLog
+from mcvo.rig import Rig
+
+UNALIGNED = "until motion reveals the heading, the map is not aligned to the GNSS fixes"
+_MAX_WAITING = 1000
+_MAX_PER_KEYFRAME = 100
+"""In a hover, newer observations then replace older ones."""
+_HEADING_SIGMA = np.radians(1.0)
+_WORST_SIGMA = np.radians(2.0)
+_STRAIGHT_M = 15.0
+"""After so long a straight path, the roll about it is taken from the start being about level."""
+_LEVEL_SIGMA = np.radians(10.0)
+_LAST_CHANCE_SIGMA = np.radians(10.0)
+
+
+class Georeference:
+    """Whichever kind aligns the map first, poses or fixes, is the one that is used."""
+
+    def __init__(self, rig: Rig, config: GnssConfig, graph: PoseGraph, history: History) -> None:
+        self._rig, self._graph, self._history = rig, graph, history
+        self.receiver = Receiver(config)
+        self.aligned = False
+        self.down: tuple[int, Floats, float] | None = None
+        """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
+        self._waiting = deque[Reading](maxlen=_MAX_WAITING)
+        self._unaligned: list[Observation] = []
+        self._dispute = Dispute(config.patience_s)
+        self._counts = Counter[int]()
+        self._log: dict[int, tuple[Floats, bool]] = {}
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What a pilot should know right now."""
+        return (UNALIGNED,) if self._unaligned else ()
+
+    def add(self, measurement: GnssPose | GnssFix) -> None:
+        """Take a measurement. It waits until the estimates around its time have come."""
+        if reading := self.receiver.read(measurement):
+            self._waiting.append(reading)
+
+    def observe(self) -> bool:
+        """Enter what is due in the graph, which must be up to date. Returns whether it changed."""
+        changed = False
+        for _ in range(len(self._waiting)):
+            reading = self._waiting.popleft()
+            if self._history.is_ahead(reading.t_ns):
+                self._waiting.append(reading)
+            elif body := self._history.at(reading.t_ns):
+                changed |= self._enter(Observation.of(reading, body, self._rig))
+        return changed
+
+    def finish(self) -> None:
+        """Make do with a rough heading, rather than leave the flight without a place."""
+        if self._unaligned:
+            self._align_to_fixes(last_chance=True)
+
+    def log(self) -> GnssLog:
+        """The readings that were considered."""
+        positions = np.array([position for position, _ in self._log.values()]).reshape(-1, 3)
+        accepted = np.array([accepted for _, accepted in self._log.values()], bool)
+        return GnssLog(np.array(list(self._log), np.int64), positions, accepted)
+
+    def _enter(self, observation: Observation) -> bool:
+        graph, reading, before = self._graph, observation.reading, self._dispute.accepted
+        if before and before.reading.is_pose != reading.is_pose:
+            return False
+        self._log[reading.t_ns] = reading.position, False
+        if not self.aligned:
+            return (
+                self._align_to_pose(observation) if reading.is_pose else self._gather(observation)
+            )
+        if observation.keyframe < graph.first_free:
+            return False
+        if observation.is_plausible(graph.poses, graph.covariance(observation.keyframe)):
+            self._put(observation)
+            graph.update()
+        elif self._dispute.reject(observation, graph.poses):
+            self._give_in(observation)
+        else:
+            return False
+        return True
+
+    def _put(self, observation: Observation, anew: bool = False) -> None:
+        keyframe, reading = observation.keyframe, observation.reading
+        slot = self._counts[keyframe] % _MAX_PER_KEYFRAME
+        self._counts[keyframe] += 1
+        self._graph.put(("gnss", keyframe, slot), observation.factor(self._graph.poses))
+        self._dispute.accept(observation, anew)
+        self._log[reading.t_ns] = reading.position, True
+
+    def _align_to_pose(self, observation: Observation) -> bool:
+        T = observation.reading.T_map_sensor @ inverse(observation.predicted(self._graph.poses))
+        self._place(T, [observation])
+        return True
+
+    def _gather(self, observation: Observation) -> bool:
+        self._unaligned.append(observation)
+        if len(self._unaligned) > _MAX_WAITING:
+            del self._unaligned[1 : _MAX_WAITING // 2 : 2]
+        return len(self._unaligned) >= MIN_FIXES and self._align_to_fixes()
+
+    def _align_to_fixes(self, last_chance: bool = False) -> bool:
+        poses, gathered = self._graph.poses, self._unaligned
+        keyframe, down, down_sigma = self.down or (0, -poses[0, 2, :3], _LEVEL_SIGMA)
+        variances = np.array(
+            [o.reading.covariance.diagonal() + o.covariance[3, 3] for o in gathered]
+        )
+        found = align_path(
+            np.array([o.predicted(poses)[:3, 3] for o in gathered]),
+            np.array([o.reading.position for o in gathered]),
+            np.sqrt(np.column_stack([variances[:, :2].max(axis=1), variances[:, 2]])),
+            poses[keyframe, :3, :3] @ down,
+            down_sigma,
+        )
+        if found is None or found.heading_sigma > (
+            _LAST_CHANCE_SIGMA if last_chance else _HEADING_SIGMA
+        ):
+            return False
+        if found.worst_sigma > _WORST_SIGMA and found.extent < _STRAIGHT_M and not last_chance:
+            return False
+        self._graph.put("down", factors.down(keyframe, down, down_sigma))
+        self._place(found.T_enu_path, [gathered[i] for i in np.flatnonzero(found.inliers)])
+        return True
+
+    def _place(self, T_enu_map: Floats, observations: list[Observation]) -> None:
+        self._graph.move(T_enu_map, free=True)
+        for observation in observations:
+            self._put(observation)
+        self._graph.relax()
+        self.aligned, self._unaligned = True, []
+
+    def _give_in(self, observation: Observation) -> None:
+        """Let the path bend between the last agreement and the disagreement, and follow GNSS."""
+        graph, agreed = self._graph, self._dispute.accepted
+        assert agreed is not None
+        start, end = agreed.keyframe, self._dispute.rejected[0].keyframe
+        for slot in range(min(self._counts.pop(start, 0), _MAX_PER_KEYFRAME)):
+            graph.drop(("gnss", start, slot))
+        step = float(np.linalg.norm(observation.offset(graph.poses)))
+        if observation.reading.is_pose:
+            turn = angle(
+                inverse(observation.predicted(graph.poses)) @ observation.reading.T_map_sensor
+            )
+        else:
+            turn = step / max(
+                float(np.linalg.norm(observation.reading.position - agreed.reading.position)),
+                10 * step,
+            )
+        links = range(max(start, 1), end + 1)
+        for keyframe in links:
+            graph.loosen(keyframe, np.diag(np.repeat([turn**2, step**2], 3)) / len(links))
+        self._put(observation, anew=True)
+        graph.relax()
+        self.receiver.warnings["GNSS kept disagreeing with the odometry, and was believed"] = None

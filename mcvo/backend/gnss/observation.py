@@ -1,0 +1,81 @@
+"""A reading as an observation of one keyframe."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import gtsam
+import numpy as np
+from gtsam.symbol_shorthand import X
+
+from mcvo.arrays import Floats, Pose
+from mcvo.backend import factors
+from mcvo.backend.gnss.receiver import Reading
+from mcvo.backend.history import Anchored
+from mcvo.backend.smoother import Factor
+from mcvo.geometry.poses import carry_covariance, inverse, log, pose
+from mcvo.rig import Rig
+
+GATES = {3: 25.0, 6: 33.0}
+"""By degrees of freedom, the squared error that one true reading in 100,000 exceeds."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The reading, and where odometry had the sensor at its moment, relative to the keyframe."""
+
+    reading: Reading
+    keyframe: int
+    T_keyframe_sensor: Pose
+    covariance: Floats
+    """Of `T_keyframe_sensor`."""
+
+    @classmethod
+    def of(cls, reading: Reading, body: Anchored, rig: Rig) -> Self:
+        """Through the lever arm, and for a pose the boresight too."""
+        T_body_sensor = rig.T_body_ins if reading.is_pose else pose(None, rig.antenna)
+        covariance = carry_covariance(body.covariance, T_body_sensor)
+        return cls(reading, body.keyframe, body.T_keyframe_body @ T_body_sensor, covariance)
+
+    def predicted(self, poses: Floats) -> Pose:
+        """`T_map_sensor`, given all keyframes' poses."""
+        return np.asarray(poses[self.keyframe] @ self.T_keyframe_sensor)
+
+    def offset(self, poses: Floats) -> Floats:
+        """From the predicted position to the measured one."""
+        return np.asarray(self.reading.position - self.predicted(poses)[:3, 3])
+
+    def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
+        """The chi-squared test against the prediction, which loosens as odometry drifts."""
+        T = self.predicted(poses)
+        uncertainty = (
+            carry_covariance(keyframe_covariance, self.T_keyframe_sensor) + self.covariance
+        )
+        if self.reading.is_pose:
+            miss, total = (
+                log(inverse(T) @ self.reading.T_map_sensor),
+                self.reading.covariance + uncertainty,
+            )
+        else:
+            miss, total = self.offset(poses), self.reading.covariance + _in_map(uncertainty, T)
+        return bool(miss @ np.linalg.solve(total, miss) < GATES[len(miss)])
+
+    def factor(self, poses: Floats) -> Factor:
+        """For the pose graph."""
+        reading = self.reading
+        if reading.is_pose:
+            T_sensor_keyframe = inverse(self.T_keyframe_sensor)
+            covariance = carry_covariance(reading.covariance + self.covariance, T_sensor_keyframe)
+            return factors.pose_prior(
+                self.keyframe, reading.T_map_sensor @ T_sensor_keyframe, covariance
+            )
+        noise = factors.gaussian(
+            reading.covariance + _in_map(self.covariance, self.predicted(poses))
+        )
+        return gtsam.GPSFactorArm(
+            X(self.keyframe), reading.position, self.T_keyframe_sensor[:3, 3], noise
+        )
+
+
+def _in_map(covariance: Floats, T: Pose) -> Floats:
+    """The position's part of a pose's covariance, along the map's axes."""
+    return np.asarray(T[:3, :3] @ covariance[3:, 3:] @ T[:3, :3].T)

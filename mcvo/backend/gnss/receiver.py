@@ -1,0 +1,101 @@
+"""From what a receiver says, flaws and all, to usable readings in the map frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymap3d
+
+from mcvo.arrays import Floats, Pose
+from mcvo.config import GnssConfig
+from mcvo.geometry.poses import orthonormalized, pose
+from mcvo.measurements import GnssFix, GnssPose
+
+_FIX_SIGMAS = {0: 3.0, 1: 1.5, 2: 0.1}
+"""In metres, by status, for a fix that states no covariance. Height is taken as twice as bad."""
+_POSE_SIGMAS = np.repeat([np.radians(1.0), 0.1], 3)
+_LEAST_SIGMAS = np.repeat([np.radians(0.005), 0.003], 3)
+_UNKNOWN_SIGMA = 1e3
+_FARTHEST_M = 1e8
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The pose of the INS unit with a (6, 6) covariance, or the antenna's place with a (3, 3)."""
+
+    t_ns: int
+    T_map_sensor: Pose
+    covariance: Floats
+
+    @property
+    def is_pose(self) -> bool:
+        """Whether the rotation is measured too."""
+        return len(self.covariance) == 6
+
+    @property
+    def position(self) -> Floats:
+        """(3,)."""
+        return self.T_map_sensor[:3, 3]
+
+
+class Receiver:
+    """Converts measurements. The first good fix is the `origin`, unless the config gives one."""
+
+    def __init__(self, config: GnssConfig) -> None:
+        self._config = config
+        self.origin: tuple[float, float, float] | None = config.origin_wgs84
+        self.warnings: dict[str, None] = {}
+        self._last_ns: dict[type, int] = {}
+
+    def read(self, measurement: GnssPose | GnssFix) -> Reading | None:
+        """The reading, or None for a measurement that says nothing."""
+        reading = (
+            self._pose(measurement) if isinstance(measurement, GnssPose) else self._fix(measurement)
+        )
+        if reading is None:
+            return None
+        last_ns = self._last_ns.get(type(measurement))
+        self._last_ns[type(measurement)] = reading.t_ns
+        if last_ns == reading.t_ns:
+            return None
+        seconds = np.inf if last_ns is None else abs(reading.t_ns - last_ns) / 1e9
+        sharing = max(1.0, self._config.correlation_s / seconds)
+        return Reading(reading.t_ns, reading.T_map_sensor, sharing * reading.covariance)
+
+    def _pose(self, measurement: GnssPose) -> Reading | None:
+        T = measurement.T_map_ins
+        if not np.all(np.abs(T) < _FARTHEST_M) or np.linalg.det(T[:3, :3]) < 0.5:
+            self.warnings["some GNSS poses are not valid poses, and are left out"] = None
+            return None
+        covariance = self._usable(measurement.covariance, _POSE_SIGMAS, _LEAST_SIGMAS)
+        return Reading(measurement.t_ns, orthonormalized(T), covariance)
+
+    def _fix(self, fix: GnssFix) -> Reading | None:
+        on_earth = abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360
+        if fix.status < 0 or not on_earth or fix.latitude == fix.longitude == 0:
+            return None
+        has_height = abs(fix.height) < 1e5
+        if self.origin is None and not has_height:
+            return None
+        self.origin = self.origin or (fix.latitude, fix.longitude, fix.height)
+        height = fix.height if has_height else self.origin[2]
+        position = pymap3d.geodetic2enu(fix.latitude, fix.longitude, height, *self.origin)
+        usual = _FIX_SIGMAS.get(fix.status, _FIX_SIGMAS[0]) * np.array([1.0, 1.0, 2.0])
+        stated = np.zeros((3, 3)) if fix.covariance is None else fix.covariance
+        covariance = self._usable(stated, usual, _LEAST_SIGMAS[3:])
+        covariance[2, 2] += 0.0 if has_height else _UNKNOWN_SIGMA**2
+        return Reading(fix.t_ns, pose(None, position), covariance)
+
+    def _usable(self, covariance: Floats, usual: Floats, least: Floats) -> Floats:
+        """Positive definite. A variance of zero or NaN is not stated; a negative one is unknown."""
+        variances = covariance.diagonal()
+        unstated = np.isnan(variances) | (variances == 0)
+        if unstated.any():
+            self.warnings["the GNSS unit states no accuracy at times; a usual one is assumed"] = (
+                None
+            )
+        sound = np.all(np.abs(covariance) <= _UNKNOWN_SIGMA**2) and not unstated.any()
+        if not sound or np.linalg.eigvalsh(covariance + covariance.T)[0] <= 0:
+            variances = np.where(unstated, usual**2, np.where(variances < 0, np.inf, variances))
+            covariance = np.diag(np.minimum(variances, _UNKNOWN_SIGMA**2))
+        lacking = np.maximum(least**2 - covariance.diagonal(), 0)
+        return np.asarray((covariance + covariance.T) / 2 + np.diag(lacking))

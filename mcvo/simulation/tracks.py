@@ -1,0 +1,95 @@
+"""Tracks without images: made-up scene points, projected with noise. For long or many flights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints, Pose
+from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import tangent_basis, unit
+from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
+from mcvo.messages import TrackedSet, Tracks
+from mcvo.simulation.flight import Flight
+
+_NO_IMAGE = np.zeros((0, 0), np.uint8)
+
+
+class SimulatedTracks:
+    """Iterate for a flight's measurements, with a `TrackedSet` in place of each frame set.
+
+    Points are born on the cameras' rays, between `distances` or at infinity. Every camera that
+    has one in view sees it, until it is lost at random. Blind and dead cameras see nothing.
+    """
+
+    def __init__(
+        self,
+        flight: Flight,
+        points_per_camera: int = 100,
+        pixel_sigma: float = 0.2,
+        distances: tuple[float, float] = (3.0, 30.0),
+        far_share: float = 0.15,
+        lost_share: float = 0.04,
+    ) -> None:
+        self._flight, self._count, self._pixel_sigma = flight, points_per_camera, pixel_sigma
+        self._distances, self._far_share, self._lost_share = distances, far_share, lost_share
+        self._rng = np.random.default_rng([flight.scenario.seed, 9])
+        self._ids: Ints = np.zeros(0, np.int64)
+        self._X: Floats = np.zeros((0, 4))
+        self._born = 0
+
+    def __iter__(self) -> Iterator[TrackedSet | ImuSample | GnssPose | GnssFix]:
+        flight, scenario = self._flight, self._flight.scenario
+        shift_ns = flight.rig.cameras[0].time_shift_ns
+        stamps = (Frame(int(t_ns) - shift_ns, 0, _NO_IMAGE) for t_ns in flight.truth.t_ns)
+        faultless = Flight(scenario.but(faults=type(scenario.faults)()))
+        poses = iter(flight.truth.poses)
+        for measurement in faultless.replay(stamps):
+            if isinstance(measurement, Frame):
+                yield self._track(measurement.t_ns + shift_ns, next(poses))
+            else:
+                yield measurement
+
+    def _track(self, t_ns: int, T_map_body: Pose) -> TrackedSet:
+        rig, faults = self._flight.rig, self._flight.scenario.faults
+        t = (t_ns - self._flight.truth.t_ns[0]) / 1e9
+        present = [
+            not any(outage.covers(t, camera) for outage in faults.blind + faults.dead)
+            for camera in range(len(rig.cameras))
+        ]
+        cameras, T_map_cams = np.flatnonzero(present).tolist(), T_map_body @ rig.T_body_cams
+        for camera in cameras:
+            self._refill(camera, T_map_cams[camera])
+        tracks = Tracks.concatenate(
+            [Tracks.empty(), *(self._see(c, T_map_cams[c]) for c in cameras)]
+        )
+        kept = np.isin(self._ids, tracks.ids) & (
+            self._rng.random(len(self._ids)) > self._lost_share
+        )
+        self._ids, self._X = self._ids[kept], self._X[kept]
+        return TrackedSet(t_ns, tracks[np.argsort(tracks.ids, kind="stable")], np.array(present))
+
+    def _refill(self, index: int, T_map_cam: Pose) -> None:
+        camera, rng = self._flight.rig.cameras[index], self._rng
+        near, far = self._distances
+        count = max(self._count - int(camera.in_view(self._rays(T_map_cam)).sum()), 0)
+        rays = rng.choice(camera.sample_rays, count) + 0.01 * rng.normal(size=(count, 3))
+        w = np.exp(-rng.uniform(np.log(near), np.log(far), count)) * (
+            rng.random(count) > self._far_share
+        )
+        self._X = np.concatenate([self._X, np.column_stack([unit(rays), w]) @ T_map_cam.T])
+        self._ids = np.concatenate([self._ids, self._born + np.arange(count)])
+        self._born += count
+
+    def _rays(self, T_map_cam: Pose) -> Floats:
+        return unit(self._X @ inverse(T_map_cam)[:3].T)
+
+    def _see(self, index: int, T_map_cam: Pose) -> Tracks:
+        camera, rays = self._flight.rig.cameras[index], self._rays(T_map_cam)
+        visible, sigma = camera.in_view(rays), self._pixel_sigma * camera.pixel_angle
+        count = int(visible.sum())
+        noise = self._rng.normal(0, sigma, (count, 1, 2)) @ tangent_basis(rays[visible])
+        rays = unit(rays[visible] + noise[:, 0])
+        return Tracks(
+            self._ids[visible], np.full(count, index), camera.project(rays)[0],
+            np.zeros((count, 2)), rays, np.tile(sigma**2 * np.eye(2), (count, 1, 1)),
+        )  # fmt: skip

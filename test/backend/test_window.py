@@ -1,0 +1,143 @@
+from dataclasses import replace
+
+import gtsam
+import numpy as np
+import pytest
+from flights import differences, flight, rmse, run, tracks
+from gtsam.symbol_shorthand import X
+
+from mcvo.backend import Backend, factors
+from mcvo.backend.live_tracks import LiveTracks, intersectable
+from mcvo.config import Config
+from mcvo.geometry.adjustment import adjust
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.poses import exp, inverse
+from mcvo.resection import Resection
+
+
+def keyframes_and_updates(flown, sets, config, tamper=lambda number, keyframe: keyframe):
+    resection, backend = Resection(flown.rig, config), Backend(flown.rig, config)
+    keyframes, updates = [], []
+    for tracked in sets:
+        resected = resection.locate(tracked)
+        backend.add_estimate(resected.estimate)
+        if resected.keyframe and (keyframe := tamper(len(keyframes), resected.keyframe)):
+            keyframes.append(keyframe)
+            updates.append(backend.add_keyframe(keyframe))
+            resection.apply(updates[-1])
+    return keyframes, updates, backend.result()
+
+
+@pytest.mark.parametrize("window", [36, 12])
+def test_incremental_equals_batch_within_its_uncertainty(window):
+    """A window that holds the flight must meet the batch's deviations, a short one its own."""
+    flown = flight(5.0)
+    config = Config(backend={"window": window})
+    keyframes, updates, result = keyframes_and_updates(flown, tracks(flown), config)
+    assert len(keyframes) > 20
+    rays = [keyframe.tracks.observations(flown.rig, k) for k, keyframe in enumerate(keyframes)]
+    seen = intersectable(Observations.concatenate(rays).by_point())
+    batch = adjust(np.array([keyframe.T_chain_body for keyframe in keyframes]), seen)
+
+    assert batch.variance_factor == pytest.approx(1, abs=0.05)
+    gaps = differences(batch.poses, result.keyframes.poses)[1:].ravel()
+    own = np.concatenate([update.covariance.diagonal() for update in updates])
+    variances = batch.covariance.diagonal() if window >= len(keyframes) else own
+    in_sigmas = gaps / np.sqrt(variances[6:])
+    assert np.sqrt(np.mean(in_sigmas**2)) < 1
+
+
+def test_a_dense_factor_has_the_given_normal_equations_even_without_full_rank():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(18, 24)), rng.normal(size=18)
+    poses = np.array([exp(rng.normal(size=6)) for _ in range(4)])
+    values = gtsam.Values()
+    for k, T in zip((2, 3, 5, 8), poses, strict=True):
+        values.insert(X(k), gtsam.Pose3(T))
+    factor = factors.dense(np.array([2, 3, 5, 8]), poses, A.T @ A, A.T @ b)
+    augmented = factor.linearize(values).augmentedInformation()
+    np.testing.assert_allclose(augmented[:-1, :-1], A.T @ A, atol=1e-9)
+    np.testing.assert_allclose(augmented[:-1, -1], A.T @ b, atol=1e-9)
+
+
+def rays_of(*id_view_pairs):
+    ids, views = np.array(id_view_pairs).T
+    n = len(ids)
+    return Observations(ids, views, np.zeros((n, 3)), np.zeros((n, 3)), np.zeros((n, 2, 3)))
+
+
+def test_a_point_needs_a_stereo_match_or_three_keyframes():
+    seen = rays_of((1, 0), (1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 2))
+    assert set(intersectable(seen).ids) == {1, 3}
+
+
+def test_a_split_track_counts_no_ray_twice_and_both_parts_stay_long():
+    live = LiveTracks(rays_of(*[(7, view) for view in range(20)]))
+    old = live.take_old(before_view=6, newest_view=19)
+    assert sorted([*old.views, *live.seen.views]) == list(range(20))
+    assert old.views.max() >= 15
+    assert live.seen.views.min() == 6
+
+
+def test_points_at_infinity_stay_there_and_near_ones_get_their_range():
+    flown = flight(4.0)
+    _, updates, result = keyframes_and_updates(flown, tracks(flown, far_share=0.3), Config())
+    rho, _ = updates[-1].points.inverse_distances(np.zeros(3))
+    assert (rho >= 0).all()
+    assert 0.2 < np.mean(rho < 1 / 150) < 0.5
+    assert (result.points[:, 3] == 0).sum() > 30
+    assert rmse(flown, result.online) < 0.01
+
+
+def test_points_that_start_near_and_end_far_do_no_harm():
+    flown = flight(12.0, keep_heading=True)
+    _, result = run(flown.rig, tracks(flown, distances=(1.0, 3.0), lost_share=0.0))
+    assert "adjustment" not in " ".join(result.warnings)
+    assert rmse(flown, result.online) < 0.15
+
+
+def test_a_track_that_slips_is_blacklisted():
+    def slip(number, keyframe):
+        rays = keyframe.tracks.rays.copy()
+        if number == 8:
+            rays[0] = rays[0] @ exp([0.03, 0.03, 0, 0, 0, 0])[:3, :3]
+        return replace(keyframe, tracks=replace(keyframe.tracks, rays=rays))
+
+    flown = flight(3.0)
+    keyframes, updates, _ = keyframes_and_updates(flown, tracks(flown), Config(), slip)
+    assert list(updates[8].blacklist) == [keyframes[8].tracks.ids[0]]
+    assert keyframes[8].tracks.ids[0] not in updates[8].points.ids
+
+
+def test_a_failed_solve_does_not_end_the_run():
+    def ruin(number, keyframe):
+        scale = np.nan if number == 8 else 1.0
+        return replace(keyframe, tracks=replace(keyframe.tracks, rays=keyframe.tracks.rays * scale))
+
+    flown = flight(4.0)
+    _, _, result = keyframes_and_updates(flown, tracks(flown), Config(), ruin)
+    assert rmse(flown, result.online) < 0.02
+    assert rmse(flown, result.smoothed) < 0.02
+
+
+def test_lost_keyframes_leave_the_map_sound():
+    flown, lost = flight(5.0), iter(np.arange(1000) % 4 == 2)
+    _, _, result = keyframes_and_updates(
+        flown, tracks(flown), Config(), lambda _, keyframe: None if next(lost) else keyframe
+    )
+    assert rmse(flown, result.smoothed) < 0.01
+
+
+def test_the_pose_graph_slides_without_changing_the_result():
+    flown = flight(16.0)
+    sets = tracks(flown, points_per_camera=30)
+    whole = run(flown.rig, sets, backend={"window": 10})[1]
+    sliding = run(flown.rig, sets, backend={"window": 10, "graph_window": 50})[1]
+    assert len(whole.keyframes) > 65
+    gaps = inverse(whole.online.poses) @ sliding.online.poses - np.eye(4)
+    assert np.abs(gaps).max() < 1e-4
+    np.testing.assert_allclose(
+        sliding.online_covariances[-1].diagonal(),
+        whole.online_covariances[-1].diagonal(),
+        rtol=0.01,
+    )
