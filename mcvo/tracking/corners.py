@@ -1,5 +1,6 @@
 """Shi-Tomasi corners, one to each empty cell of a grid, so that they spread over the image."""
 
+import cv2
 import numpy as np
 
 from mcvo.arrays import Bools, Floats, Ints, kernel
@@ -8,6 +9,8 @@ from mcvo.tracking.usable import UsableArea
 
 _CELLS_PER_POINT = 2.0
 _CROWDED_CELLS = 0.6
+_SPREADING = 3
+"""A corner's strength counts over this power of the density of tracks round it."""
 _WINDOW = 5
 """The structure tensor's side on level 1, where the corners are found."""
 _REST = 5
@@ -27,20 +30,27 @@ class CornerGrid:
         """Up to `wanted` corners (M, 2), away from the `tracked` pixels (N, 2) and each other."""
         if len(tracked) < wanted:
             self._resting[:] = 0  # Most tracks are gone, so the view has changed.
-        empty = self._resting <= 0
-        self._resting -= 1
+        occupied = np.zeros(self._resting.shape, np.float32)
         columns, rows = (tracked / (2 * self._cell)).astype(np.int64).T
-        empty[rows, columns] = False
+        np.add.at(occupied, (rows, columns), 1)
+        empty = (self._resting <= 0) & (occupied == 0)
+        self._resting -= 1
         cells = np.argwhere(empty)
         corners, scores = _best_corners(pyramid[1], self._area.half_size, cells.copy(), self._cell)
         strong = scores >= self._min_score
         self._resting[tuple(cells[~strong].T)] = _REST
-        ranked = 2 * corners[strong][np.argsort(-scores[strong], kind="stable")]
+        merit = scores / _density(occupied)[empty] ** _SPREADING
+        ranked = 2 * corners[strong][np.argsort(-merit[strong], kind="stable")]
         return ranked[_keep_apart(ranked, tracked, float(self._cell))][:wanted]
 
     def crowded(self, pixels: Floats) -> Bools:
         """Which of the `pixels` (N, 2) are too close to an earlier one."""
         return ~_keep_apart(pixels, pixels[:0], _CROWDED_CELLS * self._cell)
+
+
+def _density(counts: Floats) -> Floats:
+    """The tracks per cell in each cell's surroundings, and never quite zero."""
+    return np.asarray(cv2.GaussianBlur(counts, (0, 0), 2.0) + 0.01)
 
 
 @kernel

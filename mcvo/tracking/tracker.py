@@ -30,6 +30,10 @@ class Tracker:
         self._next_id = self._sets = 0
         threads = min(config.tracking.threads or os.cpu_count() or 1, len(rig.cameras))
         self._map = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
+        self._partners: list[list[int]] = [[] for _ in rig.cameras]
+        for pair in rig.pairs:
+            self._partners[pair.first].append(pair.second)
+            self._partners[pair.second].append(pair.first)
         self._groups = _connected_groups(rig)
 
     def add_imu(self, sample: ImuSample) -> None:
@@ -66,19 +70,23 @@ class Tracker:
         return None if R_before_now is None else R_body_cam.T @ R_before_now.T @ R_body_cam
 
     def _refill(self, group: list[int]) -> None:
-        """Each camera in turn finds corners and hands them to its partners, who then need fewer."""
+        """Each camera in turn finds corners and hands them to its partners, who then need fewer.
+
+        One that has lost most of its tracks first takes those of its partners.
+        """
+        share = self._config.points_per_camera
         for index in group:
             crowded = self.cameras[index].crowded()
             for other in group if len(crowded) else ():
                 self.cameras[other].drop(crowded)
         for index in group:
-            first_id = self._next_id + index * self._config.points_per_camera
+            partners = [partner for partner in self._partners[index] if partner in group]
+            for partner in partners if len(self.cameras[index].features) < share / 3 else ():
+                self._match(partner, index, 0)
+            first_id = self._next_id + index * share
             rematch = (self._sets + index) % _REMATCH_EVERY == 0
-            if self.cameras[index].refill(first_id) or rematch:
-                for pair in self._rig.pairs:
-                    partner = {pair.first: pair.second, pair.second: pair.first}.get(index)
-                    if partner in group:
-                        self._match(index, partner, 0 if rematch else first_id)
+            for partner in partners if self.cameras[index].refill(first_id) or rematch else ():
+                self._match(index, partner, 0 if rematch else first_id)
 
     def _match(self, index: int, partner: int, from_id: int) -> None:
         source, target = self.cameras[index], self.cameras[partner]
