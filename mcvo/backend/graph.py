@@ -36,6 +36,8 @@ class PoseGraph:
             "QR"
         )  # Links across a loss of tracking are too weak for Cholesky.
         self._datum = _FIXED
+        self.slack = 1.0
+        """A factor on the covariance of the links that are made or refined from now on."""
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -52,7 +54,7 @@ class PoseGraph:
 
     def relink(self, keyframe: int, motion: Pose) -> None:
         """Take a better value for the motion to a keyframe from the one before."""
-        link = factors.between(keyframe - 1, keyframe, motion, self.link_covariances[keyframe])
+        link = factors.between(keyframe - 1, keyframe, motion, self._link_covariance(keyframe))
         self.put(("link", keyframe), link)
 
     def loosen(self, keyframe: int, covariance: Floats) -> None:
@@ -126,9 +128,12 @@ class PoseGraph:
         for keyframe in range(old + 1, new + 1):
             T_keyframe_new = inverse(self.poses[keyframe]) @ self.poses[new]
             covariance = covariance + carry_covariance(
-                self.link_covariances[keyframe], T_keyframe_new
+                self._link_covariance(keyframe), T_keyframe_new
             )
         return covariance
+
+    def _link_covariance(self, keyframe: int) -> Floats:
+        return self.slack * self.link_covariances[keyframe]
 
     def _append(self, T: Pose, covariance: Floats) -> None:
         self._smoother.insert(X(len(self)), gtsam.Pose3(T))

@@ -125,8 +125,7 @@ class Backend:
         return MapUpdate(
             keyframe.t_ns,
             self._T_odom_window @ window.poses[-1],
-            self._graph.poses[-1].copy(),
-            covariance,
+            *self._gnss.best_guess(self._graph.poses[-1].copy(), covariance),
             self._gnss.aligned,
             self._origin,
             doubts=self._gnss.doubts,

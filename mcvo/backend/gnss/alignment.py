@@ -8,7 +8,6 @@ from mcvo.arrays import Bools, Floats, Pose
 from mcvo.backend.gnss.observation import GATES
 from mcvo.geometry.poses import nearest_rotation, pose
 
-MIN_FIXES = 6
 _UP = np.array([0.0, 0.0, 1.0])
 _DRIFT = 0.02
 """The share of a point's distance from the middle that odometry may be off by."""
@@ -16,13 +15,15 @@ _DRIFT = 0.02
 
 @dataclass(frozen=True)
 class Alignment:
-    """Its standard deviations are in radians, and `extent` is the path's in metres."""
+    """Angles are in radians, and lengths in metres. `extent` is that of the path."""
 
     T_enu_path: Pose
     inliers: Bools
     heading_sigma: float
     worst_sigma: float
     """About the axis that is least determined: that of the path, if it is straight."""
+    position_sigma: float
+    """At the ends of the path."""
     extent: float
 
 
@@ -35,7 +36,7 @@ def align_path(
     the rest fit; None if that leaves too few.
     """
     inliers, weights = np.ones(len(path), bool), sigmas[:, 0] ** -2
-    while inliers.sum() >= max(MIN_FIXES, len(path) / 2):
+    while inliers.sum() >= max(2, len(path) / 2):
         w = weights * inliers
         a, b = path - w @ path / w.sum(), fixes - w @ fixes / w.sum()
         R = nearest_rotation((w * b.T) @ a - np.outer(_UP, down) / down_sigma**2)
@@ -48,8 +49,8 @@ def align_path(
             T = pose(R, (w @ fixes - R @ (w @ path)) / w.sum())
             worst = np.sqrt(np.linalg.eigvalsh(covariance)[-1])
             extent = np.linalg.norm(np.ptp(path[inliers], axis=0))
-            return Alignment(
-                T, inliers, float(np.sqrt(covariance[2, 2])), float(worst), float(extent)
-            )
+            heading = np.sqrt(covariance[2, 2])
+            position = np.hypot(w.sum() ** -0.5, heading * extent / 2)
+            return Alignment(T, inliers, heading, worst, position, float(extent))
         inliers &= misfit < max(0.7 * misfit.max(), GATES[3])
     return None

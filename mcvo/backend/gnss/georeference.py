@@ -4,12 +4,13 @@ from collections import Counter, deque
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
-from mcvo.backend.gnss.alignment import MIN_FIXES, align_path
+from mcvo.backend.gnss.alignment import Alignment, align_path
 from mcvo.backend.gnss.dispute import Dispute
 from mcvo.backend.gnss.observation import Observation
 from mcvo.backend.gnss.receiver import Reading, Receiver
+from mcvo.backend.gnss.slack import Slack
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.config import GnssConfig
@@ -19,6 +20,7 @@ from mcvo.result import GnssLog
 from mcvo.rig import Rig
 
 UNALIGNED = "until motion reveals the heading, the map is not aligned to the GNSS fixes"
+_MIN_FIXES = 6
 _MAX_WAITING = 1000
 _MAX_PER_KEYFRAME = 100
 """In a hover, newer observations then replace older ones."""
@@ -27,6 +29,7 @@ _WORST_SIGMA = np.radians(2.0)
 _STRAIGHT_M = 15.0
 """After so long a straight path, the roll about it is taken from the start being about level."""
 _LEVEL_SIGMA = np.radians(10.0)
+_ROUGH_SIGMA = np.radians(30.0)
 _LAST_CHANCE_SIGMA = np.radians(10.0)
 
 
@@ -41,7 +44,8 @@ class Georeference:
         """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
         self._waiting = deque[Reading](maxlen=_MAX_WAITING)
         self._unaligned: list[Observation] = []
-        self._dispute = Dispute(config.patience_s)
+        self._rough: Alignment | None = None
+        self._dispute, self._slack = Dispute(config.patience_s), Slack()
         self._counts = Counter[int]()
         self._log: dict[int, tuple[Floats, bool]] = {}
 
@@ -66,6 +70,13 @@ class Georeference:
                 changed |= self._enter(Observation.of(reading, body, self._rig))
         return changed
 
+    def best_guess(self, T: Pose, covariance: Floats) -> tuple[Pose, Floats]:
+        """A pose of the graph, laid roughly on the fixes while they cannot align the map yet."""
+        if self._rough is None:
+            return T, covariance
+        sigmas = np.repeat([self._rough.worst_sigma, self._rough.position_sigma], 3)
+        return self._rough.T_enu_path @ T, covariance + np.diag(sigmas**2)
+
     def finish(self) -> None:
         """Make do with a rough heading, rather than leave the flight without a place."""
         if self._unaligned:
@@ -89,6 +100,8 @@ class Georeference:
         if observation.keyframe < graph.first_free:
             return False
         if observation.is_plausible(graph.poses, graph.covariance(observation.keyframe)):
+            self._slack.learn(observation.miss(graph.poses))
+            graph.slack = self._slack.factor
             self._put(observation)
             graph.update()
         elif self._dispute.reject(observation, graph.poses):
@@ -114,7 +127,7 @@ class Georeference:
         self._unaligned.append(observation)
         if len(self._unaligned) > _MAX_WAITING:
             del self._unaligned[1 : _MAX_WAITING // 2 : 2]
-        return len(self._unaligned) >= MIN_FIXES and self._align_to_fixes()
+        return self._align_to_fixes()
 
     def _align_to_fixes(self, last_chance: bool = False) -> bool:
         poses, gathered = self._graph.poses, self._unaligned
@@ -129,12 +142,13 @@ class Georeference:
             poses[keyframe, :3, :3] @ down,
             down_sigma,
         )
-        if found is None or found.heading_sigma > (
-            _LAST_CHANCE_SIGMA if last_chance else _HEADING_SIGMA
-        ):
-            return False
-        if found.worst_sigma > _WORST_SIGMA and found.extent < _STRAIGHT_M and not last_chance:
-            return False
+        self._rough = found if found and found.heading_sigma < _ROUGH_SIGMA else None
+        if found is None or found.inliers.sum() < _MIN_FIXES:
+            return self._rough is not None
+        upright = found.worst_sigma < _WORST_SIGMA or found.extent > _STRAIGHT_M
+        certain = found.heading_sigma < _HEADING_SIGMA and upright
+        if not (certain or (last_chance and found.heading_sigma < _LAST_CHANCE_SIGMA)):
+            return self._rough is not None
         self._graph.put("down", factors.down(keyframe, down, down_sigma))
         self._place(found.T_enu_path, [gathered[i] for i in np.flatnonzero(found.inliers)])
         return True
@@ -144,7 +158,7 @@ class Georeference:
         for observation in observations:
             self._put(observation)
         self._graph.relax()
-        self.aligned, self._unaligned = True, []
+        self.aligned, self._unaligned, self._rough = True, [], None
 
     def _give_in(self, observation: Observation) -> None:
         """Let the path bend between the last agreement and the disagreement, and follow GNSS."""

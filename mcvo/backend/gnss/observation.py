@@ -44,6 +44,13 @@ class Observation:
         """From the predicted position to the measured one."""
         return np.asarray(self.reading.position - self.predicted(poses)[:3, 3])
 
+    def miss(self, poses: Floats) -> Floats:
+        """`offset` in standard deviations of the reading."""
+        covariance = self.reading.covariance
+        if self.reading.is_pose:
+            covariance = _in_map(covariance, self.reading.T_map_sensor)
+        return np.asarray(self.offset(poses) / np.sqrt(covariance.diagonal()))
+
     def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
         """The chi-squared test against the prediction, which loosens as odometry drifts."""
         T = self.predicted(poses)
