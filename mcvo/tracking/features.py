@@ -13,6 +13,8 @@ from mcvo.tracking.templates import Fit
 _MAX_STRETCH = 2.5
 _NOISE_CORRELATION = 4.0
 """About this many neighbouring pixels of the smoothed image share one error."""
+_SLIP_PX = 0.2
+"""How far a track slips by the time its template is stretched to twice its size."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ def place(
     table: RayTable, ids: Ints, templates: Floats, fit: Fit, pixel_sigma: float
 ) -> tuple[Features, Bools]:
     """New features where templates were fitted, and which of them have a ray."""
-    pixel_covariance = _NOISE_CORRELATION * fit.covariance + pixel_sigma**2 * np.eye(2)
+    floor = pixel_sigma**2 + (_SLIP_PX * (stretch(fit.warps) - 1)) ** 2
+    pixel_covariance = _NOISE_CORRELATION * fit.covariance + floor[:, None, None] * np.eye(2)
     rays, slopes, covariance = table.look_up(fit.pixels, pixel_covariance)
     features = Features(
         ids, templates, fit.pixels, np.zeros_like(ids), fit.pixels, fit.warps,

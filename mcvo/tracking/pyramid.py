@@ -48,26 +48,38 @@ def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -
     return True
 
 
+def square_grid(size: int) -> Floats:
+    """The offsets u and v (2, size^2) from a square patch's centre, in reading order."""
+    v, u = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
+    return np.array([u, v], np.float32)
+
+
 @kernel
-def sample_warped(image: Floats, x: float, y: float, A: Floats, size: int, patch: Floats) -> bool:
-    """Fill `patch` (size^2,) at (x, y) + A (u, v), if all of it is inside the image."""
-    height, width = image.shape
-    half = (size - 1) / 2
+def sample_warped(
+    image: Floats, x: float, y: float, A: Floats, grid: Floats, patch: Floats
+) -> bool:
+    """Fill `patch` at (x, y) + A (u, v) for a `square_grid`, if all of it is inside the image.
+
+    The places are computed in a loop of their own, which the compiler can vectorize.
+    """
+    (height, width), half, n = image.shape, grid[0, -1], grid.shape[1]
     reach_x, reach_y = half * (abs(A[0, 0]) + abs(A[0, 1])), half * (abs(A[1, 0]) + abs(A[1, 1]))
     if not (reach_x <= x < width - 1.01 - reach_x and reach_y <= y < height - 1.01 - reach_y):
         return False
-    step_x, step_y, one = np.float32(A[0, 0]), np.float32(A[1, 0]), np.uint64(1)
-    for row in range(size):
-        row_x = np.float32(x - half * A[0, 0] + (row - half) * A[0, 1])
-        row_y = np.float32(y - half * A[1, 0] + (row - half) * A[1, 1])
-        for column in range(size):
-            px, py = row_x + np.float32(column) * step_x, row_y + np.float32(column) * step_y
-            left, top = np.int32(px), np.int32(py)
-            fx, fy = px - np.float32(left), py - np.float32(top)
-            u, v = np.uint64(left), np.uint64(top)
-            upper = image[v, u] + fx * (image[v, u + one] - image[v, u])
-            lower = image[v + one, u] + fx * (image[v + one, u + one] - image[v + one, u])
-            patch[np.uint64(row * size + column)] = upper + fy * (lower - upper)
+    a, b, x0 = np.float32(A[0, 0]), np.float32(A[0, 1]), np.float32(x)
+    c, d, y0 = np.float32(A[1, 0]), np.float32(A[1, 1]), np.float32(y)
+    fractions, corners = np.empty((2, n), np.float32), np.empty(n, np.uint32)
+    for i in range(n):
+        px, py = x0 + a * grid[0, i] + b * grid[1, i], y0 + c * grid[0, i] + d * grid[1, i]
+        left, top = np.int32(px), np.int32(py)
+        fractions[0, i], fractions[1, i] = px - np.float32(left), py - np.float32(top)
+        corners[i] = top * np.int32(width) + left
+    flat, right, down = image.reshape(-1), np.uint64(1), np.uint64(width)
+    for i in range(n):
+        at, fx = np.uint64(corners[i]), fractions[0, i]
+        upper = flat[at] + fx * (flat[at + right] - flat[at])
+        lower = flat[at + down] + fx * (flat[at + down + right] - flat[at + down])
+        patch[i] = upper + fractions[1, i] * (lower - upper)
     return True
 
 

@@ -15,11 +15,12 @@ from mcvo.rig import Camera
 from mcvo.rig.lens import invert_2x2
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.features import Features, is_sound, place, transfer
-from mcvo.tracking.pyramid import dot, normalize, sample_square, sample_warped
+from mcvo.tracking.pyramid import dot, normalize, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import fit_templates
 
 _SIZE = 8
 """The side of the correlated patches, which are cut from pyramid level 1."""
+_GRID = square_grid(_SIZE)
 _STEP_PX = 0.75
 _KNOTS = np.linspace(-0.02, 1.0, 12)
 """Inverse distances along a curve, from just past infinity to the nearest point."""
@@ -91,7 +92,7 @@ def _correlate(
     template, patch = np.empty(_SIZE**2, np.float32), np.empty(_SIZE**2, np.float32)
     profile = np.empty((4 * (target.shape[0] + target.shape[1]), 3))
     for i in range(len(pixels)):
-        if not sample_warped(source, pixels[i, 0], pixels[i, 1], warps[i], _SIZE, template):
+        if not sample_warped(source, pixels[i, 0], pixels[i, 1], warps[i], _GRID, template):
             continue
         normalize(template)
         count = _walk(target, template, curves[i], patch, profile)

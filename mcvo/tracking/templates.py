@@ -16,6 +16,7 @@ from mcvo.tracking.pyramid import (
     sample_square,
     sample_warped,
     split_gradients,
+    square_grid,
 )
 
 SIZE = 13
@@ -23,11 +24,11 @@ REACH = SIZE // 2 + 2
 """How far from its centre a template reads the image."""
 _MAX_CENTRING_PX = 4
 _ITERATIONS = 12
-_CONVERGED_PX = 0.02
+_CONVERGED_PX = 0.01
 _WARP_DAMPING = 0.05
 """Holds back those changes of the warp that a patch hardly shows."""
-_U = np.tile(np.arange(SIZE) - SIZE // 2, SIZE).astype(np.float32)
-_V = np.repeat(np.arange(SIZE) - SIZE // 2, SIZE).astype(np.float32)
+_GRID = square_grid(SIZE)
+_U, _V = _GRID
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _fit_all(
         _prepare(templates[i], template, J, L)
         pixel, A = pixels[i], warps[i]
         for _ in range(_ITERATIONS):
-            if not sample_warped(image, pixel[0], pixel[1], A, SIZE, patch):
+            if not sample_warped(image, pixel[0], pixel[1], A, _GRID, patch):
                 correlation[i] = -1.0
                 break
             normalize(patch)

@@ -12,7 +12,8 @@ from mcvo.tracking.pyramid import LEVELS, Pyramid
 
 _LEVEL = LEVELS - 1
 _SCALE = 2**_LEVEL
-_SAMPLES = 250
+_SAMPLES = 150
+_CANDIDATES = 4
 _WIDE_STEP_DEG = 9.0
 _WIDE = np.array(list(product(range(-4, 5), range(-4, 5), range(-2, 3))))
 """Steps about the camera's axes: 36 degrees of pan or tilt, and 18 of roll."""
@@ -29,15 +30,18 @@ def guess_turn(camera: Camera, usable: Bools, before: Pyramid, after: Pyramid) -
     first, second = _detail(before[_LEVEL], mask), _detail(after[_LEVEL], mask)
     v, u = np.argwhere(mask)[:: max(int(mask.sum()) // _SAMPLES, 1)].T
     rays = camera.unproject(np.column_stack([u, v]) * float(_SCALE))[0]
-    best, step = np.zeros(3), np.radians(_WIDE_STEP_DEG)
+    best, step = np.zeros((1, 3)), np.radians(_WIDE_STEP_DEG)
     for offsets in (_WIDE, _NARROW, _NARROW, _NARROW) if len(rays) else ():
-        vectors = best + step * offsets
+        vectors = (best[:, None] + step * offsets).reshape(-1, 3)
         pixels, visible = camera.project(rays @ Rotation.from_rotvec(-vectors).as_matrix())
         at = np.where(visible[..., None], pixels / _SCALE, -2).astype(np.float32)
-        seen = cv2.remap(second, at[..., 0], at[..., 1], cv2.INTER_LINEAR)
-        agreement = seen @ first[v, u] / (np.linalg.norm(seen, axis=1) + 1e-6)
-        best, step = vectors[np.argmax(agreement)], step / 2
-    return np.asarray(Rotation.from_rotvec(best).as_matrix())
+        # Blurred to the size of a step, a match cannot fall between two steps.
+        blur = 0.25 * step / (camera.pixel_angle * _SCALE)
+        a, b = (cv2.GaussianBlur(image, (0, 0), blur) for image in (first, second))
+        seen = cv2.remap(b, at[..., 0], at[..., 1], cv2.INTER_LINEAR)
+        agreement = seen @ a[v, u] / (np.linalg.norm(seen, axis=1) + 1e-6)
+        best, step = vectors[np.argsort(-agreement, kind="stable")[:_CANDIDATES]], step / 2
+    return np.asarray(Rotation.from_rotvec(best[0]).as_matrix())
 
 
 def least_turn(before: Floats, after: Floats) -> float:

@@ -7,64 +7,32 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import map_coordinates
+from tracking.pictures import (
+    CAMERA,
+    HEIGHT,
+    NO_WARPS,
+    NONE_TRACKED,
+    POINTS,
+    PYRAMID,
+    RAYS,
+    WARP,
+    WIDTH,
+    bilinear,
+    misses,
+    moved,
+    normalized,
+    offsets,
+    picture,
+    pyramid_of,
+)
 
-from mcvo.rig import Camera
-from mcvo.rig.models import KannalaBrandt
 from mcvo.tracking import klt
 from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import stretch
-from mcvo.tracking.pyramid import LEVELS, build_pyramid, sample_square, sample_warped
-from mcvo.tracking.ray_table import RayTable
-from mcvo.tracking.templates import SIZE, cut_templates, fit_templates
+from mcvo.tracking.pyramid import LEVELS, sample_square, sample_warped, square_grid
+from mcvo.tracking.templates import SIZE, centre_corners, cut_templates, fit_templates
 from mcvo.tracking.usable import UsableArea
 
-WIDTH, HEIGHT = 400, 300
-CENTRE = np.array([200.0, 150.0])
-CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
-RAYS = RayTable(CAMERA)
-POINTS = np.random.default_rng(0).uniform((110, 90), (290, 210), (60, 2))
-NO_WARPS = np.tile(np.eye(2), (len(POINTS), 1, 1))
-WARP = np.array([[1.1, 0.15], [-0.1, 0.95]])
-NONE_TRACKED = np.zeros((0, 2))
-
-
-def picture(A=NO_WARPS[0], shift=(0, 0), seed=0):
-    """Waves of 8 to 200 pixels, computed exactly where `moved` takes each point."""
-    rng = np.random.default_rng(seed)
-    k, heading = 2 * np.pi / np.geomspace(8, 200, 60), rng.uniform(0, np.pi, 60)
-    waves = np.linalg.inv(A).T @ (k * [np.cos(heading), np.sin(heading)])
-    along_x = np.exp(1j * np.outer(np.arange(WIDTH) - CENTRE[0] - shift[0], waves[0]))
-    along_y = np.exp(1j * np.outer(np.arange(HEIGHT) - CENTRE[1] - shift[1], waves[1]))
-    return 128 + 5 * ((along_y * np.exp(1j * rng.uniform(0, 7, 60))) @ along_x.T).real
-
-
-def moved(pixels, A, shift):
-    return (pixels - CENTRE) @ A.T + CENTRE + shift
-
-
-def pyramid_of(light):
-    return build_pyramid(np.clip(np.rint(light), 0, 255).astype(np.uint8))
-
-
-def offsets(size):
-    """(size^2, 2) From a patch's centre, in reading order."""
-    return np.indices((size, size))[::-1].reshape(2, -1).T - (size - 1) / 2
-
-
-def bilinear(image, pixels):
-    return map_coordinates(image.astype(float), pixels.T[::-1], order=1, mode="nearest")
-
-
-def normalized(patch):
-    return (patch - patch.mean()) / np.linalg.norm(patch - patch.mean())
-
-
-def misses(pixels, truth):
-    return np.linalg.norm(pixels - truth, axis=1)
-
-
-PYRAMID = pyramid_of(picture())
 SMALL = np.random.default_rng(1).uniform(0, 255, (30, 40)).astype(np.float32)
 places = st.tuples(st.floats(-3, 43), st.floats(-3, 33))
 warps = st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4).map(lambda v: np.reshape(v, (2, 2)))
@@ -92,7 +60,7 @@ def test_a_square_patch_is_bilinear_with_the_border_repeated(place, size):
 def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, size):
     patch, pixels = np.empty(size**2, np.float32), place + offsets(size) @ A.T
     room = min(pixels.min(), (np.array([39, 29]) - pixels).min())
-    if sample_warped(SMALL, *place, A, size, patch):
+    if sample_warped(SMALL, *place, A, square_grid(size), patch):
         assert room > -1e-9
         assert patch == pytest.approx(bilinear(SMALL, pixels), abs=0.01)
     else:
@@ -103,8 +71,8 @@ def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, siz
 def test_a_place_or_warp_that_is_no_number_is_refused(bad):
     patch = np.empty(16, np.float32)
     assert not sample_square(SMALL, bad, 10.0, 4, patch)
-    assert not sample_warped(SMALL, 10.0, bad, np.eye(2), 4, patch)
-    assert not sample_warped(SMALL, 10.0, 10.0, np.full((2, 2), bad), 4, patch)
+    assert not sample_warped(SMALL, 10.0, bad, np.eye(2), square_grid(4), patch)
+    assert not sample_warped(SMALL, 10.0, 10.0, np.full((2, 2), bad), square_grid(4), patch)
 
 
 @given(warps.filter(lambda A: np.linalg.det(A) > 1e-3))
@@ -193,3 +161,16 @@ def test_new_corners_keep_away_from_tracks_and_from_the_mask():
     assert len(corners) == 40
     assert corners[:, 0].min() > 150 + SIZE // 2
     assert np.linalg.norm(corners[:, None] - POINTS, axis=2).min() > SIZE / 2
+
+
+def test_a_crowded_pixel_gives_way_to_an_earlier_one_only():
+    grid = CornerGrid(UsableArea(CAMERA, RAYS), 100, 0.1)
+    pixels = np.array([[50.0, 50], [54, 50], [58, 50], [200, 50], [200, 51]])
+    assert grid.crowded(pixels).tolist() == [False, True, False, False, True]
+
+
+def test_a_corner_moves_to_the_tip_of_its_l():
+    light = np.full((HEIGHT, WIDTH), 50.0)
+    light[150:, 200:] = 200
+    centred = centre_corners(pyramid_of(light)[0], np.array([[202.0, 152.0], [203.0, 150.0]]))
+    assert np.abs(centred - (199.5, 149.5)).max() < 1

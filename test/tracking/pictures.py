@@ -1,0 +1,56 @@
+"""Pictures with a known warp, and plain versions of what the kernels do to patches."""
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from mcvo.rig import Camera
+from mcvo.rig.models import KannalaBrandt
+from mcvo.tracking.pyramid import build_pyramid
+from mcvo.tracking.ray_table import RayTable
+
+WIDTH, HEIGHT = 400, 300
+CENTRE = np.array([200.0, 150.0])
+CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
+RAYS = RayTable(CAMERA)
+POINTS = np.random.default_rng(0).uniform((110, 90), (290, 210), (60, 2))
+NO_WARPS = np.tile(np.eye(2), (len(POINTS), 1, 1))
+WARP = np.array([[1.1, 0.15], [-0.1, 0.95]])
+NONE_TRACKED = np.zeros((0, 2))
+
+
+def picture(A=NO_WARPS[0], shift=(0, 0), seed=0):
+    """Waves of 8 to 200 pixels, computed exactly where `moved` takes each point."""
+    rng = np.random.default_rng(seed)
+    k, heading = 2 * np.pi / np.geomspace(8, 200, 60), rng.uniform(0, np.pi, 60)
+    waves = np.linalg.inv(A).T @ (k * [np.cos(heading), np.sin(heading)])
+    along_x = np.exp(1j * np.outer(np.arange(WIDTH) - CENTRE[0] - shift[0], waves[0]))
+    along_y = np.exp(1j * np.outer(np.arange(HEIGHT) - CENTRE[1] - shift[1], waves[1]))
+    return 128 + 5 * ((along_y * np.exp(1j * rng.uniform(0, 7, 60))) @ along_x.T).real
+
+
+def moved(pixels, A, shift):
+    return (pixels - CENTRE) @ A.T + CENTRE + shift
+
+
+def pyramid_of(light):
+    return build_pyramid(np.clip(np.rint(light), 0, 255).astype(np.uint8))
+
+
+def offsets(size):
+    """(size^2, 2) From a patch's centre, in reading order."""
+    return np.indices((size, size))[::-1].reshape(2, -1).T - (size - 1) / 2
+
+
+def bilinear(image, pixels):
+    return map_coordinates(image.astype(float), pixels.T[::-1], order=1, mode="nearest")
+
+
+def normalized(patch):
+    return (patch - patch.mean()) / np.linalg.norm(patch - patch.mean())
+
+
+def misses(pixels, truth):
+    return np.linalg.norm(pixels - truth, axis=1)
+
+
+PYRAMID = pyramid_of(picture())

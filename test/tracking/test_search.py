@@ -1,0 +1,108 @@
+"""The kernels that search, each beside a plain version of itself."""
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+from tracking.pictures import (
+    CAMERA,
+    HEIGHT,
+    NO_WARPS,
+    POINTS,
+    PYRAMID,
+    RAYS,
+    WIDTH,
+    bilinear,
+    misses,
+    normalized,
+    offsets,
+    picture,
+    pyramid_of,
+)
+
+from mcvo.geometry.poses import angle, rotation_exp
+from mcvo.geometry.rays import unit
+from mcvo.simulation import reference_rig
+from mcvo.tracking import klt, search, stereo
+from mcvo.tracking.ray_table import RayTable
+from mcvo.tracking.turns import guess_turn, least_turn
+from mcvo.tracking.usable import UsableArea
+
+
+def plain_klt(before, after, pixel):
+    """Gauss-Newton on the shift, the gain and the offset, to convergence."""
+    grid, found = offsets(klt.SIZE), pixel.copy()
+    template = bilinear(before, pixel + grid)
+    slopes = [
+        (bilinear(before, pixel + grid + d) - bilinear(before, pixel + grid - d)) / 2
+        for d in np.eye(2)
+    ]
+    J = np.column_stack([*slopes, template, np.ones(len(grid))])
+    for _ in range(20):
+        *shift, gain, _ = np.linalg.lstsq(J, bilinear(after, found + grid), rcond=None)[0]
+        found -= np.array(shift) / gain
+    return found
+
+
+def test_klt_equals_plain_least_squares():
+    after = pyramid_of(0.7 * picture(shift=(1.3, -0.8)) + 20)
+    plain = [2 * plain_klt(PYRAMID[1], after[1], pixel / 2) for pixel in POINTS]
+    assert misses(klt.follow(PYRAMID, after, POINTS, POINTS, 1), plain).max() < 0.1
+
+
+def test_the_epipolar_search_finds_the_two_highest_peaks_of_a_plain_correlation():
+    source, target = PYRAMID[1], pyramid_of(picture(shift=(14.6, 0)))[1]
+    pixels, grid = POINTS / 2, offsets(8)
+    curves = pixels[:, None] + np.outer(np.linspace(0, 30, 7), (1, 0))
+    found, best, second = stereo._correlate(source, target, pixels, NO_WARPS, curves)
+    assert misses(found, np.add(pixels, (7.3, 0))).max() < 0.2
+    gaps = []
+    for pixel, *heights in zip(pixels[:20], best, second, strict=False):
+        template = normalized(bilinear(source, pixel + grid))
+        shifts = np.outer(np.arange(-1, 29.4, 0.125), (1, 0))
+        c = np.array([template @ normalized(bilinear(target, pixel + d + grid)) for d in shifts])
+        peaks = [-1, *np.sort(c[1:-1][(c[1:-1] > c[:-2]) & (c[1:-1] > c[2:])])]
+        gaps.append(np.subtract(heights, (peaks[-1], peaks[-2])))
+    assert np.quantile(np.abs(gaps), 0.8, axis=0).max() < 0.02
+
+
+def test_unknown_values_come_from_the_nearest_known_one():
+    rng = np.random.default_rng(0)
+    known, values = rng.random(len(POINTS)) < 0.3, rng.normal(size=(len(POINTS), 3))
+    plain = values[known][KDTree(POINTS[known]).query(POINTS)[1]]
+    np.testing.assert_array_equal(search._fill_from_nearest(POINTS, known, values), plain)
+    assert not search._fill_from_nearest(POINTS, known & False, values).any()
+
+
+@pytest.mark.parametrize("camera", [CAMERA, reference_rig(2).cameras[0]], ids=["narrow", "fisheye"])
+def test_the_ray_table_equals_the_lens_model(camera):
+    pixels = np.random.default_rng(0).uniform(4, (camera.width - 5, camera.height - 5), (2000, 2))
+    covariance = np.tile([[0.04, 0.01], [0.01, 0.09]], (len(pixels), 1, 1))
+    rays, _, propagated = RayTable(camera).look_up(pixels, covariance)
+    known, in_view = np.isfinite(rays[:, 0]), camera.unproject(pixels)[1]
+    assert in_view[known].all() and known.sum() > 0.95 * in_view.sum()
+    assert misses(camera.project(rays[known])[0], pixels[known]).max() < 1e-3
+    plain = camera.lens.ray_covariance(rays[known], covariance[known])
+    np.testing.assert_allclose(propagated[known], plain, atol=2e-3 * plain.max())
+
+
+def test_a_pixel_outside_the_image_has_no_ray():
+    pixels = np.array([[-1, 5], [5, 1e9], [np.nan, 5], [5, np.inf]])
+    assert np.isnan(RAYS.look_up(pixels, NO_WARPS[:4])[0]).all()
+
+
+@pytest.mark.parametrize("degrees", [(0, 25, 0), (-12, 5, 0), (4, -8, 17)])
+def test_a_turn_is_guessed_from_the_images_alone(degrees):
+    R = rotation_exp(np.radians(degrees))
+    pixels = np.indices((HEIGHT, WIDTH))[::-1].reshape(2, -1).T.astype(float)
+    sources, visible = CAMERA.project(CAMERA.unproject(pixels)[0] @ R)
+    turned = np.where(visible, bilinear(PYRAMID[0], sources), picture(seed=1).ravel())
+    after = pyramid_of(0.6 * turned.reshape(HEIGHT, WIDTH))
+    guess = guess_turn(CAMERA, UsableArea(CAMERA, RAYS).half_size, PYRAMID, after)
+    assert np.degrees(angle(guess.T @ R)) < 2
+
+
+def test_no_translation_passes_for_a_turn():
+    points = np.random.default_rng(0).normal(0, 10, (200, 3))
+    moved = points + np.array([0.5, -0.2, 0.1])
+    assert least_turn(unit(points), unit(moved)) < 1e-9
+    assert 0.002 < least_turn(unit(points), unit(moved) @ rotation_exp([0, 0, 0.02])) < 0.02
