@@ -1,6 +1,6 @@
 """Every setting, once: for `--set`, config files, ROS parameters and the reference page."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -44,7 +44,7 @@ class TrackingConfig(_Group):
     """How corners are found, followed and matched."""
 
     points_per_camera: int = _setting(200, "The number of tracks to keep up.", 20, 2000)
-    threads: int = _setting(0, "Cameras tracked at once; 0 is one per core.", 0, 64)
+    threads: int = _setting(0, "Cameras tracked at once; 0 is one per two cores.", 0, 64)
     min_gradient: float = _setting(
         1.5, "The weakest corner: its RMS grey-level slope in its weaker direction.", 0.1, 50.0
     )
@@ -131,6 +131,33 @@ class LoopsConfig(_Group):
     enabled: bool = _setting(True, "Close loops and relocalize.")
 
 
+class RosConfig(_Group):
+    """How the ROS nodes meet the rest of the vehicle. `mcvo run` ignores these."""
+
+    sync: Literal["tolerant", "exact", "approximate"] = _setting(
+        "tolerant", "How images are grouped. Only tolerant goes on when a camera stops."
+    )
+    devices: str = _setting(
+        "", "In place of topics: a device, GStreamer pipeline or video per camera, joined by ' + '."
+    )
+    pose_topic: str = _setting("/gnss/pose", "Georeferenced poses, which are preferred to fixes.")
+    gnss_topic: str = _setting("/gnss/fix", "NavSatFix messages.")
+    map_frame: str = _setting("map", "The name of the frame that GNSS and loops correct.")
+    odom_frame: str = _setting("odom", "The name of the frame in which the pose never jumps.")
+    base_frame: str = _setting("base_link", "The name of the vehicle's frame.")
+    publish_tf: bool = _setting(True, "Publish map -> odom -> base_link on /tf.")
+    mount_x_m: float = _setting(0.0, "The IMU, or else cam0, ahead of base_link.", -100.0, 100.0)
+    mount_y_m: float = _setting(0.0, "The same, to the left.", -100.0, 100.0)
+    mount_z_m: float = _setting(0.0, "The same, above.", -100.0, 100.0)
+    mount_roll_deg: float = _setting(0.0, "Its roll in base_link, as in URDF.", -360.0, 360.0)
+    mount_pitch_deg: float = _setting(0.0, "Its pitch; positive looks down.", -360.0, 360.0)
+    mount_yaw_deg: float = _setting(0.0, "Its yaw; positive looks left.", -360.0, 360.0)
+    display_hz: float = _setting(1.0, "The rate of the path, the map and the overlay.", 0.05, 4.0)
+    path_poses: int = _setting(300, "The path is thinned to this many poses.", 2, 100000)
+    map_points: int = _setting(5000, "The map is thinned to this many points.", 1, 1000000)
+    overlay_width: int = _setting(640, "The width of the overlay of all cameras.", 128, 4096)
+
+
 class Config(_Group):
     """All settings, by stage."""
 
@@ -141,3 +168,4 @@ class Config(_Group):
     imu: ImuConfig = ImuConfig()
     gnss: GnssConfig = GnssConfig()
     loops: LoopsConfig = LoopsConfig()
+    ros: RosConfig = RosConfig()

@@ -6,7 +6,6 @@ from statistics import median
 
 from mcvo.arrays import Image
 from mcvo.config import CaptureConfig
-from mcvo.errors import InputError
 from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Rig
 
@@ -52,11 +51,7 @@ class Assembler:
     def add(self, frame: Frame) -> list[FrameSet]:
         """Take an image, and return the sets that are ready."""
         camera, counts = self._rig.cameras[frame.camera], self.counts[frame.camera]
-        if frame.image.shape != (camera.height, camera.width):
-            raise InputError(
-                f"{camera.name} delivers {frame.image.shape[1]} x {frame.image.shape[0]} images "
-                f"but is calibrated for {camera.width} x {camera.height}; use the matching rig file"
-            )
+        camera.check_size(frame.image)
         t_ns = frame.t_ns + camera.time_shift_ns
         counts.received += 1
         if (

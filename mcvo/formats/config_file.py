@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import yaml
 from pydantic import ValidationError
@@ -26,10 +26,13 @@ class Setting:
     description: str
     low: float | None
     high: float | None
+    choices: tuple[str, ...] = ()
 
     @property
     def allowed(self) -> str:
         """The values that it takes, in words."""
+        if self.choices:
+            return " or ".join(self.choices)
         if isinstance(self.default, bool):
             return "true or false"
         if not isinstance(self.default, int | float):
@@ -46,7 +49,8 @@ def _settings() -> Iterator[Setting]:
                 next((getattr(rule, side) for rule in field.metadata if hasattr(rule, side)), None)
                 for side in ("ge", "le")
             )
-            yield Setting(f"{group}.{name}", field.default, field.description, low, high)
+            choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+            yield Setting(f"{group}.{name}", field.default, field.description, low, high, choices)
 
 
 SETTINGS = {setting.key: setting for setting in _settings()}

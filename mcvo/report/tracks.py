@@ -40,15 +40,18 @@ def _pictures(snapshot: Snapshot) -> Html:
             pictures.append(element("p", f"Camera {camera} gave no image."))
             continue
         own = (snapshot.cameras == camera) & np.isfinite(snapshot.pixels).all(axis=1)
-        drawn = _draw(image, snapshot.pixels[own], np.nan_to_num(snapshot.flow[own]), stereo[own])
+        drawn = draw(image, snapshot.pixels[own], np.nan_to_num(snapshot.flow[own]), stereo[own])
         _, data = cv2.imencode(".jpg", drawn, [cv2.IMWRITE_JPEG_QUALITY, 85])
         caption = f"Camera {camera}: {own.sum()} tracks, {stereo[own].sum()} in stereo."
         pictures.append(picture(data.tobytes(), "jpeg", caption))
     return columns(*pictures)
 
 
-def _draw(image: Image, pixels: Floats, flow: Floats, stereo: Bools) -> Image:
-    scale = min(_MAX_WIDTH / image.shape[1], 1.0)
+def draw(
+    image: Image, pixels: Floats, flow: Floats, stereo: Bools, max_width: int = _MAX_WIDTH
+) -> Image:
+    """An image in BGR, with N points and their motion (N, 2)."""
+    scale = min(max_width / image.shape[1], 1.0)
     small = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
     canvas = cv2.cvtColor(small, cv2.COLOR_GRAY2BGR)
     ends = (np.array([pixels, pixels - flow]).clip(-1e5, 1e5) + 0.5) * scale - 0.5

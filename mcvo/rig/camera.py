@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose
+from mcvo.arrays import Bools, Floats, Image, Pose
+from mcvo.errors import InputError
 from mcvo.rig.lens import Lens, equidistant_rays
 
 
@@ -35,6 +36,14 @@ class Camera:
         """Unit rays (N, 3) of pixels (N, 2), and which are in view."""
         rays, valid = self.lens.unproject(pixels)
         return rays, valid & self._sees(pixels, rays)
+
+    def check_size(self, image: Image) -> None:
+        """InputError unless an image has the calibrated size."""
+        if image.shape != (self.height, self.width):
+            raise InputError(
+                f"{self.name} delivers {image.shape[1]} x {image.shape[0]} images but is "
+                f"calibrated for {self.width} x {self.height}; use the matching rig file"
+            )
 
     def in_view(self, rays: Floats) -> Bools:
         """Which rays (..., 3) meet the image inside its `image_circle`."""

@@ -30,7 +30,7 @@ def write_bag(
     cameras = [replace(c, topic=c.topic or f"/cam{i}/image_raw") for i, c in enumerate(rig.cameras)]
     rig = replace(rig, cameras=tuple(cameras))
     write_camchain(folder / "camchain.yaml", rig)
-    messages, connections, log_ns = _Messages(rig, compressed), dict[str, Connection](), 0
+    messages, connections, log_ns = Messages(rig, compressed), dict[str, Connection](), 0
     with Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
         for measurement in measurements:
             topic, message = messages.of(measurement)
@@ -71,7 +71,7 @@ def _refuse_to_overwrite(path: Path) -> None:
         raise InputError(f"{path} exists already; remove it or choose another folder")
 
 
-class _Messages:
+class Messages:
     """Measurements as rosbags' messages."""
 
     def __init__(self, rig: Rig, compressed: bool) -> None:

@@ -1,0 +1,50 @@
+"""The four nodes, on the vehicle: ros2 launch mcvo mav.launch.py rig:=camchain.yaml"""
+
+from pathlib import Path
+
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument
+from launch.substitutions import EnvironmentVariable, LaunchConfiguration
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+CONFIG = Path(__file__).parents[1] / "config"
+PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
+ARGUMENTS = (
+    ("rig", None, "The calibration."),
+    ("config", str(CONFIG / "mav.yaml"), "The settings."),
+    ("out", "~/.ros/mcvo/flight", "The folder for the results; numbered if it holds a run."),
+    ("namespace", "/mcvo", "Of the nodes, their topics and their services."),
+    ("odometry", "odometry", "The topic for odometry, such as /mavros/odometry/out."),
+    ("respawn", "true", "Start a node again if it dies."),
+    ("use_sim_time", "false", "Take the time from /clock."),
+)
+
+
+def node(name):
+    types = {"rig": str, "config": str, "out": str, "use_sim_time": bool}
+    return Node(
+        package="mcvo",
+        executable=name,
+        namespace=LaunchConfiguration("namespace"),
+        parameters=[
+            {key: ParameterValue(LaunchConfiguration(key), value_type=types[key]) for key in types}
+        ],
+        remappings=[("odometry", LaunchConfiguration("odometry"))],
+        additional_env={
+            PROFILE: EnvironmentVariable(PROFILE, default_value=str(CONFIG / "fastdds.xml"))
+        },
+        respawn=LaunchConfiguration("respawn"),
+        respawn_delay=1.0,
+        sigterm_timeout="300",  # The backend smooths and writes the whole flight before it ends.
+        output="both",
+    )
+
+
+def generate_launch_description():
+    arguments = [
+        DeclareLaunchArgument(name, default_value=default, description=description)
+        for name, default, description in ARGUMENTS
+    ]
+    nodes = [node(name) for name in ("capture", "tracker", "resection", "backend")]
+    return LaunchDescription(arguments + nodes)

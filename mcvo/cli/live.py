@@ -1,0 +1,53 @@
+"""`mcvo live`: the four ROS 2 nodes, without `ros2 launch`."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+from typer import Exit, Option
+
+_OUT = "The folder for the results, which is numbered if it holds a run."
+_SET = "A setting of docs/settings.md, such as ros.sync=exact. May be repeated."
+_DEVICE = "In place of topics: a V4L2 device, GStreamer pipeline or video, once for each camera."
+
+
+def live(
+    rig: Annotated[list[Path], Option(metavar="FILE", help="The calibration. May be repeated.")],
+    out: Annotated[Path, Option(metavar="DIR", help=_OUT)] = Path("out/live"),
+    config_file: Annotated[
+        Path | None, Option("--config", metavar="FILE", help="Settings as YAML.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help=_SET)
+    ] = None,
+    device: Annotated[list[str] | None, Option(metavar="SOURCE", help=_DEVICE)] = None,
+    no_imu: Annotated[bool, Option("--no-imu", help="Leave out the IMU.")] = False,
+    no_gnss: Annotated[bool, Option("--no-gnss", help="Leave out GNSS poses and fixes.")] = False,
+    no_loops: Annotated[bool, Option("--no-loops", help="Close no loops.")] = False,
+    pose_topic: Annotated[str | None, Option(help="The georeferenced poses to use.")] = None,
+    gnss_topic: Annotated[str | None, Option(help="The NavSatFix topic to use.")] = None,
+    sim_time: Annotated[bool, Option("--sim-time", help="Take the time from /clock.")] = False,
+) -> None:
+    """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
+    from mcvo.cli.terminal import deferred_signals
+    from mcvo.formats.config_file import config_text, load_config, with_settings
+    from mcvo.formats.rigs import load_rig
+    from mcvo.ros import DEVICE_SEPARATOR, environment
+    from mcvo.ros.supervisor import supervise
+
+    environment.prepare()
+    switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
+    options = {
+        **{f"{group}.enabled": False for group, is_off in switches.items() if is_off},
+        **({"ros.pose_topic": pose_topic or ""} if pose_topic or gnss_topic else {}),
+        **({"ros.gnss_topic": gnss_topic} if gnss_topic else {}),
+        **({"ros.devices": DEVICE_SEPARATOR.join(device)} if device else {}),
+    }
+    config = with_settings(load_config(config_file, assignments or ()), options, "options")
+    load_rig(*rig)  # So that a mistake in it is told once, and not by every node.
+    with TemporaryDirectory(prefix="mcvo-") as folder, deferred_signals() as signals:
+        settings = Path(folder, "config.yaml")
+        settings.write_text(config_text(config))
+        files = {"rig": list(map(str, rig)), "config": str(settings), "out": str(out)}
+        if not supervise(files | {"use_sim_time": sim_time}, signals):
+            raise Exit(1)

@@ -1,0 +1,57 @@
+"""`mcvo play`: publish a recording, without `ros2 bag`."""
+
+import math
+import signal
+from itertools import islice
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mcvo.errors import InputError
+
+_RIG = "The calibration, which names the topics; by default the one in or beside INPUT."
+_RATE = "A multiple of real time. At 0, each frame set goes out when the nodes are done."
+_WAIT = "Wait for the four nodes, even if none of them is there yet."
+_PREVIEW = 300
+"""So many measurements are read ahead, to learn which sensors there are."""
+
+
+def play(
+    path: Annotated[Path, Argument(metavar="INPUT", help="A bag or a data set folder.")],
+    rig: Annotated[list[Path] | None, Option(metavar="FILE", help=_RIG)] = None,
+    rate: Annotated[float, Option(metavar="R", min=0, help=_RATE)] = 1.0,
+    loop: Annotated[bool, Option("--loop", help="Begin again at the end.")] = False,
+    wait: Annotated[bool, Option("--wait", help=_WAIT)] = False,
+    best_effort: Annotated[bool, Option("--best-effort", help="As many drivers do.")] = False,
+    compressed: Annotated[bool, Option("--compressed", help="Send images as JPEG.")] = False,
+    pose_topic: Annotated[str | None, Option(help="The poses to send on /gnss/pose.")] = None,
+    gnss_topic: Annotated[str | None, Option(help="The fixes to send on /gnss/fix.")] = None,
+) -> None:
+    """Publish a recording's images, IMU and GNSS on ROS 2 topics, with /clock."""
+    from mcvo.cli.terminal import WarningLog, progress_bar
+    from mcvo.formats.recordings import open_recording
+    from mcvo.formats.rigs import load_rig
+    from mcvo.ros import environment
+
+    if not math.isfinite(rate):
+        raise InputError(f"--rate is {rate}; give a number, such as 0.5")
+    environment.prepare()
+    from mcvo.ros.player import Player, own_node
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with WarningLog() as log:
+        chosen = load_rig(*rig) if rig else None
+        recording = open_recording(path, chosen, pose_topic=pose_topic, gnss_topic=gnss_topic)
+        with own_node("play") as node:
+            player = Player(node, recording.rig, rate, best_effort, compressed)
+            player.advertise(islice(recording, _PREVIEW))
+            log.add(*recording.warnings)
+            if not player.wait_for_nodes(insist=wait or not rate):
+                log.add("none of mcvo's nodes is running; playing all the same")
+            while True:
+                with progress_bar(recording, recording.frame_count, "Playing") as measurements:
+                    player.play(measurements)
+                log.add(*recording.warnings)
+                if not loop:
+                    return player.finish()

@@ -1,0 +1,106 @@
+"""The capture node: the cameras' images in, frame sets out."""
+
+import time
+from collections.abc import Sequence
+from statistics import median
+
+from rclpy.node import Node
+
+from mcvo.measurements import Frame, FrameSet
+from mcvo.ros.devices import Device, Devices
+from mcvo.ros.health import Rate, Report
+from mcvo.ros.links import FRAMES, Label, Outlet
+from mcvo.ros.sensors import Sensor, camera_sensor
+from mcvo.ros.shell import Shell
+from mcvo.ros.sync import Synchronizer
+
+_FLUSH_S = 1.0
+"""When no image has come for so long, no set waits for one any more."""
+
+
+class CaptureNode(Shell):
+    """Groups images by the policy of `ros.sync`, and says why if no set forms."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self._sync = Synchronizer(self.rig, self.config)
+        self._frames = Outlet(node, FRAMES)
+        self.links = [self._frames]
+        indices, names = range(len(self.rig.cameras)), self.config.ros.devices
+        self._devices = Devices(node, self.rig, names, self._on_frame) if names else None
+        self._topics = [
+            camera_sensor(node, self.rig, index, self._on_frame) for index in indices if not names
+        ]
+        self._cameras: Sequence[Device | Sensor[Frame]] = (
+            self._devices.cameras if self._devices else self._topics
+        )
+        self._images, self._missing = Rate(), [Rate() for _ in indices]
+        self._newest_ns = [0 for _ in indices]
+
+    def tick(self) -> None:
+        for topic in self._topics:
+            topic.look()
+        if self._devices and self.ready:
+            self._devices.start()
+        if self._images.silence > _FLUSH_S:
+            self._send(self._sync.flush(), time.time_ns())
+
+    def report(self) -> Report:
+        report = Report(values={"rate_hz": self._frames.sent.hz, "restarts": self._sync.restarts})
+        troubles = []
+        for camera, source, missing in zip(
+            self.rig.cameras, self._cameras, self._missing, strict=True
+        ):
+            report.values |= {
+                camera.name: source.describe(),
+                f"{camera.name} missing": missing.total,
+            }
+            if source.troubled:
+                troubles.append(source.describe())
+            elif missing.recent:
+                troubles.append(f"{source.describe()}, but missing from {missing.total} sets")
+        if self._frames.sent.recent:
+            report.warnings = troubles + (self._stamp_offsets() if troubles else [])
+        else:
+            report.errors = [self._why_no_set(), *(source.describe() for source in self._cameras)]
+        return report
+
+    def close(self) -> None:
+        if self._devices:
+            self._devices.close()
+        super().close()
+
+    def _on_frame(self, frame: Frame) -> None:
+        self._images.count()
+        self._newest_ns[frame.camera] = frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
+        self._send(self._sync.add(frame), time.time_ns())
+
+    def _send(self, frame_sets: list[FrameSet], arrived_ns: int) -> None:
+        for frame_set in frame_sets:
+            self._frames.send(frame_set, Label(arrived_ns=arrived_ns))
+            for image, missing in zip(frame_set.images, self._missing, strict=True):
+                if image is None:
+                    missing.count()
+
+    def _why_no_set(self) -> str:
+        policy = self.config.ros.sync
+        if not self._images.recent:
+            why = "no usable image arrives"
+        elif policy != "tolerant" and not all(source.received.recent for source in self._cameras):
+            why = f"ros.sync is {policy}, which needs every camera"
+        else:
+            why = "; ".join(self._stamp_offsets()) or "the stamps differ or stand still"
+            why += f", and ros.sync is {policy}"
+        return f"no frame set forms: {why}"
+
+    def _stamp_offsets(self) -> list[str]:
+        """The cameras whose stamps are off by more than the exposure that may be on its way."""
+        live = [i for i, source in enumerate(self._cameras) if source.received.recent]
+        usual_ns = median(self._newest_ns[i] for i in live) if live else 0
+        offsets = {i: (self._newest_ns[i] - usual_ns) / 1e6 for i in live}
+        limit = 0.0 if self.config.ros.sync == "exact" else self.config.capture.tolerance_ms / 2
+        return [
+            f"the newest stamp of {self.rig.cameras[i].name} is {ms:+.3f} ms from the median"
+            for i, ms in offsets.items()
+            if abs(ms) > limit
+        ]

@@ -1,0 +1,187 @@
+"""The topics between the nodes.
+
+            frames           tracks              resected
+    capture ------> tracker -------> resection ----------> backend
+                            <-------           <----------
+                            rejected            updates, handover
+
+Each carries a stage's dataclass and a `Label`. Queues are short where old data is worthless.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import UInt8MultiArray
+
+from mcvo.arrays import Ints
+from mcvo.errors import InputError
+from mcvo.measurements import FrameSet
+from mcvo.messages import Estimate, MapUpdate, Resected, TrackedSet
+from mcvo.ros import clouds, wire
+from mcvo.ros.health import Rate
+from mcvo.ros.polling import Doorbell, waiting
+from mcvo.ros.stamps import header
+
+Content = TypeVar("Content")
+
+
+@dataclass(frozen=True)
+class Label:
+    """What the nodes add to the stages' messages."""
+
+    number: int = 0
+    """Counts up on each topic, so that a gap shows a loss."""
+    arrived_ns: int = 0
+    """The system time at which capture got the last image of the frame set."""
+    cpu_ms: dict[str, float] = field(default_factory=dict)
+    run: int = 0
+    """Changes whenever resection begins from nothing, and the backend must do likewise."""
+    origin: tuple[float, float, float] | None = None
+    """That of the map frame, as last known, for a node that starts in mid-flight."""
+
+    def with_cpu(self, stage: str, since: float) -> "Label":
+        """With a stage's work, which began at `time.process_time()` = `since`."""
+        return replace(self, cpu_ms=self.cpu_ms | {stage: 1e3 * (time.process_time() - since)})
+
+
+@dataclass(frozen=True)
+class Handover:
+    """The backend's latest estimate, if any, from which a respawned resection goes on."""
+
+    estimate: Estimate | None
+
+
+@dataclass(frozen=True)
+class Link(Generic[Content]):
+    """A reliable topic of bytes. A full queue loses its oldest message, and blocks nobody."""
+
+    topic: str
+    kind: type
+    depth: int
+    durability: DurabilityPolicy = DurabilityPolicy.VOLATILE
+    message_type: Any = UInt8MultiArray
+
+    @property
+    def qos(self) -> QoSProfile:
+        """For both ends."""
+        return QoSProfile(depth=self.depth, durability=self.durability)
+
+    def encode(self, content: Content, label: Label) -> Any:
+        """The ROS message."""
+        return UInt8MultiArray(data=wire.pack((content, label)))
+
+    def decode(self, message: Any) -> tuple[Content, Label]:
+        """The inverse of `encode`. InputError if the message is something else."""
+        return self._unpack(message.data)
+
+    def _unpack(self, data: Any) -> tuple[Content, Label]:
+        match wire.unpack(data, self.kind, Label):
+            case (content, Label() as label) if isinstance(content, self.kind):
+                return content, label  # type: ignore[return-value]
+        raise InputError(f"a message that holds no {self.kind.__name__}")
+
+
+class _TracksLink(Link[TrackedSet]):
+    """A cloud with a point for each track. All else rides in the padding at the end of its row."""
+
+    def encode(self, content: TrackedSet, label: Label) -> Any:
+        cloud = clouds.table_cloud(header(content.t_ns), content.tracks)
+        cloud.data.extend(wire.pack((replace(content, tracks=content.tracks[:0]), label)))
+        cloud.row_step = len(cloud.data)
+        return cloud
+
+    def decode(self, message: Any) -> tuple[TrackedSet, Label]:
+        rest, label = self._unpack(memoryview(message.data)[message.width * message.point_step :])
+        try:
+            return replace(rest, tracks=clouds.cloud_table(message, rest.tracks)), label
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+
+FRAMES = Link[FrameSet]("frames", FrameSet, depth=2)
+TRACKS = _TracksLink("tracks", TrackedSet, depth=3, message_type=PointCloud2)
+REJECTED = Link[Ints]("rejected", np.ndarray, depth=10)
+RESECTED = Link[Resected]("resected", Resected, depth=300)
+UPDATES = Link[MapUpdate]("updates", MapUpdate, depth=10)
+HANDOVER = Link[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class Outlet(Generic[Content]):
+    """The sending end of a link."""
+
+    def __init__(self, node: Node, link: Link[Content]) -> None:
+        self._link = link
+        self._publisher = node.create_publisher(link.message_type, link.topic, link.qos)
+        self.sent = Rate()
+
+    @property
+    def connected(self) -> bool:
+        """Whether anyone listens."""
+        return bool(self._publisher.get_subscription_count())
+
+    def send(self, content: Content, label: Label) -> None:
+        """Publish, without waiting for anyone."""
+        self.sent.count()
+        self._publisher.publish(self._link.encode(content, replace(label, number=self.sent.total)))
+
+
+class Inlet(Generic[Content]):
+    """The receiving end of a link. Without a `callback`, messages wait for `take`."""
+
+    def __init__(
+        self,
+        node: Node,
+        link: Link[Content],
+        callback: Callable[[Content, Label], None] | None = None,
+    ) -> None:
+        def deliver(message: Any) -> None:
+            if callback and (opened := self._open(message)):
+                callback(*opened)
+
+        self._link, self._number = link, 0
+        self._subscription = node.create_subscription(
+            link.message_type, link.topic, deliver, link.qos,
+            callback_group=Doorbell(on=callback is not None),
+        )  # fmt: skip
+        self.received, self.unreadable = Rate(), Rate()
+        self.dropped = Rate()
+        """Messages that were pushed out of a full queue, or lost on the way."""
+        self._fault = ""
+
+    @property
+    def connected(self) -> bool:
+        """Whether anyone sends."""
+        return bool(self._subscription.get_publisher_count())
+
+    def take(self) -> Iterator[tuple[Content, Label]]:
+        """The messages that are waiting."""
+        return filter(None, (self._open(message) for message, _ in waiting(self._subscription)))
+
+    def describe(self) -> str:
+        """What arrives, in a few words."""
+        if self.unreadable.recent:
+            state = self._fault
+        elif self.connected:
+            state = self.received.describe()
+        else:
+            state = "no publisher; is the node before this one running?"
+        return f"{self._subscription.topic_name}: {state}"
+
+    def _open(self, message: Any) -> tuple[Content, Label] | None:
+        try:
+            content, label = self._link.decode(message)
+        except InputError as error:
+            self.unreadable.count()
+            self._fault = str(error)
+            return None
+        if self._number and label.number > self._number + 1:
+            self.dropped.count(label.number - self._number - 1)
+        self._number = label.number
+        self.received.count()
+        return content, label

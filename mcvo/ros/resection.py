@@ -1,0 +1,181 @@
+"""The resection node: tracks in; odometry, and keyframes for the backend, out."""
+
+import time
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from mcvo.measurements import ImuSample
+from mcvo.messages import Estimate, TrackedSet
+from mcvo.resection import Resection
+from mcvo.result import State
+from mcvo.ros import links
+from mcvo.ros.health import Report
+from mcvo.ros.links import Inlet, Label, Outlet
+from mcvo.ros.outputs import PoseOutputs
+from mcvo.ros.sensors import Backlog, imu_sensor
+from mcvo.ros.shell import Shell
+from mcvo.ros.stamps import jumped_back
+from mcvo.ros.vehicle import Vehicle
+
+_HANDOVER_S = 3.0
+"""How long a new process waits to hear from the backend where the one before it left off."""
+_MAX_START_TILT_DEG = 60.0
+
+
+class ResectionNode(Shell):
+    """Wraps `Resection`. It takes the backend's updates as they come, and never waits for one."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self._stage = Resection(self.rig, self.config)
+        self.warm_up()
+        self._run, self._earlier_resets = time.time_ns(), 0
+        self._latest: Estimate | None = None
+        self._origin: tuple[float, float, float] | None = None
+        self._latencies_ms: deque[float] = deque(maxlen=100)
+        self._start_tilt_deg: float | None = None
+        self._handover_until: float | None = time.monotonic() + _HANDOVER_S
+
+        uses_imu = self.rig.imu and self.config.imu.enabled
+        self._imu = imu_sensor(node, self.rig, self._on_imu) if uses_imu else None
+        self._samples, self._sample_ns, self._extrapolated_ns = Backlog[ImuSample](), 0, 0
+        self._vehicle = Vehicle(self.rig, self.config.ros)
+        self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
+        self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
+        self._updates, self._handover = Inlet(node, links.UPDATES), Inlet(node, links.HANDOVER)
+        self._tracks = Inlet(node, links.TRACKS, self._on_tracks)
+        self.links = [self._tracks, self._rejected, self._resected, self._updates]
+        node.create_service(Trigger, "reset", self._on_reset)
+
+    @property
+    def ready(self) -> bool:
+        return super().ready and self._handover_until is None
+
+    def tick(self) -> None:
+        self._take_handover()
+        if self._imu:
+            self._imu.look()
+            self._imu.bell.on = self._outputs.wants_imu_rate
+            self._take_imu()
+
+    def report(self) -> Report:
+        report, latest = self.input_report(self._tracks), self._latest
+        state = latest.state if latest else State.STARTING
+        report.summary = state.value
+        report.values |= {"state": state.value, "resets": self._resets}
+        if latest and not report.errors:
+            doubts = report.errors if state is State.LOST else report.warnings
+            doubts += latest.doubts
+            report.values |= self._figures(latest)
+            if state is State.STARTING:
+                report.errors.append("starting: too few stereo matches; try `mcvo check`")
+        if self._imu and self._imu.troubled:
+            report.warnings.append(f"IMU {self._imu.describe()}")
+        if not self._updates.connected:
+            report.warnings.append("the backend is not running, so the pose drifts faster")
+        if (self._start_tilt_deg or 0) > _MAX_START_TILT_DEG:
+            report.warnings.append(
+                f"base_link started {self._start_tilt_deg:.0f} degrees from upright; "
+                "if the vehicle stood level, set ros.mount_roll_deg and ros.mount_pitch_deg"
+            )
+        return report
+
+    def _on_tracks(self, tracked: TrackedSet, label: Label) -> None:
+        start = time.process_time()
+        if not self._may_locate(tracked.t_ns):
+            return
+        self._take_imu()
+        for update, of in self._updates.take():
+            if of.run == self._run:
+                self._stage.apply(update)
+                self._origin = update.origin or self._origin
+        resected = self._stage.locate(tracked)
+        self._latest = estimate = resected.estimate
+        label = replace(label.with_cpu("resection", start), run=self._run, origin=self._origin)
+        if estimate.state is not State.STARTING:
+            self._publish(estimate, label)
+        if len(resected.rejected):
+            self._rejected.send(resected.rejected, Label())
+        self._resected.send(resected, label)
+
+    def _may_locate(self, t_ns: int) -> bool:
+        """Restart if time has jumped back. A frame set that is only a little late is skipped."""
+        self._take_handover()
+        last_ns = self._latest.t_ns if self._latest else None
+        if jumped_back(last_ns, t_ns):
+            self._restart("time jumped back", t_ns)
+            return True
+        return self._handover_until is None and (last_ns is None or t_ns > last_ns)
+
+    def _publish(self, estimate: Estimate, label: Label) -> None:
+        self._outputs.publish_odometry(estimate)
+        self._latencies_ms.append((time.time_ns() - label.arrived_ns) / 1e6)
+        self._outputs.publish_map_pose(estimate, self._origin)
+        if self._start_tilt_deg is None:
+            up = self._vehicle.T_odom_base(estimate)[2, 2]
+            self._start_tilt_deg = float(np.degrees(np.arccos(np.clip(up, -1, 1))))
+
+    def _on_imu(self, sample: ImuSample) -> None:
+        """Runs only while someone listens at the IMU's rate. A backlog gives one pose."""
+        self._add_imu(sample)
+        self._take_imu()
+        if self._sample_ns > self._extrapolated_ns and (
+            estimate := self._stage.extrapolate(self._sample_ns)
+        ):
+            self._outputs.publish_imu_odometry(estimate)
+            self._extrapolated_ns = estimate.t_ns
+
+    def _take_imu(self) -> None:
+        for sample in self._imu.take() if self._imu else ():
+            self._add_imu(sample)
+
+    def _add_imu(self, sample: ImuSample) -> None:
+        self._stage.add_imu(sample)
+        self._samples.add(sample)
+        self._sample_ns = sample.t_ns
+
+    def _take_handover(self) -> None:
+        if self._handover_until is None:
+            return
+        for handover, label in self._handover.take():
+            self._handover_until = 0.0
+            if handover.estimate:
+                self.log.info("going on from the last pose that the backend has")
+                self._stage.resume(handover.estimate)
+                self._latest, self._run, self._origin = handover.estimate, label.run, label.origin
+                self._start_tilt_deg = 0.0
+        if time.monotonic() > self._handover_until:
+            self._handover_until = None
+
+    def _on_reset(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._restart("reset", self._sample_ns)
+        response.success, response.message = True, "a new run begins at the origin"
+        return response
+
+    def _restart(self, why: str, t_ns: int) -> None:
+        self.log.warning(f"{why}: a new run begins at the origin")
+        self._earlier_resets = self._resets + 1
+        self._stage, self._run = Resection(self.rig, self.config), time.time_ns()
+        self._latest = self._origin = self._handover_until = None
+        self._extrapolated_ns = 0
+        for sample in self._samples.around(t_ns):
+            self._stage.add_imu(sample)
+
+    @property
+    def _resets(self) -> int:
+        return self._earlier_resets + (self._latest.resets if self._latest else 0)
+
+    def _figures(self, estimate: Estimate) -> dict[str, object]:
+        median, high = np.percentile(self._latencies_ms or [np.nan], (50, 95)).tolist()
+        return {
+            "latency_ms": median,
+            "latency_p95_ms": high,
+            "position_sigma_m": float(np.sqrt(np.trace(estimate.map_covariance[3:, 3:]))),
+            "georeferenced": estimate.georeferenced,
+            "imu_trusted": estimate.imu_trusted,
+        }

@@ -1,0 +1,100 @@
+"""What the four nodes have in common."""
+
+import fcntl
+import logging
+import time
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from mcvo.ros.health import Health, Report
+from mcvo.ros.links import Inlet, Outlet
+from mcvo.ros.parameters import declare_parameters
+
+_TICK_S, _REPORT_S = 0.25, 1.0
+
+
+class Shell(ABC):
+    """Parameters, a tick that runs on even when simulated time stands still, and reports."""
+
+    def __init__(self, node: Node) -> None:
+        self.node, self.log = node, node.get_logger()
+        logging.getLogger("mcvo").addHandler(_ToRosLog(self.log))
+        parameters = declare_parameters(node)
+        self.rig, self.config, self.out = parameters.rig, parameters.config, parameters.out
+        self.links: list[Inlet[Any] | Outlet[Any]] = []
+        self._health, self._reporting = Health(node), Every(_REPORT_S)
+        node.create_timer(_TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    @abstractmethod
+    def tick(self) -> None:
+        """Housekeeping, a few times a second."""
+
+    @abstractmethod
+    def report(self) -> Report:
+        """How things stand."""
+
+    def close(self) -> None:
+        """Finish, before the process ends."""
+        self.log.info("stopped")
+
+    @property
+    def ready(self) -> bool:
+        """Whether a frame set that came now would be handled and passed on."""
+        return all(link.connected for link in self.links)
+
+    def warm_up(self) -> None:
+        """Get the kernels ready. The nodes take turns, so that only the first has to compile."""
+        from mcvo import warmup
+
+        text = "loading the kernels, which the first run has to compile"
+        self._health.publish(Report(warnings=[text], values={"ready": False}))
+        self.log.info(text)
+        with Path(warmup.__file__).open() as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            warmup.warm_up()
+
+    def input_report(self, inlet: Inlet[Any]) -> Report:
+        """A report on the main input, for a node to add to."""
+        report = Report(values={"rate_hz": inlet.received.hz, "dropped": inlet.dropped.total})
+        if not inlet.received.recent:
+            report.errors.append(f"no input: {inlet.describe()}")
+        if inlet.dropped.recent:
+            report.warnings.append(f"overloaded: {inlet.dropped.total} frame sets dropped so far")
+        return report
+
+    def _on_tick(self) -> None:
+        self.tick()
+        if self._reporting.due():
+            report = self.report()
+            report.values["ready"] = self.ready
+            self._health.publish(report)
+
+
+class Every:
+    """Limits how often something is done."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._next = seconds, 0.0
+
+    def due(self) -> bool:
+        """Whether it is time; if so, it counts as done."""
+        now = time.monotonic()
+        if now < self._next:
+            return False
+        self._next = max(self._next, now - self._seconds / 2) + self._seconds
+        return True
+
+
+class _ToRosLog(logging.Handler):
+    """Passes on the warnings of the readers and the stages."""
+
+    def __init__(self, log: Any) -> None:
+        super().__init__(logging.WARNING)
+        self._log = log
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._log.warning(record.getMessage())

@@ -1,0 +1,18 @@
+"""Time in the nodes: nanoseconds inside, headers outside, and clocks that jump back."""
+
+from builtin_interfaces.msg import Time
+from std_msgs.msg import Header
+
+JUMP_NS = 500_000_000
+"""A stamp this far behind the one before means that time began again, as in a looped bag."""
+
+
+def header(t_ns: int, frame: str = "") -> Header:
+    """A std_msgs/Header."""
+    sec, nanosec = divmod(int(t_ns), 10**9)
+    return Header(stamp=Time(sec=sec, nanosec=nanosec), frame_id=frame)
+
+
+def jumped_back(last_ns: int | None, t_ns: int) -> bool:
+    """Whether time began again between two stamps."""
+    return last_ns is not None and t_ns < last_ns - JUMP_NS

@@ -1,0 +1,55 @@
+"""The tracker node: frame sets in, tracks out."""
+
+import time
+
+from rclpy.node import Node
+
+from mcvo.measurements import FrameSet
+from mcvo.ros.display import Overlay
+from mcvo.ros.health import Report
+from mcvo.ros.links import FRAMES, REJECTED, TRACKS, Inlet, Label, Outlet
+from mcvo.ros.sensors import imu_sensor
+from mcvo.ros.shell import Shell
+from mcvo.ros.stamps import jumped_back
+from mcvo.tracking import Tracker
+
+
+class TrackerNode(Shell):
+    """Wraps `Tracker`. When it cannot keep up, it skips to the newest frame sets."""
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self.warm_up()
+        self._stage = Tracker(self.rig, self.config)
+        self._last_ns: int | None = None
+        self._tracks_held = 0
+        self._imu = imu_sensor(node, self.rig) if self.rig.imu and self.config.imu.enabled else None
+        self._overlay = Overlay(node, self.config.ros)
+        self._tracks, self._rejected = Outlet(node, TRACKS), Inlet(node, REJECTED)
+        self._frames = Inlet(node, FRAMES, self._on_frames)
+        self.links = [self._frames, self._tracks, self._rejected]
+
+    def tick(self) -> None:
+        if self._imu:
+            self._imu.look()
+
+    def report(self) -> Report:
+        report = self.input_report(self._frames)
+        report.values["tracks"] = self._tracks_held
+        return report
+
+    def _on_frames(self, frame_set: FrameSet, label: Label) -> None:
+        start = time.process_time()
+        for ids, _ in self._rejected.take():
+            self._stage.drop(ids)
+        if jumped_back(self._last_ns, frame_set.t_ns):
+            self._stage = Tracker(self.rig, self.config)
+        elif self._last_ns is not None and frame_set.t_ns <= self._last_ns:
+            return
+        self._last_ns = frame_set.t_ns
+        for sample in self._imu.take() if self._imu else ():
+            self._stage.add_imu(sample)
+        tracked = self._stage.track(frame_set)
+        self._tracks.send(tracked, label.with_cpu("tracking", start))
+        self._tracks_held = len(tracked.tracks)
+        self._overlay.offer(frame_set, tracked.tracks)
