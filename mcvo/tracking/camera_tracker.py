@@ -109,7 +109,7 @@ class CameraTracker:
             return
         turn_px = least_turn(rays_before, f.rays) / self.camera.pixel_angle
         if turn_px > _CLEAR_TURN_PX:
-            stayed = still & (np.hypot(*f.flow.T) < turn_px / 2)
+            stayed = still & (np.hypot(*f.flow.T) < turn_px)
             f.still_turns[:] = np.maximum(f.still_turns + np.where(stayed, 1, -1), 0)
             on_rig = f.still_turns >= _STILL_TURNS
             self.area.strike(f.pixels[on_rig])

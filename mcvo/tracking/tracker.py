@@ -28,7 +28,8 @@ class Tracker:
         self.cameras = [CameraTracker(camera, config.tracking) for camera in rig.cameras]
         self._imu = ImuBuffer()
         self._next_id = self._sets = 0
-        threads = min(config.tracking.threads or os.cpu_count() or 1, len(rig.cameras))
+        # The other stages need cores too, and threads that contend for the GIL cost CPU.
+        threads = min(config.tracking.threads or (os.cpu_count() or 1) // 2, len(rig.cameras))
         self._map = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
         self._partners: list[list[int]] = [[] for _ in rig.cameras]
         for pair in rig.pairs:

@@ -13,7 +13,7 @@ from mcvo.tracking.pyramid import LEVELS, Pyramid
 _LEVEL = LEVELS - 1
 _SCALE = 2**_LEVEL
 _SAMPLES = 150
-_CANDIDATES = 4
+_CANDIDATES = 8
 _WIDE_STEP_DEG = 9.0
 _WIDE = np.array(list(product(range(-4, 5), range(-4, 5), range(-2, 3))))
 """Steps about the camera's axes: 36 degrees of pan or tilt, and 18 of roll."""

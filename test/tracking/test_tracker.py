@@ -45,27 +45,34 @@ class Run:
         return tracks[tracks.cameras == camera]
 
     def errors(self, first, second):
-        """In pixels, of the tracks that two (set, camera) views share, taking the first as true."""
+        """In pixels, of the tracks that two (set, camera) views share, taking the first as true.
+
+        A corner on a silhouette belongs to either side, so any depth within 2 pixels counts.
+        """
         a, b = self.tracks(*first), self.tracks(*second)
         _, in_a, in_b = np.intersect1d(a.ids, b.ids, return_indices=True)
-        X = true_points(self._pose(*first), a.rays[in_a])
-        pixels, _ = RIG.cameras[second[1]].project(unit(X @ inverse(self._pose(*second))[:3].T))
-        return np.linalg.norm(pixels - b.pixels[in_b], axis=1)
+        T, errors = self._pose(*first), []
+        for offset in ((0, 0), (2, 2), (2, -2), (-2, 2), (-2, -2)):
+            beside = RIG.cameras[first[1]].unproject(a.pixels[in_a] + offset)[0]
+            X = np.column_stack([a.rays[in_a], inverse_distances(T, beside)])
+            seen = unit(X @ (inverse(self._pose(*second)) @ T)[:3].T)
+            pixels, _ = RIG.cameras[second[1]].project(seen)
+            errors.append(np.linalg.norm(pixels - b.pixels[in_b], axis=1))
+        return np.where(errors[0] < 1, errors[0], np.min(errors, axis=0))
 
     def _pose(self, index, camera):
         return self.flight.pose_at(self.sets[index].t_ns) @ RIG.T_body_cams[camera]
 
 
-def true_points(T_map_cam, rays):
-    """The homogeneous points (N, 4) at which a camera's rays first meet the town."""
+def inverse_distances(T_map_cam, rays):
+    """One over the distance (N,) at which a camera's rays first meet the town."""
     world, centre = build_world("town", 0), T_map_cam[:3, 3]
     across, down, corners = np.moveaxis(world.axes[~world.at_infinity], 2, 0)
     relative = np.stack([across, down, corners - centre], axis=2)
     relative = relative[np.abs(np.linalg.det(relative)) > 1e-9]
     directions = rays @ T_map_cam[:3, :3].T
     u, v, rho = np.einsum("pij,nj->ipn", np.linalg.inv(relative), directions)
-    nearest = np.max(rho * ((u >= 0) & (u <= rho) & (v >= 0) & (v <= rho)), axis=0)[:, None]
-    return np.hstack([directions + nearest * centre, nearest])
+    return np.max(rho * ((u >= 0) & (u <= rho) & (v >= 0) & (v <= rho)), axis=0)
 
 
 @pytest.fixture(scope="module")
