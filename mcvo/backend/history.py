@@ -58,7 +58,8 @@ class History:
         """Whether `at` may know a time later, but not yet."""
         if not self._t_ns or t_ns > self._t_ns[-1] + _SAME_TIME_NS or not self.keyframe_ns:
             return True
-        return self.estimates[self._before(t_ns)].keyframe_ns > self.keyframe_ns[-1]
+        after = bisect_left(self._t_ns, t_ns - _SAME_TIME_NS)
+        return self.estimates[after].keyframe_ns > self.keyframe_ns[-1]
 
     def at(self, t_ns: int) -> Anchored | None:
         """The body at any time, interpolated between two frame sets that were tracked."""
@@ -78,15 +79,17 @@ class History:
         astray = np.diag((_ACCELERATIONS * (span / 1e9) ** 2 / 8) ** 2)
         return Anchored(anchored.keyframe, T, anchored.covariance + astray)
 
-    def georeference_latest(self, poses: Floats, covariances: Callable[[int], Floats]) -> None:
-        """The frame set that let GNSS place the map is itself placed, as of its own moment."""
-        if anchored := self.anchored(latest := self.estimates[-1]):
+    def place_latest(
+        self, poses: Floats, covariances: Callable[[int], Floats], georeferenced: bool
+    ) -> None:
+        """The frame set that let the map be placed is itself placed, as of its own moment."""
+        if self.estimates and (anchored := self.anchored(latest := self.estimates[-1])):
             T, carried = anchored.T_keyframe_body, covariances(anchored.keyframe)
             self.estimates[-1] = replace(
                 latest,
                 T_map_body=poses[anchored.keyframe] @ T,
                 map_covariance=carry_covariance(carried, T) + anchored.covariance,
-                georeferenced=True,
+                georeferenced=georeferenced,
             )
 
     def online(self) -> tuple[Trajectory, Floats]:

@@ -7,6 +7,9 @@ import typer
 from mcvo.cli import rig
 from mcvo.cli.demo import demo
 from mcvo.cli.evaluate import evaluate
+from mcvo.cli.geotag import geotag
+from mcvo.cli.live import live
+from mcvo.cli.play import play
 from mcvo.cli.run import run
 from mcvo.cli.simulate import simulate
 from mcvo.errors import InputError
@@ -14,8 +17,11 @@ from mcvo.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo)
 app.command()(run)
+app.command()(live)
+app.command()(play)
 app.command()(simulate)
 app.command("eval")(evaluate)
+app.command()(geotag)
 app.add_typer(rig.app, name="rig")
 
 

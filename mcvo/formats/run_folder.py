@@ -18,6 +18,8 @@ from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
 from mcvo.formats.config_file import config_text
 from mcvo.formats.frame_table import FrameTable, frame_table_text, read_frame_table
+from mcvo.formats.geojson import geojson_text
+from mcvo.formats.maps import write_map
 from mcvo.formats.point_cloud import point_cloud_text
 from mcvo.formats.text import read_text
 from mcvo.formats.trajectories import write_trajectory
@@ -34,6 +36,7 @@ FILES = (
     "trajectory.tum",
     "frames.csv",
     "map.ply",
+    "map.npz",
     "summary.json",
     "report.html",
 )
@@ -53,7 +56,9 @@ class Summary(BaseModel):
     path_length_m: float
     cpu_ms_per_frame_set: float
     cpu_ms_by_stage: dict[str, float]
+    georeferenced: bool = False
     georeferenced_ns: int | None = None
+    localized_ns: int | None = None
     origin: tuple[float, float, float] | None = None
     rmse_m: dict[str, float] | None = None
     warnings: tuple[str, ...]
@@ -104,8 +109,14 @@ class RunFolder:
         write_trajectory(self.path / "trajectory.tum", result.smoothed)
         write_atomically(self.path / "config.yaml", config_text(self._config))
         write_atomically(self.path / "frames.csv", frame_table_text(result))
+        geojson = self.path / "trajectory.geojson"
+        if result.origin:
+            write_atomically(geojson, geojson_text(result.smoothed, result.states, result.origin))
+        else:
+            geojson.unlink(missing_ok=True)
         cloud = point_cloud_text(result.points, result.smoothed.positions)
         write_atomically(self.path / "map.ply", cloud)
+        self._write_map(result)
         summary = summarize(result, truth, complete)
         content = json.dumps(summary.model_dump(exclude_none=True), indent=2)
         write_atomically(self.path / "summary.json", content + "\n")
@@ -124,6 +135,17 @@ class RunFolder:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _write_map(self, result: Result) -> None:
+        """The map of a run that this one replaces goes, unless this one was given it."""
+        path, given = self.path / "map.npz", Path(self._config.loops.map).expanduser().resolve()
+        is_given = self._config.loops.map and given in (path.resolve(), self.path.resolve())
+        if is_given and result.localized_ns is None:
+            return
+        if result.map:
+            write_map(path, result.map)
+        else:
+            path.unlink(missing_ok=True)
 
     def _present(self) -> list[str]:
         return [name for name in FILES if (self.path / name).exists()]
@@ -161,7 +183,9 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
         path_length_m=round(result.smoothed.length, 3),
         cpu_ms_per_frame_set=round(sum(stages.values()), 3),
         cpu_ms_by_stage={name: round(ms, 3) for name, ms in stages.items()},
+        georeferenced=result.georeferenced,
         georeferenced_ns=result.georeferenced_ns,
+        localized_ns=result.localized_ns,
         origin=result.origin,
         rmse_m={name: evaluation.rmse for name, evaluation in evaluations.items()} or None,
         warnings=(*result.warnings, *notes),

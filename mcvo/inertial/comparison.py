@@ -14,7 +14,7 @@ _RATE_SLACK = 0.03
 """In rad/s. A tenth of the rate is allowed on top."""
 _POSITION_SLACK_M = 0.03
 _GRAVITY_SLACK = 0.15
-_CLIPPED_IN_A_ROW = 5
+_CLIPPED_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -83,15 +83,13 @@ def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str 
 
 def clipping(steps: ImuSteps) -> str | None:
     """Which sensor, if any, sits at the end of its range: a large reading that repeats exactly."""
-    for name, readings, large in (
-        ("gyroscope", steps.gyro, 0.5),
-        ("accelerometer", steps.accel, 15),
-    ):
-        size = np.abs(readings)
-        at_limit = (size == size.max()) & (size > large)
-        # A noiseless unit in steady motion repeats on every axis; a clipped one does not.
-        if at_limit.sum(axis=0).max() >= _CLIPPED_IN_A_ROW and np.ptp(readings, axis=0).any():
-            return f"the {name} clips at {size.max():.3g}; choose a wider range"
+    sensors = ("gyroscope", steps.gyro, 0.2), ("accelerometer", steps.accel, 10.0)
+    for name, readings, large in sensors:
+        size, same = np.abs(readings), np.diff(readings, axis=0) == 0
+        # A reading that is merely sent again repeats on every axis.
+        stuck = same & ~same.all(axis=1, keepdims=True) & (size[1:] == size.max(axis=0))
+        if (stuck & (size[1:] > large)).sum(axis=0).max() >= _CLIPPED_STEPS:
+            return f"the {name} clips; choose a wider range"
     return None
 
 

@@ -110,9 +110,13 @@ class Navigator:
         needed = _SETTLED_AFTER_S if self._has_coasted else _TRUSTED_AFTER_S
         if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= needed:
             fit = Comparison.of(intervals)
-            self.fault = contradiction(intervals, fit, self._config.gravity)
-            self.fit = None if self.fault else fit
-            self._gyro_bias = self._gyro_bias if self.fault else fit.gyro_bias
+            fault = contradiction(intervals, fit, self._config.gravity)
+            if fault is None:
+                self.fit, self.fault, self._gyro_bias = fit, None, fit.gyro_bias
+            else:
+                # A cause is named once it is clear, and then stays while the trouble lasts.
+                is_clear = intervals.seconds.sum() >= _SETTLED_AFTER_S
+                self.fit, self.fault = None, self.fault or (fault if is_clear else None)
         elif self.fit:
             velocity = self._advanced(self.fit, felt)[1]
             self.fit = replace(self.fit, velocity=velocity)

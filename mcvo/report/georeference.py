@@ -17,6 +17,8 @@ def georeference_section(result: Result, start_ns: int) -> Html:
     log, since = result.gnss, result.georeferenced_ns
     if since is None:
         note = f"Of {len(log.t_ns):,} GNSS measurements, too few were usable to place the map."
+        if result.georeferenced:
+            note = "GNSS placed the map only at the end, and with a rough heading."
         return section("Georeference", element("p", note)) if len(log.t_ns) else Html()
     t = (result.online.t_ns - start_ns) / 1e9
     horizontal, vertical = _deviations(result.online.poses, result.online_covariances)

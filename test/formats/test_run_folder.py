@@ -34,7 +34,7 @@ def written(result, tmp_path_factory):
 
 
 def test_a_run_reads_back(result, written):
-    assert {path.name for path in written.iterdir()} == set(FILES)
+    assert {path.name for path in written.iterdir()} == {*FILES, "trajectory.geojson"}
     saved = read_run(written)
     assert (saved.frames.states, saved.summary.origin) == (result.states, result.origin)
     for name, file in (("online", "online.tum"), ("smoothed", "trajectory.tum")):

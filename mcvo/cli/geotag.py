@@ -1,0 +1,60 @@
+"""`mcvo geotag`: orient the pictures of a separate mapping camera."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mcvo.errors import InputError
+
+
+def geotag(
+    run: Annotated[Path, Argument(help="The --out folder of a georeferenced run.")],
+    times: Annotated[Path, Argument(help="Rows of a picture's name and its exposure time.")],
+    mount: Annotated[Path, Option(help="A YAML file with the camera's T_body_cam or T_cam_imu.")],
+    out: Annotated[Path, Option(help="The new file for OpenDroneMap.")] = Path("geo.txt"),
+    origin: Annotated[
+        str | None, Option(help="For a run on GNSS poses: their frame's 'LAT, LON, HEIGHT'.")
+    ] = None,
+    crs: Annotated[
+        str | None, Option(help="For a run on projected poses: their CRS, such as EPSG:32632.")
+    ] = None,
+) -> None:
+    """Write each picture's position, attitude and accuracy, as OpenDroneMap reads them."""
+    from mcvo.config import Config
+    from mcvo.formats import geotags
+    from mcvo.formats.atomic import write_atomically
+    from mcvo.formats.config_file import with_settings
+    from mcvo.formats.run_folder import read_run
+
+    if out.exists():
+        raise InputError(f"--out '{out}' already exists; name a new file, or remove this one")
+    saved = read_run(run)
+    if not saved.summary.georeferenced:
+        raise InputError(f"{run}: GNSS never placed this run; see the warnings in summary.json")
+    given = with_settings(Config(), {"gnss.origin": origin or ""}, "--origin").gnss.origin_wgs84
+    frames = [
+        frame for frame in (saved.summary.origin, given, crs and " ".join(crs.split())) if frame
+    ]
+    if len(frames) != 1:
+        raise InputError(
+            f"{run}: the map frame must be named once: by the run's own origin, or, for a run "
+            f"on GNSS poses, by --origin or --crs; it is named {len(frames)} times"
+        )
+    T_body_cam, shift_ns = geotags.read_mount(mount)
+    found = {
+        name: geotags.locate(saved.frames, name, t_ns + shift_ns, T_body_cam)
+        for name, t_ns in geotags.read_exposures(times).items()
+    }
+    tags = [tag for tag in found.values() if tag]
+    if not tags:
+        start, end = saved.frames.smoothed.t_ns[[0, -1]] / 1e9
+        raise InputError(
+            f"{times}: no picture was taken while the run tracked, from {start:.3f} to "
+            f"{end:.3f} s; give times on the recording's clock, in seconds or nanoseconds"
+        )
+    write_atomically(out, geotags.geotags_text(tags, frames[0]))
+    for name in (name for name, tag in found.items() if tag is None):
+        print(f"warning: {name} is left out, as the run has no pose at its time", file=sys.stderr)
+    print(f"{len(tags)} of {len(found)} pictures are in {out}")

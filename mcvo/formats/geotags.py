@@ -1,0 +1,121 @@
+"""Exposure times and a mount in; OpenDroneMap's image geolocation file out."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pymap3d
+from scipy.spatial.transform import Rotation
+
+from mcvo.arrays import Floats, Pose
+from mcvo.errors import InputError
+from mcvo.formats.frame_table import FrameTable
+from mcvo.formats.rigs.section import Section
+from mcvo.formats.text import Row, load_yaml, parse_number, read_rows
+from mcvo.geometry.poses import carry_covariance, covariance_to_ros, inverse
+from mcvo.result import State
+
+MOUNT_VERSION = 1
+_COLUMNS = "image x y z yaw pitch roll horizontal_sigma vertical_sigma attitude_sigma"
+_MAX_GAP_NS = 1_500_000_000
+_NED_FROM_ENU = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
+_OPTICAL_FROM_FRD = np.array([[0.0, 1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+"""OpenDroneMap's angles are those of an aircraft that flies towards the top of the picture."""
+
+Origin = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Geotag:
+    """A picture's `T_map_camera`, and its covariance in ROS's order."""
+
+    name: str
+    T: Pose
+    covariance: Floats
+
+
+def read_exposures(path: Path) -> dict[str, int]:
+    """Each picture's time, from rows of a name and a time in either order, under any header."""
+    exposures: dict[str, int] = {}
+    for index, row in enumerate(read_rows(path)):
+        if index == 0 and not any(re.search(r"\d{3}|\d\.\d", cell) for cell in row.cells):
+            continue
+        name, t_ns = _exposure(row)
+        if exposures.setdefault(name, t_ns) != t_ns:
+            raise row.error(f"{name!r:.60} has another time further up; keep one")
+    if not exposures:
+        raise InputError(
+            f"{path} lists no pictures; expected rows such as 'IMG_1.JPG, 1750000001.25'"
+        )
+    return exposures
+
+
+def read_mount(path: Path) -> tuple[Pose, int]:
+    """The mapping camera's `T_body_cam`, and the shift from its clock to the run's."""
+    content = load_yaml(path)
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected the key T_body_cam, or Kalibr's T_cam_imu")
+    mount = Section(path, content)
+    if mount.number("format_version", MOUNT_VERSION) != MOUNT_VERSION:
+        raise mount.error("format_version", f"this mcvo reads {MOUNT_VERSION}")
+    if "cam1" in mount:
+        raise InputError(f"{path} has several cameras; keep only the mapping camera, as cam0")
+    mount = mount.section("cam0") if "cam0" in mount else mount
+    T = (
+        inverse(mount.transform("T_cam_imu"))
+        if "T_cam_imu" in mount
+        else mount.transform("T_body_cam")
+    )
+    return T, mount.time_shift_ns("timeshift_cam_imu")
+
+
+def locate(frames: FrameTable, name: str, t_ns: int, T_body_cam: Pose) -> Geotag | None:
+    """The smoothed pose at an exposure, or None if the run had none then."""
+    times, T_map_body = frames.smoothed.t_ns, frames.smoothed.at(t_ns)
+    if T_map_body is None:
+        return None
+    around = [np.searchsorted(times, t_ns, "right") - 1, np.searchsorted(times, t_ns)]
+    guessed = {frames.states[i] for i in around} & {State.LOST, State.STARTING}
+    if guessed or np.ptp(times[around]) > _MAX_GAP_NS:
+        return None
+    T = T_map_body @ T_body_cam
+    worse = max(frames.smoothed_covariances[around], key=lambda c: np.trace(c[3:, 3:]))
+    return Geotag(name, T, covariance_to_ros(carry_covariance(worse, T_body_cam), T))
+
+
+def geotags_text(tags: list[Geotag], frame: Origin | str) -> str:
+    """Tab-separated, as OpenDroneMap splits rows at white space and not at commas.
+
+    `frame` is the origin of an ENU map frame, or the name of the projection that it is.
+    """
+    lines = [frame if isinstance(frame, str) else "EPSG:4326", "# " + _COLUMNS.replace(" ", "\t")]
+    for tag in tags:
+        R, place = tag.T[:3, :3], [f"{value:.4f}" for value in tag.T[:3, 3]]
+        if not isinstance(frame, str):
+            latitude, longitude, height = pymap3d.enu2geodetic(*tag.T[:3, 3], *frame)
+            place = [f"{longitude:.10f}", f"{latitude:.10f}", f"{height:.4f}"]
+            in_ecef = pymap3d.enu2uvw(*R, *frame[:2])
+            R = np.array(pymap3d.uvw2enu(*in_ecef, latitude, longitude))
+        attitude = Rotation.from_matrix(_NED_FROM_ENU @ R @ _OPTICAL_FROM_FRD)
+        yaw, pitch, roll = attitude.as_euler("ZYX", degrees=True)
+        variances = tag.covariance.diagonal()
+        sigmas = np.sqrt([variances[:2].max(), variances[2], variances[3:].max()])
+        values = yaw % 360, pitch, roll, *sigmas[:2], np.degrees(sigmas[2])
+        lines.append("\t".join([tag.name, *place, *(f"{value:.4f}" for value in values)]))
+    return "\n".join(lines) + "\n"
+
+
+def _exposure(row: Row) -> tuple[str, int]:
+    cells = [cell for cell in row.cells if cell]
+    times = [cell for cell in cells if parse_number(cell) is not None]
+    if len(cells) != 2 or len(times) != 1:
+        raise row.error("expected a picture's name and its time, with a point as the decimal mark")
+    name = cells[1 - cells.index(times[0])]
+    if re.search(r"\s", name) or name[0] in "=+-@":
+        raise row.error(
+            f"rename {name!r:.60}: OpenDroneMap splits a name at a space, and a spreadsheet "
+            "takes one that starts with =, +, - or @ for a formula"
+        )
+    in_ns = abs(float(times[0])) > 1e11
+    return name, replace(row, cells=times).time_ns(1 if in_ns else 10**9)
