@@ -5,6 +5,7 @@ import sys
 import typer
 
 from mcvo.cli import rig
+from mcvo.cli.check import check
 from mcvo.cli.demo import demo
 from mcvo.cli.evaluate import evaluate
 from mcvo.cli.geotag import geotag
@@ -19,6 +20,7 @@ app.command()(demo)
 app.command()(run)
 app.command()(live)
 app.command()(play)
+app.command()(check)
 app.command()(simulate)
 app.command("eval")(evaluate)
 app.command()(geotag)

@@ -26,6 +26,7 @@ from mcvo.resection.keyframes import wants_keyframe
 from mcvo.resection.local_map import LocalMap, is_stereo
 from mcvo.resection.locator import Located, Locator
 from mcvo.resection.motion import Motion, Prediction
+from mcvo.resection.watch import Watch
 from mcvo.result import State
 from mcvo.rig import Rig
 
@@ -46,7 +47,7 @@ class Resection:
         self._motion = Motion(rig, config.imu)
         self._locator = Locator(rig, config.resection)
         self._frames = Frames(np.eye(4), np.eye(4))
-        self._local = LocalMap()
+        self._local, self._watch = LocalMap(), Watch(rig)
         self._before = Tracks.empty().observations(rig)
         self._keyframe_ids = self._blacklist = self._before.ids
         self._resumed: Estimate | None = None
@@ -86,6 +87,7 @@ class Resection:
             located = located or self._locator.by_step(
                 self._motion.T, self._before, seen, prediction
             )
+            self._watch.see(t_ns, tracks, located.T if located else None)
             if located:
                 result = self._track(t_ns, tracks, seen, located)
             else:
@@ -189,7 +191,7 @@ class Resection:
     ) -> Estimate:
         frames, motion = self._frames, self._motion
         odom_covariance, map_covariance = frames.covariances(T, covariance)
-        doubts += frames.doubts
+        doubts += frames.doubts + self._watch.doubts
         if motion.navigator.fault:
             doubts = (*doubts, f"vision carries on without the IMU: {motion.navigator.fault}")
         return Estimate(

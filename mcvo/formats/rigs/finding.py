@@ -12,6 +12,10 @@ _OTHERS = (r"calib\.txt", r".*calib.*\.(ya?ml|json)", r"calib_results\.txt")
 _IMU = r"(?!.*cam)(.*[-_])?imu\d?([-_].*)?\.ya?ml"
 
 
+class NoCalibration(InputError):
+    """A recording has none in or beside it."""
+
+
 def calibration_files(recording: Path) -> list[Path]:
     """The files in the nearest place that has any; none if no place has."""
     for folder in _places(recording):

@@ -10,6 +10,7 @@ from mcvo.errors import InputError
 from mcvo.formats.bags import Bag, Topic
 from mcvo.formats.bags.names import image_topics, sensor_topics
 from mcvo.formats.rigs import camera_info
+from mcvo.formats.rigs.finding import NoCalibration
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.ros_messages import rigid_motion
@@ -67,7 +68,7 @@ def read(bag: Bag) -> Part:
     """The cameras that have images and a camera_info, and the IMU and antenna if tf has them."""
     described = [found for topic in bag.topics("CameraInfo") if (found := _describe(bag, topic))]
     if not described:
-        raise InputError(
+        raise NoCalibration(
             f"{bag.path}: found no calibration beside the bag, and no camera_info with images in "
             "it; name a calibration file with --rig"
         )

@@ -18,7 +18,7 @@ from mcvo.formats.rigs import (
     orbslam,
     vins,
 )
-from mcvo.formats.rigs.finding import calibration_files
+from mcvo.formats.rigs.finding import NoCalibration, calibration_files
 from mcvo.formats.rigs.part import Part, join, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml, read_text
@@ -59,7 +59,7 @@ def _parts(path: Path) -> list[Part]:
         return [_read(file) for file in files]
     if files := layout.bag_files(path):
         return [from_bag.read(Bag(files, log.debug))]
-    raise InputError(f"{path}: found no calibration in or beside it; name one with --rig")
+    raise NoCalibration(f"{path}: found no calibration in or beside it; name one with --rig")
 
 
 def _read(path: Path) -> Part:

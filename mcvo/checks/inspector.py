@@ -1,0 +1,149 @@
+"""All checks together, as an onlooker beside the tracker."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from mcvo.capture import Assembler
+from mcvo.checks import timing
+from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.imu import check_imu
+from mcvo.checks.mounts import check_mounts
+from mcvo.checks.steps import Step, measure_step
+from mcvo.checks.stereo import StereoCheck
+from mcvo.checks.streams import MAX_STAMPS, Streams
+from mcvo.config import Config
+from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
+from mcvo.messages import TrackedSet
+from mcvo.rig import Rig
+from mcvo.tracking import Tracker
+
+_OPENING_NS = 3 * 10**9
+_STEREO_SETS = 3
+_STEREO_EVERY_NS = 10**9
+_STILL_STEPS = 15
+_MOVING_PX = 1.5
+"""The flow that a quarter of the tracks must exceed."""
+_IMU_SAMPLES = 20_000
+
+
+class Inspector:
+    """Show it the measurements and the tracker's results, and read its `warnings` as they grow.
+
+    It looks at the first seconds, and at the first `steps` frame sets in motion, whenever those
+    come. From then on it only keeps stamps. Shown no single images, it leaves out what `Streams`
+    checks.
+    """
+
+    def __init__(self, rig: Rig, config: Config, steps: int = 40) -> None:
+        self._rig, self._config, self._wanted_steps = rig, config, steps
+        self.streams, self._stereo = Streams(rig), StereoCheck(rig)
+        self._first_ns: int | None = None
+        self._stereo_due_ns: int | None = None
+        self._samples: deque[ImuSample] = deque(maxlen=_IMU_SAMPLES)
+        self._imu_ns: list[int] = []
+        self._steps: list[Step] = []
+        self._before: TrackedSet | None = None
+        self._moving = self._opened = self._done = False
+        self._problems: dict[tuple[str, str], str] = {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """The problems so far, a line each."""
+        return list(self._problems.values())
+
+    def add(self, measurement: Measurement) -> None:
+        """Take a measurement as it arrives."""
+        if isinstance(measurement, Frame):
+            self.streams.add(measurement)
+        elif isinstance(measurement, ImuSample) and self._config.imu.enabled:
+            if len(self._imu_ns) < MAX_STAMPS:
+                self._imu_ns.append(measurement.t_ns)
+            is_later = not self._samples or measurement.t_ns > self._samples[-1].t_ns
+            if (
+                is_later
+                and not self._done
+                and np.isfinite(measurement.gyro + measurement.accel).all()
+            ):
+                self._samples.append(measurement)
+
+    def see(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
+        """Take a frame set, and what the tracker made of it."""
+        self._first_ns = frame_set.t_ns if self._first_ns is None else self._first_ns
+        if not self._opened and frame_set.t_ns - self._first_ns >= _OPENING_NS:
+            self._opened = True
+            self.judge()
+        if self._done:
+            return
+        due_ns = self._stereo_due_ns or frame_set.t_ns
+        if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns:
+            self._sample(frame_set)
+        if not self._moving and _moves(tracked):
+            self._moving, self._steps = True, []
+        if self._before and (self._moving or len(self._steps) < _STILL_STEPS):
+            self._steps.append(measure_step(self._rig, self._before, tracked))
+        self._before = tracked
+        if self._moving and len(self._steps) >= self._wanted_steps:
+            self._warn(self._of_calibration())
+            self._done = True
+
+    def judge(self) -> None:
+        """Bring the `warnings` up to date, as at the end of a recording."""
+        self._warn(self._of_streams() if self._done else self.findings())
+
+    def findings(self) -> list[Finding]:
+        """The result of every check, on what has been seen so far."""
+        return [*self._of_streams(), *self._of_calibration()]
+
+    def _sample(self, frame_set: FrameSet) -> None:
+        """A set that lacks a camera is used only once a whole one is overdue."""
+        self._stereo_due_ns = self._stereo_due_ns or frame_set.t_ns
+        overdue = frame_set.t_ns > self._stereo_due_ns + _STEREO_EVERY_NS / 2
+        if overdue or all(image is not None for image in frame_set.images):
+            self._stereo.add(frame_set)
+            self._stereo_due_ns = frame_set.t_ns + _STEREO_EVERY_NS
+
+    def _of_streams(self) -> Iterator[Finding]:
+        if len(stamps := self.streams.stamps):
+            yield from self.streams.findings()
+            yield from timing.check_imu(np.unique(self._imu_ns), stamps) if self._imu_ns else ()
+
+    def _of_calibration(self) -> Iterator[Finding]:
+        yield from self._stereo.findings()
+        yield from check_mounts(self._rig, self._steps, self._moving)
+        if self._rig.imu:
+            yield from check_imu(self._rig.imu, self._config.imu, list(self._samples), self._steps)
+
+    def _warn(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            if finding.is_problem:
+                self._problems.setdefault((finding.check, finding.where), str(finding))
+
+
+def inspect(
+    measurements: Iterable[Measurement], rig: Rig | None, config: Config | None = None
+) -> list[Finding]:
+    """Track all the measurements, and check them. Without a rig, only the images are checked."""
+    config = config or Config()
+    if rig is None:
+        streams = Streams(None)
+        for frame in measurements:
+            if isinstance(frame, Frame):
+                streams.add(frame)
+        return [*streams.findings(), Subject("Stereo", "rig").note("not checked: no calibration")]
+    inspector = Inspector(rig, config, steps=MAX_STAMPS)
+    assembler, tracker = Assembler(rig, config.capture), Tracker(rig, config)
+    for measurement in measurements:
+        inspector.add(measurement)
+        if isinstance(measurement, Frame) and inspector.streams.fits(measurement):
+            for frame_set in assembler.add(measurement):
+                inspector.see(frame_set, tracker.track(frame_set))
+    for frame_set in assembler.flush():
+        inspector.see(frame_set, tracker.track(frame_set))
+    return inspector.findings()
+
+
+def _moves(tracked: TrackedSet) -> bool:
+    flow = np.linalg.norm(tracked.tracks.flow, axis=1)
+    return bool(len(flow)) and bool(np.mean(flow > _MOVING_PX) > 0.25)

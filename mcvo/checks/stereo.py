@@ -1,0 +1,197 @@
+"""Whether each pair's calibration fits its images, and if not, which mistake would explain that."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from mcvo.arrays import Floats, Pose
+from mcvo.checks.findings import Finding, Subject, Verdict
+from mcvo.checks.matching import Matches, Picture, match
+from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
+from mcvo.geometry.rays import unit
+from mcvo.measurements import FrameSet
+from mcvo.rig import Camera, Rig
+
+MAX_ERROR_PX = 0.8
+"""Of the median epipolar error. Tracking refuses matches at about twice this."""
+_MIN_MATCHES = 25
+"""For each frame set."""
+_MAX_BEHIND = 0.2
+_CLEAR_PARALLAX_PX = 1.5
+_MAX_BASELINE = 5.0
+_AS_GOOD = 1.25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well matches agree with two lenses and the transform between them."""
+
+    error_px: float
+    """The median distance from the epipolar curve."""
+    behind: float
+    """The share of matches whose rays clearly part, and so meet behind the cameras."""
+
+    @property
+    def is_good(self) -> bool:
+        """Whether stereo would work."""
+        return self.error_px <= MAX_ERROR_PX and self.behind <= _MAX_BEHIND
+
+
+@dataclass(frozen=True)
+class _Rays:
+    """Matches, as two cameras would see them."""
+
+    first: Floats
+    second: Floats
+    pixel_angle: float
+
+    @classmethod
+    def of(cls, matches: Matches, first: Camera, second: Camera) -> "_Rays":
+        (a, a_valid), (b, b_valid) = (
+            first.unproject(matches.first),
+            second.unproject(matches.second),
+        )
+        both = a_valid & b_valid
+        # A pixel of a large image is finer than any calibration, so count those that tracking needs.
+        coarser = max((second.width * second.height / 1e6) ** 0.5, 1)
+        return cls(a[both], b[both], second.pixel_angle * coarser)
+
+    def misses(self, T_second_first: Pose) -> tuple[Floats, Floats]:
+        """In pixels, each match's offset across its epipolar curve and its parallax along it."""
+        turned = self.first @ T_second_first[:3, :3].T
+        across = unit(np.cross(turned, T_second_first[:3, 3]) + 1e-12)
+        axes = np.array([across, np.cross(across, turned)])
+        miss, parallax = np.einsum("kni,ni->kn", axes, self.second) / self.pixel_angle
+        return miss, parallax
+
+    def fit(self, T_second_first: Pose) -> Fit:
+        if not len(self.first):
+            return Fit(np.inf, 0.0)
+        miss, parallax = self.misses(T_second_first)
+        return Fit(float(np.median(np.abs(miss))), float(np.mean(parallax < -_CLEAR_PARALLAX_PX)))
+
+    def best_turn(self, T_second_first: Pose) -> Pose:
+        """The turn of the second camera that leaves the least epipolar error."""
+        turn = np.zeros(3)
+        for scale in (10.0, 0.5):
+            turn = least_squares(
+                lambda v: np.append(self.misses(pose(rotation_exp(v)) @ T_second_first)[0], 20 * v),
+                turn, loss="cauchy", f_scale=scale, max_nfev=15,
+            ).x  # fmt: skip
+        return pose(rotation_exp(turn))
+
+
+class StereoCheck:
+    """Collects a few frame sets, and judges the rig's pairs by them."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._pairs = [(pair.first, pair.second) for pair in rig.pairs]
+        self._sets: list[list[Picture | None]] = []
+        self._matches: dict[tuple[int, int, int], Matches] = {}
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def add(self, frame_set: FrameSet) -> None:
+        """Take a frame set."""
+        views = zip(frame_set.images, self._rig.cameras, strict=True)
+        self._sets.append([None if i is None else Picture.of(i, c.mask) for i, c in views])
+
+    def findings(self) -> Iterator[Finding]:
+        """A finding for each pair, and for cameras that look like a pair but are none in the rig."""
+        sound = set[int]()
+        for first, second in self._pairs:
+            yield (finding := self._judge(first, second))
+            sound |= {first, second} if finding.verdict is Verdict.OK else set()
+        doubtful = sorted(set(range(len(self._rig.cameras))) - sound)
+        for first, second in combinations(doubtful, 2):
+            if (first, second) not in self._pairs:
+                yield from self._hidden_pair(first, second)
+        if not self._pairs:
+            yield Subject("Stereo", "rig").problem(
+                "the calibration has no two cameras that share a view; see `mcvo rig show`"
+            )
+
+    def _judge(self, first: int, second: int) -> Finding:
+        a, b = self._rig.cameras[first], self._rig.cameras[second]
+        subject, T = self._subject(first, second), _between(a, b)
+        if distance(T) > _MAX_BASELINE:
+            return subject.problem(f"the baseline is {distance(T):.0f} m; give it in metres")
+        matches = self._matched(first, second)
+        if matches is None:
+            return subject.note("not checked: the images have too little in common")
+        rays = _Rays.of(matches, a, b)
+        fit = rays.fit(T)
+        text = f"epipolar error {fit.error_px:.2f} px in {len(matches)} matches"
+        if fit.is_good:
+            return subject.ok(text)
+        if fit.behind > _MAX_BEHIND:
+            text += f", {fit.behind:.0%} of them behind the cameras"
+        return subject.problem(f"{text}: {self._mistake(first, second, matches) or _cure(rays, T)}")
+
+    def _hidden_pair(self, first: int, second: int) -> Iterator[Finding]:
+        matches = self._matched(first, second)
+        if matches is None:
+            return
+        a, b = self._rig.cameras[first], self._rig.cameras[second]
+        subject, fit = self._subject(first, second), _Rays.of(matches, a, b).fit(_between(a, b))
+        text = "they show the same scene, though not by the calibration"
+        if not fit.is_good and (mistake := self._mistake(first, second, matches)):
+            yield subject.problem(f"{text}: {mistake}")
+        elif fit.error_px > 10 * MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
+            yield subject.problem(f"{text}; check their extrinsics with `mcvo rig show`")
+
+    def _mistake(self, first: int, second: int, matches: Matches) -> str | None:
+        """The usual mistakes that would fit the matches, as far as they can be told apart."""
+        cameras = self._rig.cameras
+        a, b = cameras[first], cameras[second]
+        rays, T = _Rays.of(matches, a, b), _between(a, b)
+        fits = {
+            "the transform between them is inverted (T_cn_cnm1 maps the earlier camera to the "
+            "later)": rays.fit(inverse(T))
+        }
+        if self._rig.imu:
+            text = "their extrinsics are inverted (T_cam_imu maps the IMU to the camera)"
+            fits[text] = rays.fit(b.T_body_cam @ inverse(a.T_body_cam))
+        for one, other in [*self._pairs, *(pair[::-1] for pair in self._pairs)]:
+            c, d = cameras[one], cameras[other]
+            text = f"the cameras are swapped: these are the images of {c.name} and {d.name}"
+            fits[text] = _Rays.of(matches, c, d).fit(_between(c, d))
+        good = {text: fit.error_px for text, fit in fits.items() if fit.is_good}
+        best = sorted(good, key=good.__getitem__)
+        return ", or ".join(t for t in best[:2] if good[t] <= _AS_GOOD * good[best[0]]) or None
+
+    def _matched(self, first: int, second: int) -> Matches | None:
+        """The matches of all sets, if they are enough."""
+        found = []
+        for index, pictures in enumerate(self._sets):
+            if (a := pictures[first]) and (b := pictures[second]):
+                if (index, first, second) not in self._matches:
+                    self._matches[index, first, second] = match(a, b)
+                found.append(self._matches[index, first, second])
+        rich: Sequence[Matches] = [matches for matches in found if len(matches) >= _MIN_MATCHES]
+        return Matches.concatenate(rich) if rich else None
+
+    def _subject(self, first: int, second: int) -> Subject:
+        return Subject("Stereo", "+".join(self._rig.cameras[c].name for c in (first, second)))
+
+
+def _between(first: Camera, second: Camera) -> Pose:
+    return inverse(second.T_body_cam) @ first.T_body_cam
+
+
+def _cure(rays: _Rays, T: Pose) -> str:
+    turn = rays.best_turn(T)
+    if (fit := rays.fit(turn @ T)).error_px <= MAX_ERROR_PX / 2 and fit.is_good:
+        return (
+            f"one camera is turned by {np.degrees(angle(turn)):.1f} degrees from its calibration; "
+            "run `mcvo calibrate rig`"
+        )
+    return (
+        "the calibration does not fit these images; check the lens model, the intrinsics and the "
+        "order of the cameras, and that both expose at the same moment"
+    )

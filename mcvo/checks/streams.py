@@ -1,0 +1,78 @@
+"""What can be checked without a calibration: stamps, image sizes and exposure."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints
+from mcvo.checks import timing
+from mcvo.checks.exposure import check_exposure, levels
+from mcvo.checks.findings import Finding, Subject
+from mcvo.measurements import Frame
+from mcvo.rig import Camera, Rig
+
+MAX_STAMPS = 100_000
+_EXPOSURE_EVERY = 5
+_EXPOSURE_SAMPLES = 9
+
+
+class Streams:
+    """Keeps the stamps of each camera's images, and a little about the first of them."""
+
+    def __init__(self, rig: Rig | None) -> None:
+        self._cameras = dict(enumerate(rig.cameras)) if rig else {}
+        self._stamps: dict[int, list[int]] = defaultdict(list, {c: [] for c in self._cameras})
+        self._levels: dict[int, list[Floats]] = defaultdict(list)
+        self._sizes: dict[int, tuple[int, ...]] = {}
+
+    @property
+    def stamps(self) -> Ints:
+        """Those of the camera that sent most."""
+        return np.array(max(self._stamps.values(), key=len, default=[]), np.int64)
+
+    def add(self, frame: Frame) -> None:
+        """Take an image."""
+        camera, stamps = self._cameras.get(frame.camera), self._stamps[frame.camera]
+        if (
+            len(stamps) % _EXPOSURE_EVERY == 0
+            and len(self._levels[frame.camera]) < _EXPOSURE_SAMPLES
+        ):
+            self._levels[frame.camera].append(levels(frame.image, camera.mask if camera else None))
+        if len(stamps) < MAX_STAMPS:
+            stamps.append(frame.t_ns + (camera.time_shift_ns if camera else 0))
+        if frame.camera not in self._sizes or not self.fits(frame):
+            self._sizes[frame.camera] = frame.image.shape[::-1]
+
+    def fits(self, frame: Frame) -> bool:
+        """Whether an image has the size of its calibration."""
+        camera = self._cameras.get(frame.camera)
+        return camera is None or frame.image.shape == (camera.height, camera.width)
+
+    def findings(self) -> Iterator[Finding]:
+        """Of each camera."""
+        names = {
+            c: self._cameras[c].name if self._cameras else f"cam{c}" for c in sorted(self._stamps)
+        }
+        stamps = {name: np.unique(np.array(self._stamps[c], np.int64)) for c, name in names.items()}
+        yield from timing.check_cameras(stamps) if stamps else ()
+        for index, (width, height) in sorted(self._sizes.items()):
+            yield _size(
+                Subject("Image size", names[index]), width, height, self._cameras.get(index)
+            )
+        for index, samples in sorted(self._levels.items()):
+            yield check_exposure(names[index], samples)
+
+
+def _size(subject: Subject, width: int, height: int, camera: Camera | None) -> Finding:
+    if camera is None or (width, height) == (camera.width, camera.height):
+        return subject.ok(f"{width} x {height}")
+    text = f"the images are {width} x {height}, the calibration is for {camera.width} x {camera.height}"
+    if (height, width) == (camera.width, camera.height):
+        return subject.problem(f"{text}; the resolution is written as width, then height")
+    if abs(width / camera.width - height / camera.height) < 0.005:
+        return subject.problem(
+            f"{text}; if they were scaled or binned, multiply the resolution, the focal lengths and "
+            f"the centre by {width / camera.width:.4g}"
+        )
+    return subject.problem(f"{text}; use the calibration of this camera in this mode")
