@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +37,9 @@ class Geotag:
 
 
 def read_exposures(path: Path) -> dict[str, int]:
-    """Each picture's time, from rows of a name and a time in either order, under any header."""
+    """Each picture's time, from rows that start with a name and a time, in either order."""
     exposures: dict[str, int] = {}
-    for index, row in enumerate(read_rows(path)):
-        if index == 0 and not any(re.search(r"\d{3}|\d\.\d", cell) for cell in row.cells):
-            continue
+    for row in dropwhile(_is_heading, read_rows(path)):
         name, t_ns = _exposure(row)
         if exposures.setdefault(name, t_ns) != t_ns:
             raise row.error(f"{name!r:.60} has another time further up; keep one")
@@ -106,11 +105,19 @@ def geotags_text(tags: list[Geotag], frame: Origin | str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _is_heading(row: Row) -> bool:
+    cells = row.cells[:2]
+    has_picture = any(re.search(r"\.(jpe?g|tiff?|png|dng)$", cell, re.I) for cell in cells)
+    return not has_picture and (len(cells) < 2 or all(parse_number(c) is None for c in cells))
+
+
 def _exposure(row: Row) -> tuple[str, int]:
-    cells = [cell for cell in row.cells if cell]
+    cells = [cell for cell in row.cells if cell][:2]
     times = [cell for cell in cells if parse_number(cell) is not None]
     if len(cells) != 2 or len(times) != 1:
-        raise row.error("expected a picture's name and its time, with a point as the decimal mark")
+        raise row.error(
+            f"{cells!r:.90} is not a picture's name and a time with a point as the decimal mark"
+        )
     name = cells[1 - cells.index(times[0])]
     if re.search(r"\s", name) or name[0] in "=+-@":
         raise row.error(
