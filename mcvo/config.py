@@ -129,6 +129,14 @@ class LoopsConfig(_Group):
     """How places are recognized."""
 
     enabled: bool = _setting(True, "Close loops and relocalize.")
+    map: str = _setting("", "The map.npz of an earlier run, or its folder, to localize in.")
+    refine: bool = _setting(
+        False, "End with a bundle adjustment of the whole flight, and keep all rays for it."
+    )
+    min_points: int = _setting(25, "The fewest agreeing scene points that make a loop.", 10, 400)
+    min_gap: int = _setting(30, "The fewest keyframes that a loop spans.", 5, 10000)
+    every: int = _setting(4, "Keyframes from one loop to the search for the next.", 1, 1000)
+    max_places: int = _setting(2000, "Places kept for recognition, at most.", 10, 50000)
 
 
 class RosConfig(_Group):

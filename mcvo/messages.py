@@ -1,11 +1,12 @@
 """What the stages pass to each other. Each message stands alone, so that any may be lost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, Table
+from mcvo.arrays import Bools, Bytes, Floats, Ints, Pose, Table
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.result import State
@@ -13,6 +14,7 @@ from mcvo.rig import Rig
 
 NO_KEYFRAME = -(2**62)
 """In place of a keyframe's time, before there is one."""
+DESCRIPTOR_BYTES = 32
 
 
 def _no_ids() -> Ints:
@@ -32,12 +34,23 @@ class Tracks(Table):
     """(N, 3) In the camera's frame."""
     covariance: Floats
     """(N, 2, 2) In the ray's tangent plane."""
+    descriptors: Bytes = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
+    """(N, 32) How each looks, or zeros. Without them the shape is (N, 0), and no loop closes."""
+
+    def __post_init__(self) -> None:
+        if len(self.descriptors) != len(self.ids):
+            object.__setattr__(self, "descriptors", np.zeros((len(self.ids), 0), np.uint8))
 
     @classmethod
     def empty(cls) -> Self:
         """No tracks."""
-        shapes = ((0, 2), (0, 2), (0, 3), (0, 2, 2))
-        return cls(_no_ids(), _no_ids(), *map(np.zeros, shapes))
+        pixels, flow, rays, covariance = map(np.zeros, ((0, 2), (0, 2), (0, 3), (0, 2, 2)))
+        return cls(_no_ids(), _no_ids(), pixels, flow, rays, covariance)
+
+    @classmethod
+    def concatenate(cls, tables: Sequence[Self]) -> Self:
+        """The rows of one or more tables. One without rows need not have descriptors."""
+        return super().concatenate([table for table in tables if len(table)] or tables[:1])
 
     def observations(self, rig: Rig, view: int = 0) -> Observations:
         """As rays of the whole rig, in the same order."""

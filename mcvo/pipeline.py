@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from mcvo.config import Config
 from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
 from mcvo.messages import Estimate, TrackedSet
 from mcvo.resection import Resection
-from mcvo.result import Result, Snapshot
+from mcvo.result import Result, SavedMap, Snapshot
 from mcvo.rig import Rig
 from mcvo.tracking import Tracker
 from mcvo.warmup import warm_up
@@ -25,15 +25,19 @@ _SNAPSHOTS = 3
 class Pipeline:
     """Feed it measurements in the order of their arrival. The same input gives the same output."""
 
-    def __init__(self, rig: Rig, config: Config | None = None) -> None:
+    def __init__(
+        self, rig: Rig, config: Config | None = None, saved: SavedMap | None = None
+    ) -> None:
         self._config = config = config or Config()
         self._capture = Assembler(rig, config.capture)
         self._tracker = Tracker(rig, config)
         self._resection = Resection(rig, config)
-        self._backend = Backend(rig, config)
+        self._backend = Backend(rig, config, saved)
         self._cpu_ms: dict[str, list[float]] = defaultdict(list)
         self._snapshots: list[Snapshot] = []
         self._sets, self._snapshot_every = 0, 1
+        self.onlookers: list[Callable[[FrameSet, TrackedSet], None]] = []
+        """Each is shown every frame set with its tracks."""
         warm_up()
 
     def add(self, measurement: Measurement | TrackedSet) -> list[Estimate]:
@@ -64,7 +68,8 @@ class Pipeline:
     def _process(self, frame_set: FrameSet) -> Estimate:
         with self._timed("tracking"):
             tracked = self._tracker.track(frame_set)
-        self._keep_snapshot(frame_set, tracked)
+        for look in (self._keep_snapshot, *self.onlookers):
+            look(frame_set, tracked)
         return self._estimate(tracked)
 
     def _estimate(self, tracked: TrackedSet) -> Estimate:

@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints
+from mcvo.arrays import Bools, Bytes, Floats, Ints
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import FrameSet
 
@@ -45,6 +45,24 @@ class GnssLog:
 
 
 @dataclass(frozen=True)
+class SavedMap:
+    """K places with P scene points in all, in which a later flight can find itself."""
+
+    poses: Floats
+    """(K, 4, 4) `T_map_place`."""
+    covariances: Floats
+    counts: Ints
+    """(K,) How many of the points, in their order, each place has."""
+    points: Floats
+    """(P, 4) Homogeneous, in their place's frame."""
+    spreads: Floats
+    """(P, 4, 3) Roots of their covariances."""
+    descriptors: Bytes
+    georeferenced: bool = False
+    origin: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
 class Result:
     """All poses are `T_map_body`; covariances follow `mcvo.geometry.poses`."""
 
@@ -60,6 +78,9 @@ class Result:
     """(P, 4) Homogeneous scene points; w = 0 is a direction."""
     loops: tuple[tuple[int, int], ...] = ()
     """The loop closures, as pairs of indices into `keyframes`."""
+    map: SavedMap | None = None
+    localized_ns: int | None = None
+    """The time from which the online poses are in the frame of a saved map, if they ever are."""
     gnss: GnssLog = field(default_factory=GnssLog)
     georeferenced: bool = False
     """Whether GNSS has placed the smoothed poses."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.arrays import Floats, Ints
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import unit
 
@@ -15,27 +15,36 @@ class Cloud:
     """Past `MAX_POINTS`, every other point is dropped, old and new alike."""
 
     def __init__(self) -> None:
-        self._batches: list[tuple[int, Floats]] = []
+        self._batches: list[tuple[int, Ints, Floats]] = []
         self._count, self._stride = 0, 1
 
     def add(self, keyframe: int, points: ScenePoints) -> None:
         """Keep points that are given in a keyframe's body frame."""
-        X = displayable(points)[:: self._stride].astype(np.float32)
-        self._batches.append((keyframe, X))
+        ids, X = _displayable(points)
+        ids, X = ids[:: self._stride], X[:: self._stride]
+        self._batches.append((keyframe, ids.copy(), X.astype(np.float32)))
         self._count += len(X)
         if self._count > MAX_POINTS:
-            self._batches = [(keyframe, X[1::2].copy()) for keyframe, X in self._batches]
-            self._count, self._stride = sum(len(X) for _, X in self._batches), 2 * self._stride
+            self._batches = [(k, ids[1::2].copy(), X[1::2].copy()) for k, ids, X in self._batches]
+            self._count, self._stride = sum(len(X) for *_, X in self._batches), 2 * self._stride
 
-    def in_map(self, poses: Floats) -> Floats:
-        """All points (P, 4), given each keyframe's `T_map_body`."""
-        moved = [X @ poses[keyframe].T for keyframe, X in self._batches]
-        return unit(np.concatenate([np.zeros((0, 4)), *moved]))
+    def in_map(self, poses: Floats, live: ScenePoints, duplicates: Ints) -> Floats:
+        """All points (P, 4), given each keyframe's `T_map_body` and the points of the last.
+
+        Of `duplicates` (M, 2), which are new and old ids, the old point stands for both.
+        """
+        if not len(poses):
+            return np.zeros((0, 4))
+        batches = [*self._batches, (-1, *_displayable(live))]
+        ids = np.concatenate([ids for _, ids, _ in batches])
+        moved = np.concatenate([X @ poses[keyframe].T for keyframe, _, X in batches])
+        return unit(moved[~np.isin(ids, duplicates[np.isin(duplicates[:, 1], ids), 0])])
 
 
-def displayable(points: ScenePoints) -> Floats:
-    """The points (P, 4) whose range is known, and as directions those known to be far."""
+def _displayable(points: ScenePoints) -> tuple[Ints, Floats]:
+    """The ids of the points whose range is known or that are known to be far, and their X."""
     rho, sigma = points.inverse_distances(np.zeros(3))
     ranged = sigma < _RANGE_PRECISION * rho
     far = ~ranged & (rho + 2 * sigma < 1 / _FAR_M)
-    return np.concatenate([points.X[ranged], unit(points.X[far] * [1, 1, 1, 0])])
+    X = np.concatenate([points.X[ranged], unit(points.X[far] * [1, 1, 1, 0])])
+    return np.concatenate([points.ids[ranged], points.ids[far]]), X

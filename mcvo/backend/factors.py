@@ -10,20 +10,25 @@ from scipy.linalg import lapack, solve_triangular
 from mcvo.arrays import Floats, Ints, Pose
 from mcvo.backend.smoother import Factor
 
+_CAUCHY_SIGMAS = 3.0
 
-def gaussian(covariance: Floats) -> Any:
+
+def gaussian(covariance: Floats, robust: bool = False) -> Any:
     """A noise model. gtsam's test for a simpler one would take small correlations for none."""
-    return gtsam.noiseModel.Gaussian.Covariance(covariance, False)
+    noise = gtsam.noiseModel.Gaussian.Covariance(covariance, False)
+    if robust:
+        return gtsam.noiseModel.Robust(gtsam.noiseModel.mEstimator.Cauchy(_CAUCHY_SIGMAS), noise)
+    return noise
 
 
-def pose_prior(keyframe: int, T: Pose, covariance: Floats) -> Factor:
+def pose_prior(keyframe: int, T: Pose, covariance: Floats, robust: bool = False) -> Factor:
     """An observation of one pose."""
-    return gtsam.PriorFactorPose3(X(keyframe), gtsam.Pose3(T), gaussian(covariance))
+    return gtsam.PriorFactorPose3(X(keyframe), gtsam.Pose3(T), gaussian(covariance, robust))
 
 
-def between(a: int, b: int, T_a_b: Pose, covariance: Floats) -> Factor:
+def between(a: int, b: int, T_a_b: Pose, covariance: Floats, robust: bool = False) -> Factor:
     """An observation of one pose relative to another."""
-    return gtsam.BetweenFactorPose3(X(a), X(b), gtsam.Pose3(T_a_b), gaussian(covariance))
+    return gtsam.BetweenFactorPose3(X(a), X(b), gtsam.Pose3(T_a_b), gaussian(covariance, robust))
 
 
 def down(keyframe: int, direction: Floats, sigma: float) -> Factor:

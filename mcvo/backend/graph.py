@@ -4,7 +4,8 @@ GNSS and loops act here. In flight only the latest `window` keyframes can move, 
 work per keyframe. All factors are kept, so that `relax` can move every keyframe.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 
 import gtsam
 import numpy as np
@@ -12,12 +13,24 @@ from gtsam.symbol_shorthand import X
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
-from mcvo.backend.smoother import Factor, Smoother, SolveError, graph_of, poses_of
-from mcvo.geometry.poses import carry_covariance, inverse
+from mcvo.backend.smoother import Factor, Smoother, SolveError, graph_of, poses_of, values_of
+from mcvo.geometry.poses import adjoint, inverse
 
 _FIXED = 1e-10 * np.eye(6)
 _FREE = np.diag(np.repeat([1.0, 1e3**2], 3))
 _LINK_FLOOR = 1e-12 * np.eye(6)
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A measured pose of one keyframe in an older one."""
+
+    old: int
+    new: int
+    T_old_new: Pose
+    covariance: Floats
+    pinned_covariance: Floats
+    """The one to use while the old keyframe counts as fixed."""
 
 
 class PoseGraph:
@@ -36,6 +49,7 @@ class PoseGraph:
             "QR"
         )  # Links across a loss of tracking are too weak for Cholesky.
         self._datum = _FIXED
+        self._ties: dict[Hashable, Tie] = {}
         self.slack = 1.0
         """A factor on the covariance of the links that are made or refined from now on."""
 
@@ -68,17 +82,17 @@ class PoseGraph:
         if min(factor.keys()) >= X(self.first_free):
             self._smoother.put(name, factor)
 
-    def tie(self, name: Hashable, old: int, new: int, T_old_new: Pose, covariance: Floats) -> None:
-        """Observe one keyframe from an older one, which counts as fixed if it cannot move."""
-        self.put(name, factors.between(old, new, T_old_new, covariance))
-        if old < self.first_free <= new:
-            self._smoother.put(
-                name, factors.pose_prior(new, self.poses[old] @ T_old_new, covariance)
-            )
+    def tie(self, name: Hashable, tie: Tie) -> None:
+        """Observe one keyframe from an older one, which counts as fixed once it cannot move."""
+        self.put(name, factors.between(tie.old, tie.new, tie.T_old_new, tie.covariance))
+        self._ties[name] = tie
+        if tie.old < self.first_free <= tie.new:
+            self._pin(name, tie)
 
     def drop(self, name: Hashable) -> None:
         """Remove a factor."""
         self.factors.pop(name, None)
+        self._ties.pop(name, None)
         self._smoother.drop(name)
 
     def update(self, steps: int = 1) -> None:
@@ -99,11 +113,7 @@ class PoseGraph:
 
     def relax(self) -> None:
         """Solve for all keyframes at once. This takes time in proportion to the whole flight."""
-        params = gtsam.LevenbergMarquardtParams()
-        params.setMaxIterations(30)
-        graph = graph_of(self.factors.values())
-        values = gtsam.LevenbergMarquardtOptimizer(graph, self.values(), params).optimize()
-        self.poses, self.first_free = poses_of(values), 0
+        self.poses, self.first_free = self.solve(self.factors.values()), 0
         self._smoother = Smoother("QR")
         for keyframe, T in enumerate(self.poses):
             self._smoother.insert(X(keyframe), gtsam.Pose3(T))
@@ -111,26 +121,34 @@ class PoseGraph:
             self._smoother.put(name, factor)
         self._smoother.update()
 
-    def values(self) -> gtsam.Values:
-        """All poses, as gtsam holds them."""
-        values = gtsam.Values()
-        for keyframe, T in enumerate(self.poses):
-            values.insert(X(keyframe), gtsam.Pose3(T))
-        return values
+    def solve(self, chosen: Iterable[Factor]) -> Floats:
+        """The poses that these factors would give. The graph stays as it is."""
+        params = gtsam.LevenbergMarquardtParams()
+        params.setMaxIterations(30)
+        optimizer = gtsam.LevenbergMarquardtOptimizer(
+            graph_of(chosen), values_of(self.poses), params
+        )
+        return poses_of(optimizer.optimize())
 
     def covariance(self, keyframe: int) -> Floats:
         """Of a keyframe from `first_free` on, as of the last update."""
         return self._smoother.covariance(X(keyframe))
 
+    def relative_covariance(self, old: int, new: int) -> Floats:
+        """Of one keyframe seen from an older one, which counts as fixed if it cannot move."""
+        if old < self.first_free:
+            return self.covariance(new)
+        J = np.hstack([-adjoint(inverse(self.poses[new]) @ self.poses[old]), np.eye(6)])
+        return np.asarray(J @ self._smoother.joint_covariance(X(old), X(new)) @ J.T)
+
     def drift(self, old: int, new: int) -> Floats:
-        """The covariance of one keyframe seen from an older one, by the links alone."""
-        covariance = np.zeros((6, 6))
-        for keyframe in range(old + 1, new + 1):
-            T_keyframe_new = inverse(self.poses[keyframe]) @ self.poses[new]
-            covariance = covariance + carry_covariance(
-                self._link_covariance(keyframe), T_keyframe_new
-            )
-        return covariance
+        """The same by the links alone. This takes time in proportion to their number."""
+        T = inverse(self.poses[new]) @ self.poses[old + 1 : new + 1]
+        A = np.zeros((len(T), 6, 6))
+        A[:, :3, :3] = A[:, 3:, 3:] = T[:, :3, :3]
+        A[:, 3:, :3] = np.cross(T[:, :3, 3:], T[:, :3, :3], axis=1)
+        carried = A @ np.array(self.link_covariances[old + 1 : new + 1]) @ np.swapaxes(A, 1, 2)
+        return np.asarray(self.slack * carried.sum(axis=0))
 
     def _link_covariance(self, keyframe: int) -> Floats:
         return self.slack * self.link_covariances[keyframe]
@@ -140,6 +158,14 @@ class PoseGraph:
         self.poses = np.concatenate([self.poses, T[None]])
         self.link_covariances.append(covariance)
 
+    def _pin(self, name: Hashable, tie: Tie) -> None:
+        T = self.poses[tie.old] @ tie.T_old_new
+        self._smoother.put(name, factors.pose_prior(tie.new, T, tie.pinned_covariance))
+
     def _freeze(self, before: int) -> None:
+        """Ties are pinned first, as marginalizing them would couple all their keyframes."""
+        for name, tie in self._ties.items():
+            if self.first_free <= tie.old < before <= tie.new:
+                self._pin(name, tie)
         self._smoother.marginalize(map(X, range(self.first_free, before)))
         self.first_free = before

@@ -6,6 +6,7 @@ from typing import Any
 
 import gtsam
 import numpy as np
+from gtsam.symbol_shorthand import X
 
 from mcvo.arrays import Floats
 
@@ -95,6 +96,10 @@ class Smoother:
         """The marginal covariance of a variable, as of the last update."""
         return np.asarray(self._isam.marginalCovariance(key))
 
+    def joint_covariance(self, first: int, second: int) -> Floats:
+        """The same for two variables together."""
+        return np.asarray(self._isam.jointMarginalCovariance([first, second]).fullMatrix())
+
     def poses(self) -> Floats:
         """All pose variables by rising key, (K, 4, 4)."""
         return poses_of(self.values)
@@ -112,6 +117,14 @@ def graph_of(factors: Iterable[Factor]) -> Any:
     for factor in factors:
         graph.add(factor)
     return graph
+
+
+def values_of(poses: Floats) -> Any:
+    """The poses (K, 4, 4) of the keyframes from 0 on, as `gtsam.Values`."""
+    values = gtsam.Values()
+    for keyframe, T in enumerate(poses):
+        values.insert(X(keyframe), gtsam.Pose3(T))
+    return values
 
 
 def poses_of(values: Any) -> Floats:

@@ -6,40 +6,47 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
-from mcvo.backend.cloud import Cloud, displayable
+from mcvo.backend.atlas import Atlas
+from mcvo.backend.cloud import Cloud
 from mcvo.backend.gnss import Georeference
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.backend.levelling import Levelling, about
+from mcvo.backend.refinement import Refinement
 from mcvo.backend.smoother import SolveError
 from mcvo.backend.window import Solved, Window
 from mcvo.config import Config
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
-from mcvo.geometry.rays import unit
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Keyframe, MapUpdate
-from mcvo.result import Result
+from mcvo.result import Result, SavedMap
 from mcvo.rig import Rig
 
 
 class Backend:
     """Heng's double window: a `Window` of recent keyframes feeds a `PoseGraph` of all."""
 
-    def __init__(self, rig: Rig, config: Config) -> None:
+    def __init__(self, rig: Rig, config: Config, saved: SavedMap | None = None) -> None:
         self._rig, self._config = rig, config
         self._samples = ImuBuffer()
         self._window: Window | None = None
         self._graph = PoseGraph(config.backend.graph_window)
         self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
         self._gnss = Georeference(rig, config.gnss, self._graph, self._history)
+        self._atlas = Atlas(rig, config.loops, self._graph, saved)
+        self._refinement = Refinement(config) if config.loops.refine else None
         self._last: Keyframe | None = None
         self._T_odom_window: Pose = np.eye(4)
         self._live = ScenePoints.empty()
         self.warnings: dict[str, None] = {}
         """What went wrong so far, each once, in order."""
+        if saved and saved.origin:
+            if self._gnss.receiver.origin not in (None, saved.origin):
+                self.warnings["gnss.origin gives way to the origin of the saved map"] = None
+            self._gnss.receiver.origin = saved.origin
 
     def add_imu(self, sample: ImuSample) -> None:
         """Take an IMU sample."""
@@ -47,7 +54,10 @@ class Backend:
 
     def add_gnss(self, measurement: GnssPose | GnssFix) -> None:
         """Take a pose or a fix. It is used once the estimates around its time have come."""
-        self._gnss.add(measurement)
+        if self._atlas.shares_frame_with(measurement):
+            self._gnss.add(measurement)
+        else:
+            self.warnings["GNSS is left out, as the saved map was not placed by its kind"] = None
 
     def add(self, estimate: Estimate, keyframe: Keyframe | None) -> list[MapUpdate]:
         """`add_estimate` and `add_keyframe` for one frame set."""
@@ -76,6 +86,7 @@ class Backend:
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, solved.finished.moved(T_body_window))
         self._live, self._last = solved.live.moved(T_body_window), keyframe
+        self._close_loops(keyframe)
         self._follow_gnss()
         return replace(
             self._update(keyframe, window), points=self._live, blacklist=solved.blacklist
@@ -87,32 +98,57 @@ class Backend:
 
     def points(self) -> Floats:
         """The homogeneous scene points (P, 4) in the map frame, as they stand."""
-        live = (
-            unit(displayable(self._live) @ self._graph.poses[-1].T) if self._last else self._live.X
-        )
-        return np.concatenate([self._cloud.in_map(self._graph.poses), live])
+        return self._points(self._graph.poses)
+
+    def loops(self) -> tuple[tuple[int, int], ...]:
+        """The loop closures as they stand, as pairs of indices into `keyframes`."""
+        return self._atlas.loops()
 
     def result(self) -> Result:
         """Smooth the whole flight. The backend can go on afterwards."""
-        self._gnss.finish()
-        if self._levelling.keyframes and not self._gnss.aligned:
-            self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
-        elif self._last:
-            self._graph.relax()
+        poses, aligned = self._settle(), self._gnss.aligned
         placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
         covariances = np.array([self._graph.covariance(k) for k in range(len(self._graph))])
         return Result(
             *self._history.online(),
-            *self._history.smoothed(self._graph.poses, covariances),
+            *self._history.smoothed(poses, covariances),
             tuple(estimate.state for estimate in self._history.estimates),
-            self.keyframes(),
-            self.points(),
+            replace(self.keyframes(), poses=poses),
+            self._points(poses),
+            self.loops(),
+            map=self._atlas.to_save(poses, covariances, aligned, self._gnss.in_use, self._origin),
+            localized_ns=self._atlas.localized_ns,
             gnss=self._gnss.log(),
-            georeferenced=self._gnss.aligned,
+            georeferenced=aligned,
             georeferenced_ns=next(placed, None),
             origin=self._origin,
-            warnings=tuple(self.warnings | self._gnss.receiver.warnings),
+            warnings=tuple(
+                self.warnings
+                | self._gnss.receiver.warnings
+                | self._atlas.warnings(self._gnss.in_use)
+            ),
         )
+
+    def _settle(self) -> Floats:
+        """The keyframes' final poses."""
+        self._gnss.finish()
+        if not self._last:
+            return self._graph.poses.copy()
+        self._graph.relax()
+        self._atlas.closures.review()
+        if self._levelling.keyframes and not self._is_placed:
+            self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
+        if self._refinement:
+            return self._refinement.adjust(self._graph, self._atlas.closures.duplicates())
+        return self._graph.poses.copy()
+
+    def _points(self, poses: Floats) -> Floats:
+        return self._cloud.in_map(poses, self._live, self._atlas.closures.duplicates())
+
+    @property
+    def _is_placed(self) -> bool:
+        """Whether GNSS or a saved map defines the map frame."""
+        return self._gnss.aligned or self._atlas.closures.localized
 
     @property
     def _origin(self) -> tuple[float, float, float] | None:
@@ -120,7 +156,7 @@ class Backend:
 
     def _update(self, keyframe: Keyframe, window: Window) -> MapUpdate:
         covariance = self._graph.covariance(window.newest)
-        if not self._gnss.aligned:
+        if not self._is_placed:
             covariance = covariance + self._levelling.tilt_covariance(self._graph.poses)
         return MapUpdate(
             keyframe.t_ns,
@@ -128,13 +164,23 @@ class Backend:
             *self._gnss.best_guess(self._graph.poses[-1].copy(), covariance),
             self._gnss.aligned,
             self._origin,
-            doubts=self._gnss.doubts,
+            doubts=self._gnss.doubts + self._atlas.doubts,
         )
+
+    def _close_loops(self, keyframe: Keyframe) -> None:
+        graph, atlas, was_placed = self._graph, self._atlas, self._is_placed
+        atlas.add(keyframe, self._live, self._gnss.in_use)
+        if atlas.saved and self._is_placed and not was_placed:
+            if atlas.saved.georeferenced:
+                self._gnss.adopt()
+            self._history.place_latest(graph.poses, graph.covariance, self._gnss.aligned)
+        if self._refinement:
+            self._refinement.add(keyframe.tracks.observations(self._rig, len(graph) - 1))
 
     def _follow_gnss(self) -> bool:
         was_aligned, changed = self._gnss.aligned, self._gnss.observe()
         if self._gnss.aligned and not was_aligned:
-            self._history.georeference_latest(self._graph.poses, self._graph.covariance)
+            self._history.place_latest(self._graph.poses, self._graph.covariance, True)
         return changed
 
     def _extend_graph(self, keyframe: Keyframe) -> None:
@@ -174,7 +220,10 @@ class Backend:
         if self._gnss.aligned:
             # One factor only, as the newest estimate holds all that the older ones knew.
             self._graph.put("down", factors.down(*down))
-        elif (R := self._levelling.urgent_turn(self._graph.poses)) is not None:
+        elif (
+            not self._is_placed
+            and (R := self._levelling.urgent_turn(self._graph.poses)) is not None
+        ):
             self._turn_map(R, self._graph.poses[-1])
         self._T_odom_window = self._levelling.upright(self._T_odom_window @ T) @ inverse(T)
 

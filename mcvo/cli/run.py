@@ -10,6 +10,8 @@ from mcvo.errors import InputError
 _RIG = "The calibration; by default the one in or beside INPUT. May be repeated."
 _OUT = "The folder for the results; by default a new one under out/."
 _SET = "A setting of docs/settings.md, such as imu.enabled=false. May be repeated."
+_MAP = "Localize in the map.npz of an earlier run."
+_REFINE = "End with a bundle adjustment over all keyframes, loops and GNSS."
 _TRUTH = "A true trajectory: print the error, and draw it in the report."
 
 
@@ -27,6 +29,8 @@ def run(
     no_imu: Annotated[bool, Option("--no-imu", help="Leave out the IMU.")] = False,
     no_gnss: Annotated[bool, Option("--no-gnss", help="Leave out GNSS poses and fixes.")] = False,
     no_loops: Annotated[bool, Option("--no-loops", help="Close no loops.")] = False,
+    saved_map: Annotated[Path | None, Option("--map", metavar="FILE", help=_MAP)] = None,
+    refine: Annotated[bool, Option("--refine", help=_REFINE)] = False,
     pose_topic: Annotated[str | None, Option(help="The georeferenced poses to use.")] = None,
     gnss_topic: Annotated[str | None, Option(help="The NavSatFix topic to use.")] = None,
     force: Annotated[bool, Option("--force", help="Replace an earlier run in --out.")] = False,
@@ -40,7 +44,10 @@ def run(
 
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
     off = [f"{group}.enabled=false" for group, is_off in switches.items() if is_off]
-    config = load_config(config_file, [*(assignments or ()), *off])
+    config = load_config(config_file, [*(assignments or ()), *off, *["loops.refine=true"] * refine])
+    if saved_map:
+        loops = config.loops.model_copy(update={"map": str(saved_map)})
+        config = config.model_copy(update={"loops": loops})
     if (pose_topic or gnss_topic) and not config.gnss.enabled:
         raise InputError(f"GNSS is switched off, so leave out {pose_topic or gnss_topic}")
     true = read_trajectory(truth) if truth else None

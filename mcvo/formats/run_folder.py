@@ -36,7 +36,6 @@ FILES = (
     "trajectory.tum",
     "frames.csv",
     "map.ply",
-    "map.npz",
     "summary.json",
     "report.html",
 )
@@ -148,7 +147,7 @@ class RunFolder:
             path.unlink(missing_ok=True)
 
     def _present(self) -> list[str]:
-        return [name for name in FILES if (self.path / name).exists()]
+        return [name for name in (*FILES, "map.npz") if (self.path / name).exists()]
 
     def _claim(self) -> bool:
         """Of two runs that start at once, only one can create config.yaml."""

@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mcvo.messages import TrackedSet, Tracks
 from mcvo.rig import Rig
 from mcvo.tracking import stereo
 from mcvo.tracking.camera_tracker import CameraTracker
+from mcvo.tracking.descriptors import describe
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -26,6 +28,7 @@ class Tracker:
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig, self._config = rig, config.tracking
         self.cameras = [CameraTracker(camera, config.tracking) for camera in rig.cameras]
+        self._describes = config.loops.enabled
         self._imu = ImuBuffer()
         self._next_id = self._sets = 0
         # The other stages need cores too, and threads that contend for the GIL cost CPU.
@@ -98,8 +101,13 @@ class Tracker:
             target.add(stereo.match(source.features[single], source, target, self._config)[:room])
 
     def _tracks_of(self, index: int) -> Tracks:
-        f = self.cameras[index].features
-        return Tracks(f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance)
+        tracker = self.cameras[index]
+        f = tracker.features
+        tracks = Tracks(f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance)
+        if not self._describes:
+            return tracks
+        looks = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, tracker.camera.pixel_angle)
+        return replace(tracks, descriptors=looks)
 
 
 def _connected_groups(rig: Rig) -> list[list[int]]:

@@ -77,6 +77,15 @@ class Georeference:
         sigmas = np.repeat([self._rough.worst_sigma, self._rough.position_sigma], 3)
         return self._rough.T_enu_path @ T, covariance + np.diag(sigmas**2)
 
+    def adopt(self) -> None:
+        """Take the graph as placed, by GNSS or by a saved map that was."""
+        self.aligned, self._unaligned, self._rough = True, [], None
+
+    @property
+    def in_use(self) -> bool:
+        """Whether any reading has entered the graph."""
+        return self._dispute.accepted is not None
+
     def finish(self) -> None:
         """Make do with a rough heading, rather than leave the flight without a place."""
         if self._unaligned:
@@ -158,7 +167,7 @@ class Georeference:
         for observation in observations:
             self._put(observation)
         self._graph.relax()
-        self.aligned, self._unaligned, self._rough = True, [], None
+        self.adopt()
 
     def _give_in(self, observation: Observation) -> None:
         """Let the path bend between the last agreement and the disagreement, and follow GNSS."""

@@ -1,0 +1,172 @@
+"""Loops in the pose graph, where a wrong one is kept out, or found and dropped (Heng, IV-B3).
+
+A loop that fits what the graph already knows enters at once. One that does not is doubted. When
+several doubted loops agree, they get a hearing: the graph is solved with them, while the loops
+inside may give way. Whichever side has matched more scene points stays.
+"""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints, Pose
+from mcvo.backend import factors
+from mcvo.backend.graph import PoseGraph, Tie
+from mcvo.backend.smoother import Factor
+from mcvo.geometry.poses import angle, distance, inverse, log
+from mcvo.loops import SAVED, Loop
+
+_GATE = 33.0
+"""The squared error in six degrees of freedom that one true loop in 100,000 exceeds."""
+_AT_ONCE, _ON_APPEAL = 4.0**2, 20.0**2
+"""Factors on the gate. Stated covariances know nothing of flaws in the calibration."""
+_BROKEN = 100.0
+"""A loop with a larger squared error after a hearing has given way."""
+_QUORUM, _REMEMBERED = 3, 100
+_AGREEMENT = 0.25
+_LEVER_M = 10.0
+"""Turns count as the distance that they move a point so far away."""
+_LARGE_M = 2.0
+"""A larger correction is solved for the whole flight."""
+
+
+class Closures:
+    """`accepted` holds the loops that are in the graph, by their names there."""
+
+    def __init__(self, graph: PoseGraph) -> None:
+        self._graph = graph
+        self.accepted: dict[tuple[str, int], Loop] = {}
+        self.localized = False
+        """Whether a saved map has placed the graph."""
+        self._doubted = deque[tuple[int, Loop]](maxlen=_REMEMBERED)
+        self._heard: set[int] = set()
+        self._offered = 0
+
+    def offer(self, loop: Loop, gnss: bool = False) -> bool:
+        """Judge a loop to the newest keyframe, and correct the graph. Returns whether it entered.
+
+        With `gnss`, old places are as uncertain as GNSS left them, and no loop overrules it.
+        """
+        graph, self._offered = self._graph, self._offered + 1
+        if loop.old == SAVED and not (self.localized or gnss):
+            graph.move(self._correction(loop), free=True)
+            self._enter(self._offered, loop, gnss)
+            graph.relax()
+            return True
+        covariance = graph.relative_covariance(loop.old, loop.new) + loop.covariance
+        if gnss and loop.old < graph.first_free:
+            covariance = covariance + loop.old_covariance
+        if _misfit(loop, graph.poses, covariance) > _AT_ONCE * _GATE:
+            return not gnss and self._doubt(loop)
+        self._enter(self._offered, loop, gnss)
+        if _size(_miss(loop, graph.poses)) > _LARGE_M:
+            graph.relax()
+        else:
+            graph.update()
+        return True
+
+    def review(self) -> None:
+        """In a relaxed graph, drop the loops that everything else has come to contradict."""
+        if self._broken(self._graph.poses, _AT_ONCE * _GATE):
+            for name in self._broken(self._trial([]), _AT_ONCE * _GATE):
+                self._drop(name)
+            self._graph.relax()
+
+    def duplicates(self) -> Ints:
+        """The new and the old id (M, 2) of the scene points that this flight has mapped twice."""
+        own = [loop.duplicates for loop in self.accepted.values() if loop.old != SAVED]
+        return np.concatenate([np.zeros((0, 2), np.int64), *own])
+
+    def _doubt(self, loop: Loop) -> bool:
+        """A group that has lost a hearing gets the next once it has doubled."""
+        self._doubted.append((self._offered, loop))
+        T = self._graph.poses[loop.new]
+        claimed = self._correction(loop) @ T
+        reach = _AGREEMENT * _size(inverse(claimed) @ T)
+        group = {
+            number: other
+            for number, other in self._doubted
+            if _size(inverse(claimed) @ self._correction(other) @ T) < reach
+        }
+        if len(group) < max(_QUORUM, 2 * len(self._heard & group.keys())):
+            return False
+        self._heard = (self._heard & dict(self._doubted).keys()) | group.keys()
+        return self._odometry_allows(loop) and self._hear(group)
+
+    def _odometry_allows(self, loop: Loop) -> bool:
+        """However often a twin facade is seen, unbroken odometry knows that it is elsewhere."""
+        if loop.old == SAVED:
+            return True
+        covariance = self._graph.drift(loop.old, loop.new) + loop.covariance
+        return _misfit(loop, self._graph.poses, covariance) < _ON_APPEAL * _GATE
+
+    def _hear(self, group: dict[int, Loop]) -> bool:
+        poses = self._trial(list(group.values()))
+        rivals = self._broken(poses, _BROKEN)
+        against = sum(len(self.accepted[name].duplicates) for name in rivals)
+        if sum(len(loop.duplicates) for loop in group.values()) <= against:
+            return False
+        for name in rivals:
+            self._doubted.append((name[1], self._drop(name)))
+        for number, loop in group.items():
+            self._enter(number, loop, gnss=False)
+        kept = [entry for entry in self._doubted if entry[0] not in group]
+        self._doubted, self._graph.poses = deque(kept, _REMEMBERED), poses
+        self._graph.relax()
+        return True
+
+    def _trial(self, believed: list[Loop]) -> Floats:
+        """The poses if these loops hold, and the accepted ones only as long as they fit."""
+        graph = self._graph
+        firm = [factor for name, factor in graph.factors.items() if name not in self.accepted]
+        yielding = [_factor(loop, robust=True) for loop in self.accepted.values()]
+        return graph.solve([*firm, *yielding, *map(_factor, believed)])
+
+    def _broken(self, poses: Floats, limit: float) -> list[tuple[str, int]]:
+        loops = self.accepted.items()
+        return [name for name, loop in loops if _misfit(loop, poses, loop.covariance) > limit]
+
+    def _enter(self, number: int, loop: Loop, gnss: bool) -> None:
+        name = "loop", number
+        if loop.old == SAVED:
+            self.localized = True
+            if gnss:
+                loop = replace(loop, covariance=loop.covariance + loop.old_covariance)
+            self._graph.put(name, _factor(loop))
+        else:
+            fixed = loop.covariance + gnss * loop.old_covariance
+            self._graph.tie(name, Tie(loop.old, loop.new, loop.T_old_new, loop.covariance, fixed))
+        self.accepted[name] = loop
+
+    def _drop(self, name: tuple[str, int]) -> Loop:
+        self._graph.drop(name)
+        return self.accepted.pop(name)
+
+    def _correction(self, loop: Loop) -> Pose:
+        """The motion of the map frame that would take the new keyframe where the loop says."""
+        poses = self._graph.poses
+        return np.asarray(_claimed(loop, poses) @ inverse(poses[loop.new]))
+
+
+def _claimed(loop: Loop, poses: Floats) -> Pose:
+    return loop.T_old_new if loop.old == SAVED else poses[loop.old] @ loop.T_old_new
+
+
+def _miss(loop: Loop, poses: Floats) -> Pose:
+    return np.asarray(inverse(poses[loop.new]) @ _claimed(loop, poses))
+
+
+def _misfit(loop: Loop, poses: Floats, covariance: Floats) -> float:
+    miss = log(_miss(loop, poses))
+    return float(miss @ np.linalg.solve(covariance, miss))
+
+
+def _size(T: Pose) -> float:
+    return distance(T) + _LEVER_M * angle(T)
+
+
+def _factor(loop: Loop, robust: bool = False) -> Factor:
+    if loop.old == SAVED:
+        return factors.pose_prior(loop.new, loop.T_old_new, loop.covariance, robust)
+    return factors.between(loop.old, loop.new, loop.T_old_new, loop.covariance, robust)

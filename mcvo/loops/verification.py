@@ -1,0 +1,111 @@
+"""Whether a keyframe really sees a place: generalized P3P in RANSAC, then refinement."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcvo.arrays import Bools, Bytes, Floats, Ints, Pose
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import carry_covariance, inverse
+from mcvo.geometry.rays import unit
+from mcvo.geometry.resection import PoseFit, ransac_pose, refine_pose
+from mcvo.loops.index import hamming
+from mcvo.loops.places import Place, with_precision
+from mcvo.rig import Rig
+
+_MATCH_BITS, _RATIO = 56, 0.8
+_GUIDED_BITS = 64
+"""Once the pose is known, it picks the match among all points that look this similar."""
+_TOLERANCE_PX, _GUIDED_PX = 5.0, 3.0
+_TRIALS = 50
+_HUBER, _INLIER_SIGMAS, _MAX_NOISE = 1.5, 3.5, 8.0
+_CORRELATION = 9.0
+"""A factor on the covariance: a place's points share errors, and its loops share the points."""
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Keyframe `new` as seen from keyframe `old`, or from the map frame if that is `SAVED`."""
+
+    old: int
+    new: int
+    T_old_new: Pose
+    covariance: Floats
+    old_covariance: Floats
+    """What the uncertainty of the old place in the map adds to that."""
+    duplicates: Ints
+    """(M, 2) The new and the old id of each scene point that both saw."""
+
+
+class Verifier:
+    """Matches the rays of all cameras at once, whichever cameras saw the place."""
+
+    def __init__(self, rig: Rig, min_points: int) -> None:
+        self._pixel = max(camera.pixel_angle for camera in rig.cameras)
+        self._min_points = min_points
+        self._rng = np.random.default_rng(0)
+
+    def verify(self, place: Place, new: int, seen: Observations, looks: Bytes) -> Loop | None:
+        """The loop from a place to keyframe `new`, whose rays have the descriptors `looks`."""
+        distances, points = hamming(looks, place.descriptors), with_precision(place.points, float)
+        rays, rows = _distinct_matches(distances)
+        if len(np.unique(rows)) < self._min_points:
+            return None
+        tolerance = _TOLERANCE_PX * self._pixel
+        T = ransac_pose(seen[rays], points.X[rows], tolerance, self._rng, _TRIALS)
+        if T is None:
+            return None
+        agree = _agree(T, seen[rays], points.X[rows], tolerance)
+        if len(np.unique(rows[agree])) < self._min_points * 2 / 3:
+            return None
+        T = _refined(T, seen[rays[agree]], points, rows[agree]).T_world_body
+        rays, rows = self._guided_matches(T, seen, points, distances)
+        if len(np.unique(rows)) < self._min_points:
+            return None
+        fit = _refined(T, seen[rays], points, rows)
+        good = fit.errors < _INLIER_SIGMAS * fit.noise
+        duplicates = _one_to_one(seen.ids[rays[good]], points.ids[rows[good]])
+        if len(duplicates) < self._min_points or fit.noise > _MAX_NOISE:
+            return None
+        return Loop(
+            place.keyframe, new, place.T_map_place @ fit.T_world_body,
+            _CORRELATION * fit.covariance, carry_covariance(place.covariance, fit.T_world_body),
+            duplicates,
+        )  # fmt: skip
+
+    def _guided_matches(
+        self, T: Pose, seen: Observations, points: ScenePoints, distances: Ints
+    ) -> tuple[Ints, Ints]:
+        """For each ray, the most similar of the points that lie on it."""
+        rays, rows = np.divmod(np.flatnonzero(distances <= _GUIDED_BITS), len(points))
+        agree = _agree(T, seen[rays], points.X[rows], _GUIDED_PX * self._pixel)
+        rays, rows = rays[agree], rows[agree]
+        order = np.argsort(distances[rays, rows], kind="stable")
+        best = order[np.unique(rays[order], return_index=True)[1]]
+        return rays[best], rows[best]
+
+
+def _distinct_matches(distances: Ints) -> tuple[Ints, Ints]:
+    """The rays that one point resembles clearly more than any other does, and those points."""
+    rays, rows = np.arange(len(distances)), distances.argmin(axis=1)
+    best, others = distances[rays, rows], distances.copy()
+    others[rays, rows] = 256
+    clear = (best <= _MATCH_BITS) & (best < _RATIO * others.min(axis=1))
+    return rays[clear], rows[clear]
+
+
+def _agree(T: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
+    directions = unit(X @ inverse(T)[:3].T - X[:, 3:] * seen.origins)
+    return np.asarray(np.einsum("ni,ni->n", directions, seen.rays) > np.cos(tolerance))
+
+
+def _refined(T: Pose, seen: Observations, points: ScenePoints, rows: Ints) -> PoseFit:
+    return refine_pose(T, np.eye(6), seen, points, rows, _HUBER)
+
+
+def _one_to_one(new_ids: Ints, old_ids: Ints) -> Ints:
+    pairs = np.column_stack([new_ids, old_ids])
+    for side in range(2):
+        pairs = pairs[np.unique(pairs[:, side], return_index=True)[1]]
+    return pairs

@@ -1,0 +1,93 @@
+"""Binary descriptors, by which a scene point is known again in any camera of the rig.
+
+The patch is a square on the ray's tangent plane, so the lens's distortion drops out. It is turned
+towards its centre of brightness, so the camera's roll does too. Each bit compares two of its
+samples, which no change of exposure reverses.
+"""
+
+import numpy as np
+
+from mcvo.arrays import Bytes, Floats, kernel
+from mcvo.messages import DESCRIPTOR_BYTES
+from mcvo.tracking.pyramid import Pyramid, sample_warped, square_grid
+
+_SIZE, _STEP = 11, 2.5
+"""Samples along the patch's side, and the pixels between them at the image's centre."""
+_COARSE_SIZE, _COARSE_STEP = 7, 4.0
+"""The same for the patch that gives the direction."""
+_GRID, _COARSE_GRID = square_grid(_SIZE), square_grid(_COARSE_SIZE)
+
+
+def _comparisons() -> Bytes:
+    """Pairs of samples (256, 2) in the patch's disc. Saved maps depend on them.
+
+    Two strides that share no factor with the number of samples spread the pairs evenly, without
+    a random generator whose sequence might change.
+    """
+    u, v = _GRID
+    disc = np.flatnonzero(np.hypot(u, v) <= _SIZE / 2)
+    bit = np.arange(40 * DESCRIPTOR_BYTES)
+    first = 37 * bit % len(disc)
+    a, b = disc[first], disc[(first + 1 + (53 * bit + 7 * bit**2) % (len(disc) - 1)) % len(disc)]
+    # Along the patch's direction, the brighter of two distant samples is known beforehand.
+    open_ended = np.abs(u[a] - u[b]) <= 3
+    return np.asarray(np.column_stack([a, b])[open_ended][: 8 * DESCRIPTOR_BYTES], np.uint8)
+
+
+_COMPARISONS = _comparisons()
+
+
+def describe(pyramid: Pyramid, pixels: Floats, ray_per_pixel: Floats, pixel_angle: float) -> Bytes:
+    """The descriptors (N, 32) of image points. One too near the border gets zeros."""
+    descriptors = np.zeros((len(pixels), DESCRIPTOR_BYTES), np.uint8)
+    _describe(
+        pyramid[1], pyramid[2], pixels, ray_per_pixel / pixel_angle, _COMPARISONS, descriptors
+    )
+    return descriptors
+
+
+@kernel
+def _describe(
+    half: Floats, quarter: Floats, pixels: Floats, slopes: Floats, pairs: Bytes, result: Bytes
+) -> None:
+    coarse, patch = np.empty(_COARSE_SIZE**2, np.float32), np.empty(_SIZE**2, np.float32)
+    warp = np.empty((2, 2))
+    for i in range(len(pixels)):
+        x, y = pixels[i, 0], pixels[i, 1]
+        _rectify(slopes[i], _COARSE_STEP / 4, 0.0, warp)
+        if not sample_warped(quarter, x / 4, y / 4, warp, _COARSE_GRID, coarse):
+            continue
+        cosine, sine = _direction(coarse)
+        _rectify(slopes[i], cosine * _STEP / 2, sine * _STEP / 2, warp)
+        if not sample_warped(half, x / 2, y / 2, warp, _GRID, patch):
+            continue
+        for byte in range(result.shape[1]):
+            bits = 0
+            for bit in range(8):
+                bits |= (patch[pairs[8 * byte + bit, 0]] < patch[pairs[8 * byte + bit, 1]]) << bit
+            result[i, byte] = bits
+
+
+@kernel
+def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
+    """warp = L^-T [[c, -s], [s, c]], where L L^T = slopes slopes^T is the image's metric."""
+    xx = xy = yy = 0.0
+    for a in range(3):
+        xx, yy = xx + slopes[0, a] ** 2, yy + slopes[1, a] ** 2
+        xy += slopes[0, a] * slopes[1, a]
+    l00, l11 = np.sqrt(xx), np.sqrt(yy - xy * xy / xx)
+    warp[1, 0], warp[1, 1] = s / l11, c / l11
+    warp[0, 0], warp[0, 1] = c / l00 - xy / xx * warp[1, 0], -s / l00 - xy / xx * warp[1, 1]
+
+
+@kernel
+def _direction(patch: Floats) -> tuple[float, float]:
+    """The unit vector to the centre of brightness, under a round window."""
+    x, y, middle = 1e-9, 0.0, _COARSE_SIZE // 2
+    for v in range(-middle, middle + 1):
+        for u in range(-middle, middle + 1):
+            weight = max((middle + 0.8) ** 2 - u * u - v * v, 0.0)
+            value = weight * patch[(v + middle) * _COARSE_SIZE + u + middle]
+            x, y = x + u * value, y + v * value
+    length = np.hypot(x, y)
+    return x / length, y / length
