@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(if $(ROS_DISTRO),"numpy<2") --editable
 TEST_EXTRAS := test$(if $(ROS_DISTRO),,,ros)
 
-.PHONY: demo test lint docs clean
+.PHONY: bench demo test lint docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/mcvo demo $(ARGS)
@@ -20,6 +20,11 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
 		$(BIN)/python -m pytest -p xdist.plugin -n $(JOBS) --dist loadfile $(ARGS)
+
+# `make bench ARGS=FOLDER` takes your own sequences. ORB-SLAM3 is GPL, and only installed here.
+bench: $(VENV)/.demo
+	-test ! -d ../shared/peer || $(BIN)/python -m pip install --quiet pyorbslam3
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

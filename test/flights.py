@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from mcvo.config import Config
+from benchmarks.common import differences, run
 from mcvo.evaluation import evaluate
-from mcvo.geometry.poses import inverse, log
-from mcvo.pipeline import Pipeline
+from mcvo.geometry.poses import inverse
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.tracks import SimulatedTracks
+
+__all__ = ["differences", "flight", "rmse", "run", "step_errors", "tracks"]
 
 
 def flight(duration=6.0, imu=None, **options):
@@ -18,20 +19,8 @@ def tracks(flight, **options):
     return list(SimulatedTracks(flight, **{"points_per_camera": 60, **options}))
 
 
-def run(rig, measurements, **settings):
-    """The estimates as they came, and the result."""
-    pipeline = Pipeline(rig, Config(**settings))
-    estimates = [estimate for m in measurements for estimate in pipeline.add(m)]
-    return estimates, pipeline.finish()
-
-
 def rmse(flight, trajectory, align=True):
     return evaluate(flight.truth, trajectory, align=align).rmse
-
-
-def differences(true_poses, poses):
-    """The increments (N, 6) that lead from each pose to the true one."""
-    return np.array([log(T) for T in inverse(np.asarray(poses)) @ true_poses])
 
 
 def step_errors(flight, poses):

@@ -55,6 +55,8 @@ class Summary(BaseModel):
     path_length_m: float
     cpu_ms_per_frame_set: float
     cpu_ms_by_stage: dict[str, float]
+    cpu_ms_to_pose_p95: float
+    cpu_ms_per_keyframe: float
     georeferenced: bool = False
     georeferenced_ns: int | None = None
     localized_ns: int | None = None
@@ -169,6 +171,10 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
     """The figures of a run. A truth that does not fit it becomes a warning."""
     states = Counter(result.states)
     stages = {name: float(np.sum(ms)) / max(len(ms), 1) for name, ms in result.cpu_ms.items()}
+    to_pose = sum((ms for name, ms in result.cpu_ms.items() if name != "backend"), np.zeros(1))
+    backend = zip(result.online.t_ns, result.cpu_ms.get("backend", ()), strict=False)
+    keyframes = set(result.keyframes.t_ns)
+    at_keyframes = [ms for t_ns, ms in backend if t_ns in keyframes] or [0.0]
     evaluations, notes = run_evaluations(result, truth)
     return Summary(
         format_version=FORMAT_VERSION,
@@ -182,6 +188,8 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
         path_length_m=round(result.smoothed.length, 3),
         cpu_ms_per_frame_set=round(sum(stages.values()), 3),
         cpu_ms_by_stage={name: round(ms, 3) for name, ms in stages.items()},
+        cpu_ms_to_pose_p95=round(float(np.quantile(to_pose if len(to_pose) else 0.0, 0.95)), 3),
+        cpu_ms_per_keyframe=round(float(np.median(at_keyframes)), 3),
         georeferenced=result.georeferenced,
         georeferenced_ns=result.georeferenced_ns,
         localized_ns=result.localized_ns,

@@ -1,0 +1,176 @@
+"""mcvo and ORB-SLAM3 on the same recordings, each in a process of its own.
+
+Accuracy is the RMSE of the frame-by-frame poses after SE(3) alignment. ORB-SLAM3 gets the first
+two cameras, so costs are compared per image.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import typer
+
+from benchmarks.common import SHARED, hardware, print_table
+from mcvo.errors import InputError
+from mcvo.evaluation import evaluate
+from mcvo.formats.recordings import open_recording
+from mcvo.formats.trajectories import read_trajectory
+
+REAL = ("kitti-0039", "kitti-05", "euroc-mh01")
+TRUTHS = (
+    "truth.tum",
+    "mav0/state_groundtruth_estimate0/data.csv",
+    "mav0/mocap0/data.csv",
+    "poses.txt",
+)
+IMAGES_ONLY = ("--no-imu", "--no-gnss")
+
+
+@dataclass(frozen=True)
+class Process:
+    output: str
+    cpu_ms: float
+    peak_mb: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Times are CPU milliseconds per image."""
+
+    rmse: str
+    estimator_ms: float
+    process_ms: float
+    peak_mb: float
+    details: tuple[str, ...] = ("", "", "")
+
+
+def _call(*command: object) -> Process:
+    with subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise InputError((output.strip().splitlines() or [f"wait status {status}"])[-1])
+    return Process(output, 1e3 * (usage.ru_utime + usage.ru_stime), usage.ru_maxrss / 1024)
+
+
+def _rmse(recording: Path, estimate: Path) -> str:
+    places = [
+        *(recording / name for name in TRUTHS),
+        recording.parents[1] / "poses" / f"{recording.name}.txt",
+    ]
+    truth = next(filter(Path.exists, places), None)
+    return (
+        f"{evaluate(read_trajectory(truth), read_trajectory(estimate)).rmse:.4f}"
+        if truth
+        else "no truth"
+    )
+
+
+def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
+    process = _call(
+        sys.executable, "-m", "mcvo", "run", recording, "--out", out, "--force", *options
+    )
+    summary, images = (
+        json.loads((out / "summary.json").read_text()),
+        open_recording(recording).frame_count,
+    )
+    per_image = summary["frame_sets"] / images
+    # GNSS places the map only after the first poses, which no alignment could mend.
+    poses = out / ("trajectory.tum" if summary["georeferenced"] else "online.tum")
+    return Outcome(
+        _rmse(recording, poses) + " smoothed" * summary["georeferenced"],
+        summary["cpu_ms_per_frame_set"] * per_image,
+        process.cpu_ms / images,
+        process.peak_mb,
+        (
+            " + ".join(f"{ms * per_image:.1f}" for ms in summary["cpu_ms_by_stage"].values()),
+            f"{summary['cpu_ms_to_pose_p95']:.0f}",
+            f"{summary['cpu_ms_per_keyframe']:.0f}",
+        ),
+    )
+
+
+def _peer(recording: Path, out: Path, python: Path) -> Outcome | None:
+    folder = SHARED / "peer"
+    try:
+        process = _call(python, folder / "orbslam3.py", recording, folder / "vocabulary.txt", out)
+        words = next(
+            line for line in process.output.splitlines() if line.startswith("tracked ")
+        ).split()
+        images = 2 * int(words[1].split("/")[1])
+        return Outcome(
+            _rmse(recording, out), float(words[3]) / 2, process.cpu_ms / images, process.peak_mb
+        )
+    except InputError as error:
+        print(f"ORB-SLAM3 is skipped on {recording.name}: {error}")
+        return None
+
+
+def _row(name: str, system: str, outcome: Outcome, peer: Outcome | None) -> list[object]:
+    def cost(field: str) -> str:
+        ms = getattr(outcome, field)
+        return f"{ms:.1f}" + (f" (1/{getattr(peer, field) / ms:.1f})" if peer else "")
+
+    return [
+        name,
+        system,
+        outcome.rmse,
+        cost("estimator_ms"),
+        cost("process_ms"),
+        f"{outcome.peak_mb:.0f}",
+        *outcome.details,
+    ]
+
+
+def _recordings(folder: Path | None, scratch: Path) -> list[Path]:
+    if folder:
+        return sorted(path for path in folder.resolve().iterdir() if path.is_dir())
+    lap = scratch / "rendered-lap"
+    _call(sys.executable, "-m", "mcvo", "simulate", lap, "--format", "euroc", "--gnss", "pose")
+    real = [SHARED / "data" / name for name in REAL if (SHARED / "data" / name).exists()]
+    if not real:
+        print(f"The real recordings are skipped: they are not in {SHARED / 'data'}")
+    return [*real, lap]
+
+
+def main(
+    folder: Annotated[Path | None, typer.Argument(help="EuRoC, TUM-VI or KITTI sequences.")] = None,
+    peer_python: Annotated[Path, typer.Option(help="One with pyorbslam3.")] = Path(sys.executable),
+) -> None:
+    """By default on the shared recordings and a rendered lap."""
+    has_peer, rows = (SHARED / "peer" / "orbslam3.py").exists(), []
+    if not has_peer:
+        print(f"ORB-SLAM3 is skipped: it is not in {SHARED / 'peer'}")
+    _call(sys.executable, "-c", "from mcvo.warmup import warm_up; warm_up()")
+    print(hardware())
+    with TemporaryDirectory() as name:
+        scratch = Path(name)
+        for path in _recordings(folder, scratch):
+            peer = _peer(path, scratch / "peer.tum", peer_python) if has_peer else None
+            rows += [_row(path.name, "ORB-SLAM3", peer, None)] if peer else []
+            try:
+                rows.append(
+                    _row(path.name, "mcvo, images", _mcvo(path, scratch / "out", IMAGES_ONLY), peer)
+                )
+                if (recording := open_recording(path)).has_imu or recording.has_gnss:
+                    rows.append(
+                        _row(path.name, "mcvo, all sensors", _mcvo(path, scratch / "out", ()), peer)
+                    )
+            except InputError as error:
+                print(f"mcvo failed on {path.name}: {error}")
+    print_table(
+        ["Recording", "System", "RMSE (m)", "Estimator (ms/image)", "Process (ms/image)", "Peak (MB)",
+         "Tracking + resection + backend", "Set to pose, 95 % (ms)", "Keyframe, median (ms)"],
+        rows,
+    )  # fmt: skip
+
+
+if __name__ == "__main__":
+    typer.run(main)
