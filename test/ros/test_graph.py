@@ -1,0 +1,208 @@
+"""The four nodes as four processes. Playing waits for them, so no test depends on their speed."""
+
+import json
+import os
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pymap3d
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs import msg as nav_msgs
+from ros.bench import MCVO, Listener, live
+from sensor_msgs.msg import CompressedImage, NavSatFix, PointCloud2
+
+from mcvo.evaluation import evaluate
+from mcvo.formats.ros_messages import decode_image, stamp_ns
+from mcvo.formats.run_folder import FILES
+from mcvo.formats.trajectories import read_trajectory
+from mcvo.geometry.poses import distance, inverse
+from mcvo.geometry.trajectory import Trajectory
+from mcvo.measurements import Frame, GnssPose
+from mcvo.pipeline import Pipeline
+from mcvo.ros import NODES
+from mcvo.ros.player import Player, own_node
+from mcvo.simulation import Flight
+from mcvo.simulation.scenario import Gnss
+
+TOPICS = {"odometry": nav_msgs.Odometry, "pose": PoseWithCovarianceStamped, "fix": NavSatFix}
+
+
+@pytest.fixture(scope="module")
+def graph(domain, recording, tmp_path_factory):
+    """One graph for all tests. Each plays from the start, which is a jump back in time."""
+    with live(tmp_path_factory.mktemp("live"), "--rig", recording / "camchain.yaml") as running:
+        yield running
+
+
+@pytest.fixture
+def ear(graph):
+    with own_node("test") as node:
+        listener = Listener(node, **TOPICS)
+        graph.wait_until_ready(listener)
+        yield listener
+
+
+@pytest.fixture
+def fly(ear, flight, frames):
+    """Plays a part of the flight, and returns once its last pose has been heard."""
+    with own_node("drivers") as node:
+        player = Player(node, flight.rig, rate=0)
+
+        def play(start=0, stop=50, keep=lambda _: True, flown=flight):
+            first, last = flight.truth.t_ns[[start, stop - 1]]
+            part = [m for m in flown.replay(frames) if first <= m.t_ns <= last and keep(m)]
+            if not start:
+                player.advertise(part)
+                player.wait_for_nodes(insist=True)
+            player.play(part)
+            player.finish()
+            ear.until(lambda: ear.last_stamp("odometry") == ear.last_stamp("pose") == last)
+
+        yield play
+
+
+def rmse(flight, trajectory):
+    return evaluate(flight.truth, trajectory).rmse
+
+
+def latest_run(ear):
+    answer = ear.call("save")
+    assert answer.success, answer.message
+    return Path(answer.message)
+
+
+def test_a_rendered_flight_is_as_good_as_offline(graph, ear, flight, frames, recording):
+    assert ear.run(*MCVO, "play", recording, "--rate", 0) == 0
+    ear.until(lambda: ear.last_stamp("fix") == ear.last_stamp("odometry") == flight.truth.t_ns[-1])
+    pipeline = Pipeline(flight.rig)
+    offline = [estimate for m in flight.replay(frames) for estimate in pipeline.add(m)]
+    offline_odometry = Trajectory.of(flight.truth.t_ns, [e.T_odom_body for e in offline])
+
+    assert len({graph.pid(node) for node in NODES}) == 4
+    assert len(ear.heard["odometry"]) == flight.frame_count
+    assert rmse(flight, ear.trajectory("odometry")) < 2 * rmse(flight, offline_odometry)
+    last, truth = ear.heard["odometry"][-1], flight.truth
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
+    step = (inverse(truth.poses[-2]) @ truth.poses[-1])[:3, 3]
+    assert last.twist.twist.linear.x == pytest.approx(step[0] / 0.1, abs=0.2)
+
+    fix = ear.heard["fix"][-1]
+    place = pymap3d.geodetic2enu(fix.latitude, fix.longitude, fix.altitude, *flight.origin)
+    assert np.linalg.norm(place - truth.positions[-1]) < 0.1
+    assert 0 < fix.position_covariance[0] < 0.1**2
+    folder = latest_run(ear)
+    summary = json.loads((folder / "summary.json").read_text())
+    assert all((folder / name).is_file() for name in FILES)
+    assert summary["tracked"] == flight.frame_count
+    assert set(summary["cpu_ms_by_stage"]) >= {"tracking", "resection", "backend"}
+
+
+def test_the_ground_station_and_the_controller_get_their_topics(ear, fly, flight):
+    kinds = {"path": nav_msgs.Path, "map": PointCloud2, "overlay/compressed": CompressedImage}
+    kinds["imu_odometry"] = nav_msgs.Odometry
+    subscriptions = [ear.listen(topic, kind) for topic, kind in kinds.items()]
+    ear.until(lambda: all(one.get_publisher_count() for one in subscriptions))
+    fly(stop=30)
+    ear.until(lambda: ear.last_stamp("imu_odometry") and ear.heard["overlay/compressed"])
+    ear.until(lambda: ear.heard["path"] and 2 < len(ear.heard["path"][-1].poses) < 30)
+    ear.until(lambda: ear.heard["map"] and ear.heard["map"][-1].width > 100)
+
+    assert decode_image(ear.heard["overlay/compressed"][-1]).shape == (408, 640)
+    quick = ear.trajectory("imu_odometry")
+    assert not set(quick.t_ns) <= set(flight.truth.t_ns) and (np.diff(quick.t_ns) > 0).all()
+    T_odom_map = ear.trajectory("odometry").poses[0] @ inverse(flight.truth.poses[0])
+    for t_ns, T in zip(quick.t_ns, quick.poses, strict=True):
+        assert distance(inverse(T) @ T_odom_map @ flight.pose_at(t_ns)) < 0.15
+
+
+def test_a_camera_that_stops_is_named_and_flown_without(ear, fly, flight):
+    def alive(m):
+        return not (isinstance(m, Frame) and m.camera == 3 and m.t_ns > flight.truth.t_ns[10])
+
+    fly(stop=30, keep=alive)
+    assert len(ear.heard["odometry"]) == 30
+    assert rmse(flight, ear.trajectory("odometry")) < 0.05
+    ear.says("capture", "/cam3/image_raw: stopped after")
+    ear.until(lambda: int(ear.value("capture", "cam3 missing")) >= 19)
+
+
+def test_odometry_outlives_a_killed_backend_whose_successor_keeps_the_map_frame(
+    graph, ear, fly, flight
+):
+    fly(stop=25)
+    origin = json.loads((latest_run(ear) / "summary.json").read_text())["origin"]
+    os.kill(graph.process.pid, signal.SIGSTOP)  # Holds back the respawn.
+    try:
+        pid = graph.pid("backend")
+        os.kill(pid, signal.SIGKILL)
+        fly(25, 30)
+    finally:
+        os.kill(graph.process.pid, signal.SIGCONT)
+    ear.until(lambda: graph.pid("backend") != pid)
+    graph.wait_until_ready(ear)
+    fly(30, 50)
+
+    assert len(ear.heard["odometry"]) == 50
+    assert rmse(flight, ear.trajectory("odometry")) < 0.05
+    summary = json.loads((latest_run(ear) / "summary.json").read_text())
+    assert summary["frame_sets"] >= 20 and summary["keyframes"] > 1
+    assert summary["origin"] == origin
+    shift = pymap3d.geodetic2enu(*origin, *flight.origin)
+    errors = ear.trajectory("pose").positions + shift - flight.truth.positions
+    assert np.linalg.norm(errors[24:], axis=1).max() < 0.25
+
+
+def test_a_killed_resection_and_tracker_go_on_from_the_last_pose(graph, ear, fly, flight):
+    fly(stop=15)
+    graph.kill("resection", ear)
+    graph.kill("tracker", ear)
+    ear.until(lambda: "going on from the last pose" in graph.log.read_text())
+    graph.wait_until_ready(ear)
+    fly(15, 30)
+
+    poses = ear.trajectory("odometry").poses
+    assert len(poses) == 30
+    assert distance(inverse(poses[14]) @ poses[15]) < 1e-6
+    true_step = inverse(flight.truth.poses[15]) @ flight.truth.poses[29]
+    assert distance(inverse(true_step) @ inverse(poses[15]) @ poses[29]) < 0.1
+    assert len(read_trajectory(latest_run(ear) / "trajectory.tum")) == 30
+
+
+def test_a_reset_and_a_jump_back_in_time_each_begin_a_new_run(ear, fly):
+    fly(stop=15)
+    first = latest_run(ear)
+    ear.status.clear()
+    resets = int(ear.until(lambda: ear.value("resection", "resets")))
+    assert ear.call("reset").success
+    fly(15, 20)
+    fly(stop=15)
+
+    positions = ear.trajectory("odometry").positions
+    assert len(positions) == 35
+    np.testing.assert_allclose(positions[[0, 15, 20]], 0, atol=1e-9)
+    np.testing.assert_allclose(positions[20:], positions[:15], atol=0.1)
+    ear.until(lambda: ear.value("resection", "resets") == str(resets + 2))
+    assert latest_run(ear) != first and len(read_trajectory(first / "online.tum")) == 15
+    assert ear.says("resection", "no input", "/mcvo/tracks").level == DiagnosticStatus.ERROR
+
+
+def test_gnss_poses_set_the_map_frame(ear, fly, flight):
+    with_poses = Flight(flight.scenario.model_copy(update={"gnss": Gnss(kind="pose")}))
+    T_site_map = np.array([[0, -1, 0, 300], [1, 0, 0, -40], [0, 0, 1, 7], [0, 0, 0, 1]], float)
+
+    class Elsewhere:
+        def replay(self, frames):
+            for m in with_poses.replay(frames):
+                is_pose = isinstance(m, GnssPose)
+                yield replace(m, T_map_ins=T_site_map @ m.T_map_ins) if is_pose else m
+
+    fly(stop=20, flown=Elsewhere())
+    error = inverse(ear.trajectory("pose").poses[-1]) @ T_site_map @ flight.truth.poses[19]
+    assert distance(error) < 0.1
+    assert np.linalg.norm(np.diff(ear.trajectory("odometry").positions, axis=0), axis=1).max() < 0.6
+    assert stamp_ns(ear.heard["pose"][-1].header) == flight.truth.t_ns[19]
+    assert not ear.heard["fix"]
