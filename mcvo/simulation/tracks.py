@@ -1,6 +1,8 @@
 """Tracks without images: made-up scene points, projected with noise. For long or many flights."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.simulation.flight import Flight
+from mcvo.simulation.landmarks import Landmarks
 
 _NO_IMAGE = np.zeros((0, 0), np.uint8)
 
@@ -19,6 +22,7 @@ class SimulatedTracks:
 
     Points are born on the cameras' rays, between `distances` or at infinity. Every camera that
     has one in view sees it, until it is lost at random. Blind and dead cameras see nothing.
+    With a `scenery`, tracks have descriptors; in a lasting one, a place shows its points again.
     """
 
     def __init__(
@@ -29,6 +33,7 @@ class SimulatedTracks:
         distances: tuple[float, float] = (3.0, 30.0),
         far_share: float = 0.15,
         lost_share: float = 0.04,
+        scenery: Literal["lasting", "ever new"] | None = None,
     ) -> None:
         self._flight, self._count, self._pixel_sigma = flight, points_per_camera, pixel_sigma
         self._distances, self._far_share, self._lost_share = distances, far_share, lost_share
@@ -36,6 +41,9 @@ class SimulatedTracks:
         self._ids: Ints = np.zeros(0, np.int64)
         self._X: Floats = np.zeros((0, 4))
         self._born = 0
+        self._described = scenery is not None
+        self._landmarks = Landmarks(flight.scenario.seed, scenery == "lasting")
+        self._numbers: Ints = self._ids
 
     def __iter__(self) -> Iterator[TrackedSet | ImuSample | GnssPose | GnssFix]:
         flight, scenario = self._flight, self._flight.scenario
@@ -66,30 +74,40 @@ class SimulatedTracks:
             self._rng.random(len(self._ids)) > self._lost_share
         )
         self._ids, self._X = self._ids[kept], self._X[kept]
+        self._numbers = self._landmarks.keep(self._numbers[kept])
         return TrackedSet(t_ns, tracks[np.argsort(tracks.ids, kind="stable")], np.array(present))
 
     def _refill(self, index: int, T_map_cam: Pose) -> None:
         camera, rng = self._flight.rig.cameras[index], self._rng
         near, far = self._distances
-        count = max(self._count - int(camera.in_view(self._rays(T_map_cam)).sum()), 0)
+        count = max(self._count - int(camera.in_view(_rays(self._X, T_map_cam)).sum()), 0)
+        known = self._landmarks.within_reach(T_map_cam[:3, 3], self._numbers)
+        known = known[camera.in_view(_rays(self._landmarks.X[known], T_map_cam))][:count]
+        count -= len(known)
         rays = rng.choice(camera.sample_rays, count) + 0.01 * rng.normal(size=(count, 3))
         w = np.exp(-rng.uniform(np.log(near), np.log(far), count)) * (
             rng.random(count) > self._far_share
         )
-        self._X = np.concatenate([self._X, np.column_stack([unit(rays), w]) @ T_map_cam.T])
-        self._ids = np.concatenate([self._ids, self._born + np.arange(count)])
-        self._born += count
-
-    def _rays(self, T_map_cam: Pose) -> Floats:
-        return unit(self._X @ inverse(T_map_cam)[:3].T)
+        new = self._landmarks.add(np.column_stack([unit(rays), w]) @ T_map_cam.T, T_map_cam[:3, 3])
+        self._numbers = np.concatenate([self._numbers, known, new])
+        self._X = self._landmarks.X[self._numbers]
+        self._ids = np.concatenate([self._ids, self._born + np.arange(len(known) + count)])
+        self._born += len(known) + count
 
     def _see(self, index: int, T_map_cam: Pose) -> Tracks:
-        camera, rays = self._flight.rig.cameras[index], self._rays(T_map_cam)
+        camera, rays = self._flight.rig.cameras[index], _rays(self._X, T_map_cam)
         visible, sigma = camera.in_view(rays), self._pixel_sigma * camera.pixel_angle
         count = int(visible.sum())
         noise = self._rng.normal(0, sigma, (count, 1, 2)) @ tangent_basis(rays[visible])
         rays = unit(rays[visible] + noise[:, 0])
-        return Tracks(
+        tracks = Tracks(
             self._ids[visible], np.full(count, index), camera.project(rays)[0],
             np.zeros((count, 2)), rays, np.tile(sigma**2 * np.eye(2), (count, 1, 1)),
         )  # fmt: skip
+        if not self._described:
+            return tracks
+        return replace(tracks, descriptors=self._landmarks.describe(self._numbers[visible]))
+
+
+def _rays(X: Floats, T_map_cam: Pose) -> Floats:
+    return unit(X @ inverse(T_map_cam)[:3].T)
