@@ -30,7 +30,7 @@ class _Run:
     def __init__(self, stage: Backend, number: int) -> None:
         self.stage, self.number = stage, number
         self.cpu_ms: dict[int, dict[str, float]] = {}
-        self.keyframes = 0
+        self.keyframes = self.saved_sets = 0
         self.folder: RunFolder | None = None
 
 
@@ -44,7 +44,7 @@ class BackendNode(Shell):
         self._run: _Run | None = None
         self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
         self._imu = [imu_sensor(node, self.rig)] if self.rig.imu and self.config.imu.enabled else []
-        self._backlogs = defaultdict[type, Backlog[Any]](Backlog)
+        self._backlogs = defaultdict[Sensor[Any], Backlog[Any]](Backlog)
         T_body_base = Vehicle(self.rig, self.config.ros).T_body_base
         self._display = MapDisplay(node, self.config.ros, T_body_base)
         self._updates, self._handover = Outlet(node, links.UPDATES), Outlet(node, links.HANDOVER)
@@ -97,8 +97,8 @@ class BackendNode(Shell):
             origin = ", ".join(map(repr, label.origin))
             config = with_settings(config, {"gnss.origin": origin}, "the running map")
         self._run = _Run(Backend(self.rig, config), label.run)
-        for backlog in self._backlogs.values():
-            for reading in backlog.around(first.t_ns):
+        for sensor in self._imu + self._gnss_in_use():
+            for reading in self._backlogs[sensor].up_to(first.t_ns):
                 self._feed(reading)
         return self._run
 
@@ -109,7 +109,7 @@ class BackendNode(Shell):
     def _take_sensors(self) -> None:
         for sensor in self._imu + self._gnss_in_use():
             for reading in sensor.take():
-                self._backlogs[type(reading)].add(reading)
+                self._backlogs[sensor].add(reading)
                 self._feed(reading)
 
     def _feed(self, reading: ImuSample | GnssPose | GnssFix) -> None:
@@ -126,6 +126,8 @@ class BackendNode(Shell):
         """Whether the run so far was written, and where or why not. A full disk ends no flight."""
         if not (run := self._run):
             return False, "there is nothing to save yet"
+        if run.folder and run.saved_sets == len(run.cpu_ms):
+            return True, str(run.folder.path.resolve())
         result = run.stage.result()
         spent = [run.cpu_ms[t_ns] for t_ns in result.online.t_ns.tolist()]
         cpu_ms = {stage: np.array([ms[stage] for ms in spent]) for stage in spent[0]}
@@ -135,5 +137,6 @@ class BackendNode(Shell):
         except (InputError, OSError) as error:
             self.log.error(f"the results are not saved: {error}")
             return False, str(error)
+        run.saved_sets = len(run.cpu_ms)
         self.log.info(f"saved {len(spent):,} frame sets in {run.folder.path.resolve()}")
         return True, str(run.folder.path.resolve())

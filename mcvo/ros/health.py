@@ -67,7 +67,7 @@ class Health:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._logged, self._logged_at = "", time.monotonic()
 
-    def publish(self, report: Report) -> None:
+    def publish(self, report: Report, urgent: bool = False) -> None:
         """Tell /diagnostics, and the log too unless it has just been told."""
         text = "; ".join(report.errors + report.warnings) or report.summary
         level = DiagnosticStatus.WARN if report.warnings else DiagnosticStatus.OK
@@ -80,14 +80,14 @@ class Health:
         )
         now = header(self._node.get_clock().now().nanoseconds)
         self._publisher.publish(DiagnosticArray(header=now, status=[status]))
-        self._log(report, text)
+        if urgent or time.monotonic() > self._logged_at + _LOG_PAUSE_S:
+            self._log(report, text)
 
     def _log(self, report: Report, text: str) -> None:
         """A text that differs only in its numbers is no news. Errors are repeated now and then."""
         gist = "".join(letter for letter in text if not letter.isdigit())
-        pause = time.monotonic() - self._logged_at
-        repeat = report.errors and pause > _LOG_REPEAT_S
-        if pause < _LOG_PAUSE_S or (gist == self._logged and not repeat):
+        repeat = report.errors and time.monotonic() > self._logged_at + _LOG_REPEAT_S
+        if gist == self._logged and not repeat:
             return
         self._logged, self._logged_at = gist, time.monotonic()
         # rclpy wants a line of code of its own for each severity.

@@ -33,7 +33,7 @@ _TYPES = {
 }
 _CLOCK_STEP_NS = 20_000_000
 _DISCOVERY_S, _SETTLING_S = 3.0, 0.7
-_PATIENCE_S = 10.0
+_PATIENCE_S, _BACKEND_PATIENCE_S = 20.0, 3.0
 _SAME_EXPOSURE_NS = 20_000_000
 _MAX_PAUSE_S = 10.0
 
@@ -97,7 +97,7 @@ class Player:
 
     def play(self, measurements: Iterable[Measurement]) -> None:
         """Publish each at its time."""
-        due, newest_ns, rate = time.monotonic(), None, self._rate
+        due, newest_ns, rate, exposures = time.monotonic(), None, self._rate, 0
         for measurement in measurements:
             t_ns = self._time_of(measurement)
             if rate and newest_ns is not None and t_ns > newest_ns:
@@ -105,9 +105,9 @@ class Player:
                 due = max(due, time.monotonic() - 0.1)  # After a stall, go on rather than rush.
                 time.sleep(max(due - time.monotonic(), 0))
             if isinstance(measurement, Frame) and not self._is_of_last_exposure(t_ns):
-                if not rate:
+                if not rate and exposures != 1:  # Capture needs two to believe a jump of time.
                     self.wait_until_done()
-                self._exposed_ns = t_ns
+                self._exposed_ns, exposures = t_ns, exposures + 1
             newest_ns = t_ns if newest_ns is None else max(newest_ns, t_ns)
             if abs(newest_ns - self._clock_ns) >= _CLOCK_STEP_NS:
                 self._clock_ns = newest_ns
@@ -127,7 +127,7 @@ class Player:
         if resection := self._resection:
             self.spin_until(lambda: resection.is_at(t_ns), _PATIENCE_S)
         if (backend := self._backend) and backend.alive:
-            backend.alive = self.spin_until(lambda: backend.is_at(t_ns), _PATIENCE_S)
+            backend.alive = self.spin_until(lambda: backend.is_at(t_ns), _BACKEND_PATIENCE_S)
 
     def finish(self) -> None:
         """Stay until the last messages have arrived and, if the nodes are there, been used."""

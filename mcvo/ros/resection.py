@@ -163,7 +163,7 @@ class ResectionNode(Shell):
         self._stage, self._run = Resection(self.rig, self.config), time.time_ns()
         self._latest = self._origin = self._handover_until = None
         self._extrapolated_ns = 0
-        for sample in self._samples.around(t_ns):
+        for sample in self._samples.up_to(t_ns):
             self._stage.add_imu(sample)
 
     @property

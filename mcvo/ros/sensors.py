@@ -23,7 +23,7 @@ from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.rig import Rig
 from mcvo.ros.health import Rate
 from mcvo.ros.polling import Doorbell, waiting
-from mcvo.ros.stamps import jumped_back
+from mcvo.ros.stamps import JUMP_NS, jumped_back
 
 Reading = TypeVar("Reading", Frame, ImuSample, GnssPose, GnssFix)
 _IMAGE_DEPTH, _IMU_DEPTH, _GNSS_DEPTH = 4, 2000, 500
@@ -153,9 +153,9 @@ class Backlog(Generic[Reading]):
             self._readings.clear()
         self._readings.append(reading)
 
-    def around(self, t_ns: int) -> list[Reading]:
-        """Those within a few seconds of a time."""
-        return [reading for reading in self._readings if abs(reading.t_ns - t_ns) < _REPLAYED_NS]
+    def up_to(self, t_ns: int) -> list[Reading]:
+        """Those of the seconds before a time, and of the moment after it."""
+        return [one for one in self._readings if -_REPLAYED_NS < one.t_ns - t_ns < JUMP_NS]
 
 
 def camera_sensor(

@@ -51,8 +51,7 @@ class Shell(ABC):
         from mcvo import warmup
 
         text = "loading the kernels, which the first run has to compile"
-        self._health.publish(Report(warnings=[text], values={"ready": False}))
-        self.log.info(text)
+        self._health.publish(Report(text, values={"ready": False}), urgent=True)
         with Path(warmup.__file__).open() as file:
             fcntl.flock(file, fcntl.LOCK_EX)
             warmup.warm_up()

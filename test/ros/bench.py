@@ -17,7 +17,7 @@ from mcvo.formats.ros_messages import rigid_motion, stamp_ns
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.ros import NODES
 
-PATIENCE_S = 60
+PATIENCE_S = 300
 """Only a failing test waits this long, or one whose kernels have to be compiled."""
 MCVO = [sys.executable, "-m", "mcvo"]
 
