@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from mcvo.cli import rig
+from mcvo.cli import calibrate, rig
 from mcvo.cli.check import check
 from mcvo.cli.demo import demo
 from mcvo.cli.evaluate import evaluate
@@ -25,6 +25,7 @@ app.command()(simulate)
 app.command("eval")(evaluate)
 app.command()(geotag)
 app.add_typer(rig.app, name="rig")
+app.add_typer(calibrate.app, name="calibrate")
 
 
 @app.callback()

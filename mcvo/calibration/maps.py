@@ -1,0 +1,129 @@
+"""Each group's own map, and the scene points that maps have in common (Heng, steps 1 to 8)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from mcvo.arrays import Floats, Ints, Pose, look_up
+from mcvo.calibration.trajectory import Piece, longest_piece, sound_points
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.poses import inverse
+from mcvo.loops.index import Index
+from mcvo.loops.places import Place
+from mcvo.loops.verification import Verifier
+from mcvo.messages import Tracks
+from mcvo.rig import Rig
+
+_NEIGHBOURS = 6
+"""A place's points are intersected from so many views before it and after it."""
+_PLACE_EVERY = 2
+_MIN_VOTES, _MIN_POINTS = 6, 12
+_STILL_TRACKED = 0.02
+
+
+@dataclass(frozen=True)
+class GroupMap:
+    """A group as a rig, its tracks in each keyframe, and the poses that they give."""
+
+    rig: Rig
+    tracks: Sequence[Tracks]
+    piece: Piece | None
+
+    @classmethod
+    def build(cls, rig: Rig, group: Sequence[int], keyframes: Sequence[Tracks]) -> Self:
+        """From the whole rig's tracks, of which the group's cameras are numbered anew."""
+        own = (tracks[np.isin(tracks.cameras, group)] for tracks in keyframes)
+        tracks = [replace(each, cameras=np.searchsorted(group, each.cameras)) for each in own]
+        views = [each.observations(rig) for each in tracks]
+        return cls(rig, tracks, longest_piece(views, is_stereo=len(group) > 1))
+
+    def scaled(self, factor: float) -> Self:
+        """With a lone camera's trajectory in another unit."""
+        assert self.piece is not None
+        return replace(self, piece=Piece(self.piece.views, scaled(self.piece.poses, factor)))
+
+    def places(self, index: int) -> Iterator[Place]:
+        """What can be recognized, with `index` as the number of the map."""
+        if self.piece is None:
+            return
+        poses, keyframes = self.piece.poses, self.piece.views.tolist()
+        views: list[Observations] = [self.tracks[k].observations(self.rig) for k in keyframes]
+        for row in range(0, len(poses), _PLACE_EVERY):
+            near = slice(max(row - _NEIGHBOURS, 0), row + _NEIGHBOURS + 1)
+            points = sound_points(inverse(poses[row]) @ poses[near], views[near])[1]
+            tracks = _described(self.tracks[keyframes[row]])
+            place = Place.of(keyframes[row], index, tracks, points, np.zeros((6, 6)))
+            if len(place.points) >= _MIN_POINTS:
+                yield place
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Group `seer`, in keyframe `view`, saw what group `owner` mapped in keyframe `place`."""
+
+    seer: int
+    view: int
+    owner: int
+    place: int
+    T_place_view: Pose
+    duplicates: Ints
+    """(M, 2) Ids that name one scene point."""
+
+
+def find_ties(maps: Sequence[GroupMap]) -> list[Tie]:
+    """For each group and keyframe, the best place in each map: its own closes a loop."""
+    places = [place for index, each in enumerate(maps) for place in each.places(index)]
+    index, owners = Index(len(places)), np.array([place.local_map for place in places])
+    for slot, place in enumerate(places):
+        index.put(slot, place.descriptors)
+    ties = []
+    for seer, each in enumerate(maps if places else ()):
+        verifier = Verifier(each.rig, _MIN_POINTS)
+        for view, tracks in enumerate(map(_described, each.tracks)):
+            if len(tracks) < _MIN_POINTS:
+                continue
+            votes = index.votes(tracks.descriptors, np.ones(len(places), bool))
+            for owner in range(len(maps)):
+                place = _best(places, votes * (owners == owner), tracks)
+                seen, looks = tracks.observations(each.rig), tracks.descriptors
+                if place and (loop := verifier.verify(place, view, seen, looks)):
+                    ties.append(Tie(seer, view, owner, loop.old, loop.T_old_new, loop.duplicates))
+    return ties
+
+
+def merged_ids(ids: Ints, ties: Sequence[Tie]) -> Ints:
+    """`ids`, with one for all tracks that the ties join."""
+    pairs = np.concatenate([np.zeros((0, 2), np.int64), *(tie.duplicates for tie in ties)])
+    if not len(pairs):
+        return ids
+    tied, ends = np.unique(pairs, return_inverse=True)
+    edges = coo_array((np.ones(len(pairs)), tuple(ends.reshape(-1, 2).T)), (len(tied),) * 2)
+    labels = connected_components(edges, directed=False)[1]
+    names = tied[np.unique(labels, return_index=True)[1]]
+    rows, found = look_up(tied, ids)
+    merged = ids.copy()
+    merged[found] = names[labels[rows]]
+    return merged
+
+
+def scaled(poses: Floats, factor: float) -> Floats:
+    """Poses (..., 4, 4) in another unit of length."""
+    poses = poses.copy()
+    poses[..., :3, 3] *= factor
+    return poses
+
+
+def _best(places: Sequence[Place], votes: Ints, tracks: Tracks) -> Place | None:
+    """The place with the most votes, of those that tracking does not join to the view anyway."""
+    for slot in np.argsort(-votes)[: np.count_nonzero(votes >= _MIN_VOTES)]:
+        if look_up(tracks.ids, places[slot].points.ids)[1].mean() <= _STILL_TRACKED:
+            return places[int(slot)]
+    return None
+
+
+def _described(tracks: Tracks) -> Tracks:
+    return tracks[np.asarray(tracks.descriptors.any(axis=1))]

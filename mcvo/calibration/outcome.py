@@ -1,0 +1,119 @@
+"""A finished calibration: the rig, how well it is known, and the files that say so."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.calibration.adjustment import Solution
+from mcvo.calibration.determinacy import Undetermined
+from mcvo.calibration.motions import Motion
+from mcvo.calibration.parameters import GNSS, POSE_PARTS, Parameters
+from mcvo.formats.rigs import write_camchain
+from mcvo.formats.rigs.kalibr_lenses import lens_keys
+from mcvo.report.calibration import Estimate, Findings, Residuals
+from mcvo.rig import Rig
+
+_UNITS = {"r": ("deg", 180 / np.pi), "x": ("mm", 1e3), "y": ("mm", 1e3), "z": ("mm", 1e3)}
+_UNITS |= {"f": ("px", 1.0), "c": ("px", 1.0), "k": ("", 1.0), "d": ("ms", 1e3)}
+"""By the first letter of a parameter's name: the unit in which people read it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What every command comes to."""
+
+    rig: Rig
+    solution: Solution
+    start: Parameters | None = None
+    """What the user gave, if anything."""
+    undetermined: Mapping[str, str] = field(default_factory=dict)
+    """By parameter, what keeps its starting value."""
+    motion: Motion | None = None
+    notes: Sequence[str] = ()
+    others: Sequence[Estimate] = ()
+    """What was estimated outside the adjustment."""
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    """More for the camchain's `calibration` section."""
+
+    @property
+    def sigmas(self) -> Floats:
+        """Of the parameters: 0 if fixed, and infinite if undetermined."""
+        variances = np.maximum(self.solution.parameter_covariance.diagonal(), 0)
+        unknown = [label in self.undetermined for label in self.solution.block.parameters.labels]
+        return np.where(unknown, np.inf, np.sqrt(variances))
+
+    def write(self, path: Path, command: str) -> None:
+        """The camchain, with standard deviations."""
+        parameters, sigmas = self.solution.block.parameters, self.sigmas
+        extra: dict[str, dict[str, Any]] = {name: {} for name in parameters.names}
+        for sensor, name in enumerate(parameters.names[1:], 1):
+            rotation, position = np.split(sigmas[parameters.link_columns(sensor)], 2)
+            extra[name]["pose_std"] = {
+                "relative_to": parameters.names[parameters.parents[sensor]],
+                "rotation_deg": _rounded(np.degrees(rotation)),
+                "position_m": _rounded(position),
+            }
+        for camera, lens in enumerate(parameters.lenses):
+            if (own := sigmas[parameters.lens_columns(camera)]).any():
+                keys = lens_keys(lens.with_parameters(own))
+                for key in ("intrinsics", "distortion_coeffs"):
+                    extra[parameters.names[camera]][f"{key}_std"] = _rounded(keys[key])
+        extra["calibration"] = {
+            "command": command,
+            "variance_factor": _rounded([self.solution.variance_factor])[0],
+            "rms_px": _rounded([self.findings().residuals.rms])[0],
+            **({"motion": self.motion.name.lower()} if self.motion else {}),
+            "undetermined": list(self.undetermined),
+            **self.keys,
+        }
+        write_camchain(path, self.rig, extra)
+
+    def findings(self) -> Findings:
+        """For the terminal and the report."""
+        solution, seen = self.solution, self.solution.problem.seen
+        notes = list(self.notes)
+        if self.undetermined:
+            kept = "; ".join(self.undetermined.values())
+            advice = self.motion.advice if self.motion else "show the target in more poses"
+            notes.insert(0, f"undetermined, and kept as at the start: {kept}. To mend it, {advice}")
+        return Findings(
+            self.rig, [*self._estimates(), *self.others], solution.variance_factor,
+            Residuals(seen.views, seen.cameras, seen.pixels, solution.pixel_residuals),
+            solution.block.poses, self.motion.value if self.motion else None, notes,
+        )  # fmt: skip
+
+    def _estimates(self) -> list[Estimate]:
+        parameters = self.solution.block.parameters
+        blank = tuple(lens.with_parameters(0 * lens.parameters) for lens in parameters.lenses)
+        identity = np.tile(np.eye(4), (len(parameters.links), 1, 1))
+        values = parameters.minus(replace(parameters, links=identity, lenses=blank, delay=0.0))
+        changes = parameters.minus(self.start) if self.start else np.full(len(values), np.nan)
+        figures, estimates = np.column_stack([values, self.sigmas, changes]), []
+        for column in np.flatnonzero(self.solution.problem.free).tolist():
+            sensor, part = parameters.labels[column].split(".")
+            unit, factor = _UNITS[part[0]]
+            parent = parameters.names[parameters.parents[parameters.names.index(sensor)]]
+            group = f"{sensor} in {parent}" if part in POSE_PARTS else f"{sensor} lens"
+            group = f"{GNSS} time" if part == "delay" else group
+            estimates.append(Estimate(group, part, unit, *(factor * figures[column])))
+        return estimates
+
+
+def named(found: Sequence[Undetermined]) -> dict[str, str]:
+    """As `Outcome.undetermined`."""
+    return {item.name: item.description for item in found}
+
+
+def with_parameters(rig: Rig, parameters: Parameters) -> Rig:
+    """The rig with its lenses and relative poses replaced. The first camera stays in place."""
+    poses = rig.T_body_cams[0] @ parameters.mounts
+    cameras = zip(rig.cameras, parameters.lenses, poses, strict=False)
+    return replace(rig, cameras=tuple(replace(c, lens=v, T_body_cam=T) for c, v, T in cameras))
+
+
+def _rounded(values: Any) -> list[float]:
+    return [float(f"{value:.3g}") for value in values]

@@ -1,0 +1,98 @@
+"""`mcvo calibrate`: the options of its three commands. The work is slow to import."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+app = typer.Typer(no_args_is_help=True, help="Calibrate the lenses, the rig or its mount.")
+
+_NAMES = "such as cam2.rotation, cam1.baseline, cam0.fx or lens. May be repeated."
+Input = Annotated[Path, Argument(metavar="INPUT", help="A bag or a data set folder.")]
+Out = Annotated[
+    Path, Option(metavar="CAMCHAIN.yaml", help="The result; its report is written beside it.")
+]
+Start = Annotated[
+    list[Path] | None,
+    Option("--rig", metavar="FILE", help="The start; by default the calibration beside INPUT."),
+]
+Fix = Annotated[list[str] | None, Option(metavar="NAME", help=f"Keep a parameter, {_NAMES}")]
+Free = Annotated[list[str] | None, Option(metavar="NAME", help="Estimate a parameter.")]
+Prior = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=SIGMA", help="Trust a starting value this far: degrees, metres, pixels."),
+]
+Skip = Annotated[float, Option("--start", min=0, help="Seconds to skip at the beginning.")]
+Duration = Annotated[float | None, Option(min=0, help="Seconds to use; by default all.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A setting of docs/settings.md.")
+]
+Force = Annotated[bool, Option("--force", help="Replace --out if it exists.")]
+PoseTopic = Annotated[str | None, Option(help="The georeferenced poses to use.")]
+GnssTopic = Annotated[str | None, Option(help="The NavSatFix topic to use.")]
+
+
+@app.command()
+def rig(
+    path: Input,
+    out: Out,
+    files: Start = None,
+    no_start: Annotated[
+        bool, Option("--no-start", help="Take only the lenses and the stereo pairs from --rig.")
+    ] = False,
+    distance: Annotated[
+        list[str] | None,
+        Option(metavar="CAM,CAM=METRES", help="A measured distance, which gives the scale."),
+    ] = None,
+    fix: Fix = None,
+    free: Free = None,
+    prior: Prior = None,
+    pose_topic: PoseTopic = None,
+    gnss_topic: GnssTopic = None,
+    skip: Skip = 0.0,
+    duration: Duration = None,
+    assignments: Settings = None,
+    force: Force = False,
+) -> None:
+    """The cameras' relative poses, from ordinary motion and without a target."""
+    from mcvo.cli.calibrate_flight import Request, run_rig
+    from mcvo.cli.calibrate_shared import Destination, parse_choices
+
+    request = Request(
+        path, files or [path], parse_choices(fix, free, prior), assignments or [],
+        pose_topic, gnss_topic, skip, duration,
+    )  # fmt: skip
+    run_rig(request, Destination(out, force), no_start, distance or [])
+
+
+@app.command()
+def mount(
+    path: Input,
+    out: Out,
+    files: Start = None,
+    control: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of ground control points.")
+    ] = None,
+    no_imu: Annotated[bool, Option("--no-imu", help="Leave out the IMU.")] = False,
+    no_gnss: Annotated[bool, Option("--no-gnss", help="Leave out GNSS.")] = False,
+    fix: Fix = None,
+    free: Free = None,
+    prior: Prior = None,
+    pose_topic: PoseTopic = None,
+    gnss_topic: GnssTopic = None,
+    skip: Skip = 0.0,
+    duration: Duration = None,
+    assignments: Settings = None,
+    force: Force = False,
+) -> None:
+    """Lever arm and boresight of the GNSS/INS unit; rotation and time offset of the IMU."""
+    from mcvo.cli.calibrate_flight import Request, run_mount
+    from mcvo.cli.calibrate_shared import Destination, parse_choices
+
+    off = [f"{name}.enabled=false" for name, no in (("imu", no_imu), ("gnss", no_gnss)) if no]
+    request = Request(
+        path, files or [path], parse_choices(fix, free, prior), [*(assignments or ()), *off],
+        pose_topic, gnss_topic, skip, duration,
+    )  # fmt: skip
+    run_mount(request, Destination(out, force), control)
