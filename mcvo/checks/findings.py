@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum
 
+from mcvo.rig import Rig
+
 
 class Verdict(Enum):
     """Only a problem is worth a warning."""
@@ -49,3 +51,8 @@ class Subject:
     def problem(self, text: str) -> Finding:
         """The trajectory will suffer."""
         return Finding(self.check, self.where, Verdict.PROBLEM, text)
+
+
+def pair_name(rig: Rig, first: int, second: int) -> str:
+    """Where a finding about two cameras is."""
+    return f"{rig.cameras[first].name}+{rig.cameras[second].name}"

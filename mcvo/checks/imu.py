@@ -75,7 +75,7 @@ def check_imu(
 
 
 def _noise(model: ImuModel, readings: Readings) -> Iterator[Finding]:
-    """White noise of deviation s gives second differences of s sqrt(6); flight gives next to none."""
+    """Second differences keep sqrt(6) times the white noise, and next to none of the flight."""
     period = float(np.mean(np.diff(readings.t_ns))) / 1e9
     for name, values, stated, unit in (
         ("gyroscope", readings.gyro, model.gyro_noise, "rad/s"),
@@ -156,6 +156,6 @@ def _fault(
         T = T @ motion.T
         # The errors of chained steps add up over the seconds that are compared.
         navigator.correct(last_ns, T, 4 * float(np.sqrt(np.trace(motion.covariance[3:, 3:]))))
-        faults[navigator.fault] += 1
+        faults[navigator.fault] += bool(navigator.fault or navigator.fit)
     agreeing = faults.pop(None, 0)
     return faults.most_common(1)[0][0] if faults.total() > agreeing else None

@@ -2,12 +2,13 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mcvo.capture import Assembler
 from mcvo.checks import timing
-from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.findings import Finding, Subject, pair_name
 from mcvo.checks.imu import check_imu
 from mcvo.checks.mounts import check_mounts
 from mcvo.checks.steps import Step, measure_step
@@ -22,7 +23,7 @@ from mcvo.tracking import Tracker
 _OPENING_NS = 3 * 10**9
 _STEREO_SETS = 3
 _STEREO_EVERY_NS = 10**9
-_STILL_STEPS = 15
+_STILL_S, _MOVING_S = 1.5, 3.0
 _MOVING_PX = 1.5
 """The flow that a quarter of the tracks must exceed."""
 _IMU_SAMPLES = 20_000
@@ -31,13 +32,13 @@ _IMU_SAMPLES = 20_000
 class Inspector:
     """Show it the measurements and the tracker's results, and read its `warnings` as they grow.
 
-    It looks at the first seconds, and at the first `steps` frame sets in motion, whenever those
+    It looks at the first seconds, and at the first `moving_s` seconds in motion, whenever those
     come. From then on it only keeps stamps. Shown no single images, it leaves out what `Streams`
     checks.
     """
 
-    def __init__(self, rig: Rig, config: Config, steps: int = 40) -> None:
-        self._rig, self._config, self._wanted_steps = rig, config, steps
+    def __init__(self, rig: Rig, config: Config, moving_s: float = _MOVING_S) -> None:
+        self._rig, self._config, self._moving_s = rig, config, moving_s
         self.streams, self._stereo = Streams(rig), StereoCheck(rig)
         self._first_ns: int | None = None
         self._stereo_due_ns: int | None = None
@@ -81,10 +82,10 @@ class Inspector:
             self._sample(frame_set)
         if not self._moving and _moves(tracked):
             self._moving, self._steps = True, []
-        if self._before and (self._moving or len(self._steps) < _STILL_STEPS):
+        if self._before and (self._moving or self._stepped_s < _STILL_S):
             self._steps.append(measure_step(self._rig, self._before, tracked))
         self._before = tracked
-        if self._moving and len(self._steps) >= self._wanted_steps:
+        if self._moving and self._stepped_s >= self._moving_s:
             self._warn(self._of_calibration())
             self._done = True
 
@@ -95,6 +96,10 @@ class Inspector:
     def findings(self) -> list[Finding]:
         """The result of every check, on what has been seen so far."""
         return [*self._of_streams(), *self._of_calibration()]
+
+    @property
+    def _stepped_s(self) -> float:
+        return sum(step.seconds for step in self._steps)
 
     def _sample(self, frame_set: FrameSet) -> None:
         """A set that lacks a camera is used only once a whole one is overdue."""
@@ -110,10 +115,16 @@ class Inspector:
             yield from timing.check_imu(np.unique(self._imu_ns), stamps) if self._imu_ns else ()
 
     def _of_calibration(self) -> Iterator[Finding]:
-        yield from self._stereo.findings()
-        yield from check_mounts(self._rig, self._steps, self._moving)
+        yield from (stereo := list(self._stereo.findings()))
+        faulty = {finding.where for finding in stereo if finding.is_problem}
+        names = [pair_name(self._rig, pair.first, pair.second) for pair in self._rig.pairs]
+        steps = [
+            replace(step, motions={p: m for p, m in step.motions.items() if names[p] not in faulty})
+            for step in self._steps
+        ]
+        yield from check_mounts(self._rig, steps, self._moving)
         if self._rig.imu:
-            yield from check_imu(self._rig.imu, self._config.imu, list(self._samples), self._steps)
+            yield from check_imu(self._rig.imu, self._config.imu, list(self._samples), steps)
 
     def _warn(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
@@ -132,7 +143,7 @@ def inspect(
             if isinstance(frame, Frame):
                 streams.add(frame)
         return [*streams.findings(), Subject("Stereo", "rig").note("not checked: no calibration")]
-    inspector = Inspector(rig, config, steps=MAX_STAMPS)
+    inspector = Inspector(rig, config, moving_s=np.inf)
     assembler, tracker = Assembler(rig, config.capture), Tracker(rig, config)
     for measurement in measurements:
         inspector.add(measurement)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
-from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.findings import Finding, Subject, pair_name
 from mcvo.checks.steps import Step
 from mcvo.geometry.poses import adjoint, angle, distance, exp, log, nearest_rotation, pose, skew
-from mcvo.resection.watch import MountEvidence
+from mcvo.resection.watch import Evidence
 from mcvo.rig import Rig
 
 _MIN_STEPS = 8
@@ -30,22 +30,24 @@ def best_pair(steps: Sequence[Step]) -> int | None:
 def check_mounts(rig: Rig, steps: Sequence[Step], moving: bool) -> Iterator[Finding]:
     """Compare every other pair, and every camera without a partner, with the best pair."""
     reference = best_pair(steps) or 0
-    names = [f"{rig.cameras[p.first].name}+{rig.cameras[p.second].name}" for p in rig.pairs]
+    names = [pair_name(rig, pair.first, pair.second) for pair in rig.pairs]
     for index, name in enumerate(names):
         if index != reference:
             subject = Subject("Mount", name)
             both = [step for step in steps if {index, reference} <= step.motions.keys()]
             if not moving or len(both) < _MIN_STEPS:
-                yield subject.note("not checked: too few stereo tracks" if moving else _STILL)
+                yield subject.note(
+                    "not checked: it needs sound stereo tracks" if moving else _STILL
+                )
             else:
                 yield _pair(subject, names[reference], *_twists(both, reference, index))
     paired = {camera for pair in rig.pairs for camera in (pair.first, pair.second)}
     for index, camera in enumerate(rig.cameras if names else ()):
         if index not in paired:
-            subject, evidence = Subject("Mount", camera.name), MountEvidence(camera, index)
+            subject, evidence = Subject("Mount", camera.name), Evidence(rig, index)
             for step in steps:
                 if motion := step.motions.get(reference):
-                    evidence.add(step.before.tracks, step.now.tracks, motion.T)
+                    evidence.add_step(step.before.tracks, step.now.tracks, motion.T)
             yield _single(subject, names[reference], evidence) if moving else subject.note(_STILL)
 
 
@@ -93,7 +95,8 @@ def _pair(subject: Subject, reference: str, a: Floats, b: Floats, sigmas: Floats
 def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
     """The X, near the identity where the motion leaves it open, for which s b = Ad(X) a.
 
-    The factor s on the translations absorbs an error of stereo scale. Returns X and its information.
+    The factor s on the translations absorbs an error of stereo scale.
+    Returns X and its information.
     """
     spreads = np.linalg.norm(sigmas.reshape(-1, 2, 3), axis=2).reshape(-1, 1)
     start = nearest_rotation(
@@ -122,10 +125,10 @@ def _bracket(twist: Floats) -> Floats:
     return np.block([[turn, np.zeros((3, 3))], [step, turn]])
 
 
-def _single(subject: Subject, reference: str, evidence: MountEvidence) -> Finding:
-    if evidence.looks < _MIN_STEPS:
+def _single(subject: Subject, reference: str, evidence: Evidence) -> Finding:
+    if not evidence.is_enough:
         return subject.note("not checked: too few tracks")
-    if evidence.is_astray or evidence.turn_deg > 2 * _MAX_TURN_DEG:
+    if evidence.is_astray or np.linalg.norm(evidence.turn_deg) > 2 * _MAX_TURN_DEG:
         return subject.problem(
             f"its tracks miss the motion of {reference} by {evidence.error_px:.1f} px; {_CURE}"
         )

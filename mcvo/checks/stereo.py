@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from mcvo.arrays import Floats, Pose
-from mcvo.checks.findings import Finding, Subject, Verdict
+from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
 from mcvo.checks.matching import Matches, Picture, match
 from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
@@ -55,7 +55,7 @@ class _Rays:
             second.unproject(matches.second),
         )
         both = a_valid & b_valid
-        # A pixel of a large image is finer than any calibration, so count those that tracking needs.
+        # No calibration is as fine as the pixels of a large image, so those of a megapixel count.
         coarser = max((second.width * second.height / 1e6) ** 0.5, 1)
         return cls(a[both], b[both], second.pixel_angle * coarser)
 
@@ -102,7 +102,7 @@ class StereoCheck:
         self._sets.append([None if i is None else Picture.of(i, c.mask) for i, c in views])
 
     def findings(self) -> Iterator[Finding]:
-        """A finding for each pair, and for cameras that look like a pair but are none in the rig."""
+        """A finding for each pair, and for cameras that are one only by their images."""
         sound = set[int]()
         for first, second in self._pairs:
             yield (finding := self._judge(first, second))
@@ -177,7 +177,7 @@ class StereoCheck:
         return Matches.concatenate(rich) if rich else None
 
     def _subject(self, first: int, second: int) -> Subject:
-        return Subject("Stereo", "+".join(self._rig.cameras[c].name for c in (first, second)))
+        return Subject("Stereo", pair_name(self._rig, first, second))
 
 
 def _between(first: Camera, second: Camera) -> Pose:

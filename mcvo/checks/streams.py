@@ -67,12 +67,12 @@ class Streams:
 def _size(subject: Subject, width: int, height: int, camera: Camera | None) -> Finding:
     if camera is None or (width, height) == (camera.width, camera.height):
         return subject.ok(f"{width} x {height}")
-    text = f"the images are {width} x {height}, the calibration is for {camera.width} x {camera.height}"
+    text = f"the images are {width} x {height}, but calibrated as {camera.width} x {camera.height}"
     if (height, width) == (camera.width, camera.height):
         return subject.problem(f"{text}; the resolution is written as width, then height")
     if abs(width / camera.width - height / camera.height) < 0.005:
         return subject.problem(
-            f"{text}; if they were scaled or binned, multiply the resolution, the focal lengths and "
-            f"the centre by {width / camera.width:.4g}"
+            f"{text}; if they were scaled or binned, multiply the resolution, the focal lengths "
+            f"and the centre by {width / camera.width:.4g}"
         )
     return subject.problem(f"{text}; use the calibration of this camera in this mode")

@@ -33,12 +33,12 @@ class Beat:
 
     @classmethod
     def of(cls, t_ns: Ints) -> Self:
-        """From two or more rising stamps. Up to half of the samples may be missing."""
+        """From several rising stamps. Up to half of the samples may be missing."""
         gaps = np.diff(t_ns) / 1e9
-        # Where samples arrive in bursts, most gaps are tiny and only their mean is the period.
-        period = float(np.median(gaps))
-        period = period if period > 0.4 * np.mean(np.sort(gaps)[:-1]) else gaps.mean()
-        beats = np.maximum(np.rint(gaps / period), gaps < 1.5 * period)
+        beats = np.rint(gaps / np.median(gaps))
+        # Stamps that come in bursts leave long gaps too, but make up for them with tiny ones.
+        in_bursts = np.mean(gaps < np.sort(gaps)[:-1].mean() / 3) > 0.1
+        beats = np.ones(len(gaps)) if in_bursts else np.maximum(beats, 1)
         period = float(gaps.sum() / beats.sum())
         misses = np.sort(np.abs(gaps - beats * period))[: max(int(0.95 * len(gaps)), 1)]
         jitter_ms = 1e3 * float(np.sqrt(np.mean(misses**2) / 2))
@@ -47,8 +47,9 @@ class Beat:
 
 
 def check_cameras(stamps: Mapping[str, Ints]) -> Iterator[Finding]:
-    """Each camera's beat, and how it keeps time with the camera that sent most."""
-    leader = max(stamps, key=lambda name: len(stamps[name]) // 10)
+    """Each camera's beat, and how it keeps time with the first of those that sent most."""
+    most = max(map(len, stamps.values()))
+    leader = max(stamps, key=lambda name: 10 * len(stamps[name]) >= 9 * most)
     lead = stamps[leader]
     for name, t_ns in stamps.items():
         subject = Subject("Rate", name)

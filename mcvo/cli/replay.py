@@ -7,9 +7,11 @@ from pathlib import Path
 
 import typer
 
+from mcvo.checks import Inspector
 from mcvo.cli.terminal import WarningLog, deferred_signals, progress_bar
 from mcvo.config import Config
 from mcvo.errors import InputError
+from mcvo.formats.maps import configured_map
 from mcvo.formats.run_folder import RunFolder, Summary
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Measurement
@@ -40,13 +42,14 @@ def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> Ru
 
 def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) -> None:
     """Estimate, write and print. What was estimated before a signal or a fault is written too."""
+    saved = configured_map(config.loops)
     log.add(*source.warnings)
     if sys.stderr.isatty():
         print("Loading the kernels, which the first run has to compile", file=sys.stderr)
-    pipeline = Pipeline(source.rig, config)
+    pipeline = Pipeline(source.rig, config, saved)
     with deferred_signals() as signals:
         try:
-            _feed(pipeline, source, log, signals)
+            _feed(pipeline, Inspector(source.rig, config), source, log, signals)
         except Exception as error:
             _save(pipeline, source, folder, log, stopped_by=f"a fault ({error})")
             raise
@@ -60,13 +63,19 @@ def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) ->
         )
 
 
-def _feed(pipeline: Pipeline, source: Input, log: WarningLog, signals: list[int]) -> None:
+def _feed(
+    pipeline: Pipeline, inspector: Inspector, source: Input, log: WarningLog, signals: list[int]
+) -> None:
+    pipeline.onlookers.append(inspector.see)
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
         for measurement in measurements:
-            pipeline.add(measurement)
-            log.add(*source.warnings)
+            inspector.add(measurement)
+            doubts = [doubt for estimate in pipeline.add(measurement) for doubt in estimate.doubts]
+            log.add(*source.warnings, *inspector.warnings, *doubts)
             if signals:
                 return
+    inspector.judge()
+    log.add(*inspector.warnings)
 
 
 def _save(

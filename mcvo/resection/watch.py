@@ -1,90 +1,114 @@
 """Notice in flight that a camera has left its calibrated place.
 
 Stereo matching refuses what is off the epipolar curve and resection ends the tracks that disagree,
-so a knock leaves few large residuals. What it leaves is two cameras that both track well but no
-longer match, or tracks that all miss the rig's motion a little, in the pattern of a turned camera.
+so a knock leaves few large residuals. What it leaves is two cameras that both track well but
+hardly match, or small residuals in the pattern of a turned camera.
 """
 
-from collections import Counter
+from collections import Counter, deque
+from statistics import median
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, kernel, look_up
-from mcvo.geometry.poses import inverse, skew
+from mcvo.arrays import Bools, Floats, Ints, Pose, kernel
+from mcvo.geometry.poses import inverse
 from mcvo.messages import Tracks
-from mcvo.rig import Camera, Rig, StereoPair
+from mcvo.rig import Rig, StereoPair
 
-_LOOK_EVERY_NS = 290_000_000
+_LOOK_EVERY_NS = 390_000_000
 _MIN_TRACKS = 30
 _LOOKS_TO_DOUBT = 5
-_MAX_EPIPOLAR_PX = 0.6
-"""Matching admits errors of up to 1.5 pixels, so a median of 0.75 is that of chance."""
 _MIN_MATCHED = 0.25
 """Of the share of a pair's tracks that are usually matched."""
+_MIN_USUAL_SHARE = 0.2
+"""Expected at first of cameras that share most of their view. Fewer matches come and go."""
+_MAX_EPIPOLAR_PX = 0.7
+"""Matching admits errors of up to 1.5 pixels, so a median of 0.75 is that of chance."""
+_MAX_SHIFT_PX = 0.15
+"""No calibration is perfect, so a pair's curves are held against where they usually lie."""
+_HABIT = 0.03
+_MAX_MOUNT_TURN_DEG = 1.5
 _ASTRAY_PX = 1.0
-_OUTLIER_PX = 1.0
-_MAX_TURN_DEG = 1.5
-_MEMORY = 0.85
-_TURN_SIGMA = 0.05
-_LOOK_SIGMA_PX = 0.02
-"""How well one look can tell a mean residual, however many tracks it has."""
+_OUTLIER_PX = 1.5
+_CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+_MEMORY = 0.8
+_PRIOR = (0.02 / 0.05) ** 2 / (1 - _MEMORY) * np.eye(3)
+"""A turn of 0.05 rad weighs as much as a systematic residual of 0.02 pixels in every look."""
 
 
-class MountEvidence:
-    """How one camera's tracks miss the body's motion, and the turn of it that would explain that."""
+class Evidence:
+    """How rays have lately missed their epipolar curves, and the turn that would explain that."""
 
-    def __init__(self, camera: Camera, index: int) -> None:
-        self._camera, self._index = camera, index
-        self._normal, self._gradient = np.zeros((3, 3)), np.zeros(3)
-        self._errors: list[float] = []
-        self.looks = 0
+    def __init__(self, rig: Rig, camera: int) -> None:
+        self._camera, self._pixel_angle = camera, rig.cameras[camera].pixel_angle
+        self._T_body_cam = rig.T_body_cams[camera]
+        self._T_cam_body = inverse(self._T_body_cam)
+        self._equations = np.zeros((3, 4))
+        self._errors: deque[float] = deque(maxlen=2 * _LOOKS_TO_DOUBT - 1)
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether there were enough looks to judge by."""
+        return len(self._errors) >= _LOOKS_TO_DOUBT
 
     @property
     def error_px(self) -> float:
-        """The median distance of a track from its epipolar curve, in the last looks."""
-        return _median(np.array(self._errors))
+        """The median distance of a ray from its curve."""
+        return median(self._errors or [0.0])
 
     @property
     def is_astray(self) -> bool:
-        """Whether the tracks keep missing by far more than tracking errs."""
-        return self.looks >= _LOOKS_TO_DOUBT and self.error_px > _ASTRAY_PX
+        """Whether the rays keep missing by far more than tracking errs."""
+        return self.is_enough and self.error_px > _ASTRAY_PX
 
     @property
-    def turn(self) -> Floats:
-        """A rotation vector in the body frame, drawn to zero where the motion leaves it open."""
-        prior = (_LOOK_SIGMA_PX / _TURN_SIGMA) ** 2 / (1 - _MEMORY) * np.eye(3)
-        turn = -np.linalg.solve(self._normal + prior, self._gradient)
-        return np.asarray(self._camera.T_body_cam[:3, :3] @ turn)
+    def turn_deg(self) -> Floats:
+        """A rotation vector in the body frame, drawn to zero where the rays leave it open."""
+        turn = np.linalg.solve(self._equations[:, :3] + _PRIOR, -self._equations[:, 3])
+        return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ turn))
 
-    @property
-    def turn_deg(self) -> float:
-        """The size of `turn`."""
-        return float(np.degrees(np.linalg.norm(self.turn)))
+    def shift_px(self, turn_deg: Floats) -> float:
+        """How far a turn would move the curves, as a root mean square over the recent rays."""
+        turn = np.radians(self._T_cam_body[:3, :3] @ turn_deg)
+        return float(np.sqrt(abs(turn @ self._equations[:, :3] @ turn) * (1 - _MEMORY)))
 
-    def add(self, before: Tracks, now: Tracks, T_before_now: Pose) -> int:
-        """Take a step of the body. Returns how many tracks the camera kept through it."""
-        a, b = _common(before, self._index, now, self._index)
-        if len(a) >= _MIN_TRACKS:
-            T_body_cam = self._camera.T_body_cam
-            T = inverse(T_body_cam) @ T_before_now @ T_body_cam
-            errors, normal, gradient = _coplanarity(_essential(T), a, b, self._camera.pixel_angle)
-            self._normal = _MEMORY * self._normal + normal
-            self._gradient = _MEMORY * self._gradient + gradient
-            self._errors = [*self._errors[-2 * _LOOKS_TO_DOUBT :], _median(errors)]
-            self.looks += 1
-        return len(a)
+    def add_step(self, before: Tracks, now: Tracks, T_before_now: Pose | None) -> int:
+        """Take a step of the body, if known. Returns how many tracks the camera kept through it."""
+        T = None if T_before_now is None else self._T_cam_body @ T_before_now @ self._T_body_cam
+        return self._add(before, now, self._camera, T)
+
+    def add_matches(self, tracks: Tracks, pair: StereoPair) -> int:
+        """Take the matches of a pair whose second camera this is. Returns how many there are."""
+        return self._add(tracks, tracks, pair.first, pair.T_second_first)
+
+    def _add(self, own: Tracks, other: Tracks, other_camera: int, T_own_other: Pose | None) -> int:
+        rows = _common(
+            own.ids, own.cameras == self._camera, other.ids, other.cameras == other_camera
+        )
+        if len(rows) >= _MIN_TRACKS and T_own_other is not None:
+            error, equations = _coplanarity(
+                T_own_other, own.rays[rows[:, 0]], other.rays[rows[:, 1]],
+                self._pixel_angle, other_camera == self._camera,
+            )  # fmt: skip
+            self._equations = _MEMORY * self._equations + equations
+            self._errors.append(error)
+        return len(rows)
 
 
 class Watch:
     """Looks a few times a second. Its `doubts` hold no figures, so each is reported once."""
 
     def __init__(self, rig: Rig) -> None:
-        self._rig = rig
-        self._mounts = [MountEvidence(camera, c) for c, camera in enumerate(rig.cameras)]
-        self._usual_share = dict.fromkeys(rig.pairs, 0.2)
+        self._names = [camera.name for camera in rig.cameras]
+        self._mounts = [Evidence(rig, camera) for camera in range(len(rig.cameras))]
+        self._pairs = {pair: Evidence(rig, pair.second) for pair in rig.pairs}
+        self._usual_share = {pair: _MIN_USUAL_SHARE * (pair.overlap > 0.7) for pair in rig.pairs}
+        self._usual_turn: dict[StereoPair, Floats] = {}
+        self._units: list[tuple[int, ...]] = [(pair.first, pair.second) for pair in rig.pairs]
+        self._units += [(c,) for c in range(len(rig.cameras)) if c not in sum(self._units, ())]
         self._suspicion = Counter[str]()
         self._raised: dict[str, None] = {}
-        self._before: tuple[Tracks, Pose] | None = None
+        self._before: tuple[Tracks, Pose | None] = Tracks.empty(), None
         self._due_ns: int | None = None
 
     @property
@@ -93,44 +117,55 @@ class Watch:
         return tuple(self._raised)
 
     def see(self, t_ns: int, tracks: Tracks, T: Pose | None) -> None:
-        """Take all tracks of a frame set, those to be rejected too, and its pose if vision gave one."""
-        if T is not None and self._before and t_ns >= (self._due_ns or t_ns):
-            self._due_ns = t_ns + _LOOK_EVERY_NS
-            before, T_before = self._before
-            step = inverse(T_before) @ T
-            kept = [mount.add(before, tracks, step) for mount in self._mounts]
-            for pair in self._rig.pairs:
-                self._look_at_pair(pair, tracks, min(kept[pair.first], kept[pair.second]))
-            self._look_at_cameras([c for c, count in enumerate(kept) if count >= _MIN_TRACKS])
-        self._before = None if T is None else (tracks, T)
+        """Take a set's tracks, before any are rejected, and its pose if vision gave one."""
+        before, T_before = self._before
+        self._before = tracks, T
+        if t_ns < (self._due_ns or t_ns):
+            return
+        self._due_ns = t_ns + _LOOK_EVERY_NS
+        step = None if T is None or T_before is None else inverse(T_before) @ T
+        kept = [mount.add_step(before, tracks, step) for mount in self._mounts]
+        for pair in self._pairs:
+            if (fewer := min(kept[pair.first], kept[pair.second])) >= _MIN_TRACKS:
+                self._look_at_pair(pair, tracks, fewer)
+        if step is not None:
+            self._look_at_mounts({c for c, count in enumerate(kept) if count >= _MIN_TRACKS})
 
     def _look_at_pair(self, pair: StereoPair, tracks: Tracks, kept: int) -> None:
-        if kept < _MIN_TRACKS:
-            return
-        b, a = _common(tracks, pair.second, tracks, pair.first)
-        pixel_angle = self._rig.cameras[pair.second].pixel_angle
-        error = _median(_coplanarity(_essential(pair.T_second_first), b, a, pixel_angle)[0])
-        share, usual = len(a) / kept, self._usual_share[pair]
-        suspect = error > _MAX_EPIPOLAR_PX or share < _MIN_MATCHED * usual
-        if not suspect:
-            self._usual_share[pair] += 0.1 * (share - usual)
+        evidence = self._pairs[pair]
+        share, turn = evidence.add_matches(tracks, pair) / kept, evidence.turn_deg
+        usual_share, usual_turn = self._usual_share[pair], self._usual_turn.get(pair, turn)
+        suspect = (
+            (share < _MIN_MATCHED * usual_share and usual_share >= _MIN_USUAL_SHARE)
+            or evidence.error_px > _MAX_EPIPOLAR_PX
+            or evidence.shift_px(turn - usual_turn) > _MAX_SHIFT_PX
+        )
+        if evidence.is_enough and not suspect:
+            self._usual_share[pair] += _HABIT * (share - usual_share)
+            self._usual_turn[pair] = usual_turn + _HABIT * (turn - usual_turn)
         self._weigh(
-            f"{self._names(pair.first, pair.second)} both track, but do not match along their "
+            f"{self._name(pair.first, pair.second)} both track, but do not match along their "
             "epipolar curves: one may be knocked out of calibration",
             suspect,
         )
 
-    def _look_at_cameras(self, seeing: list[int]) -> None:
-        """The pose follows the majority, so a camera is measured against the most central one."""
-        turns = np.degrees([self._mounts[c].turn for c in seeing]).reshape(-1, 3)
-        apart = np.linalg.norm(turns[:, None] - turns, axis=2)
-        for row, camera in enumerate(seeing if len(seeing) > 1 else ()):
-            off = np.sum(apart[row] > _MAX_TURN_DEG) >= len(seeing) / 2
+    def _look_at_mounts(self, seeing: set[int]) -> None:
+        """Pairs and single cameras vote. The pose is a compromise, so only differences count."""
+        units = [unit for unit in self._units if seeing.issuperset(unit)]
+        if len(units) < 2:
+            return
+        each = np.array([mount.turn_deg for mount in self._mounts])
+        turns = np.array([each[unit[0]] + each[unit[-1]] for unit in units]) / 2
+        apart = np.sum((turns[:, None] - turns) ** 2, axis=2) > _MAX_MOUNT_TURN_DEG**2
+        for unit, against in zip(units, apart.sum(axis=1).tolist(), strict=True):
             self._weigh(
-                f"{self._names(camera)} disagrees with other cameras on the rig's motion: "
-                "it or they may be knocked out of calibration",
-                bool(off) or self._mounts[camera].is_astray,
+                f"the motion seen by {self._name(*unit)} differs from that of the other cameras: "
+                "one of the mounts may be knocked out of calibration",
+                2 * against > len(units) - 1 or all(self._mounts[c].is_astray for c in unit),
             )
+
+    def _name(self, *cameras: int) -> str:
+        return " and ".join(self._names[camera] for camera in cameras)
 
     def _weigh(self, doubt: str, suspect: bool) -> None:
         level = self._suspicion[doubt] + (1 if suspect else -1)
@@ -140,48 +175,45 @@ class Watch:
         elif level <= 0:
             self._raised.pop(doubt, None)
 
-    def _names(self, *cameras: int) -> str:
-        return " and ".join(self._rig.cameras[c].name for c in cameras)
 
-
-def _common(one: Tracks, camera: int, other: Tracks, other_camera: int) -> tuple[Floats, Floats]:
-    """The rays of the points that a camera has in one set of tracks, and another in the other."""
-    a, b = np.flatnonzero(one.cameras == camera), np.flatnonzero(other.cameras == other_camera)
-    rows, found = look_up(one.ids[a], other.ids[b])
-    return one.rays[a[rows]], other.rays[b[found]]
-
-
-def _median(values: Floats) -> float:
-    """Zero for no values, and a tenth of the cost of `np.median`."""
-    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
-
-
-def _essential(T_a_b: Pose) -> Floats:
-    """For a baseline of length 1, so that a^T E b = 0."""
-    t = T_a_b[:3, 3] + 1e-12
-    return skew(t / np.sqrt(t @ t)) @ T_a_b[:3, :3]
+@kernel
+def _common(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
+    """The pairs of used rows (N, 2) in which two rising lists of ids agree."""
+    rows, count, j = np.empty((len(ids_a), 2), np.int64), 0, 0
+    for i in np.flatnonzero(used_a):
+        while j < len(ids_b) and (ids_b[j] < ids_a[i] or not used_b[j]):
+            j += 1
+        if j < len(ids_b) and ids_b[j] == ids_a[i]:
+            rows[count, 0], rows[count, 1], count = i, j, count + 1
+    return rows[:count]
 
 
 @kernel
-def _coplanarity(E: Floats, a: Floats, b: Floats, pixel: float) -> tuple[Floats, Floats, Floats]:
-    """Each |e| in pixels, and the mean normal equations for a turn of both rays.
+def _coplanarity(
+    T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float, both_turn: bool
+) -> tuple[float, Floats]:
+    """The median |e| in pixels, and the mean normal equations [J^T J, J^T e] for a turn of rays.
 
-    e = a^T E b / |E b|, and a turn by the vector d changes it by d . (a x E b + b x E^T a) / |E b|.
+    With E = [t]x R, e = a . E b / |E b|. Turning a by the vector d adds d . (a x E b) / |E b|,
+    and turning b too adds d . (b x E^T a) / |E b|.
     """
-    errors, normal, gradient = np.empty(len(a)), np.zeros((3, 3)), np.zeros(3)
-    by_a, by_b, J = np.empty(3), np.empty(3), np.empty(3)
+    errors, equations = np.empty(len(a)), np.zeros((3, 4))
+    E, Eb, Ea, row = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty(4)
+    length = np.sqrt(T_a_b[0, 3] ** 2 + T_a_b[1, 3] ** 2 + T_a_b[2, 3] ** 2) + 1e-12
+    for k, m, n in _CYCLE:
+        for c in range(3):
+            E[k, c] = (T_a_b[m, 3] * T_a_b[n, c] - T_a_b[n, 3] * T_a_b[m, c]) / length
     for i in range(len(a)):
         for k in range(3):
-            by_a[k] = E[k, 0] * b[i, 0] + E[k, 1] * b[i, 1] + E[k, 2] * b[i, 2]
-            by_b[k] = E[0, k] * a[i, 0] + E[1, k] * a[i, 1] + E[2, k] * a[i, 2]
-        scale = pixel * np.sqrt(by_a[0] ** 2 + by_a[1] ** 2 + by_a[2] ** 2 + 1e-4)
-        e = (a[i, 0] * by_a[0] + a[i, 1] * by_a[1] + a[i, 2] * by_a[2]) / scale
-        errors[i], weight = abs(e), 1 / (1 + (e / _OUTLIER_PX) ** 2) ** 2 / len(a)
+            Eb[k] = E[k, 0] * b[i, 0] + E[k, 1] * b[i, 1] + E[k, 2] * b[i, 2]
+            Ea[k] = (E[0, k] * a[i, 0] + E[1, k] * a[i, 1] + E[2, k] * a[i, 2]) * both_turn
+        # At the epipole, the curve has no direction.
+        scale = pixel_angle * np.sqrt(Eb[0] ** 2 + Eb[1] ** 2 + Eb[2] ** 2 + 1e-4)
+        for k, m, n in _CYCLE:
+            row[k] = (a[i, m] * Eb[n] - a[i, n] * Eb[m] + b[i, m] * Ea[n] - b[i, n] * Ea[m]) / scale
+        row[3] = (a[i, 0] * Eb[0] + a[i, 1] * Eb[1] + a[i, 2] * Eb[2]) / scale
+        errors[i], weight = abs(row[3]), (1 + (row[3] / _OUTLIER_PX) ** 2) ** -2 / len(a)
         for k in range(3):
-            m, n = (k + 1) % 3, (k + 2) % 3
-            J[k] = a[i, m] * by_a[n] - a[i, n] * by_a[m] + b[i, m] * by_b[n] - b[i, n] * by_b[m]
-        for k in range(3):
-            gradient[k] += weight * e * J[k] / scale
-            for m in range(3):
-                normal[k, m] += weight * J[k] * J[m] / scale**2
-    return errors, normal, gradient
+            for c in range(4):
+                equations[k, c] += weight * row[k] * row[c]
+    return float(np.median(errors)), equations
