@@ -24,7 +24,14 @@ class Table:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        columns = vars(self).values()
+        if isinstance(rows, slice):
+            return type(self)(*[column[rows] for column in columns])
+        # `take` is several times as fast as indexing.
+        indices = np.asarray(rows)
+        if indices.dtype == bool:
+            indices = indices.nonzero()[0]
+        return type(self)(*[column.take(indices, axis=0) for column in columns])
 
     def __setitem__(self, rows: Ints | Bools | slice, other: Self) -> None:
         for column, values in zip(vars(self).values(), vars(other).values(), strict=True):
@@ -43,6 +50,20 @@ def look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     found = rows < len(sorted_ids)
     found[found] = sorted_ids[rows[found]] == wanted[found]
     return rows[found], found
+
+
+def among(ids: Ints, wanted: Ints) -> Bools:
+    """`np.isin`, without the overhead that dominates on a few hundred ids."""
+    if not len(wanted):
+        return np.zeros(len(ids), bool)
+    ordered = np.sort(wanted)
+    return np.asarray(ordered.take(ordered.searchsorted(ids), mode="clip") == ids)
+
+
+def quantile(values: Floats, share: float) -> float:
+    """The value that `share` of the values lie below, likewise without NumPy's overhead."""
+    rank = round(share * (len(values) - 1))
+    return float(np.partition(values, rank)[rank])
 
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

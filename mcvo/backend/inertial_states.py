@@ -14,6 +14,7 @@ from mcvo.rig import ImuModel
 _LONGEST_S = 10.0
 _BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
 """Of the accelerometer's bias at first, and of the gyroscope's as the resection found it."""
+_FRESH_SIGMA_EVERY = 8
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
 
@@ -28,6 +29,7 @@ class InertialStates:
         self._integrator = Preintegrator(model, gravity)
         self._walk = np.repeat([model.accel_walk, model.gyro_walk], 3)
         self._last: tuple[int, int] | None = None
+        self._states, self._down_sigma = 0, np.pi
 
     def add(self, keyframe: int, t_ns: int, T: Pose, inertial: Inertial) -> None:
         """Give a keyframe its state. The weak prior keeps it solvable if it has no link."""
@@ -53,7 +55,7 @@ class InertialStates:
                 self._link(before, before_ns, t_ns)
         smoother.insert(B(keyframe), bias)
         smoother.put(("bias", keyframe), factor)
-        self._last = keyframe, t_ns
+        self._last, self._states = (keyframe, t_ns), self._states + 1
 
     def drop_misfit(self, keyframe: int) -> bool:
         """Remove the link to a keyframe if the solution contradicts it, as after a shock."""
@@ -67,8 +69,10 @@ class InertialStates:
         """The direction of gravity in the window's frame and its standard deviation, if known."""
         if self._last is None:
             return None
-        sigma = np.sqrt(np.trace(self._smoother.covariance(G(0))))
-        return self._smoother.values.atUnit3(G(0)).unitVector(), float(sigma)
+        # The marginal costs a third of an update, and only shrinks, ever more slowly.
+        if self._states <= _FRESH_SIGMA_EVERY or self._states % _FRESH_SIGMA_EVERY == 0:
+            self._down_sigma = float(np.sqrt(np.trace(self._smoother.covariance(G(0)))))
+        return self._smoother.values.atUnit3(G(0)).unitVector(), self._down_sigma
 
     def _link(self, i: int, start_ns: int, end_ns: int) -> None:
         if end_ns - start_ns < _LONGEST_S * 1e9 and (

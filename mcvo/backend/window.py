@@ -11,7 +11,7 @@ import gtsam
 import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
-from mcvo.arrays import Ints, Pose
+from mcvo.arrays import Ints, Pose, among
 from mcvo.backend import factors
 from mcvo.backend.inertial_states import InertialStates
 from mcvo.backend.live_tracks import LiveTracks, intersectable
@@ -79,7 +79,7 @@ class Window:
             ended = self._tracks.take_finished(self.newest - 1)
             finished = self._put(("finished", self.newest), ended)[0]
         blacklist = self._put("live", self._tracks.seen)[1]
-        self._tracks.take(np.isin(self._tracks.seen.ids, blacklist))
+        self._tracks.take(among(self._tracks.seen.ids, blacklist))
         self._smoother.update()
         if self.inertial.drop_misfit(self.newest):
             self._smoother.update()

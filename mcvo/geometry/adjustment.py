@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mcvo.arrays import Bools, Floats
+from mcvo.arrays import Bools, Floats, quantile
 from mcvo.geometry.elimination import eliminate_points, pose_columns
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations, huber_weights, linearize
@@ -50,7 +50,7 @@ def reduce(
     linear = linearize(poses, seen, points, rows)
     errors = linear.errors
     worst = np.maximum.reduceat(errors, starts[:-1])
-    sound = worst <= max(limit, np.quantile(worst, 2 / 3))
+    sound = worst <= max(limit, quantile(worst, 2 / 3))
     if np.isfinite(huber):
         linear = linear.weighted(huber_weights(errors, huber) * sound[rows])
     elif not sound.all():

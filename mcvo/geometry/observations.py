@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, kernel
+from mcvo.arrays import Floats, Ints, Table, kernel, quantile
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import whitening
 
@@ -47,8 +47,9 @@ class Observations(Table):
 
     def groups(self) -> tuple[Ints, Ints]:
         """For sorted ids: the first row of each point and N, (P + 1,); and each ray's point."""
-        is_first = np.diff(self.ids, prepend=self.ids[:1] - 1) != 0
-        return np.append(np.flatnonzero(is_first), len(self)), np.cumsum(is_first) - 1
+        is_first = np.ones(len(self) + 1, bool)
+        is_first[1:-1] = self.ids[1:] != self.ids[:-1]
+        return np.flatnonzero(is_first), np.cumsum(is_first[:-1]) - 1
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def huber_weights(errors: Floats, threshold: float) -> Floats:
 
 def noise_level(errors: Floats) -> float:
     """The robust standard deviation behind the lengths of 2D residuals (Rayleigh's median)."""
-    return float(np.median(errors) / np.sqrt(2 * np.log(2)))
+    return float(quantile(errors, 0.5) / np.sqrt(2 * np.log(2)))
 
 
 @kernel

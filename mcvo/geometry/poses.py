@@ -22,8 +22,8 @@ def pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 
 
 def inverse(T: Pose) -> Pose:
     """The inverse of one pose (4, 4) or of many (..., 4, 4)."""
-    result = np.zeros_like(T)
-    result[..., :3, :3] = np.swapaxes(T[..., :3, :3], -1, -2)
+    result = np.zeros(T.shape)
+    result[..., :3, :3] = T[..., :3, :3].swapaxes(-1, -2)
     result[..., :3, 3:] = -result[..., :3, :3] @ T[..., :3, 3:]
     result[..., 3, 3] = 1.0
     return result
@@ -84,7 +84,8 @@ def interpolate(T_0: Pose, T_1: Pose, fraction: float) -> Pose:
 def nearest_rotation(M: Floats) -> Floats:
     """The rotation closest to a (3, 3) matrix. For M = sum(b a^T) it best turns each a into b."""
     U, _, Vt = np.linalg.svd(M)
-    return np.asarray(U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt)
+    U[:, 2] *= np.sign(np.linalg.det(U @ Vt))
+    return np.asarray(U @ Vt)
 
 
 def orthonormalized(T: Pose) -> Pose:

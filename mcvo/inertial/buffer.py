@@ -66,8 +66,10 @@ class ImuBuffer:
             return None
         edges = np.concatenate([[0], t_ns[(t_ns > 0) & (t_ns < span)], [span]])
         middles = (edges[1:] + edges[:-1]) / 2
-        columns = np.array(self._readings[first:last]).T
-        means = np.column_stack([np.interp(middles, t_ns, column) for column in columns])
+        readings, places = np.array(self._readings[first:last]), np.arange(len(t_ns))
+        between, before = np.modf(np.interp(middles, t_ns, places))
+        earlier, later = (readings.take(before.astype(int) + i, 0, mode="clip") for i in (0, 1))
+        means = earlier + between[:, None] * (later - earlier)
         return ImuSteps(np.diff(edges) / 1e9, means[:, :3], means[:, 3:])
 
     def rotation(self, start_ns: int, end_ns: int) -> Floats | None:

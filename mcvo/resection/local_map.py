@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, look_up
+from mcvo.arrays import Bools, Floats, Ints, Pose, among, look_up, quantile
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
@@ -30,7 +30,7 @@ class LocalMap:
         self._recent.append(seen.ids)
         if len(self._recent) == 2 * _KEPT_SETS:
             del self._recent[:_KEPT_SETS]
-            self.points = self.points[np.isin(self.points.ids, np.concatenate(self._recent))]
+            self.points = self.points[among(self.points.ids, np.concatenate(self._recent))]
 
     def refine(self, points: ScenePoints) -> None:
         """Take better values for some points, and new points."""
@@ -39,7 +39,7 @@ class LocalMap:
     def remove(self, ids: Ints) -> None:
         """Forget points."""
         if len(ids):
-            self.points = self.points[~np.isin(self.points.ids, ids)]
+            self.points = self.points[~among(self.points.ids, ids)]
 
     def nearness(self, ids: Ints, centre: Floats) -> float:
         """The inverse distance that a quarter of the mapped points among `ids` exceed."""
@@ -47,7 +47,7 @@ class LocalMap:
         if not len(points):
             return 0.0
         rho, sigma = points.inverse_distances(centre)
-        return float(np.quantile(np.maximum(rho - sigma, 0), 0.75))
+        return max(quantile(rho - sigma, 0.75), 0.0)
 
 
 def is_stereo(sorted_ids: Ints) -> Bools:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcvo.arrays import quantile
 from mcvo.geometry.observations import Observations
 from mcvo.rig import Rig
 
@@ -19,6 +20,6 @@ def scale_sigma(rig: Rig, seen: Observations) -> float:
     first = np.flatnonzero(np.diff(seen.ids) == 0)
     if len(first) < 5:
         return UNKNOWN
-    disparity = np.quantile(np.linalg.norm(seen.rays[first] - seen.rays[first + 1], axis=1), 0.9)
+    disparity = quantile(np.linalg.norm(seen.rays[first] - seen.rays[first + 1], axis=1), 0.9)
     bias = _DISPARITY_BIAS_PX * rig.cameras[rig.pairs[0].first].pixel_angle
     return float(min(_BASELINE_ERROR + bias / max(disparity, 1e-9), UNKNOWN))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Pose, among
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.geometry.observations import Observations
@@ -76,7 +76,7 @@ class Resection:
         """The pose of a frame set, which must be later than the one before."""
         t_ns, tracks = tracked.t_ns, tracked.tracks
         banned, self._blacklist = self._blacklist, self._blacklist[:0]
-        tracks = tracks[~np.isin(tracks.ids, banned)] if len(banned) else tracks
+        tracks = tracks[~among(tracks.ids, banned)] if len(banned) else tracks
         seen = tracks.observations(self._rig)
         if self._segment_ns == NO_KEYFRAME:
             result = self._start(t_ns, tracks, seen)
@@ -87,7 +87,7 @@ class Resection:
             located = located or self._locator.by_step(
                 self._motion.T, self._before, seen, prediction
             )
-            self._watch.see(t_ns, tracks, located.T if located else None)
+            self._watch.see(t_ns, tracked.tracks, located.T if located else None)
             if located:
                 result = self._track(t_ns, tracks, seen, located)
             else:
@@ -125,7 +125,7 @@ class Resection:
         self._motion.correct(t_ns, T, located.covariance)
         self._imu_held &= self._motion.navigator.fit is not None
         if len(located.rejected):
-            kept = ~np.isin(seen.ids, located.rejected)
+            kept = ~among(seen.ids, located.rejected)
             tracks, seen = tracks[kept], seen[kept]
             self._local.remove(located.rejected)
         self._local.add_stereo(T, seen)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Ints
+from mcvo.arrays import Floats, Image, Ints, among
 from mcvo.config import TrackingConfig
 from mcvo.geometry.poses import angle, nearest_rotation, rotation_exp, rotation_log
 from mcvo.rig import Camera
@@ -83,7 +83,7 @@ class CameraTracker:
 
     def drop(self, ids: Ints) -> None:
         """End tracks."""
-        doomed = np.isin(self.features.ids, ids)
+        doomed = among(self.features.ids, ids)
         if doomed.any():
             self.features = self.features[~doomed]
 

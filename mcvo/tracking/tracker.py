@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints
+from mcvo.arrays import Ints, among
 from mcvo.config import Config
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
@@ -54,7 +54,7 @@ class Tracker:
         # Ids rise with the clock, so a restarted tracker never repeats one that the map holds.
         self._next_id = max(self._next_id, frame_set.t_ns // 1000)
         present = np.array([image is not None for image in frame_set.images])
-        list(self._map(lambda c: self._follow(c, frame_set), np.flatnonzero(present).tolist()))
+        self._follow(frame_set, np.flatnonzero(present).tolist())
         list(self._map(self._refill, [[c for c in group if present[c]] for group in self._groups]))
         self._next_id += len(self.cameras) * self._config.points_per_camera
         self._sets += 1
@@ -63,15 +63,18 @@ class Tracker:
         )
         return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
 
-    def _follow(self, index: int, frame_set: FrameSet) -> None:
-        image = frame_set.images[index]
-        assert image is not None
-        self.cameras[index].follow(frame_set.t_ns, image, self._gyro_turn(index, frame_set.t_ns))
+    def _follow(self, frame_set: FrameSet, cameras: list[int]) -> None:
+        """Cameras whose last images were taken together share one rotation by the gyroscope."""
+        t_ns = frame_set.t_ns
+        turns = {t: self._imu.rotation(t, t_ns) for t in {self.cameras[c].t_ns for c in cameras}}
 
-    def _gyro_turn(self, index: int, t_ns: int) -> Floats | None:
-        R_before_now = self._imu.rotation(self.cameras[index].t_ns, t_ns)
-        R_body_cam = self._rig.T_body_cams[index, :3, :3]
-        return None if R_before_now is None else R_body_cam.T @ R_before_now.T @ R_body_cam
+        def follow(index: int) -> None:
+            tracker, image = self.cameras[index], frame_set.images[index]
+            assert image is not None
+            R_before_now, R = turns[tracker.t_ns], self._rig.T_body_cams[index, :3, :3]
+            tracker.follow(t_ns, image, None if R_before_now is None else R.T @ R_before_now.T @ R)
+
+        list(self._map(follow, cameras))
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
@@ -96,7 +99,7 @@ class Tracker:
         source, target = self.cameras[index], self.cameras[partner]
         ids = source.features.ids
         room = int(_MAX_SURPLUS * self._config.points_per_camera) - len(target.features)
-        single = np.flatnonzero((ids >= from_id) & ~np.isin(ids, target.features.ids))
+        single = np.flatnonzero((ids >= from_id) & ~among(ids, target.features.ids))
         if room > 0 and len(single):
             target.add(stereo.match(source.features[single], source, target, self._config)[:room])
 
