@@ -72,22 +72,14 @@ class Inspector:
     def see(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
         """Take a frame set, and what the tracker made of it."""
         self._first_ns = frame_set.t_ns if self._first_ns is None else self._first_ns
-        if not self._opened and frame_set.t_ns - self._first_ns >= _OPENING_NS:
-            self._opened = True
-            self.judge()
-        if self._done:
-            return
-        due_ns = self._stereo_due_ns or frame_set.t_ns
-        if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns:
+        if not self._done:
             self._sample(frame_set)
-        if not self._moving and _moves(tracked):
-            self._moving, self._steps = True, []
-        if self._before and (self._moving or self._stepped_s < _STILL_S):
-            self._steps.append(measure_step(self._rig, self._before, tracked))
-        self._before = tracked
-        if self._moving and self._stepped_s >= self._moving_s:
-            self._warn(self._of_calibration())
-            self._done = True
+            self._step(tracked)
+        opens = not self._opened and frame_set.t_ns - self._first_ns >= _OPENING_NS
+        ends = not self._done and self._moving and self._stepped_s >= self._moving_s
+        if opens or ends:
+            self.judge()
+            self._opened, self._done = True, ends
 
     def judge(self) -> None:
         """Bring the `warnings` up to date, as at the end of a recording."""
@@ -103,11 +95,19 @@ class Inspector:
 
     def _sample(self, frame_set: FrameSet) -> None:
         """A set that lacks a camera is used only once a whole one is overdue."""
-        self._stereo_due_ns = self._stereo_due_ns or frame_set.t_ns
-        overdue = frame_set.t_ns > self._stereo_due_ns + _STEREO_EVERY_NS / 2
-        if overdue or all(image is not None for image in frame_set.images):
+        due_ns = self._stereo_due_ns = self._stereo_due_ns or frame_set.t_ns
+        whole = all(image is not None for image in frame_set.images)
+        wait_ns = 0 if whole else _STEREO_EVERY_NS // 2
+        if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns + wait_ns:
             self._stereo.add(frame_set)
             self._stereo_due_ns = frame_set.t_ns + _STEREO_EVERY_NS
+
+    def _step(self, tracked: TrackedSet) -> None:
+        if not self._moving and _moves(tracked):
+            self._moving, self._steps = True, []
+        if self._before and (self._moving or self._stepped_s < _STILL_S):
+            self._steps.append(measure_step(self._rig, self._before, tracked))
+        self._before = tracked
 
     def _of_streams(self) -> Iterator[Finding]:
         if len(stamps := self.streams.stamps):

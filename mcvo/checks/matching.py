@@ -51,7 +51,7 @@ class Picture:
 
     def full_size(self, pixels: Floats) -> Floats:
         """Pixels of `image` as pixels of the original."""
-        return (pixels.astype(float) + 0.5) * self.scale - 0.5
+        return np.asarray((pixels + 0.5) * self.scale - 0.5, float)
 
 
 def match(first: Picture, second: Picture) -> Matches:

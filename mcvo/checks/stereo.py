@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from mcvo.arrays import Floats, Pose
 from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
@@ -75,6 +74,8 @@ class _Rays:
 
     def best_turn(self, T_second_first: Pose) -> Pose:
         """The turn of the second camera that leaves the least epipolar error."""
+        from scipy.optimize import least_squares  # Slow to import, and a sound rig never needs it.
+
         turn = np.zeros(3)
         for scale in (10.0, 0.5):
             turn = least_squares(
@@ -97,9 +98,11 @@ class StereoCheck:
         return len(self._sets)
 
     def add(self, frame_set: FrameSet) -> None:
-        """Take a frame set."""
+        """Take a frame set. Its pairs are matched at once, which spreads the work."""
         views = zip(frame_set.images, self._rig.cameras, strict=True)
         self._sets.append([None if i is None else Picture.of(i, c.mask) for i, c in views])
+        for pair in self._pairs:
+            self._matched(*pair)
 
     def findings(self) -> Iterator[Finding]:
         """A finding for each pair, and for cameras that are one only by their images."""

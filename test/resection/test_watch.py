@@ -25,7 +25,7 @@ def knocks(estimates):
 
 def turned_tracks(flown, cameras, R_body, spans):
     """Simulated tracks, as cameras would see them that are turned about the body's axes."""
-    for tracked in tracks(flown, points_per_camera=100, lost_share=0.25):
+    for tracked in tracks(flown):
         seconds = (tracked.t_ns - flown.truth.t_ns[0]) / 1e9
         for camera in cameras if any(start <= seconds < end for start, end in spans) else ():
             R, rows = flown.rig.T_body_cams[camera, :3, :3], tracked.tracks.cameras == camera
