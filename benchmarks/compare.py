@@ -166,8 +166,9 @@ def main(
             except InputError as error:
                 print(f"mcvo failed on {path.name}: {error}")
     print_table(
-        ["Recording", "System", "RMSE (m)", "Estimator (ms/image)", "Process (ms/image)", "Peak (MB)",
-         "Tracking + resection + backend", "Set to pose, 95 % (ms)", "Keyframe, median (ms)"],
+        ["Recording", "System", "RMSE (m)", "Estimator (ms/image)", "Process (ms/image)",
+         "Peak (MB)", "Tracking + resection + backend", "Set to pose, 95 % (ms)",
+         "Keyframe, median (ms)"],
         rows,
     )  # fmt: skip
 
