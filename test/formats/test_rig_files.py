@@ -64,6 +64,29 @@ def test_the_way_of_saving_does_not_matter(way, load):
     np.testing.assert_array_equal(rig.T_body_cams[1, :3, 3], (0.1, 0, 0))
 
 
+def test_ros_ini_holds_a_pair(load):
+    camera = (
+        "# oST version 5.0 parameters\n[image]\n\nwidth\n640\n\nheight\n480\n\n[stereo/{}]\n\n"
+        "camera matrix\n400 0 320\n0 401 240\n0 0 1\n\ndistortion\n-0.2 0.05 0.001 0 0\n\n"
+        "rectification\n1 0 0\n0 1 0\n0 0 1\n\nprojection\n380 0 320 {}\n0 380 240 0\n0 0 1 0\n"
+    )
+    rig = load(camera.format("left", 0) + camera.format("right", -38), "ost.txt")
+    np.testing.assert_array_equal(rig.cameras[1].lens.parameters[:5], (400, 401, 320, 240, -0.2))
+    np.testing.assert_allclose(rig.T_body_cams[1, :3, 3], (0.1, 0, 0))
+    with pytest.raises(InputError, match=r"camera 0: K is .* expected 9 numbers, not 8"):
+        load(camera.replace("0 401", "401").format("left", 0), "ost.txt")
+
+
+def test_kittis_raw_calibration_gives_the_rectified_cameras(load):
+    lines = ["calib_time: 01-Jan-2020 12:00:00"]
+    for n in (0, 1):
+        lines += [f"S_0{n}: 1.4e+03 5e+02", f"S_rect_0{n}: 1.2e+03 3.7e+02"]
+        lines += [f"P_rect_0{n}: 700 0 610 {-350 * n} 0 700 170 0 0 0 1 0"]
+    rig = load("\n".join(lines), "calib_cam_to_cam.txt")
+    assert [(c.width, c.height, c.lens.fx) for c in rig.cameras] == [(1200, 370, 700)] * 2
+    assert rig.pairs[0].baseline == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [

@@ -1,6 +1,7 @@
-"""KITTI odometry's calib.txt: the projection matrices of rectified cameras."""
+"""KITTI's calib.txt and calib_cam_to_cam.txt: the projection matrices of rectified cameras."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,15 @@ from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Lens
 from mcvo.rig.models import Pinhole
 
+_PROJECTION = r"(?i)\s*P(?:_rect_0)?([0-3]) *"
+
 
 def recognizes(text: str) -> bool:
     """Whether a line is labelled as a projection, or the first begins with 12 bare numbers."""
     lines = re.sub(r"#.*", "", text).strip().split("\n")
     cells = re.split(r"[\s,;]+", lines[0].strip())
     bare = len(cells) == 12 and all(parse_number(cell) is not None for cell in cells)
-    return bare or any(re.match(r"(?i)\s*P[0-3] *:(\s*[-+.\d]\S*\s){3}", line) for line in lines)
+    return bare or any(re.match(_PROJECTION + r":(\s*[-+.\d]\S*\s){3}", line) for line in lines)
 
 
 def read(path: Path) -> Part:
@@ -29,8 +32,9 @@ def read(path: Path) -> Part:
     check_camera_count(len(rows), path)
     images = {n: files[0] for n in rows if (files := image_files(path.parent / f"image_{n}"))}
     used = [0, 1] if {0, 1} <= images.keys() else sorted(images or rows)
-    cameras = [_camera(n, rows[n], images.get(n)) for n in used]
-    if cameras and not images:
+    sizes = _stated_sizes(path) | {n: read_image(images[n]).shape[::-1] for n in used if images}
+    cameras = [_camera(n, rows[n], sizes.get(n)) for n in used]
+    if cameras and not sizes:
         size = f"{cameras[0].width} x {cameras[0].height}"
         log.warning(f"{path} gives no image size and has no images beside it; assuming {size}")
     return Part(path, cameras)
@@ -46,14 +50,23 @@ def _projection_rows(path: Path) -> dict[int, Row]:
     for row in read_rows(path, MAX_DOCUMENT_BYTES):
         label, colon, rest = " ".join(row.cells).rpartition(":")
         numbers = Row(path, row.line, rest.split())
-        if match := re.fullmatch(r"(?i)P([0-3]) *", label):
+        if match := re.fullmatch(_PROJECTION, label):
             rows[int(match[1])], labelled = numbers, True
         elif not colon and not labelled and len(rows) < 4 and parse_number(row.cells[0]):
             rows[len(rows)] = numbers
     return rows
 
 
-def _camera(index: int, row: Row, image: Path | None) -> Camera:
+def _stated_sizes(path: Path) -> dict[int, Sequence[float]]:
+    """The raw data's file gives the size of each rectified image."""
+    return {
+        int(match[1]): row.numbers(1, 2).tolist()
+        for row in read_rows(path, MAX_DOCUMENT_BYTES)
+        if (match := re.fullmatch(r"(?i)S_rect_0([0-3]):", row.cells[0]))
+    }
+
+
+def _camera(index: int, row: Row, size: Sequence[float] | None) -> Camera:
     if len(row.cells) != 12:
         raise row.error(f"{len(row.cells)} numbers; expected 12, with a point as the decimal mark")
     P, where = row.numbers(0, 12).reshape(3, 4), f"{row.path}, line {row.line}"
@@ -61,6 +74,7 @@ def _camera(index: int, row: Row, image: Path | None) -> Camera:
     K = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
     if np.abs(P).max() > 1e9 or not np.allclose(P[:, :3], K):
         raise row.error("not a rectified camera; expected fx 0 cx tx 0 fy cy ty 0 0 1 tz")
-    width, height = read_image(image).shape[::-1] if image else assumed_size(lens)
+    width, height = size or assumed_size(lens)
     check_image_size(width, height, where)
-    return Camera(f"cam{index}", lens, width, height, pose(None, -np.linalg.solve(K, P[:, 3])))
+    T = pose(None, -np.linalg.solve(K, P[:, 3]))
+    return Camera(f"cam{index}", lens, int(width), int(height), T)

@@ -16,6 +16,7 @@ from mcvo.formats.rigs import (
     ocamcalib,
     openvins,
     orbslam,
+    ost,
     vins,
 )
 from mcvo.formats.rigs.finding import NoCalibration, calibration_files
@@ -24,7 +25,11 @@ from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml, read_text
 from mcvo.rig import Rig
 
-_TEXT_FORMATS = ((kitti.recognizes, kitti.read), (ocamcalib.recognizes, ocamcalib.read))
+_TEXT_FORMATS = (
+    (ost.recognizes, ost.read),
+    (kitti.recognizes, kitti.read),
+    (ocamcalib.recognizes, ocamcalib.read),
+)
 _YAML_FORMATS = (
     (basalt.recognizes, basalt.read),
     (orbslam.recognizes, orbslam.read),
