@@ -12,8 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import hardware, print_table
 
+from benchmarks.common import hardware, print_table
 from mcvo.config import Config
 from mcvo.evaluation import evaluate
 from mcvo.formats.run_folder import RunFolder

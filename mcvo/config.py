@@ -133,9 +133,9 @@ class LoopsConfig(_Group):
     refine: bool = _setting(
         False, "End with a bundle adjustment of the whole flight, and keep all rays for it."
     )
-    min_points: int = _setting(25, "The fewest agreeing scene points that make a loop.", 10, 400)
+    min_points: int = _setting(20, "The fewest agreeing scene points that make a loop.", 10, 400)
     min_gap: int = _setting(30, "The fewest keyframes that a loop spans.", 5, 10000)
-    every: int = _setting(4, "Keyframes from one loop to the search for the next.", 1, 1000)
+    every: int = _setting(4, "Keyframes from one verification of a place to the next.", 1, 1000)
     max_places: int = _setting(2000, "Places kept for recognition, at most.", 10, 50000)
 
 
@@ -148,6 +148,7 @@ class RosConfig(_Group):
     devices: str = _setting(
         "", "In place of topics: a device, GStreamer pipeline or video per camera, joined by ' + '."
     )
+    imu_topic: str = _setting("", "If empty, the one in the rig file, or else /imu/data.")
     pose_topic: str = _setting("/gnss/pose", "Georeferenced poses, which are preferred to fixes.")
     gnss_topic: str = _setting("/gnss/fix", "NavSatFix messages.")
     map_frame: str = _setting("map", "The name of the frame that GNSS and loops correct.")
@@ -160,6 +161,9 @@ class RosConfig(_Group):
     mount_roll_deg: float = _setting(0.0, "Its roll in base_link, as in URDF.", -360.0, 360.0)
     mount_pitch_deg: float = _setting(0.0, "Its pitch; positive looks down.", -360.0, 360.0)
     mount_yaw_deg: float = _setting(0.0, "Its yaw; positive looks left.", -360.0, 360.0)
+    imu_odometry_hz: float = _setting(
+        1000.0, "The highest rate of the odometry that the IMU carries on.", 1.0, 1000.0
+    )
     display_hz: float = _setting(1.0, "The rate of the path, the map and the overlay.", 0.05, 4.0)
     path_poses: int = _setting(300, "The path is thinned to this many poses.", 2, 100000)
     map_points: int = _setting(5000, "The map is thinned to this many points.", 1, 1000000)

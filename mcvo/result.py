@@ -78,6 +78,8 @@ class Result:
     """(P, 4) Homogeneous scene points; w = 0 is a direction."""
     loops: tuple[tuple[int, int], ...] = ()
     """The loop closures, as pairs of indices into `keyframes`."""
+    joined: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    """Which `keyframes` are in one map: the saved one, or else the largest that loops have made."""
     map: SavedMap | None = None
     localized_ns: int | None = None
     """The time from which the online poses are in the frame of a saved map, if they ever are."""

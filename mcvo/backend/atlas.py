@@ -32,6 +32,7 @@ class Atlas:
         self.recognizer = Recognizer(rig, config, saved) if config.enabled else None
         self.localized_ns: int | None = None
         self._segment_ns = NO_KEYFRAME
+        self._unsearched: Keyframe | None = None
         self._local_maps: list[int] = []
         """Of each keyframe."""
 
@@ -55,13 +56,23 @@ class Atlas:
         self._segment_ns = keyframe.segment_ns
         if self.recognizer is None:
             return
-        for loop in self.recognizer.recognize(number, local_map, tracks):
+        self._unsearched = keyframe
+        if self.recognizer.is_due(number, local_map):
+            self.search(gnss)
+        covariance = graph.covariance(number) if gnss else np.zeros((6, 6))
+        self.recognizer.remember(number, local_map, tracks, points, graph.poses, covariance)
+
+    def search(self, gnss: bool) -> None:
+        """Look up the newest keyframe, unless that is done."""
+        keyframe, self._unsearched = self._unsearched, None
+        if keyframe is None or self.recognizer is None:
+            return
+        number, tracks = len(self._graph) - 1, keyframe.tracks
+        for loop in self.recognizer.recognize(number, self._local_maps[-1], tracks):
             if self.closures.offer(loop, gnss):
                 self.recognizer.confirm(loop, tracks)
         if self.closures.localized and self.localized_ns is None:
             self.localized_ns = keyframe.t_ns
-        covariance = graph.covariance(number) if gnss else np.zeros((6, 6))
-        self.recognizer.remember(number, local_map, tracks, points, graph.poses, covariance)
 
     def loops(self) -> tuple[tuple[int, int], ...]:
         """The accepted loops within this flight, as pairs of keyframes."""

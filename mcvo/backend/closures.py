@@ -2,11 +2,12 @@
 
 A loop that fits what the graph already knows enters at once. One that does not is doubted. When
 several doubted loops agree, they get a hearing: the graph is solved with them, while the loops
-inside may give way. Whichever side has matched more scene points stays.
+inside may give way. Whichever side has matched more scene points stays. A loop that is wrong by
+too little to be doubted comes to stand out among its neighbours, and is dropped then.
 """
 
-from collections import deque
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -19,16 +20,19 @@ from mcvo.loops import SAVED, Loop
 
 _GATE = 33.0
 """The squared error in six degrees of freedom that one true loop in 100,000 exceeds."""
+_USUAL = 5.35
+"""The one that half of them exceed."""
 _AT_ONCE, _ON_APPEAL = 4.0**2, 20.0**2
 """Factors on the gate. Stated covariances know nothing of flaws in the calibration."""
 _BROKEN = 100.0
 """A loop with a larger squared error after a hearing has given way."""
-_QUORUM, _REMEMBERED = 3, 100
+_QUORUM, _RECENT, _REMEMBERED = 3, 20, 100
 _AGREEMENT = 0.25
 _LEVER_M = 10.0
 """Turns count as the distance that they move a point so far away."""
 _LARGE_M = 2.0
 """A larger correction is solved for the whole flight."""
+_Name = tuple[str, int]
 
 
 class Closures:
@@ -36,10 +40,10 @@ class Closures:
 
     def __init__(self, graph: PoseGraph) -> None:
         self._graph = graph
-        self.accepted: dict[tuple[str, int], Loop] = {}
+        self.accepted: dict[_Name, Loop] = {}
         self.localized = False
         """Whether a saved map has placed the graph."""
-        self._doubted = deque[tuple[int, Loop]](maxlen=_REMEMBERED)
+        self._doubted: dict[int, Loop] = {}
         self._heard: set[int] = set()
         self._offered = 0
 
@@ -54,44 +58,73 @@ class Closures:
             self._enter(self._offered, loop, gnss)
             graph.relax()
             return True
-        covariance = graph.relative_covariance(loop.old, loop.new) + loop.covariance
-        if gnss and loop.old < graph.first_free:
-            covariance = covariance + loop.old_covariance
-        if _misfit(loop, graph.poses, covariance) > _AT_ONCE * _GATE:
+        if self._innovation(loop, gnss) > _AT_ONCE * _GATE:
             return not gnss and self._doubt(loop)
         self._enter(self._offered, loop, gnss)
         if _size(_miss(loop, graph.poses)) > _LARGE_M:
             graph.relax()
         else:
             graph.update()
-        return True
+        self._evict()
+        return ("loop", self._offered) in self.accepted
 
-    def review(self) -> None:
-        """In a relaxed graph, drop the loops that everything else has come to contradict."""
-        if self._broken(self._graph.poses, _AT_ONCE * _GATE):
-            for name in self._broken(self._trial([]), _AT_ONCE * _GATE):
+    def review(self, gnss: bool = False) -> None:
+        """With hindsight and a relaxed graph, drop what stands out and take back what fits."""
+        graph = self._graph
+        if self._outliers(list(self.accepted), graph.poses):
+            graph.poses = self._trial([])
+            for name in self._outliers(list(self.accepted), graph.poses):
                 self._drop(name)
-            self._graph.relax()
+            graph.relax()
+        cleared = [
+            (n, loop) for n, loop in self._doubted.items() if self._innovation(loop, gnss) < _GATE
+        ]
+        for number, loop in cleared:
+            self._enter(number, loop, gnss)
+        if cleared:
+            graph.relax()
 
     def duplicates(self) -> Ints:
         """The new and the old id (M, 2) of the scene points that this flight has mapped twice."""
         own = [loop.duplicates for loop in self.accepted.values() if loop.old != SAVED]
         return np.concatenate([np.zeros((0, 2), np.int64), *own])
 
+    def _innovation(self, loop: Loop, gnss: bool) -> float:
+        """The squared error of a loop that is not in the graph, against what the graph expects."""
+        covariance = self._graph.relative_covariance(loop.old, loop.new) + loop.covariance
+        if gnss and loop.old < self._graph.first_free:
+            covariance = covariance + loop.old_covariance
+        return _misfit(loop, self._graph.poses, covariance)
+
+    def _evict(self) -> None:
+        """Doubt the recent loop that fits worst, if it stands out from the others."""
+        graph, recent = self._graph, islice(reversed(self.accepted), _RECENT)
+        movable = [name for name in recent if self.accepted[name].new >= graph.first_free]
+        for name in self._outliers(movable, graph.poses)[:1]:
+            self._doubted[name[1]] = self._drop(name)
+            graph.update()
+
+    def _outliers(self, names: list[_Name], poses: Floats) -> list[_Name]:
+        """Worst first. The gate widens if the loops fit worse than stated as a whole."""
+        loops = [self.accepted[name] for name in names]
+        misfits = np.array([_misfit(loop, poses, loop.covariance) for loop in loops])
+        limit = _GATE * max(1.0, float(np.median(misfits)) / _USUAL) if names else 0.0
+        return [names[i] for i in np.argsort(-misfits) if misfits[i] > limit]
+
     def _doubt(self, loop: Loop) -> bool:
         """A group that has lost a hearing gets the next once it has doubled."""
-        self._doubted.append((self._offered, loop))
+        self._doubted = dict([*self._doubted.items(), (self._offered, loop)][-_REMEMBERED:])
         T = self._graph.poses[loop.new]
         claimed = self._correction(loop) @ T
         reach = _AGREEMENT * _size(inverse(claimed) @ T)
         group = {
             number: other
-            for number, other in self._doubted
+            for number, other in self._doubted.items()
             if _size(inverse(claimed) @ self._correction(other) @ T) < reach
         }
         if len(group) < max(_QUORUM, 2 * len(self._heard & group.keys())):
             return False
-        self._heard = (self._heard & dict(self._doubted).keys()) | group.keys()
+        self._heard = (self._heard & self._doubted.keys()) | group.keys()
         return self._odometry_allows(loop) and self._hear(group)
 
     def _odometry_allows(self, loop: Loop) -> bool:
@@ -103,16 +136,16 @@ class Closures:
 
     def _hear(self, group: dict[int, Loop]) -> bool:
         poses = self._trial(list(group.values()))
-        rivals = self._broken(poses, _BROKEN)
+        loops = self.accepted.items()
+        rivals = [name for name, loop in loops if _misfit(loop, poses, loop.covariance) > _BROKEN]
         against = sum(len(self.accepted[name].duplicates) for name in rivals)
         if sum(len(loop.duplicates) for loop in group.values()) <= against:
             return False
         for name in rivals:
-            self._doubted.append((name[1], self._drop(name)))
+            self._doubted[name[1]] = self._drop(name)
         for number, loop in group.items():
             self._enter(number, loop, gnss=False)
-        kept = [entry for entry in self._doubted if entry[0] not in group]
-        self._doubted, self._graph.poses = deque(kept, _REMEMBERED), poses
+        self._graph.poses = poses
         self._graph.relax()
         return True
 
@@ -122,10 +155,6 @@ class Closures:
         firm = [factor for name, factor in graph.factors.items() if name not in self.accepted]
         yielding = [_factor(loop, robust=True) for loop in self.accepted.values()]
         return graph.solve([*firm, *yielding, *map(_factor, believed)])
-
-    def _broken(self, poses: Floats, limit: float) -> list[tuple[str, int]]:
-        loops = self.accepted.items()
-        return [name for name, loop in loops if _misfit(loop, poses, loop.covariance) > limit]
 
     def _enter(self, number: int, loop: Loop, gnss: bool) -> None:
         name = "loop", number
@@ -138,8 +167,9 @@ class Closures:
             fixed = loop.covariance + gnss * loop.old_covariance
             self._graph.tie(name, Tie(loop.old, loop.new, loop.T_old_new, loop.covariance, fixed))
         self.accepted[name] = loop
+        self._doubted.pop(number, None)
 
-    def _drop(self, name: tuple[str, int]) -> Loop:
+    def _drop(self, name: _Name) -> Loop:
         self._graph.drop(name)
         return self.accepted.pop(name)
 

@@ -116,6 +116,7 @@ class Backend:
             replace(self.keyframes(), poses=poses),
             self._points(poses),
             self.loops(),
+            joined=self._atlas.in_main_map(),
             map=self._atlas.to_save(poses, covariances, aligned, self._gnss.in_use, self._origin),
             localized_ns=self._atlas.localized_ns,
             gnss=self._gnss.log(),
@@ -134,8 +135,10 @@ class Backend:
         self._gnss.finish()
         if not self._last:
             return self._graph.poses.copy()
+        self._atlas.search(self._gnss.in_use)  # Flights tend to end where they began.
+        self._adopt_saved_frame()
         self._graph.relax()
-        self._atlas.closures.review()
+        self._atlas.closures.review(self._gnss.in_use)
         if self._levelling.keyframes and not self._is_placed:
             self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
         if self._refinement:
@@ -168,14 +171,17 @@ class Backend:
         )
 
     def _close_loops(self, keyframe: Keyframe) -> None:
-        graph, atlas, was_placed = self._graph, self._atlas, self._is_placed
-        atlas.add(keyframe, self._live, self._gnss.in_use)
-        if atlas.saved and self._is_placed and not was_placed:
-            if atlas.saved.georeferenced:
-                self._gnss.adopt()
+        graph, was_placed = self._graph, self._is_placed
+        self._atlas.add(keyframe, self._live, self._gnss.in_use)
+        self._adopt_saved_frame()
+        if self._is_placed and not was_placed:
             self._history.place_latest(graph.poses, graph.covariance, self._gnss.aligned)
         if self._refinement:
             self._refinement.add(keyframe.tracks.observations(self._rig, len(graph) - 1))
+
+    def _adopt_saved_frame(self) -> None:
+        if self._atlas.closures.localized and self._atlas.saved and self._atlas.saved.georeferenced:
+            self._gnss.adopt()
 
     def _follow_gnss(self) -> bool:
         was_aligned, changed = self._gnss.aligned, self._gnss.observe()

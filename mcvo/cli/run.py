@@ -37,7 +37,7 @@ def run(
 ) -> None:
     """Estimate the trajectory and the map of a recording, and write them with a report."""
     from mcvo.cli.terminal import WarningLog
-    from mcvo.formats.config_file import load_config
+    from mcvo.formats.config_file import load_config, with_settings
     from mcvo.formats.recordings import open_recording
     from mcvo.formats.rigs import load_rig
     from mcvo.formats.trajectories import read_trajectory
@@ -46,8 +46,7 @@ def run(
     off = [f"{group}.enabled=false" for group, is_off in switches.items() if is_off]
     config = load_config(config_file, [*(assignments or ()), *off, *["loops.refine=true"] * refine])
     if saved_map:
-        loops = config.loops.model_copy(update={"map": str(saved_map)})
-        config = config.model_copy(update={"loops": loops})
+        config = with_settings(config, {"loops.map": str(saved_map)}, "--map")
     if (pose_topic or gnss_topic) and not config.gnss.enabled:
         raise InputError(f"GNSS is switched off, so leave out {pose_topic or gnss_topic}")
     true = read_trajectory(truth) if truth else None

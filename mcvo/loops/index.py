@@ -17,7 +17,7 @@ from mcvo.messages import DESCRIPTOR_BYTES
 PLACE_POINTS = 400
 """The most descriptors that one place has."""
 _WORDS, _KEYS, _BUCKET = DESCRIPTOR_BYTES // 2, 2**16, 8
-_VOTING_BITS = 40
+_VOTING_BITS = 44
 
 
 class Index:

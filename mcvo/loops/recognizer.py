@@ -1,7 +1,6 @@
 """Keyframes in, verified loops out."""
 
 from collections import deque
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,16 +14,17 @@ from mcvo.messages import Tracks
 from mcvo.result import SavedMap
 from mcvo.rig import Rig
 
-_VOTERS, _MIN_VOTES = 300, 10
+_VOTERS = 300
+_MIN_VOTES, _MIN_VOTES_IF_YOUNG = 12, 5
 _CANDIDATES = 3
-"""Per keyframe at most; each is the best place of another local map."""
+"""Places verified per keyframe, at most."""
 _NEW_PLACE_BELOW = 0.6
 """A keyframe becomes a place once a smaller share of its tracks is in the last one."""
 _WELL_KNOWN = 0.3
 """A keyframe that found this share of its points in an old place stands in for the last one."""
 _STILL_TRACKED = 0.2
 _YOUNG_KEYFRAMES = 10
-"""For so long, the points of a place follow the adjustment."""
+"""For so long the points of a place follow the adjustment, and a local map counts as young."""
 
 
 class Recognizer:
@@ -38,17 +38,29 @@ class Recognizer:
         self._covered: Ints = np.zeros(0, np.int64)
         self._rest_until = 0
 
+    def is_due(self, keyframe: int, local_map: int) -> bool:
+        """After a verification, a few keyframes go unsearched, unless their local map is young."""
+        return keyframe >= self._rest_until or _is_young(keyframe, local_map)
+
     def recognize(self, keyframe: int, local_map: int, tracks: Tracks) -> list[Loop]:
-        """The earlier places that a keyframe sees. After a loop, a few keyframes go unsearched."""
-        tracks = _described(tracks)
-        if not len(tracks) or local_map < keyframe < self._rest_until:
+        """The earlier places that a keyframe sees."""
+        tracks, is_young = _described(tracks), _is_young(keyframe, local_map)
+        if not len(tracks):
             return []
-        loops = []
-        for place in self._candidates(keyframe, local_map, tracks):
+        loops, votes = [], self._votes(keyframe, local_map, tracks)
+        for _ in range(_CANDIDATES):
+            slot = int(votes.argmax())
+            if votes[slot] < (_MIN_VOTES_IF_YOUNG if is_young else _MIN_VOTES):
+                break
+            place, votes[slot] = self.places.slots[slot], 0
+            if look_up(tracks.ids, place.points.ids)[1].mean() > _STILL_TRACKED:
+                continue
             seen = tracks.observations(self._rig)
             if loop := self._verifier.verify(place, keyframe, seen, tracks.descriptors):
                 loops.append(loop)
-            self._rest_until = keyframe + (self._config.every if loops else 2)
+            if loop or not is_young:  # The next best is to come from another local map.
+                votes[self.places.local_maps == place.local_map] = 0
+            self._rest_until = keyframe + self._config.every
         return loops
 
     def confirm(self, loop: Loop, tracks: Tracks) -> None:
@@ -78,20 +90,15 @@ class Recognizer:
                 self._young.append(place)
                 self._covered = tracks.ids
 
-    def _candidates(self, keyframe: int, local_map: int, tracks: Tracks) -> Iterator[Place]:
+    def _votes(self, keyframe: int, local_map: int, tracks: Tracks) -> Ints:
         places = self.places
         eligible = places.local_maps != local_map
         eligible |= places.keyframes <= keyframe - self._config.min_gap
-        votes = places.index.votes(tracks.descriptors[evenly(len(tracks), _VOTERS)], eligible)
-        for _ in range(_CANDIDATES):
-            if votes[slot := int(votes.argmax())] < _MIN_VOTES:
-                return
-            place = places.slots[slot]
-            if look_up(tracks.ids, place.points.ids)[1].mean() > _STILL_TRACKED:
-                votes[slot] = 0
-            else:
-                votes[places.local_maps == place.local_map] = 0
-                yield place
+        return places.index.votes(tracks.descriptors[evenly(len(tracks), _VOTERS)], eligible)
+
+
+def _is_young(keyframe: int, local_map: int) -> bool:
+    return keyframe - local_map < _YOUNG_KEYFRAMES
 
 
 def _described(tracks: Tracks) -> Tracks:

@@ -7,7 +7,7 @@ import numpy as np
 from mcvo.arrays import Bools, Bytes, Floats, Ints, Pose
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import carry_covariance, inverse
+from mcvo.geometry.poses import carry_covariance, distance, inverse
 from mcvo.geometry.rays import unit
 from mcvo.geometry.resection import PoseFit, ransac_pose, refine_pose
 from mcvo.loops.index import hamming
@@ -22,6 +22,8 @@ _TRIALS = 50
 _HUBER, _INLIER_SIGMAS, _MAX_NOISE = 1.5, 3.5, 8.0
 _CORRELATION = 9.0
 """A factor on the covariance: a place's points share errors, and its loops share the points."""
+_RANGE_BIAS = 0.01
+"""What all ranges of a place may be off by together. It counts the more, the farther away."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Verifier:
         if T is None:
             return None
         agree = _agree(T, seen[rays], points.X[rows], tolerance)
-        if len(np.unique(rows[agree])) < self._min_points * 2 / 3:
+        if len(np.unique(rows[agree])) < self._min_points / 2:
             return None
         T = _refined(T, seen[rays[agree]], points, rows[agree]).T_world_body
         rays, rows = self._guided_matches(T, seen, points, distances)
@@ -68,11 +70,7 @@ class Verifier:
         duplicates = _one_to_one(seen.ids[rays[good]], points.ids[rows[good]])
         if len(duplicates) < self._min_points or fit.noise > _MAX_NOISE:
             return None
-        return Loop(
-            place.keyframe, new, place.T_map_place @ fit.T_world_body,
-            _CORRELATION * fit.covariance, carry_covariance(place.covariance, fit.T_world_body),
-            duplicates,
-        )  # fmt: skip
+        return _loop(place, new, fit, duplicates)
 
     def _guided_matches(
         self, T: Pose, seen: Observations, points: ScenePoints, distances: Ints
@@ -84,6 +82,14 @@ class Verifier:
         order = np.argsort(distances[rays, rows], kind="stable")
         best = order[np.unique(rays[order], return_index=True)[1]]
         return rays[best], rows[best]
+
+
+def _loop(place: Place, new: int, fit: PoseFit, duplicates: Ints) -> Loop:
+    T = fit.T_world_body
+    of_ranges = np.diag(np.repeat([0.0, (_RANGE_BIAS * distance(T)) ** 2], 3))
+    covariance = _CORRELATION * fit.covariance + of_ranges
+    old_covariance = carry_covariance(place.covariance, T)
+    return Loop(place.keyframe, new, place.T_map_place @ T, covariance, old_covariance, duplicates)
 
 
 def _distinct_matches(distances: Ints) -> tuple[Ints, Ints]:

@@ -1,0 +1,95 @@
+"""Wrong loops in a pose graph of three laps round a circle."""
+
+import numpy as np
+import pytest
+
+from mcvo.backend import factors
+from mcvo.backend.closures import Closures
+from mcvo.backend.graph import PoseGraph
+from mcvo.geometry.poses import exp, inverse, pose
+from mcvo.loops import SAVED, Loop
+
+LAP = 60
+STEP = exp([0, 0, 2 * np.pi / LAP, 1, 0, 0])
+TRUTH = np.array([np.linalg.matrix_power(STEP, k) for k in range(3 * LAP)])
+SIGMAS = np.repeat([0.001, 0.005], 3)
+COVARIANCE = np.diag(SIGMAS**2)
+TWIN = pose(None, (28, 0, 0))
+
+
+def loop(old, new, rng, error=None, points=50):
+    T = (TRUTH[new] if old == SAVED else inverse(TRUTH[old]) @ TRUTH[new]) @ exp(
+        rng.normal(0, SIGMAS)
+    )
+    T = T if error is None else error @ T
+    return Loop(old, new, T, COVARIANCE, np.zeros((6, 6)), np.zeros((points, 2), int))
+
+
+def fly(loops, window=500, lost_at=None, gnss=False):
+    rng, graph = np.random.default_rng(0), PoseGraph(window)
+    closures = Closures(graph)
+    graph.start(TRUTH[0])
+    for k in range(1, len(TRUTH)):
+        if k == lost_at:
+            graph.extend(exp([0, 0, 2.0, 5, -3, 1]), np.diag(np.repeat([4.0, 1e4], 3)))
+        else:
+            graph.extend(STEP @ exp(rng.normal(0, SIGMAS)), COVARIANCE)
+        if gnss:
+            graph.put(("gnss", k), factors.pose_prior(k, TRUTH[k], 16 * COVARIANCE))
+        graph.update()
+        for one in loops:
+            if one.new == k:
+                closures.offer(one, gnss)
+    graph.relax()
+    closures.review()
+    error = np.sqrt(np.mean(np.sum((graph.poses - TRUTH)[:, :3, 3] ** 2, axis=1)))
+    return error, {id(one) for one in closures.accepted.values()}
+
+
+def true_loops(start=LAP, stop=3 * LAP):
+    rng = np.random.default_rng(1)
+    return [loop(new % LAP, new, rng) for new in range(start, stop, 2)]
+
+
+@pytest.mark.parametrize("window", [50, 500])
+@pytest.mark.parametrize("size", [0.5, 3.0, 30.0])
+def test_a_tenth_of_wrong_loops_costs_less_than_a_fifth(size, window):
+    """The very first loop is wrong, when nothing is there to contradict it."""
+    rng, true = np.random.default_rng(2), true_loops()
+    wrong = [
+        loop(new % LAP, new, rng, exp(size * rng.normal(0, [0.02] * 3 + [0.6] * 3)))
+        for new in [LAP, *rng.integers(LAP, 3 * LAP, 6).tolist()]
+    ]
+    clean, _ = fly(true, window)
+    error, accepted = fly(wrong + true, window)
+    assert clean < fly([], window)[0] / 1.5
+    assert error <= 1.2 * clean
+    assert not accepted & set(map(id, wrong))
+
+
+def test_a_twin_is_never_believed_against_unbroken_odometry():
+    rng = np.random.default_rng(3)
+    error, accepted = fly([loop(new - 30, new, rng, TWIN) for new in range(40, 70)])
+    assert not accepted and error == pytest.approx(fly([])[0])
+
+
+def test_a_twin_that_joined_a_lost_flight_is_dropped_once_outvoted():
+    rng = np.random.default_rng(4)
+    wrong = [loop(10, new, rng, TWIN) for new in range(41, 46)]
+    assert fly(wrong, lost_at=40)[1] == set(map(id, wrong))
+    error, accepted = fly(wrong + true_loops(), lost_at=40)
+    assert error < 0.2 and not accepted & set(map(id, wrong))
+
+
+def test_a_wrong_first_fix_in_a_saved_map_is_dropped_once_outvoted():
+    rng = np.random.default_rng(5)
+    wrong = loop(SAVED, 1, rng, TWIN)
+    error, accepted = fly([wrong, *(loop(SAVED, new, rng) for new in range(5, 3 * LAP, 4))])
+    assert error < 0.02 and id(wrong) not in accepted
+
+
+def test_no_number_of_loops_overrules_gnss():
+    rng = np.random.default_rng(6)
+    wrong = [loop(10, new, rng, TWIN) for new in range(41, 70)]
+    error, accepted = fly(wrong, lost_at=40, gnss=True)
+    assert error < 0.02 and not accepted
