@@ -31,6 +31,7 @@ TYPES = {
     "Path": "nav_msgs.Path",
     "PoseWithCovariance": "geometry_msgs.PoseWithCovarianceStamped",
     "PointCloud2": "sensor_msgs.PointCloud2",
+    "Marker": "visualization_msgs.Marker",
     "Image": "sensor_msgs.CompressedImage",
 }
 ADDRESSES = {"vehicle": "10.77.0.1", "ground": "10.77.0.2"}

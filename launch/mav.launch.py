@@ -13,16 +13,18 @@ PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
 ARGUMENTS = (
     ("rig", None, "The calibration."),
     ("config", str(CONFIG / "mav.yaml"), "The settings."),
+    ("map", "", "The map.npz of an earlier run, to localize in."),
     ("out", "~/.ros/mcvo/flight", "The folder for the results; numbered if it holds a run."),
     ("namespace", "/mcvo", "Of the nodes, their topics and their services."),
     ("odometry", "odometry", "The topic for odometry, such as /mavros/odometry/out."),
+    ("imu_odometry", "imu_odometry", "The same for odometry at the IMU's rate."),
     ("respawn", "true", "Start a node again if it dies."),
     ("use_sim_time", "false", "Take the time from /clock."),
 )
 
 
 def node(name):
-    types = {"rig": str, "config": str, "out": str, "use_sim_time": bool}
+    types = {"rig": str, "config": str, "map": str, "out": str, "use_sim_time": bool}
     return Node(
         package="mcvo",
         executable=name,
@@ -30,7 +32,7 @@ def node(name):
         parameters=[
             {key: ParameterValue(LaunchConfiguration(key), value_type=types[key]) for key in types}
         ],
-        remappings=[("odometry", LaunchConfiguration("odometry"))],
+        remappings=[(topic, LaunchConfiguration(topic)) for topic in ("odometry", "imu_odometry")],
         additional_env={
             PROFILE: EnvironmentVariable(PROFILE, default_value=str(CONFIG / "fastdds.xml"))
         },

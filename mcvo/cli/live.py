@@ -8,6 +8,7 @@ from typer import Exit, Option
 
 _OUT = "The folder for the results, which is numbered if it holds a run."
 _SET = "A setting of docs/settings.md, such as ros.sync=exact. May be repeated."
+_MAP = "Localize in the map.npz of an earlier run."
 _DEVICE = "In place of topics: a V4L2 device, GStreamer pipeline or video, once for each camera."
 
 
@@ -24,6 +25,7 @@ def live(
     no_imu: Annotated[bool, Option("--no-imu", help="Leave out the IMU.")] = False,
     no_gnss: Annotated[bool, Option("--no-gnss", help="Leave out GNSS poses and fixes.")] = False,
     no_loops: Annotated[bool, Option("--no-loops", help="Close no loops.")] = False,
+    saved_map: Annotated[Path | None, Option("--map", metavar="FILE", help=_MAP)] = None,
     pose_topic: Annotated[str | None, Option(help="The georeferenced poses to use.")] = None,
     gnss_topic: Annotated[str | None, Option(help="The NavSatFix topic to use.")] = None,
     sim_time: Annotated[bool, Option("--sim-time", help="Take the time from /clock.")] = False,
@@ -31,6 +33,7 @@ def live(
     """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
     from mcvo.cli.terminal import deferred_signals
     from mcvo.formats.config_file import config_text, load_config, with_settings
+    from mcvo.formats.maps import configured_map
     from mcvo.formats.rigs import load_rig
     from mcvo.ros import DEVICE_SEPARATOR, environment
     from mcvo.ros.supervisor import supervise
@@ -41,10 +44,12 @@ def live(
         **{f"{group}.enabled": False for group, is_off in switches.items() if is_off},
         **({"ros.pose_topic": pose_topic or ""} if pose_topic or gnss_topic else {}),
         **({"ros.gnss_topic": gnss_topic} if gnss_topic else {}),
+        **({"loops.map": str(saved_map)} if saved_map else {}),
         **({"ros.devices": DEVICE_SEPARATOR.join(device)} if device else {}),
     }
     config = with_settings(load_config(config_file, assignments or ()), options, "options")
     load_rig(*rig)  # So that a mistake in it is told once, and not by every node.
+    configured_map(config.loops)
     with TemporaryDirectory(prefix="mcvo-") as folder, deferred_signals() as signals:
         settings = Path(folder, "config.yaml")
         settings.write_text(config_text(config))

@@ -39,7 +39,8 @@ def play(
     environment.prepare()
     from mcvo.ros.player import Player, own_node
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     with WarningLog() as log:
         chosen = load_rig(*rig) if rig else None
         recording = open_recording(path, chosen, pose_topic=pose_topic, gnss_topic=gnss_topic)

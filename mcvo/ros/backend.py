@@ -10,8 +10,10 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from mcvo.backend import Backend
+from mcvo.config import RosConfig
 from mcvo.errors import InputError
 from mcvo.formats.config_file import with_settings
+from mcvo.formats.maps import configured_map
 from mcvo.formats.run_folder import RunFolder
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Resected
@@ -40,10 +42,11 @@ class BackendNode(Shell):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         RunFolder(self.out, self.config, "number").close()  # Fail before the flight, not after.
+        self._saved = configured_map(self.config.loops)
         self.warm_up()
         self._run: _Run | None = None
         self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
-        self._imu = [imu_sensor(node, self.rig)] if self.rig.imu and self.config.imu.enabled else []
+        self._imu = [imu] if (imu := imu_sensor(node, self.rig, self.config)) else []
         self._backlogs = defaultdict[Sensor[Any], Backlog[Any]](Backlog)
         T_body_base = Vehicle(self.rig, self.config.ros).T_body_base
         self._display = MapDisplay(node, self.config.ros, T_body_base)
@@ -64,11 +67,15 @@ class BackendNode(Shell):
     def report(self) -> Report:
         report = self.input_report(self._resected)
         report.values["keyframes"] = self._run.keyframes if self._run else 0
+        report.values["loop_closures"] = len(self._run.stage.loops()) if self._run else 0
         if self._run and self._run.stage.warnings:
             report.values["last_warning"] = next(reversed(self._run.stage.warnings))
         in_use = self._gnss_in_use()
         report.values["gnss"] = "; ".join(s.describe() for s in in_use or self._gnss) or "off"
-        report.warnings += [f"GNSS {sensor.describe()}" for sensor in in_use if sensor.troubled]
+        ros, usual = self.config.ros, RosConfig()
+        asked_for = (ros.pose_topic, ros.gnss_topic) != (usual.pose_topic, usual.gnss_topic)
+        expected = in_use or (self._gnss if asked_for else [])
+        report.warnings += [f"GNSS {sensor.describe()}" for sensor in expected if sensor.troubled]
         return report
 
     def close(self) -> None:
@@ -96,7 +103,7 @@ class BackendNode(Shell):
         if label.origin:
             origin = ", ".join(map(repr, label.origin))
             config = with_settings(config, {"gnss.origin": origin}, "the running map")
-        self._run = _Run(Backend(self.rig, config), label.run)
+        self._run = _Run(Backend(self.rig, config, self._saved), label.run)
         for sensor in self._imu + self._gnss_in_use():
             for reading in self._backlogs[sensor].up_to(first.t_ns):
                 self._feed(reading)

@@ -1,6 +1,7 @@
 """The capture node: the cameras' images in, frame sets out."""
 
 import time
+from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
@@ -35,7 +36,7 @@ class CaptureNode(Shell):
             self._devices.cameras if self._devices else self._topics
         )
         self._images, self._missing = Rate(), [Rate() for _ in indices]
-        self._newest_ns = [0 for _ in indices]
+        self._stamps = [deque[int](maxlen=9) for _ in indices]
 
     def tick(self) -> None:
         for topic in self._topics:
@@ -51,14 +52,17 @@ class CaptureNode(Shell):
         for camera, source, missing in zip(
             self.rig.cameras, self._cameras, self._missing, strict=True
         ):
-            report.values |= {
-                camera.name: source.describe(),
-                f"{camera.name} missing": missing.total,
-            }
+            report.values[camera.name] = state = source.describe()
+            report.values[f"{camera.name} dropped"] = source.dropped.total
+            report.values[f"{camera.name} missing"] = missing.total
             if source.troubled:
-                troubles.append(source.describe())
+                troubles.append(state)
+            elif source.dropped.recent:
+                troubles.append(
+                    f"{state}, with {source.dropped.total} dropped by load or transport"
+                )
             elif missing.recent:
-                troubles.append(f"{source.describe()}, but missing from {missing.total} sets")
+                troubles.append(f"{state}, but missing from {missing.total} sets")
         if self._frames.sent.recent:
             report.warnings = troubles + (self._stamp_offsets() if troubles else [])
         else:
@@ -72,7 +76,7 @@ class CaptureNode(Shell):
 
     def _on_frame(self, frame: Frame) -> None:
         self._images.count()
-        self._newest_ns[frame.camera] = frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
+        self._stamps[frame.camera].append(frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns)
         self._send(self._sync.add(frame), time.time_ns())
 
     def _send(self, frame_sets: list[FrameSet], arrived_ns: int) -> None:
@@ -94,13 +98,15 @@ class CaptureNode(Shell):
         return f"no frame set forms: {why}"
 
     def _stamp_offsets(self) -> list[str]:
-        """The cameras whose stamps are off by more than the exposure that may be on its way."""
+        """The cameras whose stamps are too far from the nearest ones of the first that works."""
         live = [i for i, source in enumerate(self._cameras) if source.received.recent]
-        usual_ns = median(self._newest_ns[i] for i in live) if live else 0
-        offsets = {i: (self._newest_ns[i] - usual_ns) / 1e6 for i in live}
-        limit = 0.0 if self.config.ros.sync == "exact" else self.config.capture.tolerance_ms / 2
-        return [
-            f"the newest stamp of {self.rig.cameras[i].name} is {ms:+.3f} ms from the median"
-            for i, ms in offsets.items()
-            if abs(ms) > limit
-        ]
+        live = [i for i in live if self._stamps[i]]
+        exact, names = self.config.ros.sync == "exact", [camera.name for camera in self.rig.cameras]
+        lines = []
+        for i in live[1:]:
+            reference = self._stamps[live[0]]
+            gaps = (min((t - other for other in reference), key=abs) for t in self._stamps[i])
+            ms = median(gaps) / 1e6
+            if abs(ms) > (0 if exact else self.config.capture.tolerance_ms):
+                lines.append(f"the stamps of {names[i]} are {ms:+.3f} ms from {names[live[0]]}'s")
+        return lines

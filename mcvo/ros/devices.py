@@ -78,7 +78,7 @@ class Device:
         if self._is_video and not Path(source).is_file():
             raise InputError(f"{source} is no video file, /dev/video device or GStreamer pipeline")
         self.queue: deque[tuple[int, Image]] = deque(maxlen=_QUEUE)
-        self.received = Rate()
+        self.received, self.dropped = Rate(), Rate()
         self._fault, self._stopping = "", Event()
         self._thread: Thread | None = None
         self._process: subprocess.Popen[bytes] | None = None
@@ -111,6 +111,8 @@ class Device:
             try:
                 for t_ns, image in self._pipeline() if self._is_pipeline else self._open(start_ns):
                     self._camera.check_size(image)
+                    if len(self.queue) == _QUEUE:
+                        self.dropped.count()
                     self.queue.append((t_ns, image))
                     self.received.count()
                     self._ring()

@@ -2,13 +2,16 @@
 
 import math
 from array import array
+from typing import Any
 
 import cv2
 import numpy as np
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import Point, PoseStamped
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from sensor_msgs import msg
+from std_msgs.msg import ColorRGBA
+from visualization_msgs.msg import Marker
 
 from mcvo.arrays import Floats, Image, Ints, Pose
 from mcvo.backend import Backend
@@ -77,18 +80,21 @@ def mosaic(frame_set: FrameSet, tracks: Tracks, width: int) -> Image:
 
 
 class MapDisplay:
-    """The keyframes' path and the scene points, each of a size that a long flight does not grow."""
+    """The keyframes' path, the loops and the scene points, of sizes that a long flight keeps."""
 
     def __init__(self, node: Node, config: RosConfig, T_body_base: Pose) -> None:
         self._config, self._T_body_base = config, T_body_base
         self._every = Every(1 / config.display_hz)
         self._path = node.create_publisher(Path, "path", 1)
         self._map = node.create_publisher(msg.PointCloud2, "map", 1)
+        self._loops = node.create_publisher(Marker, "loops", 1)
 
     def offer(self, backend: Backend) -> None:
         """Publish what someone looks at, if it is time."""
         path, cloud = self._path.get_subscription_count(), self._map.get_subscription_count()
-        if not (path or cloud) or not self._every.due() or not len(keys := backend.keyframes()):
+        loops = self._loops.get_subscription_count()
+        is_wanted = (path or cloud or loops) and self._every.due()
+        if not is_wanted or not len(keys := backend.keyframes()):
             return
         stamped = header(keys.t_ns[-1], self._config.map_frame)
         if path:
@@ -97,6 +103,10 @@ class MapDisplay:
             self._path.publish(Path(header=stamped, poses=poses))
         if cloud:
             self._map.publish(xyz_cloud(stamped, self._places(backend.points(), keys.positions)))
+        if loops:
+            pairs = np.array(backend.loops(), int).reshape(-1, 2)
+            pairs = pairs[_spread(len(pairs), self._config.path_poses)]
+            self._loops.publish(_lines(stamped, keys.poses[pairs.ravel()] @ self._T_body_base))
 
     def _pose(self, t_ns: int, T_map_body: Pose) -> PoseStamped:
         message = PoseStamped(header=header(t_ns, self._config.map_frame))
@@ -109,6 +119,15 @@ class MapDisplay:
         places = points[:, :3] / points[:, 3:]
         near = (places > path.min(axis=0) - MAX_RANGE) & (places < path.max(axis=0) + MAX_RANGE)
         return np.asarray(places[near.all(axis=1)])
+
+
+def _lines(stamped: Any, ends: Floats) -> Marker:
+    """A line between the first two poses, the next two and so on; without any, an erasure."""
+    marker = Marker(header=stamped, ns="loops", type=Marker.LINE_LIST)
+    marker.action = Marker.ADD if len(ends) else Marker.DELETE
+    marker.points = [Point(x=x, y=y, z=z) for x, y, z in ends[:, :3, 3].tolist()]
+    marker.color, marker.scale.x = ColorRGBA(r=0.75, g=0.45, b=1.0, a=1.0), 0.06
+    return marker
 
 
 def _spread(count: int, most: int) -> Ints:

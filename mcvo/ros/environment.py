@@ -1,12 +1,15 @@
 """What must be settled before rclpy starts."""
 
 import os
+import shutil
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
 from mcvo.errors import InputError
 
 _PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
+_SHARED_MEMORY, _MIN_BYTES = Path("/dev/shm"), 400 * 2**20
 
 
 def prepare() -> None:
@@ -16,7 +19,14 @@ def prepare() -> None:
             "rclpy is missing; source /opt/ros/jazzy/setup.bash, or install mcvo with [ros]"
         )
     if _PROFILE not in os.environ and (profile := _shipped("config/fastdds.xml")):
-        os.environ[_PROFILE] = str(profile)
+        if _SHARED_MEMORY.is_dir() and shutil.disk_usage(_SHARED_MEMORY).total < _MIN_BYTES:
+            print(
+                f"mcvo: warning: {_SHARED_MEMORY} is too small for images, so some may be lost; "
+                "give a container --shm-size=512m",
+                file=sys.stderr,
+            )
+        else:
+            os.environ[_PROFILE] = str(profile)
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 

@@ -1,7 +1,9 @@
 """The life of a node's process."""
 
+import gc
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 
@@ -14,8 +16,7 @@ BAD_INPUT = 2
 
 def main(name: str) -> None:
     """Run one of `NODES` until SIGINT or SIGTERM."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    _on_signals(_interrupt_once)
     try:
         if name not in NODES:
             raise InputError(f"no such node; there are {', '.join(NODES)}")
@@ -40,8 +41,8 @@ def _run(name: str) -> None:
         shell = getattr(import_module(f"mcvo.ros.{name}"), f"{name.title()}Node")(node)
         # From here a signal is only noted, so that no callback and no saving is cut short.
         signals: list[int] = []
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda received, _: signals.append(received))
+        _on_signals(lambda number, _: signals.append(number))
+        gc.freeze()  # Or each full collection walks all that was imported, and a pose comes late.
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         try:
@@ -52,3 +53,14 @@ def _run(name: str) -> None:
     finally:
         node.destroy_node()
         rclpy.try_shutdown()
+
+
+def _on_signals(handler: Callable[[int, object], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
+
+
+def _interrupt_once(*_: object) -> None:
+    """Ctrl-C comes twice: from the terminal, and from the process that started the node."""
+    _on_signals(lambda *_: None)
+    raise KeyboardInterrupt

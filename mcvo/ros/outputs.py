@@ -8,6 +8,7 @@ from sensor_msgs.msg import NavSatFix
 
 from mcvo.config import RosConfig
 from mcvo.messages import Estimate
+from mcvo.ros.stamps import jumped_back
 from mcvo.ros.vehicle import Vehicle
 
 try:
@@ -23,6 +24,9 @@ class PoseOutputs:
 
     def __init__(self, node: Node, vehicle: Vehicle, config: RosConfig) -> None:
         self._vehicle = vehicle
+        # A little short, so that jitter in the stamps does not skip the sample that is due.
+        self._imu_period_ns = 0.95e9 / config.imu_odometry_hz
+        self._imu_ns: int | None = None
         self._odometry = node.create_publisher(Odometry, "odometry", _DEPTH)
         self._imu_odometry = node.create_publisher(Odometry, "imu_odometry", _DEPTH)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "pose", _DEPTH)
@@ -44,12 +48,20 @@ class PoseOutputs:
         """Whether anyone listens to odometry at the IMU's rate."""
         return bool(self._imu_odometry.get_subscription_count())
 
+    def imu_odometry_is_due(self, t_ns: int) -> bool:
+        """Whether enough time has passed on that topic, or has begun anew."""
+        last_ns = self._imu_ns
+        return last_ns is None or t_ns > last_ns + self._imu_period_ns or jumped_back(last_ns, t_ns)
+
     def publish_odometry(self, estimate: Estimate) -> None:
-        """What the controller waits for."""
+        """What the controller waits for; on the IMU's topic too, while that has nothing newer."""
         self._odometry.publish(self._vehicle.odometry(estimate))
+        if self.wants_imu_rate and self.imu_odometry_is_due(estimate.t_ns):
+            self.publish_imu_odometry(estimate)
 
     def publish_imu_odometry(self, estimate: Estimate) -> None:
         """The same, carried on to the latest IMU sample."""
+        self._imu_ns = estimate.t_ns
         self._imu_odometry.publish(self._vehicle.odometry(estimate))
 
     def publish_map_pose(

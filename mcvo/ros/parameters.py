@@ -16,6 +16,7 @@ from mcvo.rig import Rig
 _FILES = {
     "rig": ("", "The calibration: a file, a list of files, or a recording that has one."),
     "config": ("", "A file of settings, which the other parameters override."),
+    "map": ("", "The map.npz of an earlier run, to localize in: short for loops.map."),
     "out": ("out/live", "The folder for the results. It is numbered if it holds a run."),
 }
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
@@ -41,6 +42,7 @@ def declare_parameters(node: Node) -> Parameters:
         node.undeclare_parameter(name)
     files = {name: given.pop(name, None) or default for name, (default, _) in _FILES.items()}
     config = load_config(_path(files["config"]) if files["config"] else None)
+    given |= {"loops.map": files["map"]} if files["map"] else {}
     config = with_settings(config, given, "parameters")
     for name, (_, description) in _FILES.items():
         _declare(node, name, files[name], ParameterDescriptor(description=description))

@@ -41,9 +41,8 @@ class ResectionNode(Shell):
         self._start_tilt_deg: float | None = None
         self._handover_until: float | None = time.monotonic() + _HANDOVER_S
 
-        uses_imu = self.rig.imu and self.config.imu.enabled
-        self._imu = imu_sensor(node, self.rig, self._on_imu) if uses_imu else None
-        self._samples, self._sample_ns, self._extrapolated_ns = Backlog[ImuSample](), 0, 0
+        self._imu = imu_sensor(node, self.rig, self.config, self._on_imu)
+        self._samples, self._sample_ns = Backlog[ImuSample](), 0
         self._vehicle = Vehicle(self.rig, self.config.ros)
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
@@ -124,11 +123,10 @@ class ResectionNode(Shell):
         """Runs only while someone listens at the IMU's rate. A backlog gives one pose."""
         self._add_imu(sample)
         self._take_imu()
-        if self._sample_ns > self._extrapolated_ns and (
+        if self._outputs.imu_odometry_is_due(self._sample_ns) and (
             estimate := self._stage.extrapolate(self._sample_ns)
         ):
             self._outputs.publish_imu_odometry(estimate)
-            self._extrapolated_ns = estimate.t_ns
 
     def _take_imu(self) -> None:
         for sample in self._imu.take() if self._imu else ():
@@ -162,7 +160,6 @@ class ResectionNode(Shell):
         self._earlier_resets = self._resets + 1
         self._stage, self._run = Resection(self.rig, self.config), time.time_ns()
         self._latest = self._origin = self._handover_until = None
-        self._extrapolated_ns = 0
         for sample in self._samples.up_to(t_ns):
             self._stage.add_imu(sample)
 

@@ -14,7 +14,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.validate_full_topic_name import validate_full_topic_name
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
-from mcvo.config import RosConfig
+from mcvo.config import Config, RosConfig
 from mcvo.errors import InputError
 from mcvo.formats import ros_messages
 from mcvo.formats.bags.names import without_transport
@@ -54,6 +54,9 @@ class Sensor(Generic[Reading]):
         self._fault = ""
         self.bell = Doorbell(on=callback is not None)
         self.received, self.malformed, self.unstamped = Rate(), Rate(), Rate()
+        self._number = 0
+        self.dropped = Rate()
+        """Messages that a full queue or the network lost, if all go to the `callback`."""
         self.published = False
         """Whether there was a publisher at the last `look`."""
 
@@ -119,7 +122,11 @@ class Sensor(Generic[Reading]):
         similar = get_close_matches(topic, fitting, n=4, cutoff=0)
         return f" (but there is {', '.join(similar)})" if similar else ""
 
-    def _deliver(self, message: Any) -> None:
+    def _deliver(self, message: Any, info: dict[str, Any]) -> None:
+        number, last = info.get("publication_sequence_number") or 0, self._number
+        if last and number > last + 1:
+            self.dropped.count(number - last - 1)
+        self._number = number
         if self._callback and (reading := self._read(message)):
             self._callback(reading)
 
@@ -176,10 +183,12 @@ def camera_sensor(
 
 
 def imu_sensor(
-    node: Node, rig: Rig, callback: Callable[[ImuSample], None] | None = None
-) -> Sensor[ImuSample]:
-    """The IMU that the rig file names."""
-    topic = (rig.imu and rig.imu.topic) or "/imu/data"
+    node: Node, rig: Rig, config: Config, callback: Callable[[ImuSample], None] | None = None
+) -> Sensor[ImuSample] | None:
+    """The IMU, if the calibration places one and it is not switched off."""
+    if not (rig.imu and config.imu.enabled):
+        return None
+    topic = config.ros.imu_topic or rig.imu.topic or "/imu/data"
     return Sensor(node, [(topic, Imu)], ros_messages.imu_sample, _IMU_DEPTH, callback)
 
 

@@ -4,6 +4,7 @@ import time
 
 from rclpy.node import Node
 
+from mcvo.checks import Inspector
 from mcvo.measurements import FrameSet
 from mcvo.ros.display import Overlay
 from mcvo.ros.health import Report
@@ -21,9 +22,10 @@ class TrackerNode(Shell):
         super().__init__(node)
         self.warm_up()
         self._stage = Tracker(self.rig, self.config)
+        self._inspector = Inspector(self.rig, self.config)
         self._last_ns: int | None = None
         self._tracks_held = 0
-        self._imu = imu_sensor(node, self.rig) if self.rig.imu and self.config.imu.enabled else None
+        self._imu = imu_sensor(node, self.rig, self.config)
         self._overlay = Overlay(node, self.config.ros)
         self._tracks, self._rejected = Outlet(node, TRACKS), Inlet(node, REJECTED)
         self._frames = Inlet(node, FRAMES, self._on_frames)
@@ -36,6 +38,7 @@ class TrackerNode(Shell):
     def report(self) -> Report:
         report = self.input_report(self._frames)
         report.values["tracks"] = self._tracks_held
+        report.warnings += self._inspector.warnings
         return report
 
     def _on_frames(self, frame_set: FrameSet, label: Label) -> None:
@@ -44,12 +47,15 @@ class TrackerNode(Shell):
             self._stage.drop(ids)
         if jumped_back(self._last_ns, frame_set.t_ns):
             self._stage = Tracker(self.rig, self.config)
+            self._inspector = Inspector(self.rig, self.config)
         elif self._last_ns is not None and frame_set.t_ns <= self._last_ns:
             return
         self._last_ns = frame_set.t_ns
         for sample in self._imu.take() if self._imu else ():
             self._stage.add_imu(sample)
+            self._inspector.add(sample)
         tracked = self._stage.track(frame_set)
         self._tracks.send(tracked, label.with_cpu("tracking", start))
         self._tracks_held = len(tracked.tracks)
         self._overlay.offer(frame_set, tracked.tracks)
+        self._inspector.see(frame_set, tracked)

@@ -138,8 +138,26 @@ def test_stamps_that_never_pair_are_named(ear, capture):
     )
     capture(**{"ros.sync": "exact"})
     drive(ear, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 2 * MS)))
-    ear.says("capture", "no frame set forms", "cam1 is +1.000 ms", "ros.sync is exact")
+    ear.says("capture", "no frame set forms", "cam1 are +2.000 ms", "ros.sync is exact")
     assert not ear.sets
+
+
+def test_a_camera_that_is_not_triggered_with_the_others_is_named(ear, capture):
+    capture()
+    drive(ear, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 35 * MS)))
+    status = ear.says("capture", "missing from", "cam1 are +35.000 ms from cam0's")
+    assert status.level == DiagnosticStatus.WARN
+
+
+def test_images_that_overflow_the_queue_are_counted(ear, capture):
+    capture()
+    publisher = ear.node.create_publisher(Image, "/cam0/image_raw", 100)
+    ear.until(publisher.get_subscription_count)
+    publisher.publish(raw(MS))
+    ear.until(lambda: ear.sets)
+    for exposure in range(1, 21):
+        publisher.publish(raw(100 * MS * exposure))
+    ear.until(lambda: ear.value("capture", "cam0 dropped") == "16")
 
 
 def test_video_files_stand_in_for_cameras(ear, capture, tmp_path):

@@ -20,7 +20,8 @@ from mcvo.ros.player import own_node
 
 ROOT = Path(__file__).parents[2]
 LAUNCH = """
-import sys, launch
+import signal, sys, launch
+signal.signal(signal.SIGINT, lambda *_: None)  # A background job inherits it as ignored.
 file, *pairs = sys.argv[1:]
 arguments = [tuple(pair.split(":=")) for pair in pairs]
 service = launch.LaunchService(noninteractive=True)
@@ -94,4 +95,5 @@ def test_the_shipped_settings_and_view_load():
     assert load_config(ROOT / "config/mav.yaml").tracking.threads == 2
     view = yaml.safe_load((ROOT / "rviz/mcvo.rviz").read_text())["Visualization Manager"]
     topics = {display["Topic"]["Value"] for display in view["Displays"] if "Topic" in display}
-    assert topics == {f"/mcvo/{name}" for name in ("path", "pose", "map", "overlay/compressed")}
+    names = ("path", "pose", "map", "loops", "overlay/compressed")
+    assert topics == {f"/mcvo/{name}" for name in names}
