@@ -17,7 +17,7 @@ from mcvo.tracking import Tracker
 
 _EPIPOLAR_SIGMA_PX = 1.0
 """A narrower gate would keep just the matches that agree with the calibration in doubt."""
-_PARALLAX, _TURN, _NEW_TRACKS = np.radians(4), np.radians(15), 0.35
+_PARALLAX, _TURN, _NEW_TRACKS = np.radians(3), np.radians(12), 0.35
 """Any of these makes a keyframe."""
 _SAMPLES, _SAMPLE_EVERY = 6, 8
 

@@ -31,6 +31,39 @@ Settings = Annotated[
 Force = Annotated[bool, Option("--force", help="Replace --out if it exists.")]
 PoseTopic = Annotated[str | None, Option(help="The georeferenced poses to use.")]
 GnssTopic = Annotated[str | None, Option(help="The NavSatFix topic to use.")]
+_TARGET = "chessboard:9x6:0.025, aprilgrid:6x6:0.088:0.3, or Kalibr's target file."
+_MODELS = "kannala-brandt (the default), chebyshev, double-sphere, eucm, unified, fov or pinhole."
+
+
+@app.command()
+def lens(
+    path: Annotated[Path, Argument(metavar="INPUT", help="A bag, or a folder for each camera.")],
+    target: Annotated[str, Option(help=_TARGET)],
+    out: Out,
+    model: Annotated[str | None, Option(help=_MODELS)] = None,
+    camera: Annotated[
+        list[str] | None,
+        Option(metavar="TOPIC", help="A camera's topic or folder; by default all."),
+    ] = None,
+    files: Annotated[
+        list[Path] | None, Option("--rig", metavar="FILE", help="A calibration to refine.")
+    ] = None,
+    field_of_view: Annotated[
+        float | None,
+        Option(min=10, max=360, help="The full angle of the image circle, in degrees."),
+    ] = None,
+    fix: Fix = None,
+    free: Free = None,
+    prior: Prior = None,
+    force: Force = False,
+) -> None:
+    """Intrinsics and stereo transforms, from a chessboard or an AprilGrid."""
+    from mcvo.cli.calibrate_lens import LensRequest, run_lens
+    from mcvo.cli.calibrate_shared import Destination, parse_choices
+
+    choices = parse_choices(fix, free, prior)
+    request = LensRequest(path, target, model, camera or [], files or [], choices, field_of_view)
+    run_lens(request, Destination(out, force))
 
 
 @app.command()

@@ -31,6 +31,10 @@ class Destination:
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(f"--out {self.path}: cannot write into {folder}")
 
+    def numbered(self, number: int) -> "Destination":
+        """Another one beside this."""
+        return Destination(self.path.with_stem(f"{self.path.stem}-{number}"), self.force)
+
     def deliver(
         self, outcome: Outcome, command: str, source: Path, warnings: Sequence[str]
     ) -> None:
