@@ -128,7 +128,8 @@ def _bracket(twist: Floats) -> Floats:
 def _single(subject: Subject, reference: str, evidence: Evidence) -> Finding:
     if not evidence.is_enough:
         return subject.note("not checked: too few tracks")
-    if evidence.is_astray or np.linalg.norm(evidence.turn_deg) > 2 * _MAX_TURN_DEG:
+    turned = evidence.is_explained and np.linalg.norm(evidence.turn_deg) > _MAX_TURN_DEG
+    if turned or evidence.is_astray:
         return subject.problem(
             f"its tracks miss the motion of {reference} by {evidence.error_px:.1f} px; {_CURE}"
         )

@@ -14,8 +14,9 @@ from mcvo.geometry.rays import unit
 from mcvo.measurements import FrameSet
 from mcvo.rig import Camera, Rig
 
-MAX_ERROR_PX = 0.8
-"""Of the median epipolar error. Tracking refuses matches at about twice this."""
+_MAX_ERROR_PX = 1.0
+"""Of the median epipolar error. Tracking refuses a match at about 1.5 pixels."""
+_FINE_ERROR_PX = 0.7
 _MIN_MATCHES = 25
 """For each frame set."""
 _MAX_BEHIND = 0.2
@@ -36,7 +37,7 @@ class Fit:
     @property
     def is_good(self) -> bool:
         """Whether stereo would work."""
-        return self.error_px <= MAX_ERROR_PX and self.behind <= _MAX_BEHIND
+        return self.error_px <= _MAX_ERROR_PX and self.behind <= _MAX_BEHIND
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,8 @@ class StereoCheck:
         rays = _Rays.of(matches, a, b)
         fit = rays.fit(T)
         text = f"epipolar error {fit.error_px:.2f} px in {len(matches)} matches"
+        if fit.is_good and fit.error_px > _FINE_ERROR_PX:
+            return subject.note(f"{text}; a new calibration would add matches and accuracy")
         if fit.is_good:
             return subject.ok(text)
         if fit.behind > _MAX_BEHIND:
@@ -145,7 +148,7 @@ class StereoCheck:
         text = "they show the same scene, though not by the calibration"
         if not fit.is_good and (mistake := self._mistake(first, second, matches)):
             yield subject.problem(f"{text}: {mistake}")
-        elif fit.error_px > 10 * MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
+        elif fit.error_px > 10 * _MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
             yield subject.problem(f"{text}; check their extrinsics with `mcvo rig show`")
 
     def _mistake(self, first: int, second: int, matches: Matches) -> str | None:
@@ -189,7 +192,7 @@ def _between(first: Camera, second: Camera) -> Pose:
 
 def _cure(rays: _Rays, T: Pose) -> str:
     turn = rays.best_turn(T)
-    if (fit := rays.fit(turn @ T)).error_px <= MAX_ERROR_PX / 2 and fit.is_good:
+    if (fit := rays.fit(turn @ T)).error_px <= _MAX_ERROR_PX / 2 and fit.is_good:
         return (
             f"one camera is turned by {np.degrees(angle(turn)):.1f} degrees from its calibration; "
             "run `mcvo calibrate rig`"

@@ -27,9 +27,13 @@ _MAX_EPIPOLAR_PX = 0.7
 _MAX_SHIFT_PX = 0.15
 """No calibration is perfect, so a pair's curves are held against where they usually lie."""
 _HABIT = 0.03
-_MAX_MOUNT_TURN_DEG = 1.5
+_MAX_MOUNT_TURN_DEG = 1.0
 _ASTRAY_PX = 1.0
-_OUTLIER_PX = 1.5
+_MIN_EXPLAINED = 0.15
+"""A turned mount explains much of the misses, and an object that moves through the view little."""
+_PAIR_SHARE, _STEP_SHARE = (0.5, 1.0), (0.2, 2.7)
+"""A quantile of the misses, and what makes a median of it. Most of a view may move by itself."""
+_OUTLIER = 6.0
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 _MEMORY = 0.8
 _PRIOR = (0.02 / 0.05) ** 2 / (1 - _MEMORY) * np.eye(3)
@@ -43,7 +47,7 @@ class Evidence:
         self._camera, self._pixel_angle = camera, rig.cameras[camera].pixel_angle
         self._T_body_cam = rig.T_body_cams[camera]
         self._T_cam_body = inverse(self._T_body_cam)
-        self._equations = np.zeros((3, 4))
+        self._equations, self._turn = np.zeros((4, 4)), np.zeros(3)
         self._errors: deque[float] = deque(maxlen=2 * _LOOKS_TO_DOUBT - 1)
 
     @property
@@ -53,7 +57,7 @@ class Evidence:
 
     @property
     def error_px(self) -> float:
-        """The median distance of a ray from its curve."""
+        """The typical distance of a ray from its curve."""
         return median(self._errors or [0.0])
 
     @property
@@ -64,13 +68,17 @@ class Evidence:
     @property
     def turn_deg(self) -> Floats:
         """A rotation vector in the body frame, drawn to zero where the rays leave it open."""
-        turn = np.linalg.solve(self._equations[:, :3] + _PRIOR, -self._equations[:, 3])
-        return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ turn))
+        return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ self._turn))
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether the turn accounts for a good share of the squared misses."""
+        return bool(-self._turn @ self._equations[:3, 3] > _MIN_EXPLAINED * self._equations[3, 3])
 
     def shift_px(self, turn_deg: Floats) -> float:
         """How far a turn would move the curves, as a root mean square over the recent rays."""
         turn = np.radians(self._T_cam_body[:3, :3] @ turn_deg)
-        return float(np.sqrt(abs(turn @ self._equations[:, :3] @ turn) * (1 - _MEMORY)))
+        return float(np.sqrt(abs(turn @ self._equations[:3, :3] @ turn) * (1 - _MEMORY)))
 
     def add_step(self, before: Tracks, now: Tracks, T_before_now: Pose | None) -> int:
         """Take a step of the body, if known. Returns how many tracks the camera kept through it."""
@@ -86,11 +94,12 @@ class Evidence:
             own.ids, own.cameras == self._camera, other.ids, other.cameras == other_camera
         )
         if len(rows) >= _MIN_TRACKS and T_own_other is not None:
-            error, equations = _coplanarity(
-                T_own_other, own.rays[rows[:, 0]], other.rays[rows[:, 1]],
-                self._pixel_angle, other_camera == self._camera,
-            )  # fmt: skip
+            a, b = own.rays[rows[:, 0]], other.rays[rows[:, 1]]
+            is_step = other_camera == self._camera
+            misses = _coplanarity(T_own_other, a, b, self._pixel_angle, is_step)
+            error, equations = _weighted(misses, _STEP_SHARE if is_step else _PAIR_SHARE)
             self._equations = _MEMORY * self._equations + equations
+            self._turn = np.linalg.solve(self._equations[:3, :3] + _PRIOR, -self._equations[:3, 3])
             self._errors.append(error)
         return len(rows)
 
@@ -120,7 +129,7 @@ class Watch:
         """Take a set's tracks, before any are rejected, and its pose if vision gave one."""
         before, T_before = self._before
         self._before = tracks, T
-        if t_ns < (self._due_ns or t_ns):
+        if not len(before) or t_ns < (self._due_ns or t_ns):
             return
         self._due_ns = t_ns + _LOOK_EVERY_NS
         step = None if T is None or T_before is None else inverse(T_before) @ T
@@ -157,6 +166,8 @@ class Watch:
         each = np.array([mount.turn_deg for mount in self._mounts])
         turns = np.array([each[unit[0]] + each[unit[-1]] for unit in units]) / 2
         apart = np.sum((turns[:, None] - turns) ** 2, axis=2) > _MAX_MOUNT_TURN_DEG**2
+        clear = np.array([all(self._mounts[c].is_explained for c in unit) for unit in units])
+        apart &= clear[:, None] | clear
         for unit, against in zip(units, apart.sum(axis=1).tolist(), strict=True):
             self._weigh(
                 f"the motion seen by {self._name(*unit)} differs from that of the other cameras: "
@@ -189,21 +200,18 @@ def _common(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
 
 
 @kernel
-def _coplanarity(
-    T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float, both_turn: bool
-) -> tuple[float, Floats]:
-    """The median |e| in pixels, and the mean normal equations [J^T J, J^T e] for a turn of rays.
+def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float, both_turn: bool) -> Floats:
+    """For each two rays, the row [J, e]: their miss in pixels and its derivative by a turn.
 
     With E = [t]x R, e = a . E b / |E b|. Turning a by the vector d adds d . (a x E b) / |E b|,
     and turning b too adds d . (b x E^T a) / |E b|.
     """
-    errors, equations = np.empty(len(a)), np.zeros((3, 4))
-    E, Eb, Ea, row = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty(4)
+    E, Eb, Ea, rows = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty((len(a), 4))
     length = np.sqrt(T_a_b[0, 3] ** 2 + T_a_b[1, 3] ** 2 + T_a_b[2, 3] ** 2) + 1e-12
     for k, m, n in _CYCLE:
         for c in range(3):
             E[k, c] = (T_a_b[m, 3] * T_a_b[n, c] - T_a_b[n, 3] * T_a_b[m, c]) / length
-    for i in range(len(a)):
+    for i, row in enumerate(rows):
         for k in range(3):
             Eb[k] = E[k, 0] * b[i, 0] + E[k, 1] * b[i, 1] + E[k, 2] * b[i, 2]
             Ea[k] = (E[0, k] * a[i, 0] + E[1, k] * a[i, 1] + E[2, k] * a[i, 2]) * both_turn
@@ -212,8 +220,17 @@ def _coplanarity(
         for k, m, n in _CYCLE:
             row[k] = (a[i, m] * Eb[n] - a[i, n] * Eb[m] + b[i, m] * Ea[n] - b[i, n] * Ea[m]) / scale
         row[3] = (a[i, 0] * Eb[0] + a[i, 1] * Eb[1] + a[i, 2] * Eb[2]) / scale
-        errors[i], weight = abs(row[3]), (1 + (row[3] / _OUTLIER_PX) ** 2) ** -2 / len(a)
-        for k in range(3):
+    return rows
+
+
+@kernel
+def _weighted(rows: Floats, share: tuple[float, float]) -> tuple[float, Floats]:
+    """The typical |e| of rows [J, e], and their mean outer product without the outliers."""
+    error = np.sort(np.abs(rows[:, 3]))[int(share[0] * len(rows))] * share[1]
+    products = np.zeros((4, 4))
+    for row in rows:
+        weight = (1 + (row[3] / (_OUTLIER * error + 0.05)) ** 2) ** -2 / len(rows)
+        for k in range(4):
             for c in range(4):
-                equations[k, c] += weight * row[k] * row[c]
-    return float(np.median(errors)), equations
+                products[k, c] += weight * row[k] * row[c]
+    return float(error), products

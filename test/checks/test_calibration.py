@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 from mistakes import moved, opening, swapped, turn, with_imu, with_inverted_pair
 
-from mcvo.checks import Verdict, inspect
+from mcvo.checks import Inspector, Verdict, inspect
+from mcvo.config import Config
 from mcvo.formats.recordings import open_recording
 from mcvo.geometry.poses import inverse, pose
 from mcvo.measurements import Frame
+from mcvo.pipeline import Pipeline
+from mcvo.simulation import Flight, Scenario
+from mcvo.simulation.scenario import Outage
 
 
 def problems(measurements, rig):
@@ -89,6 +93,18 @@ def test_a_camera_without_a_partner_is_held_against_a_pair(lap):
     assert list(problems(frames, moved(rig, [2], lambda T: T @ turn(8, 0, 0)))) == [
         ("Mount", "cam2")
     ]
+
+
+def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_watch():
+    flight = Flight(Scenario(duration=2.2, moving_object=Outage(), imu=None))
+    pipeline, inspector = Pipeline(flight.rig), Inspector(flight.rig, Config())
+    pipeline.onlookers.append(inspector.see)
+    doubts = [doubt for m in flight for estimate in pipeline.add(m) for doubt in estimate.doubts]
+    assert {(f.check, f.verdict) for f in inspector.findings()} == {
+        ("Stereo", Verdict.OK),
+        ("Mount", Verdict.OK),
+    }
+    assert not [doubt for doubt in doubts if "knocked" in doubt]
 
 
 @pytest.fixture
