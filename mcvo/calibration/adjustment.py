@@ -47,6 +47,8 @@ class Problem:
     evidence: Sequence[Evidence] = ()
     gauge: Gauge = Gauge.RIGID
     free_marks: bool = True
+    drift: float = 1.0
+    """A factor on the deviations of tracked rays, for errors that their residuals do not show."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,10 @@ class _State:
         unknowns = 3 * np.sum(self.rays.points.ids >= 0) + self.free.sum()
         return max(int(2 * len(self.errors) - unknowns + self.problem.gauge.value), 1)
 
+    @property
+    def trust(self) -> Floats:
+        return np.where(self.problem.seen.ids < 0, 1.0, self.problem.drift**-2)
+
     def measured_noise(self) -> float:
         level = noise_level(self.errors) * np.sqrt(2 * len(self.errors) / self.redundancy)
         return max(float(level), _LEAST_NOISE)
@@ -129,12 +135,12 @@ class _State:
         errors = np.minimum(self.errors / self.noise, 10 * OUTLIER)
         inner = np.minimum(errors, HUBER)
         others = (item.rows(self.rays.block).residuals for item in self.problem.evidence)
-        return float(inner @ (2 * errors - inner) + sum(_soft_sum(r) for r in others))
+        return float(self.trust @ (inner * (2 * errors - inner)) + sum(map(_soft_sum, others)))
 
     def normal(self) -> tuple[Floats, Floats, Floats]:
-        """H and g of the free columns, and the matrix Q for which Q Q^T was added to fix the gauge."""
+        """H and g of the free columns, and Q: adding Q Q^T to H has fixed the gauge."""
         free, block = self.free, self.rays.block
-        weights = huber_weights(self.errors, HUBER * self.noise) / self.noise**2
+        weights = self.trust * huber_weights(self.errors, HUBER * self.noise) / self.noise**2
         H, g = self.rays.normal(weights, free)
         for item in self.problem.evidence:
             item.rows(block).add_to(H, g)

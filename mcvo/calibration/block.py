@@ -63,6 +63,11 @@ class Rows:
     jacobians: Floats
     columns: Ints
 
+    def weighted(self, weights: Floats) -> "Rows":
+        """With each squared residual multiplied by its weight (N,)."""
+        root = np.sqrt(weights)[:, None]
+        return Rows(self.residuals * root, self.jacobians * root[..., None], self.columns)
+
     def add_to(self, H: Floats, g: Floats) -> None:
         """Add to normal equations whose step is H^-1 g."""
         transposed = np.swapaxes(self.jacobians, 1, 2)

@@ -9,7 +9,7 @@ from mcvo.calibration.adjustment import Solution, adjust
 from mcvo.calibration.block import EXACT
 from mcvo.calibration.parameters import GNSS, Parameters
 from mcvo.calibration.priors import NearStart
-from mcvo.geometry.poses import distance
+from mcvo.geometry.poses import angle, distance
 
 _ROTATION_LIMIT = np.radians(0.25)
 _POSITION_LIMIT = 0.01
@@ -19,6 +19,7 @@ _LENS_LIMIT = 0.01
 """As a share of the focal length."""
 _DELAY_LIMIT = 0.005
 _ALONG_AXIS = 0.95
+_FAR_OFF = np.radians(60)
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ def hold_undetermined(solution: Solution, start: Parameters) -> tuple[Solution, 
     found = find_undetermined(solution.block.parameters, solution.parameter_covariance)
     if not found:
         return solution, []
+    start = _comparable(start, solution.block.parameters)
     directions = np.array([item.direction for item in found])
     # The others follow as the covariance says, so that the block stays consistent with its rays.
     across = solution.covariance[:, : len(start)] @ directions.T
@@ -63,6 +65,15 @@ def find_undetermined(parameters: Parameters, covariance: Floats) -> list[Undete
         found.append(_named(parameters, groups[worst][0], vectors[:, -1]))
         across = covariance @ found[-1].direction
         covariance = covariance - np.outer(across, across) / (across @ found[-1].direction)
+
+
+def _comparable(start: Parameters, estimate: Parameters) -> Parameters:
+    """A rotation that is far from the estimate is a placeholder, with no part worth keeping."""
+    links = start.links.copy()
+    for link, estimated in zip(links, estimate.links, strict=True):
+        if angle(link.T @ estimated) > _FAR_OFF:
+            link[:3, :3] = estimated[:3, :3]
+    return replace(start, links=links)
 
 
 def _groups(parameters: Parameters) -> list[tuple[Ints, float]]:

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcvo.arrays import Ints
 from mcvo.backend.gnss.receiver import Receiver
 from mcvo.calibration.adjustment import Gauge, Problem, adjust
 from mcvo.calibration.control import Control
+from mcvo.calibration.drift import drift_factor
 from mcvo.calibration.footage import Footage
 from mcvo.calibration.freedom import FREE, Freedom
 from mcvo.calibration.parameters import GNSS
@@ -21,6 +23,7 @@ from mcvo.measurements import GnssPose
 from mcvo.rig import Rig
 
 log = logging.getLogger("mcvo")
+_ROUGH_DRIFT = 30.0
 
 
 class GnssUnit:
@@ -48,25 +51,35 @@ class GnssUnit:
     ) -> Survey:
         """Rays, readings and control points in a single step; `freedom` must be `extended`.
 
-        The path between the keyframes follows from the block, so the step is taken twice.
+        A rough step comes first. It finds the delay, the false readings and the rays' drift.
         """
-        solution, view_ns = surveyed.solution, self._footage.t_ns[surveyed.keyframes]
-        block, seen, evidence = solution.block, solution.problem.seen, freedom.evidence()
-        readings = Readings.of(self._readings, DensePath(self._footage, surveyed), view_ns, 0.0)
-        block = replace(block, parameters=block.parameters.with_gnss(freedom.start.links[-1]))
-        block = readings.aligned(block, rescale=solution.problem.gauge is Gauge.SIMILAR)
+        solution, noise = surveyed.solution, surveyed.solution.variance_factor**0.5
+        readings = self._along(surveyed, delay=0.0)
+        parameters = solution.block.parameters.with_gnss(freedom.start.links[-1])
+        rescale = solution.problem.gauge is Gauge.SIMILAR
+        block = readings.aligned(replace(solution.block, parameters=parameters), rescale)
         block = replace(block, parameters=freedom.applied(block.parameters))
-        for is_last in (False, True):
-            if control and is_last:
-                evidence.append(places := control.surveyed(self._receiver.origin))
-                noise, lenses = solution.variance_factor**0.5, block.parameters.lenses
-                seen = Sightings.concatenate([seen, control.sightings(view_ns, lenses, noise)])
-                block = replace(block, marks=places.places)
-            path = DensePath(
-                self._footage, replace(surveyed, solution=replace(solution, block=block))
-            )
-            readings = Readings.of(self._readings, path, view_ns, block.parameters.delay)
-            problem = Problem(seen, freedom.free, [*evidence, readings], Gauge.ANCHORED)
-            solution = adjust(block, problem, rounds=2 if control and is_last else 1)
-            block, seen = solution.block, solution.problem.seen
-        return replace(surveyed, solution=solution)
+        alone = Problem(solution.problem.seen, freedom.free, freedom.evidence(), Gauge.ANCHORED)
+        loose = replace(alone, evidence=[*alone.evidence, readings], drift=_ROUGH_DRIFT)
+        rough = adjust(block, loose, rounds=1)
+        rows = readings.plain_rows(block).weighted(
+            readings.weights(readings.plain_rows(rough.block))
+        )
+        drift = drift_factor(block, alone, noise, rows)
+
+        readings = self._along(replace(surveyed, solution=rough), rough.block.parameters.delay)
+        block, seen, evidence = rough.block, rough.problem.seen, [*alone.evidence, readings]
+        if control:
+            places, view_ns = control.surveyed(self._receiver.origin), self._view_ns(surveyed)
+            marked = control.sightings(view_ns, block.parameters.lenses, noise)
+            block, seen = replace(block, marks=places.places), Sightings.concatenate([seen, marked])
+            evidence.append(places)
+        problem = replace(alone, seen=seen, evidence=evidence, drift=drift)
+        return replace(surveyed, solution=adjust(block, problem, rounds=2 if control else 1))
+
+    def _along(self, surveyed: Survey, delay: float) -> Readings:
+        path = DensePath(self._footage, surveyed)
+        return Readings.of(self._readings, path, self._view_ns(surveyed), delay)
+
+    def _view_ns(self, surveyed: Survey) -> Ints:
+        return self._footage.t_ns[surveyed.keyframes]

@@ -9,7 +9,7 @@ where s turns B's unit of length into A's.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Ints, Pose
 from mcvo.calibration.motions import (
     LEAST_TURN,
     Motion,
@@ -22,9 +22,14 @@ from mcvo.calibration.motions import (
 from mcvo.geometry.poses import inverse, nearest_rotation, pose
 
 
-def hand_eye(poses_a: Floats, poses_b: Floats, start: Pose, same_scale: bool) -> tuple[Pose, float]:
-    """`T_a_b` and s, from poses (K, 4, 4) in two worlds. What is left open is as in `start`."""
-    pairs = motion_pairs(poses_a)
+def hand_eye(
+    poses_a: Floats, poses_b: Floats, start: Pose, same_scale: bool, pairs: Ints | None = None
+) -> tuple[Pose, float]:
+    """`T_a_b` and s, from poses (K, 4, 4) in two worlds. What is left open is as in `start`.
+
+    The motions are those between `pairs` (M, 2) of views, by default many nearby ones.
+    """
+    pairs = motion_pairs(poses_a) if pairs is None else pairs
     A, B = relative_motions(poses_a, pairs), relative_motions(poses_b, pairs)
     motion = classify(poses_a)
     R = _rotation(A, B, motion, start[:3, :3])

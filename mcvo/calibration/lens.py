@@ -96,7 +96,7 @@ def _pose(lens: Lens, view: Corners, target: Target) -> Pose:
 def _placed(
     shots: Sequence[Shots], lenses: Sequence[Lens], target: Target
 ) -> tuple[list[Shots], Floats, Floats]:
-    """The corners numbered alike in all cameras, the cameras' poses, and the rig's at the target."""
+    """The corners numbered alike in all cameras, the cameras' poses, and those of the rig."""
     shots, mounts, poses = list(shots), np.tile(np.eye(4), (len(shots), 1, 1)), dict[int, Pose]()
     for index in connected(shots)[0]:
         corners, lens = dict(shots[index].corners), lenses[index]

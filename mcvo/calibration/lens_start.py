@@ -46,7 +46,7 @@ def equidistant_guess(views: Sequence[Corners], marks: Floats, size: tuple[int, 
 
 
 def target_pose(rays: Floats, marks: Floats) -> Pose:
-    """`T_target_cam` from the homography between a plane and its rays, which may point backwards."""
+    """`T_target_cam` by the homography from a plane to its rays, which may point backwards."""
     middle, extent = marks.mean(axis=0), marks.std()
     plane = np.column_stack([(marks - middle)[:, :2] / extent, np.ones(len(marks))])
     A = (tangent_basis(rays)[..., None] * plane[:, None, None]).reshape(-1, 9)

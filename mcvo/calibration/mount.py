@@ -79,7 +79,7 @@ def _with_unit(outcome: Outcome, has_attitude: bool, control: Control | None) ->
     readings = next(each for each in solution.problem.evidence if isinstance(each, Readings))
     factor = readings.variance_factor(readings.plain_rows(solution.block))
     keys = {"gnss_variance_factor": round(factor, 3), "gnss_delay_std": float(outcome.sigmas[-1])}
-    keys["gnss_delay"] = float(solution.block.parameters.delay)
+    keys |= {"gnss_delay": solution.block.parameters.delay, "drift_factor": solution.problem.drift}
     notes = [f"GNSS scatters {factor**0.5:.1f} times as much as it states"] if factor > 4 else []
     if control and (lost := len(control.marks) - np.sum(solution.problem.seen.ids < 0)):
         notes.append(f"{lost} of the control points' {len(control.marks)} rows were left out")

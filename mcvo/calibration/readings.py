@@ -61,13 +61,15 @@ class Readings:
         return bool(self.whitening.shape[1] == 6)
 
     def rows(self, block: Block) -> Rows:
-        """Robust, and widened if the readings scatter more than they state."""
         rows = self.plain_rows(block)
-        squares, freedom = np.sum(rows.residuals**2, axis=1), rows.residuals.shape[1]
-        factor = max(self.variance_factor(rows), 1.0)
-        sound, gross = chi2.ppf([_SOUND, _GROSS], freedom) * factor
-        root = np.sqrt(np.interp(squares, [sound, gross], [1, 1e-6]) / factor)[:, None]
-        return Rows(rows.residuals * root, rows.jacobians * root[..., None], rows.columns)
+        return rows.weighted(self.weights(rows))
+
+    @classmethod
+    def weights(cls, rows: Rows) -> Floats:
+        """For `plain_rows`: robust, and lower if the readings scatter more than they state."""
+        factor = max(cls.variance_factor(rows), 1.0)
+        limits = chi2.ppf([_SOUND, _GROSS], rows.residuals.shape[1]) * factor
+        return np.asarray(np.interp(np.sum(rows.residuals**2, axis=1), limits, [1, 1e-6]) / factor)
 
     @staticmethod
     def variance_factor(rows: Rows) -> float:

@@ -61,8 +61,9 @@ def calibrate_rig(
     notes = [f"the scale is undetermined by images alone; it is that of {source}"]
     if motion is not Motion.GENERAL and not undetermined:
         notes.append(
-            f"the motion is singular ({motion.value}) and leaves {motion.leaves_open} undetermined; "
-            f"only what the cameras saw in common supplies it. To check that, {motion.advice}"
+            f"the motion is singular ({motion.value}) and leaves {motion.leaves_open} "
+            "undetermined; only what the cameras saw in common supplies it. To check that, "
+            f"{motion.advice}"
         )
     calibrated = with_parameters(rig, solution.block.parameters)
     return Outcome(calibrated, solution, start, named(undetermined), motion, notes)

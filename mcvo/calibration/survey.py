@@ -13,7 +13,7 @@ from mcvo.calibration.footage import Footage
 from mcvo.calibration.freedom import Freedom
 from mcvo.calibration.hand_eye import from_permutations, hand_eye
 from mcvo.calibration.layout import Layout
-from mcvo.calibration.maps import GroupMap, Tie, find_ties, merged_ids
+from mcvo.calibration.maps import GroupMap, Tie, find_ties, merged_ids, scaled
 from mcvo.calibration.sightings import Sightings
 from mcvo.calibration.trajectory import MIN_VIEWS, Piece
 from mcvo.errors import InputError
@@ -130,7 +130,11 @@ def _first_block(layout: Layout, freedom: Freedom, poses: Floats, T_base_leaders
     parameters = layout.parameters(layout.rig)
     links = parameters.links.copy()
     links[[group[0] for group in layout.groups]] = inverse(T_base_leaders[0]) @ T_base_leaders
-    return Block(freedom.applied(replace(parameters, links=links)), poses @ T_base_leaders[0])
+    poses = poses @ T_base_leaders[0]
+    if freedom.gives_scale and all(len(group) == 1 for group in layout.groups):
+        factor = np.linalg.norm(freedom.start.links[:, :3, 3]) / np.linalg.norm(links[:, :3, 3])
+        links, poses = scaled(links, float(factor)), scaled(poses, float(factor))
+    return Block(freedom.applied(replace(parameters, links=links)), poses)
 
 
 def _adjusted(block: Block, seen: Sightings, freedom: Freedom, ties: Sequence[Tie]) -> Solution:

@@ -1,0 +1,74 @@
+"""Lens calibration on real fisheye images, against cv2.fisheye on the same corners.
+
+    python -m benchmarks.calibration_lenses ../shared/data/fisheye-chessboard
+
+Each third of the images is held out in turn. A held-out image gets its best pose under each lens.
+"""
+
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy.optimize import least_squares
+
+from mcvo.calibration.lens import Shots, calibrate_lenses
+from mcvo.calibration.lens_start import MODELS, target_pose
+from mcvo.calibration.shots import find_corners
+from mcvo.calibration.targets import Chessboard
+from mcvo.formats.recordings import read_frames
+from mcvo.geometry.poses import exp, inverse
+from mcvo.geometry.rays import unit
+from mcvo.rig import Camera
+
+BOARD = Chessboard(9, 6, 0.02423, 0.02423)
+FOLDS = 3
+
+
+def by_mcvo(views, size, model):
+    shots = Shots(Camera("cam0", MODELS[model], *size), dict(enumerate(views)))
+    return calibrate_lenses([shots], BOARD, MODELS[model]).rig.cameras[0].lens
+
+
+def by_opencv(views, size):
+    """It is given a rough focal length, without which it fails on some subsets."""
+    names = ("CALIB_RECOMPUTE_EXTRINSIC", "CALIB_FIX_SKEW", "CALIB_USE_INTRINSIC_GUESS")
+    flags = sum(getattr(cv2.fisheye, name, None) or getattr(cv2, name) for name in names)
+    K = np.array([[size[0] / 4, 0, size[0] / 2], [0, size[0] / 4, size[1] / 2], [0, 0, 1]])
+    marks, pixels = [BOARD.marks[v.marks][None] for v in views], [v.pixels[None] for v in views]
+    _, K, D, *_ = cv2.fisheye.calibrate(marks, pixels, size, K, np.zeros(4), flags=flags)
+    return MODELS["kannala-brandt"].with_parameters([*K[[0, 1, 0, 1], [0, 1, 2, 2]], *D.ravel()])
+
+
+def reprojection_errors(lens, view):
+    marks = BOARD.marks[view.marks]
+    first = inverse(target_pose(lens.unproject(view.pixels)[0], marks))
+
+    def misses(xi):
+        T = first @ exp(xi)
+        return (lens.pixels_of(unit(marks @ T[:3, :3].T + T[:3, 3])) - view.pixels).ravel()
+
+    return np.linalg.norm(least_squares(misses, np.zeros(6)).fun.reshape(-1, 2), axis=1)
+
+
+def held_out(views, fit):
+    """The RMS error in pixels of `fit`, a function from views to a lens."""
+    errors = []
+    for fold in range(FOLDS):
+        lens = fit([view for i, view in enumerate(views) if i % FOLDS != fold])
+        errors += [reprojection_errors(lens, view) for view in views[fold::FOLDS]]
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
+
+
+def main(folder):
+    for index, seen in find_corners(read_frames(folder), BOARD).items():
+        views, size = list(seen.corners.values()), seen.size
+        rms = held_out(views, lambda some, size=size: by_opencv(some, size))
+        print(f"cam{index}, {len(views)} images\n  {'cv2.fisheye':<16}{rms:.4f} px")
+        for model in MODELS:
+            rms = held_out(views, lambda some, size=size, model=model: by_mcvo(some, size, model))
+            print(f"  {model:<16}{rms:.4f} px")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

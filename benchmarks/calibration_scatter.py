@@ -1,0 +1,55 @@
+"""Reported standard deviations against the true scatter, over 50 seeds of simulated rays.
+
+python -m benchmarks.calibration_scatter
+"""
+
+import numpy as np
+
+from mcvo.calibration.footage import Footage
+from mcvo.calibration.freedom import FIXED, FREE
+from mcvo.calibration.layout import Layout
+from mcvo.calibration.mount import calibrate_mount
+from mcvo.calibration.rig import calibrate_rig, rig_freedom
+from mcvo.simulation import Flight, Gnss, Scenario
+from mcvo.simulation.tracks import SimulatedTracks
+
+PAIRS = (0, 1), (2, 3)
+
+
+def footage_of(scenario, **options):
+    footage = Footage()
+    for measurement in SimulatedTracks(Flight(scenario), **{"points_per_camera": 40, **options}):
+        footage.add(measurement)
+    return footage
+
+
+def quietly(_):
+    pass
+
+
+def estimates(seed):
+    """Both commands, started from the truth: so each change is an error."""
+    scenario = Scenario(path="eight", duration=15, speed=3, seed=seed, gnss=Gnss())
+    rig, footage = scenario.rig, footage_of(scenario, distances=(2.0, 15.0))
+    layout = Layout(rig, PAIRS)
+    freedom = rig_freedom(layout, layout.parameters(rig), [], [])
+    cameras = calibrate_rig(rig, layout, footage, freedom, quietly).findings().estimates
+    choices = [("cam*.pose", FREE), ("cam1.baseline", FIXED)]
+    mount = calibrate_mount(rig, layout, footage, quietly, choices).findings().estimates
+    return [*cameras, *(each for each in mount if not each.group.startswith("cam"))]
+
+
+def main(seeds=range(50)):
+    runs = [estimates(seed) for seed in seeds]
+    print(f"{'':<22}{'scatter':>10}{'reported':>10}{'ratio':>7}")
+    for own in zip(*runs, strict=True):
+        errors, sigmas = np.array([(each.change, each.sigma) for each in own]).T
+        scatter, reported, ratio = (
+            np.sqrt(np.mean(x**2)) for x in (errors, sigmas, errors / sigmas)
+        )
+        label = f"{own[0].group} {own[0].name}"
+        print(f"{label:<22}{scatter:10.4f}{reported:10.4f}{ratio:7.2f} {own[0].unit}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""The linear start under each motion of Lebraly's table 1, and the papers' experiments."""
+
+import numpy as np
+import pytest
+
+from benchmarks.calibration_papers import habib, lebraly, rms
+from mcvo.calibration.hand_eye import from_permutations, hand_eye
+from mcvo.calibration.maps import scaled
+from mcvo.calibration.motions import Motion, classify
+from mcvo.geometry.poses import exp, inverse, pose, rotation_exp
+
+X = pose(rotation_exp([0.3, 2.6, -0.4]), (0.3, -0.2, 0.5))
+_AXIS = pose(None, (2.0, 1.0, 0.0))
+
+
+def trajectory(motion):
+    rng = np.random.default_rng(0)
+    moving = {
+        Motion.STRAIGHT: [0, 0, 0, 0, 0, 1],
+        Motion.TRANSLATION: [0, 0, 0, 1, 1, 1],
+        Motion.ONE_AXIS: [0, 0, 1, 0, 0, 1],
+        Motion.PLANAR: [0, 0, 1, 1, 1, 0],
+        Motion.GENERAL: [1, 1, 1, 1, 1, 1],
+    }[motion]
+    return (
+        _AXIS @ np.array([exp(rng.normal(0, 0.4, 6) * moving) for _ in range(12)]) @ inverse(_AXIS)
+    )
+
+
+@pytest.mark.parametrize("motion", Motion)
+def test_each_motion_is_recognized(motion):
+    assert classify(trajectory(motion)) is motion
+
+
+@pytest.mark.parametrize("scale", [1.0, 3.7])
+@pytest.mark.parametrize(
+    ("motion", "kept"),
+    [(Motion.GENERAL, []), (Motion.PLANAR, [2]), (Motion.TRANSLATION, [0, 1, 2])],
+)
+def test_the_pose_is_found_but_for_what_the_motion_leaves_open(motion, kept, scale):
+    poses, start = trajectory(motion), pose(None, (0.7, 0.8, 0.9))
+    T, found = hand_eye(
+        poses, scaled(exp([1, 2, 3, 4, 5, 6]) @ poses @ X, 1 / scale), start, scale == 1
+    )
+    expected = X.copy()
+    expected[kept, 3] = start[kept, 3]
+    assert T == pytest.approx(expected, abs=1e-9)
+    assert found == pytest.approx(scale)
+
+
+@pytest.mark.parametrize("motion", [Motion.STRAIGHT, Motion.ONE_AXIS])
+def test_the_rotation_about_a_lone_axis_is_that_of_the_start(motion):
+    poses, twisted = trajectory(motion), pose(rotation_exp([0, 0, 0.2])) @ X
+    T, _ = hand_eye(poses, poses @ X, pose(rotation_exp([0.05, 0, 0])) @ twisted, True)
+    assert T[:3, :3] == pytest.approx(twisted[:3, :3], abs=1e-5)
+
+
+def test_permuted_scenes_give_the_pose_despite_a_false_match():
+    poses = trajectory(Motion.PLANAR)
+    sighted = poses @ X
+    sighted[3] = np.eye(4)
+    assert from_permutations(poses, sighted) == pytest.approx(X)
+
+
+def test_the_adjustment_improves_on_the_linear_start():
+    runs = [lebraly(seed) for seed in range(12)]
+    assert not any(run.undetermined for run in runs)
+    assert np.all(rms([run.adjusted for run in runs]) < rms([run.linear for run in runs]))
+
+
+def test_planar_motion_leaves_the_height_open_and_a_u_turn_resolves_it():
+    planar, turned = lebraly(0, "planar"), lebraly(0, "u-turn")
+    assert planar.undetermined == ["cam1.y"]
+    assert planar.adjusted[1] == pytest.approx(100, abs=10)  # The start has 0 for 0.1 m.
+    assert turned.undetermined == []
+    assert turned.adjusted[1] < 10
+
+
+def test_one_step_beats_two():
+    two, one = rms([habib(seed, directions=2) for seed in range(3)])
+    assert np.all(one < two)
