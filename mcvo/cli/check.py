@@ -67,7 +67,7 @@ def _between(
         if elapsed >= start:
             images += isinstance(measurement, Frame)
             yield measurement
-    if elapsed < start:
+    if not images:
         raise InputError(f"{path} lasts {elapsed:.1f} s; choose a --start before its end")
 
 

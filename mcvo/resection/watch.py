@@ -47,7 +47,8 @@ class Evidence:
         self._camera, self._pixel_angle = camera, rig.cameras[camera].pixel_angle
         self._T_body_cam = rig.T_body_cams[camera]
         self._T_cam_body = inverse(self._T_body_cam)
-        self._equations, self._turn = np.zeros((4, 4)), np.zeros(3)
+        self._equations: Floats = np.zeros((4, 4))
+        self._turn: Floats = np.zeros(3)
         self._errors: deque[float] = deque(maxlen=2 * _LOOKS_TO_DOUBT - 1)
 
     @property
@@ -149,8 +150,10 @@ class Watch:
             or evidence.error_px > _MAX_EPIPOLAR_PX
             or evidence.shift_px(turn - usual_turn) > _MAX_SHIFT_PX
         )
-        if evidence.is_enough and not suspect:
-            self._usual_share[pair] += _HABIT * (share - usual_share)
+        if not suspect:
+            habit = _HABIT if evidence.is_enough else 0.5
+            self._usual_share[pair] += habit * (share - usual_share)
+        if not suspect and evidence.is_enough:
             self._usual_turn[pair] = usual_turn + _HABIT * (turn - usual_turn)
         self._weigh(
             f"{self._name(pair.first, pair.second)} both track, but do not match along their "
