@@ -32,14 +32,12 @@ def load(path):
 
 @contextmanager
 def graph(rig, *options):
-    """`mcvo live`, and a node to play with."""
+    """`mcvo live`, which logs to stderr, and a node to play with."""
     environment.prepare()
     with TemporaryDirectory() as folder, own_node("benchmark") as node:
         write_camchain(Path(folder, "rig.yaml"), rig)
         command = ["mcvo", "live", "--rig", f"{folder}/rig.yaml", "--out", f"{folder}/out"]
-        live = subprocess.Popen(
-            [sys.executable, "-m", *command, *options], stderr=subprocess.DEVNULL
-        )
+        live = subprocess.Popen([sys.executable, "-m", *command, *options])
         try:
             yield node
         finally:

@@ -85,17 +85,17 @@ def ground():
     return 0 if all(counts.values()) else 1
 
 
-def vehicle(path):
+def vehicle(path, rate):
     """Fly, while the link goes through its phases."""
     rig, measurements = load(path)
-    seconds, marks = (measurements[-1].t_ns - measurements[0].t_ns) / 1e9, []
+    seconds, marks = (measurements[-1].t_ns - measurements[0].t_ns) / 1e9 / rate, []
 
     def mark(command):
         marks.append((time.time_ns(), link_bytes()))
         shell(command)
 
     with graph(rig) as node:
-        player = Stopwatch(node, rig, 1.0)
+        player = Stopwatch(node, rig, rate)
         player.connect(measurements)
         for _, share, command in PHASES:
             threading.Timer(share * seconds, mark, [command]).start()
@@ -147,12 +147,13 @@ def both(options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input", nargs="?", help=INPUT_HELP)
-    parser.add_argument("--discovery", choices=["LOCALHOST", "SUBNET"], default="LOCALHOST")
+    parser.add_argument("--discovery", choices=["SUBNET", "LOCALHOST"], default="SUBNET")
+    parser.add_argument("--rate", type=float, default=1.0, help="a multiple of real time")
     parser.add_argument("--role", choices=ADDRESSES, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.role:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        return ground() if options.role == "ground" else vehicle(options.input)
+        return ground() if options.role == "ground" else vehicle(options.input, options.rate)
     return both(options)
 
 

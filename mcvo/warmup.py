@@ -9,7 +9,9 @@ from threadpoolctl import threadpool_limits
 from mcvo.backend import Backend
 from mcvo.config import Config, ResectionConfig, TrackingConfig
 from mcvo.geometry.poses import pose
+from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet
+from mcvo.messages import DESCRIPTOR_BYTES
 from mcvo.resection import Resection
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
@@ -31,7 +33,7 @@ def warm_up() -> None:
         tuple(Camera(f"cam{c}", lens, _WIDTH, _HEIGHT, pose(None, (0.1 * c, 0, 0))) for c in (0, 1))
     )
     config = Config(
-        tracking=TrackingConfig(points_per_camera=60, threads=1),
+        tracking=TrackingConfig(points_per_camera=150, threads=1),
         resection=ResectionConfig(keyframe_distance_m=0.01),
     )
     tracker, resection, backend = Tracker(rig, config), Resection(rig, config), Backend(rig, config)
@@ -44,3 +46,4 @@ def warm_up() -> None:
         tracker.drop(resected.rejected)
         for update in backend.add(resected.estimate, resected.keyframe):
             resection.apply(update)
+    hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))  # No loop closes along a wall.

@@ -31,6 +31,12 @@ def prepare() -> None:
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
+def link_can_block() -> bool:
+    """At the range LOCALHOST, ROS adds a UDP transport of its own, whose sends wait for room."""
+    is_local = os.environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST"
+    return is_local and bool(os.environ.get("ROS_STATIC_PEERS"))
+
+
 def _shipped(name: str) -> Path | None:
     """A data file: in the checkout, or under the prefix that pip or colcon installed to."""
     above = Path(__file__).resolve().parents[2:]

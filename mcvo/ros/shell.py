@@ -10,6 +10,7 @@ from typing import Any
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
+from mcvo.ros import environment
 from mcvo.ros.health import Health, Report
 from mcvo.ros.links import Inlet, Outlet
 from mcvo.ros.parameters import declare_parameters
@@ -25,6 +26,11 @@ class Shell(ABC):
         logging.getLogger("mcvo").addHandler(_ToRosLog(self.log))
         parameters = declare_parameters(node)
         self.rig, self.config, self.out = parameters.rig, parameters.config, parameters.out
+        if environment.link_can_block():
+            self.log.warning(
+                "with ROS_STATIC_PEERS and the discovery range LOCALHOST, a stalled link to a peer "
+                "stalls the odometry; set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"
+            )
         self.links: list[Inlet[Any] | Outlet[Any]] = []
         self._health, self._reporting = Health(node), Every(_REPORT_S)
         node.create_timer(_TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))

@@ -27,7 +27,7 @@ def message(encoding, pixels, padding=0):
         ("mono8", GREY),
         ("8UC1", GREY),
         ("mono16", GREY * np.uint16(257)),
-        ("mono16", (GREY * np.uint16(16) + 3).astype(">u2")),
+        ("mono16", (GREY.astype(np.uint16) * 16 + 3).astype(">u2")),
         ("rgb8", np.dstack([GREY] * 3)),
         ("bgra8", np.dstack([GREY] * 4)),
         ("yuv422", np.dstack([0 * GREY, GREY])),
