@@ -77,7 +77,9 @@ class Closures:
                 self._drop(name)
             graph.relax()
         cleared = [
-            (n, loop) for n, loop in self._doubted.items() if self._innovation(loop, gnss) < _GATE
+            (number, loop)
+            for number, loop in self._doubted.items()
+            if loop.new >= graph.first_free and self._innovation(loop, gnss) < _GATE
         ]
         for number, loop in cleared:
             self._enter(number, loop, gnss)

@@ -13,7 +13,15 @@ from gtsam.symbol_shorthand import X
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
-from mcvo.backend.smoother import Factor, Smoother, SolveError, graph_of, poses_of, values_of
+from mcvo.backend.smoother import (
+    Factor,
+    Smoother,
+    SolveError,
+    all_covariances,
+    graph_of,
+    poses_of,
+    values_of,
+)
 from mcvo.geometry.poses import adjoint, inverse
 
 _FIXED = 1e-10 * np.eye(6)
@@ -98,8 +106,7 @@ class PoseGraph:
     def update(self, steps: int = 1) -> None:
         """Solve incrementally. A large correction needs several steps."""
         try:
-            if len(self) - self.first_free > self._window:
-                self._freeze(len(self) - self._window * 4 // 5)
+            self._keep_window()
             for _ in range(steps):
                 self._smoother.update()
             self.poses[self.first_free :] = self._smoother.poses()
@@ -113,13 +120,14 @@ class PoseGraph:
 
     def relax(self) -> None:
         """Solve for all keyframes at once. This takes time in proportion to the whole flight."""
-        self.poses, self.first_free = self.solve(self.factors.values()), 0
-        self._smoother = Smoother("QR")
-        for keyframe, T in enumerate(self.poses):
-            self._smoother.insert(X(keyframe), gtsam.Pose3(T))
-        for name, factor in self.factors.items():
-            self._smoother.put(name, factor)
-        self._smoother.update()
+        self.poses = self.solve(self.factors.values())
+        self._restart()
+        try:
+            self._keep_window()
+            self._smoother.update()
+        except SolveError:
+            self._restart()
+            self._smoother.update()
 
     def solve(self, chosen: Iterable[Factor]) -> Floats:
         """The poses that these factors would give. The graph stays as it is."""
@@ -133,6 +141,10 @@ class PoseGraph:
     def covariance(self, keyframe: int) -> Floats:
         """Of a keyframe from `first_free` on, as of the last update."""
         return self._smoother.covariance(X(keyframe))
+
+    def covariances(self) -> Floats:
+        """Of all keyframes (N, 6, 6), by all factors. This takes time like `relax`."""
+        return all_covariances(self.factors.values(), self.poses)
 
     def relative_covariance(self, old: int, new: int) -> Floats:
         """Of one keyframe seen from an older one, which counts as fixed if it cannot move."""
@@ -157,6 +169,17 @@ class PoseGraph:
         self._smoother.insert(X(len(self)), gtsam.Pose3(T))
         self.poses = np.concatenate([self.poses, T[None]])
         self.link_covariances.append(covariance)
+
+    def _restart(self) -> None:
+        self._smoother, self.first_free = Smoother("QR"), 0
+        for keyframe, T in enumerate(self.poses):
+            self._smoother.insert(X(keyframe), gtsam.Pose3(T))
+        for name, factor in self.factors.items():
+            self._smoother.put(name, factor)
+
+    def _keep_window(self) -> None:
+        if len(self) - self.first_free > self._window:
+            self._freeze(len(self) - self._window * 4 // 5)
 
     def _pin(self, name: Hashable, tie: Tie) -> None:
         T = self.poses[tie.old] @ tie.T_old_new

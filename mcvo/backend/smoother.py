@@ -12,6 +12,8 @@ from mcvo.arrays import Floats
 
 Factor = Any
 """A `gtsam.NonlinearFactor`."""
+_CACHED_MARGINALS = 500
+"""gtsam keeps what led to each marginal, which among many loops is 60 kB."""
 
 
 class SolveError(Exception):
@@ -109,6 +111,31 @@ class Smoother:
         self._new_values, self._new_factors = gtsam.Values(self.values), dict(self.factors)
         self._slots: dict[Hashable, int] = {}
         self._freed = []
+
+
+def all_covariances(factors: Iterable[Factor], poses: Floats) -> Floats:
+    """The marginal covariance (K, 6, 6) of each pose, in little memory."""
+    if not len(poses):
+        return np.zeros((0, 6, 6))
+    graph, values = graph_of(factors), values_of(poses)
+    try:
+        tree = graph.linearize(values).eliminateMultifrontal(None, gtsam.EliminateQR)
+        return _marginals(tree, len(poses))
+    except RuntimeError:  # Only iSAM2, which takes more memory, can keep to QR throughout.
+        params = gtsam.ISAM2Params()
+        params.setFactorization("QR")
+        tree = gtsam.ISAM2(params)
+        tree.update(graph, values)
+        return _marginals(tree, len(poses))
+
+
+def _marginals(tree: Any, count: int) -> Floats:
+    covariances = np.empty((count, 6, 6))
+    for keyframe in range(count):
+        covariances[keyframe] = tree.marginalCovariance(X(keyframe))
+        if (keyframe + 1) % _CACHED_MARGINALS == 0:
+            tree.deleteCachedShortcuts()
+    return covariances
 
 
 def graph_of(factors: Iterable[Factor]) -> Any:

@@ -108,7 +108,7 @@ class Backend:
         """Smooth the whole flight. The backend can go on afterwards."""
         poses, aligned = self._settle(), self._gnss.aligned
         placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
-        covariances = np.array([self._graph.covariance(k) for k in range(len(self._graph))])
+        covariances = self._graph.covariances()
         return Result(
             *self._history.online(),
             *self._history.smoothed(poses, covariances),

@@ -93,3 +93,17 @@ def test_no_number_of_loops_overrules_gnss():
     wrong = [loop(10, new, rng, TWIN) for new in range(41, 70)]
     error, accepted = fly(wrong, lost_at=40, gnss=True)
     assert error < 0.02 and not accepted
+
+
+@pytest.mark.parametrize("weakest", [1.0, 1e9])
+def test_a_relaxed_graph_keeps_its_window_and_knows_all_covariances(weakest):
+    graph = PoseGraph(50)
+    graph.start(TRUTH[0])
+    for k in range(1, len(TRUTH)):
+        graph.extend(STEP, COVARIANCE * (np.repeat([weakest / 200, weakest], 3) if k == 160 else 1))
+        graph.update()
+    graph.relax()
+    assert len(graph) - graph.first_free <= 50
+    covariances = graph.covariances()
+    for k in (30, 159, 179):
+        assert covariances[k].diagonal() == pytest.approx(graph.drift(0, k).diagonal(), rel=0.01)
