@@ -56,8 +56,12 @@ def roughly(poses, rng, size=0.003):
 # Lebraly: two cameras back to back, each with 11 points 1 m before it, and ten poses.
 
 T_FIRST_SECOND = pose(euler([-179, -4, 171]), (0.1, 0.1, -2.0))
-_LENS = Pinhole(1273, 1273, 799.5, 599.5)
-_CAMERAS = Camera("cam0", _LENS, 1600, 1200), Camera("cam1", _LENS, 1600, 1200, T_FIRST_SECOND)
+_SIDE = 12000
+"""The scenes are wider than the paper's image, so the sensor is as large as need be."""
+_LENS = Pinhole(1273, 1273, _SIDE / 2, _SIDE / 2)
+_CAMERAS = [Camera("cam", _LENS, _SIDE, _SIDE, T) for T in (np.eye(4), T_FIRST_SECOND)]
+SIZES = ((5, 0.1), (5, 0.3), (15, 0.1), (15, 0.3))
+"""Of the motion, which the paper does not give: the most degrees and metres for each axis."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,9 @@ class Lebraly:
     undetermined: list
 
 
-def lebraly_poses(motion, rng):
-    """Turns about the rig's middle. The paper gives no sizes; these keep the scenes in view."""
-    twists = rng.uniform(-1, 1, (10, 6)) * [*np.radians([8, 8, 30]), 0.1, 0.1, 0.2]
+def lebraly_poses(motion, size, rng):
+    """Ten poses that turn about the middle of the rig."""
+    twists = rng.uniform(-1, 1, (10, 6)) * np.repeat([np.radians(size[0]), size[1]], 3)
     if motion != "general":
         twists *= [0, 1, 0, 1, 0, 1]
     if motion == "u-turn":
@@ -84,9 +88,9 @@ def lebraly_poses(motion, rng):
     )
 
 
-def lebraly(seed, motion="general", sigma=0.1):
+def lebraly(seed, motion="general", size=SIZES[-1], sigma=0.1):
     rng = np.random.default_rng(seed)
-    poses = lebraly_poses(motion, rng)
+    poses = lebraly_poses(motion, size, rng)
     scenes = rng.uniform([-0.75, -0.25, 0.9], [0.75, 0.25, 1.3], (2, 11, 3))
     scenes[:, :2, :2] = [[-0.35, 0.0], [0.35, 0.0]]  # The ends of each scene's measured distance.
     scenes[1] = scenes[1] @ T_FIRST_SECOND[:3, :3].T + T_FIRST_SECOND[:3, 3]
@@ -199,11 +203,14 @@ def _compare(label, names, errors):
 
 
 def main(seeds=range(50)):
-    for motion in ("general", "planar", "u-turn"):
-        runs = [lebraly(seed, motion) for seed in seeds]
+    cases = [("general", size) for size in SIZES] + [("planar", SIZES[-1]), ("u-turn", SIZES[-1])]
+    for motion, size in cases:
+        runs = [lebraly(seed, motion, size) for seed in seeds]
         flagged = sum(bool(run.undetermined) for run in runs)
         errors = rms([(run.as_published, run.linear, run.adjusted) for run in runs])
-        label = f"Lebraly, {motion}: {flagged} of {len(runs)} flagged"
+        label = (
+            f"Lebraly, {motion}, {size[0]} deg and {size[1]} m: {flagged} of {len(runs)} flagged"
+        )
         _compare(label, ("published", "linear", "adjusted"), errors)
     for name, directions in (("I", 4), ("II", 2)):
         errors = rms([habib(seed, directions) for seed in seeds])

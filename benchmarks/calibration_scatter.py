@@ -3,6 +3,8 @@
 python -m benchmarks.calibration_scatter
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcvo.calibration.footage import Footage
@@ -10,9 +12,12 @@ from mcvo.calibration.freedom import FIXED, FREE
 from mcvo.calibration.layout import Layout
 from mcvo.calibration.mount import calibrate_mount
 from mcvo.calibration.rig import calibrate_rig, rig_freedom
-from mcvo.simulation import Flight, Gnss, Scenario
+from mcvo.simulation import Flight, Gnss, Scenario, reference_rig
 from mcvo.simulation.tracks import SimulatedTracks
 
+_NARROW = (replace(camera, field_of_view=np.radians(150)) for camera in reference_rig().cameras)
+RIG = replace(reference_rig(), cameras=tuple(_NARROW))
+"""With lenses so narrow that front and rear share no view."""
 PAIRS = (0, 1), (2, 3)
 
 
@@ -29,8 +34,8 @@ def quietly(_):
 
 def estimates(seed):
     """Both commands, started from the truth: so each change is an error."""
-    scenario = Scenario(path="eight", duration=15, speed=3, seed=seed, gnss=Gnss())
-    rig, footage = scenario.rig, footage_of(scenario, distances=(2.0, 15.0))
+    scenario = Scenario(path="eight", duration=15, speed=3, seed=seed, rig=RIG, gnss=Gnss())
+    rig, footage = scenario.rig, footage_of(scenario, distances=(2.0, 15.0), lost_share=0.02)
     layout = Layout(rig, PAIRS)
     freedom = rig_freedom(layout, layout.parameters(rig), [], [])
     cameras = calibrate_rig(rig, layout, footage, freedom, quietly).findings().estimates

@@ -19,7 +19,8 @@ _LENS_LIMIT = 0.01
 """As a share of the focal length."""
 _DELAY_LIMIT = 0.005
 _ALONG_AXIS = 0.95
-_FAR_OFF = np.radians(60)
+FAR_OFF = np.radians(60)
+"""A starting rotation this far from the estimate is a placeholder, with no part worth keeping."""
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,10 @@ def find_undetermined(parameters: Parameters, covariance: Floats) -> list[Undete
 
 
 def _comparable(start: Parameters, estimate: Parameters) -> Parameters:
-    """A rotation that is far from the estimate is a placeholder, with no part worth keeping."""
+    """`start`, with the estimate's rotations in place of those that are far off."""
     links = start.links.copy()
     for link, estimated in zip(links, estimate.links, strict=True):
-        if angle(link.T @ estimated) > _FAR_OFF:
+        if angle(link.T @ estimated) > FAR_OFF:
             link[:3, :3] = estimated[:3, :3]
     return replace(start, links=links)
 

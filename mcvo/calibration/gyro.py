@@ -13,9 +13,10 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Bools, Floats
+from mcvo.calibration.determinacy import FAR_OFF
 from mcvo.calibration.path import DensePath
 from mcvo.errors import InputError
-from mcvo.geometry.poses import nearest_rotation, rotation_exp, rotation_log
+from mcvo.geometry.poses import angle, nearest_rotation, rotation_exp, rotation_log
 from mcvo.inertial.buffer import MAX_GAP_NS
 from mcvo.measurements import ImuSample
 
@@ -45,6 +46,7 @@ def fit_gyro(path: DensePath, samples: Sequence[ImuSample], start: Floats, noise
     """`start` is the `R_root_imu` to keep where the motion says nothing; `noise` is a density."""
     turns = _Turns(path, samples)
     R, offset = turns.search(start)
+    start = R if angle(R @ start.T) > FAR_OFF else start
     held = np.zeros(7, bool)
     x = np.array([*rotation_log(R @ start.T), offset, 0.0, 0.0, 0.0])
     while True:

@@ -38,6 +38,8 @@ class Outcome:
     """What was estimated outside the adjustment."""
     keys: Mapping[str, Any] = field(default_factory=dict)
     """More for the camchain's `calibration` section."""
+    scale: Sequence[str] = ()
+    """The length, if any, that was kept because images alone cannot determine one."""
 
     @property
     def sigmas(self) -> Floats:
@@ -67,7 +69,7 @@ class Outcome:
             "variance_factor": _rounded([self.solution.variance_factor])[0],
             "rms_px": _rounded([self.findings().residuals.rms])[0],
             **({"motion": self.motion.name.lower()} if self.motion else {}),
-            "undetermined": list(self.undetermined),
+            "undetermined": [*self.undetermined, *self.scale],
             **self.keys,
         }
         write_camchain(path, self.rig, extra)
@@ -76,6 +78,10 @@ class Outcome:
         """For the terminal and the report."""
         solution, seen = self.solution, self.solution.problem.seen
         notes = list(self.notes)
+        notes += [
+            f"{name} is undetermined, as images have no scale; it is kept, and sets all lengths"
+            for name in self.scale
+        ]
         if self.undetermined:
             kept = "; ".join(self.undetermined.values())
             advice = self.motion.advice if self.motion else "show the target in more poses"

@@ -10,6 +10,7 @@ from scipy.stats import chi2
 from mcvo.arrays import Floats, Ints, Pose
 from mcvo.backend.gnss.receiver import Reading
 from mcvo.calibration.block import Block, Rows
+from mcvo.calibration.hand_eye import hand_eye
 from mcvo.calibration.maps import scaled
 from mcvo.calibration.motions import rotation_vectors
 from mcvo.calibration.path import DensePath
@@ -117,6 +118,7 @@ class Readings:
         scale = np.median(np.linalg.norm(target, axis=1) / np.linalg.norm(source, axis=1))
         M = scale * target.T @ source
         if self.are_poses:
+            T_root_unit = hand_eye(scaled(roots, scale), self.measured, T_root_unit, True)[0]
             attitudes = self.measured @ inverse(roots @ T_root_unit)
             M += _ATTITUDE_WORTH * attitudes[:, :3, :3].sum(axis=0)
         return pose(nearest_rotation(M)), float(scale)

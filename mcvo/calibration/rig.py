@@ -47,18 +47,13 @@ def calibrate_rig(
     surveyed = survey(footage, layout, freedom, say)
     solution, start = surveyed.solution, freedom.start
     if distances:
-        solution, source = _with_distances(solution, distances), "the known distance"
-    elif freedom.gives_scale:
-        kept = [f"cam{i}.baseline" for i, sigma in freedom.baselines.items() if sigma < FREE]
-        source = f"{', '.join(kept) or 'the fixed positions'}, kept as at the start"
-    else:
+        solution = _with_distances(solution, distances)
+    elif not freedom.gives_scale:
         say("Taking the scale from GNSS")
         solution, start = _with_gnss(rig, footage, surveyed, freedom, gnss or GnssConfig())
-        source = "GNSS"
-    solution, undetermined = hold_undetermined(solution, start)
-    undetermined = [item for item in undetermined if not item.name.startswith(GNSS)]
-    motion = classify(solution.block.poses)
-    notes = [f"the scale is undetermined by images alone; it is that of {source}"]
+    solution, found = hold_undetermined(solution, start)
+    undetermined = named([item for item in found if not item.name.startswith(GNSS)])
+    motion, notes = classify(solution.block.poses), []
     if motion is not Motion.GENERAL and not undetermined:
         notes.append(
             f"the motion is singular ({motion.value}) and leaves {motion.leaves_open} "
@@ -66,7 +61,8 @@ def calibrate_rig(
             f"{motion.advice}"
         )
     calibrated = with_parameters(rig, solution.block.parameters)
-    return Outcome(calibrated, solution, start, named(undetermined), motion, notes)
+    kept = [f"cam{i}.baseline" for i, sigma in freedom.baselines.items() if sigma == FIXED]
+    return Outcome(calibrated, solution, start, undetermined, motion, notes, scale=kept[:1])
 
 
 def _with_distances(solution: Solution, distances: Sequence[CameraDistance]) -> Solution:

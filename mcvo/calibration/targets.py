@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mcvo.arrays import Floats, Image, Ints, Table
+from mcvo.calibration.tags import find_tags
 from mcvo.errors import InputError
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml
@@ -101,16 +102,7 @@ class AprilGrid(Target):
         return np.pad(self.size * corners.reshape(-1, 2), ((0, 0), (0, 1)))
 
     def find(self, image: Image) -> Corners | None:
-        """The squares join the tags' outlines, so black is thinned until they part."""
-        tags: dict[int, Floats] = {}
-        for thinning, border in ((3, 2), (2, 2), (5, 2), (3, 1)):
-            if border == 1 and tags:
-                break
-            thinned = cv2.dilate(image, np.ones((thinning, thinning), np.uint8))
-            outlines, ids, _ = _tag_detector(border).detectMarkers(thinned)
-            for outline, tag in zip(outlines, np.ravel(ids), strict=False):
-                if tag < self.rows * self.columns:
-                    tags.setdefault(int(tag), _widened(np.reshape(outline, (4, 2)), thinning))
+        tags = find_tags(image, self.rows * self.columns)
         if len(tags) < _MIN_TAGS:
             return None
         marks = (4 * np.array(list(tags))[:, None] + np.arange(4)).ravel()
@@ -129,21 +121,6 @@ def refined(image: Image, corners: Corners) -> Corners:
         exact = cv2.cornerSubPix(smooth, rough, (half, half), (-1, -1), _STOP)
         pixels[halves == half] = np.reshape(exact, (-1, 2))
     return Corners(corners.marks, pixels)[halves >= 2]
-
-
-def _tag_detector(border: int) -> cv2.aruco.ArucoDetector:
-    settings = cv2.aruco.DetectorParameters()
-    settings.markerBorderBits, settings.perspectiveRemovePixelPerCell = border, 6
-    settings.perspectiveRemoveIgnoredMarginPerCell = 0.3
-    settings.minMarkerDistanceRate = 0.02
-    family = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
-    return cv2.aruco.ArucoDetector(family, settings)
-
-
-def _widened(outline: Floats, thinning: int) -> Floats:
-    """A tag's corners as they were before the thinning."""
-    outwards = outline - outline.mean(axis=0)
-    return np.asarray(outline + thinning / 2 * outwards / np.abs(outwards).max(axis=1)[:, None])
 
 
 def parse_target(text: str) -> Target:

@@ -14,6 +14,8 @@ from mcvo.formats.text import parse_number
 from mcvo.measurements import Frame, Measurement
 from mcvo.report.calibration import calibration_report
 
+_WORST_FIT_PX = 4.0
+
 
 @dataclass(frozen=True)
 class Destination:
@@ -40,6 +42,11 @@ class Destination:
     ) -> None:
         """Write both files, and print the estimates."""
         findings, report = outcome.findings(), self.path.with_suffix(".html")
+        if not findings.residuals.rms < _WORST_FIT_PX:
+            raise InputError(
+                f"the calibration misses the images by {findings.residuals.rms:.1f} px RMS, so "
+                "none is written; check the lenses, the cameras' order and what is fixed"
+            )
         outcome.write(self.path, command)
         title = f"Calibration of the {command} from {source.resolve().name}"
         write_atomically(report, calibration_report(title, findings, warnings))

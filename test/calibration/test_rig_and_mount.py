@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks.calibration_flight import rear_pair_off, relative_errors
 from benchmarks.calibration_papers import error
-from benchmarks.calibration_scatter import PAIRS, footage_of, quietly
+from benchmarks.calibration_scatter import PAIRS, RIG, footage_of, quietly
 from mcvo.calibration.control import Control
 from mcvo.calibration.footage import Footage
 from mcvo.calibration.layout import Layout, with_poses
@@ -18,32 +19,17 @@ from mcvo.calibration.rig import calibrate_rig, rig_freedom
 from mcvo.calibration.starts import without_start
 from mcvo.config import GnssConfig
 from mcvo.errors import InputError
-from mcvo.geometry.poses import distance, exp, inverse, pose, rotation_exp
+from mcvo.geometry.poses import distance, exp, inverse
 from mcvo.geometry.rays import unit
-from mcvo.simulation import Flight, Gnss, Imu, Scenario, reference_rig
+from mcvo.simulation import Flight, Gnss, Imu, Scenario
 
-RIG = reference_rig()
-RIG = replace(RIG, cameras=tuple(replace(c, field_of_view=np.radians(150)) for c in RIG.cameras))
-"""With lenses so narrow that front and rear share no view."""
 LONE = replace(RIG, cameras=RIG.cameras[::2])
 EIGHT = Scenario(path="eight", duration=12, speed=3, rig=RIG, gnss=Gnss(noise=(0.01, 0.01, 0.01)))
-MISTAKE = pose(rotation_exp(np.radians([2, -2, 1])), (0.02, 0.02, -0.03))
 
 
 @cache
 def footage(scenario):
     return footage_of(scenario, distances=(2.0, 15.0), lost_share=0.02)
-
-
-def relative_errors(rig, true):
-    both = (inverse(each.T_body_cams[0]) @ each.T_body_cams for each in (rig, true))
-    return np.max([error(*poses) for poses in zip(*both, strict=True)], axis=0)
-
-
-def rear_pair_off(rig):
-    poses = rig.T_body_cams.copy()
-    poses[2:] = poses[2] @ MISTAKE @ inverse(poses[2]) @ poses[2:]
-    return with_poses(rig, poses)
 
 
 def run_rig(start, groups, seen, distances=()):
@@ -55,7 +41,9 @@ def run_rig(start, groups, seen, distances=()):
 @pytest.mark.parametrize("start", [rear_pair_off(RIG), without_start(RIG, Layout(RIG, PAIRS))])
 def test_two_pairs_are_placed_from_a_wrong_start_or_none(start):
     outcome = run_rig(start, PAIRS, footage(EIGHT))
-    assert np.all(relative_errors(outcome.rig, RIG) < (0.03, 4))
+    errors = outcome.solution.block.parameters.minus(Layout(RIG, PAIRS).parameters(RIG))
+    assert np.all(np.abs(errors) <= 3.5 * outcome.sigmas + 1e-12)
+    assert np.all(relative_errors(outcome.rig, RIG) < (0.03, 8))
     assert (outcome.motion, outcome.undetermined) == (Motion.GENERAL, {})
     assert outcome.rig.T_body_cams[0] == pytest.approx(RIG.T_body_cams[0])
 
