@@ -10,7 +10,6 @@ from mcvo.arrays import Floats, Ints, Table
 from mcvo.checks.findings import Finding, Subject
 from mcvo.checks.mounts import best_pair
 from mcvo.checks.steps import Step
-from mcvo.config import ImuConfig
 from mcvo.geometry.poses import angle, nearest_rotation, rotation_log
 from mcvo.inertial import Navigator
 from mcvo.measurements import ImuSample
@@ -44,9 +43,9 @@ class _Alignment:
 
 
 def check_imu(
-    model: ImuModel, config: ImuConfig, samples: Sequence[ImuSample], steps: Sequence[Step]
+    model: ImuModel, navigator: Navigator, samples: Sequence[ImuSample], steps: Sequence[Step]
 ) -> Iterator[Finding]:
-    """Compare finite samples, in time order, with the steps of the best pair."""
+    """Compare finite samples, in time order, with the best pair's steps. Use a new navigator."""
     if len(samples) < _MIN_STEPS:
         return
     readings = Readings(
@@ -68,7 +67,7 @@ def check_imu(
         )
     elif offset.is_problem:
         yield subject.note("not checked, as the time offset spoils it")
-    elif fault := _fault(Navigator(model, config), samples, steps, pair):
+    elif fault := _fault(navigator, samples, steps, pair):
         yield subject.problem(fault)
     else:
         yield subject.ok("gyroscope and accelerometer agree with vision")

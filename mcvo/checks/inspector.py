@@ -17,6 +17,7 @@ from mcvo.checks.streams import MAX_STAMPS, Streams
 from mcvo.config import Config
 from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
 from mcvo.messages import TrackedSet
+from mcvo.resection.motion import Motion
 from mcvo.rig import Rig
 from mcvo.tracking import Tracker
 
@@ -124,7 +125,8 @@ class Inspector:
         ]
         yield from check_mounts(self._rig, steps, self._moving)
         if self._rig.imu:
-            yield from check_imu(self._rig.imu, self._config.imu, list(self._samples), steps)
+            navigator = Motion(self._rig, self._config.imu).navigator
+            yield from check_imu(self._rig.imu, navigator, list(self._samples), steps)
 
     def _warn(self, findings: Iterable[Finding]) -> None:
         for finding in findings:

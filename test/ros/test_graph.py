@@ -11,6 +11,7 @@ import pymap3d
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from mistakes import swapped
 from nav_msgs import msg as nav_msgs
 from ros.bench import MCVO, Listener, live
 from sensor_msgs.msg import CompressedImage, NavSatFix, PointCloud2
@@ -117,6 +118,16 @@ def test_the_ground_station_and_the_controller_get_their_topics(ear, fly, flight
     T_odom_map = ear.trajectory("odometry").poses[0] @ inverse(flight.truth.poses[0])
     for t_ns, T in zip(quick.t_ns, quick.poses, strict=True):
         assert distance(inverse(T) @ T_odom_map @ flight.pose_at(t_ns)) < 0.15
+
+
+def test_the_tracker_names_swapped_cameras(ear, flight, frames):
+    with own_node("drivers") as node:
+        player, part = Player(node, flight.rig, rate=0), swapped(frames[: 4 * 32], 2, 3)
+        player.advertise(part)
+        player.wait_for_nodes(insist=True)
+        player.play(part)
+        player.finish()
+    assert ear.says("tracker", "cam2+cam3", "swapped").level == DiagnosticStatus.WARN
 
 
 def test_a_camera_that_stops_is_named_and_flown_without(ear, fly, flight):
