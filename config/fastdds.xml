@@ -28,5 +28,15 @@
         <useBuiltinTransports>false</useBuiltinTransports>
       </rtps>
     </participant>
+    <!-- A reader that missed a fragment waits for a heartbeat. At the default of one in 3 s, a node
+         that was held up once falls behind for good. -->
+    <data_writer profile_name="mcvo_writer" is_default_profile="true">
+      <times>
+        <heartbeatPeriod>
+          <sec>0</sec>
+          <nanosec>50000000</nanosec>
+        </heartbeatPeriod>
+      </times>
+    </data_writer>
   </profiles>
 </dds>
