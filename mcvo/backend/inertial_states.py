@@ -7,7 +7,7 @@ from gtsam.symbol_shorthand import B, G, V, X
 from mcvo.arrays import Floats, Pose
 from mcvo.backend.smoother import Smoother
 from mcvo.inertial import ImuBuffer
-from mcvo.inertial.preintegration import Preintegrator
+from mcvo.inertial.preintegration import in_flight, preintegrate
 from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
@@ -26,7 +26,7 @@ class InertialStates:
         self, smoother: Smoother, samples: ImuBuffer, model: ImuModel, gravity: float
     ) -> None:
         self._smoother, self._samples, self._gravity = smoother, samples, gravity
-        self._integrator = Preintegrator(model, gravity)
+        self._model = model
         self._walk = np.repeat([model.accel_walk, model.gyro_walk], 3)
         self._last: tuple[int, int] | None = None
         self._states, self._down_sigma = 0, np.pi
@@ -78,7 +78,8 @@ class InertialStates:
         if end_ns - start_ns < _LONGEST_S * 1e9 and (
             steps := self._samples.steps(start_ns, end_ns)
         ):
-            summed = self._integrator.integrate(steps, self._smoother.values.atConstantBias(B(i)))
+            bias = self._smoother.values.atConstantBias(B(i))
+            summed = preintegrate(steps, bias, in_flight(self._model, steps, self._gravity))
             keys = X(i), V(i), X(i + 1), V(i + 1), B(i), G(0)
             link = gtsam.ImuFactorWithGravityDirection(*keys, summed, self._gravity)
             self._smoother.put(("imu", i + 1), link)

@@ -15,6 +15,8 @@ import numpy as np
 from mcvo.arrays import Bools, Floats
 from mcvo.geometry.observations import Observations
 
+_LEAST_LEVER_M = 1e-4
+
 
 @dataclass(frozen=True)
 class Step:
@@ -41,7 +43,7 @@ def three_point_step(
     def lever(t: Floats) -> Floats:
         """What turns an equation's residual into an angle."""
         across = np.cross(t[..., None, :] - offsets, turned)
-        return np.asarray(np.linalg.norm(across, axis=-1) + 1e-9)
+        return np.asarray(np.linalg.norm(across, axis=-1) + _LEAST_LEVER_M)
 
     drawn = rng.integers(len(right), size=(trials, 3))
     steps = (

@@ -11,6 +11,8 @@ from mcvo.measurements import ImuSample
 
 MAX_GAP_NS = 150_000_000
 """The longest time without a sample that is bridged."""
+_MAX_READING = 1e4
+"""More than any unit reports, even in degrees/s. NaN fails this test too."""
 _MAX_SAMPLES = 40_000
 
 
@@ -32,7 +34,7 @@ class ImuSteps(Table):
 
 
 class ImuBuffer:
-    """Keeps finite samples in time order, and ignores the others."""
+    """Keeps credible samples in time order, and ignores the others."""
 
     def __init__(self) -> None:
         self._t_ns: list[int] = []
@@ -44,7 +46,7 @@ class ImuBuffer:
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
         reading = np.concatenate([sample.gyro, sample.accel])
-        if not np.isfinite(reading).all():
+        if not np.abs(reading).max() < _MAX_READING:
             return
         while self._t_ns and self._t_ns[-1] > sample.t_ns + MAX_GAP_NS:
             del self._t_ns[-1], self._readings[-1]  # A wild stamp would block all later ones.

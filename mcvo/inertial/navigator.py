@@ -11,7 +11,7 @@ from mcvo.config import ImuConfig
 from mcvo.geometry.poses import pose, rotation_log
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
 from mcvo.inertial.comparison import Comparison, Intervals, clipping, contradiction
-from mcvo.inertial.preintegration import Preintegrator
+from mcvo.inertial.preintegration import preintegrate
 from mcvo.measurements import ImuSample
 from mcvo.rig import ImuModel
 
@@ -32,8 +32,8 @@ class _Felt:
     step: Floats
 
     @classmethod
-    def of(cls, integrator: Preintegrator, steps: ImuSteps, gyro_bias: Floats) -> Self:
-        summed = integrator.integrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), gyro_bias))
+    def of(cls, steps: ImuSteps, gyro_bias: Floats) -> Self:
+        summed = preintegrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), gyro_bias), ImuModel())
         turn = summed.deltaRij().matrix()
         return cls(summed.deltaTij(), turn, summed.deltaVij(), summed.deltaPij())
 
@@ -41,8 +41,8 @@ class _Felt:
 class Navigator:
     """Learns bias, velocity and gravity from vision, and predicts only while the two agree."""
 
-    def __init__(self, model: ImuModel, config: ImuConfig) -> None:
-        self._config, self._integrator = config, Preintegrator(model, config.gravity)
+    def __init__(self, config: ImuConfig) -> None:
+        self._config = config
         self.samples = ImuBuffer()
         self.fit: Comparison | None = None
         """In the world frame of the poses, while the IMU is trusted."""
@@ -62,7 +62,7 @@ class Navigator:
         steps = self.samples.steps(self._t_ns, t_ns) if self.fit else None
         if self.fit is None or steps is None:
             return None
-        return self._advanced(self.fit, _Felt.of(self._integrator, steps, self._gyro_bias))
+        return self._advanced(self.fit, _Felt.of(steps, self._gyro_bias))
 
     def coast(self, t_ns: int, T: Pose, velocity: Floats | None) -> None:
         """Go on from a pose that vision did not give; without a `velocity`, a guessed one."""
@@ -81,9 +81,7 @@ class Navigator:
         elif fault := clipping(steps):
             self._distrust(fault)
         else:
-            self._compare(
-                _Felt.of(self._integrator, steps, self._gyro_bias), steps, T, position_sigma
-            )
+            self._compare(_Felt.of(steps, self._gyro_bias), steps, T, position_sigma)
         self._t_ns, self._T = t_ns, T
 
     def _compare(self, felt: _Felt, steps: ImuSteps, T: Pose, position_sigma: float) -> None:

@@ -1,5 +1,6 @@
 """gtsam's preintegration of the samples between two exposures."""
 
+from dataclasses import replace
 from typing import Any
 
 import gtsam
@@ -9,20 +10,39 @@ from mcvo.inertial.buffer import ImuSteps
 from mcvo.rig import ImuModel
 
 _INTEGRATION_NOISE = 1e-4
+_SCALE_ERROR = 0.005
+"""What a calibrated MEMS unit's scale factors and axes are still off by."""
 
 
-class Preintegrator:
-    """Sums up IMU steps with the noise densities of one unit."""
+def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
+    """The `PreintegratedImuMeasurements` of `steps`, given a `ConstantBias`."""
+    params = gtsam.PreintegrationParams.MakeSharedU()
+    params.setGyroscopeCovariance(model.gyro_noise**2 * np.eye(3))
+    params.setAccelerometerCovariance(model.accel_noise**2 * np.eye(3))
+    params.setIntegrationCovariance(_INTEGRATION_NOISE**2 * np.eye(3))
+    summed = gtsam.PreintegratedImuMeasurements(params, bias)
+    for seconds, gyro, accel in zip(steps.seconds, steps.gyro, steps.accel, strict=True):
+        summed.integrateMeasurement(accel, gyro, seconds)
+    return summed
 
-    def __init__(self, model: ImuModel, gravity: float) -> None:
-        self._params = gtsam.PreintegrationParams.MakeSharedU(gravity)
-        self._params.setGyroscopeCovariance(model.gyro_noise**2 * np.eye(3))
-        self._params.setAccelerometerCovariance(model.accel_noise**2 * np.eye(3))
-        self._params.setIntegrationCovariance(_INTEGRATION_NOISE**2 * np.eye(3))
 
-    def integrate(self, steps: ImuSteps, bias: Any) -> Any:
-        """The `PreintegratedImuMeasurements` of `steps`, given a `ConstantBias`."""
-        summed = gtsam.PreintegratedImuMeasurements(self._params, bias)
-        for seconds, gyro, accel in zip(steps.seconds, steps.gyro, steps.accel, strict=True):
-            summed.integrateMeasurement(accel, gyro, seconds)
-        return summed
+def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
+    """The noise densities during `steps`. A rig file's are of a unit at rest on a bench.
+
+    They are raised to the scatter of the samples, which has the motors' vibration in it, and by
+    the errors that grow with the motion.
+    """
+    seconds = float(steps.seconds.sum())
+    rate = np.linalg.norm(steps.gyro, axis=1).max()
+    force = np.abs(np.linalg.norm(steps.accel, axis=1).mean() - gravity) + gravity * rate * seconds
+    densities = []
+    for stated, readings, size in (
+        (model.gyro_noise, steps.gyro, rate),
+        (model.accel_noise, steps.accel, force),
+    ):
+        # Each step averages two samples, so a difference of steps has half a sample's variance.
+        scatter = 2 * np.sum(np.diff(readings, axis=0) ** 2) / readings.size * steps.seconds.mean()
+        densities.append(
+            float(np.sqrt(max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * seconds))
+        )
+    return replace(model, gyro_noise=densities[0], accel_noise=densities[1])

@@ -9,7 +9,7 @@ from mcvo.config import ImuConfig
 from mcvo.geometry.poses import exp, inverse, log, nearest_rotation, pose
 from mcvo.geometry.rays import unit
 from mcvo.inertial import Navigator
-from mcvo.rig import ImuModel, Rig
+from mcvo.rig import Rig
 
 _MAX_GUESS_S = 1.0
 """Without sight or an IMU, the pose stops after this long."""
@@ -32,7 +32,7 @@ class Motion:
 
     def __init__(self, rig: Rig, config: ImuConfig) -> None:
         self._rig, self._config = rig, config
-        self.navigator = Navigator(rig.imu or ImuModel(), config)
+        self.navigator = Navigator(config)
         self.t_ns = self._seen_ns = 0
         self.T: Pose = np.eye(4)
         self.twist: Floats = np.zeros(6)

@@ -16,6 +16,7 @@ from mcvo.messages import TrackedSet
 from mcvo.resection import Resection
 from mcvo.resection.local_map import is_stereo
 from mcvo.result import State
+from mcvo.rig import ImuModel
 from mcvo.simulation.scenario import Faults, Imu, Outage
 
 
@@ -79,6 +80,22 @@ def test_an_imu_that_contradicts_vision_is_named_and_left_out(spoil, cause):
     assert any(cause in warning for warning in result.warnings), result.warnings
     assert len(result.warnings) <= 3
     assert rmse(flown, result.smoothed) < rmse(flown, alone.smoothed) + 0.002
+
+
+def test_vibration_far_above_the_rig_files_noise_does_no_harm():
+    flown, measurements, alone = lively()
+    rng, bench = np.random.default_rng(0), ImuModel(gyro_noise=2e-5, accel_noise=2e-4)
+    shaken = [
+        replace(
+            m, gyro=1.005 * m.gyro + rng.normal(0, 0.03, 3), accel=m.accel + rng.normal(0, 0.7, 3)
+        )
+        if isinstance(m, ImuSample)
+        else m
+        for m in measurements
+    ]
+    estimates, result = run(replace(flown.rig, imu=bench), shaken)
+    assert estimates[-1].imu_trusted
+    assert rmse(flown, result.smoothed) < rmse(flown, alone.smoothed) + 0.001
 
 
 def test_odometry_at_imu_rate_follows_the_truth_between_frame_sets():
