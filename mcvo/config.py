@@ -109,6 +109,9 @@ class GnssConfig(_Group):
     correlation_s: float = _setting(
         0.1, "Measurements this close in time share one error, and so their weight.", 0.0, 600.0
     )
+    time_shift_s: float = _setting(
+        0.0, "Added to the unit's stamps, to bring them onto the IMU's clock.", -100.0, 100.0
+    )
     patience_s: float = _setting(
         15.0, "How long a steady offset from the odometry is taken for a false fix.", 0.0, 600.0
     )

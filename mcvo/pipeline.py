@@ -63,7 +63,12 @@ class Pipeline:
             self._process(frame_set)
         whole = min(map(len, self._cpu_ms.values()), default=0)  # A stage may have raised.
         cpu_ms = {stage: np.array(times[:whole]) for stage, times in self._cpu_ms.items()}
-        return replace(self._backend.result(), cpu_ms=cpu_ms, snapshots=tuple(self._snapshots))
+        return replace(
+            self._backend.result(),
+            cpu_ms=cpu_ms,
+            missing_images=tuple(c.missing for c in self._capture.counts),
+            snapshots=tuple(self._snapshots),
+        )
 
     def _process(self, frame_set: FrameSet) -> Estimate:
         with self._timed("tracking"):

@@ -92,5 +92,7 @@ class Result:
     """Latitude, longitude and ellipsoidal height of the ENU map frame, if known."""
     cpu_ms: dict[str, Floats] = field(default_factory=dict)
     """By stage, the CPU time of each frame set (N,), over all threads."""
+    missing_images: tuple[int, ...] = ()
+    """By camera, the frame sets that went without it."""
     snapshots: tuple[Snapshot, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -19,6 +19,7 @@ def test_images_alone(shared, name, bound):
     recording = open_recording(shared / "data" / name, imu=False, gnss=False)
     _, result = run(recording.rig, recording)
     assert set(result.states) == {State.TRACKING}
+    assert result.missing_images == ((1, 1) if name == "kitti-0039" else (0, 0))
     truth = read_trajectory(shared / "data" / name / "truth.tum")
     assert evaluate(truth, result.online).rmse <= bound
 

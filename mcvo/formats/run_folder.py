@@ -50,6 +50,7 @@ class Summary(BaseModel):
     frame_sets: int
     tracked: int
     states: dict[str, int]
+    missing_images: tuple[int, ...] = ()
     keyframes: int
     loop_closures: int
     path_length_m: float
@@ -183,6 +184,7 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
         frame_sets=len(result.online),
         tracked=states[State.TRACKING] + states[State.DEGRADED],
         states={state.value: states[state] for state in State},
+        missing_images=result.missing_images,
         keyframes=len(result.keyframes),
         loop_closures=len(result.loops),
         path_length_m=round(result.smoothed.length, 3),

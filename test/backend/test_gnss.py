@@ -162,6 +162,17 @@ def test_the_published_covariance_matches_the_errors():
     assert 0.5 < np.mean(squares) < 2
 
 
+def test_a_time_shift_mends_late_stamps():
+    flown = flight(3.0, gnss=Gnss())
+    late = [
+        replace(m, t_ns=m.t_ns + 40_000_000) if isinstance(m, GnssPose) else m
+        for m in tracks(flown)
+    ]
+    for shift, (least, most) in {0.0: (0.1, 0.2), -0.04: (0.0, 0.02)}.items():
+        result = run(flown.rig, late, gnss={"time_shift_s": shift})[1]
+        assert least < rms(errors(flown, result.smoothed)[0]) < most
+
+
 def test_switched_off_gnss_changes_nothing():
     flown = flight(2.0, gnss=Gnss())
     measurements = tracks(flown)

@@ -59,7 +59,8 @@ class Receiver:
             return None
         seconds = np.inf if last_ns is None else abs(reading.t_ns - last_ns) / 1e9
         sharing = max(1.0, self._config.correlation_s / seconds)
-        return Reading(reading.t_ns, reading.T_map_sensor, sharing * reading.covariance)
+        t_ns = reading.t_ns + round(self._config.time_shift_s * 1e9)
+        return Reading(t_ns, reading.T_map_sensor, sharing * reading.covariance)
 
     def _pose(self, measurement: GnssPose) -> Reading | None:
         T = measurement.T_map_ins
