@@ -49,6 +49,8 @@ class Problem:
     free_marks: bool = True
     drift: float = 1.0
     """A factor on the deviations of tracked rays, for errors that their residuals do not show."""
+    noise: float | None = None
+    """The rays' noise level, if other evidence may strain them. Otherwise it is measured."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,8 @@ class _State:
         return np.where(self.problem.seen.ids < 0, 1.0, self.problem.drift**-2)
 
     def measured_noise(self) -> float:
+        if self.problem.noise:
+            return self.problem.noise
         level = noise_level(self.errors) * np.sqrt(2 * len(self.errors) / self.redundancy)
         return max(float(level), _LEAST_NOISE)
 
@@ -202,7 +206,7 @@ def _solution(state: _State) -> Solution:
     errors = state.errors[state.errors < BEHIND]
     weights = huber_weights(errors, HUBER * state.noise)
     variance_factor = float(weights @ errors**2) / state.redundancy
-    state = replace(state, noise=max(variance_factor**0.5, _LEAST_NOISE))
+    state = replace(state, noise=state.problem.noise or max(variance_factor**0.5, _LEAST_NOISE))
     H, _, Q = state.normal()
     upper = np.triu(linalg.lapack.dpotri(_factorize(H, _LEAST_DAMPING)[0])[0])
     gauge = np.linalg.pinv(Q)

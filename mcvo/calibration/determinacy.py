@@ -101,7 +101,7 @@ def _named(parameters: Parameters, columns: Ints, vector: Floats) -> Undetermine
         parent = parameters.names[parameters.parents[sensor]]
         axis = f"{parent}'s {'xyz'[nearest]} axis"
         if vector[nearest] < _ALONG_AXIS:
-            axis = "({:.2f}, {:.2f}, {:.2f}) in {}'s frame".format(*vector, parent)
+            axis = f"({', '.join(f'{part:.2f}' for part in vector)}) in {parent}'s frame"
         what = "position along" if is_position else "rotation about"
         description = f"{name}, the {what} {axis}"
     return Undetermined(name, description, direction)

@@ -13,7 +13,7 @@ from mcvo.calibration.block import Block, Rows
 from mcvo.calibration.equations import RayEquations
 from mcvo.geometry.observations import huber_weights
 
-FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0)
+FACTORS = (1.0, 3.0, 10.0, 30.0)
 _CONVINCING = 10.0
 """In twice the log likelihood: what a factor must gain over none."""
 _VAGUE = 0.01

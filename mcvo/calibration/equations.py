@@ -16,6 +16,8 @@ from mcvo.geometry.poses import adjoint
 from mcvo.rig import Lens
 
 _RELATIVE_STEP = 1e-6
+_POINT_UNIT = 1e3
+"""Elimination damps each point, which ties the block to the world unless its unit is large."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class RayEquations:
             marks = np.maximum(-1 - self.seen.ids, 0)
             parts.append((linear.by_point * is_mark, block.mark_columns(marks)))
         J, columns = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        by_point = linear.by_point * ~is_mark
+        by_point = linear.by_point * ~is_mark * (_POINT_UNIT / np.sqrt(weights.max()))
         H, g = eliminate_points(self.starts, linear.residuals, by_point, J, columns, block.size)
         by_links = block.parameters.mounts_by_links
         H[:links], g[:links] = by_links.T @ H[:links], by_links.T @ g[:links]
@@ -85,7 +87,7 @@ def pixels_by_lens(lens: Lens, rays: Floats) -> Floats:
     for step in np.diag(_RELATIVE_STEP * np.maximum(np.abs(values), 1)):
         ahead, behind = (lens.with_parameters(values + s).pixels_of(rays) for s in (step, -step))
         slopes.append((ahead - behind) / (2 * step.max()))
-    return np.nan_to_num(np.stack(slopes, axis=-1))
+    return np.asarray(np.nan_to_num(np.stack(slopes, axis=-1)))
 
 
 def _points(block: Block, rays: Observations, huber: float) -> ScenePoints:

@@ -29,6 +29,7 @@ _GROUPS = {
 }
 _LOOSE = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
 """Radians and metres. A free link is held this loosely, or singular motion would let it wander."""
+_LOOSE_DELAY = 0.05
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class Freedom:
         start, sigmas = self.start, self.sigmas.copy()
         loose = np.tile(_LOOSE, len(start.names))
         sigmas[: len(loose)] = np.minimum(sigmas[: len(loose)], loose)
+        sigmas[-1] = min(sigmas[-1], _LOOSE_DELAY)
         known = self.free & (sigmas < FREE)
         lengths = [
             CameraDistance(start.parents[i], i, distance(start.links[i]), max(sigma, EXACT))

@@ -23,7 +23,7 @@ from mcvo.measurements import GnssPose
 from mcvo.rig import Rig
 
 log = logging.getLogger("mcvo")
-_ROUGH_DRIFT = 30.0
+_ROUGH_DRIFT = 10.0
 
 
 class GnssUnit:
@@ -60,6 +60,7 @@ class GnssUnit:
         block = readings.aligned(replace(solution.block, parameters=parameters), rescale)
         block = replace(block, parameters=freedom.applied(block.parameters))
         alone = Problem(solution.problem.seen, freedom.free, freedom.evidence(), Gauge.ANCHORED)
+        alone = replace(alone, noise=noise)
         loose = replace(alone, evidence=[*alone.evidence, readings], drift=_ROUGH_DRIFT)
         rough = adjust(block, loose, rounds=1)
         rows = readings.plain_rows(block).weighted(

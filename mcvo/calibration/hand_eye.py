@@ -63,7 +63,7 @@ def _rotation(A: Floats, B: Floats, motion: Motion, start: Floats) -> Floats:
 
 def _agreement(a: Floats, b: Floats) -> Floats:
     """sum(a b^T), whatever the units."""
-    return np.asarray(a.T @ b / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-12))
+    return np.asarray(a.T @ b / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-12))
 
 
 def _swing(moves: Floats, pivot: int) -> Floats:

@@ -88,9 +88,9 @@ def find_ties(maps: Sequence[GroupMap]) -> list[Tie]:
                 continue
             votes = index.votes(tracks.descriptors, np.ones(len(places), bool))
             for owner in range(len(maps)):
-                place = _best(places, votes * (owners == owner), tracks)
+                best = _best(places, votes * (owners == owner), tracks)
                 seen, looks = tracks.observations(each.rig), tracks.descriptors
-                if place and (loop := verifier.verify(place, view, seen, looks)):
+                if best and (loop := verifier.verify(best, view, seen, looks)):
                     ties.append(Tie(seer, view, owner, loop.old, loop.T_old_new, loop.duplicates))
     return ties
 

@@ -23,7 +23,7 @@ _TOLERABLE_PX = 0.25
 def check_pair(rig: Rig, pair: StereoPair, samples: Sequence[FrameSet]) -> Pose | None:
     """`T_second_first` as the images have it, or None if they show no common scene."""
     cameras = rig.cameras[pair.first], rig.cameras[pair.second]
-    matches = [np.zeros((0, 2, 3))]
+    matches: list[Floats] = [np.zeros((0, 2, 3))]
     for sample in samples:
         first, second = sample.images[pair.first], sample.images[pair.second]
         if first is not None and second is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -47,7 +48,7 @@ class Readings:
                 f"only {on_path.sum()} usable GNSS measurements fall within the images' time; "
                 "check that the unit has a fix, and that both use one clock"
             )
-        seconds, readings = seconds[on_path], [readings[i] for i in np.flatnonzero(on_path)]
+        seconds, readings = seconds[on_path], list(compress(readings, on_path))
         view_seconds = (view_ns - path.origin_ns) / 1e9
         views = np.searchsorted((view_seconds[1:] + view_seconds[:-1]) / 2, seconds)
         return cls(

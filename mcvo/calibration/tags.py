@@ -29,7 +29,7 @@ def find_tags(image: Image, count: int) -> dict[int, Floats]:
         read, _, unread = detector.detectMarkers(
             cv2.dilate(image, np.ones((thinning,) * 2, np.uint8))
         )
-        for outline in (*read, *unread):
+        for outline in np.array([*read, *unread], np.float32):
             if cv2.contourArea(outline) < _LEAST_AREA or _is_among(outline, tags):
                 continue
             corners = _restored(image, np.reshape(outline, (4, 2)), thinning)

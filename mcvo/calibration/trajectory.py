@@ -38,7 +38,7 @@ def longest_piece(views: list[Observations], is_stereo: bool) -> Piece | None:
     """The longest run of views, each sorted by id, that hang together; if there is one."""
     rng, first, best = np.random.default_rng(0), 0, None
     while len(views) - first >= (MIN_VIEWS if best is None else len(best.views) + 1):
-        poses = [np.eye(4)] if is_stereo else _monocular_start(views[first:], rng)
+        poses: list[Pose] = [np.eye(4)] if is_stereo else _monocular_start(views[first:], rng)
         _extend(poses, views[first:], rng)
         if len(poses) >= (MIN_VIEWS if best is None else len(best.views) + 1):
             best = Piece(first + np.arange(len(poses)), np.array(poses))
@@ -119,7 +119,7 @@ def _relative_pose(a: Floats, b: Floats, tolerance: float, rng: np.random.Genera
 
     The misses count up to `tolerance`, and so does a point behind the cameras.
     """
-    best, least = np.eye(4), np.inf
+    best, least = pose(), np.inf
     for _ in range(100):
         five = rng.choice(len(a), 5, replace=False)
         for found in poselib.relpose_5pt(list(a[five]), list(b[five])):

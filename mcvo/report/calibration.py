@@ -115,7 +115,7 @@ def _rig_in_3d(rig: Rig) -> Html:
     T_view_body = np.eye(4)
     T_view_body[:3] = _UPRIGHT_FROM_OPTICAL @ inverse(rig.T_body_cams[0])[:3]
     poses = T_view_body @ rig.T_body_cams
-    others = {"IMU": np.zeros(3)} if rig.imu else {}
+    others: dict[str, Floats] = {"IMU": np.zeros(3)} if rig.imu else {}
     others |= {"antenna": rig.antenna} if rig.antenna.any() else {}
     others |= {"INS": rig.T_body_ins[:3, 3]} if rig.T_body_ins[:3, 3].any() else {}
     places = {name: (T_view_body @ [*place, 1])[:3] for name, place in others.items()}
@@ -125,11 +125,11 @@ def _rig_in_3d(rig: Rig) -> Html:
     axes: Any = figure.add_axes((0, 0.05, 0.92, 0.95), projection="3d")
     for index, (camera, T) in enumerate(zip(rig.cameras, poses, strict=True)):
         colour = charts.PALETTE[index % len(charts.PALETTE)]
-        axes.plot(*(0.045 * size * _FRUSTUM @ T[:3, :3].T + T[:3, 3]).T, color=colour, lw=1.2)
-        axes.text(*T[:3, 3], f" {camera.name}", color=colour, fontsize=9, parse_math=False)
-    for name, place in places.items():
-        axes.plot(*place, "s", color=charts.INK, markersize=4)
-        axes.text(*place, f" {name}", fontsize=9)
+        outline = 0.045 * size * _FRUSTUM @ T[:3, :3].T + T[:3, 3]
+        axes.plot(*outline.T, color=colour, lw=1.2, label=camera.name.replace("$", ""))
+    for (name, place), marker in zip(places.items(), "s^o", strict=False):
+        axes.plot(*place, marker, color=charts.INK, markersize=5, label=name)
+    figure.legend(loc="upper left", frameon=False, fontsize=8)
     middle = (everything.min(axis=0) + everything.max(axis=0)) / 2
     x, y, z = middle[:, None] + [-0.7 * size, 0.7 * size]
     axes.set(xlim=x, ylim=y, zlim=z, xlabel="forward (m)", ylabel="left (m)", zlabel="up (m)")
