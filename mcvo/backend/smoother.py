@@ -36,6 +36,7 @@ class Smoother:
         """The estimate after the last update, and the starting values inserted since."""
         self.factors: dict[Hashable, Factor] = {}
         self._marginals = count()
+        self._covariances: dict[int, Floats] = {}
         self._new_values = gtsam.Values()
         self._new_factors: dict[Hashable, Factor] = {}
         self._freed: list[int] = []
@@ -60,6 +61,7 @@ class Smoother:
 
     def update(self) -> None:
         """Apply the changes, and take one Gauss-Newton step."""
+        self._covariances.clear()
         try:
             result = self._isam.update(
                 graph_of(self._new_factors.values()), self._new_values, self._freed
@@ -96,7 +98,9 @@ class Smoother:
 
     def covariance(self, key: int) -> Floats:
         """The marginal covariance of a variable, as of the last update."""
-        return np.asarray(self._isam.marginalCovariance(key))
+        if key not in self._covariances:
+            self._covariances[key] = self._isam.marginalCovariance(key)
+        return self._covariances[key]
 
     def joint_covariance(self, first: int, second: int) -> Floats:
         """The same for two variables together."""
