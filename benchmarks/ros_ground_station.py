@@ -22,8 +22,8 @@ import numpy as np
 import yaml
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
-from ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
 
+from benchmarks.ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
 from mcvo.ros.player import own_node
 
 VIEW = Path(__file__).parents[1] / "rviz/mcvo.rviz"
@@ -136,7 +136,8 @@ def both(options):
                 "ROS_AUTOMATIC_DISCOVERY_RANGE": options.discovery,
                 "ROS_STATIC_PEERS": peer,
             }
-            command = ["ip", "netns", "exec", space, sys.executable, *sys.argv, f"--role={role}"]
+            again = ["-m", __spec__.name, *sys.argv[1:]]
+            command = ["ip", "netns", "exec", space, sys.executable, *again, f"--role={role}"]
             processes[role] = subprocess.Popen(command, env=os.environ | discovery)
             stack.callback(processes[role].kill)
         status = processes["vehicle"].wait()

@@ -9,8 +9,8 @@ import os
 import sys
 
 import numpy as np
-from ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
 
+from benchmarks.ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
 from mcvo.measurements import Frame
 
 MIN_POSED, MAX_P95_MS = 99.0, 60.0

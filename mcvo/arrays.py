@@ -78,5 +78,9 @@ def kernel(function: _Function) -> _Function:
     The cache notices edits to a kernel's own file only. After editing a kernel that others call
     from another file, run `make clean`.
     """
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
+    # Unless inlined, a callee exists in several optimized copies that round differently, and the
+    # run that compiles them uses another copy than the runs that load them from the cache.
+    compiler = numba.njit(
+        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
+    )
     return cast(_Function, compiler(function))
