@@ -119,6 +119,8 @@ class Keyframe:
     """In the resection's own frame, which nothing corrects: only differences mean something."""
     T_odom_body: Pose
     T_map_body: Pose
+    map_covariance: Floats
+    """With `T_map_body`, it lets a backend that joins in mid-flight go on with the same map."""
     covariance: Floats
     """Of the motion since the keyframe before."""
     tracks: Tracks

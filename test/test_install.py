@@ -86,3 +86,5 @@ def test_the_command_works_outside_the_checkout(installed, there, tmp_path):
 def test_the_demo_compiles_and_runs_from_the_wheel(installed, there, tmp_path):
     there(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "run")
     assert json.loads((tmp_path / "run/summary.json").read_text())["tracked"] == 5
+    there(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "cached")
+    assert (tmp_path / "cached/online.tum").read_text() == (tmp_path / "run/online.tum").read_text()

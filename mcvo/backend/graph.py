@@ -64,8 +64,9 @@ class PoseGraph:
     def __len__(self) -> int:
         return len(self.poses)
 
-    def start(self, T: Pose) -> None:
+    def start(self, T: Pose, covariance: Floats = _FIXED) -> None:
         """Add the first keyframe. It defines the map frame, until `move` frees it."""
+        self._datum = covariance
         self._append(T, _FIXED)
         self.put("datum", factors.pose_prior(0, T, self._datum))
 

@@ -192,7 +192,7 @@ class Backend:
     def _extend_graph(self, keyframe: Keyframe) -> None:
         last, motion = self._last, None
         if last is None:
-            self._graph.start(keyframe.T_map_body)
+            self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
         elif last.segment_ns == keyframe.segment_ns:
             motion = inverse(last.T_chain_body) @ keyframe.T_chain_body
             self._graph.extend(motion, keyframe.covariance)

@@ -182,9 +182,11 @@ class Resection:
             inertial = Inertial(velocity, gravity, fit.gravity_sigma, fit.gyro_bias, self._imu_held)
         self._keyframe_ids, self._imu_held = tracks.ids, fit is not None
         T_odom_body, T_map_body = frames.T_odom_chain @ T, frames.T_map_chain @ T
+        map_covariance = frames.covariances(T, np.zeros((6, 6)))[1]
         return Keyframe(
-            t_ns, self._segment_ns, T, T_odom_body, T_map_body, covariance, tracks, inertial
-        )
+            t_ns, self._segment_ns, T, T_odom_body, T_map_body, map_covariance, covariance,
+            tracks, inertial,
+        )  # fmt: skip
 
     def _estimate(
         self, t_ns: int, T: Pose, covariance: Floats, state: State, *doubts: str

@@ -128,6 +128,16 @@ def test_lost_keyframes_leave_the_map_sound():
     assert rmse(flown, result.smoothed) < 0.01
 
 
+def test_a_backend_that_joins_late_inherits_the_pose_and_its_uncertainty():
+    flown = flight(3.0)
+    keyframes, updates, _ = keyframes_and_updates(flown, tracks(flown), Config())
+    update = Backend(flown.rig, Config()).add_keyframe(keyframes[-1])
+    np.testing.assert_allclose(update.T_map_keyframe, updates[-1].T_map_keyframe, atol=0.01)
+    np.testing.assert_allclose(
+        update.covariance.diagonal(), updates[-1].covariance.diagonal(), rtol=0.05
+    )
+
+
 def test_the_pose_graph_slides_without_changing_the_result():
     flown = flight(16.0)
     sets = tracks(flown, points_per_camera=30)
