@@ -56,7 +56,7 @@ class PoseGraph:
         self._smoother = Smoother(
             "QR"
         )  # Links across a loss of tracking are too weak for Cholesky.
-        self._datum = _FIXED
+        self._datum: Floats = _FIXED
         self._ties: dict[Hashable, Tie] = {}
         self.slack = 1.0
         """A factor on the covariance of the links that are made or refined from now on."""
