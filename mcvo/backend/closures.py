@@ -89,7 +89,8 @@ class Closures:
     def duplicates(self) -> Ints:
         """The new and the old id (M, 2) of the scene points that this flight has mapped twice."""
         own = [loop.duplicates for loop in self.accepted.values() if loop.old != SAVED]
-        return np.concatenate([np.zeros((0, 2), np.int64), *own])
+        pairs = np.concatenate([np.zeros((0, 2), np.int64), *own])
+        return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
 
     def _innovation(self, loop: Loop, gnss: bool) -> float:
         """The squared error of a loop that is not in the graph, against what the graph expects."""

@@ -55,8 +55,10 @@ class Recognizer:
             place, votes[slot] = self.places.slots[slot], 0
             if look_up(tracks.ids, place.points.ids)[1].mean() > _STILL_TRACKED:
                 continue
-            seen = tracks.observations(self._rig)
-            if loop := self._verifier.verify(place, keyframe, seen, tracks.descriptors):
+            # What unbroken tracks say is in the odometry already.
+            fresh = tracks[(place.local_map != local_map) | ~np.isin(tracks.ids, place.points.ids)]
+            seen = fresh.observations(self._rig)
+            if loop := self._verifier.verify(place, keyframe, seen, fresh.descriptors):
                 loops.append(loop)
             if loop or not is_young:  # The next best is to come from another local map.
                 votes[self.places.local_maps == place.local_map] = 0

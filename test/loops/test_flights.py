@@ -77,6 +77,11 @@ def test_a_lost_flight_joins_its_old_map():
     assert rmse(flown, run(flown.rig, measurements, loops={"enabled": False})[1].keyframes) > 0.3
 
 
+def test_long_tracks_over_new_ground_are_no_loop():
+    flown = flight(8.0)
+    assert not run(flown.rig, tracks(flown, scenery="ever new", points_per_camera=200))[1].loops
+
+
 def test_a_local_map_that_stays_apart_is_named_and_not_saved():
     flown = flight(6.0, faults=Faults(blind=(Outage(start=4, duration=1),)))
     _, result = run(flown.rig, tracks(flown, scenery="ever new"))
