@@ -46,7 +46,7 @@ def relative_errors(rig, true):
 
 
 def calibrated(folder, command, start, *options):
-    files = folder / "start.yaml", folder / f"{command}.yaml"
+    files = folder / "results" / "start.yaml", folder / "results" / f"{command}.yaml"
     write_camchain(files[0], start)
     seconds = mcvo(
         "calibrate", command, folder, "--rig", files[0], "--out", files[1], "--force", *options

@@ -105,4 +105,6 @@ def _parse(
             f"the pixel {row.cells[7]}, {row.cells[8]} is outside {names[camera]}'s image"
         )
     t_ns = Row(row.path, row.line, row.cells[6:]).time_ns() + rig.cameras[camera].time_shift_ns
-    return list(points).index(name), camera, t_ns, pixel
+    # However its name is spelled, a point is the first one that has its coordinates.
+    mark = [each.tolist() for each in points.values()].index(surveyed.tolist())
+    return mark, camera, t_ns, pixel

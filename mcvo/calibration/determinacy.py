@@ -63,7 +63,7 @@ def find_undetermined(parameters: Parameters, covariance: Floats) -> list[Undete
         values, vectors = spectra[worst]
         if values[-1] <= 1:
             return found
-        found.append(_named(parameters, groups[worst][0], vectors[:, -1]))
+        found.append(_named(parameters, groups[worst][0], vectors[:, -1], found))
         across = covariance @ found[-1].direction
         covariance = covariance - np.outer(across, across) / (across @ found[-1].direction)
 
@@ -90,9 +90,12 @@ def _groups(parameters: Parameters) -> list[tuple[Ints, float]]:
     return groups
 
 
-def _named(parameters: Parameters, columns: Ints, vector: Floats) -> Undetermined:
-    nearest = int(np.argmax(np.abs(vector)))
-    vector = vector * np.sign(vector[nearest])
+def _named(
+    parameters: Parameters, columns: Ints, vector: Floats, earlier: list[Undetermined]
+) -> Undetermined:
+    taken = np.isin(np.array(parameters.labels)[columns], [item.name for item in earlier])
+    nearest = int(np.argmax(np.abs(vector) - taken))
+    vector = vector * np.copysign(1, vector[nearest])
     direction = np.zeros(len(parameters))
     direction[columns] = vector
     name = description = parameters.labels[columns[nearest]]

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from mcvo.arrays import Floats, Ints, Pose, look_up
 from mcvo.calibration.trajectory import Piece, longest_piece, sound_points
@@ -93,21 +91,6 @@ def find_ties(maps: Sequence[GroupMap]) -> list[Tie]:
                 if best and (loop := verifier.verify(best, view, seen, looks)):
                     ties.append(Tie(seer, view, owner, loop.old, loop.T_old_new, loop.duplicates))
     return ties
-
-
-def merged_ids(ids: Ints, ties: Sequence[Tie]) -> Ints:
-    """`ids`, with one for all tracks that the ties join."""
-    pairs = np.concatenate([np.zeros((0, 2), np.int64), *(tie.duplicates for tie in ties)])
-    if not len(pairs):
-        return ids
-    tied, ends = np.unique(pairs, return_inverse=True)
-    edges = coo_array((np.ones(len(pairs)), tuple(ends.reshape(-1, 2).T)), (len(tied),) * 2)
-    labels = connected_components(edges, directed=False)[1]
-    names = tied[np.unique(labels, return_index=True)[1]]
-    rows, found = look_up(tied, ids)
-    merged = ids.copy()
-    merged[found] = names[labels[rows]]
-    return merged
 
 
 def scaled(poses: Floats, factor: float) -> Floats:

@@ -13,7 +13,8 @@ from mcvo.calibration.footage import Footage
 from mcvo.calibration.freedom import Freedom
 from mcvo.calibration.hand_eye import from_permutations, hand_eye
 from mcvo.calibration.layout import Layout
-from mcvo.calibration.maps import GroupMap, Tie, find_ties, merged_ids, scaled
+from mcvo.calibration.maps import GroupMap, Tie, find_ties, scaled
+from mcvo.calibration.merging import with_duplicates
 from mcvo.calibration.sightings import Sightings
 from mcvo.calibration.trajectory import MIN_VIEWS, Piece
 from mcvo.errors import InputError
@@ -141,8 +142,8 @@ def _adjusted(block: Block, seen: Sightings, freedom: Freedom, ties: Sequence[Ti
     """First without the ties, to be rid of bad tracks before the loops strain the good ones."""
     gauge = Gauge.RIGID if freedom.gives_scale else Gauge.SIMILAR
     solution = adjust(block, Problem(seen, freedom.free, freedom.evidence(), gauge), iterations=8)
-    if not ties:
-        return solution
-    seen = solution.problem.seen
-    seen = replace(seen, ids=merged_ids(seen.ids, ties))
-    return adjust(solution.block, replace(solution.problem, seen=seen))
+    return (
+        with_duplicates(solution, np.concatenate([t.duplicates for t in ties]))
+        if ties
+        else solution
+    )

@@ -1,0 +1,56 @@
+"""Joining the tracks that ties name, where they really are one scene point."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from mcvo.arrays import Floats, Ints, look_up
+from mcvo.calibration.adjustment import HUBER, OUTLIER, Solution, adjust
+from mcvo.calibration.block import Block
+from mcvo.calibration.equations import RayEquations
+from mcvo.calibration.sightings import Sightings
+
+
+def with_duplicates(solution: Solution, duplicates: Ints) -> Solution:
+    """Adjust with pairs of ids (M, 2) merged.
+
+    All pairs close the loops. But many are two corners a pixel apart, which tracks that are good
+    to a tenth cannot bear, so only those that then fit stay merged.
+    """
+    seen, noise = solution.problem.seen, solution.variance_factor**0.5
+    pairs = np.unique(np.sort(duplicates, axis=1), axis=0)
+    pairs = pairs[np.isin(pairs, seen.ids).all(axis=1)]
+    if not len(pairs):
+        return solution
+    closed = adjust(solution.block, replace(solution.problem, seen=_merged(seen, pairs)), rounds=1)
+    block = closed.block
+    if block.parameters.lenses != solution.block.parameters.lenses:
+        seen = seen.through(block.parameters.lenses)
+    pairs = pairs[_joint_errors(block, seen, pairs, noise) < OUTLIER * noise]
+    return adjust(block, replace(solution.problem, seen=_merged(seen, pairs)))
+
+
+def _joint_errors(block: Block, seen: Sightings, pairs: Ints, noise: float) -> Floats:
+    """For each pair, the RMS residual of the rays of both to one point."""
+    firsts, ends = (np.searchsorted(seen.ids, pairs, side) for side in ("left", "right"))
+    rows = np.concatenate(list(map(np.arange, firsts.ravel(), ends.ravel())))
+    counts = (ends - firsts).sum(axis=1)
+    joint = replace(seen[rows], ids=np.repeat(np.arange(len(pairs)), counts))
+    errors = RayEquations.at(block, joint, HUBER * noise).linear.errors
+    return np.sqrt(np.bincount(joint.ids, errors**2) / counts)
+
+
+def _merged(seen: Sightings, pairs: Ints) -> Sightings:
+    """With one id for all tracks that the pairs join."""
+    if not len(pairs):
+        return seen
+    tied, ends = np.unique(pairs, return_inverse=True)
+    edges = coo_array((np.ones(len(pairs)), tuple(ends.reshape(-1, 2).T)), (len(tied),) * 2)
+    labels = connected_components(edges, directed=False)[1]
+    names = tied[np.unique(labels, return_index=True)[1]]
+    rows, found = look_up(tied, seen.ids)
+    ids = seen.ids.copy()
+    ids[found] = names[labels[rows]]
+    return replace(seen, ids=ids)
