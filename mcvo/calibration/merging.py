@@ -39,7 +39,7 @@ def _joint_errors(block: Block, seen: Sightings, pairs: Ints, noise: float) -> F
     counts = (ends - firsts).sum(axis=1)
     joint = replace(seen[rows], ids=np.repeat(np.arange(len(pairs)), counts))
     errors = RayEquations.at(block, joint, HUBER * noise).linear.errors
-    return np.sqrt(np.bincount(joint.ids, errors**2) / counts)
+    return np.asarray(np.sqrt(np.bincount(joint.ids, errors**2) / counts))
 
 
 def _merged(seen: Sightings, pairs: Ints) -> Sightings:

@@ -15,9 +15,11 @@ _BORDERS = (2, 1)
 """In bits: Kalibr's own, and that of other generators."""
 _THINNINGS = (3, 5)
 _LEAST_AREA = 100
+_SIDE = 40
+_BACKWARDS = cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
 _CORRECTION = 0.6
 """The share of the family's power to correct errors that is used."""
-_STOP = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 10, 0.05)
+_STOP = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 15, 0.01)
 
 
 def find_tags(image: Image, count: int) -> dict[int, Floats]:
@@ -36,7 +38,7 @@ def find_tags(image: Image, count: int) -> dict[int, Floats]:
             for border in _BORDERS:
                 known, tag, turns = _FAMILY.identify(_bits(image, corners, border), _CORRECTION)
                 if known and tag < count:
-                    tags.setdefault(tag, np.roll(corners, turns, axis=0).astype(float))
+                    tags.setdefault(tag, _squared(image, np.roll(corners, turns, axis=0)))
     return tags
 
 
@@ -56,11 +58,20 @@ def _restored(image: Image, outline: Floats, thinning: int) -> Floats:
     )
 
 
+def _squared(image: Image, corners: Floats) -> Floats:
+    """The corners found again in the rectified tag, as a sharp one slips off in the image."""
+    square = (_SIDE * (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) + 0.5)).astype(np.float32)
+    for _ in range(3):
+        H = cv2.getPerspectiveTransform(square, corners.astype(np.float32))
+        flat = cv2.warpPerspective(image, H, (2 * _SIDE,) * 2, flags=_BACKWARDS)
+        found = cv2.cornerSubPix(flat, square[:, None].copy(), (_SIDE // 5,) * 2, (-1, -1), _STOP)
+        corners = np.array(cv2.perspectiveTransform(found, H), float).reshape(4, 2)
+    return corners
+
+
 def _bits(image: Image, corners: Floats, border: int) -> Image:
     """Which cells inside a border are white, (6, 6)."""
     square = (_BITS + 2 * border) * np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - border - 0.5
     H = cv2.getPerspectiveTransform(square.astype(np.float32), corners.astype(np.float32))
-    cells = cv2.warpPerspective(
-        image, H, (_BITS, _BITS), flags=cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
-    )
+    cells = cv2.warpPerspective(image, H, (_BITS, _BITS), flags=_BACKWARDS)
     return np.asarray(cv2.threshold(cells, 0, 1, cv2.THRESH_OTSU)[1], np.uint8)

@@ -19,6 +19,8 @@ from mcvo.formats.text import load_yaml
 _TAG_CORNERS = np.array([[1, 0], [0, 0], [0, 1], [1, 1]])
 """In the order in which OpenCV reports those of a tag that Kalibr printed."""
 _MIN_TAGS, _FAMILY_SIZE = 3, 587
+_SLIP_PX = 0.3
+"""A corner that moves farther than this from where the rectified tag has it is too sharp."""
 _STOP = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 0.001)
 _EXAMPLES = "chessboard:9x6:0.025 (inner corners, metres), aprilgrid:6x6:0.088:0.3 or a Kalibr file"
 
@@ -106,7 +108,10 @@ class AprilGrid(Target):
         if len(tags) < _MIN_TAGS:
             return None
         marks = (4 * np.array(list(tags))[:, None] + np.arange(4)).ravel()
-        return refined(image, Corners(marks, np.concatenate(list(tags.values()))))
+        pixels = np.concatenate(list(tags.values()))
+        rows = refined(image, Corners(np.arange(len(marks)), pixels))
+        slipped = np.linalg.norm(rows.pixels - pixels[rows.marks], axis=1, keepdims=True) > _SLIP_PX
+        return Corners(marks[rows.marks], np.where(slipped, pixels[rows.marks], rows.pixels))
 
 
 def refined(image: Image, corners: Corners) -> Corners:

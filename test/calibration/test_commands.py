@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
+from calibration import boards
 
 from benchmarks.calibration_flight import rear_pair_off, relative_errors
 from benchmarks.calibration_papers import error
 from mcvo.calibration.layout import with_poses
 from mcvo.calibration.starts import load_start
+from mcvo.calibration.targets import Chessboard
 from mcvo.cli.main import main
 from mcvo.formats.recordings.writers import write_bag
 from mcvo.formats.rigs import load_rig, write_camchain
 from mcvo.geometry.poses import exp, inverse
+from mcvo.measurements import Frame
 from mcvo.simulation import Flight, Gnss, Imu, Scenario, reference_rig
 
 
@@ -131,3 +134,18 @@ def test_a_mistake_ends_in_one_line_and_no_file(mcvo, flight, tmp_path, argument
 def test_an_earlier_calibration_is_not_overwritten(mcvo, flight):
     status, printed = mcvo("calibrate", "rig", flight, "--out", flight / "camchain.yaml")
     assert (status, "add --force" in printed) == (1, True)
+
+
+def test_cameras_in_a_bag_that_share_no_view_get_a_file_each(mcvo, tmp_path):
+    camera, target = reference_rig().cameras[0], Chessboard(8, 6, 0.05, 0.05)
+    poses = boards.board_poses(target, 6, 40, np.random.default_rng(0))
+    images = list(boards.images(replace(camera, T_body_cam=np.eye(4)), target, poses))
+    frames = [Frame((k + 1) * 10**9, k // 6, image) for k, image in enumerate(2 * images)]
+    write_bag(tmp_path / "in", reference_rig(2), frames)
+    options = "--target", "chessboard:8x6:0.05", "--out", tmp_path / "lens.yaml"
+    status, printed = mcvo("calibrate", "lens", tmp_path / "in" / "bag", *options)
+    assert (status, "share no view" in printed) == (0, True)
+    start, is_placed = load_start([tmp_path / "lens.yaml", tmp_path / "lens-2.yaml"])
+    assert not is_placed
+    assert [each.topic for each in start.cameras] == ["/cam0/image_raw", "/cam1/image_raw"]
+    assert start.cameras[1].lens.fx == pytest.approx(camera.lens.fx, rel=0.01)
