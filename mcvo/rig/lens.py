@@ -76,17 +76,17 @@ class Lens(ABC):
         _, radii, angles = self._domain
         guess = plane * (np.interp(radius, radii, angles) / radius)[:, None]
         limit = self._angle_limit(plane[:, 0], plane[:, 1])
-        todo = np.flatnonzero(np.isfinite(radius))
+        open_rows = np.flatnonzero(np.isfinite(radius))
         valid = np.zeros(len(pixels), bool)
         for _ in range(20):
-            step, error = self._newton_step(guess[todo], pixels[todo])
-            moved = guess[todo] + step
+            step, error = self._newton_step(guess[open_rows], pixels[open_rows])
+            moved = guess[open_rows] + step
             reach = np.hypot(moved[:, 0], moved[:, 1]).clip(1e-12)
-            shrink = np.minimum(limit[todo] / reach, 1.0)
-            guess[todo] = moved * shrink[:, None]
-            valid[todo] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
-            todo = todo[~valid[todo]]
-            if not len(todo):
+            shrink = np.minimum(limit[open_rows] / reach, 1.0)
+            guess[open_rows] = moved * shrink[:, None]
+            valid[open_rows] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
+            open_rows = open_rows[~valid[open_rows]]
+            if not len(open_rows):
                 break
         guess[~valid] = 0.0
         return equidistant_rays(guess), valid
