@@ -1,5 +1,6 @@
 """The backend node: keyframes, GNSS and the IMU in; corrections, the map and the results out."""
 
+import os
 import time
 from collections import defaultdict
 from dataclasses import replace
@@ -25,6 +26,8 @@ from mcvo.ros.sensors import Backlog, Sensor, gnss_sensors, imu_sensor
 from mcvo.ros.shell import Shell
 from mcvo.ros.vehicle import Vehicle
 
+_NICENESS = 5
+
 
 class _Run:
     """A `Backend` from its first estimate until the next restart, and the folder that it gets."""
@@ -44,6 +47,7 @@ class BackendNode(Shell):
         RunFolder(self.out, self.config, "number").close()  # Fail before the flight, not after.
         self._saved = configured_map(self.config.loops)
         self.warm_up()
+        os.nice(_NICENESS)  # A pose must not wait for a core while a keyframe is adjusted.
         self._run: _Run | None = None
         self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
         self._imu = [imu] if (imu := imu_sensor(node, self.rig, self.config)) else []

@@ -26,7 +26,7 @@ def waiting(subscription: Subscription) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The queued messages, each with rclpy's information about it. Ends even in a flood."""
     for _ in range(subscription.qos_profile.depth):
         with subscription.handle:
-            taken = subscription.handle.take_message(subscription.msg_type, False)
+            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
         if taken is None:
             return
         yield taken

@@ -10,7 +10,7 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from mcvo.measurements import ImuSample
-from mcvo.messages import Estimate, TrackedSet
+from mcvo.messages import Estimate, MapUpdate, TrackedSet
 from mcvo.resection import Resection
 from mcvo.result import State
 from mcvo.ros import links
@@ -46,7 +46,8 @@ class ResectionNode(Shell):
         self._vehicle = Vehicle(self.rig, self.config.ros)
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
-        self._updates, self._handover = Inlet(node, links.UPDATES), Inlet(node, links.HANDOVER)
+        self._updates = Inlet(node, links.UPDATES, self._on_update)
+        self._handover = Inlet(node, links.HANDOVER)
         self._tracks = Inlet(node, links.TRACKS, self._on_tracks)
         self.links = [self._tracks, self._rejected, self._resected, self._updates]
         node.create_service(Trigger, "reset", self._on_reset)
@@ -90,9 +91,7 @@ class ResectionNode(Shell):
             return
         self._take_imu()
         for update, of in self._updates.take():
-            if of.run == self._run:
-                self._stage.apply(update)
-                self._origin = update.origin or self._origin
+            self._on_update(update, of)
         resected = self._stage.locate(tracked)
         self._latest = estimate = resected.estimate
         label = replace(label.with_cpu("resection", start), run=self._run, origin=self._origin)
@@ -101,6 +100,11 @@ class ResectionNode(Shell):
         if len(resected.rejected):
             self._rejected.send(resected.rejected, Label())
         self._resected.send(resected, label)
+
+    def _on_update(self, update: MapUpdate, label: Label) -> None:
+        if label.run == self._run:
+            self._stage.apply(update)
+            self._origin = update.origin or self._origin
 
     def _may_locate(self, t_ns: int) -> bool:
         """Restart if time has jumped back. A frame set that is only a little late is skipped."""

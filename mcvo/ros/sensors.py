@@ -1,11 +1,13 @@
 """Subscriptions to other people's drivers, whose message type and QoS are found by looking."""
 
+import struct
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.exceptions import NameValidationException
@@ -70,7 +72,7 @@ class Sensor(Generic[Reading]):
             self._chosen = topic, kind, reliability = found
             qos = QoSProfile(depth=self._depth, reliability=reliability)
             self._subscription = self._node.create_subscription(
-                kind, topic, self._deliver, qos, callback_group=self.bell
+                kind, topic, self._deliver, qos, callback_group=self.bell, raw=kind is Imu
             )
 
     def take(self) -> list[Reading]:
@@ -189,7 +191,23 @@ def imu_sensor(
     if not (rig.imu and config.imu.enabled):
         return None
     topic = config.ros.imu_topic or rig.imu.topic or "/imu/data"
-    return Sensor(node, [(topic, Imu)], ros_messages.imu_sample, _IMU_DEPTH, callback)
+    return Sensor(node, [(topic, Imu)], imu_from_cdr, _IMU_DEPTH, callback)
+
+
+def imu_from_cdr(data: bytes) -> ImuSample:
+    """A serialized sensor_msgs/Imu. Building the message would cost far more than reading it.
+
+    After 4 bytes of preamble come the stamp and the frame's name, and then, aligned to 8 bytes,
+    orientation, angular velocity and acceleration, each followed by nine covariances.
+    """
+    try:
+        order = "<" if data[1] & 1 else ">"
+        seconds, nanoseconds, name_length = struct.unpack_from(f"{order}iII", data, 4)
+        values = np.frombuffer(data, f"{order}f8", 37, 4 + (12 + name_length + 7) // 8 * 8)
+    except (struct.error, ValueError, IndexError):
+        raise InputError("the message is cut short") from None
+    gyro, accel = values[13:16].astype(float), values[25:28].astype(float)
+    return ImuSample(seconds * 10**9 + nanoseconds, gyro, accel)
 
 
 def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
+from sensor_msgs.msg import Imu
 
 from mcvo.arrays import Bools, Bytes, Table
 from mcvo.backend import Backend
@@ -22,6 +23,7 @@ from mcvo.messages import Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Rig
 from mcvo.ros import clouds, links, wire
+from mcvo.ros.sensors import imu_from_cdr
 from mcvo.ros.stamps import header
 from mcvo.ros.vehicle import Vehicle
 
@@ -179,3 +181,15 @@ def test_corrections_go_into_map_to_odom(tilted):
     np.testing.assert_allclose(
         T_map_odom @ T_odom_base, pose_of(vehicle.map_pose(corrected)), atol=1e-9
     )
+
+
+@pytest.mark.parametrize("frame", ["", "imu", "imu_link", "a_long_name_of_a_frame"])
+def test_a_serialized_imu_message_is_read_whatever_its_frames_name(frame):
+    message = Imu()
+    message.header.frame_id, message.header.stamp.sec, message.header.stamp.nanosec = frame, 7, 9
+    message.angular_velocity.x, message.angular_velocity.z = 1.0, 3.0
+    message.linear_acceleration.x, message.linear_acceleration.z = 4.0, 6.0
+    sample = imu_from_cdr(serialize_message(message))
+    assert (sample.t_ns, *sample.gyro, *sample.accel) == (7_000_000_009, 1, 0, 3, 4, 0, 6)
+    with pytest.raises(InputError, match="cut short"):
+        imu_from_cdr(serialize_message(message)[:100])
