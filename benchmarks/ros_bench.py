@@ -58,9 +58,12 @@ class Stopwatch(Player):
     def publish(self, measurement):
         if isinstance(measurement, Frame):
             self.sent_ns.setdefault(self._exposed_ns, time.time_ns())
-        super().publish(measurement)
+        publisher, data = self._ready[id(measurement)]
+        publisher.publish(data)
 
     def connect(self, measurements):
+        """Messages are made beforehand, so that the player takes little time from the nodes."""
+        self._ready = {id(m): self.serialized(m) for m in measurements}
         self.advertise(measurements)
         self.wait_for_nodes(insist=True)
 

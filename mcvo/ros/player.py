@@ -116,9 +116,14 @@ class Player:
 
     def publish(self, measurement: Measurement) -> None:
         """Publish one measurement now."""
+        publisher, data = self.serialized(measurement)
+        publisher.publish(data)
+
+    def serialized(self, measurement: Measurement) -> tuple[Any, bytes]:
+        """A measurement's publisher, and its message."""
         topic, message = self._messages.of(measurement)
         data = self._messages.store.serialize_cdr(message, message.__msgtype__)
-        self._publisher(topic, message).publish(bytes(data))
+        return self._publisher(topic, message), bytes(data)
 
     def wait_until_done(self) -> None:
         """Wait until the nodes have worked off the last exposure, but not for a dead backend."""

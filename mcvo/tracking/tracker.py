@@ -59,7 +59,7 @@ class Tracker:
         self._next_id += len(self.cameras) * self._config.points_per_camera
         self._sets += 1
         tracks = Tracks.concatenate(
-            [Tracks.empty(), *map(self._tracks_of, np.flatnonzero(present).tolist())]
+            [Tracks.empty(), *self._map(self._tracks_of, np.flatnonzero(present).tolist())]
         )
         return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
 
