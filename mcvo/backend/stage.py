@@ -39,6 +39,7 @@ class Backend:
         self._atlas = Atlas(rig, config.loops, self._graph, saved)
         self._refinement = Refinement(config) if config.loops.refine else None
         self._last: Keyframe | None = None
+        self._inherits_georeference = False  # From a backend that ran before this one.
         self._T_odom_window: Pose = np.eye(4)
         self._live = ScenePoints.empty()
         self.warnings: dict[str, None] = {}
@@ -67,6 +68,7 @@ class Backend:
     def add_estimate(self, estimate: Estimate) -> MapUpdate | None:
         """Take a frame set's estimate. GNSS may then correct the map between keyframes."""
         self._history.add_estimate(estimate)
+        self._inherits_georeference = self._last is None and estimate.georeferenced
         self.warnings.update(dict.fromkeys(estimate.doubts))
         if self._last and self._window and self._follow_gnss():
             return self._update(self._last, self._window)
@@ -193,6 +195,8 @@ class Backend:
         last, motion = self._last, None
         if last is None:
             self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
+            if self._inherits_georeference:
+                self._gnss.adopt()
         elif last.segment_ns == keyframe.segment_ns:
             motion = inverse(last.T_chain_body) @ keyframe.T_chain_body
             self._graph.extend(motion, keyframe.covariance)

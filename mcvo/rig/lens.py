@@ -56,7 +56,8 @@ class Lens(ABC):
         """The model's formula on unit rays (..., 3), whether or not they lie in its domain."""
         pixels = np.empty((*rays.shape[:-1], 2))
         with np.errstate(all="ignore"):
-            u, v = self.to_plane(rays[..., 0], rays[..., 1], rays[..., 2])
+            # On strided arrays, NumPy 1 rounds arctan2 differently from one address to another.
+            u, v = self.to_plane(*np.moveaxis(rays, -1, 0).copy())
             pixels[..., 0], pixels[..., 1] = self.fx * u + self.cx, self.fy * v + self.cy
         return pixels
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from calibration import boards
@@ -79,7 +80,9 @@ def test_rendered_targets_are_found_past_90_degrees(target):
     seen = find_corners((Frame(k * 10**8, 0, image) for k, image in enumerate(images)), target)[0]
     assert 12 <= len(seen.corners) <= 14
     outcome = calibrate_lenses([Shots(FISHEYE, seen.corners)], target, MODELS["kannala-brandt"])
-    assert outcome.solution.problem.seen.rays[:, 2].min() < -0.15
+    # OpenCV 4 reads tags out to 95 degrees off axis, and OpenCV 5 past 98.
+    reach = -0.05 if target is TAGS and cv2.__version__.startswith("4.") else -0.15
+    assert outcome.solution.problem.seen.rays[:, 2].min() < reach
     assert lens_error(outcome.rig.cameras[0].lens, FISHEYE) < 0.5
 
 
