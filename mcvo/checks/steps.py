@@ -9,8 +9,7 @@ from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
-from mcvo.geometry.rays import unit
-from mcvo.geometry.resection import ransac_pose, refine_pose
+from mcvo.geometry.resection import agreeing, ransac_pose, refine_pose
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.resection.local_map import is_stereo
 from mcvo.rig import Rig, StereoPair
@@ -70,9 +69,7 @@ class _View:
         return np.eye(4) if T is None else T
 
     def agreeing(self, T: Pose) -> Bools:
-        X = self.points.X[self.rows]
-        directions = unit(X @ inverse(T)[:3].T - X[:, 3:] * self.seen.origins)
-        return np.asarray(np.sum(directions * self.seen.rays, axis=1) > np.cos(self.tolerance))
+        return agreeing(inverse(T), self.seen, self.points.X[self.rows], self.tolerance)
 
     def motion(self, T: Pose) -> Motion | None:
         """Refine on the rays that agree with a start, and again while that wins many more."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import poselib
 
-from mcvo.arrays import Floats, Ints, Pose
+from mcvo.arrays import Bools, Floats, Ints, Pose
 from mcvo.geometry.observations import Observations, huber_weights, linearize, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp, inverse, log, pose
@@ -79,12 +79,17 @@ def ransac_pose(
         places = X[three, :3] / X[three, 3:]
         for found in poselib.gp3p(list(seen.origins[three]), list(seen.rays[three]), list(places)):
             T_body_world = pose(found.R, found.t)
-            directions = unit(X @ T_body_world[:3].T - X[:, 3:] * seen.origins)
-            count = int(np.sum(np.einsum("ni,ni->n", directions, seen.rays) > np.cos(tolerance)))
+            count = int(agreeing(T_body_world, seen, X, tolerance).sum())
             if count > most:
                 best, most = inverse(T_body_world), count
                 trials = min(trials, 10 + trials_needed(count / len(seen)))
     return best
+
+
+def agreeing(T_body_world: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
+    """Which rays miss their homogeneous points `X` (N, 4) by under `tolerance` radians."""
+    directions = unit(X @ T_body_world[:3].T - X[:, 3:] * seen.origins)
+    return np.asarray(np.einsum("ni,ni->n", directions, seen.rays) > np.cos(tolerance))
 
 
 def trials_needed(inlier_share: float) -> int:

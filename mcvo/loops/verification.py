@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Bytes, Floats, Ints, Pose
+from mcvo.arrays import Bytes, Floats, Ints, Pose
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import carry_covariance, distance, inverse
-from mcvo.geometry.rays import unit
-from mcvo.geometry.resection import PoseFit, ransac_pose, refine_pose
+from mcvo.geometry.resection import PoseFit, agreeing, ransac_pose, refine_pose
 from mcvo.loops.index import hamming
 from mcvo.loops.places import Place, with_precision
 from mcvo.rig import Rig
@@ -58,7 +57,7 @@ class Verifier:
         T = ransac_pose(seen[rays], points.X[rows], tolerance, self._rng, _TRIALS)
         if T is None:
             return None
-        agree = _agree(T, seen[rays], points.X[rows], tolerance)
+        agree = agreeing(inverse(T), seen[rays], points.X[rows], tolerance)
         if len(np.unique(rows[agree])) < self._min_points / 2:
             return None
         T = _refined(T, seen[rays[agree]], points, rows[agree]).T_world_body
@@ -77,7 +76,7 @@ class Verifier:
     ) -> tuple[Ints, Ints]:
         """For each ray, the most similar of the points that lie on it."""
         rays, rows = np.divmod(np.flatnonzero(distances <= _GUIDED_BITS), len(points))
-        agree = _agree(T, seen[rays], points.X[rows], _GUIDED_PX * self._pixel)
+        agree = agreeing(inverse(T), seen[rays], points.X[rows], _GUIDED_PX * self._pixel)
         rays, rows = rays[agree], rows[agree]
         order = np.argsort(distances[rays, rows], kind="stable")
         best = order[np.unique(rays[order], return_index=True)[1]]
@@ -99,11 +98,6 @@ def _distinct_matches(distances: Ints) -> tuple[Ints, Ints]:
     others[rays, rows] = 256
     clear = (best <= _MATCH_BITS) & (best < _RATIO * others.min(axis=1))
     return rays[clear], rows[clear]
-
-
-def _agree(T: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
-    directions = unit(X @ inverse(T)[:3].T - X[:, 3:] * seen.origins)
-    return np.asarray(np.einsum("ni,ni->n", directions, seen.rays) > np.cos(tolerance))
 
 
 def _refined(T: Pose, seen: Observations, points: ScenePoints, rows: Ints) -> PoseFit:

@@ -9,7 +9,7 @@ from mcvo.config import ResectionConfig
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import inverse, pose
 from mcvo.geometry.relative import three_point_step
-from mcvo.geometry.resection import PoseFit, ransac_pose, refine_pose
+from mcvo.geometry.resection import PoseFit, agreeing, ransac_pose, refine_pose
 from mcvo.resection.local_map import LocalMap
 from mcvo.resection.motion import Prediction
 from mcvo.rig import Rig
@@ -88,10 +88,7 @@ class Locator:
         self, start: Pose, seen: Observations, local: LocalMap, rows: Ints
     ) -> PoseFit:
         """Refine on the rays that agree with `start`, as they may be a minority."""
-        X = local.points.X[rows]
-        directions = X @ inverse(start)[:3].T - X[:, 3:] * seen.origins
-        cosines = np.einsum("ni,ni->n", directions, seen.rays) / np.linalg.norm(directions, axis=1)
-        agree = cosines > np.cos(self._tolerance)
+        agree = agreeing(inverse(start), seen, local.points.X[rows], self._tolerance)
         huber = self._config.huber_sigmas
         fit = refine_pose(start, np.eye(6), seen[agree], local.points, rows[agree], huber)
         errors = np.full(len(seen), np.inf)
