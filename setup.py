@@ -41,6 +41,7 @@ setup(
         "gtsam>=4.3.0",
         "lz4",
         "matplotlib>=3.6",
+        "llvmlite>=0.43",
         "numba>=0.60",
         "numpy>=1.26",
         "opencv-python-headless>=4.10",

@@ -78,9 +78,22 @@ def kernel(function: _Function) -> _Function:
     The cache notices edits to a kernel's own file only. After editing a kernel that others call
     from another file, run `make clean`.
     """
+    return _compile(function, counts_references=True)
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """A `kernel` that neither makes nor returns an array, and so need not count references.
+
+    Otherwise each array that a loop hands to a callee may cost two atomic instructions.
+    """
+    return _compile(function, counts_references=False)
+
+
+def _compile(function: _Function, counts_references: bool) -> _Function:
     # Unless inlined, a callee exists in several optimized copies that round differently, and the
     # run that compiles them uses another copy than the runs that load them from the cache.
     compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
-    )
+        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True,
+        _nrt=counts_references,
+    )  # fmt: skip
     return cast(_Function, compiler(function))

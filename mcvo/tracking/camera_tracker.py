@@ -1,13 +1,13 @@
 """Keep up the tracks of one camera."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from mcvo.arrays import Floats, Image, Ints, among
 from mcvo.config import TrackingConfig
-from mcvo.geometry.poses import angle, nearest_rotation, rotation_exp, rotation_log
+from mcvo.geometry.poses import rotation_exp, rotation_log
 from mcvo.rig import Camera
 from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import Features, place, stretch
@@ -15,7 +15,7 @@ from mcvo.tracking.pyramid import Pyramid, build_pyramid
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.search import Search
 from mcvo.tracking.templates import Fit, centre_corners, cut_templates
-from mcvo.tracking.turns import guess_turn, least_turn
+from mcvo.tracking.turns import fit_turn, guess_turn, least_turn
 from mcvo.tracking.usable import UsableArea
 
 _REFILL_BELOW = 0.9
@@ -39,7 +39,7 @@ class CameraTracker:
         self.pyramid = build_pyramid(np.zeros((camera.height, camera.width), np.uint8))
         self.features = self._start(np.zeros((0, 2)), 0)
         self.t_ns = 0
-        self._rate: Floats = np.zeros(3)
+        self._last_turn: tuple[Floats, float] = np.eye(3), 1.0
 
     def follow(self, t_ns: int, image: Image, gyro_turn: Floats | None) -> None:
         """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's."""
@@ -53,13 +53,16 @@ class CameraTracker:
             fit, found = search.run(self._turns(gyro_turn, seconds, pyramid))
             new, valid = place(self.rays, old.ids, old.templates, fit, config.pixel_sigma)
             found &= valid & self.area.contains(fit.pixels) & (stretch(fit.warps) < _WORN_STRETCH)
-            R = self._turn(old.rays[found], new.rays[found], gyro_turn)
-            self._rate = rotation_log(R) / seconds
-            self.features = replace(
-                new, births=old.births, still_turns=old.still_turns,
-                flow=new.pixels - old.pixels, parallax=(new.rays - old.rays @ R.T) / seconds,
-            )[found]  # fmt: skip
-            self._shed_airframe(old.rays[found])
+            rows = found.nonzero()[0]
+            before = old.rays.take(rows, axis=0)
+            R = self._turn(before, new.rays.take(rows, axis=0), gyro_turn)
+            self._last_turn = R, seconds
+            self.features = Features(
+                old.ids, old.templates, old.births, old.still_turns,
+                fit.pixels, fit.warps, fit.pixels - old.pixels,
+                (new.rays - old.rays @ R.T) / seconds, new.rays, new.ray_per_pixel, new.covariance,
+            )[rows]  # fmt: skip
+            self._shed_airframe(before)
         self.pyramid, self.t_ns = pyramid, t_ns
 
     def refill(self, first_id: int) -> int:
@@ -91,15 +94,18 @@ class CameraTracker:
         """The rotations to try: the gyroscope's, the last one again, and one searched for."""
         if gyro_turn is not None:
             yield gyro_turn
-        yield rotation_exp(self._rate * seconds)
+        R, last_seconds = self._last_turn
+        yield rotation_exp(rotation_log(R) * seconds / last_seconds)
         yield guess_turn(self.camera, self.area.half_size, self.pyramid, after)
         yield np.eye(3)
 
     @staticmethod
     def _turn(before: Floats, after: Floats, gyro_turn: Floats | None) -> Floats:
         """The gyroscope's rotation if the rays bear it out, or else the one that fits them."""
-        R = nearest_rotation(after.T @ before + 1e-3 * np.eye(3))
-        return R if gyro_turn is None or angle(gyro_turn.T @ R) > _MAX_GYRO_MISS else gyro_turn
+        R = fit_turn(before, after)
+        if gyro_turn is None or np.vdot(gyro_turn, R) < 1 + 2 * math.cos(_MAX_GYRO_MISS):
+            return R
+        return gyro_turn
 
     def _shed_airframe(self, rays_before: Floats) -> None:
         """End the tracks that stay put although the camera turns, and mask their places."""

@@ -3,7 +3,8 @@
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, kernel
+from mcvo.arrays import Bools, Floats, Ints, inner_kernel, kernel
+from mcvo.tracking.lanes import LANES, Lanes, load, root, store
 from mcvo.tracking.pyramid import Pyramid
 from mcvo.tracking.usable import UsableArea
 
@@ -57,49 +58,69 @@ def _density(counts: Floats) -> Floats:
 def _best_corners(image: Floats, usable: Bools, cells: Ints, cell: int) -> tuple[Floats, Floats]:
     """The usable pixel of each cell whose structure tensor has the largest smaller eigenvalue."""
     corners, scores = np.zeros((len(cells), 2)), np.zeros(len(cells))
-    margin = _WINDOW // 2 + 1
-    tensor = np.empty((3, cell + _WINDOW, cell + _WINDOW), np.float32)
+    margin, (rows, columns) = _WINDOW // 2 + 1, image.shape
+    work = np.zeros((7, cell + _WINDOW, cell + _WINDOW + 2 * LANES), np.float32)
     for i in range(len(cells)):
         top, left = max(cells[i, 0] * cell, margin), max(cells[i, 1] * cell, margin)
-        height = min((cells[i, 0] + 1) * cell, image.shape[0] - margin) - top
-        width = min((cells[i, 1] + 1) * cell, image.shape[1] - margin) - left
-        if height <= 0 or width <= 0 or not usable[top : top + height, left : left + width].any():
-            continue
-        _structure_tensor(image, top - margin, left - margin, height, width, tensor)
-        for v in range(height):
-            for u in range(width):
-                xx, xy, yy = tensor[0, v, u], tensor[1, v, u], tensor[2, v, u]
-                score = (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / (8 * _WINDOW**2)
-                if score > scores[i] and usable[top + v, left + u]:
-                    scores[i], corners[i, 0], corners[i, 1] = score, left + u, top + v
+        height = min((cells[i, 0] + 1) * cell, rows - margin) - top
+        width = min((cells[i, 1] + 1) * cell, columns - margin) - left
+        if height > 0 and width > 0 and columns >= LANES + 2:
+            _score(image, top - margin, left - margin, height, width, work)
+            best = np.float32(0)
+            for v in range(height):
+                for u in range(width):
+                    if work[6, v, u] > best and usable[top + v, left + u]:
+                        best, corners[i, 0], corners[i, 1] = work[6, v, u], left + u, top + v
+            scores[i] = best
     return corners, scores
 
 
-@kernel
-def _structure_tensor(
-    image: Floats, top: int, left: int, height: int, width: int, tensor: Floats
-) -> None:
-    """Window sums of gx^2, gx gy and gy^2, with central differences g that are twice the slope."""
-    rows, columns = height + _WINDOW - 1, width + _WINDOW - 1
-    for v in range(rows):
-        above, here = image[top + v, left + 1 :], image[top + v + 1, left:]
-        below = image[top + v + 2, left + 1 :]
-        for u in range(columns):
-            gx, gy = here[u + 2] - here[u], below[u] - above[u]
-            tensor[0, v, u], tensor[1, v, u], tensor[2, v, u] = gx * gx, gx * gy, gy * gy
+@inner_kernel
+def _score(image: Floats, top: int, left: int, height: int, width: int, work: Floats) -> None:
+    """Fill work[6] with the smaller eigenvalue of the mean of g g^T over each pixel's window.
+
+    work[:3] gets gx^2, gx gy and gy^2, with central differences g that are twice the slope, and
+    work[3:6] their sums along the rows.
+    """
+    stride, columns = image.shape[1], width + _WINDOW - 1
+    for v in range(height + _WINDOW - 1):
+        for u in range(0, columns, LANES):
+            at = (top + v + 1) * stride + left + 1 + u
+            gx = load(image, at + 1) - load(image, at - 1)
+            gy = _load_within(image, at + stride, work[6, 0]) - load(image, at - stride)
+            store(work[0, v], u, gx * gx)
+            store(work[1, v], u, gx * gy)
+            store(work[2, v], u, gy * gy)
     for k in range(3):
-        for v in range(rows):
-            for u in range(width):
-                total = np.float32(0)
-                for d in range(_WINDOW):
-                    total += tensor[k, v, u + d]
-                tensor[k, v, u] = total
-        for v in range(height):
-            for u in range(width):
-                total = np.float32(0)
-                for d in range(_WINDOW):
-                    total += tensor[k, v + d, u]
-                tensor[k, v, u] = total
+        for v in range(height + _WINDOW - 1):
+            for u in range(0, width, LANES):
+                store(work[3 + k, v], u, _window_sum(work[k, v], u, 1))
+    step = work.shape[2]
+    for v in range(height):
+        for u in range(0, width, LANES):
+            xx = _window_sum(work[3], v * step + u, step)
+            xy = _window_sum(work[4], v * step + u, step)
+            yy = _window_sum(work[5], v * step + u, step)
+            spread = root((xx - yy) * (xx - yy) + xy * xy * 4.0)
+            store(work[6, v], u, (xx + yy - spread) * (1 / (8 * _WINDOW**2)))
+
+
+@inner_kernel
+def _load_within(image: Floats, at: int, spare: Floats) -> Lanes:
+    """`load`, which repeats the image's last pixel rather than read past it."""
+    if at + LANES <= image.size:
+        return load(image, at)
+    for k in range(LANES):
+        spare[k] = image.flat[min(at + k, image.size - 1)]
+    return load(spare, 0)
+
+
+@inner_kernel
+def _window_sum(values: Floats, at: int, step: int) -> Lanes:
+    result = load(values, at)
+    for k in range(1, _WINDOW):
+        result = result + load(values, at + k * step)
+    return result
 
 
 @kernel
@@ -114,7 +135,7 @@ def _keep_apart(ranked: Floats, tracked: Floats, distance: float) -> Bools:
     return keep
 
 
-@kernel
+@inner_kernel
 def _clear(x: float, y: float, others: Floats, distance: float) -> bool:
     close = 0
     for i in range(len(others)):

@@ -7,7 +7,7 @@ samples, which no change of exposure reverses.
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, kernel
+from mcvo.arrays import Bytes, Floats, inner_kernel, kernel
 from mcvo.messages import DESCRIPTOR_BYTES
 from mcvo.tracking.pyramid import Pyramid, sample_warped, square_grid
 
@@ -68,7 +68,7 @@ def _describe(
             result[i, byte] = bits
 
 
-@kernel
+@inner_kernel
 def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
     """warp = L^-T [[c, -s], [s, c]], where L L^T = slopes slopes^T is the image's metric."""
     xx = xy = yy = 0.0
@@ -80,7 +80,7 @@ def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
     warp[0, 0], warp[0, 1] = c / l00 - xy / xx * warp[1, 0], -s / l00 - xy / xx * warp[1, 1]
 
 
-@kernel
+@inner_kernel
 def _direction(patch: Floats) -> tuple[float, float]:
     """The unit vector to the centre of brightness, under a round window."""
     x, y, middle = 1e-9, 0.0, _COARSE_SIZE // 2
@@ -89,5 +89,5 @@ def _direction(patch: Floats) -> tuple[float, float]:
             weight = max((middle + 0.8) ** 2 - u * u - v * v, 0.0)
             value = weight * patch[(v + middle) * _COARSE_SIZE + u + middle]
             x, y = x + u * value, y + v * value
-    length = np.hypot(x, y)
+    length = np.sqrt(x * x + y * y)
     return x / length, y / length

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Table, kernel
-from mcvo.geometry.rays import unit
+from mcvo.arrays import Bools, Floats, Ints, Table, inner_kernel, kernel
 from mcvo.rig import Camera
+from mcvo.tracking.pixel_table import PixelTable, in_view, pixel_table, project, turned
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.templates import Fit
 
@@ -45,14 +45,25 @@ def place(
     table: RayTable, ids: Ints, templates: Floats, fit: Fit, pixel_sigma: float
 ) -> tuple[Features, Bools]:
     """New features where templates were fitted, and which of them have a ray."""
-    floor = pixel_sigma**2 + (_SLIP_PX * (stretch(fit.warps) - 1)) ** 2
-    pixel_covariance = _NOISE_CORRELATION * fit.covariance + floor[:, None, None] * np.eye(2)
+    pixel_covariance = _widened(fit.covariance, fit.warps, pixel_sigma)
     rays, slopes, covariance = table.look_up(fit.pixels, pixel_covariance)
     features = Features(
-        ids, templates, fit.pixels, np.zeros_like(ids), fit.pixels, fit.warps,
-        np.zeros_like(fit.pixels), np.full_like(rays, np.nan), rays, slopes, covariance,
+        ids, templates, fit.pixels, np.zeros(len(ids), np.int64), fit.pixels, fit.warps,
+        np.zeros((len(ids), 2)), rays * np.nan, rays, slopes, covariance,
     )  # fmt: skip
     return features, np.isfinite(covariance[:, 0, 1])
+
+
+@kernel
+def _widened(covariance: Floats, warps: Floats, pixel_sigma: float) -> Floats:
+    """A fit's covariance, with the errors that its residuals do not show."""
+    result = np.empty(covariance.shape)
+    for i in range(len(warps)):
+        floor = pixel_sigma**2 + (_SLIP_PX * (_stretch(warps[i]) - 1)) ** 2
+        for a in range(2):
+            for b in range(2):
+                result[i, a, b] = _NOISE_CORRELATION * covariance[i, a, b] + floor * (a == b)
+    return result
 
 
 def transfer(
@@ -62,22 +73,52 @@ def transfer(
 
     Returns the pixels (N, 2), the image's local distortion (N, 2, 2), and which are in view.
     """
-    probes = np.concatenate([rays[:, None], rays[:, None] + features.ray_per_pixel], axis=1)
-    pixels, visible = to.project(unit(probes) @ R.T)
-    distortion = np.swapaxes(pixels[:, 1:] - pixels[:, :1], 1, 2)
-    return pixels[:, 0].copy(), distortion, visible[:, 0] & visible[:, 1] & visible[:, 2]
+    return _transfer(pixel_table(to), np.ascontiguousarray(R), rays, features.ray_per_pixel)
+
+
+@kernel
+def _transfer(
+    table: PixelTable, R: Floats, rays: Floats, slopes: Floats
+) -> tuple[Floats, Floats, Bools]:
+    n = len(rays)
+    pixels, distortion, visible = np.empty((n, 2)), np.empty((n, 2, 2)), np.empty(n, np.bool_)
+    for i in range(n):
+        x, y, z = turned(R, rays[i, 0], rays[i, 1], rays[i, 2])
+        pixels[i, 0], pixels[i, 1] = u, v = project(table, x, y, z)
+        visible[i] = in_view(table, u, v, z)
+        for a in range(2):
+            dx, dy, dz = turned(R, slopes[i, a, 0], slopes[i, a, 1], slopes[i, a, 2])
+            next_u, next_v = project(table, x + dx, y + dy, z + dz)
+            distortion[i, 0, a], distortion[i, 1, a] = next_u - u, next_v - v
+    return pixels, distortion, visible
 
 
 @kernel
 def stretch(warps: Floats) -> Floats:
     """The largest factor by which each warp (N, 2, 2) grows or shrinks any direction."""
-    a, b, c, d = warps[:, 0, 0], warps[:, 0, 1], warps[:, 1, 0], warps[:, 1, 1]
-    turn, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
-    return np.asarray(np.maximum(turn + shear, 1 / np.maximum(turn - shear, 1e-6)))
+    result = np.empty(len(warps))
+    for i in range(len(warps)):
+        result[i] = _stretch(warps[i])
+    return result
+
+
+@inner_kernel
+def _stretch(A: Floats) -> float:
+    a, b, c, d = A[0, 0], A[0, 1], A[1, 0], A[1, 1]
+    turn, shear = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2, np.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
+    return float(max(turn + shear, 1 / max(turn - shear, 1e-6)))
 
 
 def is_sound(fit: Fit, started_at: Floats, min_correlation: float, max_shift_px: float) -> Bools:
     """The consistency check: the template matches, in shape, where the coarse search put it."""
-    shift = np.hypot(*(fit.pixels - started_at).T)
-    matches = (fit.correlation >= min_correlation) & (shift <= max_shift_px)
-    return np.asarray(matches & (stretch(fit.warps) < _MAX_STRETCH))
+    return np.asarray(
+        (fit.correlation >= min_correlation)
+        & (np.hypot(*(fit.pixels - started_at).T) <= max_shift_px)
+        & (stretch(fit.warps) < _MAX_STRETCH)
+    )
+
+
+@inner_kernel
+def keeps_shape(A: Floats) -> bool:
+    """The part of `is_sound` that concerns one warp."""
+    return _stretch(A) < _MAX_STRETCH

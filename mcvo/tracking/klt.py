@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, kernel
+from mcvo.arrays import Floats, inner_kernel, kernel
 from mcvo.tracking.pyramid import (
     Pyramid,
+    compare,
     dot,
     ignore_brightness,
-    normalize,
     sample_square,
     split_gradients,
 )
@@ -21,28 +21,37 @@ _MAX_STEP_PX = 2.0
 @kernel
 def follow(before: Pyramid, after: Pyramid, pixels: Floats, guesses: Floats, top: int) -> Floats:
     """Where `pixels` (N, 2) of `before` are in `after`, from level `top` down to level 1."""
-    found = guesses.copy()
-    bordered = np.empty((SIZE + 2) ** 2, np.float32)
-    work = np.empty((4, SIZE**2), np.float32)
+    found, work = guesses.copy(), workspace()
     for i in range(len(pixels)):
-        for level in range(top, 0, -1):
-            scale = 0.5**level
-            if sample_square(
-                before[level], pixels[i, 0] * scale, pixels[i, 1] * scale, SIZE + 2, bordered
-            ):
-                x, y = _align(
-                    bordered, after[level], found[i, 0] * scale, found[i, 1] * scale, work
-                )
-                found[i, 0], found[i, 1] = x / scale, y / scale
+        follow_one(before, after, pixels[i], found[i], top, work)
     return found
 
 
 @kernel
+def workspace() -> Floats:
+    """The room that `follow_one` needs."""
+    return np.empty((5, (SIZE + 2) ** 2), np.float32)
+
+
+@inner_kernel
+def follow_one(
+    before: Pyramid, after: Pyramid, pixel: Floats, guess: Floats, top: int, work: Floats
+) -> None:
+    """`follow` for one `pixel` (2,). It moves the `guess` (2,) in place."""
+    for level in range(top, 0, -1):
+        scale = 1.0 / (1 << level)
+        if sample_square(before[level], pixel[0] * scale, pixel[1] * scale, SIZE + 2, work[4]):
+            x, y = _align(work[4], after[level], guess[0] * scale, guess[1] * scale, work)
+            guess[0], guess[1] = x / scale, y / scale
+
+
+@inner_kernel
 def _align(
     bordered: Floats, image: Floats, x: float, y: float, work: Floats
 ) -> tuple[float, float]:
     """Inverse compositional steps, (x, y) -= (J^T J)^-1 J^T patch. A worse match is not kept."""
-    template, by_x, by_y, patch = work[0], work[1], work[2], work[3]
+    n = SIZE * SIZE
+    template, by_x, by_y, patch = work[0][:n], work[1][:n], work[2][:n], work[3][:n]
     split_gradients(bordered, SIZE, template, by_x, by_y)
     ignore_brightness(by_x, template)
     ignore_brightness(by_y, template)
@@ -52,11 +61,10 @@ def _align(
     for _ in range(_ITERATIONS):
         if not sample_square(image, x, y, SIZE, patch):
             break
-        normalize(patch)
-        correlation = float(dot(patch, template))
+        _, contrast, correlation = compare(patch, template)
         if correlation > best:
             best, best_x, best_y = correlation, x, y
-        ex, ey = dot(by_x, patch), dot(by_y, patch)
+        ex, ey = dot(by_x, patch) / contrast, dot(by_y, patch) / contrast
         dx, dy = (yy * ex - xy * ey) / determinant, (xx * ey - xy * ex) / determinant
         length = np.sqrt(dx * dx + dy * dy)
         shrink = _MAX_STEP_PX / max(length, _MAX_STEP_PX)

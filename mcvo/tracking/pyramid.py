@@ -1,9 +1,10 @@
 """Image pyramids, and the patches that the other kernels cut from them."""
 
-import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image, kernel
+from mcvo.arrays import Floats, Image, inner_kernel
+from mcvo.tracking.filters import halve, smooth
+from mcvo.tracking.lanes import LANES, bilinear, filled, load, store, total
 
 LEVELS = 5
 Pyramid = tuple[Floats, ...]
@@ -12,14 +13,16 @@ Pyramid = tuple[Floats, ...]
 
 def build_pyramid(image: Image) -> Pyramid:
     """Level 0 is smoothed a little, which takes most of the bias out of bilinear sampling."""
-    taps = np.array([0.2, 0.6, 0.2], np.float32)
-    levels = [cv2.sepFilter2D(image, cv2.CV_32F, taps, taps)]
+    levels: list[Floats] = [np.empty(image.shape, np.float32)]
+    smooth(np.require(image, requirements=("C", "W")), levels[0])
     while len(levels) < LEVELS:
-        levels.append(cv2.pyrDown(levels[-1]))
-    return tuple(np.asarray(level, np.float32) for level in levels)
+        height, width = levels[-1].shape
+        levels.append(np.empty(((height + 1) // 2, (width + 1) // 2), np.float32))
+        halve(levels[-2], levels[-1])
+    return tuple(levels)
 
 
-@kernel
+@inner_kernel
 def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -> bool:
     """Fill `patch` (size^2,) bilinearly around (x, y), if that is inside the image.
 
@@ -29,23 +32,32 @@ def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -
     if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
         return False
     x, y = x - (size - 1) / 2, y - (size - 1) / 2
-    left, top = int(np.floor(x)), int(np.floor(y))
-    fx, fy = np.float32(x - left), np.float32(y - top)
-    inside = left >= 0 and left + size < width
-    one = np.uint64(1)
-    for row in range(size):
-        v0 = np.uint64(min(max(top + row, 0), height - 1))
-        v1 = np.uint64(min(max(top + row + 1, 0), height - 1))
-        for column in range(size):
-            u0 = np.uint64(left + column)
-            u1 = u0 + one
-            if not inside:
-                u0 = np.uint64(min(max(left + column, 0), width - 1))
-                u1 = np.uint64(min(max(left + column + 1, 0), width - 1))
-            upper = image[v0, u0] + fx * (image[v0, u1] - image[v0, u0])
-            lower = image[v1, u0] + fx * (image[v1, u1] - image[v1, u0])
-            patch[np.uint64(row * size + column)] = upper + fy * (lower - upper)
+    if size < LANES or not (0 <= x < width - size and 0 <= y < height - size):
+        for i in range(size * size):
+            patch[i] = _sample(image, x + i % size, y + i // size)
+        return True
+    left, top = int(x), int(y)
+    for start in range(0, size, LANES):
+        column = min(start, size - LANES)
+        at = top * width + left + column
+        upper = load(image, at) + (load(image, at + 1) - load(image, at)) * (x - left)
+        for row in range(size):
+            at += width
+            lower = load(image, at) + (load(image, at + 1) - load(image, at)) * (x - left)
+            store(patch, row * size + column, upper + (lower - upper) * (y - top))
+            upper = lower
     return True
+
+
+@inner_kernel
+def _sample(image: Floats, x: float, y: float) -> float:
+    height, width = image.shape
+    x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
+    left, top = int(x), int(y)
+    right, bottom = min(left + 1, width - 1), min(top + 1, height - 1)
+    upper = image[top, left] + (x - left) * (image[top, right] - image[top, left])
+    lower = image[bottom, left] + (x - left) * (image[bottom, right] - image[bottom, left])
+    return float(upper + (y - top) * (lower - upper))
 
 
 def square_grid(size: int) -> Floats:
@@ -54,81 +66,101 @@ def square_grid(size: int) -> Floats:
     return np.array([u, v], np.float32)
 
 
-@kernel
+@inner_kernel
 def sample_warped(
     image: Floats, x: float, y: float, A: Floats, grid: Floats, patch: Floats
 ) -> bool:
-    """Fill `patch` at (x, y) + A (u, v) for a `square_grid`, if all of it is inside the image.
-
-    The places are computed in a loop of their own, which the compiler can vectorize.
-    """
+    """Fill `patch` at (x, y) + A (u, v) for a `square_grid`, if all of it is inside the image."""
     (height, width), half, n = image.shape, grid[0, -1], grid.shape[1]
-    reach_x, reach_y = half * (abs(A[0, 0]) + abs(A[0, 1])), half * (abs(A[1, 0]) + abs(A[1, 1]))
+    a, b, c, d = A[0, 0], A[0, 1], A[1, 0], A[1, 1]
+    reach_x, reach_y = half * (abs(a) + abs(b)), half * (abs(c) + abs(d))
     if not (reach_x <= x < width - 1.01 - reach_x and reach_y <= y < height - 1.01 - reach_y):
         return False
-    a, b, x0 = np.float32(A[0, 0]), np.float32(A[0, 1]), np.float32(x)
-    c, d, y0 = np.float32(A[1, 0]), np.float32(A[1, 1]), np.float32(y)
-    fractions, corners = np.empty((2, n), np.float32), np.empty(n, np.uint32)
-    for i in range(n):
-        px, py = x0 + a * grid[0, i] + b * grid[1, i], y0 + c * grid[0, i] + d * grid[1, i]
-        left, top = np.int32(px), np.int32(py)
-        fractions[0, i], fractions[1, i] = px - np.float32(left), py - np.float32(top)
-        corners[i] = top * np.int32(width) + left
-    flat, right, down = image.reshape(-1), np.uint64(1), np.uint64(width)
-    for i in range(n):
-        at, fx = np.uint64(corners[i]), fractions[0, i]
-        upper = flat[at] + fx * (flat[at + right] - flat[at])
-        lower = flat[at + down] + fx * (flat[at + down + right] - flat[at + down])
-        patch[i] = upper + fractions[1, i] * (lower - upper)
+    for i in range(0, _whole(n), LANES):
+        u, v = load(grid, i), load(grid, n + i)
+        store(patch, i, bilinear(image, u * a + v * b + x, u * c + v * d + y))
+    for i in range(_whole(n), n):
+        du, dv = grid[0, i], grid[1, i]
+        patch[i] = _sample(image, x + a * du + b * dv, y + c * du + d * dv)
     return True
 
 
-@kernel
+@inner_kernel
+def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
+    """A patch's mean, its length less that mean, and its correlation with a normalized template."""
+    n, base = len(patch), patch[0]  # Less one of its pixels, the squares lose no digits.
+    sums = squares = products = filled(0.0)
+    for i in range(0, _whole(n), LANES):
+        p = load(patch, i) - base
+        sums, squares, products = sums + p, squares + p * p, products + p * load(template, i)
+    s, ss, st = total(sums), total(squares), total(products)
+    for i in range(_whole(n), n):
+        q = patch[i] - base
+        s, ss, st = s + q, ss + q * q, st + q * template[i]
+    length = np.sqrt(max(ss - s * s / n, 0.0)) + 1e-3
+    return base + s / n, length, st / length
+
+
+@inner_kernel
 def normalize(patch: Floats) -> np.float32:
     """Remove gain and offset in place: mean 0, length 1. Returns the length it had."""
-    total = np.float32(0)
-    for i in range(len(patch)):
-        total += patch[i]
-    mean = total / np.float32(len(patch))
-    for i in range(len(patch)):
-        patch[i] -= mean
-    length = np.float32(np.sqrt(dot(patch, patch)) + 1e-3)
-    for i in range(len(patch)):
-        patch[i] /= length
-    return length
+    mean, length, _ = compare(patch, patch)
+    offset, gain = np.float32(mean), np.float32(1 / length)
+    for i in range(0, _whole(len(patch)), LANES):
+        store(patch, i, (load(patch, i) - offset) * gain)
+    for i in range(_whole(len(patch)), len(patch)):
+        patch[i] = (patch[i] - offset) * gain
+    return np.float32(length)
 
 
-@kernel
+@inner_kernel
 def dot(a: Floats, b: Floats) -> np.float32:
     """The scalar product; for two normalized patches, their correlation."""
-    total = np.float32(0)
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+    products, rest = filled(0.0), np.float32(0)
+    for i in range(0, _whole(len(a)), LANES):
+        products = products + load(a, i) * load(b, i)
+    for i in range(_whole(len(a)), len(a)):
+        rest += a[i] * b[i]
+    return np.float32(total(products) + rest)
 
 
-@kernel
+@inner_kernel
 def split_gradients(bordered: Floats, size: int, patch: Floats, by_x: Floats, by_y: Floats) -> None:
     """From a patch with a one-pixel border: the normalized inside (size^2,), and its gradients."""
-    stride, one = np.uint64(size + 2), np.uint64(1)
+    stride = size + 2
+    _difference(bordered, size, 0, 0, 0.0, 1.0, patch)
+    scale = 0.5 / np.float64(normalize(patch))
+    _difference(bordered, size, 1, -1, scale, scale, by_x)
+    _difference(bordered, size, stride, -stride, scale, scale, by_y)
+
+
+@inner_kernel
+def _difference(
+    bordered: Floats, size: int, ahead: int, behind: int, minus: float, plus: float, result: Floats
+) -> None:
+    """plus * bordered[i + ahead] - minus * bordered[i + behind], for each inner pixel i."""
     for row in range(size):
-        for column in range(size):
-            at, to = np.uint64((row + 1) * (size + 2) + column + 1), np.uint64(row * size + column)
-            patch[to] = bordered[at]
-            by_x[to] = bordered[at + one] - bordered[at - one]
-            by_y[to] = bordered[at + stride] - bordered[at - stride]
-    scale = np.float32(0.5 / normalize(patch))
-    for i in range(len(patch)):
-        by_x[i] *= scale
-        by_y[i] *= scale
+        at, to = (row + 1) * (size + 2) + 1, row * size
+        for start in range(0, size if size >= LANES else 0, LANES):
+            k = min(start, size - LANES)
+            first, second = load(bordered, at + k + ahead), load(bordered, at + k + behind)
+            store(result, to + k, first * plus - second * minus)
+        for k in range(size if size < LANES else 0):
+            result[to + k] = plus * bordered[at + k + ahead] - minus * bordered[at + k + behind]
 
 
-@kernel
+@inner_kernel
 def ignore_brightness(slope: Floats, patch: Floats) -> None:
     """Take from `slope` what a change of gain or offset of the normalized `patch` explains."""
-    total = np.float32(0)
-    for i in range(len(slope)):
-        total += slope[i]
-    mean, share = total / np.float32(len(slope)), dot(slope, patch)
-    for i in range(len(slope)):
-        slope[i] -= mean + share * patch[i]
+    mean, length, correlation = compare(slope, patch)
+    offset, share = np.float32(mean), np.float32(length * correlation)
+    for i in range(0, _whole(len(slope)), LANES):
+        store(slope, i, load(slope, i) - load(patch, i) * share - offset)
+    for i in range(_whole(len(slope)), len(slope)):
+        slope[i] -= offset + share * patch[i]
+
+
+@inner_kernel
+def _whole(count: int) -> int:
+    """How many of so many numbers fill whole lanes."""
+    return count & -LANES

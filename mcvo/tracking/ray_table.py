@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, kernel
+from mcvo.arrays import Floats, inner_kernel, kernel
 from mcvo.geometry.rays import fill_tangent_basis
 from mcvo.rig import Camera
 
@@ -40,7 +40,7 @@ def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats,
     return rays, slopes, propagated
 
 
-@kernel
+@inner_kernel
 def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats) -> None:
     """Add the biquadratic through the nine nodes nearest to (x, y), and its slopes per pixel."""
     if not (0 <= x <= nodes.shape[1] and 0 <= y <= nodes.shape[0]):
@@ -49,9 +49,9 @@ def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats)
     u = min(max(int(x + 0.5), 1), nodes.shape[1] - 2)
     v = min(max(int(y + 0.5), 1), nodes.shape[0] - 2)
     for row in range(-1, 2):
-        weight_y, slope_y = _parabola(row, y - v)
+        weight_y, slope_y = parabola(row, y - v)
         for column in range(-1, 2):
-            weight_x, slope_x = _parabola(column, x - u)
+            weight_x, slope_x = parabola(column, x - u)
             for a in range(3):
                 node = nodes[v + row, u + column, a]
                 ray[a] += weight_x * weight_y * node
@@ -62,13 +62,13 @@ def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats)
         ray[a] /= length
 
 
-@kernel
-def _parabola(node: int, t: float) -> tuple[float, float]:
+@inner_kernel
+def parabola(node: int, t: float) -> tuple[float, float]:
     """Lagrange's weight at t for one of the nodes -1, 0 and 1, and its slope."""
     return (1 - t * t, -2 * t) if node == 0 else (t * (t + node) / 2, t + node / 2)
 
 
-@kernel
+@inner_kernel
 def _propagate(basis: Floats, slopes: Floats, C: Floats, result: Floats) -> None:
     """J C J^T, with J = basis slopes^T."""
     a = b = c = d = 0.0

@@ -4,13 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, kernel
-from mcvo.geometry.rays import unit
+from mcvo.arrays import Bools, Floats, inner_kernel, kernel
 from mcvo.rig import Camera
-from mcvo.tracking import klt
-from mcvo.tracking.features import Features, is_sound, transfer
+from mcvo.tracking import klt, templates
+from mcvo.tracking.features import Features, keeps_shape, transfer
 from mcvo.tracking.pyramid import LEVELS, Pyramid
-from mcvo.tracking.templates import Fit, fit_templates
+from mcvo.tracking.templates import Fit
 
 _NEAR_LEVEL = 2
 """Where the search starts for a well predicted track; it then reaches about 12 pixels."""
@@ -35,42 +34,69 @@ class Search:
         self._before, self._after = before, after
         known = np.isfinite(features.parallax[:, 0])
         parallax = _fill_from_nearest(features.pixels, known, features.parallax)
-        self._unturned = unit(features.rays + seconds * parallax)
+        self._unturned = features.rays + seconds * parallax
 
     def run(self, turns: Iterable[Floats]) -> tuple[Fit, Bools]:
         """The fits, and which to believe, under the first convincing rotation or else the best."""
-        results = []
+        results, total = [], len(self._old)
         for R in turns:
-            results.append(self._under(R))
-            if results[-1][1].mean() >= _CONVINCING:
+            fit, found = self._under(R)
+            results.append((np.count_nonzero(found), fit, found))
+            if results[-1][0] >= _CONVINCING * total:
                 break
-        fit, found = max(results, key=lambda result: result[1].sum())
-        return fit, found & (found.mean() > _CHANCE)
+        count, fit, found = max(results, key=lambda result: result[0])
+        return fit, found if count > _CHANCE * total else np.zeros(total, bool)
 
     def _under(self, R: Floats) -> tuple[Fit, Bools]:
         """Look near the prediction first, and then widely, led by the tracks that were found."""
-        old = self._old
+        old, n = self._old, len(self._old)
         guesses, distortion, visible = transfer(old, self._unturned, R, self._camera)
-        warps, found = distortion @ old.warps, np.zeros(len(old), bool)
-        fit = Fit(guesses.copy(), warps.copy(), np.zeros(len(old)), np.zeros((len(old), 2, 2)))
+        fit = Fit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
+        led, missing = guesses, visible.copy()
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
-            rows = np.flatnonzero(visible & ~found)
-            led = guesses + _fill_from_nearest(old.pixels, found, fit.pixels - guesses)
-            fit[rows], found[rows] = self._try(rows, led[rows], warps[rows], top)
-            if found.sum() >= _ENOUGH * visible.sum():
+            _find(
+                self._before, self._after, top, self._min_correlation,
+                (old.templates, old.pixels, old.warps), (led, distortion),
+                (fit.pixels, fit.warps, fit.correlation, fit.covariance), missing,
+            )  # fmt: skip
+            found = visible & ~missing
+            if np.count_nonzero(found) >= _ENOUGH * np.count_nonzero(visible):
                 break
+            led = guesses + _fill_from_nearest(old.pixels, found, fit.pixels - guesses)
         return fit, found
 
-    def _try(self, rows: Ints, guesses: Floats, warps: Floats, top: int) -> tuple[Fit, Bools]:
-        """KLT from pyramid level `top`, the template's fit, and KLT back if the guess was off."""
-        pixels = self._old.pixels[rows]
-        coarse = klt.follow(self._before, self._after, pixels, guesses, top)
-        fit = fit_templates(self._after[0], self._old.templates[rows], coarse, warps)
-        sound = is_sound(fit, coarse, self._min_correlation, _MAX_SHIFT_PX)
-        far = sound & (np.hypot(*(fit.pixels - guesses).T) > _MAX_SHIFT_PX)
-        back = klt.follow(self._after, self._before, fit.pixels[far], pixels[far], _NEAR_LEVEL)
-        sound[far] = np.hypot(*(back - pixels[far]).T) < _ROUND_TRIP_PX
-        return fit, sound
+
+@kernel
+def _find(
+    before: Pyramid, after: Pyramid, top: int, min_correlation: float,
+    old: tuple[Floats, Floats, Floats], expected: tuple[Floats, Floats],
+    fit: tuple[Floats, Floats, Floats, Floats], missing: Bools,
+) -> None:  # fmt: skip
+    """KLT from pyramid level `top`, the template's fit, and KLT back if the guess was off."""
+    (patches, old_pixels, old_warps), (guesses, distortion) = old, expected
+    pixels, warps, correlation, covariance = fit
+    for_klt, for_fit, coarse = klt.workspace(), templates.workspace(), np.empty(2)
+    for i in np.flatnonzero(missing):
+        pixel, A, was = pixels[i], warps[i], old_pixels[i]
+        coarse[0], coarse[1] = guesses[i, 0], guesses[i, 1]
+        klt.follow_one(before, after, was, coarse, top, for_klt)
+        for a in range(2):
+            pixel[a] = coarse[a]
+            for b in range(2):
+                A[a, b] = distortion[i, a, 0] * old_warps[i, 0, b]
+                A[a, b] += distortion[i, a, 1] * old_warps[i, 1, b]
+        correlation[i] = templates.fit_one(after[0], patches[i], pixel, A, covariance[i], for_fit)
+        sound = correlation[i] >= min_correlation and _apart(pixel, coarse) <= _MAX_SHIFT_PX
+        if sound and _apart(pixel, guesses[i]) > _MAX_SHIFT_PX:
+            coarse[0], coarse[1] = was[0], was[1]
+            klt.follow_one(after, before, pixel, coarse, _NEAR_LEVEL, for_klt)
+            sound = _apart(coarse, was) < _ROUND_TRIP_PX
+        missing[i] = not (sound and keeps_shape(A))
+
+
+@inner_kernel
+def _apart(a: Floats, b: Floats) -> float:
+    return float(np.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2))
 
 
 @kernel

@@ -6,16 +6,14 @@ the search back, and pass the coplanarity test once it has been refined.
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose, kernel
+from mcvo.arrays import Bools, Floats, Pose, inner_kernel, kernel
 from mcvo.config import TrackingConfig
 from mcvo.geometry.epipolar import coplanarity
 from mcvo.geometry.poses import inverse
-from mcvo.geometry.rays import unit
-from mcvo.rig import Camera
-from mcvo.rig.lens import invert_2x2
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.features import Features, is_sound, place, transfer
-from mcvo.tracking.pyramid import dot, normalize, sample_square, sample_warped, square_grid
+from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, turned
+from mcvo.tracking.pyramid import compare, normalize, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import fit_templates
 
 _SIZE = 8
@@ -64,22 +62,41 @@ def _search(
 ) -> tuple[Floats, Floats, Bools]:
     """The best pixel on each curve, the local distortion, and whether the peak is distinct."""
     _, distortion, _ = transfer(features, features.rays, T[:3, :3], target.camera)
-    curves = _epipolar_curves(features.rays, T, target.camera, config.min_depth_baselines)
+    curves = _half_size_curves(
+        pixel_table(target.camera), features.rays, T, config.min_depth_baselines
+    )
     pixels, best, second = _correlate(
-        source.pyramid[1], target.pyramid[1], features.pixels / 2,
-        np.ascontiguousarray(invert_2x2(distortion)), curves / 2,
-    )  # fmt: skip
+        source.pyramid[1], target.pyramid[1], features.pixels / 2, _inverses(distortion), curves
+    )
     # The distance between two normalized patches is sqrt(2 - 2 correlation).
     distinct = 1 - best < config.stereo_ratio**2 * (1 - second)
     return 2 * pixels, distortion, distinct & (best >= config.min_correlation)
 
 
-def _epipolar_curves(rays: Floats, T: Pose, camera: Camera, min_depth_baselines: float) -> Floats:
-    """Polylines (N, knots, 2) on which `camera` sees the rays; NaN outside the lens's domain."""
-    offsets = _KNOTS[:, None] * unit(T[:3, 3]) / min_depth_baselines
-    pixels, valid = camera.lens.project(unit((rays @ T[:3, :3].T)[:, None] + offsets))
-    pixels[~valid] = np.nan
-    return pixels
+@kernel
+def _half_size_curves(
+    table: PixelTable, rays: Floats, T: Pose, min_depth_baselines: float
+) -> Floats:
+    """Polylines (N, knots, 2) on which level 1 shows the rays; NaN where the table has none."""
+    curves = np.empty((len(rays), len(_KNOTS), 2))
+    nearest = min_depth_baselines * np.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2)
+    for i in range(len(rays)):
+        x, y, z = turned(T, rays[i, 0], rays[i, 1], rays[i, 2])
+        for k in range(len(_KNOTS)):
+            rho = _KNOTS[k] / nearest
+            u, v = project(table, x + rho * T[0, 3], y + rho * T[1, 3], z + rho * T[2, 3])
+            curves[i, k, 0], curves[i, k, 1] = u / 2, v / 2
+    return curves
+
+
+@kernel
+def _inverses(M: Floats) -> Floats:
+    result = np.empty(M.shape)
+    for i in range(len(M)):
+        determinant = M[i, 0, 0] * M[i, 1, 1] - M[i, 0, 1] * M[i, 1, 0]
+        result[i, 0, 0], result[i, 0, 1] = M[i, 1, 1] / determinant, -M[i, 0, 1] / determinant
+        result[i, 1, 0], result[i, 1, 1] = -M[i, 1, 0] / determinant, M[i, 0, 0] / determinant
+    return result
 
 
 @kernel
@@ -111,7 +128,7 @@ def _correlate(
     return found, best, second
 
 
-@kernel
+@inner_kernel
 def _walk(image: Floats, template: Floats, curve: Floats, patch: Floats, profile: Floats) -> int:
     """Fill `profile` with (x, y, correlation) in even steps along a curve. Returns the count."""
     count, along = 0, -2 * _STEP_PX
@@ -123,8 +140,8 @@ def _walk(image: Floats, template: Floats, curve: Floats, patch: Floats, profile
         while along < length and count < len(profile):
             x, y = curve[k, 0] + along / length * dx, curve[k, 1] + along / length * dy
             if sample_square(image, x, y, _SIZE, patch):
-                normalize(patch)
-                profile[count, 0], profile[count, 1], profile[count, 2] = x, y, dot(patch, template)
+                profile[count, 0], profile[count, 1] = x, y
+                profile[count, 2] = compare(patch, template)[2]
                 count += 1
             along += _STEP_PX
         along -= length

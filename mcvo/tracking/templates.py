@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table, kernel
+from mcvo.arrays import Floats, Table, inner_kernel, kernel
 from mcvo.geometry import cholesky
+from mcvo.tracking.lanes import LANES, filled, load, store, total
 from mcvo.tracking.pyramid import (
-    dot,
-    ignore_brightness,
-    normalize,
+    compare,
     sample_square,
     sample_warped,
     split_gradients,
@@ -28,7 +27,14 @@ _CONVERGED_PX = 0.01
 _WARP_DAMPING = 0.05
 """Holds back those changes of the warp that a patch hardly shows."""
 _GRID = square_grid(SIZE)
-_U, _V = _GRID
+_PIXELS = SIZE * SIZE
+_ROW = -(-_PIXELS // LANES) * LANES
+"""A patch's pixels and the zeros that fill its last lanes."""
+_TEMPLATE, _PATCH, _ONES, _U, _V = range(6, 11)
+"""The rows of a workspace, after the six of the Jacobian."""
+
+Workspace = tuple[Floats, Floats, Floats]
+"""Patches (11, `_ROW`), the Cholesky factor (6, 6), and three 6-vectors."""
 
 
 @dataclass(frozen=True)
@@ -52,25 +58,26 @@ def cut_templates(image: Floats, pixels: Floats) -> Floats:
     return templates
 
 
+@kernel
 def centre_corners(image: Floats, pixels: Floats) -> Floats:
     """Move each corner (N, 2) to the pixel of its patch that an affine fit locates best.
 
     The tip of an L is known however the L is scaled; any other pixel slides with the scale. The
-    variance of the warped offset d is quadratic in d, with coefficients from (J J^T)^-1.
+    variance of the warped offset d is quadratic in d, with coefficients from C = (J J^T)^-1.
     """
-    L = _factors(cut_templates(image, pixels))
-    C = np.linalg.inv(L @ np.swapaxes(L, 1, 2))
-    offsets = -np.linalg.solve(C[:, :2, :2] + C[:, 2:4, 2:4], C[:, :2, 4:5] + C[:, 2:4, 5:])
-    return np.asarray(pixels + np.rint(offsets[..., 0]).clip(-_MAX_CENTRING_PX, _MAX_CENTRING_PX))
-
-
-@kernel
-def _factors(templates: Floats) -> Floats:
-    J, template = np.empty((6, SIZE**2), np.float32), np.empty(SIZE**2, np.float32)
-    L = np.zeros((len(templates), 6, 6))
-    for i in range(len(templates)):
-        _prepare(templates[i], template, J, L[i])
-    return L
+    centred, templates, work = pixels.copy(), cut_templates(image, pixels), workspace()
+    for i in range(len(pixels)):
+        _prepare(templates[i], work)
+        C = np.zeros((4, 6))
+        for a in range(4):
+            C[a, a] = 1.0
+            cholesky.solve(work[1], C[a])
+        uu, uv, vv = C[0, 0] + C[2, 2], C[0, 1] + C[2, 3], C[1, 1] + C[3, 3]
+        u, v = C[0, 4] + C[2, 5], C[1, 4] + C[3, 5]
+        for axis, offset in enumerate((uv * v - vv * u, uv * u - uu * v)):
+            whole = np.rint(offset / (uu * vv - uv * uv))
+            centred[i, axis] += min(max(whole, -_MAX_CENTRING_PX), _MAX_CENTRING_PX)
+    return centred
 
 
 def fit_templates(image: Floats, templates: Floats, pixels: Floats, warps: Floats) -> Fit:
@@ -85,41 +92,82 @@ def _fit_all(
     image: Floats, templates: Floats, pixels: Floats, warps: Floats,
     correlation: Floats, covariance: Floats,
 ) -> None:  # fmt: skip
-    J, template = np.empty((6, SIZE**2), np.float32), np.empty(SIZE**2, np.float32)
-    patch, L, step = np.empty(SIZE**2, np.float32), np.empty((6, 6)), np.empty(6)
+    work = workspace()
     for i in range(len(pixels)):
-        _prepare(templates[i], template, J, L)
-        pixel, A = pixels[i], warps[i]
-        for _ in range(_ITERATIONS):
-            if not sample_warped(image, pixel[0], pixel[1], A, _GRID, patch):
-                correlation[i] = -1.0
-                break
-            normalize(patch)
-            correlation[i] = dot(patch, template)
-            for a in range(6):
-                step[a] = dot(J[a], patch)
-            cholesky.solve(L, step)
-            if _undo(step, pixel, A) < _CONVERGED_PX:
-                break
-        _pixel_covariance(L, A, 2 * max(1 - correlation[i], 0.0) / SIZE**2, covariance[i])
+        correlation[i] = fit_one(image, templates[i], pixels[i], warps[i], covariance[i], work)
 
 
 @kernel
-def _prepare(bordered: Floats, template: Floats, J: Floats, L: Floats) -> None:
-    """The Jacobian for (a00, a01, a10, a11, x, y), and the Cholesky factor of J J^T."""
-    split_gradients(bordered, SIZE, template, J[4], J[5])
-    for i in range(SIZE**2):
-        J[0, i], J[1, i] = J[4, i] * _U[i], J[4, i] * _V[i]
-        J[2, i], J[3, i] = J[5, i] * _U[i], J[5, i] * _V[i]
+def workspace() -> Workspace:
+    """The room that `fit_one` needs."""
+    rows = np.zeros((11, _ROW), np.float32)
+    for i in range(_PIXELS):
+        rows[_ONES, i], rows[_U, i], rows[_V, i] = 1.0, _GRID[0, i], _GRID[1, i]
+    return rows, np.empty((6, 6)), np.empty((3, 6))
+
+
+@inner_kernel
+def fit_one(
+    image: Floats, template: Floats, pixel: Floats, A: Floats, covariance: Floats, work: Workspace
+) -> float:
+    """Refine one `pixel` and its warp A in place, fill its covariance, and return the correlation.
+
+    Each step solves L L^T step = J (patch - correlation * template), both patches normalized.
+    """
+    _prepare(template, work)
+    rows, L, vectors = work
+    patch, by_offset, by_gain, step = rows[_PATCH][:_PIXELS], vectors[0], vectors[1], vectors[2]
+    for _ in range(_ITERATIONS):
+        if not sample_warped(image, pixel[0], pixel[1], A, _GRID, patch):
+            correlation = -1.0
+            break
+        mean, contrast, correlation = compare(patch, rows[_TEMPLATE])
+        _project(rows, _PATCH, step)
+        for a in range(6):
+            step[a] = (step[a] - mean * by_offset[a]) / contrast - correlation * by_gain[a]
+        cholesky.solve(L, step)
+        if _undo(step, pixel, A) < _CONVERGED_PX:
+            break
+    _pixel_covariance(L, A, 2 * max(1 - correlation, 0.0) / _PIXELS, covariance)
+    return correlation
+
+
+@inner_kernel
+def _prepare(bordered: Floats, work: Workspace) -> None:
+    """The Jacobian J for (a00, a01, a10, a11, x, y), and the Cholesky factor of J J^T.
+
+    What a change of offset or gain explains, J 1 and J template, is taken out of J J^T.
+    """
+    rows, L, vectors = work
+    by_offset, by_gain = vectors[0], vectors[1]
+    split_gradients(bordered, SIZE, rows[_TEMPLATE][:_PIXELS], rows[4], rows[5])
+    for i in range(0, _ROW, LANES):
+        for a in range(4):
+            store(rows[a], i, load(rows[4 + a // 2], i) * load(rows[_U + a % 2], i))
+    _project(rows, _ONES, by_offset)
+    _project(rows, _TEMPLATE, by_gain)
     for a in range(6):
-        ignore_brightness(J[a], template)
+        _project(rows, a, L[a])
         for b in range(a + 1):
-            L[a, b] = dot(J[a], J[b])
+            L[a, b] -= by_offset[a] * by_offset[b] / _PIXELS + by_gain[a] * by_gain[b]
         L[a, a] += _WARP_DAMPING if a < 4 else 1e-6
     cholesky.factorize(L)
 
 
-@kernel
+@inner_kernel
+def _project(rows: Floats, row: int, result: Floats) -> None:
+    """result = J rows[row]."""
+    a = b = c = d = x = y = filled(0.0)
+    for i in range(0, _ROW, LANES):
+        p = load(rows, row * _ROW + i)
+        a, b = a + p * load(rows, i), b + p * load(rows, _ROW + i)
+        c, d = c + p * load(rows, 2 * _ROW + i), d + p * load(rows, 3 * _ROW + i)
+        x, y = x + p * load(rows, 4 * _ROW + i), y + p * load(rows, 5 * _ROW + i)
+    result[0], result[1], result[2] = total(a), total(b), total(c)
+    result[3], result[4], result[5] = total(d), total(x), total(y)
+
+
+@inner_kernel
 def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
     """Compose the warp with the inverse of `step`. Returns how far that moves the patch."""
     a, b, c, d = 1 + step[0], step[1], step[2], 1 + step[3]
@@ -135,7 +183,7 @@ def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
     return float(np.sqrt(step[4] ** 2 + step[5] ** 2 + 2 * bend))
 
 
-@kernel
+@inner_kernel
 def _pixel_covariance(L: Floats, A: Floats, variance: float, covariance: Floats) -> None:
     """variance M M^T with M = A L_xy^-T; L's last block has the warp marginalized out."""
     m00, m10 = A[0, 0] / L[4, 4], A[1, 0] / L[4, 4]

@@ -6,7 +6,8 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mcvo.arrays import Bools, Floats
+from mcvo.arrays import Bools, Floats, kernel, quantile
+from mcvo.geometry import cholesky
 from mcvo.rig import Camera
 from mcvo.tracking.pyramid import LEVELS, Pyramid
 
@@ -18,6 +19,7 @@ _WIDE_STEP_DEG = 9.0
 _WIDE = np.array(list(product(range(-4, 5), range(-4, 5), range(-2, 3))))
 """Steps about the camera's axes: 36 degrees of pan or tilt, and 18 of roll."""
 _NARROW = np.array(list(product((0, -1, 1), repeat=3)))
+_CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 
 
 def guess_turn(camera: Camera, usable: Bools, before: Pyramid, after: Pyramid) -> Floats:
@@ -44,14 +46,62 @@ def guess_turn(camera: Camera, usable: Bools, before: Pyramid, after: Pyramid) -
     return np.asarray(Rotation.from_rotvec(best[0]).as_matrix())
 
 
+@kernel
+def fit_turn(before: Floats, after: Floats) -> Floats:
+    """The rotation (3, 3) that best takes rays `before` (N, 3) to rays `after`.
+
+    With Gibbs's vector g, after - before = g x (after + before), which is linear in g.
+    """
+    normal, g, R = 1e-2 * np.eye(3), np.zeros(3), np.empty((3, 3))
+    for i in range(len(before)):
+        for k, m, n in _CYCLE:
+            s_k, s_m, s_n = (
+                after[i, k] + before[i, k],
+                after[i, m] + before[i, m],
+                after[i, n] + before[i, n],
+            )
+            g[k] += s_m * (after[i, n] - before[i, n]) - s_n * (after[i, m] - before[i, m])
+            normal[k, k] += s_m * s_m + s_n * s_n
+            normal[max(k, m), min(k, m)] -= s_k * s_m
+    cholesky.factorize(normal)
+    cholesky.solve(normal, g)
+    scale = 2 / (1 + g[0] ** 2 + g[1] ** 2 + g[2] ** 2)
+    for k, m, n in _CYCLE:
+        R[k, k] = 1 - scale * (g[m] ** 2 + g[n] ** 2)
+        R[k, m], R[m, k] = scale * (g[k] * g[m] - g[n]), scale * (g[k] * g[m] + g[n])
+    return R
+
+
 def least_turn(before: Floats, after: Floats) -> float:
     """The typical angle by which rays (N, 3) moved in a way that no translation explains.
 
     A translation t moves each ray in its plane with t, so that t . (before x after) = 0.
     """
-    normals = np.cross(before, after)
-    t = np.linalg.eigh(normals.T @ normals)[1][:, 0]
-    return float(np.median(np.abs(normals @ t)))
+    return quantile(_out_of_plane(before, after), 0.5)
+
+
+@kernel
+def _out_of_plane(before: Floats, after: Floats) -> Floats:
+    """|t . normal| for each normal, where inverse iteration finds the t that makes these least."""
+    normals, scatter = np.empty(before.shape), np.zeros((3, 3))
+    for i in range(len(before)):
+        for k, m, n in _CYCLE:
+            normals[i, k] = before[i, m] * after[i, n] - before[i, n] * after[i, m]
+        for a in range(3):
+            for b in range(a + 1):
+                scatter[a, b] += normals[i, a] * normals[i, b]
+    damping = 1e-12 * (scatter[0, 0] + scatter[1, 1] + scatter[2, 2]) + 1e-30
+    t, result = np.empty(3), np.empty(len(before))
+    for a in range(3):
+        t[a], scatter[a, a] = np.sqrt(a + 1.0), scatter[a, a] + damping
+    cholesky.factorize(scatter)
+    for _ in range(12):
+        cholesky.solve(scatter, t)
+        length = np.sqrt(t[0] ** 2 + t[1] ** 2 + t[2] ** 2)
+        t[0], t[1], t[2] = t[0] / length, t[1] / length, t[2] / length
+    for i in range(len(before)):
+        result[i] = abs(normals[i, 0] * t[0] + normals[i, 1] * t[1] + normals[i, 2] * t[2])
+    return result
 
 
 def _detail(image: Floats, mask: Bools) -> Floats:

@@ -1,0 +1,181 @@
+"""Eight float32 numbers that kernels treat as one, with `+`, `-` and `*`.
+
+A patch is too small for the compiler's own vectorizer, whose set-up and remainder loops then cost
+more than the sums. `Lanes` is LLVM's vector type: one AVX register, or two of SSE or NEON. All
+functions here exist inside kernels only, and none checks an index.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from mcvo.arrays import Floats
+
+LANES = 8
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_FUSE = ("contract",)
+
+
+class Lanes(Protocol):
+    """What a kernel may do with them. A plain number stands for eight copies of itself."""
+
+    def __add__(self, other: Any) -> "Lanes": ...
+    def __sub__(self, other: Any) -> "Lanes": ...
+    def __mul__(self, other: Any) -> "Lanes": ...
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(builder, *operands)` callable in kernels. Arrays arrive as (data, columns)."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kinds, values = signature.args[0], _unpacked(builder, values[0])
+            operands = [
+                _operand(context, builder, *both) for both in zip(kinds, values, strict=True)
+            ]
+            return emit(builder, *operands) or context.get_dummy_value()
+
+        def typed(_: Any, *kinds: Any) -> Any:
+            arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+            if any(array.dtype != types.float32 or array.layout != "C" for array in arrays):
+                return None
+            return result(types.StarArgTuple.from_types(kinds)), lower
+
+        return intrinsic(typed)
+
+    return define
+
+
+def _unpacked(builder: Any, values: Any) -> list[Any]:
+    return [builder.extract_value(values, i) for i in range(len(values.type))]
+
+
+def _operand(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        return array.data, builder.extract_value(array.shape, kind.ndim - 1)
+    if isinstance(kind, types.Integer):
+        return context.cast(builder, value, kind, types.intp)
+    if isinstance(kind, types.Float):
+        return _spread(builder, context.cast(builder, value, kind, types.float32))
+    return value
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    return _pick(builder, builder.insert_element(empty, value, _INT(0)), empty, [0] * LANES)
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(list(lanes)))
+
+
+def _place(builder: Any, data: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+
+
+def _load(builder: Any, array: Any, index: Any) -> Any:
+    return builder.load(_place(builder, array[0], index, _VECTOR), align=4)
+
+
+def _store(builder: Any, array: Any, index: Any, lanes: Any) -> None:
+    builder.store(lanes, _place(builder, array[0], index, _VECTOR), align=4)
+
+
+def _total(builder: Any, lanes: Any) -> Any:
+    kind = ir.FunctionType(_FLOAT, [_FLOAT, _VECTOR])
+    add = get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32")
+    return builder.call(add, [_FLOAT(-0.0), lanes], fastmath=("reassoc",))
+
+
+def _root(builder: Any, lanes: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    root = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
+    return builder.call(root, [lanes])
+
+
+def _bilinear(builder: Any, image: Any, x: Any, y: Any) -> Any:
+    data, width = image
+    left, top = builder.fptosi(x, _INDICES), builder.fptosi(y, _INDICES)
+    fx, fy = (builder.fsub(a, builder.sitofp(b, _VECTOR)) for a, b in ((x, left), (y, top)))
+    at = builder.add(builder.mul(top, _spread(builder, builder.trunc(width, _INT))), left)
+    indices = [builder.zext(builder.extract_element(at, _INT(k)), width.type) for k in range(LANES)]
+    upper, lower = (
+        _mix(builder, *_neighbours(builder, row, indices), fx)
+        for row in (data, builder.gep(data, [width]))
+    )
+    return _mix(builder, upper, lower, fy)
+
+
+def _neighbours(builder: Any, data: Any, indices: list[Any]) -> tuple[Any, Any]:
+    """The pixels at the indices, and those to their right. Each two are one 64-bit load."""
+    halves = []
+    for lanes in ((0, 1, 4, 5), (2, 3, 6, 7)):  # In this order, one shuffle parts them.
+        pairs = ir.Constant(ir.VectorType(ir.DoubleType(), LANES // 2), ir.Undefined)
+        for slot, lane in enumerate(lanes):
+            pair = builder.load(_place(builder, data, indices[lane], ir.DoubleType()), align=4)
+            pairs = builder.insert_element(pairs, pair, _INT(slot))
+        halves.append(builder.bitcast(pairs, _VECTOR))
+    (a, b), left = halves, (0, 2, 8, 10, 4, 6, 12, 14)
+    return _pick(builder, a, b, left), _pick(builder, a, b, [lane + 1 for lane in left])
+
+
+def _mix(builder: Any, a: Any, b: Any, share: Any) -> Any:
+    return builder.fadd(a, builder.fmul(share, builder.fsub(b, a), flags=_FUSE), flags=_FUSE)
+
+
+def _define_operator(function: Any, instruction: str) -> None:
+    def typed(a: Any, b: Any) -> Any:
+        return _LANES if a == _LANES and isinstance(b, _LanesType | types.Float) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        b = _operand(context, builder, signature.args[1], values[1])
+        return getattr(builder, instruction)(values[0], b, flags=_FUSE)
+
+    type_callable(function)(lambda _: typed)
+    for other in (_LanesType, types.Float):
+        lower_builtin(function, _LanesType, other)(lower)
+
+
+for _function, _name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _define_operator(_function, _name)
+
+if TYPE_CHECKING:
+
+    def filled(value: float) -> Lanes:
+        """Eight copies of a number."""
+
+    def load(array: Floats, index: int) -> Lanes:
+        """Eight numbers of a contiguous float32 array, from a flat index on."""
+
+    def store(array: Floats, index: int, lanes: Lanes) -> None:
+        """The opposite of `load`."""
+
+    def total(lanes: Lanes) -> float:
+        """The sum of the eight."""
+
+    def root(lanes: Lanes) -> Lanes:
+        """The square roots."""
+
+    def bilinear(image: Floats, x: Lanes, y: Lanes) -> Lanes:
+        """A float32 image at eight places, each with all four of its neighbours inside."""
+
+else:
+    filled, root = _instruction(_LANES)(lambda _, lanes: lanes), _instruction(_LANES)(_root)
+    load, store = _instruction(_LANES)(_load), _instruction(types.none)(_store)
+    total, bilinear = _instruction(types.float32)(_total), _instruction(_LANES)(_bilinear)

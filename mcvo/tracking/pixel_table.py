@@ -1,0 +1,82 @@
+"""A camera's pixels by interpolation, so that kernels can project through any lens model."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mcvo.arrays import Floats, inner_kernel
+from mcvo.rig import Camera
+from mcvo.tracking.ray_table import parabola
+
+_NODES = 160
+_MARGIN = 0.05
+"""How far the table reaches past the image, since an epipolar curve is drawn in straight pieces."""
+_MAX_REACH = 4.0
+"""152 degrees off axis."""
+
+
+class PixelTable(NamedTuple):
+    """Nodes on an even grid of the stereographic coordinates (x, y) / (1 + z) of unit rays."""
+
+    nodes: Floats
+    """(rows, columns, 3) The pixel, and 1 where the node is in the lens's domain."""
+    corner: tuple[float, float]
+    spacing: float
+    size: tuple[int, int]
+    """The image's width and height."""
+    min_z: float
+    """Where the field of view ends."""
+
+
+@lru_cache(maxsize=32)
+def pixel_table(camera: Camera) -> PixelTable:
+    """The table that covers a camera's image."""
+    u, v = np.meshgrid(np.linspace(0, camera.width - 1, 65), np.linspace(0, camera.height - 1, 49))
+    rays = camera.unproject(np.column_stack([u.ravel(), v.ravel()]))[0]
+    seen = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
+    margin = _MARGIN * (1 + np.ptp(seen, axis=0))
+    low, high = seen.min(axis=0) - margin, seen.max(axis=0) + margin
+    spacing = float((high - low).max()) / _NODES
+    a, b = np.meshgrid(*(np.arange(*ends, spacing) for ends in zip(low, high, strict=True)))
+    squared = (a * a + b * b)[..., None]
+    rays = np.concatenate([2 * np.stack([a, b], axis=-1), 1 - squared], axis=-1) / (1 + squared)
+    nodes = np.dstack(camera.lens.project(rays)).astype(float)
+    min_z = -1.0 if camera.field_of_view is None else float(np.cos(camera.field_of_view / 2))
+    size = int(camera.width), int(camera.height)
+    return PixelTable(nodes, (float(low[0]), float(low[1])), spacing, size, min_z)
+
+
+@inner_kernel
+def project(table: PixelTable, x: float, y: float, z: float) -> tuple[float, float]:
+    """The pixel of a direction of any length. NaN outside the table or the lens's domain."""
+    nodes, depth = table.nodes, np.sqrt(x * x + y * y + z * z) + z
+    a = (x / depth - table.corner[0]) / table.spacing
+    b = (y / depth - table.corner[1]) / table.spacing
+    if not (0.5 <= a < nodes.shape[1] - 1.5 and 0.5 <= b < nodes.shape[0] - 1.5):
+        return np.nan, np.nan
+    column, row, u, v = np.uint64(a - 0.5), np.uint64(b - 0.5), 0.0, 0.0
+    for j in range(3):
+        for i in range(3):
+            weight = parabola(i - 1, a - column - 1)[0] * parabola(j - 1, b - row - 1)[0]
+            node = nodes[row + np.uint64(j), column + np.uint64(i)]
+            u, v = u + weight * node[0], v + weight * node[1]
+    return (u, v) if nodes[int(b + 0.5), int(a + 0.5), 2] else (np.nan, np.nan)
+
+
+@inner_kernel
+def in_view(table: PixelTable, u: float, v: float, z: float) -> bool:
+    """Whether the pixel of a unit ray, whose last coordinate is z, is in the image."""
+    return (
+        -0.5 <= u <= table.size[0] - 0.5 and -0.5 <= v <= table.size[1] - 0.5 and z >= table.min_z
+    )
+
+
+@inner_kernel
+def turned(R: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """R (x, y, z), for a rotation or a pose."""
+    return (
+        R[0, 0] * x + R[0, 1] * y + R[0, 2] * z,
+        R[1, 0] * x + R[1, 1] * y + R[1, 2] * z,
+        R[2, 0] * x + R[2, 1] * y + R[2, 2] * z,
+    )
