@@ -5,7 +5,7 @@ from typing import Any, Self, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -15,6 +15,31 @@ Image = NDArray[np.uint8]
 """A grey image, (height, width)."""
 Pose = Floats
 """A rigid motion, (4, 4). `T_a_b` maps points in frame b to frame a."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Enough freedom to vectorize sums, while NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with Numba: cached on disk, free of the GIL, and x / 0 is inf rather than an error.
+
+    The cache notices edits to a kernel's own file only. After editing a kernel that others call
+    from another file, run `make clean`.
+    """
+    # Unless inlined, a callee exists in several optimized copies that round differently, and the
+    # run that compiles them uses another copy than the runs that load them from the cache.
+    compiler = numba.njit(
+        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
+    )
+    return cast(_Function, compiler(function))
+
+
+def plain(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
+    """Contiguous, writable and of one type, since a kernel is compiled anew for any other kind."""
+    array: NDArray[Any] = np.asarray(values, dtype)
+    return array if array.flags.carray else array.copy()
 
 
 class Table:
@@ -46,41 +71,36 @@ class Table:
 
 def look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     """The rows of those `wanted` ids that are in `sorted_ids`, and which those are."""
-    rows = np.searchsorted(sorted_ids, wanted)
-    found = rows < len(sorted_ids)
-    found[found] = sorted_ids[rows[found]] == wanted[found]
-    return rows[found], found
+    return _look_up(plain(sorted_ids, np.int64), plain(wanted, np.int64))
 
 
 def among(ids: Ints, wanted: Ints) -> Bools:
     """`np.isin`, without the overhead that dominates on a few hundred ids."""
-    if not len(wanted):
-        return np.zeros(len(ids), bool)
-    ordered = np.sort(wanted)
-    return np.asarray(ordered.take(ordered.searchsorted(ids), mode="clip") == ids)
+    ordered = np.array(wanted, np.int64)
+    ordered.sort()
+    return _look_up(ordered, plain(ids, np.int64))[1]
 
 
 def quantile(values: Floats, share: float) -> float:
     """The value that `share` of the values lie below, likewise without NumPy's overhead."""
-    rank = round(share * (len(values) - 1))
-    return float(np.partition(values, rank)[rank])
+    rank, ordered = round(share * (len(values) - 1)), np.array(values)
+    ordered.partition(rank)
+    return float(ordered[rank])
 
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-# Enough freedom to vectorize sums, while NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile with Numba: cached on disk, free of the GIL, and x / 0 is inf rather than an error.
-
-    The cache notices edits to a kernel's own file only. After editing a kernel that others call
-    from another file, run `make clean`.
-    """
-    # Unless inlined, a callee exists in several optimized copies that round differently, and the
-    # run that compiles them uses another copy than the runs that load them from the cache.
-    compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True
-    )
-    return cast(_Function, compiler(function))
+@kernel
+def _look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
+    """Bisection, unless an id is at or just after the row of the one before, as rising ones are."""
+    rows, found = np.empty(len(wanted), np.int64), np.zeros(len(wanted), np.bool_)
+    size, row, count = len(sorted_ids), 0, 0
+    for i in range(len(wanted)):
+        low, high = row if i and wanted[i] >= wanted[i - 1] else 0, size
+        if low + 2 < size and sorted_ids[low + 2] >= wanted[i]:
+            high = low + 2
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if sorted_ids[middle] < wanted[i] else (low, middle)
+        row = low
+        if row < size and sorted_ids[row] == wanted[i]:
+            rows[count], found[i], count = row, True, count + 1
+    return rows[:count], found

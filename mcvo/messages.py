@@ -54,8 +54,9 @@ class Tracks(Table):
 
     def observations(self, rig: Rig, view: int = 0) -> Observations:
         """As rays of the whole rig, in the same order."""
-        T_body_cam = rig.T_body_cams[self.cameras]
-        return Observations.of(self.ids, view, T_body_cam, self.rays, self.covariance)
+        return Observations.of_cameras(
+            self.ids, view, rig.T_body_cams, self.cameras, self.rays, self.covariance
+        )
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mcvo.backend import Backend
-from mcvo.config import Config, ResectionConfig, TrackingConfig
-from mcvo.geometry.poses import pose
+from mcvo.config import Config, ImuConfig, ResectionConfig, TrackingConfig
+from mcvo.geometry.poses import adjoint, pose
+from mcvo.geometry.resection import agreeing
+from mcvo.inertial import Navigator
 from mcvo.loops.index import hamming
-from mcvo.measurements import FrameSet
-from mcvo.messages import DESCRIPTOR_BYTES
+from mcvo.measurements import FrameSet, ImuSample
+from mcvo.messages import DESCRIPTOR_BYTES, Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
@@ -47,3 +49,14 @@ def warm_up() -> None:
         for update in backend.add(resected.estimate, resected.keyframe):
             resection.apply(update)
     hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))  # No loop closes along a wall.
+    _agree_and_feel(rig)
+
+
+def _agree_and_feel(rig: Rig) -> None:
+    """The kernels of RANSAC and the IMU, which the slide does not need."""
+    agreeing(np.eye(4), Tracks.empty().observations(rig), np.zeros((0, 4)), 0.0)
+    navigator = Navigator(ImuConfig())
+    for t_ns in range(0, 6 * 10**8, 10**8):
+        navigator.add(ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81])))
+        navigator.correct(t_ns, np.eye(4), 0.01)
+    adjoint(np.eye(4))

@@ -33,3 +33,13 @@ def solve(L: Floats, b: Floats) -> None:
         for k in range(i + 1, len(L)):
             b[i] -= L[k, i] * b[k]
         b[i] /= L[i, i]
+
+
+@kernel
+def inverse(L: Floats) -> Floats:
+    """(L L^T)^-1."""
+    result = np.zeros(L.shape)
+    for i in range(len(L)):
+        result[i, i] = 1.0
+        solve(L, result[i])
+    return result

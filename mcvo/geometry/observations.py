@@ -5,12 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, kernel, quantile
+from mcvo.arrays import Floats, Ints, Table, kernel, plain, quantile
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.rays import whitening
+from mcvo.geometry.rays import fill_tangent_basis, whiten
 
 BEHIND = 1e3
 """The residual, in standard deviations, of a point that lies behind its ray."""
+RAYLEIGH_MEDIAN = float(np.sqrt(2 * np.log(2)))
+"""The median length of 2D residuals, in standard deviations."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,20 @@ class Observations(Table):
         cls, ids: Ints, views: Ints | int, T_body_cam: Floats, rays: Floats, covariance: Floats
     ) -> Self:
         """From rays (N, 3) in their cameras' frames, and each one's camera pose (N, 4, 4)."""
-        R_cam_body = np.swapaxes(T_body_cam[:, :3, :3], 1, 2)
-        return cls(
-            ids,
-            np.zeros(len(ids), np.int64) + views,
-            T_body_cam[:, :3, 3].copy(),
-            (rays[:, None] @ R_cam_body)[:, 0].copy(),
-            whitening(rays, covariance) @ R_cam_body,
+        covariance = np.broadcast_to(covariance, (len(rays), 2, 2))
+        cameras = np.broadcast_to(np.arange(len(T_body_cam)), len(rays))
+        return cls.of_cameras(ids, views, T_body_cam, cameras, rays, covariance)
+
+    @classmethod
+    def of_cameras(
+        cls, ids: Ints, views: Ints | int, T_body_cams: Floats, cameras: Ints, rays: Floats,
+        covariance: Floats,
+    ) -> Self:  # fmt: skip
+        """The same, with ray i from the camera at `T_body_cams[cameras[i]]`."""
+        in_body = _mount(
+            plain(T_body_cams), plain(cameras, np.int64), plain(rays), plain(covariance)
         )
+        return cls(ids, np.zeros(len(ids), np.int64) + views, *in_body)
 
     def by_point(self) -> Self:
         """Sorted by id, as intersection and elimination need; ties keep their order."""
@@ -47,9 +55,7 @@ class Observations(Table):
 
     def groups(self) -> tuple[Ints, Ints]:
         """For sorted ids: the first row of each point and N, (P + 1,); and each ray's point."""
-        is_first = np.ones(len(self) + 1, bool)
-        is_first[1:-1] = self.ids[1:] != self.ids[:-1]
-        return np.flatnonzero(is_first), np.cumsum(is_first[:-1]) - 1
+        return _groups(plain(self.ids, np.int64))
 
 
 @dataclass(frozen=True)
@@ -90,8 +96,40 @@ def huber_weights(errors: Floats, threshold: float) -> Floats:
 
 
 def noise_level(errors: Floats) -> float:
-    """The robust standard deviation behind the lengths of 2D residuals (Rayleigh's median)."""
-    return float(quantile(errors, 0.5) / np.sqrt(2 * np.log(2)))
+    """The robust standard deviation behind the lengths of 2D residuals."""
+    return quantile(errors, 0.5) / RAYLEIGH_MEDIAN
+
+
+@kernel
+def _mount(
+    T_body_cams: Floats, cameras: Ints, rays: Floats, covariance: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each camera's t, and R ray and W R^T with its R."""
+    n, W = len(rays), np.empty((2, 3))
+    origins, turned, whitening = np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 2, 3))
+    for i in range(n):
+        if not 0 <= cameras[i] < len(T_body_cams):
+            raise IndexError("a ray is from a camera that the rig does not have")
+        T = T_body_cams[cameras[i]]
+        fill_tangent_basis(rays[i, 0], rays[i, 1], rays[i, 2], W)
+        whiten(W, covariance[i, 0, 0], covariance[i, 1, 0], covariance[i, 1, 1])
+        for a in range(3):
+            origins[i, a] = T[a, 3]
+            turned[i, a] = T[a, 0] * rays[i, 0] + T[a, 1] * rays[i, 1] + T[a, 2] * rays[i, 2]
+            for k in range(2):
+                whitening[i, k, a] = T[a, 0] * W[k, 0] + T[a, 1] * W[k, 1] + T[a, 2] * W[k, 2]
+    return origins, turned, whitening
+
+
+@kernel
+def _groups(ids: Ints) -> tuple[Ints, Ints]:
+    starts, rows, count = np.empty(len(ids) + 1, np.int64), np.empty(len(ids), np.int64), 0
+    for i in range(len(ids)):
+        if i == 0 or ids[i] != ids[i - 1]:
+            starts[count], count = i, count + 1
+        rows[i] = count - 1
+    starts[count] = len(ids)
+    return starts[: count + 1], rows
 
 
 @kernel
@@ -99,31 +137,47 @@ def _linearize(
     poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats,
     X: Floats, spread: Floats, rows: Ints, residuals: Floats, by_pose: Floats, by_point: Floats,
 ) -> None:  # fmt: skip
-    """r = W p / |p|, where p = q - w origin and (q, w) is the point in the body frame.
-
-    With g = dr/dp, a turn of the body gives g x q and a step gives -w g.
-    """
     for i in range(len(views)):
-        T, row = poses[views[i]], rows[i]
-        w = X[row, 3]
-        qx, qy, qz = _into_body(T, X[row, 0], X[row, 1], X[row, 2], w)
-        x, y, z = qx - w * origins[i, 0], qy - w * origins[i, 1], qz - w * origins[i, 2]
-        if not x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0:
-            residuals[i, 0] = BEHIND
-            continue
-        for k in range(2):
-            residuals[i, k], gx, gy, gz = residual_and_gradient(W, i, k, x, y, z)
-            by_pose[i, k, 0] = gy * qz - gz * qy
-            by_pose[i, k, 1] = gz * qx - gx * qz
-            by_pose[i, k, 2] = gx * qy - gy * qx
-            by_pose[i, k, 3], by_pose[i, k, 4], by_pose[i, k, 5] = -w * gx, -w * gy, -w * gz
-            by_w = -(gx * origins[i, 0] + gy * origins[i, 1] + gz * origins[i, 2])
-            for j in range(3):
-                dw = spread[row, 3, j]
-                dx, dy, dz = _into_body(
-                    T, spread[row, 0, j], spread[row, 1, j], spread[row, 2, j], dw
-                )
-                by_point[i, k, j] = gx * dx + gy * dy + gz * dz + by_w * dw
+        T = poses[views[i]]
+        linearize_ray(T, origins, rays, W, i, X[rows[i]], residuals[i], by_pose[i])
+        chain_to_point(T, origins, i, X[rows[i]], spread[rows[i]], W, by_point[i])
+        if residuals[i, 0] == BEHIND:
+            by_point[i] = 0.0
+
+
+@kernel
+def linearize_ray(
+    T: Floats, origins: Floats, rays: Floats, W: Floats, i: int, X: Floats, r: Floats, J: Floats
+) -> None:
+    """Fill r = W p / |p| (2,) and its derivative J (2, 6) by the pose T, for ray i to the point X.
+
+    Here p = q - w origin, and (q, w) is the point in the body frame. With g = dr/dp, a turn of the
+    body gives g x q and a step gives -w g.
+    """
+    w = X[3]
+    qx, qy, qz = _into_body(T, X[0], X[1], X[2], w)
+    x, y, z = qx - w * origins[i, 0], qy - w * origins[i, 1], qz - w * origins[i, 2]
+    for k in range(2):
+        r[k], gx, gy, gz = residual_and_gradient(W, i, k, x, y, z)
+        J[k, 0], J[k, 1], J[k, 2] = gy * qz - gz * qy, gz * qx - gx * qz, gx * qy - gy * qx
+        J[k, 3], J[k, 4], J[k, 5] = -w * gx, -w * gy, -w * gz
+    if not x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0:
+        r[0], r[1], J[:] = BEHIND, 0.0, 0.0
+
+
+@kernel
+def chain_to_point(
+    T: Floats, origins: Floats, i: int, X: Floats, spread: Floats, W: Floats, J: Floats
+) -> None:
+    """Fill the derivative J (2, 3) of the same r by the point: dr/dp times p of `spread`."""
+    x, y, z = _from_camera(T, origins, i, X[0], X[1], X[2], X[3])
+    for k in range(2):
+        _, gx, gy, gz = residual_and_gradient(W, i, k, x, y, z)
+        for j in range(3):
+            dx, dy, dz = _from_camera(
+                T, origins, i, spread[0, j], spread[1, j], spread[2, j], spread[3, j]
+            )
+            J[k, j] = gx * dx + gy * dy + gz * dz
 
 
 @kernel
@@ -151,3 +205,12 @@ def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float
         T[0, 1] * x + T[1, 1] * y + T[2, 1] * z,
         T[0, 2] * x + T[1, 2] * y + T[2, 2] * z,
     )
+
+
+@kernel
+def _from_camera(
+    T: Floats, origins: Floats, i: int, x: float, y: float, z: float, w: float
+) -> tuple[float, float, float]:
+    """p: a homogeneous point as a direction from the origin of ray i, in the body frame."""
+    x, y, z = _into_body(T, x, y, z, w)
+    return x - w * origins[i, 0], y - w * origins[i, 1], z - w * origins[i, 2]

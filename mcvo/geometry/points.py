@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose, Table
+from mcvo.arrays import Floats, Ints, Pose, Table, kernel, plain
 
 
 @dataclass(frozen=True)
@@ -23,20 +23,60 @@ class ScenePoints(Table):
 
     def moved(self, T_new_old: Pose) -> Self:
         """The same points in another frame."""
-        X = self.X @ T_new_old.T
-        length = np.linalg.norm(X, axis=1, keepdims=True)
-        return type(self)(self.ids, X / length, T_new_old @ self.spread / length[..., None])
+        return type(self)(self.ids, *_moved(plain(T_new_old), plain(self.X), plain(self.spread)))
 
     def updated(self, newer: Self) -> Self:
         """These points and `newer` ones, which replace any of the same id."""
         both = self.concatenate([newer, self])
-        return both[np.unique(both.ids, return_index=True)[1]]
+        ids = plain(both.ids, np.int64)
+        return both[_first_of_each(ids, ids.argsort(kind="stable"))]
 
     def inverse_distances(self, centre: Floats) -> tuple[Floats, Floats]:
         """1 / distance from a place (3,), and its standard deviation; each (P,)."""
-        offset = self.X[:, :3] - self.X[:, 3:] * centre
-        length = np.linalg.norm(offset, axis=1)
-        rho = self.X[:, 3] / length
-        by_offset = -offset * (rho / length**2)[:, None]
-        gradient = np.column_stack([by_offset, 1 / length - by_offset @ centre])
-        return rho, np.linalg.norm(np.einsum("pi,pij->pj", gradient, self.spread), axis=1)
+        return _inverse_distances(plain(self.X), plain(self.spread), plain(centre))
+
+
+@kernel
+def _moved(T: Pose, X: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """T X and T spread, both over the length of T X."""
+    new_X, new_spread = np.zeros(X.shape), np.zeros(spread.shape)
+    for p in range(len(X)):
+        square = 0.0
+        for a in range(4):
+            for b in range(4):
+                new_X[p, a] += T[a, b] * X[p, b]
+            square += new_X[p, a] ** 2
+        scale = 1 / np.sqrt(square)
+        for a in range(4):
+            new_X[p, a] *= scale
+            for j in range(3):
+                for b in range(4):
+                    new_spread[p, a, j] += scale * T[a, b] * spread[p, b, j]
+    return new_X, new_spread
+
+
+@kernel
+def _first_of_each(ids: Ints, order: Ints) -> Ints:
+    """The `order` that sorts ids, without the rows that repeat one."""
+    rows, count = np.empty(len(order), np.int64), 0
+    for row in order:
+        if count == 0 or ids[row] != ids[rows[count - 1]]:
+            rows[count], count = row, count + 1
+    return rows[:count]
+
+
+@kernel
+def _inverse_distances(X: Floats, spread: Floats, c: Floats) -> tuple[Floats, Floats]:
+    """rho = w / |p| with p = (x, y, z) - w c, so that d rho = (dw - rho p . dp / |p|) / |p|."""
+    rho, sigma = np.empty(len(X)), np.empty(len(X))
+    for i in range(len(X)):
+        p = X[i, 0] - X[i, 3] * c[0], X[i, 1] - X[i, 3] * c[1], X[i, 2] - X[i, 3] * c[2]
+        scale, variance = 1 / np.sqrt(p[0] ** 2 + p[1] ** 2 + p[2] ** 2), 0.0
+        rho[i] = X[i, 3] * scale
+        for j in range(3):
+            along = 0.0
+            for a in range(3):
+                along += p[a] * (spread[i, a, j] - spread[i, 3, j] * c[a])
+            variance += (spread[i, 3, j] - rho[i] * along * scale) ** 2
+        sigma[i] = np.sqrt(variance) * scale
+    return rho, sigma

@@ -4,16 +4,20 @@ Increments and covariances follow gtsam: a 6-vector is (rotation, translation) i
 frame, so that a perturbed pose is `T @ exp(xi)`.
 """
 
-import gtsam
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Pose, plain
+from mcvo.geometry import lie
+
+_IDENTITY = np.eye(4)
 
 
 def pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Pose:
     """The pose of a (3, 3) rotation, by default none, and a translation."""
-    T = np.eye(4)
+    T = _IDENTITY.copy()
     if rotation is not None:
         T[:3, :3] = rotation
     T[:3, 3] = translation
@@ -22,6 +26,8 @@ def pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 
 
 def inverse(T: Pose) -> Pose:
     """The inverse of one pose (4, 4) or of many (..., 4, 4)."""
+    if T.shape == (4, 4):
+        return lie.inverse(plain(T))
     result = np.zeros(T.shape)
     result[..., :3, :3] = T[..., :3, :3].swapaxes(-1, -2)
     result[..., :3, 3:] = -result[..., :3, :3] @ T[..., :3, 3:]
@@ -31,32 +37,34 @@ def inverse(T: Pose) -> Pose:
 
 def exp(xi: ArrayLike) -> Pose:
     """The pose reached by moving along the twist `xi` (6,) for unit time."""
-    return np.array(gtsam.Pose3.Expmap(np.asarray(xi, float)).matrix(), order="C")
+    return lie.exp(plain(xi).reshape(6))
 
 
 def log(T: Pose) -> Floats:
     """The twist (6,) whose `exp` is `T`."""
-    return np.asarray(gtsam.Pose3.Logmap(gtsam.Pose3(T)))
+    return lie.log(plain(T).reshape(4, 4))
 
 
 def rotation_exp(vector: ArrayLike) -> Floats:
     """The rotation matrix of a rotation vector."""
-    return np.array(gtsam.Rot3.Expmap(np.asarray(vector, float)).matrix(), order="C")
+    xi = np.zeros(6)
+    xi[:3] = plain(vector).reshape(3)
+    return lie.exp(xi)[:3, :3].copy()
 
 
 def rotation_log(R: Floats) -> Floats:
     """The rotation vector of a rotation matrix."""
-    return np.asarray(gtsam.Rot3.Logmap(gtsam.Rot3(R)))
+    return lie.rotation_log(plain(R).reshape(3, 3))
 
 
 def angle(T: Floats) -> float:
     """How far a pose or a rotation matrix turns, in radians."""
-    return float(np.linalg.norm(rotation_log(T[:3, :3])))
+    return math.hypot(*rotation_log(T[:3, :3]).tolist())
 
 
 def distance(T: Pose) -> float:
     """How far a pose moves the origin."""
-    return float(np.linalg.norm(T[:3, 3]))
+    return math.hypot(*T[:3, 3].tolist())
 
 
 def skew(v: ArrayLike) -> Floats:
@@ -67,11 +75,13 @@ def skew(v: ArrayLike) -> Floats:
 
 def adjoint(T: Pose) -> Floats:
     """The (6, 6) matrix A with T @ exp(xi) = exp(A @ xi) @ T."""
-    return np.asarray(gtsam.Pose3(T).AdjointMap())
+    return lie.adjoint(plain(T).reshape(4, 4))
 
 
 def carry_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
     """The covariance (6, 6) of `T_w_a @ T_a_b`, given that of `T_w_a` and an exact `T_a_b`."""
+    if covariance.shape == (6, 6):
+        return lie.carry_covariance(plain(covariance), plain(T_a_b).reshape(4, 4))
     A = adjoint(inverse(T_a_b))
     return A @ covariance @ A.T
 
@@ -90,6 +100,9 @@ def nearest_rotation(M: Floats) -> Floats:
 
 def orthonormalized(T: Pose) -> Pose:
     """`T` without the rounding error that long chains of products gather."""
+    straight = pose(T[:3, :3], T[:3, 3])
+    if lie.straighten(straight) < 1e-16:
+        return straight
     return pose(nearest_rotation(T[:3, :3]), T[:3, 3])
 
 

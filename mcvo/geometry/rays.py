@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, kernel
+from mcvo.arrays import Floats, kernel, plain
 
 
 def unit(vectors: Floats) -> Floats:
@@ -16,7 +16,7 @@ def tangent_basis(rays: Floats) -> Floats:
     Every 2 x 2 ray covariance in mcvo refers to this basis.
     """
     basis = np.empty((len(rays), 2, 3))
-    _fill_tangent_bases(np.ascontiguousarray(rays, float), basis)
+    _fill_tangent_bases(plain(rays), basis)
     return basis
 
 
@@ -27,11 +27,19 @@ def whitening(rays: Floats, covariance: Floats) -> Floats:
     `covariance` (N, 2, 2): W = inverse(cholesky(covariance)) @ tangent_basis.
     """
     W = tangent_basis(rays)
-    l00 = np.sqrt(covariance[:, 0, 0, None])
-    l10 = covariance[:, 1, 0, None] / l00
-    W[:, 0] /= l00
-    W[:, 1] = (W[:, 1] - l10 * W[:, 0]) / np.sqrt(covariance[:, 1, 1, None] - l10**2)
+    _whiten_all(W, plain(np.broadcast_to(covariance, (len(rays), 2, 2))))
     return W
+
+
+@kernel
+def whiten(W: Floats, c00: float, c10: float, c11: float) -> None:
+    """Overwrite W (2, 3) with L^-1 W, where L L^T is the covariance [[c00, c10], [c10, c11]]."""
+    l00 = np.sqrt(c00)
+    l10 = c10 / l00
+    l11 = np.sqrt(c11 - l10**2)
+    for a in range(3):
+        W[0, a] /= l00
+        W[1, a] = (W[1, a] - l10 * W[0, a]) / l11
 
 
 @kernel
@@ -47,3 +55,9 @@ def fill_tangent_basis(x: float, y: float, z: float, basis: Floats) -> None:
 def _fill_tangent_bases(rays: Floats, bases: Floats) -> None:
     for i in range(len(rays)):
         fill_tangent_basis(rays[i, 0], rays[i, 1], rays[i, 2], bases[i])
+
+
+@kernel
+def _whiten_all(W: Floats, covariance: Floats) -> None:
+    for i in range(len(W)):
+        whiten(W[i], covariance[i, 0, 0], covariance[i, 1, 0], covariance[i, 1, 1])

@@ -1,15 +1,21 @@
 """Spatial resection: the pose of a generalized camera from rays to known points."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import poselib
 
-from mcvo.arrays import Bools, Floats, Ints, Pose
-from mcvo.geometry.observations import Observations, huber_weights, linearize, noise_level
+from mcvo.arrays import Bools, Floats, Ints, Pose, kernel, plain
+from mcvo.geometry import cholesky, lie
+from mcvo.geometry.observations import (
+    RAYLEIGH_MEDIAN,
+    Observations,
+    chain_to_point,
+    linearize_ray,
+)
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import exp, inverse, log, pose
-from mcvo.geometry.rays import unit
+from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import whiten
 
 MIN_NOISE = 0.3
 """The least noise level that is believed, as a multiple of the rays' stated deviations."""
@@ -41,24 +47,11 @@ def refine_pose(
     `information` (6, 6) says how far `start` is to be believed; it matters only along directions
     that the rays leave open. Once the pose has settled, gross errors lose all their weight.
     """
-    T, limit = start, np.inf
-    for _ in range(2):
-        widened = _with_point_errors(T, seen, points, rows)
-        for _ in range(12):
-            linear = linearize(T[None], widened, points, rows)
-            errors = linear.errors
-            noise = max(noise_level(errors), MIN_NOISE)
-            weights = huber_weights(errors, huber * noise) * (errors < limit * noise) / noise**2
-            linear = linear.weighted(weights)
-            J = linear.by_pose.reshape(-1, 6)
-            normal = J.T @ J + information
-            gradient = J.T @ linear.residuals.ravel() + information @ log(inverse(start) @ T)
-            step = -np.linalg.solve(normal, gradient)
-            T = T @ exp(step)
-            if -step @ gradient < 0.1:
-                break
-        limit = _INLIER_SIGMAS
-    return PoseFit(T, np.linalg.inv(normal), noise, errors)
+    if not len(rows) == len(seen) > 0:
+        raise ValueError("a pose needs rays, and a point for each")
+    rays = plain(seen.origins), plain(seen.rays), plain(seen.whitening)
+    X, spread = plain(points.X.take(rows, axis=0)), plain(points.spread.take(rows, axis=0))
+    return PoseFit(*_refine(plain(start), plain(information), *rays, X, spread, float(huber)))
 
 
 def ransac_pose(
@@ -72,24 +65,26 @@ def ransac_pose(
     finite = np.flatnonzero(X[:, 3] > 1e-6)
     if len(finite) < 3:
         return None
-    best, most, trial = None, 3, 0
-    while trial < trials:
-        trial += 1
-        three = rng.choice(finite, 3, replace=False)
-        places = X[three, :3] / X[three, 3:]
-        for found in poselib.gp3p(list(seen.origins[three]), list(seen.rays[three]), list(places)):
-            T_body_world = pose(found.R, found.t)
-            count = int(agreeing(T_body_world, seen, X, tolerance).sum())
+    origins, rays, X, cosine = plain(seen.origins), plain(seen.rays), plain(X), np.cos(tolerance)
+    draws = finite[_three_of(len(finite), trials, rng)]
+    samples = zip(origins[draws], rays[draws], X[draws, :3] / X[draws, 3:], strict=True)
+    best, most, T_body_world = None, 3, np.eye(4)
+    for trial, sample in enumerate(samples, 1):
+        for found in poselib.gp3p(*sample):
+            T_body_world[:3] = found.Rt
+            count = np.count_nonzero(_agreeing(T_body_world, origins, rays, X, cosine))
             if count > most:
-                best, most = inverse(T_body_world), count
-                trials = min(trials, 10 + trials_needed(count / len(seen)))
+                best, most = inverse(T_body_world), int(count)
+                trials = min(trials, 10 + trials_needed(most / len(seen)))
+        if trial >= trials:
+            break
     return best
 
 
 def agreeing(T_body_world: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
     """Which rays miss their homogeneous points `X` (N, 4) by under `tolerance` radians."""
-    directions = unit(X @ T_body_world[:3].T - X[:, 3:] * seen.origins)
-    return np.asarray(np.einsum("ni,ni->n", directions, seen.rays) > np.cos(tolerance))
+    rays = plain(seen.origins), plain(seen.rays)
+    return _agreeing(plain(T_body_world), *rays, plain(X), np.cos(tolerance))
 
 
 def trials_needed(inlier_share: float) -> int:
@@ -97,15 +92,96 @@ def trials_needed(inlier_share: float) -> int:
     return int(np.log(1e-3) / np.log(np.clip(1 - inlier_share**3, 1e-9, 1 - 1e-9)))
 
 
-def _with_point_errors(
-    T: Pose, seen: Observations, points: ScenePoints, rows: Ints
-) -> Observations:
-    """The rays, whitened for I + J J^T, where J carries a point's uncertainty into its residual."""
-    J = linearize(T[None], seen, points, rows).by_point
-    l00 = np.sqrt(1 + np.einsum("ni,ni->n", J[:, 0], J[:, 0]))
-    l10 = np.einsum("ni,ni->n", J[:, 0], J[:, 1]) / l00
-    l11 = np.sqrt(np.maximum(1 + np.einsum("ni,ni->n", J[:, 1], J[:, 1]) - l10**2, 1.0))
-    W = np.empty_like(seen.whitening)
-    W[:, 0] = seen.whitening[:, 0] / l00[:, None]
-    W[:, 1] = (seen.whitening[:, 1] - l10[:, None] * W[:, 0]) / l11[:, None]
-    return replace(seen, whitening=W)
+def _three_of(count: int, draws: int, rng: np.random.Generator) -> Ints:
+    """Draws (draws, 3) of three different numbers below `count`."""
+    first, step, other = rng.integers((0, 1, 1), (count, count, count - 1), (draws, 3)).T
+    three = np.column_stack([first, first + step, first + other + (other >= step)])
+    return np.asarray(three % count)
+
+
+@kernel
+def _agreeing(T: Pose, origins: Floats, rays: Floats, X: Floats, cosine: float) -> Bools:
+    """p . ray > cosine |p|, where p = T X - w origin."""
+    agree = np.empty(len(rays), np.bool_)
+    for i in range(len(rays)):
+        along = square = 0.0
+        for a in range(3):
+            p = T[a, 0] * X[i, 0] + T[a, 1] * X[i, 1] + T[a, 2] * X[i, 2]
+            p += (T[a, 3] - origins[i, a]) * X[i, 3]
+            along, square = along + p * rays[i, a], square + p * p
+        agree[i] = along > cosine * np.sqrt(square)
+    return agree
+
+
+@kernel
+def _refine(
+    start: Pose, information: Floats, origins: Floats, rays: Floats, whitening: Floats,
+    X: Floats, spread: Floats, huber: float,
+) -> tuple[Pose, Floats, float, Floats]:  # fmt: skip
+    """Gauss-Newton, with the noise level and the weights found anew at each step."""
+    n, T, noise = len(rays), start, 1.0
+    r, J, errors, L = np.empty((n, 2)), np.empty((n, 2, 6)), np.empty(n), information
+    for limit in (np.inf, _INLIER_SIGMAS):
+        W = _with_point_errors(T, origins, whitening, X, spread)
+        for _ in range(12):
+            for i in range(n):
+                linearize_ray(T, origins, rays, W, i, X[i], r[i], J[i])
+                errors[i] = np.sqrt(r[i, 0] ** 2 + r[i, 1] ** 2)
+            middle = round((n - 1) / 2)
+            noise = max(np.partition(errors, middle)[middle] / RAYLEIGH_MEDIAN, MIN_NOISE)
+            L, step = _normal_equations(r, J, errors, noise, huber, limit)
+            _add_prior(information, lie.log(lie.product(lie.inverse(start), T)), L, step)
+            gain = _solve(L, step)
+            T = lie.product(T, lie.exp(step))
+            if not gain >= 0.1:
+                break
+    return T, cholesky.inverse(L), noise, errors
+
+
+@kernel
+def _with_point_errors(T: Pose, origins: Floats, W: Floats, X: Floats, spread: Floats) -> Floats:
+    """W, whitened for I + J J^T, where J carries a point's uncertainty into its residual."""
+    widened, J = W.copy(), np.empty((2, 3))
+    for i in range(len(W)):
+        chain_to_point(T, origins, i, X[i], spread[i], W, J)
+        c00, c10, c11 = 1.0, 0.0, 1.0
+        for j in range(3):
+            c00, c10, c11 = c00 + J[0, j] ** 2, c10 + J[0, j] * J[1, j], c11 + J[1, j] ** 2
+        whiten(widened[i], c00, c10, max(c11 * (1 + 1e-14), 1 + c10**2 / c00))
+    return widened
+
+
+@kernel
+def _normal_equations(
+    r: Floats, J: Floats, errors: Floats, noise: float, huber: float, limit: float
+) -> tuple[Floats, Floats]:
+    """J^T J and -J^T r, with Huber's weights over noise^2, of the errors under `limit` noise."""
+    normal, right = np.zeros((6, 6)), np.zeros(6)
+    for i in range(len(r)):
+        if errors[i] < limit * noise:
+            weight = min(huber * noise / errors[i], 1.0) / noise**2
+            for a in range(6):
+                first, second = weight * J[i, 0, a], weight * J[i, 1, a]
+                right[a] -= first * r[i, 0] + second * r[i, 1]
+                for b in range(6):
+                    normal[a, b] += first * J[i, 0, b] + second * J[i, 1, b]
+    return normal, right
+
+
+@kernel
+def _add_prior(information: Floats, offset: Floats, normal: Floats, right: Floats) -> None:
+    for a in range(6):
+        for b in range(6):
+            normal[a, b] += information[a, b]
+            right[a] -= information[a, b] * offset[b]
+
+
+@kernel
+def _solve(normal: Floats, right: Floats) -> float:
+    """Overwrite them with Cholesky's factor and the step. Returns the fall in squared error."""
+    before, gain = right.copy(), 0.0
+    cholesky.factorize(normal)
+    cholesky.solve(normal, right)
+    for a in range(6):
+        gain += before[a] * right[a]
+    return gain

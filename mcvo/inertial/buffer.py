@@ -2,10 +2,11 @@
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
+from operator import sub
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table
+from mcvo.arrays import Floats, Ints, Table, kernel
 from mcvo.geometry.poses import rotation_exp
 from mcvo.measurements import ImuSample
 
@@ -38,43 +39,56 @@ class ImuBuffer:
 
     def __init__(self) -> None:
         self._t_ns: list[int] = []
-        self._readings: list[Floats] = []
+        self._readings = np.empty((_MAX_SAMPLES + 1, 6))
 
     def __len__(self) -> int:
         return len(self._t_ns)
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
-        reading = np.concatenate([sample.gyro, sample.accel])
-        if not np.abs(reading).max() < _MAX_READING:
+        t_ns, reading = self._t_ns, [*map(float, sample.gyro), *map(float, sample.accel)]
+        if not all(abs(value) < _MAX_READING for value in reading):
             return
-        while self._t_ns and self._t_ns[-1] > sample.t_ns + MAX_GAP_NS:
-            del self._t_ns[-1], self._readings[-1]  # A wild stamp would block all later ones.
-        if not self._t_ns or sample.t_ns > self._t_ns[-1]:
-            self._t_ns.append(sample.t_ns)
-            self._readings.append(reading)
-        if len(self._t_ns) > _MAX_SAMPLES:
-            del self._t_ns[: _MAX_SAMPLES // 4], self._readings[: _MAX_SAMPLES // 4]
+        while t_ns and t_ns[-1] > sample.t_ns + MAX_GAP_NS:
+            del t_ns[-1]  # A wild stamp would block all later ones.
+        if not t_ns or sample.t_ns > t_ns[-1]:
+            self._readings[len(t_ns)] = reading
+            t_ns.append(sample.t_ns)
+        if len(t_ns) > _MAX_SAMPLES:
+            del t_ns[: _MAX_SAMPLES // 4]
+            self._readings[: len(t_ns)] = self._readings[_MAX_SAMPLES // 4 :]
 
     def steps(self, start_ns: int, end_ns: int) -> ImuSteps | None:
         """The readings over an interval, or None if they have a gap in it."""
         first = max(bisect_right(self._t_ns, start_ns) - 1, 0)
         last = bisect_left(self._t_ns, end_ns) + 1
-        t_ns = np.array(self._t_ns[first:last], np.int64) - start_ns
-        if end_ns <= start_ns or not len(t_ns):
+        t_ns = self._t_ns[first:last]
+        if end_ns <= start_ns or not t_ns:
             return None
-        span = end_ns - start_ns
-        if max(t_ns[0], span - t_ns[-1], np.diff(t_ns).max(initial=0)) > MAX_GAP_NS:
+        if max(t_ns[0] - start_ns, end_ns - t_ns[-1], *map(sub, t_ns[1:], t_ns)) > MAX_GAP_NS:
             return None
-        edges = np.concatenate([[0], t_ns[(t_ns > 0) & (t_ns < span)], [span]])
-        middles = (edges[1:] + edges[:-1]) / 2
-        readings, places = np.array(self._readings[first:last]), np.arange(len(t_ns))
-        between, before = np.modf(np.interp(middles, t_ns, places))
-        earlier, later = (readings.take(before.astype(int) + i, 0, mode="clip") for i in (0, 1))
-        means = earlier + between[:, None] * (later - earlier)
-        return ImuSteps(np.diff(edges) / 1e9, means[:, :3], means[:, 3:])
+        since_ns = np.array(t_ns, np.int64) - int(start_ns)
+        return ImuSteps(*_steps(since_ns, self._readings[first:last], int(end_ns - start_ns)))
 
     def rotation(self, start_ns: int, end_ns: int) -> Floats | None:
         """`R_start_end` by the gyroscope alone, or None if it has a gap."""
         steps = self.steps(start_ns, end_ns)
         return None if steps is None else steps.rotation()
+
+
+@kernel
+def _steps(t_ns: Ints, readings: Floats, span_ns: int) -> tuple[Floats, Floats, Floats]:
+    """Cut 0 to `span_ns` at the samples, and interpolate the readings at each step's middle."""
+    n, count = len(t_ns), 0
+    seconds, gyro, accel = np.empty(n + 1), np.empty((n + 1, 3)), np.empty((n + 1, 3))
+    for i in range(n + 1):
+        before, after = max(i - 1, 0), min(i, n - 1)
+        start = max(t_ns[before], 0) if i > 0 else 0
+        end = min(t_ns[after], span_ns) if i < n else span_ns
+        if end > start:
+            share = ((start + end) / 2 - t_ns[before]) / max(t_ns[after] - t_ns[before], 1)
+            for a in range(6):
+                mean = readings[before, a] + share * (readings[after, a] - readings[before, a])
+                (gyro if a < 3 else accel)[count, a % 3] = mean
+            seconds[count], count = (end - start) / 1e9, count + 1
+    return seconds[:count], gyro[:count], accel[:count]

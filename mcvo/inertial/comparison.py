@@ -1,11 +1,13 @@
 """The IMU beside vision over a few seconds: what that reveals, and where the two disagree."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table
+from mcvo.arrays import Floats, Table, kernel, plain
+from mcvo.geometry import cholesky, lie
 from mcvo.geometry.poses import nearest_rotation
 from mcvo.inertial.buffer import ImuSteps
 
@@ -48,20 +50,17 @@ class Comparison:
     @classmethod
     def of(cls, intervals: Intervals) -> Self:
         """Fit position - felt path = p + v t + g t^2 / 2, with t = 0 at the end."""
-        seconds = intervals.seconds
-        felt_velocity = np.cumsum(intervals.felt_velocity, axis=0)
-        at_start = felt_velocity - intervals.felt_velocity
-        felt_path = np.cumsum(at_start * seconds[:, None] + intervals.felt_step, axis=0)
-        t = np.cumsum(seconds) - seconds.sum()
-        design = np.column_stack([np.ones_like(t), t, t**2 / 2])
-        falling = intervals.position - felt_path
-        solution = np.linalg.lstsq(design, falling, rcond=None)[0]
+        seconds = plain(intervals.seconds)
+        falling, felt_velocity = _falling(
+            seconds, *map(plain, (intervals.position, intervals.felt_velocity, intervals.felt_step))
+        )
+        solution, dilution, misfit = _fit_parabola(seconds, falling)
         return cls(
             seconds @ (intervals.felt_rate - intervals.seen_rate) / seconds.sum(),
-            solution[1] + felt_velocity[-1],
+            solution[1] + felt_velocity,
             solution[2],
-            float(intervals.position_sigma.max() * np.sqrt(np.linalg.inv(design.T @ design)[2, 2])),
-            _rms(falling - design @ solution),
+            float(intervals.position_sigma.max()) * dilution,
+            misfit,
         )
 
 
@@ -69,9 +68,9 @@ def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str 
     """Why the IMU cannot be believed, if so."""
     seen, felt = intervals.seen_rate, intervals.felt_rate
     slack = _RATE_SLACK + 0.1 * _rms(seen)
-    if _rms(felt - fit.gyro_bias - seen) > slack or np.linalg.norm(fit.gyro_bias) > _MAX_GYRO_BIAS:
+    if _rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > _MAX_GYRO_BIAS:
         return _gyro_fault(intervals, slack)
-    noise, felt_gravity = float(intervals.position_sigma.max()), float(np.linalg.norm(fit.gravity))
+    noise, felt_gravity = float(intervals.position_sigma.max()), math.hypot(*fit.gravity)
     if abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma:
         if abs(felt_gravity - 1) < 0.5:
             return "the accelerometer reports in g; it must be m/s^2"
@@ -85,10 +84,7 @@ def clipping(steps: ImuSteps) -> str | None:
     """Which sensor, if any, sits at the end of its range: a large reading that repeats exactly."""
     sensors = ("gyroscope", steps.gyro, 0.2), ("accelerometer", steps.accel, 10.0)
     for name, readings, large in sensors:
-        size, same = np.abs(readings), np.diff(readings, axis=0) == 0
-        # A reading that is merely sent again repeats on every axis.
-        stuck = same & ~same.all(axis=1, keepdims=True) & (size[1:] == size.max(axis=0))
-        if (stuck & (size[1:] > large)).sum(axis=0).max() >= _CLIPPED_STEPS:
+        if _most_stuck(plain(readings), large) >= _CLIPPED_STEPS:
             return f"the {name} clips; choose a wider range"
     return None
 
@@ -111,4 +107,50 @@ def _gyro_fault(intervals: Intervals, slack: float) -> str:
 
 
 def _rms(vectors: Floats) -> float:
-    return float(np.sqrt(np.sum(vectors**2) / len(vectors)))
+    return math.sqrt(np.vdot(vectors, vectors) / len(vectors))
+
+
+@kernel
+def _falling(
+    seconds: Floats, position: Floats, felt_velocity: Floats, felt_step: Floats
+) -> tuple[Floats, Floats]:
+    """The positions less the path that was felt, (N, 3), and the velocity felt by the end."""
+    falling, velocity, path = position.copy(), np.zeros(3), np.zeros(3)
+    for i in range(len(seconds)):
+        for a in range(3):
+            path[a] += velocity[a] * seconds[i] + felt_step[i, a]
+            velocity[a] += felt_velocity[i, a]
+            falling[i, a] -= path[a]
+    return falling, velocity
+
+
+@kernel
+def _fit_parabola(seconds: Floats, places: Floats) -> tuple[Floats, float, float]:
+    """The rows p, v and g, the standard deviation of g for places of 1, and the RMS miss."""
+    design, t = np.empty((len(seconds), 3)), 0.0
+    for i in range(len(seconds) - 1, -1, -1):
+        design[i, 0], design[i, 1], design[i, 2] = 1.0, t, t**2 / 2
+        t -= seconds[i]
+    L = lie.product(design.T, design)
+    cholesky.factorize(L)
+    covariance = cholesky.inverse(L)
+    solution = lie.product(covariance, lie.product(design.T, places))
+    squares = ((lie.product(design, solution) - places) ** 2).sum()
+    return solution, np.sqrt(covariance[2, 2]), np.sqrt(squares / len(seconds))
+
+
+@kernel
+def _most_stuck(readings: Floats, large: float) -> int:
+    """How often at most an axis repeats its largest reading, if that is past `large`."""
+    most = 0
+    for a in range(3):
+        peak, count, b, c = large, 0, (a + 1) % 3, (a + 2) % 3
+        for reading in readings:
+            peak = max(peak, abs(reading[a]))
+        for i in range(1, len(readings)):
+            now, before = readings[i], readings[i - 1]
+            # A reading that is merely sent again repeats on every axis.
+            is_new = now[b] != before[b] or now[c] != before[c]
+            count += is_new and now[a] == before[a] and abs(now[a]) == peak > large
+        most = max(most, count)
+    return most

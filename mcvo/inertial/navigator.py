@@ -3,17 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import gtsam
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Pose, kernel
 from mcvo.config import ImuConfig
+from mcvo.geometry import lie
 from mcvo.geometry.poses import pose, rotation_log
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
 from mcvo.inertial.comparison import Comparison, Intervals, clipping, contradiction
-from mcvo.inertial.preintegration import preintegrate
 from mcvo.measurements import ImuSample
-from mcvo.rig import ImuModel
 
 _COMPARED_S = 2.0
 _TRUSTED_AFTER_S = 0.35
@@ -33,9 +31,7 @@ class _Felt:
 
     @classmethod
     def of(cls, steps: ImuSteps, gyro_bias: Floats) -> Self:
-        summed = preintegrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), gyro_bias), ImuModel())
-        turn = summed.deltaRij().matrix()
-        return cls(summed.deltaTij(), turn, summed.deltaVij(), summed.deltaPij())
+        return cls(*_integrate(steps.seconds, steps.gyro - gyro_bias, steps.accel))
 
 
 class Navigator:
@@ -88,7 +84,7 @@ class Navigator:
         R, seconds = self._T[:3, :3], felt.seconds
         seen_rate = rotation_log(R.T @ T[:3, :3]) / seconds
         felt_rate = steps.seconds @ steps.gyro / seconds
-        if np.linalg.norm(felt_rate) * seconds < 1:  # Beyond that, a rotation vector may wrap.
+        if felt_rate @ felt_rate * seconds**2 < 1:  # Beyond that, a rotation vector may wrap.
             felt_rate = rotation_log(felt.turn) / seconds + self._gyro_bias
         row = (
             seconds,
@@ -101,8 +97,8 @@ class Navigator:
         )
         intervals = Intervals(*(np.array([value]) for value in row))
         if self._intervals is not None:
-            age = np.cumsum(self._intervals.seconds[::-1])[::-1]
-            intervals = Intervals.concatenate([self._intervals[age < _COMPARED_S], intervals])
+            too_old = np.count_nonzero(self._intervals.seconds[::-1].cumsum() >= _COMPARED_S)
+            intervals = Intervals.concatenate([self._intervals[too_old:], intervals])
         self._intervals = intervals
         # After coasting, a short fit would be worse than what is known already.
         needed = _SETTLED_AFTER_S if self._has_coasted else _TRUSTED_AFTER_S
@@ -128,3 +124,20 @@ class Navigator:
     def _distrust(self, fault: str) -> None:
         self.fit = self._intervals = None
         self.fault = fault if len(self.samples) else None
+
+
+@kernel
+def _integrate(
+    seconds: Floats, gyro: Floats, accel: Floats
+) -> tuple[float, Floats, Floats, Floats]:
+    """For each step: p += v dt + R a dt^2 / 2, v += R a dt and R = R exp(w dt)."""
+    xi, velocity, step = np.zeros(6), np.zeros(3), np.zeros(3)
+    T = lie.exp(xi)
+    for i, dt in enumerate(seconds):
+        for a in range(3):
+            force = T[a, 0] * accel[i, 0] + T[a, 1] * accel[i, 1] + T[a, 2] * accel[i, 2]
+            step[a] += (velocity[a] + force * dt / 2) * dt
+            velocity[a] += force * dt
+            xi[a] = gyro[i, a] * dt
+        T = lie.product(T, lie.exp(xi))
+    return seconds.sum(), T[:3, :3].copy(), velocity, step

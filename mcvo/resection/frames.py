@@ -1,5 +1,6 @@
 """From the chain frame, which nothing corrects, to the odom and map frames of REP 105."""
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass
 
@@ -69,9 +70,11 @@ class Frames:
         """Move odometry towards its refinement, too slowly for a controller to feel a step."""
         T_odom_body = self.T_odom_chain @ T
         gap = log(inverse(T_odom_body) @ self._refined_odom @ T).reshape(2, 3)
-        allowed = np.array([_SLEW_TURN, _SLEW_STEP]) * min(seconds, 0.2)
-        share = allowed / np.maximum(np.linalg.norm(gap, axis=1), allowed)
-        self.T_odom_chain = T_odom_body @ exp((gap * share[:, None]).ravel()) @ inverse(T)
+        for part, rate in zip(gap, (_SLEW_TURN, _SLEW_STEP), strict=True):
+            allowed = rate * min(seconds, 0.2)
+            if (size := math.hypot(*part.tolist())) > allowed:
+                part *= allowed / size
+        self.T_odom_chain = T_odom_body @ exp(gap) @ inverse(T)
 
     def covariances(self, T: Pose, since_keyframe: Floats) -> tuple[Floats, Floats]:
         """The covariance of a chain pose in the odom frame and in the map frame."""

@@ -20,5 +20,5 @@ def wants_keyframe(
         travel >= config.keyframe_distance_m
         or np.degrees(angle(T_keyframe_body)) >= config.keyframe_angle_deg
         or np.degrees(travel * nearness) >= config.keyframe_parallax_deg
-        or look_up(keyframe_ids, ids)[1].mean() < config.keyframe_overlap
+        or len(look_up(keyframe_ids, ids)[0]) < config.keyframe_overlap * len(ids)
     )

@@ -43,16 +43,16 @@ class LocalMap:
 
     def nearness(self, ids: Ints, centre: Floats) -> float:
         """The inverse distance that a quarter of the mapped points among `ids` exceed."""
-        points = self.points[self.find(ids)[0]]
-        if not len(points):
+        rows = self.find(ids)[0]
+        if not len(rows):
             return 0.0
-        rho, sigma = points.inverse_distances(centre)
-        return max(quantile(rho - sigma, 0.75), 0.0)
+        rho, sigma = self.points.inverse_distances(centre)
+        return max(quantile((rho - sigma)[rows], 0.75), 0.0)
 
 
 def is_stereo(sorted_ids: Ints) -> Bools:
     """Which rays of one frame set share their point with another."""
-    same = np.diff(sorted_ids) == 0
+    same = sorted_ids[1:] == sorted_ids[:-1]
     shared = np.zeros(len(sorted_ids), bool)
     shared[1:] |= same
     shared[:-1] |= same

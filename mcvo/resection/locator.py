@@ -58,13 +58,14 @@ class Locator:
                     fit, self._from_consensus(start, seen, local, rows), key=lambda f: f.noise
                 )
         good = fit.errors * self._config.min_weight < huber * fit.noise
-        steady = np.trace(fit.covariance[:3, :3]) < _MAX_TURN_SIGMA**2
-        if good.sum() < self._config.min_points or not (fit.noise < _MAX_NOISE and steady):
+        steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2
+        if (support := int(np.count_nonzero(good))) < self._config.min_points or not (
+            fit.noise < _MAX_NOISE and steady
+        ):
             return None
         self._noise += 0.2 * (fit.noise - self._noise)
-        return Located(
-            fit.T_world_body, fit.covariance, int(good.sum()), np.unique(seen.ids[~good])
-        )
+        rejected = np.array(sorted(set(seen.ids[~good].tolist())), np.int64)
+        return Located(fit.T_world_body, fit.covariance, support, rejected)
 
     def by_step(
         self, T_before: Pose, before: Observations, now: Observations, prediction: Prediction

@@ -14,6 +14,7 @@ from mcvo.rig import Rig
 _MAX_GUESS_S = 1.0
 """Without sight or an IMU, the pose stops after this long."""
 _LEVELLING_NS = 200_000_000
+_IDENTITY = np.eye(6)
 _OPTICAL_IN_FLU = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 
 
@@ -53,17 +54,17 @@ class Motion:
         if blind <= self._config.max_coast_s and (felt := self.navigator.predict(t_ns)):
             turn, step = 0.001 + 0.002 * blind, 0.005 + 0.02 * blind + 0.03 * blind**2
             return Prediction(felt[0], _covariance(turn, step), felt[1])
-        moving = np.clip(_MAX_GUESS_S - (blind - seconds), 0.0, seconds)
+        moving = min(max(_MAX_GUESS_S - (blind - seconds), 0.0), seconds)
         turn, step = min(0.05 + blind, 2.0), min(0.05 + blind + 2 * blind**2, 100.0)
         return Prediction(self.T @ exp(self.twist * moving), _covariance(turn, step), None)
 
     def correct(self, t_ns: int, T: Pose, covariance: Floats) -> None:
         """Move on to a pose that vision gave."""
         seconds = (t_ns - self.t_ns) / 1e9
-        self.navigator.correct(t_ns, T, float(np.sqrt(np.trace(covariance[3:, 3:]))))
+        self.navigator.correct(t_ns, T, float(np.sqrt(covariance[3:, 3:].trace())))
         twist = log(inverse(self.T) @ T) / seconds
         # A difference of poses is the velocity of half an interval ago.
-        lag = np.diag(((twist - self.twist) / 2) ** 2)
+        lag = _IDENTITY * ((twist - self.twist) / 2) ** 2
         self.twist, self.twist_covariance = twist, 2 * covariance / seconds**2 + lag
         self.t_ns, self.T, self._seen_ns = t_ns, T, t_ns
 
@@ -92,9 +93,11 @@ class Motion:
         if prediction is not None and prediction.velocity is not None:
             T, velocity = prediction.T, prediction.velocity
         steps = self.navigator.samples.steps(t_ns - 10_000_000, t_ns)
-        rate = self.twist[:3] if steps is None else steps.gyro.mean(axis=0) - fit.gyro_bias
+        rate = (
+            self.twist[:3] if steps is None else steps.gyro.sum(axis=0) / len(steps) - fit.gyro_bias
+        )
         return np.concatenate([rate, T[:3, :3].T @ velocity])
 
 
 def _covariance(turn: float, step: float) -> Floats:
-    return np.diag(np.repeat([turn**2, step**2], 3))
+    return _IDENTITY * ([turn**2] * 3 + [step**2] * 3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import quantile
+from mcvo.arrays import Floats, Ints, kernel, plain, quantile
 from mcvo.geometry.observations import Observations
 from mcvo.rig import Rig
 
@@ -17,9 +17,21 @@ UNKNOWN = 0.03
 
 def scale_sigma(rig: Rig, seen: Observations) -> float:
     """The relative error of distances, by the disparity of the nearest tenth of the matches."""
-    first = np.flatnonzero(np.diff(seen.ids) == 0)
-    if len(first) < 5:
+    disparities = _disparities(plain(seen.ids, np.int64), plain(seen.rays))
+    if len(disparities) < 5:
         return UNKNOWN
-    disparity = quantile(np.linalg.norm(seen.rays[first] - seen.rays[first + 1], axis=1), 0.9)
+    disparity = quantile(disparities, 0.9)
     bias = _DISPARITY_BIAS_PX * rig.cameras[rig.pairs[0].first].pixel_angle
     return float(min(_BASELINE_ERROR + bias / max(disparity, 1e-9), UNKNOWN))
+
+
+@kernel
+def _disparities(ids: Ints, rays: Floats) -> Floats:
+    """|a - b| for each two successive rays of one point."""
+    disparities, count = np.empty(len(ids)), 0
+    for i in range(1, len(ids)):
+        if ids[i] == ids[i - 1]:
+            a, b = rays[i - 1], rays[i]
+            square = (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
+            disparities[count], count = np.sqrt(square), count + 1
+    return disparities[:count]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, among
+from mcvo.arrays import Floats, Ints, Pose, among
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.geometry.observations import Observations
@@ -65,7 +65,7 @@ class Resection:
         if T_chain_keyframe is not None:
             self._local.refine(update.points.moved(T_chain_keyframe))
             self._local.remove(update.blacklist)
-            self._blacklist = np.union1d(self._blacklist, update.blacklist)
+            self._blacklist = _union(self._blacklist, update.blacklist)
 
     def resume(self, estimate: Estimate) -> None:
         """Before the first keyframe: go on from the last estimate of an earlier process."""
@@ -93,7 +93,7 @@ class Resection:
             else:
                 result = self._coast(t_ns, tracks, seen, prediction)
         self._before, self._latest = seen, result.estimate
-        return replace(result, rejected=np.union1d(result.rejected, banned))
+        return Resected(result.estimate, result.keyframe, _union(result.rejected, banned))
 
     def extrapolate(self, t_ns: int) -> Estimate | None:
         """The latest estimate, carried on to a later time by the IMU if that can be believed."""
@@ -204,3 +204,7 @@ class Resection:
             frames.keyframe_ns, inverse(frames.T_keyframe) @ T, covariance,
             frames.georeferenced, motion.navigator.fit is not None, self._resets, doubts,
         )  # fmt: skip
+
+
+def _union(few: Ints, others: Ints) -> Ints:
+    return np.array(sorted({*few.tolist(), *others.tolist()}), np.int64)
