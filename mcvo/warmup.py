@@ -13,11 +13,13 @@ from mcvo.geometry.resection import agreeing
 from mcvo.inertial import Navigator
 from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet, ImuSample
+from mcvo.memory import keep_freed_memory
 from mcvo.messages import DESCRIPTOR_BYTES, Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.tracking import Tracker
+from mcvo.tracking.turns import least_turn
 
 _WIDTH, _HEIGHT, _DISPARITY = 256, 192, 6
 
@@ -28,6 +30,7 @@ def warm_up() -> None:
 
     Also keeps BLAS and OpenCV to one thread each: on arrays this small, more only spin.
     """
+    keep_freed_memory()
     threadpool_limits(1)
     cv2.setNumThreads(1)
     lens = Pinhole(200.0, 200.0, _WIDTH / 2, _HEIGHT / 2)
@@ -49,6 +52,7 @@ def warm_up() -> None:
         for update in backend.add(resected.estimate, resected.keyframe):
             resection.apply(update)
     hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))  # No loop closes along a wall.
+    least_turn(np.eye(3), np.eye(3))  # Nor does a track stand still.
     _agree_and_feel(rig)
 
 

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -35,10 +36,14 @@ class Inspector:
 
     It looks at the first seconds, and at the first `moving_s` seconds in motion, whenever those
     come. From then on it only keeps stamps. Shown no single images, it leaves out what `Streams`
-    checks.
+    checks. In `real_time` it does a small piece of its work with each frame set, so that none is
+    held up, and the warnings come some sets later.
     """
 
-    def __init__(self, rig: Rig, config: Config, moving_s: float = _MOVING_S) -> None:
+    def __init__(
+        self, rig: Rig, config: Config, moving_s: float = _MOVING_S, real_time: bool = False
+    ) -> None:
+        self._real_time, self._chores = real_time, deque[Iterator[None]]()
         self._rig, self._config, self._moving_s = rig, config, moving_s
         self.streams, self._stereo = Streams(rig), StereoCheck(rig)
         self._first_ns: int | None = None
@@ -79,16 +84,29 @@ class Inspector:
         opens = not self._opened and frame_set.t_ns - self._first_ns >= _OPENING_NS
         ends = not self._done and self._moving and self._stepped_s >= self._moving_s
         if opens or ends:
-            self.judge()
+            self._chores.append(self._warn(self._news()))
             self._opened, self._done = True, ends
+        self._work(all_of_it=not self._real_time)
 
     def judge(self) -> None:
         """Bring the `warnings` up to date, as at the end of a recording."""
-        self._warn(self._of_streams() if self._done else self.findings())
+        self._chores.append(self._warn(self._news()))
+        self._work(all_of_it=True)
 
     def findings(self) -> list[Finding]:
         """The result of every check, on what has been seen so far."""
+        self._work(all_of_it=True)
         return [*self._of_streams(), *self._of_calibration()]
+
+    def _work(self, all_of_it: bool) -> None:
+        while self._chores:
+            for _ in self._chores[0]:
+                if not all_of_it:
+                    return
+            self._chores.popleft()
+
+    def _news(self) -> Iterator[Finding]:
+        return chain(self._of_streams(), () if self._done else self._of_calibration())
 
     @property
     def _stepped_s(self) -> float:
@@ -100,7 +118,7 @@ class Inspector:
         whole = all(image is not None for image in frame_set.images)
         wait_ns = 0 if whole else _STEREO_EVERY_NS // 2
         if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns + wait_ns:
-            self._stereo.add(frame_set)
+            self._chores.append(self._stereo.add_slowly(frame_set))
             self._stereo_due_ns = frame_set.t_ns + _STEREO_EVERY_NS
 
     def _step(self, tracked: TrackedSet) -> None:
@@ -128,10 +146,11 @@ class Inspector:
             navigator = Motion(self._rig, self._config.imu).navigator
             yield from check_imu(self._rig.imu, navigator, list(self._samples), steps)
 
-    def _warn(self, findings: Iterable[Finding]) -> None:
+    def _warn(self, findings: Iterable[Finding]) -> Iterator[None]:
         for finding in findings:
             if finding.is_problem:
                 self._problems.setdefault((finding.check, finding.where), str(finding))
+            yield
 
 
 def inspect(

@@ -76,9 +76,11 @@ def _coherent(a: Floats, b: Floats) -> Bools:
     """Which matches keep their distance to several of their nearest neighbours."""
     if len(a) <= _NEIGHBOURS:
         return np.zeros(len(a), bool)
-    apart_a, apart_b = (np.linalg.norm(p[:, None] - p, axis=2) for p in (a, b))
+    apart_a, apart_b = (
+        np.sqrt((x[:, None] - x) ** 2 + (y[:, None] - y) ** 2) for x, y in (a.T, b.T)
+    )
     apart_a[apart_a < 2 * _MAX_SHIFT_PX] = np.inf  # The same corner, at another scale.
-    nearest = np.argsort(apart_a, axis=1)[:, :_NEIGHBOURS]
+    nearest = np.argpartition(apart_a, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
     before, after = (np.take_along_axis(d, nearest, 1) for d in (apart_a, apart_b))
     return np.asarray(np.sum(np.abs(after - before) < 4 + 0.3 * before, axis=1) >= _SUPPORTERS)
 

@@ -99,11 +99,21 @@ class StereoCheck:
         return len(self._sets)
 
     def add(self, frame_set: FrameSet) -> None:
-        """Take a frame set. Its pairs are matched at once, which spreads the work."""
-        views = zip(frame_set.images, self._rig.cameras, strict=True)
-        self._sets.append([None if i is None else Picture.of(i, c.mask) for i, c in views])
+        """Take a frame set, and match its pairs."""
+        for _ in self.add_slowly(frame_set):
+            pass
+
+    def add_slowly(self, frame_set: FrameSet) -> Iterator[None]:
+        """`add`, with a pause after each image and each pair."""
+        pictures: list[Picture | None] = [None] * len(self._rig.cameras)
+        self._sets.append(pictures)
+        for index, image in enumerate(frame_set.images):
+            if image is not None:
+                pictures[index] = Picture.of(image, self._rig.cameras[index].mask)
+                yield
         for pair in self._pairs:
             self._matched(*pair)
+            yield
 
     def findings(self) -> Iterator[Finding]:
         """A finding for each pair, and for cameras that are one only by their images."""

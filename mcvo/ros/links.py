@@ -8,6 +8,7 @@
 Each carries a stage's dataclass and a `Label`. Queues are short where old data is worthless.
 """
 
+import struct
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -16,6 +17,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
@@ -29,6 +31,9 @@ from mcvo.ros.polling import Doorbell, waiting
 from mcvo.ros.stamps import header
 
 Content = TypeVar("Content")
+_NO_LAYOUT = b"\0\1\0\0" + bytes(8)
+"""How a serialized UInt8MultiArray begins if it is little-endian and has no dimensions."""
+_LENGTH = struct.Struct("<I")
 
 
 @dataclass(frozen=True)
@@ -76,9 +81,21 @@ class Link(Generic[Content]):
         """The ROS message."""
         return UInt8MultiArray(data=wire.pack((content, label)))
 
+    def for_publisher(self, content: Content, label: Label) -> Any:
+        """What `encode` gives, already serialized. That spares a frame set three copies."""
+        pieces = wire.pieces((content, label))
+        return b"".join([_NO_LAYOUT, _LENGTH.pack(sum(map(len, pieces))), *pieces])
+
     def decode(self, message: Any) -> tuple[Content, Label]:
-        """The inverse of `encode`. InputError if the message is something else."""
-        return self._unpack(message.data)
+        """The inverse of `encode` or `for_publisher`. InputError if it is something else."""
+        if not isinstance(message, bytes):
+            return self._unpack(message.data)
+        if message.startswith(_NO_LAYOUT):
+            return self._unpack(memoryview(message)[len(_NO_LAYOUT) + _LENGTH.size :])
+        try:
+            return self._unpack(deserialize_message(message, self.message_type).data)
+        except RuntimeError:
+            raise InputError("a message that is cut short") from None
 
     def _unpack(self, data: Any) -> tuple[Content, Label]:
         match wire.unpack(data, self.kind, Label):
@@ -95,6 +112,9 @@ class _TracksLink(Link[TrackedSet]):
         cloud.data.extend(wire.pack((replace(content, tracks=content.tracks[:0]), label)))
         cloud.row_step = len(cloud.data)
         return cloud
+
+    def for_publisher(self, content: TrackedSet, label: Label) -> Any:
+        return self.encode(content, label)
 
     def decode(self, message: Any) -> tuple[TrackedSet, Label]:
         rest, label = self._unpack(memoryview(message.data)[message.width * message.point_step :])
@@ -128,7 +148,8 @@ class Outlet(Generic[Content]):
     def send(self, content: Content, label: Label) -> None:
         """Publish, without waiting for anyone."""
         self.sent.count()
-        self._publisher.publish(self._link.encode(content, replace(label, number=self.sent.total)))
+        label = replace(label, number=self.sent.total)
+        self._publisher.publish(self._link.for_publisher(content, label))
 
 
 class Inlet(Generic[Content]):
@@ -147,7 +168,7 @@ class Inlet(Generic[Content]):
         self._link, self._number = link, 0
         self._subscription = node.create_subscription(
             link.message_type, link.topic, deliver, link.qos,
-            callback_group=Doorbell(on=callback is not None),
+            callback_group=Doorbell(on=callback is not None), raw=link.message_type is UInt8MultiArray,
         )  # fmt: skip
         self.received, self.unreadable = Rate(), Rate()
         self.dropped = Rate()

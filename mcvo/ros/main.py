@@ -8,6 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from mcvo.errors import InputError
+from mcvo.memory import keep_freed_memory
 from mcvo.ros import NAMESPACE, NODES, environment
 
 BAD_INPUT = 2
@@ -21,6 +22,7 @@ def main(name: str) -> None:
         if name not in NODES:
             raise InputError(f"no such node; there are {', '.join(NODES)}")
         environment.prepare()
+        keep_freed_memory()
         with suppress(KeyboardInterrupt):
             _run(name)
     except (InputError, OSError) as error:

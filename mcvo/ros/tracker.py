@@ -27,7 +27,7 @@ class TrackerNode(Shell):
             threads = max(2, (os.cpu_count() or 1) // 2)
             self.config = with_settings(self.config, {"tracking.threads": threads}, "the tracker")
         self._stage = Tracker(self.rig, self.config)
-        self._inspector = Inspector(self.rig, self.config)
+        self._inspector = Inspector(self.rig, self.config, real_time=True)
         self._last_ns: int | None = None
         self._tracks_held = 0
         self._imu = imu_sensor(node, self.rig, self.config)
@@ -52,7 +52,7 @@ class TrackerNode(Shell):
             self._stage.drop(ids)
         if jumped_back(self._last_ns, frame_set.t_ns):
             self._stage = Tracker(self.rig, self.config)
-            self._inspector = Inspector(self.rig, self.config)
+            self._inspector = Inspector(self.rig, self.config, real_time=True)
         elif self._last_ns is not None and frame_set.t_ns <= self._last_ns:
             return
         self._last_ns = frame_set.t_ns

@@ -25,12 +25,14 @@ _MAGIC = b"mcvo"
 
 def pack(value: object) -> "array[int]":
     """Dataclasses, enums, arrays, tuples, lists, dicts and scalars, nested in any way."""
-    blocks: list[bytes] = []
+    return array("B", b"".join(pieces(value)))
+
+
+def pieces(value: object) -> list[memoryview]:
+    """The bytes of `pack`, with the arrays not yet copied."""
+    blocks: list[memoryview] = []
     outline = json.dumps(_outline(value, blocks), separators=(",", ":")).encode()
-    data = array("B", _HEAD.pack(_MAGIC, FORMAT_VERSION, len(outline)) + outline)
-    for block in blocks:
-        data.frombytes(block)
-    return data
+    return [memoryview(_HEAD.pack(_MAGIC, FORMAT_VERSION, len(outline)) + outline), *blocks]
 
 
 def unpack(data: "array[int] | memoryview", *kinds: type) -> Any:
@@ -47,10 +49,10 @@ def unpack(data: "array[int] | memoryview", *kinds: type) -> Any:
         ) from None
 
 
-def _outline(value: Any, blocks: list[bytes]) -> Any:
+def _outline(value: Any, blocks: list[memoryview]) -> Any:
     """A scalar as it is, and all else as a list that begins with its kind."""
     if isinstance(value, np.ndarray):
-        blocks.append(value.tobytes())
+        blocks.append(value.ravel().view(np.uint8).data)
         return ["array", value.dtype.str, value.shape]
     if isinstance(value, Enum):
         return [type(value).__name__, value.value]

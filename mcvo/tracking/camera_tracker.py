@@ -11,6 +11,7 @@ from mcvo.geometry.poses import rotation_exp, rotation_log
 from mcvo.rig import Camera
 from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import Features, place, stretch
+from mcvo.tracking.pixel_table import pixel_table
 from mcvo.tracking.pyramid import Pyramid, build_pyramid
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.search import Search
@@ -34,6 +35,7 @@ class CameraTracker:
     def __init__(self, camera: Camera, config: TrackingConfig) -> None:
         self.camera, self._config = camera, config
         self.rays = RayTable(camera)
+        pixel_table(camera)  # Made now, and not while the second image waits.
         self.area = UsableArea(camera, self.rays)
         self._grid = CornerGrid(self.area, config.points_per_camera, config.min_gradient)
         self.pyramid = build_pyramid(np.zeros((camera.height, camera.width), np.uint8))

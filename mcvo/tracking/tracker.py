@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -33,12 +33,14 @@ class Tracker:
         self._next_id = self._sets = 0
         # The other stages need cores too, and threads that contend for the GIL cost CPU.
         threads = min(config.tracking.threads or (os.cpu_count() or 1) // 2, len(rig.cameras))
-        self._map = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
+        self._groups = _connected_groups(rig)
+        parallel = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
+        by_group = threads <= len(self._groups)  # Fewer hand-overs, and a pair stays in one cache.
+        self._map_groups, self._map = (parallel, map) if by_group else (map, parallel)
         self._partners: list[list[int]] = [[] for _ in rig.cameras]
         for pair in rig.pairs:
             self._partners[pair.first].append(pair.second)
             self._partners[pair.second].append(pair.first)
-        self._groups = _connected_groups(rig)
 
     def add_imu(self, sample: ImuSample) -> None:
         """Take an IMU sample, to predict the tracks with."""
@@ -54,27 +56,28 @@ class Tracker:
         # Ids rise with the clock, so a restarted tracker never repeats one that the map holds.
         self._next_id = max(self._next_id, frame_set.t_ns // 1000)
         present = np.array([image is not None for image in frame_set.images])
-        self._follow(frame_set, np.flatnonzero(present).tolist())
-        list(self._map(self._refill, [[c for c in group if present[c]] for group in self._groups]))
-        self._next_id += len(self.cameras) * self._config.points_per_camera
-        self._sets += 1
-        tracks = Tracks.concatenate(
-            [Tracks.empty(), *self._map(self._tracks_of, np.flatnonzero(present).tolist())]
-        )
-        return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
-
-    def _follow(self, frame_set: FrameSet, cameras: list[int]) -> None:
-        """Cameras whose last images were taken together share one rotation by the gyroscope."""
-        t_ns = frame_set.t_ns
-        turns = {t: self._imu.rotation(t, t_ns) for t in {self.cameras[c].t_ns for c in cameras}}
+        # Cameras whose last images were taken together share one rotation by the gyroscope.
+        since = {camera.t_ns for camera, there in zip(self.cameras, present, strict=True) if there}
+        turns = {t_ns: self._imu.rotation(t_ns, frame_set.t_ns) for t_ns in since}
 
         def follow(index: int) -> None:
             tracker, image = self.cameras[index], frame_set.images[index]
             assert image is not None
             R_before_now, R = turns[tracker.t_ns], self._rig.T_body_cams[index, :3, :3]
-            tracker.follow(t_ns, image, None if R_before_now is None else R.T @ R_before_now.T @ R)
+            turn = None if R_before_now is None else R.T @ R_before_now.T @ R
+            tracker.follow(frame_set.t_ns, image, turn)
 
-        list(self._map(follow, cameras))
+        def track_group(cameras: list[int]) -> list[Tracks]:
+            group = [index for index in cameras if present[index]]
+            list(self._map(follow, group))
+            self._refill(group)
+            return list(self._map(self._tracks_of, group))
+
+        found = list(chain.from_iterable(self._map_groups(track_group, self._groups)))
+        tracks = Tracks.concatenate(found or [Tracks.empty()])
+        self._next_id += len(self.cameras) * self._config.points_per_camera
+        self._sets += 1
+        return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
@@ -106,11 +109,11 @@ class Tracker:
     def _tracks_of(self, index: int) -> Tracks:
         tracker = self.cameras[index]
         f = tracker.features
-        tracks = Tracks(f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance)
+        columns = f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance
         if not self._describes:
-            return tracks
+            return Tracks(*columns)
         looks = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, tracker.camera.pixel_angle)
-        return replace(tracks, descriptors=looks)
+        return Tracks(*columns, looks)
 
 
 def _connected_groups(rig: Rig) -> list[list[int]]:

@@ -107,6 +107,22 @@ def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_wat
     assert not [doubt for doubt in doubts if "knocked" in doubt]
 
 
+def test_in_real_time_the_same_warnings_come_a_little_later(shared):
+    recording = open_recording(shared / "data" / "euroc-mh01")
+    rig = moved(recording.rig, [1], turn(1, 0, 0))
+    pipeline, warned = Pipeline(recording.rig), []
+    inspectors = [Inspector(rig, Config(), real_time=real_time) for real_time in (False, True)]
+    pipeline.onlookers += [inspector.see for inspector in inspectors]
+    for measurement in recording:
+        if pipeline.add(measurement):
+            warned.append([bool(inspector.warnings) for inspector in inspectors])
+        if warned and all(warned[-1]):
+            break
+    assert "cam1" in inspectors[0].warnings[0]
+    assert inspectors[1].warnings == inspectors[0].warnings
+    assert np.ptp(np.argmax(warned, axis=0)) < 10
+
+
 @pytest.fixture
 def front_pair(lap):
     rig, measurements = lap

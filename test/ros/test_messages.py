@@ -81,6 +81,18 @@ def test_every_link_carries_its_messages_unchanged(samples, either_library):
         assert_same((content, LABEL), link.decode(sent(link.encode(content, LABEL))))
 
 
+def test_a_message_serialized_by_hand_is_the_one_that_rclpy_makes():
+    link, content = links.FRAMES, FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))
+    message, data = link.encode(content, LABEL), link.for_publisher(content, LABEL)
+    assert deserialize_message(data, link.message_type) == message
+    assert_same((content, LABEL), link.decode(serialize_message(message)))
+    message.layout.data_offset = 1
+    assert_same((content, LABEL), link.decode(serialize_message(message)))
+    for cut in (0, 6, 14, len(data) - 1):
+        with pytest.raises(InputError, match="message"):
+            link.decode(data[:cut])
+
+
 def test_a_table_of_any_columns_is_a_cloud(either_library):
     @dataclass(frozen=True)
     class Novel(Table):
