@@ -22,11 +22,13 @@ from mcvo.backend.smoother import (
     poses_of,
     values_of,
 )
-from mcvo.geometry.poses import adjoint, inverse
+from mcvo.geometry.poses import adjoint, increments, inverse
 
 _FIXED = 1e-10 * np.eye(6)
 _FREE = np.diag(np.repeat([1.0, 1e3**2], 3))
 _LINK_FLOOR = 1e-12 * np.eye(6)
+_NOTICEABLE = 0.03
+"""A link is made anew when its motion moves by this many sigmas, or the slack by this share."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,10 @@ class PoseGraph:
         self.factors: dict[Hashable, Factor] = {}
         self.link_covariances: list[Floats] = []
         """Of the motion to each keyframe from the one before."""
-        self._smoother = Smoother(
-            "QR"
-        )  # Links across a loss of tracking are too weak for Cholesky.
+        self._links: dict[int, tuple[Pose, float]] = {}
+        """The motion and the slack that each link was made with."""
+        # Links across a loss of tracking are too weak for Cholesky.
+        self._smoother = Smoother("QR")
         self._datum: Floats = _FIXED
         self._ties: dict[Hashable, Tie] = {}
         self.slack = 1.0
@@ -79,11 +82,27 @@ class PoseGraph:
         """Take a better value for the motion to a keyframe from the one before."""
         link = factors.between(keyframe - 1, keyframe, motion, self._link_covariance(keyframe))
         self.put(("link", keyframe), link)
+        self._links[keyframe] = motion.copy(), self.slack
+
+    def follow(self, first: int, poses: Floats) -> None:
+        """`relink` by better `poses`, in any frame, of the keyframes from `first` on.
+
+        Links that would hardly change stay, so that an update need not reach back to them.
+        """
+        if not (numbers := range(first + 1, first + len(poses))):
+            return
+        motions = inverse(poses[:-1]) @ poses[1:]
+        before, slacks = map(np.array, zip(*(self._links[k] for k in numbers), strict=True))
+        variances = np.array(self.link_covariances[numbers.start : numbers.stop]).diagonal(0, 1, 2)
+        changes = (increments(before, motions) ** 2 / variances).sum(axis=1)
+        stale = (changes > _NOTICEABLE**2) | (np.abs(self.slack / slacks - 1) > _NOTICEABLE)
+        for i in np.flatnonzero(stale).tolist():
+            self.relink(numbers[i], motions[i])
 
     def loosen(self, keyframe: int, covariance: Floats) -> None:
         """Add to the covariance of the motion to a keyframe."""
         self.link_covariances[keyframe] = self.link_covariances[keyframe] + covariance
-        self.relink(keyframe, self.factors["link", keyframe].measured().matrix())
+        self.relink(keyframe, self._links[keyframe][0])
 
     def put(self, name: Hashable, factor: Factor) -> None:
         """Add or replace a factor. One on a keyframe before `first_free` waits for `relax`."""

@@ -1,5 +1,7 @@
 """Which way is down in the map, by the IMU."""
 
+import math
+
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
@@ -59,10 +61,10 @@ class Levelling:
 
 
 def _onto_vertical(down: Floats) -> Floats:
-    axis = np.cross(down, [0.0, 0.0, -1.0])
-    sine = float(np.linalg.norm(axis))
-    axis = axis / sine if sine > 1e-12 else np.array([1.0, 0.0, 0.0])
-    return rotation_exp(axis * np.arctan2(sine, -down[2]))
+    x, y, z = down.tolist()
+    sine = math.hypot(x, y)
+    axis = np.array([-y / sine, x / sine, 0.0] if sine > 1e-12 else [1.0, 0.0, 0.0])
+    return rotation_exp(axis * math.atan2(sine, -z))
 
 
 def about(R: Floats, centre: Floats) -> Pose:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools
+from mcvo.arrays import Bools, Ints, kernel, plain
 from mcvo.geometry.observations import Observations
 
 _MIN_MONO_VIEWS = 3
@@ -46,7 +46,15 @@ class LiveTracks:
 
 def intersectable(seen: Observations) -> Observations:
     """The rays of points that were seen in stereo or from three keyframes."""
-    starts, rows = seen.groups()
-    new_view = (np.diff(seen.views, prepend=-1) != 0) | (np.diff(rows, prepend=-1) != 0)
-    views = np.bincount(rows, new_view)
-    return seen[((views >= _MIN_MONO_VIEWS) | (np.diff(starts) > views))[rows]]
+    return seen[_intersectable(seen.groups()[0], plain(seen.views, np.int64))]
+
+
+@kernel
+def _intersectable(starts: Ints, views: Ints) -> Bools:
+    usable = np.empty(len(views), np.bool_)
+    for p in range(len(starts) - 1):
+        first, end, keyframes = starts[p], starts[p + 1], 1
+        for i in range(first + 1, end):
+            keyframes += views[i] != views[i - 1]
+        usable[first:end] = keyframes >= _MIN_MONO_VIEWS or end - first > keyframes
+    return usable

@@ -44,8 +44,11 @@ class Smoother:
 
     def insert(self, key: int, value: Any) -> None:
         """Add a variable."""
-        self.values.insert(key, value)
-        self._new_values.insert(key, value)
+        one = gtsam.Values()
+        one.insert(key, value)  # Slow, as it tries one type after the other.
+        self.values.insert(one)
+        self._new_values.insert(one)
+        self._poses = None
 
     def put(self, name: Hashable, factor: Factor) -> None:
         """Add or replace a factor."""
@@ -69,15 +72,11 @@ class Smoother:
             values = self._isam.calculateEstimate()
         except (RuntimeError, ValueError, IndexError) as error:
             raise SolveError(" ".join(str(error).split()[:4])) from error
-        if not np.isfinite(gtsam.utilities.extractPose3(values)).all():
+        if not np.isfinite(poses := poses_of(values)).all():
             raise SolveError("a pose is not finite")
         self._slots.update(zip(self._new_factors, result.getNewFactorsIndices(), strict=True))
-        self.values, self._new_values, self._new_factors, self._freed = (
-            values,
-            gtsam.Values(),
-            {},
-            [],
-        )
+        self.values, self._poses = values, poses
+        self._new_values, self._new_factors, self._freed = gtsam.Values(), {}, []
 
     def marginalize(self, keys: Iterable[int]) -> None:
         """Forget variables. What their factors say about the others stays, as one linear factor."""
@@ -108,12 +107,13 @@ class Smoother:
 
     def poses(self) -> Floats:
         """All pose variables by rising key, (K, 4, 4)."""
-        return poses_of(self.values)
+        return poses_of(self.values) if self._poses is None else self._poses.copy()
 
     def _restart(self) -> None:
         self._isam = gtsam.ISAM2(self._params)
         self._new_values, self._new_factors = gtsam.Values(self.values), dict(self.factors)
         self._slots: dict[Hashable, int] = {}
+        self._poses: Floats | None = None
         self._freed = []
 
 
@@ -161,6 +161,10 @@ def values_of(poses: Floats) -> Any:
 def poses_of(values: Any) -> Floats:
     """The poses among `gtsam.Values`, by rising key, (K, 4, 4)."""
     rows = gtsam.utilities.extractPose3(values).reshape(-1, 12)
-    poses = np.tile(np.eye(4), (len(rows), 1, 1))
-    poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+    poses = np.zeros((len(rows), 4, 4))
+    poses[:, :3, :3], poses[:, :3, 3], poses[:, 3, 3] = (
+        rows[:, :9].reshape(-1, 3, 3),
+        rows[:, 9:],
+        1,
+    )
     return poses

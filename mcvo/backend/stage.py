@@ -80,9 +80,7 @@ class Backend:
             return None
         self._extend_graph(keyframe)
         window, solved = self._solve(keyframe)
-        motions = inverse(window.poses[:-1]) @ window.poses[1:]
-        for number, motion in enumerate(motions, window.first + 1):
-            self._graph.relink(number, motion)
+        self._graph.follow(window.first, window.poses)
         self._level(window)
         self._graph.update()
         T_body_window = inverse(window.poses[-1])

@@ -1,8 +1,9 @@
 """The inner window: the recent keyframes in full detail (Schneider 2014, 2.3).
 
 iSAM2 holds only their poses and inertial states. The scene points are eliminated beforehand:
-finished tracks enter once, and the live ones are one factor that each keyframe replaces. The
-window has a frame of its own, which GNSS and loops never move, so these linear factors stay valid.
+finished tracks are summed once into normal equations, and those with the live tracks' are one
+factor that each keyframe replaces. The window has a frame of its own, which GNSS and loops never
+move, so these linear equations stay valid.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from gtsam.symbol_shorthand import B, V, X
 
 from mcvo.arrays import Ints, Pose, among
 from mcvo.backend import factors
+from mcvo.backend.equations import Equations
 from mcvo.backend.inertial_states import InertialStates
 from mcvo.backend.live_tracks import LiveTracks, intersectable
 from mcvo.backend.smoother import Smoother
@@ -53,6 +55,7 @@ class Window:
         self._T_chain = keyframe.T_chain_body
         self._noise = 1.0
         self._tracks = LiveTracks(keyframe.tracks.observations(rig, number))
+        self._finished, self._known = Equations.none(), ScenePoints.empty()
         self._smoother = Smoother()
         self._smoother.insert(X(number), gtsam.Pose3(T))
         self._smoother.put("datum", factors.pose_prior(number, T, _DATUM))
@@ -77,14 +80,19 @@ class Window:
         else:
             # A track may skip one keyframe, as its camera may have dropped an image.
             ended = self._tracks.take_finished(self.newest - 1)
-            finished = self._put(("finished", self.newest), ended)[0]
-        blacklist = self._put("live", self._tracks.seen)[1]
-        self._tracks.take(among(self._tracks.seen.ids, blacklist))
+            self._finished, finished, _ = self._with_finished(self._usable(ended))
+        seen = self._usable(self._tracks.seen)
+        equations, live, blacklist = self._with_finished(seen, learn_noise=True)
+        self._put("tracks", equations)
+        if len(blacklist):
+            self._tracks.take(among(self._tracks.seen.ids, blacklist))
         self._smoother.update()
         if self.inertial.drop_misfit(self.newest):
             self._smoother.update()
         self.poses = self._smoother.poses()
-        return Solved(self.points(), finished, blacklist)
+        points = intersect(self.poses, seen, self._huber, live)
+        self._known = points[~among(points.ids, blacklist)]
+        return Solved(self._known, finished, blacklist)
 
     def points(self) -> ScenePoints:
         """The points of the live tracks."""
@@ -113,25 +121,32 @@ class Window:
         if len(seen := self._usable(self._tracks.seen)):
             self.poses = adjust(self.poses, seen, self._huber, iterations=5).poses
 
-    def _put(self, name: object, seen: Observations) -> tuple[ScenePoints, Ints]:
-        """Make tracks a factor. Returns their sound points, and the ids of the others."""
-        seen = self._usable(seen)
-        self._smoother.drop(name)
-        if not len(seen):
-            return ScenePoints.empty(), seen.ids
-        limit = self._config.backend.blacklist_sigmas * self._noise
-        reduced = reduce(self.poses, seen, self._huber, limit)
-        if name == "live":
-            self._learn_noise(reduced)
-        strength = reduced.H.diagonal().reshape(-1, 6).sum(axis=1)
-        views = np.flatnonzero(strength > 1e-9 * strength.max() + 1.0)
-        if len(views) > 1:
-            columns = (6 * views[:, None] + np.arange(6)).ravel()
-            H, g = reduced.H[np.ix_(columns, columns)], reduced.g[columns]
-            weight = self._noise**-2
-            factor = factors.dense(self.first + views, self.poses[views], weight * H, weight * g)
+    def _with_finished(
+        self, seen: Observations, learn_noise: bool = False
+    ) -> tuple[Equations, ScenePoints, Ints]:
+        """The equations of these and the finished tracks, their sound points, and the other ids."""
+        size = 6 * len(self.poses)
+        if len(seen):
+            limit = self._config.backend.blacklist_sigmas * self._noise
+            reduced = reduce(self.poses, seen, self._huber, limit, self._known)
+            if learn_noise:
+                self._learn_noise(reduced)
+            H, g, points, sound = reduced.H, reduced.g, reduced.points, reduced.sound
+            H *= self._noise**-2
+            g *= self._noise**-2
+        else:
+            H, g = np.zeros((size, size)), np.zeros(size)
+            points, sound = ScenePoints.empty(), np.zeros(0, bool)
+        equations = Equations(self.poses, H, g)
+        equations.add(self._finished)
+        return equations, points[sound], points.ids[~sound]
+
+    def _put(self, name: object, equations: Equations) -> None:
+        """Make them a factor, in place of that of the tracks so far."""
+        self._smoother.drop("tracks")
+        values = None if self.newest < self._batch_until else self._smoother.values
+        if (factor := equations.factor(self.first, values)) is not None:
             self._smoother.put(name, factor)
-        return reduced.points[reduced.sound], reduced.points.ids[~reduced.sound]
 
     def _learn_noise(self, reduced: Reduced) -> None:
         """Residuals are smaller than errors, by the share of the rays that the points absorb."""
@@ -142,7 +157,8 @@ class Window:
     def _shrink(self, count: int) -> None:
         """Marginalize the oldest keyframes, with all rays that were seen from them."""
         cut = self.first + count
-        self._smoother.drop("live")
-        self._put(("old", cut), self._tracks.take_old(cut, self.newest))
+        old = self._usable(self._tracks.take_old(cut, self.newest))
+        self._put(("old", cut), self._with_finished(old)[0])
+        self._finished = Equations.none()
         self._smoother.marginalize(key(k) for k in range(self.first, cut) for key in (X, V, B))
         self.first, self.poses = cut, self.poses[count:]

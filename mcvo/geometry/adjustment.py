@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from mcvo.arrays import Bools, Floats, quantile
-from mcvo.geometry.elimination import eliminate_points, pose_columns
+from mcvo.geometry.elimination import eliminate_from_poses
 from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import Observations, huber_weights, linearize
+from mcvo.geometry.observations import BEHIND, Observations, huber_weights, ray_errors
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp
 
@@ -38,27 +38,26 @@ class Adjusted:
 
 
 def reduce(
-    poses: Floats, seen: Observations, huber: float = np.inf, limit: float = np.inf
+    poses: Floats,
+    seen: Observations,
+    huber: float = np.inf,
+    limit: float = np.inf,
+    known: ScenePoints | None = None,
 ) -> Reduced:
     """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points.
 
     A point with an error past `limit` is left out. If that would hit a third of the points, the
-    poses are more likely at fault, and only the worst third goes.
+    poses are more likely at fault, and only the worst third goes. For `known`, see `intersect`.
     """
     starts, rows = seen.groups()
-    points = intersect(poses, seen, huber)
-    linear = linearize(poses, seen, points, rows)
-    errors = linear.errors
+    points = intersect(poses, seen, huber, known)
+    errors = ray_errors(poses, seen, points, rows)
     worst = np.maximum.reduceat(errors, starts[:-1])
     sound = worst <= max(limit, quantile(worst, 2 / 3))
+    weights = (sound[rows] & (errors != BEHIND)).astype(float)
     if np.isfinite(huber):
-        linear = linear.weighted(huber_weights(errors, huber) * sound[rows])
-    elif not sound.all():
-        linear = linear.weighted(sound[rows].astype(float))
-    columns = pose_columns(seen.views)
-    H, g = eliminate_points(
-        starts, linear.residuals, linear.by_point, linear.by_pose, columns, 6 * len(poses)
-    )
+        weights *= huber_weights(errors, huber)
+    H, g = eliminate_from_poses(poses, seen, starts, points, weights)
     return Reduced(H, g, points, errors, sound)
 
 

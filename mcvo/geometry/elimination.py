@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, kernel
+from mcvo.arrays import Bools, Floats, Ints, kernel, plain
 from mcvo.geometry import cholesky
+from mcvo.geometry.observations import Observations, chain_to_point, linearize_ray
+from mcvo.geometry.points import ScenePoints
 
 _DAMPING = 1e-6
 """Keeps a direction of a point that its rays leave open from making the system singular."""
@@ -20,7 +22,22 @@ def eliminate_points(
     """
     H, g = np.zeros((size, size)), np.zeros(size)
     _eliminate(starts, residuals, by_point, by_unknowns, columns, H, g)
-    return np.tril(H) + np.tril(H, -1).T, g
+    _mirror(H)
+    return H, g
+
+
+def eliminate_from_poses(
+    poses: Floats, seen: Observations, starts: Ints, points: ScenePoints, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The same for K poses as the only unknowns, (6 K,), and rays with `weights` (N,).
+
+    It linearizes as it goes, which spares the memory traffic of all the Jacobians.
+    """
+    H, g = np.zeros((6 * len(poses), 6 * len(poses))), np.zeros(6 * len(poses))
+    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
+    _eliminate_from_poses(plain(poses), starts, *rays, points.X, points.spread, weights, H, g)
+    _mirror(H)
+    return H, g
 
 
 def pose_columns(views: Ints) -> Ints:
@@ -53,6 +70,78 @@ def _eliminate(
                 touched[columns[i, j]] = True
                 low, high = min(low, columns[i, j]), max(high, columns[i, j])
         _subtract_point(Y, y, runs[: _find_runs(touched, low, high, runs)], H, g)
+
+
+@kernel
+def _eliminate_from_poses(
+    poses: Floats, starts: Ints, views: Ints, origins: Floats, rays: Floats, W: Floats,
+    X: Floats, spread: Floats, weights: Floats, H: Floats, g: Floats,
+) -> None:  # fmt: skip
+    """As `_eliminate`, but A^T A, A^T B and A^T r are summed in L, Y and y before L^-1 acts."""
+    r, A, B = np.empty(2), np.empty((2, 3)), np.empty((2, 6))
+    L, Y, y = np.empty((3, 3)), np.zeros((3, len(g))), np.empty(3)
+    touched, runs = np.zeros(len(poses) + 1, np.bool_), np.empty((len(poses), 2), np.int64)
+    for p in range(len(starts) - 1):
+        L[:], y[:], low, high = 0.0, 0.0, len(poses), 0
+        L[0, 0] = L[1, 1] = L[2, 2] = _DAMPING
+        for i in range(starts[p], starts[p + 1]):
+            if weights[i] > 0:
+                view = views[i]
+                linearize_ray(poses[view], origins, rays, W, i, X[p], r, B)
+                chain_to_point(poses[view], origins, i, X[p], spread[p], W, A)
+                _add_to_pose(weights[i], r, B, np.uint64(6 * view), H, g)
+                _add_to_point(weights[i], r, A, B, np.uint64(6 * view), L, Y, y)
+                touched[view], low, high = True, min(low, view), max(high, view)
+        columns = runs[: _find_runs(touched, low, high, runs)]
+        for m in range(len(columns)):
+            columns[m, 0], columns[m, 1] = 6 * columns[m, 0], 6 * columns[m, 1]
+        cholesky.factorize(L)
+        cholesky.solve_lower(L, y)
+        _solve_columns(L, Y, columns)
+        _subtract_point(Y, y, columns, H, g)
+
+
+@kernel
+def _add_to_pose(weight: float, r: Floats, B: Floats, at: np.uint64, H: Floats, g: Floats) -> None:
+    """H += B^T B and g -= B^T r, weighted, in the six rows and columns from `at`."""
+    for a in range(6):
+        first, second = weight * B[0, a], weight * B[1, a]
+        g[at + np.uint64(a)] -= first * r[0] + second * r[1]
+        for b in range(a + 1):
+            H[at + np.uint64(a), at + np.uint64(b)] += first * B[0, b] + second * B[1, b]
+
+
+@kernel
+def _add_to_point(
+    weight: float, r: Floats, A: Floats, B: Floats, at: np.uint64, L: Floats, Y: Floats, y: Floats
+) -> None:
+    """L += A^T A, y += A^T r, and Y += A^T B in the six columns from `at`; all weighted."""
+    for a in range(3):
+        first, second = weight * A[0, a], weight * A[1, a]
+        y[a] += first * r[0] + second * r[1]
+        for b in range(a + 1):
+            L[a, b] += first * A[0, b] + second * A[1, b]
+        for j in range(6):
+            Y[a, at + np.uint64(j)] += first * B[0, j] + second * B[1, j]
+
+
+@kernel
+def _solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
+    """Overwrite Y with L^-1 Y, over the columns in `runs`."""
+    l00, l10, l11, l20, l21, l22 = L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2]
+    for m in range(len(runs)):
+        for c in range(np.uint64(runs[m, 0]), np.uint64(runs[m, 1])):
+            Y[0, c] /= l00
+            Y[1, c] = (Y[1, c] - l10 * Y[0, c]) / l11
+            Y[2, c] = (Y[2, c] - l20 * Y[0, c] - l21 * Y[1, c]) / l22
+
+
+@kernel
+def _mirror(H: Floats) -> None:
+    """Copy the lower triangle to the upper."""
+    for a in range(len(H)):
+        for b in range(a):
+            H[b, a] = H[a, b]
 
 
 @kernel

@@ -6,7 +6,7 @@ X = (d + rho c, rho). That is well conditioned anywhere in the map, and at rho =
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel
+from mcvo.arrays import Floats, Ints, kernel, look_up, plain
 from mcvo.geometry import cholesky
 from mcvo.geometry.observations import Observations, residual_and_gradient
 from mcvo.geometry.points import ScenePoints
@@ -14,63 +14,95 @@ from mcvo.geometry.rays import fill_tangent_basis
 
 _RHO_INFORMATION = 0.01
 """Damping in m^2 that keeps a point without parallax solvable: rho is known to 10 per metre."""
+_SETTLED, _SETTLED_IF_KNOWN = 0.1, 2.0
+"""The last step, in standard deviations. A point that was solved before needs fewer."""
 
 
-def intersect(poses: Floats, seen: Observations, huber: float = np.inf) -> ScenePoints:
-    """Intersect rays that are sorted by id, seen from `poses[seen.views]` (T_world_body)."""
+def intersect(
+    poses: Floats, seen: Observations, huber: float = np.inf, known: ScenePoints | None = None
+) -> ScenePoints:
+    """Intersect rays that are sorted by id, seen from `poses[seen.views]` (T_world_body).
+
+    Points that are `known` from nearly the same rays and poses start from there, which is quicker.
+    """
     starts, _ = seen.groups()
     count = len(starts) - 1
-    points = ScenePoints(seen.ids[starts[:-1]], np.empty((count, 4)), np.empty((count, 4, 3)))
-    world = _into_world(
-        np.ascontiguousarray(poses), seen.views, seen.origins, seen.rays, seen.whitening
-    )
-    _intersect(starts, *world, float(huber), points.X, points.spread)
+    points = ScenePoints(seen.ids[starts[:-1]], np.zeros((count, 4)), np.empty((count, 4, 3)))
+    if known is not None:
+        rows, found = look_up(known.ids, points.ids)
+        points.X[found] = known.X.take(rows, axis=0)
+    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
+    _intersect(plain(poses), starts, *rays, float(huber), points.X, points.spread)
     return points
 
 
 @kernel
-def _into_world(
-    poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats
-) -> tuple[Floats, Floats, Floats]:
-    centres, directions, turned = np.zeros(origins.shape), np.zeros(rays.shape), np.zeros(W.shape)
-    for i in range(len(views)):
-        for a in range(3):
-            centres[i, a] = poses[views[i], a, 3]
-            for b in range(3):
-                R_ab = poses[views[i], a, b]
-                centres[i, a] += R_ab * origins[i, b]
-                directions[i, a] += R_ab * rays[i, b]
-                turned[i, 0, a] += R_ab * W[i, 0, b]
-                turned[i, 1, a] += R_ab * W[i, 1, b]
-    return centres, directions, turned
+def _intersect(
+    poses: Floats, starts: Ints, views: Ints, origins: Floats, rays: Floats, whitening: Floats,
+    huber: float, X: Floats, spread: Floats,
+) -> None:  # fmt: skip
+    """Gauss-Newton on (d, rho): from X unless that is 0, else from the first ray and a guess."""
+    basis, normal, step, d = np.empty((2, 3)), np.empty((3, 3)), np.empty(3), np.empty(3)
+    centres, W = np.empty(origins.shape), np.empty(whitening.shape)
+    for p in range(len(starts) - 1):
+        first, n = starts[p], starts[p + 1] - starts[p]
+        _into_world(poses, views, origins, whitening, first, centres[:n], W)
+        rho, settled = _from_point(X[p], centres[0], d), _SETTLED_IF_KNOWN
+        if not rho >= 0:
+            for a in range(3):
+                d[a] = _turned(poses[views[first]], a, rays[first])
+            rho, settled = _linear_rho(centres[:n], W, d), _SETTLED
+        for _ in range(8):
+            fill_tangent_basis(d[0], d[1], d[2], basis)
+            _normal_equations(centres[:n], W, d, rho, basis, huber, normal, step)
+            rho, moved = _step(normal, step, basis, d, rho)
+            if moved < settled**2:
+                break
+        _store(d, rho, centres[0], basis, normal, X[p], spread[p])
 
 
 @kernel
-def _intersect(
-    starts: Ints, centres: Floats, rays: Floats, W: Floats, huber: float, X: Floats, spread: Floats
-) -> None:
-    """Gauss-Newton on (d, rho), from the first ray and a linear guess of rho."""
-    basis, normal, step, d = np.empty((2, 3)), np.empty((3, 3)), np.empty(3), np.empty(3)
-    for p in range(len(starts) - 1):
-        first, end = starts[p], starts[p + 1]
-        d[0], d[1], d[2] = rays[first, 0], rays[first, 1], rays[first, 2]
-        rho = _linear_rho(centres[first:end], W[first:end], d)
-        for _ in range(8):
-            fill_tangent_basis(d[0], d[1], d[2], basis)
-            _normal_equations(centres[first:end], W[first:end], d, rho, basis, huber, normal, step)
-            cholesky.factorize(normal)
-            cholesky.solve_lower(normal, step)
-            step[2] = max(step[2] / normal[2, 2], -rho)  # Stop at infinity; d allows for that.
-            moved = step[0] ** 2 + step[1] ** 2 + (step[2] * normal[2, 2]) ** 2
-            step[1] = (step[1] - normal[2, 1] * step[2]) / normal[1, 1]
-            step[0] = (step[0] - normal[1, 0] * step[1] - normal[2, 0] * step[2]) / normal[0, 0]
-            length = np.sqrt(1 + step[0] ** 2 + step[1] ** 2)
-            for a in range(3):
-                d[a] = (d[a] + step[0] * basis[0, a] + step[1] * basis[1, a]) / length
-            rho = (rho + step[2]) / length
-            if moved < 0.01:
-                break
-        _store(d, rho, centres[first], basis, normal, X[p], spread[p])
+def _into_world(
+    poses: Floats, views: Ints, origins: Floats, whitening: Floats, first: int,
+    centres: Floats, W: Floats,
+) -> None:  # fmt: skip
+    """Fill `centres` with R origin + t and W with whitening R^T, for the rays from `first` on."""
+    for i in range(len(centres)):
+        T, ray = poses[views[first + i]], first + i
+        for a in range(3):
+            centres[i, a] = T[a, 3] + _turned(T, a, origins[ray])
+            W[i, 0, a] = _turned(T, a, whitening[ray, 0])
+            W[i, 1, a] = _turned(T, a, whitening[ray, 1])
+
+
+@kernel
+def _turned(T: Floats, a: int, v: Floats) -> float:
+    """(R v)[a]."""
+    return float(T[a, 0] * v[0] + T[a, 1] * v[1] + T[a, 2] * v[2])
+
+
+@kernel
+def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
+    """Fill d and return rho, for a point X. NaN if X is 0."""
+    x, y, z = X[0] - X[3] * centre[0], X[1] - X[3] * centre[1], X[2] - X[3] * centre[2]
+    length = np.sqrt(x * x + y * y + z * z)
+    d[0], d[1], d[2] = x / length, y / length, z / length
+    return float(X[3] / length)
+
+
+@kernel
+def _step(L: Floats, step: Floats, basis: Floats, d: Floats, rho: float) -> tuple[float, float]:
+    """Solve normal equations in place and move d. Returns rho, and the squared step in sigmas."""
+    cholesky.factorize(L)
+    cholesky.solve_lower(L, step)
+    step[2] = max(step[2] / L[2, 2], -rho)  # Stop at infinity; d allows for that.
+    moved = step[0] ** 2 + step[1] ** 2 + (step[2] * L[2, 2]) ** 2
+    step[1] = (step[1] - L[2, 1] * step[2]) / L[1, 1]
+    step[0] = (step[0] - L[1, 0] * step[1] - L[2, 0] * step[2]) / L[0, 0]
+    length = np.sqrt(1 + step[0] ** 2 + step[1] ** 2)
+    for a in range(3):
+        d[a] = (d[a] + step[0] * basis[0, a] + step[1] * basis[1, a]) / length
+    return (rho + step[2]) / length, moved
 
 
 @kernel

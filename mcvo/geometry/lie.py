@@ -119,3 +119,13 @@ def straighten(T: Pose) -> float:
             for k in range(3):
                 T[i, j] -= R[i, k] * excess[k, j] / 2
     return flaw
+
+
+@kernel
+def increments(before: Floats, after: Floats) -> Floats:
+    """log(before^-1 after) for each of K poses."""
+    xi = np.empty((len(before), 6))
+    for k in range(len(before)):
+        for a, value in enumerate(log(product(inverse(before[k]), after[k]))):
+            xi[k, a] = value
+    return xi

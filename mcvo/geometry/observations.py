@@ -90,6 +90,12 @@ def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints
     return result
 
 
+def ray_errors(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
+    """The `errors` of `linearize` alone."""
+    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
+    return _errors(plain(poses), *rays, plain(points.X), rows)
+
+
 def huber_weights(errors: Floats, threshold: float) -> Floats:
     """1 up to the threshold, and threshold / error past it."""
     return np.asarray(threshold / np.maximum(errors, threshold))
@@ -143,6 +149,22 @@ def _linearize(
         chain_to_point(T, origins, i, X[rows[i]], spread[rows[i]], W, by_point[i])
         if residuals[i, 0] == BEHIND:
             by_point[i] = 0.0
+
+
+@kernel
+def _errors(
+    poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats, X: Floats, rows: Ints
+) -> Floats:
+    errors = np.full(len(views), BEHIND)
+    for i, p in enumerate(rows):
+        x, y, z = _from_camera(poses[views[i]], origins, i, X[p, 0], X[p, 1], X[p, 2], X[p, 3])
+        if x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0:
+            r0, r1 = (
+                residual_and_gradient(W, i, 0, x, y, z),
+                residual_and_gradient(W, i, 1, x, y, z),
+            )
+            errors[i] = np.sqrt(r0[0] ** 2 + r1[0] ** 2)
+    return errors
 
 
 @kernel

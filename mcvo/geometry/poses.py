@@ -45,6 +45,11 @@ def log(T: Pose) -> Floats:
     return lie.log(plain(T).reshape(4, 4))
 
 
+def increments(before: Floats, after: Floats) -> Floats:
+    """The twists (K, 6) that lead from each of the poses `before` (K, 4, 4) to that `after`."""
+    return lie.increments(plain(before), plain(after).reshape(len(before), 4, 4))
+
+
 def rotation_exp(vector: ArrayLike) -> Floats:
     """The rotation matrix of a rotation vector."""
     xi = np.zeros(6)
