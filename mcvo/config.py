@@ -44,9 +44,7 @@ class TrackingConfig(_Group):
     """How corners are found, followed and matched."""
 
     points_per_camera: int = _setting(200, "The number of tracks to keep up.", 20, 2000)
-    threads: int = _setting(
-        0, "Cameras tracked at once; 0 is one per two cores, and in the node at least two.", 0, 64
-    )
+    threads: int = _setting(0, "Cameras tracked at once; 0 is one per two cores.", 0, 64)
     min_gradient: float = _setting(
         1.5, "The weakest corner: its RMS grey-level slope in its weaker direction.", 0.1, 50.0
     )

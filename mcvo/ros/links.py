@@ -168,7 +168,8 @@ class Inlet(Generic[Content]):
         self._link, self._number = link, 0
         self._subscription = node.create_subscription(
             link.message_type, link.topic, deliver, link.qos,
-            callback_group=Doorbell(on=callback is not None), raw=link.message_type is UInt8MultiArray,
+            callback_group=Doorbell(on=callback is not None),
+            raw=link.message_type is UInt8MultiArray,
         )  # fmt: skip
         self.received, self.unreadable = Rate(), Rate()
         self.dropped = Rate()

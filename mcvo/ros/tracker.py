@@ -1,12 +1,10 @@
 """The tracker node: frame sets in, tracks out."""
 
-import os
 import time
 
 from rclpy.node import Node
 
 from mcvo.checks import Inspector
-from mcvo.formats.config_file import with_settings
 from mcvo.measurements import FrameSet
 from mcvo.ros.display import Overlay
 from mcvo.ros.health import Report
@@ -23,9 +21,6 @@ class TrackerNode(Shell):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self.warm_up()
-        if not self.config.tracking.threads:  # Here latency counts for more than CPU time.
-            threads = max(2, (os.cpu_count() or 1) // 2)
-            self.config = with_settings(self.config, {"tracking.threads": threads}, "the tracker")
         self._stage = Tracker(self.rig, self.config)
         self._inspector = Inspector(self.rig, self.config, real_time=True)
         self._last_ns: int | None = None

@@ -36,7 +36,8 @@ class Tracker:
         self._groups = _connected_groups(rig)
         parallel = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
         by_group = threads <= len(self._groups)  # Fewer hand-overs, and a pair stays in one cache.
-        self._map_groups, self._map = (parallel, map) if by_group else (map, parallel)
+        self._map_groups = parallel if by_group else map
+        self._map = map if by_group else parallel
         self._partners: list[list[int]] = [[] for _ in rig.cameras]
         for pair in rig.pairs:
             self._partners[pair.first].append(pair.second)

@@ -109,7 +109,7 @@ def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_wat
 
 def test_in_real_time_the_same_warnings_come_a_little_later(shared):
     recording = open_recording(shared / "data" / "euroc-mh01")
-    rig = moved(recording.rig, [1], turn(1, 0, 0))
+    rig = moved(recording.rig, [1], lambda T: T @ turn(1, 0, 0))
     pipeline, warned = Pipeline(recording.rig), []
     inspectors = [Inspector(rig, Config(), real_time=real_time) for real_time in (False, True)]
     pipeline.onlookers += [inspector.see for inspector in inspectors]
