@@ -38,6 +38,7 @@ setup(
     ],
     install_requires=[
         "backports.zstd; python_version < '3.14'",
+        "deflate>=0.7",
         "gtsam>=4.3.0",
         "lz4",
         "matplotlib>=3.6",

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mcvo.arrays import Image
 from mcvo.errors import InputError
-from mcvo.formats import limits
+from mcvo.formats import limits, png
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp"}
 
@@ -41,6 +41,8 @@ class BitDepth:
 
 def decode_file_bytes(data: bytes, where: object, depth: BitDepth | None = None) -> Image:
     """The content of a PNG, JPEG or other image file, as the sensor saw it (no EXIF rotation)."""
+    if (grey := png.decode_grey(data, where)) is not None:
+        return grey
     limits.check_image_size(*_declared_size(data, where), where)
     flags = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
     try:
@@ -63,6 +65,11 @@ def read_image(path: Path, depth: BitDepth | None = None) -> Image:
 def encode_image(image: Image, suffix: str) -> bytes:
     """The content of a ".png" or ".jpg" file."""
     return cv2.imencode(suffix, image)[1].tobytes()
+
+
+def warm_up_decoder() -> None:
+    """Compile the PNG kernel or load it from the cache, which the first image would wait for."""
+    decode_file_bytes(encode_image(np.zeros((16, 16), np.uint8), ".png"), "a blank image")
 
 
 def _declared_size(data: bytes, where: object) -> tuple[int, int]:

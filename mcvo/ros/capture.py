@@ -7,6 +7,7 @@ from statistics import median
 
 from rclpy.node import Node
 
+from mcvo.formats.images import warm_up_decoder
 from mcvo.measurements import Frame, FrameSet
 from mcvo.ros.devices import Device, Devices
 from mcvo.ros.health import Rate, Report
@@ -24,6 +25,7 @@ class CaptureNode(Shell):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
+        warm_up_decoder()
         self._sync = Synchronizer(self.rig, self.config)
         self._frames = Outlet(node, FRAMES)
         self.links = [self._frames]
