@@ -27,6 +27,7 @@ from mcvo.geometry.poses import adjoint, increments, inverse
 _FIXED = 1e-10 * np.eye(6)
 _FREE = np.diag(np.repeat([1.0, 1e3**2], 3))
 _LINK_FLOOR = 1e-12 * np.eye(6)
+_WORTHWHILE_GAIN = 0.1
 _NOTICEABLE = 0.03
 """A link is made anew when its motion moves by this many sigmas, or the slack by this share."""
 
@@ -61,6 +62,7 @@ class PoseGraph:
         self._smoother = Smoother("QR")
         self._datum: Floats = _FIXED
         self._ties: dict[Hashable, Tie] = {}
+        self._waiting_gain = 0.0
         self.slack = 1.0
         """A factor on the covariance of the links that are made or refined from now on."""
 
@@ -125,6 +127,7 @@ class PoseGraph:
 
     def update(self, steps: int = 1) -> None:
         """Solve incrementally. A large correction needs several steps."""
+        self._waiting_gain = 0.0
         try:
             self._keep_window()
             for _ in range(steps):
@@ -132,6 +135,16 @@ class PoseGraph:
             self.poses[self.first_free :] = self._smoother.poses()
         except SolveError:
             self.relax()
+
+    def update_if_worthwhile(self, gain: float) -> bool:
+        """After an observation that would correct this share of its miss. Returns if it did.
+
+        Weak ones wait for the next update, unless they add up.
+        """
+        self._waiting_gain += gain
+        if is_due := self._waiting_gain >= _WORTHWHILE_GAIN:
+            self.update()
+        return is_due
 
     def move(self, T_new_old: Pose, free: bool = False) -> None:
         """Move the whole map; `relax` must follow. If `free`, other factors now say where it is."""

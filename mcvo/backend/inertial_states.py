@@ -14,7 +14,7 @@ from mcvo.rig import ImuModel
 _LONGEST_S = 10.0
 _BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
 """Of the accelerometer's bias at first, and of the gyroscope's as the resection found it."""
-_FRESH_SIGMA_EVERY = 8
+_MAX_STALE_STATES = 32
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
 
@@ -29,7 +29,7 @@ class InertialStates:
         self._model = model
         self._walk = np.repeat([model.accel_walk, model.gyro_walk], 3)
         self._last: tuple[int, int] | None = None
-        self._states, self._down_sigma = 0, np.pi
+        self._states, self._stale_at, self._down_sigma = 0, 0, np.pi
 
     def add(self, keyframe: int, t_ns: int, T: Pose, inertial: Inertial) -> None:
         """Give a keyframe its state. The weak prior keeps it solvable if it has no link."""
@@ -69,8 +69,9 @@ class InertialStates:
         """The direction of gravity in the window's frame and its standard deviation, if known."""
         if self._last is None:
             return None
-        # The marginal costs a third of an update, and only shrinks, ever more slowly.
-        if self._states <= _FRESH_SIGMA_EVERY or self._states % _FRESH_SIGMA_EVERY == 0:
+        # The marginal costs as much as an update, and only shrinks, ever more slowly.
+        if self._states >= self._stale_at:
+            self._stale_at = self._states + min(self._states // 3, _MAX_STALE_STATES)
             self._down_sigma = float(np.sqrt(np.trace(self._smoother.covariance(G(0)))))
         return self._smoother.values.atUnit3(G(0)).unitVector(), self._down_sigma
 

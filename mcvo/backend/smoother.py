@@ -40,6 +40,7 @@ class Smoother:
         self._new_values = gtsam.Values()
         self._new_factors: dict[Hashable, Factor] = {}
         self._freed: list[int] = []
+        self._poses: Floats | None = None
         self._restart()
 
     def insert(self, key: int, value: Any) -> None:
@@ -113,8 +114,7 @@ class Smoother:
         self._isam = gtsam.ISAM2(self._params)
         self._new_values, self._new_factors = gtsam.Values(self.values), dict(self.factors)
         self._slots: dict[Hashable, int] = {}
-        self._poses: Floats | None = None
-        self._freed = []
+        self._poses, self._freed = None, []
 
 
 def all_covariances(factors: Iterable[Factor], poses: Floats) -> Floats:

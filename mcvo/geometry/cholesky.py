@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, kernel
+from mcvo.arrays import Floats, inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def factorize(A: Floats) -> None:
     """Overwrite the lower triangle of A with L, A = L L^T. NaN if A is not positive definite."""
     for i in range(len(A)):
@@ -16,7 +16,7 @@ def factorize(A: Floats) -> None:
             A[i, j] = np.sqrt(rest) if i == j else rest / A[j, j]
 
 
-@kernel
+@inner_kernel
 def solve_lower(L: Floats, b: Floats) -> None:
     """Overwrite b with L^-1 b."""
     for i in range(len(L)):
@@ -25,7 +25,7 @@ def solve_lower(L: Floats, b: Floats) -> None:
         b[i] /= L[i, i]
 
 
-@kernel
+@inner_kernel
 def solve(L: Floats, b: Floats) -> None:
     """Overwrite b with (L L^T)^-1 b."""
     solve_lower(L, b)

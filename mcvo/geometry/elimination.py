@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, kernel, plain
+from mcvo.arrays import Bools, Floats, Ints, inner_kernel, kernel, plain
 from mcvo.geometry import cholesky
 from mcvo.geometry.observations import Observations, chain_to_point, linearize_ray
 from mcvo.geometry.points import ScenePoints
@@ -101,7 +101,7 @@ def _eliminate_from_poses(
         _subtract_point(Y, y, columns, H, g)
 
 
-@kernel
+@inner_kernel
 def _add_to_pose(weight: float, r: Floats, B: Floats, at: np.uint64, H: Floats, g: Floats) -> None:
     """H += B^T B and g -= B^T r, weighted, in the six rows and columns from `at`."""
     for a in range(6):
@@ -111,7 +111,7 @@ def _add_to_pose(weight: float, r: Floats, B: Floats, at: np.uint64, H: Floats, 
             H[at + np.uint64(a), at + np.uint64(b)] += first * B[0, b] + second * B[1, b]
 
 
-@kernel
+@inner_kernel
 def _add_to_point(
     weight: float, r: Floats, A: Floats, B: Floats, at: np.uint64, L: Floats, Y: Floats, y: Floats
 ) -> None:
@@ -125,7 +125,7 @@ def _add_to_point(
             Y[a, at + np.uint64(j)] += first * B[0, j] + second * B[1, j]
 
 
-@kernel
+@inner_kernel
 def _solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
     """Overwrite Y with L^-1 Y, over the columns in `runs`."""
     l00, l10, l11, l20, l21, l22 = L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2]
@@ -144,7 +144,7 @@ def _mirror(H: Floats) -> None:
             H[b, a] = H[a, b]
 
 
-@kernel
+@inner_kernel
 def _point_normal(A: Floats, L: Floats) -> None:
     for a in range(3):
         for b in range(a + 1):
@@ -155,7 +155,7 @@ def _point_normal(A: Floats, L: Floats) -> None:
     cholesky.factorize(L)
 
 
-@kernel
+@inner_kernel
 def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) -> None:
     """H += B^T B in the lower triangle, and g -= B^T r."""
     for a in range(columns.shape[1]):
@@ -165,7 +165,7 @@ def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) 
                 H[columns[i, a], columns[i, b]] += B[i, 0, a] * B[i, 0, b] + B[i, 1, a] * B[i, 1, b]
 
 
-@kernel
+@inner_kernel
 def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
     """List the (start, end) of each stretch of touched columns, clear them, and count them."""
     count, start = 0, -1
@@ -179,7 +179,7 @@ def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
     return count
 
 
-@kernel
+@inner_kernel
 def _subtract_point(Y: Floats, y: Floats, runs: Ints, H: Floats, g: Floats) -> None:
     """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns in `runs`; then Y = 0."""
     for m in range(len(runs)):

@@ -6,7 +6,7 @@ X = (d + rho c, rho). That is well conditioned anywhere in the map, and at rho =
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel, look_up, plain
+from mcvo.arrays import Floats, Ints, inner_kernel, kernel, look_up, plain
 from mcvo.geometry import cholesky
 from mcvo.geometry.observations import Observations, residual_and_gradient
 from mcvo.geometry.points import ScenePoints
@@ -61,7 +61,7 @@ def _intersect(
         _store(d, rho, centres[0], basis, normal, X[p], spread[p])
 
 
-@kernel
+@inner_kernel
 def _into_world(
     poses: Floats, views: Ints, origins: Floats, whitening: Floats, first: int,
     centres: Floats, W: Floats,
@@ -75,13 +75,13 @@ def _into_world(
             W[i, 1, a] = _turned(T, a, whitening[ray, 1])
 
 
-@kernel
+@inner_kernel
 def _turned(T: Floats, a: int, v: Floats) -> float:
     """(R v)[a]."""
     return float(T[a, 0] * v[0] + T[a, 1] * v[1] + T[a, 2] * v[2])
 
 
-@kernel
+@inner_kernel
 def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
     """Fill d and return rho, for a point X. NaN if X is 0."""
     x, y, z = X[0] - X[3] * centre[0], X[1] - X[3] * centre[1], X[2] - X[3] * centre[2]
@@ -90,7 +90,7 @@ def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
     return float(X[3] / length)
 
 
-@kernel
+@inner_kernel
 def _step(L: Floats, step: Floats, basis: Floats, d: Floats, rho: float) -> tuple[float, float]:
     """Solve normal equations in place and move d. Returns rho, and the squared step in sigmas."""
     cholesky.factorize(L)
@@ -105,7 +105,7 @@ def _step(L: Floats, step: Floats, basis: Floats, d: Floats, rho: float) -> tupl
     return (rho + step[2]) / length, moved
 
 
-@kernel
+@inner_kernel
 def _linear_rho(centres: Floats, W: Floats, d: Floats) -> float:
     """Least squares on W (d + rho (c_first - c)) = 0."""
     top, bottom = 0.0, _RHO_INFORMATION
@@ -120,7 +120,7 @@ def _linear_rho(centres: Floats, W: Floats, d: Floats) -> float:
     return max(top / bottom, 0.0)
 
 
-@kernel
+@inner_kernel
 def _normal_equations(
     centres: Floats, W: Floats, d: Floats, rho: float, basis: Floats, huber: float,
     normal: Floats, right: Floats,
@@ -147,7 +147,7 @@ def _normal_equations(
                     normal[a, b] += weight * J[a] * J[b]
 
 
-@kernel
+@inner_kernel
 def _store(
     d: Floats, rho: float, centre: Floats, basis: Floats, L: Floats, X: Floats, spread: Floats
 ) -> None:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, kernel, plain, quantile
+from mcvo.arrays import Floats, Ints, Table, inner_kernel, kernel, plain, quantile
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import fill_tangent_basis, whiten
 
@@ -167,7 +167,7 @@ def _errors(
     return errors
 
 
-@kernel
+@inner_kernel
 def linearize_ray(
     T: Floats, origins: Floats, rays: Floats, W: Floats, i: int, X: Floats, r: Floats, J: Floats
 ) -> None:
@@ -187,7 +187,7 @@ def linearize_ray(
         r[0], r[1], J[:] = BEHIND, 0.0, 0.0
 
 
-@kernel
+@inner_kernel
 def chain_to_point(
     T: Floats, origins: Floats, i: int, X: Floats, spread: Floats, W: Floats, J: Floats
 ) -> None:
@@ -202,7 +202,7 @@ def chain_to_point(
             J[k, j] = gx * dx + gy * dy + gz * dz
 
 
-@kernel
+@inner_kernel
 def residual_and_gradient(
     W: Floats, i: int, k: int, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
@@ -218,7 +218,7 @@ def residual_and_gradient(
     )
 
 
-@kernel
+@inner_kernel
 def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float, float, float]:
     """R^T ((x, y, z) - w t)."""
     x, y, z = x - w * T[0, 3], y - w * T[1, 3], z - w * T[2, 3]
@@ -229,7 +229,7 @@ def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float
     )
 
 
-@kernel
+@inner_kernel
 def _from_camera(
     T: Floats, origins: Floats, i: int, x: float, y: float, z: float, w: float
 ) -> tuple[float, float, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, kernel, plain
+from mcvo.arrays import Floats, inner_kernel, kernel, plain
 
 
 def unit(vectors: Floats) -> Floats:
@@ -31,7 +31,7 @@ def whitening(rays: Floats, covariance: Floats) -> Floats:
     return W
 
 
-@kernel
+@inner_kernel
 def whiten(W: Floats, c00: float, c10: float, c11: float) -> None:
     """Overwrite W (2, 3) with L^-1 W, where L L^T is the covariance [[c00, c10], [c10, c11]]."""
     l00 = np.sqrt(c00)
@@ -42,7 +42,7 @@ def whiten(W: Floats, c00: float, c10: float, c11: float) -> None:
         W[1, a] = (W[1, a] - l10 * W[0, a]) / l11
 
 
-@kernel
+@inner_kernel
 def fill_tangent_basis(x: float, y: float, z: float, basis: Floats) -> None:
     """The x and y axes, turned by the shortest rotation from the nearer pole to the ray."""
     sign = 1.0 if z >= 0 else -1.0

@@ -1,5 +1,6 @@
 """The last seconds of IMU samples, cut to any interval."""
 
+import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from operator import sub
@@ -46,8 +47,8 @@ class ImuBuffer:
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
-        t_ns, reading = self._t_ns, [*map(float, sample.gyro), *map(float, sample.accel)]
-        if not all(abs(value) < _MAX_READING for value in reading):
+        t_ns, reading = self._t_ns, np.concatenate([sample.gyro, sample.accel])
+        if not math.hypot(*reading.tolist()) < _MAX_READING:
             return
         while t_ns and t_ns[-1] > sample.t_ns + MAX_GAP_NS:
             del t_ns[-1]  # A wild stamp would block all later ones.

@@ -1,11 +1,13 @@
 """gtsam's preintegration of the samples between two exposures."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import gtsam
 import numpy as np
 
+from mcvo.arrays import Floats
 from mcvo.inertial.buffer import ImuSteps
 from mcvo.rig import ImuModel
 
@@ -21,7 +23,7 @@ def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
     params.setAccelerometerCovariance(model.accel_noise**2 * np.eye(3))
     params.setIntegrationCovariance(_INTEGRATION_NOISE**2 * np.eye(3))
     summed = gtsam.PreintegratedImuMeasurements(params, bias)
-    for seconds, gyro, accel in zip(steps.seconds, steps.gyro, steps.accel, strict=True):
+    for seconds, gyro, accel in zip(steps.seconds.tolist(), steps.gyro, steps.accel, strict=True):
         summed.integrateMeasurement(accel, gyro, seconds)
     return summed
 
@@ -33,16 +35,19 @@ def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
     the errors that grow with the motion.
     """
     seconds = float(steps.seconds.sum())
-    rate = np.linalg.norm(steps.gyro, axis=1).max()
-    force = np.abs(np.linalg.norm(steps.accel, axis=1).mean() - gravity) + gravity * rate * seconds
+    rate, felt = _lengths(steps.gyro).max(), _lengths(steps.accel).sum() / len(steps)
+    force = abs(felt - gravity) + gravity * rate * seconds
     densities = []
     for stated, readings, size in (
         (model.gyro_noise, steps.gyro, rate),
         (model.accel_noise, steps.accel, force),
     ):
         # Each step averages two samples, so a difference of steps has half a sample's variance.
-        scatter = 2 * np.sum(np.diff(readings, axis=0) ** 2) / readings.size * steps.seconds.mean()
-        densities.append(
-            float(np.sqrt(max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * seconds))
-        )
+        changes = readings[1:] - readings[:-1]
+        scatter = 2 * np.vdot(changes, changes) / readings.size * seconds / len(steps)
+        densities.append(math.sqrt(max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * seconds))
     return replace(model, gyro_noise=densities[0], accel_noise=densities[1])
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt((vectors * vectors).sum(axis=1)))

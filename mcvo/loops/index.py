@@ -11,7 +11,7 @@ import numpy as np
 from numba import int64
 from numba.extending import intrinsic
 
-from mcvo.arrays import Bools, Bytes, Ints, kernel
+from mcvo.arrays import Bools, Bytes, Ints, inner_kernel, kernel
 from mcvo.messages import DESCRIPTOR_BYTES
 
 PLACE_POINTS = 400
@@ -94,7 +94,7 @@ def _hamming(a: Ints, b: Ints) -> Ints:
     return result
 
 
-@kernel
+@inner_kernel
 def _distance(a: Ints, i: int, b: Ints, j: int) -> int:
     bits = 0
     for k in range(DESCRIPTOR_BYTES // 8):

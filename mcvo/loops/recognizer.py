@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, look_up
+from mcvo.arrays import Floats, Ints, among
 from mcvo.config import LoopsConfig
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
@@ -53,10 +53,10 @@ class Recognizer:
             if votes[slot] < (_MIN_VOTES_IF_YOUNG if is_young else _MIN_VOTES):
                 break
             place, votes[slot] = self.places.slots[slot], 0
-            if look_up(tracks.ids, place.points.ids)[1].mean() > _STILL_TRACKED:
+            if among(place.points.ids, tracks.ids).mean() > _STILL_TRACKED:
                 continue
             # What unbroken tracks say is in the odometry already.
-            fresh = tracks[(place.local_map != local_map) | ~np.isin(tracks.ids, place.points.ids)]
+            fresh = tracks[(place.local_map != local_map) | ~among(tracks.ids, place.points.ids)]
             seen = fresh.observations(self._rig)
             if loop := self._verifier.verify(place, keyframe, seen, fresh.descriptors):
                 loops.append(loop)
@@ -85,7 +85,7 @@ class Recognizer:
         for place in self._young:
             place.refine(points.moved(inverse(poses[place.keyframe]) @ poses[keyframe]))
         tracks = _described(tracks)
-        if len(tracks) and look_up(self._covered, tracks.ids)[1].mean() < _NEW_PLACE_BELOW:
+        if len(tracks) and among(tracks.ids, self._covered).mean() < _NEW_PLACE_BELOW:
             place = Place.of(keyframe, local_map, tracks, points, covariance)
             if len(place.points) >= self._config.min_points:
                 self.places.add(place)
@@ -104,4 +104,5 @@ def _is_young(keyframe: int, local_map: int) -> bool:
 
 
 def _described(tracks: Tracks) -> Tracks:
-    return tracks[np.asarray(tracks.descriptors.any(axis=1))]
+    described = np.asarray(tracks.descriptors.any(axis=1))
+    return tracks if described.all() else tracks[described]

@@ -10,7 +10,7 @@ from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import carry_covariance, distance, inverse
 from mcvo.geometry.resection import PoseFit, agreeing, ransac_pose, refine_pose
 from mcvo.loops.index import hamming
-from mcvo.loops.places import Place, with_precision
+from mcvo.loops.places import Place
 from mcvo.rig import Rig
 
 _MATCH_BITS, _RATIO = 56, 0.8
@@ -49,20 +49,12 @@ class Verifier:
 
     def verify(self, place: Place, new: int, seen: Observations, looks: Bytes) -> Loop | None:
         """The loop from a place to keyframe `new`, whose rays have the descriptors `looks`."""
-        distances, points = hamming(looks, place.descriptors), with_precision(place.points, float)
-        rays, rows = _distinct_matches(distances)
-        if len(np.unique(rows)) < self._min_points:
-            return None
-        tolerance = _TOLERANCE_PX * self._pixel
-        T = ransac_pose(seen[rays], points.X[rows], tolerance, self._rng, _TRIALS)
+        distances, points = hamming(looks, place.descriptors), place.points
+        T = self._rough_pose(seen, points, distances)
         if T is None:
             return None
-        agree = agreeing(inverse(T), seen[rays], points.X[rows], tolerance)
-        if len(np.unique(rows[agree])) < self._min_points / 2:
-            return None
-        T = _refined(T, seen[rays[agree]], points, rows[agree]).T_world_body
         rays, rows = self._guided_matches(T, seen, points, distances)
-        if len(np.unique(rows)) < self._min_points:
+        if _count(rows) < self._min_points:
             return None
         fit = _refined(T, seen[rays], points, rows)
         good = fit.errors < _INLIER_SIGMAS * fit.noise
@@ -70,6 +62,20 @@ class Verifier:
         if len(duplicates) < self._min_points or fit.noise > _MAX_NOISE:
             return None
         return _loop(place, new, fit, duplicates)
+
+    def _rough_pose(self, seen: Observations, points: ScenePoints, distances: Ints) -> Pose | None:
+        """From the matches that looks alone make clear."""
+        rays, rows = _distinct_matches(distances)
+        if _count(rows) < self._min_points:
+            return None
+        seen, X, tolerance = seen[rays], points.X[rows], _TOLERANCE_PX * self._pixel
+        T = ransac_pose(seen, X, tolerance, self._rng, _TRIALS)
+        if T is None:
+            return None
+        agree = agreeing(inverse(T), seen, X, tolerance)
+        if _count(rows[agree]) < self._min_points / 2:
+            return None
+        return _refined(T, seen[agree], points, rows[agree]).T_world_body
 
     def _guided_matches(
         self, T: Pose, seen: Observations, points: ScenePoints, distances: Ints
@@ -98,6 +104,11 @@ def _distinct_matches(distances: Ints) -> tuple[Ints, Ints]:
     others[rays, rows] = 256
     clear = (best <= _MATCH_BITS) & (best < _RATIO * others.min(axis=1))
     return rays[clear], rows[clear]
+
+
+def _count(rows: Ints) -> int:
+    """Of the different points, as both rays of a stereo match find the same."""
+    return len(set(rows.tolist()))
 
 
 def _refined(T: Pose, seen: Observations, points: ScenePoints, rows: Ints) -> PoseFit:

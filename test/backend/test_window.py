@@ -7,7 +7,10 @@ from flights import differences, flight, rmse, run, tracks
 from gtsam.symbol_shorthand import X
 
 from mcvo.backend import Backend, factors
+from mcvo.backend.equations import Equations
+from mcvo.backend.graph import PoseGraph
 from mcvo.backend.live_tracks import LiveTracks, intersectable
+from mcvo.backend.smoother import values_of
 from mcvo.config import Config
 from mcvo.geometry.adjustment import adjust
 from mcvo.geometry.observations import Observations
@@ -58,6 +61,55 @@ def test_a_dense_factor_has_the_given_normal_equations_even_without_full_rank():
     augmented = factor.linearize(values).augmentedInformation()
     np.testing.assert_allclose(augmented[:-1, :-1], A.T @ A, atol=1e-9)
     np.testing.assert_allclose(augmented[:-1, -1], A.T @ b, atol=1e-9)
+
+
+def test_a_dense_factor_of_many_poses_is_whole_across_its_bands():
+    rng, keyframes = np.random.default_rng(0), np.arange(15)
+    A, b, poses = rng.normal(size=(84, 90)), rng.normal(size=84), np.tile(np.eye(4), (15, 1, 1))
+    factor = factors.dense(keyframes, poses, A.T @ A, A.T @ b)
+    augmented = factor.linearize(values_of(poses)).augmentedInformation()
+    np.testing.assert_allclose(augmented[:-1], A.T @ np.column_stack([A, b]), atol=1e-8)
+
+
+def test_summed_equations_follow_their_poses_as_a_linear_factor_does():
+    rng = np.random.default_rng(0)
+    A, poses = rng.normal(size=(30, 18)), np.array([exp(rng.normal(size=6)) for _ in range(4)])
+    older = Equations(poses[:3], A.T @ A, rng.normal(size=18))
+    moved = np.array([T @ exp(rng.normal(0, 0.01, 6)) for T in poses])
+    summed = Equations(moved, np.zeros((24, 24)), np.zeros(24))
+    summed.add(older)
+    linear = [e.factor(0, None).linearize(values_of(moved)) for e in (summed, older)]
+    np.testing.assert_allclose(*(f.augmentedInformation()[:-1] for f in linear), atol=1e-8)
+
+
+def straight_graph():
+    graph, step = PoseGraph(50), exp([0, 0, 0, 1, 0, 0])
+    graph.start(np.eye(4))
+    for _ in range(3):
+        graph.extend(step, 0.01**2 * np.eye(6))
+    graph.update()
+    return graph
+
+
+def test_the_graph_follows_small_refinements_once_they_add_up():
+    graph = straight_graph()
+    poses, ends = graph.poses.copy(), []
+    for _ in range(10):
+        poses[3, 0, 3] += 1e-4
+        graph.follow(0, poses)
+        graph.update()
+        ends.append(graph.poses[3, 0, 3])
+    assert ends[0] == pytest.approx(3, abs=1e-9)
+    assert ends == pytest.approx(3 + 1e-4 * np.arange(1, 11), abs=3.1e-4)
+
+
+def test_weak_observations_wait_for_an_update_until_they_add_up():
+    graph = straight_graph()
+    graph.put("fix", factors.pose_prior(3, exp([0, 0, 0, 3.1, 0, 0]), 0.1**2 * np.eye(6)))
+    assert not graph.update_if_worthwhile(0.06)
+    assert graph.poses[3, 0, 3] == pytest.approx(3)
+    assert graph.update_if_worthwhile(0.06)
+    assert graph.poses[3, 0, 3] == pytest.approx(3 + 0.1 * 3 / 103, abs=1e-5)
 
 
 def rays_of(*id_view_pairs):

@@ -11,9 +11,9 @@ from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
 from mcvo.geometry import cholesky
-from mcvo.geometry.elimination import eliminate_points
+from mcvo.geometry.elimination import eliminate_from_poses, eliminate_points, pose_columns
 from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import BEHIND, Observations, linearize, noise_level
+from mcvo.geometry.observations import BEHIND, Observations, linearize, noise_level, ray_errors
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp, pose
 from mcvo.geometry.rays import unit
@@ -58,6 +58,7 @@ def test_a_point_behind_its_ray_is_an_outlier_that_pulls_at_nothing(factor):
     points = ScenePoints(np.arange(12), factor * BUNDLE.X, np.ones((12, 4, 3)))
     linear = linearize(BUNDLE.poses, seen, points, seen.ids)
     assert np.all(linear.errors == BEHIND)
+    assert np.all(ray_errors(BUNDLE.poses, seen, points, seen.ids) == BEHIND)
     assert not linear.by_pose.any() and not linear.by_point.any()
 
 
@@ -138,3 +139,26 @@ def test_a_single_ray_gives_a_direction_of_unknown_distance():
 
 def test_no_rays_give_no_points():
     assert len(intersect(BUNDLE.poses, BUNDLE.observe()[:0])) == 0
+
+
+def test_poses_are_eliminated_as_any_other_unknowns():
+    rng, bundle = np.random.default_rng(0), Bundle.of(near=8, far=4, views=7)
+    seen = bundle.observe(rng)
+    seen = seen[rng.permutation(len(seen))[: len(seen) // 3]].by_point()
+    poses, (starts, rows) = bundle.poses @ exp(rng.normal(0, 1e-3, 6)), seen.groups()
+    points, weights = intersect(poses, seen), rng.uniform(0.2, 1, len(seen)) * (rows != 3)
+    linear = linearize(poses, seen, points, rows)
+    np.testing.assert_allclose(ray_errors(poses, seen, points, rows), linear.errors, atol=1e-9)
+    r, B, A = vars(linear.weighted(weights)).values()
+    expected = eliminate_points(starts, r, A, B, pose_columns(seen.views), 6 * len(poses))
+    found = eliminate_from_poses(poses, seen, starts, points, weights)
+    for value, reference in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, reference, atol=1e-9 * np.abs(reference).max())
+
+
+def test_points_that_start_from_an_earlier_solution_end_at_the_same_place():
+    rng, bundle = np.random.default_rng(0), Bundle.of(views=5)
+    seen = bundle.observe(rng)
+    known = intersect(bundle.poses @ exp(rng.normal(0, 1e-3, 6)), seen[seen.views < 3])[::2]
+    found = [intersect(bundle.poses, seen, known=start).X[seen.ids] for start in (None, known)]
+    np.testing.assert_allclose(*(residuals(bundle.poses, seen, X) for X in found), atol=0.01)

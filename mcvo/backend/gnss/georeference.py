@@ -108,15 +108,15 @@ class Georeference:
             )
         if observation.keyframe < graph.first_free:
             return False
-        if observation.is_plausible(graph.poses, graph.covariance(observation.keyframe)):
+        plausible, gain = observation.judge(graph.poses, graph.covariance(observation.keyframe))
+        if plausible:
             self._slack.learn(observation.miss(graph.poses))
             graph.slack = self._slack.factor
             self._put(observation)
-            graph.update()
-        elif self._dispute.reject(observation, graph.poses):
-            self._give_in(observation)
-        else:
+            return graph.update_if_worthwhile(gain)
+        if not self._dispute.reject(observation, graph.poses):
             return False
+        self._give_in(observation)
         return True
 
     def _put(self, observation: Observation, anew: bool = False) -> None:

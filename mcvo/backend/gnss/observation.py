@@ -53,18 +53,20 @@ class Observation:
 
     def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
         """The chi-squared test against the prediction, which loosens as odometry drifts."""
-        T = self.predicted(poses)
-        uncertainty = (
-            carry_covariance(keyframe_covariance, self.T_keyframe_sensor) + self.covariance
-        )
-        if self.reading.is_pose:
-            miss, total = (
-                log(inverse(T) @ self.reading.T_map_sensor),
-                self.reading.covariance + uncertainty,
-            )
+        return self.judge(poses, keyframe_covariance)[0]
+
+    def judge(self, poses: Floats, keyframe_covariance: Floats) -> tuple[bool, float]:
+        """`is_plausible`, and what share of its miss the reading would correct (Kalman's gain)."""
+        T, reading = self.predicted(poses), self.reading
+        movable = carry_covariance(keyframe_covariance, self.T_keyframe_sensor)
+        if reading.is_pose:
+            miss, fixed = log(inverse(T) @ reading.T_map_sensor), self.covariance
         else:
-            miss, total = self.offset(poses), self.reading.covariance + _in_map(uncertainty, T)
-        return bool(miss @ np.linalg.solve(total, miss) < GATES[len(miss)])
+            miss, fixed = self.offset(poses), _in_map(self.covariance, T)
+            movable = _in_map(movable, T)
+        weight = np.linalg.inv(reading.covariance + fixed + movable)
+        gain = float(np.vdot(movable, weight)) / len(miss)
+        return bool(miss @ weight @ miss < GATES[len(miss)]), gain
 
     def factor(self, poses: Floats) -> Factor:
         """For the pose graph."""
