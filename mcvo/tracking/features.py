@@ -15,6 +15,8 @@ _NOISE_CORRELATION = 4.0
 """About this many neighbouring pixels of the smoothed image share one error."""
 _SLIP_PX = 0.2
 """How far a track slips by the time its template is stretched to twice its size."""
+_SPREAD_PX = 2.85
+"""The RMS distance along each axis, from a template's centre, of the pixels that locate it."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,21 @@ def place(
 ) -> tuple[Features, Bools]:
     """New features where templates were fitted, and which of them have a ray."""
     pixel_covariance = _widened(fit.covariance, fit.warps, pixel_sigma)
-    rays, slopes, covariance = table.look_up(fit.pixels, pixel_covariance)
+    pixels = measured_pixels(table, fit.pixels, fit.warps)
+    rays, slopes, covariance = table.look_up(pixels, pixel_covariance)
     features = Features(
         ids, templates, fit.pixels, np.zeros(len(ids), np.int64), fit.pixels, fit.warps,
         np.zeros((len(ids), 2)), rays * np.nan, rays, slopes, covariance,
     )  # fmt: skip
     return features, np.isfinite(covariance[:, 0, 1])
+
+
+def measured_pixels(table: RayTable, centres: Floats, warps: Floats) -> Floats:
+    """What fitted templates measure: an affine fit locates a patch's mean ray, not its centre.
+
+    Through a fisheye the two lie some 0.03 px apart along the radius, in all tracks alike.
+    """
+    return table.mean_pixels(centres, _SPREAD_PX * warps)
 
 
 @kernel

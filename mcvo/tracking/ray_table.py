@@ -28,6 +28,41 @@ class RayTable:
         """
         return _look_up(self._nodes, pixels, covariance)
 
+    def mean_pixels(self, pixels: Floats, axes: Floats) -> Floats:
+        """The pixels of the mean rays of patches, whose second moments are axes @ axes^T."""
+        return _mean_pixels(self._nodes, pixels, axes)
+
+
+@kernel
+def _mean_pixels(nodes: Floats, pixels: Floats, axes: Floats) -> Floats:
+    """Each pixel moves by trace(A A^T f'') / 2, taken back through the slopes of the rays f."""
+    means = pixels.copy()
+    for i in range(len(pixels)):
+        x, y, A = pixels[i, 0] / SPACING, pixels[i, 1] / SPACING, axes[i]
+        if not _covers(nodes, x, y):
+            continue
+        u, v = _nearest(nodes, x, y)
+        xx, yy = A[0, 0] ** 2 + A[0, 1] ** 2, A[1, 0] ** 2 + A[1, 1] ** 2
+        xy = A[0, 0] * A[1, 0] + A[0, 1] * A[1, 1]
+        uu = uv = vv = along_u = along_v = 0.0
+        for a in range(3):
+            f_u, f_v, f_uu, f_uv, f_vv = _differences(nodes, u, v, a)
+            bend = (xx * f_uu + 2 * xy * f_uv + yy * f_vv) / (2 * SPACING)
+            uu, uv, vv = uu + f_u * f_u, uv + f_u * f_v, vv + f_v * f_v
+            along_u, along_v = along_u + f_u * bend, along_v + f_v * bend
+        means[i, 0] += (vv * along_u - uv * along_v) / (uu * vv - uv * uv)
+        means[i, 1] += (uu * along_v - uv * along_u) / (uu * vv - uv * uv)
+    return means
+
+
+@inner_kernel
+def _differences(f: Floats, u: int, v: int, a: int) -> tuple[float, float, float, float, float]:
+    """The first and second central differences of component a at a node."""
+    left, right, up, down = f[v, u - 1, a], f[v, u + 1, a], f[v - 1, u, a], f[v + 1, u, a]
+    mixed = f[v + 1, u + 1, a] - f[v + 1, u - 1, a] - f[v - 1, u + 1, a] + f[v - 1, u - 1, a]
+    twice = 2 * f[v, u, a]
+    return (right - left) / 2, (down - up) / 2, left + right - twice, mixed / 4, up + down - twice
+
 
 @kernel
 def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
@@ -43,11 +78,10 @@ def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats,
 @inner_kernel
 def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats) -> None:
     """Add the biquadratic through the nine nodes nearest to (x, y), and its slopes per pixel."""
-    if not (0 <= x <= nodes.shape[1] and 0 <= y <= nodes.shape[0]):
+    if not _covers(nodes, x, y):
         ray[:], slopes[:] = np.nan, np.nan
         return
-    u = min(max(int(x + 0.5), 1), nodes.shape[1] - 2)
-    v = min(max(int(y + 0.5), 1), nodes.shape[0] - 2)
+    u, v = _nearest(nodes, x, y)
     for row in range(-1, 2):
         weight_y, slope_y = parabola(row, y - v)
         for column in range(-1, 2):
@@ -60,6 +94,18 @@ def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats)
     length = np.sqrt(ray[0] ** 2 + ray[1] ** 2 + ray[2] ** 2)
     for a in range(3):
         ray[a] /= length
+
+
+@inner_kernel
+def _covers(nodes: Floats, x: float, y: float) -> bool:
+    return bool(0 <= x <= nodes.shape[1] and 0 <= y <= nodes.shape[0])
+
+
+@inner_kernel
+def _nearest(nodes: Floats, x: float, y: float) -> tuple[int, int]:
+    """The nearest node that has eight neighbours."""
+    u, v = int(x + 0.5), int(y + 0.5)
+    return min(max(u, 1), nodes.shape[1] - 2), min(max(v, 1), nodes.shape[0] - 2)
 
 
 @inner_kernel

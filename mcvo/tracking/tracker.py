@@ -15,6 +15,7 @@ from mcvo.rig import Rig
 from mcvo.tracking import stereo
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import describe
+from mcvo.tracking.features import measured_pixels
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -110,7 +111,8 @@ class Tracker:
     def _tracks_of(self, index: int) -> Tracks:
         tracker = self.cameras[index]
         f = tracker.features
-        columns = f.ids, np.full(len(f), index), f.pixels, f.flow, f.rays, f.covariance
+        pixels = measured_pixels(tracker.rays, f.pixels, f.warps)
+        columns = f.ids, np.full(len(f), index), pixels, f.flow, f.rays, f.covariance
         if not self._describes:
             return Tracks(*columns)
         looks = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, tracker.camera.pixel_angle)

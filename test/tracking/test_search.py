@@ -85,6 +85,15 @@ def test_the_ray_table_equals_the_lens_model(camera):
     np.testing.assert_allclose(propagated[known], plain, atol=2e-3 * plain.max())
 
 
+def test_the_ray_of_a_patch_is_the_mean_of_its_rays():
+    camera, rng = reference_rig().cameras[0], np.random.default_rng(0)
+    pixels, axes = rng.uniform((200, 100), (550, 380), (200, 2)), rng.normal(0, 3, (200, 2, 2))
+    corners = (pixels + axes @ signs for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1)))
+    plain = camera.project(unit(sum(camera.unproject(each)[0] for each in corners)))[0]
+    found, shifts = RayTable(camera).mean_pixels(pixels, axes), misses(pixels, plain)
+    assert shifts.max() > 0.05 and np.all(misses(found, plain) < 0.001 + 0.05 * shifts)
+
+
 def test_a_pixel_outside_the_image_has_no_ray():
     pixels = np.array([[-1, 5], [5, 1e9], [np.nan, 5], [5, np.inf]])
     assert np.isnan(RAYS.look_up(pixels, NO_WARPS[:4])[0]).all()
