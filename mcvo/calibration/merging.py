@@ -11,13 +11,17 @@ from mcvo.calibration.adjustment import HUBER, OUTLIER, Solution, adjust
 from mcvo.calibration.block import Block
 from mcvo.calibration.equations import RayEquations
 from mcvo.calibration.sightings import Sightings
+from mcvo.rig.lens import invert_2x2
+
+_TIE_SIGMA_PX = 0.5
+"""Between two corners that were found on one spot, each at a whole pixel."""
 
 
 def with_duplicates(solution: Solution, duplicates: Ints) -> Solution:
     """Adjust with pairs of ids (M, 2) merged.
 
     All pairs close the loops. But many are two corners a pixel apart, which tracks that are good
-    to a tenth cannot bear, so only those that then fit stay merged.
+    to a tenth cannot bear, so only those that then fit are kept, and only loosely tied.
     """
     seen, noise = solution.problem.seen, solution.variance_factor**0.5
     pairs = np.unique(np.sort(duplicates, axis=1), axis=0)
@@ -29,7 +33,24 @@ def with_duplicates(solution: Solution, duplicates: Ints) -> Solution:
     if block.parameters.lenses != solution.block.parameters.lenses:
         seen = seen.through(block.parameters.lenses)
     pairs = pairs[_joint_errors(block, seen, pairs, noise) < OUTLIER * noise]
-    return adjust(block, replace(solution.problem, seen=_merged(seen, pairs)))
+    return adjust(block, replace(solution.problem, seen=_tied(seen, pairs, noise)))
+
+
+def _tied(seen: Sightings, pairs: Ints, noise: float) -> Sightings:
+    """With one coarse ray of the shorter track of each pair added to the longer one.
+
+    Two templates never sit on the very same spot. Merged, every ray would repeat that one offset.
+    """
+    firsts, ends = (np.searchsorted(seen.ids, pairs, side) for side in ("left", "right"))
+    rows, shorter = np.arange(len(pairs)), np.argmin(ends - firsts, axis=1)
+    rays = seen[(firsts + ends)[rows, shorter] // 2]
+    coarse = np.eye(2) * noise / _TIE_SIGMA_PX
+    whitening = coarse @ invert_2x2(rays.pixel_whitening) @ rays.whitening
+    ties = replace(
+        rays, ids=pairs[rows, 1 - shorter], whitening=whitening,
+        pixel_whitening=np.tile(coarse, (len(pairs), 1, 1)),
+    )  # fmt: skip
+    return Sightings.concatenate([seen, ties])
 
 
 def _joint_errors(block: Block, seen: Sightings, pairs: Ints, noise: float) -> Floats:
