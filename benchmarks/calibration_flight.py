@@ -1,8 +1,8 @@
-"""`mcvo calibrate rig` and `mount` on a rendered 90 s figure of eight, as a user would run them.
+"""`mcvo calibrate rig` and `mount` on a rendered figure of eight, as a user would run them.
 
-    python -m benchmarks.calibration_flight FOLDER [SEED]
+    python -m benchmarks.calibration_flight FOLDER [SEED] [SECONDS]
 
-The flight (1.3 GB) is rendered into FOLDER unless it is there already.
+The flight (90 s and 1.3 GB by default) is rendered into FOLDER unless it is there already.
 """
 
 import os
@@ -54,10 +54,10 @@ def calibrated(folder, command, start, *options):
     return load_rig(files[1]), seconds
 
 
-def main(folder, seed=0):
+def main(folder, seed=0, duration=90):
     if not (folder / "truth.tum").exists():
         settings = "--set", f"imu.time_shift={IMU_SHIFT}", "--set", f"world_seed={seed}"
-        flight = "--path", "eight", "--duration", 90, "--gnss", "pose", "--seed", seed
+        flight = "--path", "eight", "--duration", duration, "--gnss", "pose", "--seed", seed
         mcvo("simulate", folder, *flight, *settings)
     true = load_rig(folder / "camchain.yaml")
     for label, options in (("rear pair off", ()), ("no start", ("--no-start",))):
