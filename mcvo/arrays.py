@@ -1,4 +1,4 @@
-"""Array type aliases, tables of parallel arrays, and the decorator that compiles a kernel."""
+"""Array type aliases and helpers, tables of parallel arrays, and the decorator for kernels."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar, cast
@@ -53,6 +53,11 @@ def plain(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
     """Contiguous, writable and of one type, since a kernel is compiled anew for any other kind."""
     array: NDArray[Any] = np.asarray(values, dtype)
     return array if array.flags.carray else array.copy()
+
+
+def rms(rows: Floats) -> float:
+    """The root mean square of numbers (N,), or of the lengths of vectors (N, D)."""
+    return float(np.sqrt(np.vdot(rows, rows) / len(rows)))
 
 
 class Table:

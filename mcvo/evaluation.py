@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mcvo.arrays import Floats, Ints, Pose
+from mcvo.arrays import Floats, Ints, Pose, rms
 from mcvo.errors import InputError
 from mcvo.geometry import poses
 from mcvo.geometry.trajectory import Trajectory
@@ -40,7 +40,7 @@ class Evaluation:
     @property
     def rmse(self) -> float:
         """The absolute trajectory error (ATE)."""
-        return _rms(self.errors)
+        return rms(self.errors)
 
     @property
     def max(self) -> float:
@@ -50,7 +50,7 @@ class Evaluation:
     @property
     def rotation_rmse_deg(self) -> float:
         """The root mean square of the attitude errors."""
-        return _rms(self.rotation_errors_deg)
+        return rms(self.rotation_errors_deg)
 
     @property
     def drift_percent(self) -> float | None:
@@ -70,7 +70,7 @@ def evaluate(truth: Trajectory, estimate: Trajectory, align: bool = True) -> Eva
     errors = np.linalg.norm(aligned.positions - truth.positions, axis=1)
     turns = truth.poses[:, :3, :3] @ aligned.poses[:, :3, :3].swapaxes(1, 2)
     extent = np.sqrt(np.linalg.eigvalsh(np.cov(truth.positions.T, bias=True)).clip(0))
-    if align and extent[1] < 3 * _rms(errors) + 1e-6:
+    if align and extent[1] < 3 * rms(errors) + 1e-6:
         # Positions on a spot or a line leave the alignment's rotation open, so fit the attitudes.
         turns = turns @ poses.nearest_rotation(turns.sum(axis=0)).T
     angles = np.degrees(Rotation.from_matrix(turns).magnitude())
@@ -146,7 +146,3 @@ def _select(trajectory: Trajectory, indices: Ints) -> Trajectory:
 
 def _span(trajectory: Trajectory) -> str:
     return f"{trajectory.t_ns[0] / 1e9:.2f} to {trajectory.t_ns[-1] / 1e9:.2f} s"
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))

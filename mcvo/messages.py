@@ -52,6 +52,11 @@ class Tracks(Table):
         """The rows of one or more tables. One without rows need not have descriptors."""
         return super().concatenate([table for table in tables if len(table)] or tables[:1])
 
+    def described(self) -> Self:
+        """Those that have a descriptor."""
+        has_one = np.asarray(self.descriptors.any(axis=1))
+        return self if has_one.all() else self[has_one]
+
     def observations(self, rig: Rig, view: int = 0) -> Observations:
         """As rays of the whole rig, in the same order."""
         return Observations.of_cameras(

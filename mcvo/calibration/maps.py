@@ -53,7 +53,7 @@ class GroupMap:
         for row in range(0, len(poses), _PLACE_EVERY):
             near = slice(max(row - _NEIGHBOURS, 0), row + _NEIGHBOURS + 1)
             points = sound_points(inverse(poses[row]) @ poses[near], views[near])[1]
-            tracks = _described(self.tracks[keyframes[row]])
+            tracks = self.tracks[keyframes[row]].described()
             place = Place.of(keyframes[row], index, tracks, points, np.zeros((6, 6)))
             if len(place.points) >= _MIN_POINTS:
                 yield place
@@ -81,7 +81,7 @@ def find_ties(maps: Sequence[GroupMap]) -> list[Tie]:
     ties = []
     for seer, each in enumerate(maps if places else ()):
         verifier = Verifier(each.rig, _MIN_POINTS)
-        for view, tracks in enumerate(map(_described, each.tracks)):
+        for view, tracks in enumerate(map(Tracks.described, each.tracks)):
             if len(tracks) < _MIN_POINTS:
                 continue
             votes = index.votes(tracks.descriptors, np.ones(len(places), bool))
@@ -106,7 +106,3 @@ def _best(places: Sequence[Place], votes: Ints, tracks: Tracks) -> Place | None:
         if look_up(tracks.ids, places[slot].points.ids)[1].mean() <= _STILL_TRACKED:
             return places[int(slot)]
     return None
-
-
-def _described(tracks: Tracks) -> Tracks:
-    return tracks[np.asarray(tracks.descriptors.any(axis=1))]

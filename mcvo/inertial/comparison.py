@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table, kernel, plain
+from mcvo.arrays import Floats, Table, kernel, plain, rms
 from mcvo.geometry import cholesky, lie
 from mcvo.geometry.poses import nearest_rotation
 from mcvo.inertial.buffer import ImuSteps
@@ -67,8 +67,8 @@ class Comparison:
 def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str | None:
     """Why the IMU cannot be believed, if so."""
     seen, felt = intervals.seen_rate, intervals.felt_rate
-    slack = _RATE_SLACK + 0.1 * _rms(seen)
-    if _rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > _MAX_GYRO_BIAS:
+    slack = _RATE_SLACK + 0.1 * rms(seen)
+    if rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > _MAX_GYRO_BIAS:
         return _gyro_fault(intervals, slack)
     noise, felt_gravity = float(intervals.position_sigma.max()), math.hypot(*fit.gravity)
     if abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma:
@@ -91,23 +91,19 @@ def clipping(steps: ImuSteps) -> str | None:
 
 def _gyro_fault(intervals: Intervals, slack: float) -> str:
     seen, felt = intervals.seen_rate, intervals.felt_rate
-    if _rms(np.radians(felt) - seen) < slack + 0.1 and _rms(felt) > 10 * _rms(seen):
+    if rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
         return "the gyroscope reports in degrees/s; it must be rad/s"
     change = np.gradient(seen, np.cumsum(intervals.seconds), axis=0)
     miss = felt - seen - (felt - seen).mean(axis=0)
     lag = -float(np.sum(miss * change) / max(np.sum(change**2), 1e-12))
-    if _rms(miss + lag * change) < 0.5 * _rms(miss):
+    if rms(miss + lag * change) < 0.5 * rms(miss):
         return (
             f"the IMU's stamps are about {1e3 * lag:+.0f} ms off the cameras'; set the time shift"
         )
     for sign in (1, -1):
-        if _rms(sign * felt @ nearest_rotation(sign * seen.T @ felt).T - seen) < slack:
+        if rms(sign * felt @ nearest_rotation(sign * seen.T @ felt).T - seen) < slack:
             return "the gyroscope's axes are not those of the rig file; check T_cam_imu"
     return "the gyroscope disagrees with vision; check its units, axes and time stamps"
-
-
-def _rms(vectors: Floats) -> float:
-    return math.sqrt(np.vdot(vectors, vectors) / len(vectors))
 
 
 @kernel

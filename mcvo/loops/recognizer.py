@@ -44,7 +44,7 @@ class Recognizer:
 
     def recognize(self, keyframe: int, local_map: int, tracks: Tracks) -> list[Loop]:
         """The earlier places that a keyframe sees."""
-        tracks, is_young = _described(tracks), _is_young(keyframe, local_map)
+        tracks, is_young = tracks.described(), _is_young(keyframe, local_map)
         if not len(tracks):
             return []
         loops, votes = [], self._votes(keyframe, local_map, tracks)
@@ -84,7 +84,7 @@ class Recognizer:
             self._young.popleft()
         for place in self._young:
             place.refine(points.moved(inverse(poses[place.keyframe]) @ poses[keyframe]))
-        tracks = _described(tracks)
+        tracks = tracks.described()
         if len(tracks) and among(tracks.ids, self._covered).mean() < _NEW_PLACE_BELOW:
             place = Place.of(keyframe, local_map, tracks, points, covariance)
             if len(place.points) >= self._config.min_points:
@@ -101,8 +101,3 @@ class Recognizer:
 
 def _is_young(keyframe: int, local_map: int) -> bool:
     return keyframe - local_map < _YOUNG_KEYFRAMES
-
-
-def _described(tracks: Tracks) -> Tracks:
-    described = np.asarray(tracks.descriptors.any(axis=1))
-    return tracks if described.all() else tracks[described]
