@@ -14,6 +14,7 @@ from mcvo.cli.play import play
 from mcvo.cli.run import run
 from mcvo.cli.simulate import simulate
 from mcvo.errors import InputError
+from mcvo.memory import collect_rarely
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo)
@@ -35,6 +36,7 @@ def _about() -> None:
 
 def main() -> None:
     """Run a command. Bad input ends in one line on stderr and exit status 1."""
+    collect_rarely()
     try:
         app(prog_name="mcvo")
     except (InputError, OSError) as error:
