@@ -1,7 +1,10 @@
 """What the benchmarks share: running the estimator, its errors, and a table to print them in."""
 
+import compileall
 import os
 import platform
+import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -10,6 +13,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+import mcvo
 from mcvo.arrays import Floats
 from mcvo.config import Config
 from mcvo.geometry.poses import inverse, log
@@ -36,9 +40,10 @@ def differences(true_poses: Floats, poses: Floats) -> Floats:
     return np.array([log(T) for T in inverse(np.asarray(poses)) @ true_poses])
 
 
-def rms(vectors: Floats) -> float:
-    """The root mean square of the lengths of (N, D) vectors."""
-    return float(np.sqrt(np.mean(np.sum(vectors**2, axis=1))))
+def fill_caches() -> None:
+    """Compile the modules, as an install does, and the kernels, as the first run does."""
+    compileall.compile_dir(Path(mcvo.__file__).parent, quiet=1)
+    subprocess.run([sys.executable, "-c", "from mcvo.warmup import warm_up; warm_up()"], check=True)
 
 
 def hardware() -> str:

@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +16,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks.common import SHARED, hardware, print_table
+from benchmarks.common import SHARED, fill_caches, hardware, print_table
 from mcvo.errors import InputError
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
@@ -140,31 +141,43 @@ def _recordings(folder: Path | None, scratch: Path) -> list[Path]:
     return [*real, lap]
 
 
+def _rows(path: Path, scratch: Path, peer_python: Path | None, runs: int) -> list[list[object]]:
+    """The systems take turns, so that a machine whose speed drifts is fair to all."""
+    peers, ours = [], defaultdict(list)
+    for _ in range(runs):
+        if peer_python and (outcome := _peer(path, scratch / "peer.tum", peer_python)):
+            peers.append(outcome)
+        try:
+            ours["mcvo, images"].append(_mcvo(path, scratch / "out", IMAGES_ONLY))
+            if (recording := open_recording(path)).has_imu or recording.has_gnss:
+                ours["mcvo, all sensors"].append(_mcvo(path, scratch / "out", ()))
+        except InputError as error:
+            print(f"mcvo failed on {path.name}: {error}")
+    peer = _median(peers) if peers else None
+    rows = [_row(path.name, "ORB-SLAM3", peer, None)] if peer else []
+    return rows + [
+        _row(path.name, name, _median(each), peer) for name, each in ours.items() if each
+    ]
+
+
+def _median(outcomes: list[Outcome]) -> Outcome:
+    return sorted(outcomes, key=lambda outcome: outcome.process_ms)[len(outcomes) // 2]
+
+
 def main(
     folder: Annotated[Path | None, typer.Argument(help="EuRoC, TUM-VI or KITTI sequences.")] = None,
     peer_python: Annotated[Path, typer.Option(help="One with pyorbslam3.")] = Path(sys.executable),
+    runs: Annotated[int, typer.Option(min=1, help="Show the run of median CPU time.")] = 1,
 ) -> None:
     """By default on the shared recordings and a rendered lap."""
     has_peer, rows = (SHARED / "peer" / "orbslam3.py").exists(), []
     if not has_peer:
         print(f"ORB-SLAM3 is skipped: it is not in {SHARED / 'peer'}")
-    _call(sys.executable, "-c", "from mcvo.warmup import warm_up; warm_up()")
+    fill_caches()
     print(hardware())
     with TemporaryDirectory() as name:
-        scratch = Path(name)
-        for path in _recordings(folder, scratch):
-            peer = _peer(path, scratch / "peer.tum", peer_python) if has_peer else None
-            rows += [_row(path.name, "ORB-SLAM3", peer, None)] if peer else []
-            try:
-                rows.append(
-                    _row(path.name, "mcvo, images", _mcvo(path, scratch / "out", IMAGES_ONLY), peer)
-                )
-                if (recording := open_recording(path)).has_imu or recording.has_gnss:
-                    rows.append(
-                        _row(path.name, "mcvo, all sensors", _mcvo(path, scratch / "out", ()), peer)
-                    )
-            except InputError as error:
-                print(f"mcvo failed on {path.name}: {error}")
+        for path in _recordings(folder, Path(name)):
+            rows += _rows(path, Path(name), peer_python if has_peer else None, runs)
     print_table(
         ["Recording", "System", "RMSE (m)", "Estimator (ms/image)", "Process (ms/image)",
          "Peak (MB)", "Tracking + resection + backend", "Set to pose, 95 % (ms)",

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 import typer
 
-from benchmarks.common import differences, print_table, rms, run
+from benchmarks.common import differences, print_table, run
+from mcvo.arrays import rms
 from mcvo.backend import Backend
 from mcvo.capture import Assembler
 from mcvo.config import Config

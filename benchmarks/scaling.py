@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import typer
 
-from benchmarks.common import hardware, print_table, run
+from benchmarks.common import fill_caches, hardware, print_table, run
 from mcvo.formats.recordings.writers import write_euroc
 from mcvo.simulation import Flight, Scenario, reference_rig
 
@@ -42,6 +42,7 @@ def _first_pose_s() -> float:
 
 def main(seconds: float = 6.0) -> None:
     """On the start of the rendered lap, with the IMU and loop closure."""
+    fill_caches()
     print(hardware())
     print_table(
         ["Cameras", "Tracking", "Resection", "Backend", "Per set (ms)", "Per image (ms)"],
