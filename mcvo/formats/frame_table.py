@@ -1,11 +1,12 @@
 """frames.csv: the state, both poses and their covariances of every frame set."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.formats.text import Row, read_header, read_table
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
@@ -35,8 +36,8 @@ class FrameTable:
 
 def frame_table_text(result: Result) -> str:
     """Covariances are in ROS's order, along the map's axes."""
-    smoothed = map(_cells, result.smoothed.poses, result.smoothed_covariances)
-    online = map(_cells, result.online.poses, result.online_covariances)
+    smoothed = _cells(result.smoothed.poses, result.smoothed_covariances)
+    online = _cells(result.online.poses, result.online_covariances)
     rows = zip(result.online.t_ns, result.states, smoothed, online, strict=True)
     lines = (f"{t_ns},{state.value},{first},{second}" for t_ns, state, first, second in rows)
     return "\n".join([",".join(COLUMNS), *lines, ""])
@@ -53,11 +54,11 @@ def read_frame_table(path: Path) -> FrameTable:
     return FrameTable(states, *_poses(rows, times, 2), *_poses(rows, times, 2 + len(_POSE)))
 
 
-def _cells(T: Pose, covariance: Floats) -> str:
-    pose = (f"{value:.9f}" for value in (*T[:3, 3], *quaternion(T)))
-    return ",".join(
-        [*pose, *(f"{value:.9e}" for value in covariance_to_ros(covariance, T)[_UPPER])]
-    )
+def _cells(poses: Floats, covariances: Floats) -> Iterator[str]:
+    turns = quaternion(poses) if len(poses) else ()
+    for T, turn, covariance in zip(poses, turns, covariances, strict=True):
+        pose, upper = [*T[:3, 3], *turn], covariance_to_ros(covariance, T)[_UPPER].tolist()
+        yield ",".join([*(f"{value:.9f}" for value in pose), *(f"{value:.9e}" for value in upper)])
 
 
 def _state(row: Row) -> State:

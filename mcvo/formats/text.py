@@ -29,6 +29,7 @@ _MARKS = (
 _PLAIN = {0xA0: " ", 0x202F: " ", 0x2212: "-", 0xFEFF: "", 0x200B: "", 0x1A: ""}
 _MAX_HEADER_CHARACTERS = 20_000
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?\Z", re.ASCII)
+_PLAIN_NANOSECONDS = re.compile(r"[0-8]?[0-9]{1,18}\Z")
 
 
 def read_text(path: Path, max_bytes: int = limits.MAX_DOCUMENT_BYTES) -> str:
@@ -155,6 +156,8 @@ class Row:
         cells = self.cells[start : start + count]
         if len(cells) < count:
             raise self.error(f"{len(self.cells)} columns where {start + count} are needed")
+        if all(map(_NUMBER.match, cells)) and math.isfinite(sum(usual := list(map(float, cells)))):
+            return np.array(usual, float)
         values = [parse_number(cell) for cell in cells]
         for cell, value in zip(cells, values, strict=True):
             if value is None and (finite or cell.lower().lstrip("+-") not in ("nan", "inf")):
@@ -163,6 +166,8 @@ class Row:
 
     def time_ns(self, ns_per_unit: int = 1) -> int:
         """The time in the first column, with no rounding on the way."""
+        if ns_per_unit == 1 and _PLAIN_NANOSECONDS.match(self.cells[0]):
+            return int(self.cells[0])
         self.numbers(0, 1)
         time = Decimal(self.cells[0])
         if abs(time) * ns_per_unit >= 2**63:
