@@ -27,7 +27,8 @@ class Format(StrEnum):
 _PATHS = "lap (125 m; the default), eight, out-and-back, hover or indoor-loops."
 _FAULTS = (
     "blind-pair, one-camera, all-blind, exposure-steps, dropped-images, airframe, fast-yaw, "
-    "moving-object, knock, gnss-outage, gnss-jumps or false-fix. May be repeated."
+    "moving-object, knock, stale-file, flexible-booms, late-stamps, rotor-vibration, motion-blur, "
+    "take-off, gnss-outage, gnss-jumps or false-fix. May be repeated."
 )
 _SET = "Any option of docs/simulation.md, such as gnss.latency=0.2. May be repeated."
 
@@ -72,6 +73,7 @@ def simulate(
 def _write(flight: "Flight", out: Path, form: Format) -> None:
     """The files move into `out` once they are whole, so an interrupted run leaves nothing."""
     from mcvo.formats.recordings.writers import write_bag, write_euroc
+    from mcvo.formats.rigs import write_camchain
     from mcvo.formats.trajectories import write_trajectory
 
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -83,6 +85,8 @@ def _write(flight: "Flight", out: Path, form: Format) -> None:
         writer = write_bag if form is Format.BAG else write_euroc
         writer(folder, flight.rig, _with_progress(flight, progress))
         write_trajectory(folder / "truth.tum", flight.truth)
+        if flight.scenario.stale:
+            write_camchain(folder / "true-rig.yaml", flight.scenario.rig)
         out.mkdir(exist_ok=True)
         for entry in sorted(folder.iterdir()):
             entry.rename(out / entry.name)

@@ -76,6 +76,15 @@ class Rig:
             covered |= {c: seen | covered.get(c, False) for c, seen in best.seen.items()}
         return tuple(pairs)
 
+    @cached_property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """The cameras that stereo pairs connect, in rising order. A lone camera is a group too."""
+        groups = [{index} for index in range(len(self.cameras))]
+        for pair in self.pairs:
+            joined = [group for group in groups if group & {pair.first, pair.second}]
+            groups = [group for group in groups if group not in joined] + [set().union(*joined)]
+        return tuple(sorted(tuple(sorted(group)) for group in groups))
+
     def _overlap(self, first: int, second: int) -> "_Overlap":
         a, b = self.cameras[first], self.cameras[second]
         T_b_a = inverse(b.T_body_cam) @ a.T_body_cam

@@ -2,6 +2,17 @@
 
 from mcvo.simulation.flight import Flight
 from mcvo.simulation.rigs import reference_rig
-from mcvo.simulation.scenario import Faults, Gnss, Imu, Knock, Outage, Scenario
+from mcvo.simulation.scenario import Booms, Faults, Gnss, Imu, Knock, Outage, Scenario, StaleFile
 
-__all__ = ["Faults", "Flight", "Gnss", "Imu", "Knock", "Outage", "Scenario", "reference_rig"]
+__all__ = [
+    "Booms",
+    "Faults",
+    "Flight",
+    "Gnss",
+    "Imu",
+    "Knock",
+    "Outage",
+    "Scenario",
+    "StaleFile",
+    "reference_rig",
+]

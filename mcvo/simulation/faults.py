@@ -36,7 +36,7 @@ def apply_faults(frames: Iterable[Frame], faults: Faults, rig: Rig, seed: int) -
             image = np.asarray(cv2.convertScaleAbs(image, alpha=factor), np.uint8)
         if any(span.covers(t, index) for span in faults.blind):
             image = _glare(Renderer(rig.cameras[index]), rng)
-        yield replace(frame, image=image)
+        yield replace(frame, t_ns=frame.t_ns + round(faults.stamp_delay * 1e9), image=image)
 
 
 def _is_stepped(t: float, camera: int, seed: int) -> bool:

@@ -15,6 +15,7 @@ from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Frame, Measurement
 from mcvo.simulation.faults import apply_faults
 from mcvo.simulation.motion import Motion
+from mcvo.simulation.mounts import TrueMounts, stale_rig
 from mcvo.simulation.renderer import Renderer
 from mcvo.simulation.scenario import Gnss, Scenario
 from mcvo.simulation.scenes import BOARD, build_world
@@ -24,6 +25,8 @@ from mcvo.simulation.world import World
 _IMAGE_LATENCY = 0.02
 _GAIN_SPREAD = 0.15
 _MAX_THREADS = 8
+_BLUR_SAMPLES = np.array([-0.4, -0.2, 0.2, 0.4])
+"""The moments rendered besides the middle one, as shares of the exposure time."""
 
 
 class Flight:
@@ -31,12 +34,16 @@ class Flight:
 
     Rendering is the only slow part. To try many faults and sensors on one flight, keep its
     `frames()` and hand them to the `replay` of flights that differ only in `faults`, `imu`,
-    `gnss` or a shorter `duration`.
+    `gnss`, `stale` or a shorter `duration`.
     """
 
     def __init__(self, scenario: Scenario | None = None) -> None:
         self.scenario = scenario = scenario or Scenario()
         self.rig = scenario.rig
+        """What the rig file says. `scenario.rig` is the true one."""
+        if scenario.stale:
+            self.rig = stale_rig(scenario.rig, scenario.stale, scenario.seed)
+        self.mounts = TrueMounts(scenario)
         self.origin = (scenario.gnss or Gnss()).origin
         """Latitude, longitude and ellipsoidal height of the map frame."""
         self._motion = Motion(scenario)
@@ -61,7 +68,7 @@ class Flight:
         scene = self.scenario.scene or ("room" if self.scenario.path == "indoor-loops" else "town")
         threads = min(os.cpu_count() or 1, _MAX_THREADS)
         with ThreadPoolExecutor(threads) as pool:
-            preparing = pool.map(Renderer, self.rig.cameras)
+            preparing = pool.map(Renderer, self.scenario.rig.cameras)
             world, renderers = build_world(scene, self.scenario.world_seed), list(preparing)
             pending = deque[Future[Frame]]()
             for exposure in range(self.frame_count):
@@ -73,11 +80,13 @@ class Flight:
 
     def replay(self, frames: Iterable[Frame]) -> Iterator[Measurement]:
         """Rendered frames with this scenario's faults applied, and its IMU and GNSS merged in."""
-        scenario, rig = self.scenario, self.rig
+        scenario, rig = self.scenario, self.scenario.rig
         in_time = (frame for frame in frames if self._exposed_ns(frame) <= self.truth.t_ns[-1])
         images = apply_faults(in_time, scenario.faults, rig, scenario.seed)
+        # An image that is stamped too early still arrives after its exposure.
+        latency = _IMAGE_LATENCY + max(-scenario.faults.stamp_delay, 0.0)
         streams: list[Iterable[tuple[float, Measurement]]] = [
-            ((seconds(self._exposed_ns(frame)) + _IMAGE_LATENCY, frame) for frame in images)
+            ((seconds(self._exposed_ns(frame)) + latency, frame) for frame in images)
         ]
         if scenario.imu and rig.imu:
             streams.append(imu_samples(self._motion, rig.imu, scenario.imu, scenario.seed))
@@ -95,20 +104,16 @@ class Flight:
         axes = world.axes
         if scenario.moving_object and scenario.moving_object.covers(t):
             axes = axes.copy()
-            axes[BOARD] = _swaying_board(T_map_body @ self.rig.T_body_cams[0], t)
-        light = renderer.render(world, T_map_body @ self._mount(camera, t), axes)
+            axes[BOARD] = _swaying_board(T_map_body @ scenario.rig.T_body_cams[0], t)
+        T_body_cam = self.mounts.at(t)[camera]
+        light = renderer.render(world, T_map_body @ T_body_cam, axes)
+        if scenario.exposure_time:
+            for T in self._motion.poses(t + scenario.exposure_time * _BLUR_SAMPLES):
+                light = light + renderer.render(world, T @ T_body_cam, axes)
+            light = light / np.float32(1 + len(_BLUR_SAMPLES))
         rng = np.random.default_rng([scenario.seed, 8, exposure, camera])
         image = renderer.expose(light, self._gains[camera], scenario.image_noise, rng)
         return Frame(t_ns - self.rig.cameras[camera].time_shift_ns, camera, image)
-
-    def _mount(self, camera: int, t: float) -> Pose:
-        """Where a camera really is on the body, after the knocks it has had."""
-        T_body_cam = self.rig.cameras[camera].T_body_cam
-        for knock in self.scenario.knocks:
-            if knock.camera == camera and t >= knock.time:
-                turn = rotation_exp(np.radians(knock.rotation_deg))
-                T_body_cam = T_body_cam @ pose(turn, knock.translation)
-        return T_body_cam
 
 
 def _swaying_board(T_map_cam: Pose, t: float) -> Floats:

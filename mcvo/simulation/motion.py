@@ -19,6 +19,10 @@ _DRAG = 0.15
 _RUN_UP = 3.0
 """From rest to full speed, in seconds."""
 _HOVER_TIME = 20.0
+_CLIMB = 5.0
+"""From the ground to the path's height, in seconds."""
+_GROUND_CLEARANCE = 0.2
+"""The height of the body while it stands on its legs."""
 
 _Course = tuple[Floats, Floats, Floats, Floats]
 """East, north, height above the nominal one, and heading."""
@@ -103,7 +107,8 @@ class Motion:
         self._R_drone_body = mounting(scenario.rig)
         self._path = path = _PATHS[scenario.path]
         self._lap_time = path.length / (scenario.speed or path.speed) or _HOVER_TIME
-        delay = scenario.rest + _RUN_UP / 2 if scenario.rest else 0.0
+        self._rest = scenario.rest + (scenario.take_off + _CLIMB / 2 if scenario.take_off else 0.0)
+        delay = self._rest + _RUN_UP / 2 if self._rest else 0.0
         self.duration = scenario.duration or delay + (scenario.laps or path.laps) * self._lap_time
         rng = np.random.default_rng([scenario.seed, 1])
         self._drift = _Waves.draw(rng, {0.11: 0.04, 0.3: 0.015, 0.7: 0.003})
@@ -117,6 +122,7 @@ class Motion:
         heading = self._heading(t)
         left = unit(np.cross(up, np.column_stack([np.cos(heading), np.sin(heading), 0 * t])))
         sway = np.radians(self._scenario.wobble * self._shake_deg(t)) + self._rocking(t)
+        sway *= self._climbed(t)
         T = np.tile(np.eye(4), (len(t), 1, 1))
         T[:, :3, :3] = np.stack([np.cross(left, up), left, up], axis=-1)
         T[:, :3, :3] @= Rotation.from_rotvec(sway).as_matrix() @ self._R_drone_body
@@ -139,7 +145,18 @@ class Motion:
         scenario = self._scenario
         east, north, up, _ = self._course(t)
         nominal = np.column_stack([east, north, up + (scenario.height or self._path.height)])
-        return np.asarray(nominal + scenario.offset + scenario.wobble * self._drift(t))
+        in_flight = nominal + scenario.offset + scenario.wobble * self._drift(t)
+        if not scenario.take_off:
+            return np.asarray(in_flight)
+        below = (nominal + scenario.offset) * (1, 1, 0) + (0, 0, _GROUND_CLEARANCE)
+        return np.asarray(below + self._climbed(t) * (in_flight - below))
+
+    def _climbed(self, t: Floats) -> Floats:
+        """(N, 1) The share of the climb that is done, which rises smoothly from 0 to 1."""
+        if not self._scenario.take_off:
+            return np.ones((len(t), 1))
+        s = np.clip((t[:, None] - self._scenario.take_off) / _CLIMB, 0, 1)
+        return np.asarray(s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3))
 
     def _heading(self, t: Floats) -> Floats:
         if self._scenario.keep_heading or self._scenario.yaw_rate_deg:
@@ -151,9 +168,9 @@ class Motion:
 
     def _time_under_way(self, t: Floats) -> Floats:
         """The integral of a speed factor that rises smoothly from 0 to 1 after the rest."""
-        if not self._scenario.rest:
+        if not self._rest:
             return t
-        x = (t - self._scenario.rest) / _RUN_UP
+        x = (t - self._rest) / _RUN_UP
         s = np.clip(x, 0, 1)
         return np.asarray(
             _RUN_UP * (s**5 * (7 - 14 * s + 10 * s**2 - 2.5 * s**3) + (x - 1).clip(0))

@@ -8,7 +8,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from mcvo.errors import InputError
-from mcvo.simulation.scenario import Faults, Gnss, Imu, Knock, Outage, Scenario
+from mcvo.simulation.scenario import Booms, Faults, Gnss, Imu, Knock, Outage, Scenario, StaleFile
 
 NAMED_FAULTS = {
     "blind-pair": "faults.blind=[{start: 5, duration: 10, cameras: [0, 1]}]",
@@ -20,6 +20,12 @@ NAMED_FAULTS = {
     "fast-yaw": "yaw_rate_deg=180",
     "moving-object": "moving_object={start: 5, duration: 10}",
     "knock": "knocks=[{time: 10}]",
+    "stale-file": "stale={}",
+    "flexible-booms": "booms={}",
+    "late-stamps": "faults.stamp_delay=0.025",
+    "rotor-vibration": "imu.vibration=1",
+    "motion-blur": "exposure_time=0.008",
+    "take-off": "take_off=2",
     "gnss-outage": "gnss.outages=[{start: 6, duration: 20}]",
     "gnss-jumps": "gnss.jumps=0.05",
     "false-fix": "gnss.false_fixes=[{start: 10, duration: 4}]",
@@ -32,6 +38,8 @@ _GROUPS: dict[str, type[BaseModel]] = {
     "gnss": Gnss,
     "knocks": Knock,
     "moving_object": Outage,
+    "stale": StaleFile,
+    "booms": Booms,
 }
 
 
@@ -40,12 +48,15 @@ def scenario_from(
 ) -> Scenario:
     """The scenario of `options`, then of named faults, then of KEY=VALUE with a YAML value."""
     tree = dict(options)
+    faults = list(faults)
     for name in faults:
         if name not in NAMED_FAULTS:
             raise InputError(f"--fault {name!r} is unknown; use one of {', '.join(NAMED_FAULTS)}")
         _assign(tree, NAMED_FAULTS[name], extend=True)
     for assignment in assignments:
         _assign(tree, assignment, extend=False)
+    if options.get("imu", {}) is None and "rotor-vibration" in faults:
+        raise InputError("--fault rotor-vibration shakes the IMU; leave out --no-imu")
     try:
         return Scenario.model_validate(tree)
     except ValidationError as error:

@@ -60,6 +60,8 @@ class Imu(_Options):
     time_shift: Annotated[float, Field(ge=-10, le=10)] = 0.0
     """Added to the IMU's stamps, and unknown to the calibration."""
     outages: tuple[Outage, ...] = ()
+    vibration: NonNegativeFloat = 0.0
+    """A factor on the rotors' vibration: 0.1 rad/s and 4 m/s^2 on each axis, at 75 to 95 Hz."""
 
 
 class Gnss(_Options):
@@ -108,6 +110,8 @@ class Faults(_Options):
     """Every 2 to 4 s, at other moments in each camera, the exposure changes by this factor."""
     airframe: bool = False
     """Legs and spinning propellers in every camera's view."""
+    stamp_delay: Annotated[float, Field(ge=-10, le=10)] = 0.0
+    """Added to the images' stamps, and unknown to the calibration."""
 
 
 class Knock(_Options):
@@ -117,6 +121,29 @@ class Knock(_Options):
     camera: NonNegativeInt = 1
     rotation_deg: Vector = (1.0, 0.0, 0.0)
     translation: Vector = (0.0, 0.0, 0.0)
+    whole_boom: bool = False
+    """The camera's stereo partners move rigidly with it."""
+
+
+class StaleFile(_Options):
+    """How far each camera is from what the rig file says. The seed draws the directions."""
+
+    rotation_deg: NonNegativeFloat = 0.5
+    translation: NonNegativeFloat = 0.0005
+    focal: Annotated[float, Field(ge=0, le=0.5)] = 0.003
+    """As a share of the focal length."""
+    centre_px: NonNegativeFloat = 1.0
+
+
+class Booms(_Options):
+    """Each stereo pair sits on a boom that turns about the body's origin. Angles are per axis."""
+
+    bend_deg: NonNegativeFloat = 0.3
+    """The amplitude of slow bending, with periods of 5 to 20 s."""
+    buzz_deg: NonNegativeFloat = 0.15
+    """The standard deviation of the vibration."""
+    camera_deg: NonNegativeFloat = 0.04
+    """Each camera bends and vibrates by this much more, on its own."""
 
 
 class Scenario(_Options):
@@ -160,6 +187,12 @@ class Scenario(_Options):
     faults: Faults = Faults()
     imu: Imu | None = Imu()
     gnss: Gnss | None = None
+    stale: StaleFile | None = None
+    booms: Booms | None = None
+    exposure_time: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    """Motion within it blurs the image. The stamp is that of its middle."""
+    take_off: NonNegativeFloat = 0.0
+    """Stand on the ground for so long, then climb onto the path. At 0 the flight starts on it."""
 
     @model_validator(mode="after")
     def _cameras_exist(self) -> Self:

@@ -18,6 +18,9 @@ START_NS = 1_750_000_000_000_000_000
 _IMU_RATE = 200.0
 _IMU_CHUNK = 2000
 _RTK_STATUS = 2
+_VIBRATION = np.repeat([0.1, 4.0], 3)
+"""Amplitudes in rad/s and m/s^2."""
+_ROTOR_HZ = (75.0, 95.0)
 
 
 def stamp(t: float) -> int:
@@ -40,11 +43,17 @@ def imu_samples(
     walk = options.noise * np.repeat([model.gyro_walk, model.accel_walk], 3) * np.sqrt(step)
     bias = rng.normal(size=6) * np.repeat([options.gyro_bias, options.accel_bias], 3)
     times = np.arange(-1.37 * step, motion.duration + 2 * step, step)
+    rotors = np.random.default_rng([seed, 13, options.seed])
+    rotor_rates = 2 * np.pi * rotors.uniform(*_ROTOR_HZ, 6)
+    rotor_phases = rotors.uniform(0, 2 * np.pi, 6)
     for chunk in np.split(times, range(_IMU_CHUNK, len(times), _IMU_CHUNK)):
         white, drift = rng.normal(size=(len(chunk), 2, 6)).swapaxes(0, 1)
         biases = bias + np.cumsum(walk * drift, axis=0)
         bias = biases[-1]
         readings = np.hstack(motion.inertial(chunk)) + biases + noise * white
+        readings += (
+            options.vibration * _VIBRATION * np.sin(chunk[:, None] * rotor_rates + rotor_phases)
+        )
         for t, reading in zip(chunk.tolist(), readings, strict=True):
             if not any(outage.covers(t) for outage in options.outages):
                 yield t, ImuSample(stamp(t + options.time_shift), reading[:3], reading[3:])

@@ -13,6 +13,7 @@ from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.simulation.flight import Flight
 from mcvo.simulation.landmarks import Landmarks
+from mcvo.simulation.scenario import Faults
 
 _NO_IMAGE = np.zeros((0, 0), np.uint8)
 
@@ -49,11 +50,11 @@ class SimulatedTracks:
         flight, scenario = self._flight, self._flight.scenario
         shift_ns = flight.rig.cameras[0].time_shift_ns
         stamps = (Frame(int(t_ns) - shift_ns, 0, _NO_IMAGE) for t_ns in flight.truth.t_ns)
-        faultless = Flight(scenario.but(faults=type(scenario.faults)()))
-        poses = iter(flight.truth.poses)
+        faultless = Flight(scenario.but(faults=Faults(stamp_delay=scenario.faults.stamp_delay)))
+        exposures = zip(flight.truth.t_ns.tolist(), flight.truth.poses, strict=True)
         for measurement in faultless.replay(stamps):
             if isinstance(measurement, Frame):
-                yield self._track(measurement.t_ns + shift_ns, next(poses))
+                yield replace(self._track(*next(exposures)), t_ns=measurement.t_ns + shift_ns)
             else:
                 yield measurement
 
@@ -64,7 +65,10 @@ class SimulatedTracks:
             not any(outage.covers(t, camera) for outage in faults.blind + faults.dead)
             for camera in range(len(rig.cameras))
         ]
-        cameras, T_map_cams = np.flatnonzero(present).tolist(), T_map_body @ rig.T_body_cams
+        cameras, T_map_cams = (
+            np.flatnonzero(present).tolist(),
+            T_map_body @ self._flight.mounts.at(t),
+        )
         for camera in cameras:
             self._refill(camera, T_map_cams[camera])
         tracks = Tracks.concatenate(
@@ -78,7 +82,7 @@ class SimulatedTracks:
         return TrackedSet(t_ns, tracks[np.argsort(tracks.ids, kind="stable")], np.array(present))
 
     def _refill(self, index: int, T_map_cam: Pose) -> None:
-        camera, rng = self._flight.rig.cameras[index], self._rng
+        camera, rng = self._flight.scenario.rig.cameras[index], self._rng
         near, far = self._distances
         count = max(self._count - int(camera.in_view(_rays(self._X, T_map_cam)).sum()), 0)
         known = self._landmarks.within_reach(T_map_cam[:3, 3], self._numbers)
@@ -95,13 +99,16 @@ class SimulatedTracks:
         self._born += len(known) + count
 
     def _see(self, index: int, T_map_cam: Pose) -> Tracks:
-        camera, rays = self._flight.rig.cameras[index], _rays(self._X, T_map_cam)
+        camera, rays = self._flight.scenario.rig.cameras[index], _rays(self._X, T_map_cam)
         visible, sigma = camera.in_view(rays), self._pixel_sigma * camera.pixel_angle
         count = int(visible.sum())
         noise = self._rng.normal(0, sigma, (count, 1, 2)) @ tangent_basis(rays[visible])
         rays = unit(rays[visible] + noise[:, 0])
+        pixels = camera.project(rays)[0]
+        if self._flight.scenario.stale:
+            rays = self._flight.rig.cameras[index].lens.unproject(pixels)[0]
         tracks = Tracks(
-            self._ids[visible], np.full(count, index), camera.project(rays)[0],
+            self._ids[visible], np.full(count, index), pixels,
             np.zeros((count, 2)), rays, np.tile(sigma**2 * np.eye(2), (count, 1, 1)),
         )  # fmt: skip
         if not self._described:

@@ -34,7 +34,7 @@ class Tracker:
         self._next_id = self._sets = 0
         # The other stages need cores too, and threads that contend for the GIL cost CPU.
         threads = min(config.tracking.threads or (os.cpu_count() or 1) // 2, len(rig.cameras))
-        self._groups = _connected_groups(rig)
+        self._groups = rig.groups
         parallel = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
         by_group = threads <= len(self._groups)  # Fewer hand-overs, and a pair stays in one cache.
         self._map_groups = parallel if by_group else map
@@ -69,7 +69,7 @@ class Tracker:
             turn = None if R_before_now is None else R.T @ R_before_now.T @ R
             tracker.follow(frame_set.t_ns, image, turn)
 
-        def track_group(cameras: list[int]) -> list[Tracks]:
+        def track_group(cameras: tuple[int, ...]) -> list[Tracks]:
             group = [index for index in cameras if present[index]]
             list(self._map(follow, group))
             self._refill(group)
@@ -117,12 +117,3 @@ class Tracker:
             return Tracks(*columns)
         looks = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, tracker.camera.pixel_angle)
         return Tracks(*columns, looks)
-
-
-def _connected_groups(rig: Rig) -> list[list[int]]:
-    """The cameras, grouped so that no pair spans two groups."""
-    groups = [{index} for index in range(len(rig.cameras))]
-    for pair in rig.pairs:
-        joined = [group for group in groups if group & {pair.first, pair.second}]
-        groups = [group for group in groups if group not in joined] + [set().union(*joined)]
-    return [sorted(group) for group in groups]
