@@ -82,11 +82,30 @@ class ResectionConfig(_Group):
 class BackendConfig(_Group):
     """How keyframes are adjusted."""
 
-    window: int = _setting(36, "Keyframes kept in full detail, at most.", 8, 200)
+    window: int = _setting(20, "Keyframes kept in full detail, at most.", 8, 200)
     batch_keyframes: int = _setting(5, "The first keyframes, adjusted in a batch.", 1, 7)
     blacklist_sigmas: float = _setting(6.0, "A residual past this blacklists its point.", 2.0, 50.0)
     graph_window: int = _setting(
         500, "Keyframes that GNSS and loops can move in flight, at most.", 50, 100000
+    )
+
+
+class CalibrationConfig(_Group):
+    """How the rig is calibrated in flight. The deviations say how stale a rig file may be."""
+
+    enabled: bool = _setting(
+        True, "Estimate mounts, lenses and time offsets. If false, the rig file's are held."
+    )
+    narrow_lenses: bool = _setting(
+        False, "Estimate the centres and common focal length of narrow lenses from noisy rays too."
+    )
+    rotation_sigma_deg: float = _setting(0.5, "Of each camera's rotation, per axis.", 0.001, 3.0)
+    position_sigma_m: float = _setting(0.0005, "Of each camera's position, per axis.", 1e-5, 0.1)
+    lens_sigma: float = _setting(
+        0.005, "Of fx, fy, cx and cy, as a share of the focal length.", 1e-5, 0.05
+    )
+    time_offset_sigma_s: float = _setting(
+        0.02, "Of the cameras' time offset to the IMU.", 1e-5, 0.1
     )
 
 
@@ -184,3 +203,4 @@ class Config(_Group):
     gnss: GnssConfig = GnssConfig()
     loops: LoopsConfig = LoopsConfig()
     ros: RosConfig = RosConfig()
+    calibration: CalibrationConfig = CalibrationConfig()

@@ -11,10 +11,13 @@ from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.result import State
 from mcvo.rig import Rig
+from mcvo.rig.calibration import Calibration
 
 NO_KEYFRAME = -(2**62)
 """In place of a keyframe's time, before there is one."""
 DESCRIPTOR_BYTES = 32
+SETTLING = " (settling)"
+"""Ends a doubt that is expected to pass within a second or two."""
 
 
 def _no_ids() -> Ints:
@@ -101,6 +104,11 @@ class Estimate:
     doubts: tuple[str, ...] = ()
     """Why the state is not better, or a sensor is left out: a line each."""
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts that are worth keeping after they have passed."""
+        return tuple(doubt for doubt in self.doubts if not doubt.endswith(SETTLING))
+
 
 @dataclass(frozen=True)
 class Inertial:
@@ -131,6 +139,18 @@ class Keyframe:
     """Of the motion since the keyframe before."""
     tracks: Tracks
     inertial: Inertial | None = None
+    calibration: Calibration | None = None
+    """The one that resection used, with the vibration and the knocks that it has found."""
+    deflections: Floats | None = None
+    """(C, 3) How far vibration or a knock had turned each camera, about the body's axes."""
+    twist: Floats = field(default_factory=lambda: np.zeros(6))
+    time_offset_ns: int = 0
+    """What resection added to the frame set's stamp to make `t_ns`."""
+
+    @property
+    def stamp_ns(self) -> int:
+        """That of the frame set."""
+        return self.t_ns - self.time_offset_ns
 
 
 @dataclass(frozen=True)
@@ -160,3 +180,7 @@ class MapUpdate:
     blacklist: Ints = field(default_factory=_no_ids)
     doubts: tuple[str, ...] = ()
     """Passed on in `Estimate.doubts`."""
+    calibration: Calibration | None = None
+    """The one that `points` were intersected with."""
+    scale_sigma: float | None = None
+    """The relative error of the distance travelled lately, if the rig has travelled."""

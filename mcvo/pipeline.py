@@ -33,6 +33,7 @@ class Pipeline:
         self._tracker = Tracker(rig, config)
         self._resection = Resection(rig, config)
         self._backend = Backend(rig, config, saved)
+        self._tracker.set_calibration(self._resection.calibration)
         self._cpu_ms: dict[str, list[float]] = defaultdict(list)
         self._snapshots: list[Snapshot] = []
         self._sets, self._snapshot_every = 0, 1
@@ -84,6 +85,7 @@ class Pipeline:
         with self._timed("backend"):
             for update in self._backend.add(resected.estimate, resected.keyframe):
                 self._resection.apply(update)
+            self._tracker.set_calibration(self._resection.calibration)
         return resected.estimate
 
     @contextmanager

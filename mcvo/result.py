@@ -8,6 +8,8 @@ import numpy as np
 from mcvo.arrays import Bools, Bytes, Floats, Ints
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import FrameSet
+from mcvo.rig import Rig
+from mcvo.rig.calibration import Calibration
 
 
 class State(Enum):
@@ -16,8 +18,9 @@ class State(Enum):
     STARTING = "starting"
     """No map yet."""
     TRACKING = "tracking"
+    """The last second of travel is right to a tenth, or to 5 cm."""
     DEGRADED = "degraded"
-    """The pose rests on few points, on a weak scale or on the IMU alone."""
+    """The pose rests on few points, on an uncertain scale or calibration, or on the IMU alone."""
     LOST = "lost"
     """The pose is a guess."""
 
@@ -63,6 +66,21 @@ class SavedMap:
 
 
 @dataclass(frozen=True)
+class CalibrationLog:
+    """The calibration in flight, as it was known at each of K keyframes."""
+
+    rig: Rig
+    """As its file has it."""
+    final: Calibration
+    steady: Calibration
+    """The same with the median of the last values, in which bending has evened out."""
+    t_ns: Ints
+    values: Floats
+    """(K, C, PARAMETERS) See `mcvo.rig.calibration`."""
+    sigmas: Floats
+
+
+@dataclass(frozen=True)
 class Result:
     """All poses are `T_map_body`; covariances follow `mcvo.geometry.poses`."""
 
@@ -96,3 +114,4 @@ class Result:
     """By camera, the frame sets that went without it."""
     snapshots: tuple[Snapshot, ...] = ()
     warnings: tuple[str, ...] = ()
+    calibration: CalibrationLog | None = None

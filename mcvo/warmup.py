@@ -42,6 +42,7 @@ def warm_up() -> None:
         resection=ResectionConfig(keyframe_distance_m=0.01),
     )
     tracker, resection, backend = Tracker(rig, config), Resection(rig, config), Backend(rig, config)
+    tracker.set_calibration(resection.calibration)
     blobs = np.random.default_rng(0).integers(0, 256, (_HEIGHT // 6, _WIDTH // 4), np.uint8)
     wall = np.asarray(cv2.resize(blobs, None, fx=6, fy=6, interpolation=cv2.INTER_CUBIC), np.uint8)
     for step in range(4):

@@ -1,14 +1,20 @@
 """Default settings on real images. The bounds are at least as tight as ORB-SLAM3's errors."""
 
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import pytest
 from flights import run
+from mistakes import opening, turn
 
+from benchmarks.self_calibration import turned, wrongly_tracking
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
 from mcvo.formats.trajectories import read_trajectory
 from mcvo.geometry.poses import pose
 from mcvo.geometry.trajectory import Trajectory
+from mcvo.measurements import Frame
 from mcvo.result import State
 
 
@@ -18,10 +24,60 @@ from mcvo.result import State
 def test_images_alone(shared, name, bound):
     recording = open_recording(shared / "data" / name, imu=False, gnss=False)
     _, result = run(recording.rig, recording)
-    assert set(result.states) == {State.TRACKING}
+    # On a narrow pair, only travel shows that the toe-in is right.
+    assert set(result.states[:3]) <= {State.TRACKING, State.DEGRADED}
+    assert set(result.states[3:]) == {State.TRACKING}
+    assert not result.warnings
     assert result.missing_images == ((1, 1) if name == "kitti-0039" else (0, 0))
     truth = read_trajectory(shared / "data" / name / "truth.tum")
     assert evaluate(truth, result.online).rmse <= bound
+
+
+@pytest.mark.parametrize(
+    ("name", "degrees", "bound"),
+    [
+        ("kitti-05", (0, 0.3, 0), 0.146),
+        ("kitti-05", (0, -0.3, 0), 0.146),
+        ("kitti-05", (2, 0, 0), 0.146),
+        ("euroc-mh01", (0, -0.3, 0), 0.0068),
+        ("euroc-mh01", (0.3, 0, 0), 0.0068),
+    ],
+)
+def test_a_turned_camera_costs_at_most_twice_the_error(shared, name, degrees, bound):
+    recording = open_recording(shared / "data" / name, imu=False, gnss=False)
+    _, result = run(turned(recording.rig, np.array(degrees)), recording)
+    errors = evaluate(read_trajectory(shared / "data" / name / "truth.tum"), result.online)
+    assert errors.rmse <= bound
+    assert wrongly_tracking(result, errors) <= 0.02
+
+
+def test_karlsruhe_is_better_than_its_file_and_raises_no_warning(shared):
+    recording = open_recording(shared / "data/karlsruhe-0019", gnss=False)
+    _, result = run(recording.rig, recording)
+    truth = read_trajectory(shared / "data/karlsruhe-0019/truth.tum")
+    assert evaluate(truth, result.online).rmse < 1.1
+    assert not result.warnings
+
+
+def test_a_knock_on_real_images_is_named(shared):
+    rig, frames = opening(shared / "data/euroc-mh01", 200)
+    lens, (v, u) = rig.cameras[1].lens, np.mgrid[:480:2, :752:2]
+    rays = lens.unproject(np.column_stack([u.ravel(), v.ravel()]) + 0.5)[0]
+    pixels = lens.project(rays @ turn(0.5, 0, 0)[:3, :3])[0].reshape(*u.shape, 2)
+    warp = cv2.resize(pixels.astype(np.float32), (752, 480))
+    frames[100:] = [
+        replace(f, image=cv2.remap(f.image, warp, None, cv2.INTER_LINEAR)) if f.camera else f
+        for f in frames[100:]
+    ]
+    estimates, result = run(rig, frames)
+    assert not any(estimate.warnings for estimate in estimates[:50])
+    assert result.warnings[-1].startswith(("cam1 is turned by 0.5", "cam1 is turned by 0.49"))
+
+
+def test_real_cameras_that_barely_overlap_need_not_match(shared):
+    rig, frames = opening(shared / "data/hilti-5cam-still", 5)
+    at_rest = [Frame(f.t_ns + k * 2 * 10**8, f.camera, f.image) for k in range(16) for f in frames]
+    assert not run(rig, at_rest)[1].warnings
 
 
 @pytest.mark.parametrize("name", ["hilti-5cam-still", "euroc-v101-still"])

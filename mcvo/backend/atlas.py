@@ -10,6 +10,7 @@ from mcvo.arrays import Bools, Floats
 from mcvo.backend.closures import Closures
 from mcvo.backend.graph import PoseGraph
 from mcvo.config import LoopsConfig
+from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.loops import SAVED, Recognizer
 from mcvo.loops.places import pack
@@ -32,7 +33,7 @@ class Atlas:
         self.recognizer = Recognizer(rig, config, saved) if config.enabled else None
         self.localized_ns: int | None = None
         self._segment_ns = NO_KEYFRAME
-        self._unsearched: Keyframe | None = None
+        self._unsearched: tuple[Keyframe, Observations] | None = None
         self._local_maps: list[int] = []
         """Of each keyframe."""
 
@@ -48,15 +49,15 @@ class Atlas:
         is_fix = isinstance(measurement, GnssFix)
         return self.saved.georeferenced and is_fix == (self.saved.origin is not None)
 
-    def add(self, keyframe: Keyframe, points: ScenePoints, gnss: bool) -> None:
-        """Take the graph's newest keyframe, with the scene points in its body frame."""
+    def add(self, keyframe: Keyframe, seen: Observations, points: ScenePoints, gnss: bool) -> None:
+        """Take the graph's newest keyframe, with its rays and scene points in its body frame."""
         graph, number, tracks = self._graph, len(self._graph) - 1, keyframe.tracks
         goes_on = keyframe.segment_ns == self._segment_ns
         self._local_maps.append(local_map := self._local_maps[-1] if goes_on else number)
         self._segment_ns = keyframe.segment_ns
         if self.recognizer is None:
             return
-        self._unsearched = keyframe
+        self._unsearched = keyframe, seen
         if self.recognizer.is_due(number, local_map):
             self.search(gnss)
         covariance = graph.covariance(number) if gnss else np.zeros((6, 6))
@@ -64,11 +65,14 @@ class Atlas:
 
     def search(self, gnss: bool) -> None:
         """Look up the newest keyframe, unless that is done."""
-        keyframe, self._unsearched = self._unsearched, None
-        if keyframe is None or self.recognizer is None:
+        if self._unsearched is None or self.recognizer is None:
             return
+        keyframe, seen = self._unsearched
+        self._unsearched = None
         number, tracks = len(self._graph) - 1, keyframe.tracks
-        for loop in self.recognizer.recognize(number, self._local_maps[-1], tracks):
+        for loop in self.recognizer.recognize(
+            number, self._local_maps[-1], tracks, seen if len(seen) == len(tracks) else None
+        ):
             if self.closures.offer(loop, gnss):
                 self.recognizer.confirm(loop, tracks)
         if self.closures.localized and self.localized_ns is None:

@@ -30,6 +30,8 @@ _LINK_FLOOR = 1e-12 * np.eye(6)
 _WORTHWHILE_GAIN = 0.1
 _NOTICEABLE = 0.03
 """A link is made anew when its motion moves by this many sigmas, or the slack by this share."""
+_NOTICEABLE_CHANGE = 2e-5
+"""In radians or metres."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class PoseGraph:
         self._datum: Floats = _FIXED
         self._ties: dict[Hashable, Tie] = {}
         self._waiting_gain = 0.0
+        self._oldest: tuple[int, Pose] = 0, np.eye(4)
+        """A keyframe, and the change of its pose that `refine_oldest` has not yet passed on."""
         self.slack = 1.0
         """A factor on the covariance of the links that are made or refined from now on."""
 
@@ -100,6 +104,21 @@ class PoseGraph:
         stale = (changes > _NOTICEABLE**2) | (np.abs(self.slack / slacks - 1) > _NOTICEABLE)
         for i in np.flatnonzero(stale).tolist():
             self.relink(numbers[i], motions[i])
+
+    def refine_oldest(self, keyframe: int, T_before_after: Pose) -> None:
+        """Move the oldest of the keyframes that `follow` was given, against those before it."""
+        if keyframe != self._oldest[0]:
+            self._oldest = keyframe, np.eye(4)
+        T = self._oldest[1] @ T_before_after
+        self._oldest = keyframe, T
+        if np.abs(T - np.eye(4)).max() < _NOTICEABLE_CHANGE:
+            return
+        self._oldest = keyframe, np.eye(4)
+        if keyframe:
+            self.relink(keyframe, self._links[keyframe][0] @ T)
+        else:
+            T_map_first = self.factors["datum"].prior().matrix() @ T
+            self.put("datum", factors.pose_prior(0, T_map_first, self._datum))
 
     def loosen(self, keyframe: int, covariance: Floats) -> None:
         """Add to the covariance of the motion to a keyframe."""

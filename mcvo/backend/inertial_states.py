@@ -1,86 +1,202 @@
-"""Velocity and bias at each keyframe, and the direction of gravity, tied by preintegration."""
+"""The IMU's factors on the window: velocities, biases, gravity and the cameras' time offset."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
-from gtsam.symbol_shorthand import B, G, V, X
 
-from mcvo.arrays import Floats, Pose
-from mcvo.backend.smoother import Smoother
+from mcvo.arrays import Floats, Ints
+from mcvo.backend.window_state import WindowState
+from mcvo.geometry.normal_equations import NormalEquations, Rows
+from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.inertial import ImuBuffer
 from mcvo.inertial.preintegration import in_flight, preintegrate
 from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
 _LONGEST_S = 10.0
+_COMPARED_NS = 900_000_000
+"""An IMU that resection begins to trust has agreed with vision for about this long."""
 _BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
 """Of the accelerometer's bias at first, and of the gyroscope's as the resection found it."""
-_MAX_STALE_STATES = 32
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
+_REINTEGRATE_S = 0.001
+"""Samples are integrated anew once the time offset has changed by this much."""
+_RELINEARIZE = 0.005
+"""A factor is linearized anew once its attitudes or gravity have turned this far, in radians."""
+_KEYS = range(6)
+"""Of a factor's variables: pose and velocity at its start and at its end, bias, and gravity."""
+
+
+@dataclass
+class _Interval:
+    """The preintegrated samples between two keyframes, and their factor as last linearized."""
+
+    factor: Any
+    time_offset: float
+    """That with which the samples were chosen."""
+    is_complete: bool
+    """Whether samples had arrived up to its end."""
+    readings: Floats
+    """(2, 6) The smoothed gyroscope and accelerometer at its start and end."""
+    residuals: Floats
+    jacobian: Floats
+    """(9, 27) By the variables of `_KEYS`, and by the time offset."""
+    turned: float = np.inf
+    """Since it was linearized."""
 
 
 class InertialStates:
-    """Adds the IMU's variables and factors to a window's smoother."""
+    """Keeps one preintegration factor for each two successive keyframes that the IMU connects."""
 
     def __init__(
-        self, smoother: Smoother, samples: ImuBuffer, model: ImuModel, gravity: float
+        self, state: WindowState, samples: ImuBuffer, model: ImuModel, gravity: float
     ) -> None:
-        self._smoother, self._samples, self._gravity = smoother, samples, gravity
+        self._state = state
+        self._samples = samples
         self._model = model
-        self._walk = np.repeat([model.accel_walk, model.gyro_walk], 3)
-        self._last: tuple[int, int] | None = None
-        self._states, self._stale_at, self._down_sigma = 0, 0, np.pi
+        self._gravity = gravity
+        self._intervals: dict[int, _Interval] = {}
+        """By the index of the keyframe at which they start."""
+        self.has_started = False
 
-    def add(self, keyframe: int, t_ns: int, T: Pose, inertial: Inertial) -> None:
-        """Give a keyframe its state. The weak prior keeps it solvable if it has no link."""
-        smoother, sigmas = self._smoother, gtsam.noiseModel.Diagonal.Sigmas
-        if not smoother.values.exists(G(0)):
-            down = gtsam.Unit3(T[:3, :3] @ inertial.gravity)
-            smoother.insert(G(0), down)
-            spread = np.full(2, 2 * (_BIAS_SIGMAS[0] + inertial.gravity_sigma) / self._gravity)
-            smoother.put("gravity", gtsam.PriorFactorUnit3(G(0), down, sigmas(spread)))
-        velocity = T[:3, :3] @ inertial.velocity
-        smoother.insert(V(keyframe), velocity)
-        weak = gtsam.PriorFactorVector(V(keyframe), velocity, sigmas(np.full(3, 5.0)))
-        smoother.put(("velocity", keyframe), weak)
-        if self._last is None or not smoother.values.exists(B(self._last[0])):
-            bias = gtsam.imuBias.ConstantBias(np.zeros(3), inertial.gyro_bias)
-            factor = gtsam.PriorFactorConstantBias(B(keyframe), bias, sigmas(_BIAS_SIGMAS))
-        else:
-            before, before_ns = self._last
-            bias = smoother.values.atConstantBias(B(before))
-            walk = sigmas(np.maximum(self._walk * np.sqrt((t_ns - before_ns) / 1e9), 1e-6))
-            factor = gtsam.BetweenFactorConstantBias(B(before), B(keyframe), type(bias)(), walk)
-            if inertial.unbroken and before == keyframe - 1:
-                self._link(before, before_ns, t_ns)
-        smoother.insert(B(keyframe), bias)
-        smoother.put(("bias", keyframe), factor)
-        self._last, self._states = (keyframe, t_ns), self._states + 1
+    def add_keyframe(self, inertial: Inertial | None) -> NormalEquations | None:
+        """Connect the newest keyframe. Returns the priors of bias and gravity, the first time."""
+        if inertial is None:
+            return None
+        state = self._state
+        newest = len(state.poses) - 1
+        state.velocities[-1] = state.poses[-1, :3, :3] @ inertial.velocity
+        if self.has_started:
+            if inertial.unbroken:
+                self._integrate(newest - 1)
+            return None
+        prior = self._start(inertial)
+        for start in np.flatnonzero(state.stamps_ns[:-1] >= state.stamps_ns[-1] - _COMPARED_NS):
+            state.velocities[start] = state.velocities[-1]
+            self._integrate(int(start))
+        return prior
 
-    def drop_misfit(self, keyframe: int) -> bool:
-        """Remove the link to a keyframe if the solution contradicts it, as after a shock."""
-        link = self._smoother.factors.get(("imu", keyframe))
-        if link is None or link.error(self._smoother.values) < _MAX_MISFIT:
+    def add_to(self, window: NormalEquations, keyframes: int, epochs: int) -> None:
+        """Add the factors that start in the first `keyframes`, and in the first `epochs`."""
+        state = self._state
+        for start, interval in list(self._intervals.items()):
+            is_shifted = abs(state.time_offset - interval.time_offset) > _REINTEGRATE_S
+            if is_shifted or (not interval.is_complete and start < len(state.poses) - 2):
+                self._integrate(start)
+        starts = [start for start in self._intervals if start < keyframes]
+        for start in starts:
+            if self._intervals[start].turned > _RELINEARIZE:
+                self._linearize(start)
+        if starts:
+            residuals = np.array([self._intervals[start].residuals for start in starts])
+            jacobians = np.array([self._intervals[start].jacobian for start in starts])
+            Rows(residuals, jacobians, self._columns(starts)).add_to(window.H, window.g)
+        self._bias_walk(epochs).add_to(window.H, window.g)
+
+    def follow(self, step: Floats) -> None:
+        """After the window's state has taken a step."""
+        if not self._intervals:
+            return
+        steps = step[self._columns(list(self._intervals))]
+        turns = np.abs(steps[:, [0, 1, 2, 9, 10, 11, 24, 25]]).max(axis=1)
+        for interval, own, turn in zip(
+            self._intervals.values(), steps, turns.tolist(), strict=True
+        ):
+            interval.residuals = interval.residuals + interval.jacobian @ own
+            interval.turned += turn
+
+    def drop_misfit(self) -> bool:
+        """Remove the newest factor if the solution contradicts it, as after a shock."""
+        start = len(self._state.poses) - 2
+        interval = self._intervals.get(start)
+        if interval is None or interval.residuals @ interval.residuals < 2 * _MAX_MISFIT:
             return False
-        self._smoother.drop(("imu", keyframe))
+        del self._intervals[start]
         return True
 
-    def down(self) -> tuple[Floats, float] | None:
-        """The direction of gravity in the window's frame and its standard deviation, if known."""
-        if self._last is None:
-            return None
-        # The marginal costs as much as an update, and only shrinks, ever more slowly.
-        if self._states >= self._stale_at:
-            self._stale_at = self._states + min(self._states // 3, _MAX_STALE_STATES)
-            self._down_sigma = float(np.sqrt(np.trace(self._smoother.covariance(G(0)))))
-        return self._smoother.values.atUnit3(G(0)).unitVector(), self._down_sigma
+    def drop_keyframes(self, count: int) -> None:
+        """Forget the factors of the oldest keyframes, which have been marginalized."""
+        self._intervals = {k - count: v for k, v in self._intervals.items() if k >= count}
 
-    def _link(self, i: int, start_ns: int, end_ns: int) -> None:
-        if end_ns - start_ns < _LONGEST_S * 1e9 and (
-            steps := self._samples.steps(start_ns, end_ns)
-        ):
-            bias = self._smoother.values.atConstantBias(B(i))
-            summed = preintegrate(steps, bias, in_flight(self._model, steps, self._gravity))
-            keys = X(i), V(i), X(i + 1), V(i + 1), B(i), G(0)
-            link = gtsam.ImuFactorWithGravityDirection(*keys, summed, self._gravity)
-            self._smoother.put(("imu", i + 1), link)
+    def _start(self, inertial: Inertial) -> NormalEquations:
+        state = self._state
+        self.has_started = True
+        state.down = unit(state.poses[-1, :3, :3] @ inertial.gravity)
+        state.down_basis = tangent_basis(state.down[None])[0].T
+        state.biases[:, 3:] = inertial.gyro_bias
+        down_sigma = 2 * (_BIAS_SIGMAS[0] + inertial.gravity_sigma) / self._gravity
+        columns = np.append(state.down_columns, state.bias_columns[0])
+        prior = NormalEquations.zeros(columns.max() + 1)
+        prior.H[columns, columns] = np.append([down_sigma] * 2, _BIAS_SIGMAS) ** -2
+        return prior
+
+    def _columns(self, starts: list[int]) -> Ints:
+        """(N, 27) Of the factors that start at some keyframes."""
+        state, first = self._state, np.array(starts)
+        own = np.hstack([state.pose_columns, state.velocity_columns])
+        shared = np.append(state.down_columns, state.lens_and_time_columns[0, -1])
+        biases = state.bias_columns[state.epochs[first]]
+        return np.hstack([own[first], own[first + 1], biases, np.tile(shared, (len(first), 1))])
+
+    def _bias_walk(self, epochs: int) -> Rows:
+        state = self._state
+        seconds = np.diff(state.epoch_stamps_ns)[:epochs] / 1e9
+        walk = np.repeat([self._model.accel_walk, self._model.gyro_walk], 3)
+        weights = 1 / np.maximum(walk * np.sqrt(seconds)[:, None], 1e-6)
+        jacobians = weights[..., None] * np.hstack([-np.eye(6), np.eye(6)])
+        columns = np.hstack([state.bias_columns[:-1], state.bias_columns[1:]])[:epochs]
+        return Rows(weights * np.diff(state.biases, axis=0)[:epochs], jacobians, columns)
+
+    def _bias(self, start: int) -> Any:
+        bias = self._state.biases[self._state.epochs[start]]
+        return gtsam.imuBias.ConstantBias(bias[:3], bias[3:])
+
+    def _integrate(self, start: int) -> None:
+        """Make the factor from a keyframe to the next, unless samples are missing."""
+        self._intervals.pop(start, None)
+        offset = self._state.time_offset
+        start_ns, end_ns = (self._state.stamps_ns[start : start + 2] + round(offset * 1e9)).tolist()
+        steps = self._samples.steps(start_ns, end_ns)
+        if steps is None or end_ns - start_ns > _LONGEST_S * 1e9:
+            return
+        summed = preintegrate(
+            steps, self._bias(start), in_flight(self._model, steps, self._gravity)
+        )
+        self._intervals[start] = _Interval(
+            factor=gtsam.ImuFactorWithGravityDirection(*_KEYS, summed, self._gravity),
+            time_offset=offset,
+            is_complete=self._samples.reaches(end_ns),
+            readings=np.array([self._samples.smoothed(t_ns) for t_ns in (start_ns, end_ns)]),
+            residuals=np.zeros(9),
+            jacobian=np.zeros((9, 27)),
+        )
+
+    def _linearize(self, start: int) -> None:
+        """The samples end where the exposures would be at the interval's own time offset.
+
+        So a change of the offset acts like moving both states back along their rates of change.
+        """
+        state, interval = self._state, self._intervals[start]
+        down = gtsam.Unit3(state.down)
+        values = gtsam.Values()
+        rates = []
+        for end, reading in enumerate(interval.readings):
+            T, velocity = state.poses[start + end], state.velocities[start + end]
+            values.insert(2 * end, gtsam.Pose3(T))
+            values.insert(2 * end + 1, velocity)
+            bias = state.biases[state.epochs[start]]
+            acceleration = T[:3, :3] @ (reading[3:] - bias[:3]) + self._gravity * state.down
+            rates += [reading[:3] - bias[3:], velocity @ T[:3, :3], acceleration]
+        values.insert(4, self._bias(start))
+        values.insert(5, down)
+        A, b = interval.factor.linearize(values).jacobian()
+        by_down = A[:, 24:] @ down.basis().T @ state.down_basis
+        by_offset = -A[:, :18] @ np.concatenate(rates)
+        A[:, 3:6] = A[:, 3:6] @ state.poses[start, :3, :3].T
+        A[:, 12:15] = A[:, 12:15] @ state.poses[start + 1, :3, :3].T
+        interval.jacobian = np.column_stack([A[:, :24], by_down, by_offset])
+        interval.residuals = by_offset * (state.time_offset - interval.time_offset) - b
+        interval.turned = 0.0

@@ -57,7 +57,7 @@ class Levelling:
 
     def _is_urgent(self, R: Floats) -> bool:
         is_first = len(self.sigmas) == 1 and self.sigmas[0] < _FIRST_SIGMA
-        return is_first or angle(R) > max(_TOLERATED, 2 * self.sigmas[-1])
+        return is_first or angle(R) > max(_TOLERATED, 3 * self.sigmas[-1])
 
 
 def _onto_vertical(down: Floats) -> Floats:

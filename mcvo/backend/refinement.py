@@ -22,6 +22,7 @@ from mcvo.geometry.adjustment import reduce
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.poses import exp
 from mcvo.geometry.resection import MIN_NOISE
+from mcvo.self_calibration import CameraRays
 
 _ITERATIONS = 8
 _BATCH_RAYS = 10_000
@@ -37,14 +38,30 @@ class Refinement:
     def __init__(self, config: Config) -> None:
         self._huber, self._limit = config.resection.huber_sigmas, config.backend.blacklist_sigmas
         self._seen: list[Observations] = []
+        self._in_window: list[CameraRays] = []
+        self._mounts: Floats = np.zeros((0, 0, 4, 4))
+        self._lens_changes: Floats = np.zeros((0, 0))
 
-    def add(self, seen: Observations) -> None:
-        """Take a keyframe's rays, whose view is its number."""
-        self._seen.append(seen)
+    def add(self, rays: CameraRays, mounts: Floats, lens_changes: Floats) -> None:
+        """Take a keyframe's rays, whose view is its number, and the window's calibration.
+
+        `mounts` (K, C, 4, 4) are those of the last K keyframes. Older ones keep what they had.
+        """
+        left = len(self._in_window) + 1 - len(mounts)
+        self._seen += self._mounted(left)
+        self._in_window = [*self._in_window[left:], rays]
+        self._mounts = mounts
+        self._lens_changes = lens_changes
+
+    def _mounted(self, count: int) -> list[Observations]:
+        """The rays of the window's oldest keyframes."""
+        keyframes = zip(self._in_window[:count], self._mounts, strict=False)
+        return [rays.mounted(mounts, self._lens_changes) for rays, mounts in keyframes]
 
     def adjust(self, graph: PoseGraph, duplicates: Ints) -> Floats:
         """All keyframes' poses, by Gauss-Newton from those of a relaxed graph."""
-        batches = list(_batches(_merged(Observations.concatenate(self._seen), duplicates)))
+        seen = Observations.concatenate(self._seen + self._mounted(len(self._in_window)))
+        batches = list(_batches(_merged(seen, duplicates)))
         absolute = [factor for factor in graph.factors.values() if factor.size() == 1]
         relative = [factor for factor in graph.factors.values() if factor.size() > 1]
         poses, noise = graph.poses, 1.0

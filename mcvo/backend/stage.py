@@ -1,19 +1,21 @@
 """The backend stage: keyframes in, a refined map out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
 from mcvo.backend.atlas import Atlas
+from mcvo.backend.calibration_history import CalibrationHistory
 from mcvo.backend.cloud import Cloud
+from mcvo.backend.common_errors import CommonErrors
 from mcvo.backend.gnss import Georeference
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.backend.levelling import Levelling, about
 from mcvo.backend.refinement import Refinement
-from mcvo.backend.smoother import SolveError
 from mcvo.backend.window import Solved, Window
 from mcvo.config import Config
 from mcvo.geometry.points import ScenePoints
@@ -24,13 +26,22 @@ from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Keyframe, MapUpdate
 from mcvo.result import Result, SavedMap
 from mcvo.rig import Rig
+from mcvo.rig.calibration import LENS, Calibration
+from mcvo.self_calibration import CalibratedRig, SensorModel
+from mcvo.self_calibration.changes import calibration_warnings
+from mcvo.self_calibration.priors import after_knocks, file_calibration, is_plausible
 
 
 class Backend:
     """Heng's double window: a `Window` of recent keyframes feeds a `PoseGraph` of all."""
 
     def __init__(self, rig: Rig, config: Config, saved: SavedMap | None = None) -> None:
-        self._rig, self._config = rig, config
+        self._config = config
+        self._model = SensorModel(rig)
+        self._calibrations = CalibrationHistory(
+            self._model, file_calibration(self._model, config.calibration)
+        )
+        self._common = CommonErrors()
         self._samples = ImuBuffer()
         self._window: Window | None = None
         self._graph = PoseGraph(config.backend.graph_window)
@@ -69,7 +80,7 @@ class Backend:
         """Take a frame set's estimate. GNSS may then correct the map between keyframes."""
         self._history.add_estimate(estimate)
         self._inherits_georeference = self._last is None and estimate.georeferenced
-        self.warnings.update(dict.fromkeys(estimate.doubts))
+        self.warnings.update(dict.fromkeys(estimate.warnings))
         if self._last and self._window and self._follow_gnss():
             return self._update(self._last, self._window)
         return None
@@ -80,17 +91,39 @@ class Backend:
             return None
         self._extend_graph(keyframe)
         window, solved = self._solve(keyframe)
+        self._calibrations.add(keyframe.t_ns, window.calibration)
         self._graph.follow(window.first, window.poses)
+        self._graph.refine_oldest(window.first, solved.T_oldest_refined)
+        scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
+        self._common.update(
+            scale_sigma or 0.0,
+            window.rig_rotation_covariance,
+            solved.T_oldest_refined,
+            self.calibration.vibration,
+        )
         self._level(window)
         self._graph.update()
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, solved.finished.moved(T_body_window))
         self._live, self._last = solved.live.moved(T_body_window), keyframe
-        self._close_loops(keyframe)
+        self._close_loops(keyframe, window)
         self._follow_gnss()
         return replace(
-            self._update(keyframe, window), points=self._live, blacklist=solved.blacklist
+            self._update(keyframe, window),
+            points=self._live,
+            blacklist=solved.blacklist,
+            calibration=self.calibration,
+            scale_sigma=scale_sigma,
         )
+
+    @property
+    def calibration(self) -> Calibration:
+        """The latest estimate. Before the first keyframe it is the rig file's."""
+        return self._calibrations.latest
+
+    def steady_rig(self) -> CalibratedRig:
+        """The rig as it has been of late, by which cameras are said to have moved."""
+        return CalibratedRig(self._model, self._calibrations.steady())
 
     def keyframes(self) -> Trajectory:
         """The keyframes' `T_map_body` as they stand."""
@@ -109,6 +142,8 @@ class Backend:
         poses, aligned = self._settle(), self._gnss.aligned
         placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
         covariances = self._graph.covariances()
+        for keyframe in range(0 if self._is_placed else len(poses)):
+            covariances[keyframe] += self._common_covariance(poses, keyframe)
         return Result(
             *self._history.online(),
             *self._history.smoothed(poses, covariances),
@@ -127,7 +162,9 @@ class Backend:
                 self.warnings
                 | self._gnss.receiver.warnings
                 | self._atlas.warnings(self._gnss.in_use)
+                | dict.fromkeys(calibration_warnings(self.steady_rig()))
             ),
+            calibration=self._calibrations.log(),
         )
 
     def _settle(self) -> Floats:
@@ -161,23 +198,30 @@ class Backend:
         covariance = self._graph.covariance(window.newest)
         if not self._is_placed:
             covariance = covariance + self._levelling.tilt_covariance(self._graph.poses)
+            covariance += self._common_covariance(self._graph.poses, -1)
         return MapUpdate(
             keyframe.t_ns,
             self._T_odom_window @ window.poses[-1],
             *self._gnss.best_guess(self._graph.poses[-1].copy(), covariance),
             self._gnss.aligned,
             self._origin,
-            doubts=self._gnss.doubts + self._atlas.doubts,
+            doubts=self._gnss.doubts + self._atlas.doubts + self._calibrations.doubts,
         )
 
-    def _close_loops(self, keyframe: Keyframe) -> None:
+    def _common_covariance(self, poses: Floats, keyframe: int) -> Floats:
+        return self._common.covariance(poses[0], poses[keyframe], bool(self._levelling.keyframes))
+
+    def _close_loops(self, keyframe: Keyframe, window: Window) -> None:
         graph, was_placed = self._graph, self._is_placed
-        self._atlas.add(keyframe, self._live, self._gnss.in_use)
+        mounts = window.mounts()
+        lens_changes = self.calibration.values[:, LENS]
+        seen = window.newest_rays.mounted(mounts[-1], lens_changes)
+        self._atlas.add(keyframe, seen, self._live, self._gnss.in_use)
         self._adopt_saved_frame()
         if self._is_placed and not was_placed:
             self._history.place_latest(graph.poses, graph.covariance, self._gnss.aligned)
         if self._refinement:
-            self._refinement.add(keyframe.tracks.observations(self._rig, len(graph) - 1))
+            self._refinement.add(window.newest_rays, mounts, lens_changes)
 
     def _adopt_saved_frame(self) -> None:
         if self._atlas.closures.localized and self._atlas.saved and self._atlas.saved.georeferenced:
@@ -192,6 +236,7 @@ class Backend:
     def _extend_graph(self, keyframe: Keyframe) -> None:
         last, motion = self._last, None
         if last is None:
+            self._common.origin = keyframe.T_map_body[:3, 3]
             self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
             if self._inherits_georeference:
                 self._gnss.adopt()
@@ -210,20 +255,40 @@ class Backend:
         if self._window and self._last and self._last.segment_ns == keyframe.segment_ns:
             try:
                 return self._window, self._window.add(keyframe)
-            except (SolveError, np.linalg.LinAlgError) as error:
+            except np.linalg.LinAlgError as error:
                 self.warnings[f"an adjustment failed ({error}), and began anew"] = None
-        number, T = len(self._graph) - 1, keyframe.T_odom_body
-        self._window = Window(self._rig, self._config, self._samples, number, keyframe, T)
+                return self._begin_window(keyframe, self._after_failure(self._window))
+        # A backend that joins in mid-flight gets its predecessor's estimate from resection.
+        known = keyframe.calibration or self.calibration
+        calibration = (
+            after_knocks(self._model, self.calibration, known.knocks) if self._last else known
+        )
+        return self._begin_window(keyframe, calibration)
+
+    def _after_failure(self, window: Window) -> Calibration:
+        """The last estimate, or the rig file if the estimate is what ran away."""
+        is_sound = is_plausible(self._model, window.calibration)
+        prior = file_calibration(self._model, self._config.calibration)
+        return replace(self.calibration if is_sound else prior, knocks=window.calibration.knocks)
+
+    def _begin_window(self, keyframe: Keyframe, calibration: Calibration) -> tuple[Window, Solved]:
+        begin = partial(Window, self._model, self._config, self._samples, len(self._graph) - 1)
         self._T_odom_window = np.eye(4)
-        nothing = ScenePoints.empty()
-        return self._window, Solved(self._window.points(), nothing, nothing.ids)
+        try:
+            self._window = begin(keyframe, calibration)
+            return self._window, self._window.start(keyframe)
+        except np.linalg.LinAlgError:
+            prior = file_calibration(self._model, self._config.calibration)
+            keyframe = replace(keyframe, tracks=keyframe.tracks[:0])
+            self._window = begin(keyframe, replace(prior, knocks=calibration.knocks))
+            return self._window, self._window.start(keyframe)
 
     def _level(self, window: Window) -> None:
         """Turn the odom and map frames about the rig's position, should they prove tilted."""
-        if (known := window.inertial.down()) is None:
+        if (known := window.down()) is None:
             return
         T = window.poses[-1]
-        self._gnss.down = down = window.newest, T[:3, :3].T @ known[0], known[1]
+        self._gnss.down = down = window.newest, *known
         self._levelling.add(*down)
         if self._gnss.aligned:
             # One factor only, as the newest estimate holds all that the older ones knew.

@@ -1,37 +1,47 @@
-"""The inner window: the recent keyframes in full detail (Schneider 2014, 2.3).
+"""The inner window: the recent keyframes and the calibration in full detail (Schneider 2014, 2.3).
 
-iSAM2 holds only their poses and inertial states. The scene points are eliminated beforehand:
-finished tracks are summed once into normal equations, and those with the live tracks' are one
-factor that each keyframe replaces. The window has a frame of its own, which GNSS and loops never
-move, so these linear equations stay valid.
+The scene points are eliminated beforehand, which leaves dense normal equations. The window has a
+frame of its own, which GNSS and loops never move, so what is linearized in it stays valid.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import gtsam
 import numpy as np
-from gtsam.symbol_shorthand import B, V, X
 
-from mcvo.arrays import Ints, Pose, among
-from mcvo.backend import factors
-from mcvo.backend.equations import Equations
+from mcvo.arrays import Floats, Ints, Pose, among
+from mcvo.backend.group_geometry import CameraGroup
 from mcvo.backend.inertial_states import InertialStates
-from mcvo.backend.live_tracks import LiveTracks, intersectable
-from mcvo.backend.smoother import Smoother
+from mcvo.backend.mount_walk import MountWalk
+from mcvo.backend.visual_factor import VisualFactor
+from mcvo.backend.window_solver import WindowSolver
+from mcvo.backend.window_state import WindowState
 from mcvo.config import Config
-from mcvo.geometry.adjustment import Reduced, adjust, reduce
-from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import Observations, noise_level
+from mcvo.geometry.normal_equations import NormalEquations, Rows
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import inverse, orthonormalized
-from mcvo.geometry.resection import MIN_NOISE
+from mcvo.geometry.poses import adjoints, increments, inverse, orthonormalized
 from mcvo.inertial import ImuBuffer
 from mcvo.messages import Keyframe
-from mcvo.rig import ImuModel, Rig
+from mcvo.rig import ImuModel
+from mcvo.rig.calibration import Calibration
+from mcvo.self_calibration import CalibratedRig, CameraRays, SensorModel
+from mcvo.self_calibration.priors import is_plausible
 
-_DATUM = 1e-10 * np.eye(6)
 _LOOSE = np.diag(np.repeat([0.05**2, 0.2**2], 3))
 """Added to the resection's motion, which is only there for what the tracks leave open."""
+_EPOCH_KEYFRAMES = 4
+_EPOCH_S = 1.0
+"""An epoch ends once it has both so many keyframes and so many seconds."""
+_LONGEST_EPOCH_S = 5.0
+_MAX_EPOCHS = 12
+_FINISH_EVERY = 4
+"""Keyframes between two sums of the ended tracks. A sum costs more than its few rays do."""
+_MAX_ITERATIONS = 8
+_CONVERGED_PX = 0.3
+"""A step that moves no camera's rays by more than this needs no second one."""
+_DRIFT = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-5])
+"""Of the states of a lens and of a time offset, per sqrt(s), as the cameras warm up."""
+_TOE_IN_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -41,124 +51,255 @@ class Solved:
     live: ScenePoints
     finished: ScenePoints
     blacklist: Ints
+    T_oldest_refined: Pose
+    """How the body's pose at the oldest keyframe changed. Its cameras' pose is the datum."""
 
 
 class Window:
     """`poses` (K, 4, 4) are those of the keyframes numbered from `first`."""
 
     def __init__(
-        self, rig: Rig, config: Config, samples: ImuBuffer, number: int, keyframe: Keyframe, T: Pose
+        self,
+        model: SensorModel,
+        config: Config,
+        samples: ImuBuffer,
+        number: int,
+        keyframe: Keyframe,
+        calibration: Calibration,
     ) -> None:
-        self._rig, self._config = rig, config
-        self.first, self.poses = number, T[None]
+        self._model = model
+        self._config = config
+        self.first = number
+        self.calibration = calibration
+        """As of the newest keyframe."""
+        self.newest_rays: CameraRays
         self._batch_until = number + config.backend.batch_keyframes
         self._T_chain = keyframe.T_chain_body
-        self._noise = 1.0
-        self._tracks = LiveTracks(keyframe.tracks.observations(rig, number))
-        self._finished, self._known = Equations.none(), ScenePoints.empty()
-        self._smoother = Smoother()
-        self._smoother.insert(X(number), gtsam.Pose3(T))
-        self._smoother.put("datum", factors.pose_prior(number, T, _DATUM))
-        self.inertial = InertialStates(
-            self._smoother, samples, rig.imu or ImuModel(), config.imu.gravity
+        self._state = state = WindowState(
+            model, keyframe.stamp_ns, keyframe.T_odom_body, keyframe.twist, calibration
         )
+        self._visual = [
+            VisualFactor(CameraGroup(model, group), config, state) for group in model.rig.groups
+        ]
+        imu = model.rig.imu or ImuModel()
+        self._inertial = InertialStates(state, samples, imu, config.imu.gravity)
+        self._walk = MountWalk(model, state, calibration.bending)
+        self._solver = WindowSolver(model, config.calibration, state, self._walk)
+        self._motions = np.zeros((0, 4, 4))
+        """(K - 1, 4, 4) From each keyframe to the next, by resection."""
+        self._motion_whitening = np.zeros((0, 6, 6))
+        self._prior = NormalEquations.zeros(state.columns.size)
+        """The rig file's, and all that has been marginalized."""
+        columns = state.calibration_columns
+        self._prior.H[np.ix_(columns, columns)] = _inverse(calibration.covariance)
+
+    @property
+    def poses(self) -> Floats:
+        """`T_window_body`."""
+        return self._state.poses
 
     @property
     def newest(self) -> int:
         """The number of the latest keyframe."""
         return self.first + len(self.poses) - 1
 
-    def add(self, keyframe: Keyframe) -> Solved:
-        """Adjust with one more keyframe. After a `SolveError` the window is of no more use."""
-        if len(self.poses) >= self._config.backend.window:
-            self._shrink(len(self.poses) // 3)
-        self._add_state(keyframe)
-        self._tracks.add(keyframe.tracks.observations(self._rig, self.newest))
-        finished = ScenePoints.empty()
-        if self.newest < self._batch_until:
-            self._adjust_in_batch()
-        else:
-            # A track may skip one keyframe, as its camera may have dropped an image.
-            ended = self._tracks.take_finished(self.newest - 1)
-            self._finished, finished, _ = self._with_finished(self._usable(ended))
-        seen = self._usable(self._tracks.seen)
-        equations, live, blacklist = self._with_finished(seen, learn_noise=True)
-        self._put("tracks", equations)
-        if len(blacklist):
-            self._tracks.take(among(self._tracks.seen.ids, blacklist))
-        self._smoother.update()
-        if self.inertial.drop_misfit(self.newest):
-            self._smoother.update()
-        self.poses = self._smoother.poses()
-        points = intersect(self.poses, seen, self._huber, live)
-        self._known = points[~among(points.ids, blacklist)]
-        return Solved(self._known, finished, blacklist)
-
-    def points(self) -> ScenePoints:
-        """The points of the live tracks."""
-        return intersect(self.poses, self._usable(self._tracks.seen), self._huber)
+    @property
+    def rig_rotation_covariance(self) -> Floats:
+        """(3, 3) Of the cameras' mean rotation on the body, against where the file has it."""
+        return self._solver.rig_rotation_covariance
 
     @property
-    def _huber(self) -> float:
-        return self._config.resection.huber_sigmas * self._noise
+    def scale_sigma(self) -> float:
+        """The relative error of the distance travelled lately. Infinite without one."""
+        return self._solver.scale_sigma
 
-    def _usable(self, seen: Observations) -> Observations:
-        seen = intersectable(seen)
-        return replace(seen, views=seen.views - self.first)
+    def down(self) -> tuple[Floats, float] | None:
+        """Gravity's direction in the newest keyframe's body frame and its deviation, if known."""
+        if not self._inertial.has_started:
+            return None
+        return self._state.down @ self.poses[-1, :3, :3], self._solver.down_sigma
 
-    def _add_state(self, keyframe: Keyframe) -> None:
-        motion, number = inverse(self._T_chain) @ keyframe.T_chain_body, self.newest + 1
+    def mounts(self) -> Floats:
+        """(K, C, 4, 4) `T_body_cam` at each keyframe, vibration and delays included."""
+        mounts = np.empty((len(self.poses), self._model.count, 4, 4))
+        for group, visual in zip(self._model.rig.groups, self._visual, strict=True):
+            mounts[:, list(group)] = visual.mounts()
+        return mounts
+
+    def start(self, keyframe: Keyframe) -> Solved:
+        """Adjust the calibration to the stereo matches of the keyframe that made the window."""
+        return self._adjust(keyframe)
+
+    def add(self, keyframe: Keyframe) -> Solved:
+        """Adjust with one more keyframe. After a `LinAlgError` the window is of no more use."""
+        state = self._state
+        if len(self.poses) >= self._config.backend.window or len(state.links) >= _MAX_EPOCHS:
+            self._marginalize(
+                min(int(state.epochs[(len(self.poses) - 1) // 3]) + 1, len(state.links) - 1)
+            )
+        self._append(keyframe)
+        return self._adjust(keyframe)
+
+    def _append(self, keyframe: Keyframe) -> None:
+        motion = inverse(self._T_chain) @ keyframe.T_chain_body
+        self._T_chain = keyframe.T_chain_body
+        self._motions = np.concatenate([self._motions, motion[None]])
+        whitening = np.linalg.inv(np.linalg.cholesky(keyframe.covariance + _LOOSE))
+        self._motion_whitening = np.concatenate([self._motion_whitening, whitening[None]])
+        knocks = np.maximum(
+            (keyframe.calibration or self.calibration).knocks, self.calibration.knocks
+        )
+        knocked = knocks > self.calibration.knocks
+        self.calibration = replace(self.calibration, knocks=knocks)
+        if knocked.any() and self.newest >= self._batch_until:
+            prior = NormalEquations.zeros(self._state.columns.size)
+            prior.add(self._prior)
+            self._solver.keep_held_toe_ins(prior)
+            self._prior = prior
+        begins_epoch = bool(knocked.any()) or self._epoch_is_over(keyframe.stamp_ns)
         T = orthonormalized(self.poses[-1] @ motion)
-        self.poses, self._T_chain = np.concatenate([self.poses, T[None]]), keyframe.T_chain_body
-        self._smoother.insert(X(number), gtsam.Pose3(T))
-        link = factors.between(number - 1, number, motion, keyframe.covariance + _LOOSE)
-        self._smoother.put(("motion", number), link)
-        if keyframe.inertial:
-            self.inertial.add(number, keyframe.t_ns, T, keyframe.inertial)
+        self._state.append(keyframe.stamp_ns, T, keyframe.twist, begins_epoch)
+        if not self._state.twists[-2].any():
+            self._state.twists[-2] = keyframe.twist  # A first keyframe knows no motion.
+        if begins_epoch:
+            self._walk.add_epoch(knocked)
 
-    def _adjust_in_batch(self) -> None:
-        """Iterate to convergence while the geometry is young, and hand iSAM2 that solution."""
-        if len(seen := self._usable(self._tracks.seen)):
-            self.poses = adjust(self.poses, seen, self._huber, iterations=5).poses
+    def _epoch_is_over(self, stamp_ns: int) -> bool:
+        state = self._state
+        keyframes = np.count_nonzero(state.epochs == state.epochs[-1])
+        seconds = (stamp_ns - state.epoch_stamps_ns[-1]) / 1e9
+        return bool(
+            (keyframes >= _EPOCH_KEYFRAMES and seconds >= _EPOCH_S)
+            or keyframes >= self._config.backend.window // 3
+            or seconds >= _LONGEST_EPOCH_S
+        )
 
-    def _with_finished(
-        self, seen: Observations, learn_noise: bool = False
-    ) -> tuple[Equations, ScenePoints, Ints]:
-        """The equations of these and the finished tracks, their sound points, and the other ids."""
-        size = 6 * len(self.poses)
-        if len(seen):
-            limit = self._config.backend.blacklist_sigmas * self._noise
-            reduced = reduce(self.poses, seen, self._huber, limit, self._known)
-            if learn_noise:
-                self._learn_noise(reduced)
-            H, g, points, sound = reduced.H, reduced.g, reduced.points, reduced.sound
-            H *= self._noise**-2
-            g *= self._noise**-2
-        else:
-            H, g = np.zeros((size, size)), np.zeros(size)
-            points, sound = ScenePoints.empty(), np.zeros(0, bool)
-        equations = Equations(self.poses, H, g)
-        equations.add(self._finished)
-        return equations, points[sound], points.ids[~sound]
+    def _adjust(self, keyframe: Keyframe) -> Solved:
+        T_oldest = self.poses[0]
+        finished = self._add_measurements(keyframe)
+        is_young = self.newest < self._batch_until
+        for iteration in range(_MAX_ITERATIONS):
+            moved_px = self._iterate()
+            is_converged = moved_px < _CONVERGED_PX and (iteration or not is_young)
+            if is_converged and not self._inertial.drop_misfit():
+                break
+        self.calibration = replace(
+            self.calibration,
+            values=self._state.calibration_values(),
+            covariance=self._solver.calibration_covariance,
+            vibration=(keyframe.calibration or self.calibration).vibration,
+            bending=self._walk.rates,
+        )
+        if not is_plausible(self._model, self.calibration):
+            raise np.linalg.LinAlgError("the calibration diverged")
+        points, blacklists = zip(*(v.conclude() for v in self._visual), strict=True)
+        live = _by_id(points)
+        blacklist = np.unique(np.concatenate(blacklists))
+        return Solved(
+            live=live[~among(live.ids, blacklist)],
+            finished=finished,
+            blacklist=blacklist,
+            T_oldest_refined=inverse(T_oldest) @ self.poses[0],
+        )
 
-    def _put(self, name: object, equations: Equations) -> None:
-        """Make them a factor, in place of that of the tracks so far."""
-        self._smoother.drop("tracks")
-        values = None if self.newest < self._batch_until else self._smoother.values
-        if (factor := equations.factor(self.first, values)) is not None:
-            self._smoother.put(name, factor)
+    def _add_measurements(self, keyframe: Keyframe) -> ScenePoints:
+        """Returns the points of the tracks that have ended."""
+        if prior := self._inertial.add_keyframe(keyframe.inertial):
+            self._prior.add(prior)
+        self.newest_rays = self._model.rays(keyframe.tracks, self.newest)
+        turns = keyframe.deflections
+        if turns is None:
+            turns = np.zeros((self._model.count, 3))
+        vibration = (keyframe.calibration or self.calibration).vibration
+        self._walk.set_vibration(vibration)
+        for visual in self._visual:
+            visual.add_keyframe(self.newest_rays, turns, vibration)
+        if self.newest < self._batch_until or self.newest % _FINISH_EVERY == 0:
+            self._allow_for_toe_in()
+        finished = [ScenePoints.empty()]
+        if self.newest >= self._batch_until and self.newest % _FINISH_EVERY == 0:
+            # A track may skip one keyframe, as its camera may have dropped an image.
+            finished += [v.finish_tracks(self.first, self.newest - 1) for v in self._visual]
+        for visual in self._visual:
+            visual.begin(self.first)
+        return _by_id(finished)
 
-    def _learn_noise(self, reduced: Reduced) -> None:
-        """Residuals are smaller than errors, by the share of the rays that the points absorb."""
-        redundant = 1 - 1.5 * len(reduced.points) / len(reduced.errors)
-        level = max(noise_level(reduced.errors) / np.sqrt(redundant), MIN_NOISE)
-        self._noise += 0.5 * (level - self._noise)
+    def _allow_for_toe_in(self) -> None:
+        """Let points lie as far past infinity as the uncertainty of their pair may put them."""
+        rig = CalibratedRig(self._model, self.calibration)
+        reaches = np.zeros(len(self._visual))
+        for pair in self._model.rig.pairs:
+            toe_in = _TOE_IN_SIGMAS * rig.stereo_sigmas(pair.first, pair.second)[1]
+            group = self._model.group_of[pair.first]
+            reaches[group] = max(reaches[group], toe_in / pair.baseline)
+        for visual, reach in zip(self._visual, reaches.tolist(), strict=True):
+            visual.min_inverse_distance = -reach
 
-    def _shrink(self, count: int) -> None:
-        """Marginalize the oldest keyframes, with all rays that were seen from them."""
-        cut = self.first + count
-        old = self._usable(self._tracks.take_old(cut, self.newest))
-        self._put(("old", cut), self._with_finished(old)[0])
-        self._finished = Equations.none()
-        self._smoother.marginalize(key(k) for k in range(self.first, cut) for key in (X, V, B))
-        self.first, self.poses = cut, self.poses[count:]
+    def _iterate(self) -> float:
+        """One Gauss-Newton step. Returns how far it moved any camera's rays, in pixels."""
+        state = self._state
+        equations = self._without_tracks(len(state.poses), len(state.links))
+        counts = np.array([visual.ray_counts[0] for visual in self._visual])
+        datum = self._visual[int(np.argmax(2 * counts >= counts.max()))]
+        for visual in self._visual:
+            visual.add_to(equations, is_datum=visual is datum)
+        noise = max(visual.noise for visual in self._visual)
+        effective_noise = max(visual.effective_noise for visual in self._visual)
+        step = self._solver.solve(equations, noise, effective_noise)
+        state.move(step)
+        self._prior.follow(step)
+        self._inertial.follow(step)
+        return max(visual.follow(step) for visual in self._visual)
+
+    def _without_tracks(self, keyframes: int, epochs: int) -> NormalEquations:
+        """The prior, and the other factors that start in the first `keyframes` and `epochs`."""
+        state = self._state
+        equations = NormalEquations.zeros(state.columns.size)
+        equations.add(self._prior)
+        self._inertial.add_to(equations, keyframes, epochs)
+        self._walk.add_to(equations, epochs)
+        if len(self._motions):
+            self._motion_rows(keyframes).add_to(equations.H, equations.g)
+        return equations
+
+    def _motion_rows(self, keyframes: int) -> Rows:
+        motions = (inverse(self.poses[:-1]) @ self.poses[1:])[:keyframes]
+        whitening = self._motion_whitening[:keyframes]
+        misses = increments(self._motions[:keyframes], motions)
+        by_steps = self._state.twists_by_steps
+        by_start = -adjoints(inverse(motions)) @ by_steps[:-1][:keyframes]
+        jacobians = whitening @ np.concatenate([by_start, by_steps[1:][:keyframes]], axis=2)
+        poses = self._state.pose_columns
+        columns = np.hstack([poses[:-1], poses[1:]])[:keyframes]
+        return Rows((whitening @ misses[..., None])[..., 0], jacobians, columns)
+
+    def _marginalize(self, epochs: int) -> None:
+        """Marginalize the oldest epochs, with all rays that were seen from their keyframes."""
+        state = self._state
+        count = int(np.searchsorted(state.epochs, epochs))
+        equations = self._without_tracks(count, epochs)
+        for visual in self._visual:
+            visual.marginalize_into(equations, self.first, count)
+        self._solver.damp(equations, count, epochs)
+        self._prior = equations.without(state.columns.shared, int(state.columns.of_epochs[epochs]))
+        seconds = (state.stamps_ns[count] - state.stamps_ns[0]) / 1e9
+        information = np.tile(np.diag(1 / (_DRIFT**2 * seconds)), (self._model.count, 1, 1))
+        self._prior.add_noise(state.lens_and_time_columns, information, 0 * state.lens_and_time)
+        state.drop_epochs(epochs)
+        self._inertial.drop_keyframes(count)
+        self._walk.drop_epochs(epochs)
+        self._motions = self._motions[count:]
+        self._motion_whitening = self._motion_whitening[count:]
+        self.first += count
+
+
+def _by_id(parts: Sequence[ScenePoints]) -> ScenePoints:
+    """An id that two groups of cameras both have keeps the point of the first."""
+    return ScenePoints.empty().updated(ScenePoints.concatenate(parts))
+
+
+def _inverse(covariance: Floats) -> Floats:
+    """By way of the correlations, as the units differ widely."""
+    scales = np.outer(*[covariance.diagonal() ** -0.5] * 2)
+    information = np.linalg.inv(covariance * scales) * scales
+    return np.asarray((information + information.T) / 2)

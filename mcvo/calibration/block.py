@@ -7,6 +7,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Ints
 from mcvo.calibration.parameters import Parameters
+from mcvo.geometry.normal_equations import Rows as Rows
 from mcvo.geometry.poses import exp
 
 EXACT = 1e-6
@@ -53,27 +54,6 @@ class Block:
             poses=self.poses @ np.array([exp(xi) for xi in poses.reshape(-1, 6)]),
             marks=self.marks + marks.reshape(-1, 3),
         )
-
-
-@dataclass(frozen=True)
-class Rows:
-    """N whitened residuals (N, D), with their Jacobians (N, D, M) for some `columns` (N, M)."""
-
-    residuals: Floats
-    jacobians: Floats
-    columns: Ints
-
-    def weighted(self, weights: Floats) -> "Rows":
-        """With each squared residual multiplied by its weight (N,)."""
-        root = np.sqrt(weights)[:, None]
-        return Rows(self.residuals * root, self.jacobians * root[..., None], self.columns)
-
-    def add_to(self, H: Floats, g: Floats) -> None:
-        """Add to normal equations whose step is H^-1 g."""
-        transposed = np.swapaxes(self.jacobians, 1, 2)
-        cells = self.columns[:, :, None], self.columns[:, None, :]
-        np.add.at(H, cells, transposed @ self.jacobians)
-        np.add.at(g, self.columns, -(transposed @ self.residuals[..., None])[..., 0])
 
 
 class Evidence(Protocol):

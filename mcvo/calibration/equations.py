@@ -81,10 +81,10 @@ class RayEquations:
 
 
 def pixels_by_lens(lens: Lens, rays: Floats) -> Floats:
-    """d pixel / d `lens.parameters`, (N, 2, L), by central differences."""
+    """d pixel / d `lens.parameters`, (N, 2, L). The coefficients by central differences."""
     values = lens.parameters
-    slopes = []
-    for step in np.diag(_RELATIVE_STEP * np.maximum(np.abs(values), 1)):
+    slopes = [*np.moveaxis(lens.pixels_by_intrinsics(lens.pixels_of(rays)), 2, 0)]
+    for step in np.diag(_RELATIVE_STEP * np.maximum(np.abs(values), 1))[4:]:
         ahead, behind = (lens.with_parameters(values + s).pixels_of(rays) for s in (step, -step))
         slopes.append((ahead - behind) / (2 * step.max()))
     return np.asarray(np.nan_to_num(np.stack(slopes, axis=-1)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from mcvo.arrays import Floats
 from mcvo.calibration.adjustment import Solution
 from mcvo.calibration.determinacy import Undetermined
+from mcvo.calibration.deviations import parameter_sigmas
 from mcvo.calibration.motions import Motion
 from mcvo.calibration.parameters import GNSS, POSE_PARTS, Parameters
 from mcvo.formats.rigs import write_camchain
+from mcvo.formats.rigs.deviations import rounded
 from mcvo.formats.rigs.kalibr_lenses import lens_keys
 from mcvo.report.calibration import Estimate, Findings, Residuals
 from mcvo.rig import Rig
@@ -41,12 +44,11 @@ class Outcome:
     scale: Sequence[str] = ()
     """The length, if any, that was kept because images alone cannot determine one."""
 
-    @property
+    @cached_property
     def sigmas(self) -> Floats:
         """Of the parameters: 0 if fixed, and infinite if undetermined."""
-        variances = np.maximum(self.solution.parameter_covariance.diagonal(), 0)
         unknown = [label in self.undetermined for label in self.solution.block.parameters.labels]
-        return np.where(unknown, np.inf, np.sqrt(variances))
+        return np.where(unknown, np.inf, parameter_sigmas(self.solution))
 
     def write(self, path: Path, command: str) -> None:
         """The camchain, with standard deviations."""
@@ -56,23 +58,25 @@ class Outcome:
             rotation, position = np.split(sigmas[parameters.link_columns(sensor)], 2)
             extra[name]["pose_std"] = {
                 "relative_to": parameters.names[parameters.parents[sensor]],
-                "rotation_deg": _rounded(np.degrees(rotation)),
-                "position_m": _rounded(position),
+                "rotation_deg": rounded(np.degrees(rotation)),
+                "position_m": rounded(position),
             }
         for camera, lens in enumerate(parameters.lenses):
             if (own := sigmas[parameters.lens_columns(camera)]).any():
                 keys = lens_keys(lens.with_parameters(own))
                 for key in ("intrinsics", "distortion_coeffs"):
-                    extra[parameters.names[camera]][f"{key}_std"] = _rounded(keys[key])
+                    extra[parameters.names[camera]][f"{key}_std"] = rounded(keys[key])
         extra["calibration"] = {
             "command": command,
-            "variance_factor": _rounded([self.solution.variance_factor])[0],
-            "rms_px": _rounded([self.findings().residuals.rms])[0],
+            "variance_factor": rounded([self.solution.variance_factor])[0],
+            "rms_px": rounded([self.findings().residuals.rms])[0],
             **({"motion": self.motion.name.lower()} if self.motion else {}),
             "undetermined": [*self.undetermined, *self.scale],
             **self.keys,
         }
-        write_camchain(path, self.rig, extra)
+        # The deviations that came with the starting values describe those.
+        cameras = tuple(replace(camera, sigmas=None) for camera in self.rig.cameras)
+        write_camchain(path, replace(self.rig, cameras=cameras), extra)
 
     def findings(self) -> Findings:
         """For the terminal and the report."""
@@ -119,7 +123,3 @@ def with_parameters(rig: Rig, parameters: Parameters) -> Rig:
     poses = rig.T_body_cams[0] @ parameters.mounts
     cameras = zip(rig.cameras, parameters.lenses, poses, strict=False)
     return replace(rig, cameras=tuple(replace(c, lens=v, T_body_cam=T) for c, v, T in cameras))
-
-
-def _rounded(values: Any) -> list[float]:
-    return [float(f"{value:.3g}") for value in values]

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose
-from mcvo.geometry.poses import adjoint, inverse, pose, rotation_exp, rotation_log
+from mcvo.arrays import Floats, Ints, Pose, plain
+from mcvo.geometry.poses import inverse, rotation_log
 from mcvo.rig import Lens
+from mcvo.rig.links import chained_mounts, mounts_by_links, stepped_links
 
 POSE_PARTS = ("rx", "ry", "rz", "x", "y", "z")
 GNSS = "gnss"
@@ -67,36 +68,24 @@ class Parameters:
     @cached_property
     def mounts(self) -> Floats:
         """`T_root_sensor`, (S, 4, 4)."""
-        mounts = np.tile(np.eye(4), (len(self.names), 1, 1))
-        for sensor in range(len(mounts)):
-            for link in self._chain(sensor):
-                mounts[sensor] = self.links[link] @ mounts[sensor]
-        return mounts
+        return chained_mounts(plain(self.links), np.array(self.parents))
 
     @cached_property
     def mounts_by_links(self) -> Floats:
         """(6 S, 6 S): how steps of the links move each of the `mounts`, as in `T @ exp(xi)`."""
-        count = len(self.names)
-        J = np.zeros((count, 6, count, 6))
-        for sensor in range(count):
-            for link in self._chain(sensor):
-                into_link = np.kron(np.eye(2), self.links[link, :3, :3].T)
-                T_sensor_link = inverse(self.mounts[sensor]) @ self.mounts[link]
-                J[sensor, :, link] = adjoint(T_sensor_link) @ into_link
-        return J.reshape(6 * count, 6 * count)
+        J = mounts_by_links(plain(self.links), np.array(self.parents))
+        J[:, :6] = 0.0  # The root is the body.
+        return J
 
     def plus(self, step: Floats) -> Self:
         """Moved by a vector. A lens that does not change stays the same object."""
-        links = [
-            pose(rotation_exp(move[:3]) @ T[:3, :3], T[:3, 3] + move[3:])
-            for T, move in zip(self.links, step[: 6 * len(self.links)].reshape(-1, 6), strict=True)
-        ]
+        links = stepped_links(plain(self.links), plain(step[: 6 * len(self.links)].reshape(-1, 6)))
         changes = (step[self.lens_columns(camera)] for camera in range(len(self.lenses)))
         lenses = tuple(
             lens.with_parameters(lens.parameters + change) if change.any() else lens
             for lens, change in zip(self.lenses, changes, strict=True)
         )
-        return replace(self, links=np.array(links), lenses=lenses, delay=self.delay + step[-1])
+        return replace(self, links=links, lenses=lenses, delay=self.delay + step[-1])
 
     def minus(self, other: Self) -> Floats:
         """The vector that leads from `other` to these."""
@@ -108,7 +97,3 @@ class Parameters:
             a.parameters - b.parameters for a, b in zip(self.lenses, other.lenses, strict=True)
         )
         return np.concatenate([*links, *lenses, [self.delay - other.delay]])
-
-    def _chain(self, sensor: int) -> list[int]:
-        """The links from a sensor up to the root."""
-        return [sensor, *self._chain(self.parents[sensor])] if sensor else []

@@ -70,7 +70,9 @@ def _feed(
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
         for measurement in measurements:
             inspector.add(measurement)
-            doubts = [doubt for estimate in pipeline.add(measurement) for doubt in estimate.doubts]
+            doubts = [
+                doubt for estimate in pipeline.add(measurement) for doubt in estimate.warnings
+            ]
             log.add(*source.warnings, *inspector.warnings, *doubts)
             if signals:
                 return
@@ -108,6 +110,8 @@ def _figures(summary: Summary) -> dict[str, str]:
         "Loop closures": f"{summary.loop_closures:,}",
         "CPU": f"{summary.cpu_ms_per_frame_set:.1f} ms per frame set",
     }
+    if moved := [change for change in summary.calibration or () if change.moved]:
+        rows["Cameras moved"] = ", ".join(f"{c.camera} by {c.rotation_deg:.2f} deg" for c in moved)
     if summary.origin:
         rows["Origin"] = "{:.8f}, {:.8f}, {:.3f} m".format(*summary.origin)
     if errors := summary.rmse_m:

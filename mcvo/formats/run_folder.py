@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, takewhile
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -21,12 +21,16 @@ from mcvo.formats.frame_table import FrameTable, frame_table_text, read_frame_ta
 from mcvo.formats.geojson import geojson_text
 from mcvo.formats.maps import write_map
 from mcvo.formats.point_cloud import point_cloud_text
+from mcvo.formats.rigs import load_rig, write_camchain
 from mcvo.formats.text import read_text
 from mcvo.formats.trajectories import write_trajectory
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import run_report
 from mcvo.report.accuracy import run_evaluations
 from mcvo.result import Result, State
+from mcvo.rig import Rig
+from mcvo.self_calibration import CalibratedRig, SensorModel
+from mcvo.self_calibration.changes import CameraChange, camera_changes
 
 FORMAT_VERSION = 1
 """Of summary.json, and of the folder as a whole."""
@@ -39,6 +43,7 @@ FILES = (
     "summary.json",
     "report.html",
 )
+REFINED_RIG = "refined-rig.yaml"
 
 
 class Summary(BaseModel):
@@ -64,6 +69,7 @@ class Summary(BaseModel):
     origin: tuple[float, float, float] | None = None
     rmse_m: dict[str, float] | None = None
     warnings: tuple[str, ...]
+    calibration: tuple[CameraChange, ...] | None = None
 
 
 class RunFolder:
@@ -83,6 +89,7 @@ class RunFolder:
         self.path = path
         self._config = config
         self._unused: list[Path] = []
+        self._rig_path: Path | None = None
         try:
             for number in count(2):
                 if self._claim() or if_taken == "replace":
@@ -119,6 +126,7 @@ class RunFolder:
         cloud = point_cloud_text(result.points, result.smoothed.positions)
         write_atomically(self.path / "map.ply", cloud)
         self._write_map(result)
+        result = self._write_refined_rig(result)
         summary = summarize(result, truth, complete)
         content = json.dumps(summary.model_dump(exclude_none=True), indent=2)
         write_atomically(self.path / "summary.json", content + "\n")
@@ -149,8 +157,23 @@ class RunFolder:
         else:
             path.unlink(missing_ok=True)
 
+    def _write_refined_rig(self, result: Result) -> Result:
+        """Returns the result, with a warning if the run's own rig file has the usual name."""
+        if (log := result.calibration) is None:
+            return result
+        if self._rig_path is None:
+            self._rig_path = self.path / REFINED_RIG
+            if _describes(self._rig_path, log.rig):
+                numbered = (self.path / f"refined-rig-{number}.yaml" for number in count(2))
+                self._rig_path = next(path for path in numbered if not path.exists())
+        write_camchain(self._rig_path, CalibratedRig(SensorModel(log.rig), log.final).as_rig())
+        if self._rig_path.name == REFINED_RIG:
+            return result
+        line = f"{REFINED_RIG} is this run's rig file and is kept; see {self._rig_path.name}"
+        return replace(result, warnings=(*result.warnings, line))
+
     def _present(self) -> list[str]:
-        return [name for name in (*FILES, "map.npz") if (self.path / name).exists()]
+        return [name for name in (*FILES, "map.npz", REFINED_RIG) if (self.path / name).exists()]
 
     def _claim(self) -> bool:
         """Of two runs that start at once, only one can create config.yaml."""
@@ -168,6 +191,20 @@ class RunFolder:
         return True
 
 
+def _describes(path: Path, rig: Rig) -> bool:
+    """Whether a file that a run wrote is the one that a rig was loaded from."""
+    try:
+        written = load_rig(path).cameras if path.is_file() else ()
+    except InputError:
+        return False
+    return any(
+        a.lens == b.lens
+        and (a.sigmas is None) == (b.sigmas is None)
+        and np.allclose(a.T_body_cam, b.T_body_cam, rtol=0, atol=1e-9)
+        for a, b in zip(written, rig.cameras, strict=False)
+    )
+
+
 def summarize(result: Result, truth: Trajectory | None = None, complete: bool = True) -> Summary:
     """The figures of a run. A truth that does not fit it becomes a warning."""
     states = Counter(result.states)
@@ -177,6 +214,9 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
     keyframes = set(result.keyframes.t_ns)
     at_keyframes = [ms for t_ns, ms in backend if t_ns in keyframes] or [0.0]
     evaluations, notes = run_evaluations(result, truth)
+    changes = None
+    if log := result.calibration:
+        changes = tuple(camera_changes(CalibratedRig(SensorModel(log.rig), log.steady)))
     return Summary(
         format_version=FORMAT_VERSION,
         mcvo_version=mcvo.__version__,
@@ -198,6 +238,7 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
         origin=result.origin,
         rmse_m={name: evaluation.rmse for name, evaluation in evaluations.items()} or None,
         warnings=(*result.warnings, *notes),
+        calibration=changes,
     )
 
 

@@ -22,7 +22,7 @@ def eliminate_points(
     """
     H, g = np.zeros((size, size)), np.zeros(size)
     _eliminate(starts, residuals, by_point, by_unknowns, columns, H, g)
-    _mirror(H)
+    mirror(H)
     return H, g
 
 
@@ -36,7 +36,7 @@ def eliminate_from_poses(
     H, g = np.zeros((6 * len(poses), 6 * len(poses))), np.zeros(6 * len(poses))
     rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
     _eliminate_from_poses(plain(poses), starts, *rays, points.X, points.spread, weights, H, g)
-    _mirror(H)
+    mirror(H)
     return H, g
 
 
@@ -97,7 +97,7 @@ def _eliminate_from_poses(
             columns[m, 0], columns[m, 1] = 6 * columns[m, 0], 6 * columns[m, 1]
         cholesky.factorize(L)
         cholesky.solve_lower(L, y)
-        _solve_columns(L, Y, columns)
+        solve_columns(L, Y, columns)
         _subtract_point(Y, y, columns, H, g)
 
 
@@ -126,7 +126,7 @@ def _add_to_point(
 
 
 @inner_kernel
-def _solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
+def solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
     """Overwrite Y with L^-1 Y, over the columns in `runs`."""
     l00, l10, l11, l20, l21, l22 = L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2]
     for m in range(len(runs)):
@@ -137,7 +137,7 @@ def _solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
 
 
 @kernel
-def _mirror(H: Floats) -> None:
+def mirror(H: Floats) -> None:
     """Copy the lower triangle to the upper."""
     for a in range(len(H)):
         for b in range(a):

@@ -19,11 +19,16 @@ _SETTLED, _SETTLED_IF_KNOWN = 0.1, 2.0
 
 
 def intersect(
-    poses: Floats, seen: Observations, huber: float = np.inf, known: ScenePoints | None = None
+    poses: Floats,
+    seen: Observations,
+    huber: float = np.inf,
+    known: ScenePoints | None = None,
+    min_rho: float = 0.0,
 ) -> ScenePoints:
     """Intersect rays that are sorted by id, seen from `poses[seen.views]` (T_world_body).
 
     Points that are `known` from nearly the same rays and poses start from there, which is quicker.
+    A negative `min_rho` lets points lie past infinity, as rays that diverge would have them.
     """
     starts, _ = seen.groups()
     count = len(starts) - 1
@@ -32,14 +37,14 @@ def intersect(
         rows, found = look_up(known.ids, points.ids)
         points.X[found] = known.X.take(rows, axis=0)
     rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    _intersect(plain(poses), starts, *rays, float(huber), points.X, points.spread)
+    _intersect(plain(poses), starts, *rays, float(huber), float(min_rho), points.X, points.spread)
     return points
 
 
 @kernel
 def _intersect(
     poses: Floats, starts: Ints, views: Ints, origins: Floats, rays: Floats, whitening: Floats,
-    huber: float, X: Floats, spread: Floats,
+    huber: float, min_rho: float, X: Floats, spread: Floats,
 ) -> None:  # fmt: skip
     """Gauss-Newton on (d, rho): from X unless that is 0, else from the first ray and a guess."""
     basis, normal, step, d = np.empty((2, 3)), np.empty((3, 3)), np.empty(3), np.empty(3)
@@ -48,14 +53,14 @@ def _intersect(
         first, n = starts[p], starts[p + 1] - starts[p]
         _into_world(poses, views, origins, whitening, first, centres[:n], W)
         rho, settled = _from_point(X[p], centres[0], d), _SETTLED_IF_KNOWN
-        if not rho >= 0:
+        if not rho >= min_rho:
             for a in range(3):
                 d[a] = _turned(poses[views[first]], a, rays[first])
             rho, settled = _linear_rho(centres[:n], W, d), _SETTLED
         for _ in range(8):
             fill_tangent_basis(d[0], d[1], d[2], basis)
             _normal_equations(centres[:n], W, d, rho, basis, huber, normal, step)
-            rho, moved = _step(normal, step, basis, d, rho)
+            rho, moved = _step(normal, step, basis, d, rho, min_rho)
             if moved < settled**2:
                 break
         _store(d, rho, centres[0], basis, normal, X[p], spread[p])
@@ -91,11 +96,13 @@ def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
 
 
 @inner_kernel
-def _step(L: Floats, step: Floats, basis: Floats, d: Floats, rho: float) -> tuple[float, float]:
+def _step(
+    L: Floats, step: Floats, basis: Floats, d: Floats, rho: float, min_rho: float
+) -> tuple[float, float]:
     """Solve normal equations in place and move d. Returns rho, and the squared step in sigmas."""
     cholesky.factorize(L)
     cholesky.solve_lower(L, step)
-    step[2] = max(step[2] / L[2, 2], -rho)  # Stop at infinity; d allows for that.
+    step[2] = max(step[2] / L[2, 2], min_rho - rho)  # Stop at infinity; d allows for that.
     moved = step[0] ** 2 + step[1] ** 2 + (step[2] * L[2, 2]) ** 2
     step[1] = (step[1] - L[2, 1] * step[2]) / L[1, 1]
     step[0] = (step[0] - L[1, 0] * step[1] - L[2, 0] * step[2]) / L[0, 0]

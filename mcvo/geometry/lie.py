@@ -6,7 +6,7 @@ pose that holds it.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, kernel
+from mcvo.arrays import Floats, Pose, inner_kernel, kernel
 
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 _SMALL_ANGLE = 1e-3
@@ -22,6 +22,14 @@ def product(A: Floats, B: Floats) -> Floats:
             for j in range(B.shape[1]):
                 C[i, j] += A[i, k] * B[k, j]
     return C
+
+
+@inner_kernel
+def copy_into(A: Floats, result: Floats) -> None:
+    """result[:] = A, which Numba is slow to compile."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            result[i, j] = A[i, j]
 
 
 @kernel
@@ -129,3 +137,21 @@ def increments(before: Floats, after: Floats) -> Floats:
         for a, value in enumerate(log(product(inverse(before[k]), after[k]))):
             xi[k, a] = value
     return xi
+
+
+@kernel
+def exps(twists: Floats) -> Floats:
+    """`exp` of each of K twists."""
+    poses = np.empty((len(twists), 4, 4))
+    for k in range(len(twists)):
+        copy_into(exp(twists[k]), poses[k])
+    return poses
+
+
+@kernel
+def adjoints(poses: Floats) -> Floats:
+    """`adjoint` of each of K poses."""
+    result = np.empty((len(poses), 6, 6))
+    for k in range(len(poses)):
+        copy_into(adjoint(poses[k]), result[k])
+    return result

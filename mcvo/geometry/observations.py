@@ -13,6 +13,8 @@ BEHIND = 1e3
 """The residual, in standard deviations, of a point that lies behind its ray."""
 RAYLEIGH_MEDIAN = float(np.sqrt(2 * np.log(2)))
 """The median length of 2D residuals, in standard deviations."""
+_MAX_CORRELATION = 0.9
+_LONG_TRACK_RAYS = 8
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,8 @@ class Observations(Table):
         return self[np.argsort(self.ids, kind="stable")]
 
     def groups(self) -> tuple[Ints, Ints]:
-        """For sorted ids: the first row of each point and N, (P + 1,); and each ray's point."""
-        return _groups(plain(self.ids, np.int64))
+        """See `point_starts`."""
+        return point_starts(self.ids)
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ class Linearization(Table):
         return type(self)(self.residuals * root[:, 0], self.by_pose * root, self.by_point * root)
 
 
+def point_starts(sorted_ids: Ints) -> tuple[Ints, Ints]:
+    """The first row of each point and N, (P + 1,); and each ray's point, (N,)."""
+    return _groups(plain(sorted_ids, np.int64))
+
+
 def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Linearization:
     """Linearize each ray at `poses[seen.views]`, which are T_world_body, and at `points[rows]`."""
     n = len(seen)
@@ -92,8 +99,13 @@ def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints
 
 def ray_errors(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
     """The `errors` of `linearize` alone."""
+    return np.asarray(np.hypot(*ray_residuals(poses, seen, points, rows).T))
+
+
+def ray_residuals(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
+    """The `residuals` of `linearize` alone."""
     rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    return _errors(plain(poses), *rays, plain(points.X), rows)
+    return _residuals(plain(poses), *rays, plain(points.X), rows)
 
 
 def huber_weights(errors: Floats, threshold: float) -> Floats:
@@ -104,6 +116,37 @@ def huber_weights(errors: Floats, threshold: float) -> Floats:
 def noise_level(errors: Floats) -> float:
     """The robust standard deviation behind the lengths of 2D residuals."""
     return quantile(errors, 0.5) / RAYLEIGH_MEDIAN
+
+
+def correlation_factor(residuals: Floats, starts: Ints, cameras: Ints) -> float | None:
+    """How many rays of a track are worth one independent ray.
+
+    A track slips, so its errors do not average out. With the correlation c between a camera's
+    successive `residuals` (N, 2) of one point, the factor is (1 + c) / (1 - c).
+    None without a long track.
+    """
+    correlation = _successive_correlation(plain(residuals), starts, plain(cameras, np.int64))
+    if np.isnan(correlation):
+        return None
+    correlation = min(max(correlation, 0.0), _MAX_CORRELATION)
+    return (1 + correlation) / (1 - correlation)
+
+
+@kernel
+def _successive_correlation(residuals: Floats, starts: Ints, cameras: Ints) -> float:
+    """Of the tracks that are long enough for their own point not to absorb their errors."""
+    products, squares = 0.0, 0.0
+    for p in range(len(starts) - 1):
+        if starts[p + 1] - starts[p] < _LONG_TRACK_RAYS:
+            continue
+        for i in range(starts[p], starts[p + 1]):
+            before = i - 1
+            while before >= starts[p] and cameras[before] != cameras[i]:
+                before -= 1
+            for k in range(2 if before >= starts[p] else 0):
+                products += residuals[i, k] * residuals[before, k]
+                squares += (residuals[i, k] ** 2 + residuals[before, k] ** 2) / 2
+    return products / squares
 
 
 @kernel
@@ -152,19 +195,18 @@ def _linearize(
 
 
 @kernel
-def _errors(
+def _residuals(
     poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats, X: Floats, rows: Ints
 ) -> Floats:
-    errors = np.full(len(views), BEHIND)
+    residuals = np.zeros((len(views), 2))
     for i, p in enumerate(rows):
         x, y, z = _from_camera(poses[views[i]], origins, i, X[p, 0], X[p, 1], X[p, 2], X[p, 3])
         if x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0:
-            r0, r1 = (
-                residual_and_gradient(W, i, 0, x, y, z),
-                residual_and_gradient(W, i, 1, x, y, z),
-            )
-            errors[i] = np.sqrt(r0[0] ** 2 + r1[0] ** 2)
-    return errors
+            for k in range(2):
+                residuals[i, k] = residual_and_gradient(W, i, k, x, y, z)[0]
+        else:
+            residuals[i, 0] = BEHIND
+    return residuals
 
 
 @inner_kernel

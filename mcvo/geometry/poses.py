@@ -40,6 +40,11 @@ def exp(xi: ArrayLike) -> Pose:
     return lie.exp(plain(xi).reshape(6))
 
 
+def exps(twists: Floats) -> Floats:
+    """The `exp` (..., 4, 4) of many twists (..., 6)."""
+    return lie.exps(plain(twists).reshape(-1, 6)).reshape(*twists.shape[:-1], 4, 4)
+
+
 def log(T: Pose) -> Floats:
     """The twist (6,) whose `exp` is `T`."""
     return lie.log(plain(T).reshape(4, 4))
@@ -81,6 +86,11 @@ def skew(v: ArrayLike) -> Floats:
 def adjoint(T: Pose) -> Floats:
     """The (6, 6) matrix A with T @ exp(xi) = exp(A @ xi) @ T."""
     return lie.adjoint(plain(T).reshape(4, 4))
+
+
+def adjoints(poses: Floats) -> Floats:
+    """The `adjoint` (K, 6, 6) of many poses (K, 4, 4)."""
+    return lie.adjoints(plain(poses))
 
 
 def carry_covariance(covariance: Floats, T_a_b: Pose) -> Floats:

@@ -1,6 +1,6 @@
 """Spatial resection: the pose of a generalized camera from rays to known points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import poselib
@@ -32,6 +32,21 @@ class PoseFit:
     """The rays' robust standard deviation over their stated one."""
     errors: Floats
     """(N,) In stated standard deviations, those of the scene points included."""
+    nuisance: Floats = field(default_factory=lambda: np.zeros(0))
+    """(M,) The parameters of a `Flexibility`."""
+    nuisance_variances: Floats = field(default_factory=lambda: np.zeros(0))
+    nuisance_covariance: Floats = field(default_factory=lambda: np.zeros((6, 6)))
+    """What they add to `covariance`, which is that of a rigid rig."""
+
+
+@dataclass(frozen=True)
+class Flexibility:
+    """Camera c sees from `T_world_body @ exp(basis[c] @ z)`, where z is standard normal."""
+
+    cameras: Ints
+    """(N,) Of each ray."""
+    basis: Floats
+    """(C, 6, M)."""
 
 
 def refine_pose(
@@ -41,6 +56,7 @@ def refine_pose(
     points: ScenePoints,
     rows: Ints,
     huber: float,
+    flexibility: Flexibility | None = None,
 ) -> PoseFit:
     """Huber-weighted maximum likelihood (Schneider 2014, 2.2), from rays to `points[rows]`.
 
@@ -51,7 +67,22 @@ def refine_pose(
         raise ValueError("a pose needs rays, and a point for each")
     rays = plain(seen.origins), plain(seen.rays), plain(seen.whitening)
     X, spread = plain(points.X.take(rows, axis=0)), plain(points.spread.take(rows, axis=0))
-    return PoseFit(*_refine(plain(start), plain(information), *rays, X, spread, float(huber)))
+    flexibility = flexibility or Flexibility(np.zeros(len(rows), np.int64), np.zeros((1, 6, 0)))
+    bends = plain(flexibility.cameras, np.int64), plain(flexibility.basis)
+    T, nuisance, L, noise, errors = _refine(
+        plain(start), plain(information), *rays, X, spread, float(huber), *bends
+    )
+    covariance = cholesky.inverse(L)
+    rigid = cholesky.inverse(L[:6, :6].copy())
+    return PoseFit(
+        T_world_body=T,
+        covariance=rigid,
+        noise=noise,
+        errors=errors,
+        nuisance=nuisance,
+        nuisance_variances=covariance.diagonal()[6:],
+        nuisance_covariance=covariance[:6, :6] - rigid,
+    )
 
 
 def ransac_pose(
@@ -116,26 +147,75 @@ def _agreeing(T: Pose, origins: Floats, rays: Floats, X: Floats, cosine: float) 
 @kernel
 def _refine(
     start: Pose, information: Floats, origins: Floats, rays: Floats, whitening: Floats,
-    X: Floats, spread: Floats, huber: float,
-) -> tuple[Pose, Floats, float, Floats]:  # fmt: skip
-    """Gauss-Newton, with the noise level and the weights found anew at each step."""
+    X: Floats, spread: Floats, huber: float, cameras: Ints, basis: Floats,
+) -> tuple[Pose, Floats, Floats, float, Floats]:  # fmt: skip
+    """Gauss-Newton, with the noise level and the weights found anew at each step.
+
+    Returns the pose, the nuisance parameters, Cholesky's factor for both, the noise and the errors.
+    """
     n, T, noise = len(rays), start, 1.0
     r, J, errors, L = np.empty((n, 2)), np.empty((n, 2, 6)), np.empty(n), information
+    nuisance = np.zeros(basis.shape[2])
     for limit in (np.inf, _INLIER_SIGMAS):
         W = _with_point_errors(T, origins, whitening, X, spread)
         for _ in range(12):
+            poses = _deflected(T, basis, nuisance)
             for i in range(n):
-                linearize_ray(T, origins, rays, W, i, X[i], r[i], J[i])
+                linearize_ray(poses[cameras[i]], origins, rays, W, i, X[i], r[i], J[i])
                 errors[i] = np.sqrt(r[i, 0] ** 2 + r[i, 1] ** 2)
             middle = round((n - 1) / 2)
             noise = max(np.partition(errors, middle)[middle] / RAYLEIGH_MEDIAN, MIN_NOISE)
-            L, step = _normal_equations(r, J, errors, noise, huber, limit)
+            normals, rights = _normal_equations(
+                r, J, errors, noise, huber, limit, cameras, len(basis)
+            )
+            L, step = _with_nuisance(normals, rights, basis, nuisance)
             _add_prior(information, lie.log(lie.product(lie.inverse(start), T)), L, step)
             gain = _solve(L, step)
-            T = lie.product(T, lie.exp(step))
+            T = lie.product(T, lie.exp(step[:6]))
+            for m in range(len(nuisance)):
+                nuisance[m] += step[6 + m]
             if not gain >= 0.1:
                 break
-    return T, cholesky.inverse(L), noise, errors
+    return T, nuisance, L, noise, errors
+
+
+@kernel
+def _deflected(T: Pose, basis: Floats, nuisance: Floats) -> Floats:
+    """T exp(basis[c] z) for each camera."""
+    poses = np.empty((len(basis), 4, 4))
+    for c in range(len(basis)):
+        xi = np.zeros(6)
+        for a in range(6):
+            for m in range(len(nuisance)):
+                xi[a] += basis[c, a, m] * nuisance[m]
+        lie.copy_into(lie.product(T, lie.exp(xi)), poses[c])
+    return poses
+
+
+@kernel
+def _with_nuisance(
+    normals: Floats, rights: Floats, basis: Floats, nuisance: Floats
+) -> tuple[Floats, Floats]:
+    """The sum of each camera's equations through [I, basis[c]], and the prior of z."""
+    size = 6 + len(nuisance)
+    normal, right, B = np.zeros((size, size)), np.zeros(size), np.zeros((6, size))
+    for m in range(len(nuisance)):
+        normal[6 + m, 6 + m] = 1.0
+        right[6 + m] = -nuisance[m]
+    for c in range(len(basis)):
+        for a in range(6):
+            B[a, a] = 1.0
+            for m in range(len(nuisance)):
+                B[a, 6 + m] = basis[c, a, m]
+        weighted = lie.product(normals[c], B)
+        for a in range(6):
+            for j in range(size):
+                if B[a, j] == 0:
+                    continue
+                right[j] += B[a, j] * rights[c, a]
+                for k in range(size):
+                    normal[j, k] += B[a, j] * weighted[a, k]
+    return normal, right
 
 
 @kernel
@@ -153,19 +233,26 @@ def _with_point_errors(T: Pose, origins: Floats, W: Floats, X: Floats, spread: F
 
 @kernel
 def _normal_equations(
-    r: Floats, J: Floats, errors: Floats, noise: float, huber: float, limit: float
+    r: Floats,
+    J: Floats,
+    errors: Floats,
+    noise: float,
+    huber: float,
+    limit: float,
+    cameras: Ints,
+    count: int,
 ) -> tuple[Floats, Floats]:
-    """J^T J and -J^T r, with Huber's weights over noise^2, of the errors under `limit` noise."""
-    normal, right = np.zeros((6, 6)), np.zeros(6)
+    """J^T J and -J^T r by camera, with Huber's weights over noise^2, of errors under `limit`."""
+    normals, rights = np.zeros((count, 6, 6)), np.zeros((count, 6))
     for i in range(len(r)):
         if errors[i] < limit * noise:
             weight = min(huber * noise / errors[i], 1.0) / noise**2
             for a in range(6):
                 first, second = weight * J[i, 0, a], weight * J[i, 1, a]
-                right[a] -= first * r[i, 0] + second * r[i, 1]
+                rights[cameras[i], a] -= first * r[i, 0] + second * r[i, 1]
                 for b in range(6):
-                    normal[a, b] += first * J[i, 0, b] + second * J[i, 1, b]
-    return normal, right
+                    normals[cameras[i], a, b] += first * J[i, 0, b] + second * J[i, 1, b]
+    return normals, rights
 
 
 @kernel
@@ -182,6 +269,6 @@ def _solve(normal: Floats, right: Floats) -> float:
     before, gain = right.copy(), 0.0
     cholesky.factorize(normal)
     cholesky.solve(normal, right)
-    for a in range(6):
+    for a in range(len(right)):
         gain += before[a] * right[a]
     return gain

@@ -16,6 +16,8 @@ MAX_GAP_NS = 150_000_000
 _MAX_READING = 1e4
 """More than any unit reports, even in degrees/s. NaN fails this test too."""
 _MAX_SAMPLES = 40_000
+_SMOOTHING_NS = 25_000_000
+"""Half the width of a Hann window that stops what is faster than 40 Hz."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class ImuBuffer:
     def __init__(self) -> None:
         self._t_ns: list[int] = []
         self._readings = np.empty((_MAX_SAMPLES + 1, 6))
+        self.time_offset_ns = 0
+        """Added to the times that are asked for, to bring them onto the IMU's clock."""
 
     def __len__(self) -> int:
         return len(self._t_ns)
@@ -61,6 +65,8 @@ class ImuBuffer:
 
     def steps(self, start_ns: int, end_ns: int) -> ImuSteps | None:
         """The readings over an interval, or None if they have a gap in it."""
+        start_ns += self.time_offset_ns
+        end_ns += self.time_offset_ns
         first = max(bisect_right(self._t_ns, start_ns) - 1, 0)
         last = bisect_left(self._t_ns, end_ns) + 1
         t_ns = self._t_ns[first:last]
@@ -70,6 +76,19 @@ class ImuBuffer:
             return None
         since_ns = np.array(t_ns, np.int64) - int(start_ns)
         return ImuSteps(*_steps(since_ns, self._readings[first:last], int(end_ns - start_ns)))
+
+    def reaches(self, t_ns: int) -> bool:
+        """Whether samples have come up to a time. Past the last, `steps` repeats its reading."""
+        return bool(self._t_ns) and self._t_ns[-1] >= t_ns + self.time_offset_ns
+
+    def smoothed(self, t_ns: int) -> Floats:
+        """(6,) Gyroscope and accelerometer at a time, without the vibration; 0 in a gap."""
+        steps = self.steps(t_ns - _SMOOTHING_NS, t_ns + _SMOOTHING_NS)
+        if steps is None:
+            return np.zeros(6)
+        middles = (np.cumsum(steps.seconds) - steps.seconds / 2) / steps.seconds.sum()
+        weights = steps.seconds * np.sin(np.pi * middles) ** 2
+        return np.asarray(weights @ np.hstack([steps.gyro, steps.accel]) / weights.sum())
 
     def rotation(self, start_ns: int, end_ns: int) -> Floats | None:
         """`R_start_end` by the gyroscope alone, or None if it has a gap."""

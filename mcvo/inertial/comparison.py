@@ -64,10 +64,28 @@ class Comparison:
         )
 
 
-def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str | None:
+@dataclass
+class VisionErrors:
+    """The standard deviations by which an uncertain calibration parts vision from a sound IMU."""
+
+    attitude_sigma: float = 0.0
+    """In radians, from vibration of the cameras."""
+    offset_sigma: float = 0.0
+    """Of the time offset, in seconds."""
+    speed_sigma: float = 0.0
+    """In m/s, from the scale."""
+
+
+def contradiction(
+    intervals: Intervals, fit: Comparison, gravity: float, vision: VisionErrors | None = None
+) -> str | None:
     """Why the IMU cannot be believed, if so."""
+    vision = vision or VisionErrors()
     seen, felt = intervals.seen_rate, intervals.felt_rate
+    seconds = float(intervals.seconds.mean())
+    acceleration = rms(np.diff(felt, axis=0)) / seconds
     slack = _RATE_SLACK + 0.1 * rms(seen)
+    slack += 3 * (vision.attitude_sigma / seconds + vision.offset_sigma * acceleration)
     if rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > _MAX_GYRO_BIAS:
         return _gyro_fault(intervals, slack)
     noise, felt_gravity = float(intervals.position_sigma.max()), math.hypot(*fit.gravity)
@@ -75,7 +93,10 @@ def contradiction(intervals: Intervals, fit: Comparison, gravity: float) -> str 
         if abs(felt_gravity - 1) < 0.5:
             return "the accelerometer reports in g; it must be m/s^2"
         return f"the accelerometer feels {felt_gravity:.1f} m/s^2 of gravity; check units and axes"
-    if fit.position_misfit > _POSITION_SLACK_M + 3 * noise:
+    if (
+        fit.position_misfit
+        > _POSITION_SLACK_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
+    ):
         return "the accelerometer disagrees with vision; check its axes, range and mounting"
     return None
 

@@ -10,7 +10,7 @@ from mcvo.config import ImuConfig
 from mcvo.geometry import lie
 from mcvo.geometry.poses import pose, rotation_log
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.comparison import Comparison, Intervals, clipping, contradiction
+from mcvo.inertial.comparison import Comparison, Intervals, VisionErrors, clipping, contradiction
 from mcvo.measurements import ImuSample
 
 _COMPARED_S = 2.0
@@ -44,6 +44,7 @@ class Navigator:
         """In the world frame of the poses, while the IMU is trusted."""
         self.fault: str | None = None
         """Why the IMU is not trusted, unless it is merely too early to say."""
+        self.vision = VisionErrors()
         self._gyro_bias: Floats = np.zeros(3)
         self._intervals: Intervals | None = None
         self._t_ns, self._has_coasted = 0, False
@@ -104,7 +105,7 @@ class Navigator:
         needed = _SETTLED_AFTER_S if self._has_coasted else _TRUSTED_AFTER_S
         if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= needed:
             fit = Comparison.of(intervals)
-            fault = contradiction(intervals, fit, self._config.gravity)
+            fault = contradiction(intervals, fit, self._config.gravity, self.vision)
             if fault is None:
                 self.fit, self.fault, self._gyro_bias = fit, None, fit.gyro_bias
             else:

@@ -12,6 +12,8 @@ from mcvo.inertial.buffer import ImuSteps
 from mcvo.rig import ImuModel
 
 _INTEGRATION_NOISE = 1e-4
+_SPAN_S = 0.025
+"""Longer than a turn of the rotors, and shorter than any manoeuvre."""
 _SCALE_ERROR = 0.005
 """What a calibrated MEMS unit's scale factors and axes are still off by."""
 
@@ -45,8 +47,23 @@ def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
         # Each step averages two samples, so a difference of steps has half a sample's variance.
         changes = readings[1:] - readings[:-1]
         scatter = 2 * np.vdot(changes, changes) / readings.size * seconds / len(steps)
+        scatter = min(scatter, _integral_scatter(steps.seconds, readings))
         densities.append(math.sqrt(max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * seconds))
     return replace(model, gyro_noise=densities[0], accel_noise=densities[1])
+
+
+def _integral_scatter(seconds: Floats, readings: Floats) -> float:
+    """The squared noise density by the integral of the readings, in which vibration cancels.
+
+    The integrals over spans h have second differences of variance 6 h times that.
+    """
+    span = max(round(_SPAN_S * len(seconds) / seconds.sum()), 1)
+    if len(seconds) <= 3 * span:
+        return np.inf
+    integral = np.cumsum(readings * seconds[:, None], axis=0)[:-1]
+    for _ in range(3):
+        integral = integral[span:] - integral[:-span]
+    return float(np.mean(integral**2) / (6 * span * seconds.mean())) if len(integral) else np.inf
 
 
 def _lengths(vectors: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Ints, among
 from mcvo.config import LoopsConfig
+from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.loops.places import Place, Places, evenly
@@ -42,8 +43,15 @@ class Recognizer:
         """After a verification, a few keyframes go unsearched, unless their local map is young."""
         return keyframe >= self._rest_until or _is_young(keyframe, local_map)
 
-    def recognize(self, keyframe: int, local_map: int, tracks: Tracks) -> list[Loop]:
-        """The earlier places that a keyframe sees."""
+    def recognize(
+        self, keyframe: int, local_map: int, tracks: Tracks, seen: Observations | None = None
+    ) -> list[Loop]:
+        """The earlier places that a keyframe sees.
+
+        `seen` are its tracks as rays of the body. By default they are mounted by the rig file.
+        """
+        seen = tracks.observations(self._rig) if seen is None else seen
+        seen = seen[np.asarray(tracks.descriptors.any(axis=1))]
         tracks, is_young = tracks.described(), _is_young(keyframe, local_map)
         if not len(tracks):
             return []
@@ -56,9 +64,10 @@ class Recognizer:
             if among(place.points.ids, tracks.ids).mean() > _STILL_TRACKED:
                 continue
             # What unbroken tracks say is in the odometry already.
-            fresh = tracks[(place.local_map != local_map) | ~among(tracks.ids, place.points.ids)]
-            seen = fresh.observations(self._rig)
-            if loop := self._verifier.verify(place, keyframe, seen, fresh.descriptors):
+            fresh = (place.local_map != local_map) | ~among(tracks.ids, place.points.ids)
+            if loop := self._verifier.verify(
+                place, keyframe, seen[fresh], tracks.descriptors[fresh]
+            ):
                 loops.append(loop)
             if loop or not is_young:  # The next best is to come from another local map.
                 votes[self.places.local_maps == place.local_map] = 0

@@ -36,14 +36,37 @@ def chart(size: tuple[float, float], x_label: str, y_label: str) -> Axes:
     )
     axes.set_xlabel(x_label, fontsize=9, color=INK, parse_math=False)
     axes.set_ylabel(y_label, fontsize=9, color=INK, parse_math=False)
+    _style(axes, ticks=6)
+    return axes
+
+
+def grid(rows: int, columns: int, row_inches: float) -> list[list[Axes]]:
+    """Small empty axes across the page, on one figure."""
+    height = rows * row_inches + 0.6
+    figure = Figure((WIDE[0], height), dpi=_DPI)
+    margins = {"left": 0.08, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.5 / height}
+    cells = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.25})
+    for axes in cells.flat:
+        _style(axes, ticks=3)
+    for axes in cells[:-1].flat:
+        axes.set_xticks([])
+    return [list(row) for row in cells]
+
+
+def head(axes: Axes, title: str) -> None:
+    """A title and a legend above the first axes of a column."""
+    axes.set_title(title, fontsize=9, color=INK, pad=18)
+    axes.legend(loc=(0, 1.0), ncols=4, frameon=False, fontsize=8, columnspacing=0.8, handlelength=1)
+
+
+def _style(axes: Axes, ticks: int) -> None:
     axes.tick_params(labelsize=8, length=0, labelcolor=INK)
-    axes.locator_params(nbins=6)
+    axes.locator_params(nbins=ticks)
     axes.grid(color="#e8ecf0")
     axes.set_axisbelow(True)
     axes.set_prop_cycle(color=PALETTE)
     for spine in axes.spines.values():
         spine.set_color("#ccd3da")
-    return axes
 
 
 def embed(axes: Axes, caption: str) -> Html:
@@ -52,6 +75,11 @@ def embed(axes: Axes, caption: str) -> Html:
         legend = axes.legend(loc=(0, 1.01), ncols=6, frameon=False, fontsize=8, columnspacing=1.2)
         for text in legend.get_texts():
             text.set_parse_math(False)
+    return embed_figure(axes, caption)
+
+
+def embed_figure(axes: Axes, caption: str) -> Html:
+    """The whole figure that holds the axes, as a picture."""
     assert isinstance(axes.figure, Figure)
     file = io.BytesIO()
     axes.figure.savefig(file, format="png", metadata={"Software": None})

@@ -23,6 +23,7 @@ from mcvo.report.page import (
     warning_list,
 )
 from mcvo.report.plans import plans_section
+from mcvo.report.self_calibration import calibration_section
 from mcvo.report.tracks import tracks_section
 from mcvo.result import Result, State
 
@@ -51,6 +52,7 @@ def run_report(result: Result, truth: Trajectory | None = None, title: str = "mc
         plans_section(result, evaluations.get("smoothed")) if len(result.smoothed) else Html(),
         _errors_section(evaluations, start_ns),
         georeference_section(result, start_ns),
+        calibration_section(result.calibration, start_ns),
         tracks_section(result.snapshots, start_ns),
         _timing_section(result.cpu_ms, t),
     )

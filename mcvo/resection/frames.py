@@ -37,6 +37,8 @@ class Frames:
         self._links: OrderedDict[int, _Link] = OrderedDict()
         self._odom_covariance: Floats = np.zeros((6, 6))
         self._map_covariance: Floats = np.zeros((6, 6))
+        self._scale_error: Floats = np.zeros(3)
+        """In the chain frame, the sum of the steps, each times the deviation of its scale."""
 
     def add_keyframe(self, t_ns: int, T: Pose, covariance: Floats) -> None:
         """Make a pose the one that those after it refer to."""
@@ -45,6 +47,15 @@ class Frames:
         self._links[t_ns] = _Link(T, covariance)
         if len(self._links) > _REMEMBERED_KEYFRAMES:
             self._links.popitem(last=False)
+
+    def add_step(self, step: Floats, scale_sigma: float) -> None:
+        """Take a step in the chain frame. The errors of an uncertain scale do not average out."""
+        self._scale_error = self._scale_error + scale_sigma * step
+
+    def scale_covariance(self, T: Pose) -> Floats:
+        """What those errors add to the odom covariance of a chain pose."""
+        error = np.concatenate([np.zeros(3), self._scale_error @ T[:3, :3]])
+        return np.outer(error, error)
 
     def break_chain(self) -> None:
         """Ignore updates of the keyframes so far, and stop following the last."""
@@ -65,6 +76,10 @@ class Frames:
                 carried = carry_covariance(self._map_covariance, inverse(T) @ link.T)
                 self._map_covariance, T = carried + link.covariance, link.T
         return T_keyframe
+
+    def refined_position(self, T: Pose) -> Floats:
+        """Where the backend's last refinement puts a chain pose, in the odom frame."""
+        return np.asarray(self._refined_odom[:3] @ T[:, 3])
 
     def slew(self, T: Pose, seconds: float) -> None:
         """Move odometry towards its refinement, too slowly for a controller to feel a step."""

@@ -36,6 +36,10 @@ class LocalMap:
         """Take better values for some points, and new points."""
         self.points = self.points.updated(points)
 
+    def replace(self, points: ScenePoints) -> None:
+        """Take these points and no others, as when the calibration has changed."""
+        self.points = points
+
     def remove(self, ids: Ints) -> None:
         """Forget points."""
         if len(ids):

@@ -1,15 +1,17 @@
 """Three ways to a pose, from the best to the last resort."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose, look_up
+from mcvo.arrays import Bools, Floats, Ints, Pose, look_up
 from mcvo.config import ResectionConfig
-from mcvo.geometry.observations import Observations
-from mcvo.geometry.poses import inverse, pose
+from mcvo.geometry.observations import Observations, noise_level
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import inverse, pose, rotation_log
 from mcvo.geometry.relative import three_point_step
-from mcvo.geometry.resection import PoseFit, agreeing, ransac_pose, refine_pose
+from mcvo.geometry.resection import Flexibility, PoseFit, agreeing, ransac_pose, refine_pose
+from mcvo.resection.flexure import Flexure
 from mcvo.resection.local_map import LocalMap
 from mcvo.resection.motion import Prediction
 from mcvo.rig import Rig
@@ -21,6 +23,13 @@ _SUSPECT_NOISE = 2.5
 _MAX_TURN_SIGMA = 0.02
 _PRIOR_WEAKENING = 100.0
 """The prediction counts for a tenth of its precision, as the next one is built on this pose."""
+_SUSPECT_CAMERA_NOISE = 2.0
+"""A camera whose rays are this many times noisier than usual may have moved on the body."""
+_SUSPECT_NUISANCE = 5.0
+"""Likewise one that the fit has turned by this many standard deviations of its vibration."""
+_MIN_CAMERA_RAYS = 20
+_FITTING = 2.5
+"""A ray fits with an error below this multiple of the usual noise."""
 
 
 @dataclass(frozen=True)
@@ -32,40 +41,79 @@ class Located:
     support: int
     """How many mapped rays agree."""
     rejected: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    deflections: Floats | None = None
+    """(C, 6) The twist by which each camera was displaced on the body."""
+    deflection_covariance: Floats = field(default_factory=lambda: np.zeros((6, 6)))
+    """What they add to `covariance`. It does not add up from pose to pose."""
+    knocked: Bools | None = None
+    """(C,) The cameras that have just been knocked, if any."""
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """The rays of a frame set whose points are in the local map."""
+
+    seen: Observations
+    cameras: Ints
+    points: ScenePoints
+    rows: Ints
 
 
 class Locator:
     """Finds the pose of one frame set after another, and learns how noisy their rays are."""
 
-    def __init__(self, rig: Rig, config: ResectionConfig) -> None:
+    def __init__(self, rig: Rig, config: ResectionConfig, flexure: Flexure | None = None) -> None:
+        """Without a `flexure` the rig is taken to be rigid."""
         self._config = config
+        self._flexure = flexure
+        self._count = len(rig.cameras)
         self._tolerance = _TOLERANCE_PX * max(camera.pixel_angle for camera in rig.cameras)
         self._rng = np.random.default_rng(0)
         self._noise = 1.0
 
-    def in_map(self, seen: Observations, local: LocalMap, prediction: Prediction) -> Located | None:
-        """Refine the prediction. If that fits badly, try a start from RANSAC too."""
-        rows, mapped = local.find(seen.ids)
+    def in_map(
+        self,
+        t_ns: int,
+        seen: Observations,
+        cameras: Ints,
+        local: LocalMap,
+        prediction: Prediction,
+        loose: Bools,
+    ) -> Located | None:
+        """Refine the prediction. If that fits badly, try a start from RANSAC, and moved cameras.
+
+        `cameras` are those of the rays. The `loose` ones (C,) are known to have been knocked.
+        """
+        rows, found = local.find(seen.ids)
         if len(rows) < self._config.min_points:
             return None
-        seen, points, huber = seen[mapped], local.points, self._config.huber_sigmas
-        information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
-        fit = refine_pose(prediction.T, information, seen, points, rows, huber)
+        mapped = _Mapped(seen[found], cameras[found], local.points, rows)
+        fit, basis = self._fit(mapped, prediction, loose)
+        knocked = self._knocked(t_ns, mapped, prediction, fit, loose)
+        if knocked is not None:
+            loose = loose | knocked
+            fit, basis = self._fit(mapped, prediction, loose)
         if fit.noise > _SUSPECT_NOISE * self._noise:
-            start = ransac_pose(seen, points.X[rows], self._tolerance, self._rng)
+            start = ransac_pose(mapped.seen, mapped.points.X[rows], self._tolerance, self._rng)
             if start is not None:
-                fit = min(
-                    fit, self._from_consensus(start, seen, local, rows), key=lambda f: f.noise
-                )
-        good = fit.errors * self._config.min_weight < huber * fit.noise
+                fit = min(fit, self._from_consensus(start, mapped, basis), key=lambda f: f.noise)
+        good = fit.errors * self._config.min_weight < self._config.huber_sigmas * fit.noise
+        support = int(np.count_nonzero(good))
         steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2
-        if (support := int(np.count_nonzero(good))) < self._config.min_points or not (
-            fit.noise < _MAX_NOISE and steady
-        ):
+        if support < self._config.min_points or not (fit.noise < _MAX_NOISE and steady):
             return None
         self._noise += 0.2 * (fit.noise - self._noise)
-        rejected = np.array(sorted(set(seen.ids[~good].tolist())), np.int64)
-        return Located(fit.T_world_body, fit.covariance, support, rejected)
+        if self._flexure and not loose.any():
+            self._flexure.learn(fit)
+        return Located(
+            T=fit.T_world_body,
+            covariance=fit.covariance,
+            support=support,
+            rejected=np.array(sorted(set(mapped.seen.ids[~good].tolist())), np.int64),
+            deflections=basis @ fit.nuisance,
+            deflection_covariance=fit.nuisance_covariance,
+            knocked=knocked if knocked is not None and knocked.any() else None,
+        )
 
     def by_step(
         self, T_before: Pose, before: Observations, now: Observations, prediction: Prediction
@@ -85,15 +133,65 @@ class Locator:
         covariance[3:, 3:] = R.T @ step.covariance @ R
         return Located(T_before @ pose(R, step.translation), covariance, 0)
 
-    def _from_consensus(
-        self, start: Pose, seen: Observations, local: LocalMap, rows: Ints
-    ) -> PoseFit:
-        """Refine on the rays that agree with `start`, as they may be a minority."""
-        agree = agreeing(inverse(start), seen, local.points.X[rows], self._tolerance)
+    def _fit(self, mapped: _Mapped, prediction: Prediction, loose: Bools) -> tuple[PoseFit, Floats]:
+        """The refined prediction, and the basis (C, 6, M) of its nuisance parameters."""
+        basis = self._flexure.basis(loose) if self._flexure else np.zeros((self._count, 6, 0))
+        information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
+        return self._refined(prediction.T, information, mapped, basis), basis
+
+    def _refined(self, T: Pose, information: Floats, mapped: _Mapped, basis: Floats) -> PoseFit:
         huber = self._config.huber_sigmas
-        fit = refine_pose(start, np.eye(6), seen[agree], local.points, rows[agree], huber)
+        flexibility = Flexibility(mapped.cameras, basis)
+        return refine_pose(
+            T, information, mapped.seen, mapped.points, mapped.rows, huber, flexibility
+        )
+
+    def _knocked(
+        self, t_ns: int, mapped: _Mapped, prediction: Prediction, fit: PoseFit, loose: Bools
+    ) -> Bools | None:
+        """None unless cameras have turned on the body by more than their vibration so far.
+
+        Otherwise it is those that were knocked: none if the vibration has grown.
+        """
+        if self._flexure is None:
+            return None
+        limit = _SUSPECT_CAMERA_NOISE * self._noise
+        noises = self._camera_noises(mapped, fit)
+        is_strained = np.abs(fit.nuisance).max() > _SUSPECT_NUISANCE
+        if not (is_strained or (noises > limit).any()):
+            return None
+        free, basis = self._fit(mapped, prediction, np.ones(self._count, bool))
+        free_noises = self._camera_noises(mapped, free)
+        # An object that moves through a view would take more than a knock to explain, or the loss
+        # of the rays beside it.
+        lost = (fit.errors < _FITTING * self._noise) & (free.errors > 2 * _FITTING * self._noise)
+        if np.abs(free.nuisance).max() > _SUSPECT_NUISANCE or lost.sum() >= _MIN_CAMERA_RAYS:
+            return None
+        fits = free_noises < limit
+        if not (fits & (is_strained | (free_noises * _SUSPECT_CAMERA_NOISE < noises))).any():
+            return None
+        turns = (basis @ free.nuisance)[:, :3]
+        turns += rotation_log(prediction.T[:3, :3].T @ free.T_world_body[:3, :3])
+        turns[~fits | loose] = np.nan
+        if np.isfinite(turns[:, 0]).sum() < 2:
+            return None
+        by_gyro = prediction.velocity is not None
+        gyro_sigma = float(np.sqrt(prediction.covariance[0, 0])) if by_gyro else None
+        return self._flexure.explain(t_ns, turns, gyro_sigma)
+
+    def _camera_noises(self, mapped: _Mapped, fit: PoseFit) -> Floats:
+        """(C,) The noise level of each camera's rays; NaN for a camera with few."""
+        errors = (fit.errors[mapped.cameras == camera] for camera in range(self._count))
+        return np.array([noise_level(e) if len(e) >= _MIN_CAMERA_RAYS else np.nan for e in errors])
+
+    def _from_consensus(self, start: Pose, mapped: _Mapped, basis: Floats) -> PoseFit:
+        """Refine on the rays that agree with `start`, as they may be a minority."""
+        seen, rows = mapped.seen, mapped.rows
+        agree = agreeing(inverse(start), seen, mapped.points.X[rows], self._tolerance)
+        agreed = _Mapped(seen[agree], mapped.cameras[agree], mapped.points, rows[agree])
+        fit = self._refined(start, np.eye(6), agreed, basis)
         errors = np.full(len(seen), np.inf)
         errors[agree] = fit.errors
         # By chance alone, a few of many rays agree with any pose.
         enough = agree.sum() >= max(self._config.min_points, len(seen) / 5)
-        return PoseFit(fit.T_world_body, fit.covariance, fit.noise if enough else np.inf, errors)
+        return replace(fit, noise=fit.noise if enough else np.inf, errors=errors)

@@ -58,14 +58,20 @@ class Motion:
         turn, step = min(0.05 + blind, 2.0), min(0.05 + blind + 2 * blind**2, 100.0)
         return Prediction(self.T @ exp(self.twist * moving), _covariance(turn, step), None)
 
-    def correct(self, t_ns: int, T: Pose, covariance: Floats) -> None:
-        """Move on to a pose that vision gave."""
+    def correct(self, t_ns: int, T: Pose, covariance: Floats, scale_sigma: float = 0.0) -> None:
+        """Move on to a pose that vision gave, whose distances err by the share `scale_sigma`."""
         seconds = (t_ns - self.t_ns) / 1e9
-        self.navigator.correct(t_ns, T, float(np.sqrt(covariance[3:, 3:].trace())))
         twist = log(inverse(self.T) @ T) / seconds
+        scale_covariance = np.zeros((6, 6))
+        scale_covariance[3:, 3:] = scale_sigma**2 * np.outer(twist[3:], twist[3:])
+        self.navigator.vision.speed_sigma = float(np.sqrt(scale_covariance.trace()))
+        self.navigator.correct(t_ns, T, float(np.sqrt(covariance[3:, 3:].trace())))
         # A difference of poses is the velocity of half an interval ago.
         lag = _IDENTITY * ((twist - self.twist) / 2) ** 2
-        self.twist, self.twist_covariance = twist, 2 * covariance / seconds**2 + lag
+        self.twist, self.twist_covariance = (
+            twist,
+            2 * covariance / seconds**2 + lag + scale_covariance,
+        )
         self.t_ns, self.T, self._seen_ns = t_ns, T, t_ns
 
     def coast(self, t_ns: int, prediction: Prediction, afresh: bool = False) -> None:

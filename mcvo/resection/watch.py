@@ -5,7 +5,7 @@ so a knock leaves few large residuals. What it leaves is two cameras that both t
 hardly match, or small residuals in the pattern of a turned camera.
 """
 
-from collections import Counter, deque
+from collections import deque
 from statistics import median
 
 import numpy as np
@@ -103,91 +103,6 @@ class Evidence:
             self._turn = np.linalg.solve(self._equations[:3, :3] + _PRIOR, -self._equations[:3, 3])
             self._errors.append(error)
         return len(rows)
-
-
-class Watch:
-    """Looks a few times a second. Its `doubts` hold no figures, so each is reported once."""
-
-    def __init__(self, rig: Rig) -> None:
-        self._names = [camera.name for camera in rig.cameras]
-        self._mounts = [Evidence(rig, camera) for camera in range(len(rig.cameras))]
-        self._pairs = {pair: Evidence(rig, pair.second) for pair in rig.pairs}
-        self._usual_share = {pair: _MIN_USUAL_SHARE * (pair.overlap > 0.7) for pair in rig.pairs}
-        self._usual_turn: dict[StereoPair, Floats] = {}
-        self._units: list[tuple[int, ...]] = [(pair.first, pair.second) for pair in rig.pairs]
-        self._units += [(c,) for c in range(len(rig.cameras)) if c not in sum(self._units, ())]
-        self._suspicion = Counter[str]()
-        self._raised: dict[str, None] = {}
-        self._before: tuple[Tracks, Pose | None] = Tracks.empty(), None
-        self._due_ns: int | None = None
-
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        """What several looks in a row have found, until as many have not."""
-        return tuple(self._raised)
-
-    def see(self, t_ns: int, tracks: Tracks, T: Pose | None) -> None:
-        """Take a set's tracks, before any are rejected, and its pose if vision gave one."""
-        before, T_before = self._before
-        self._before = tracks, T
-        if not len(before) or t_ns < (self._due_ns or t_ns):
-            return
-        self._due_ns = t_ns + _LOOK_EVERY_NS
-        step = None if T is None or T_before is None else inverse(T_before) @ T
-        kept = [mount.add_step(before, tracks, step) for mount in self._mounts]
-        for pair in self._pairs:
-            if (fewer := min(kept[pair.first], kept[pair.second])) >= _MIN_TRACKS:
-                self._look_at_pair(pair, tracks, fewer)
-        if step is not None:
-            self._look_at_mounts({c for c, count in enumerate(kept) if count >= _MIN_TRACKS})
-
-    def _look_at_pair(self, pair: StereoPair, tracks: Tracks, kept: int) -> None:
-        evidence = self._pairs[pair]
-        share, turn = evidence.add_matches(tracks, pair) / kept, evidence.turn_deg
-        usual_share, usual_turn = self._usual_share[pair], self._usual_turn.get(pair, turn)
-        suspect = (
-            (share < _MIN_MATCHED * usual_share and usual_share >= _MIN_USUAL_SHARE)
-            or evidence.error_px > _MAX_EPIPOLAR_PX
-            or evidence.shift_px(turn - usual_turn) > _MAX_SHIFT_PX
-        )
-        if not suspect:
-            habit = _HABIT if evidence.is_enough else 0.5
-            self._usual_share[pair] += habit * (share - usual_share)
-        if not suspect and evidence.is_enough:
-            self._usual_turn[pair] = usual_turn + _HABIT * (turn - usual_turn)
-        self._weigh(
-            f"{self._name(pair.first, pair.second)} both track, but do not match along their "
-            "epipolar curves: one may be knocked out of calibration",
-            suspect,
-        )
-
-    def _look_at_mounts(self, seeing: set[int]) -> None:
-        """Pairs and single cameras vote. The pose is a compromise, so only differences count."""
-        units = [unit for unit in self._units if seeing.issuperset(unit)]
-        if len(units) < 2:
-            return
-        each = np.array([mount.turn_deg for mount in self._mounts])
-        turns = np.array([each[unit[0]] + each[unit[-1]] for unit in units]) / 2
-        apart = np.sum((turns[:, None] - turns) ** 2, axis=2) > _MAX_MOUNT_TURN_DEG**2
-        clear = np.array([all(self._mounts[c].is_explained for c in unit) for unit in units])
-        apart &= clear[:, None] | clear
-        for unit, against in zip(units, apart.sum(axis=1).tolist(), strict=True):
-            self._weigh(
-                f"the motion seen by {self._name(*unit)} differs from that of the other cameras: "
-                "one of the mounts may be knocked out of calibration",
-                2 * against > len(units) - 1 or all(self._mounts[c].is_astray for c in unit),
-            )
-
-    def _name(self, *cameras: int) -> str:
-        return " and ".join(self._names[camera] for camera in cameras)
-
-    def _weigh(self, doubt: str, suspect: bool) -> None:
-        level = self._suspicion[doubt] + (1 if suspect else -1)
-        self._suspicion[doubt] = min(max(level, 0), _LOOKS_TO_DOUBT)
-        if level >= _LOOKS_TO_DOUBT:
-            self._raised[doubt] = None
-        elif level <= 0:
-            self._raised.pop(doubt, None)
 
 
 @kernel

@@ -11,6 +11,20 @@ from mcvo.rig.lens import Lens, equidistant_rays
 
 
 @dataclass(frozen=True, eq=False)
+class CameraSigmas:
+    """The standard deviations that a rig file states for a camera; NaN where it states none."""
+
+    relative_to: int | None = None
+    """The camera against which `link` and `time_shift` are known, or None for the body."""
+    link: Floats = field(default_factory=lambda: np.full(6, np.nan))
+    """Rotation in radians, then position in metres, along that frame's axes."""
+    intrinsics: Floats = field(default_factory=lambda: np.full(4, np.nan))
+    """fx, fy, cx and cy, in pixels."""
+    time_shift: float = np.nan
+    """In seconds."""
+
+
+@dataclass(frozen=True, eq=False)
 class Camera:
     """A lens, a sensor of `width` x `height` pixels, and their place on the rig."""
 
@@ -26,6 +40,7 @@ class Camera:
     """The full angle of the lens's image circle in radians, if known."""
     mask: Bools | None = None
     """(height, width), True where the image may be used."""
+    sigmas: CameraSigmas | None = None
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
         """Pixels (..., 2) of unit rays (..., 3) in the camera's frame, and which are in view."""

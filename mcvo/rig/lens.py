@@ -40,7 +40,7 @@ class Lens(ABC):
     @property
     def parameters(self) -> Floats:
         """fx, fy, cx, cy and the coefficients as one vector."""
-        return np.array([self.fx, self.fy, self.cx, self.cy, *self.coefficients])
+        return np.array([self.fx, self.fy, self.cx, self.cy, *self.coefficients], float)
 
     def with_parameters(self, parameters: Floats) -> Self:
         """The same model with another `parameters` vector."""
@@ -97,6 +97,23 @@ class Lens(ABC):
         steps = _STEP * tangent_basis(rays)
         ahead, behind = self.pixels_of(unit(rays[:, None] + np.stack([steps, -steps])))
         return np.asarray(np.swapaxes(ahead - behind, 1, 2) / (2 * _STEP))
+
+    def pixels_by_intrinsics(self, pixels: Floats) -> Floats:
+        """d pixel / d (fx, fy, cx, cy), (N, 2, 4), for the rays that have these pixels (N, 2)."""
+        J = np.zeros((len(pixels), 2, 4))
+        J[:, 0, 0] = (pixels[:, 0] - self.cx) / self.fx
+        J[:, 1, 1] = (pixels[:, 1] - self.cy) / self.fy
+        J[:, 0, 2] = J[:, 1, 3] = 1.0
+        return J
+
+    def rays_by_intrinsics(self, rays: Floats) -> Floats:
+        """d ray / d (fx, fy, cx, cy), (N, 3, 4), at fixed pixels. 0 where there is none."""
+        basis = tangent_basis(rays)
+        probes = np.stack([rays, rays + _STEP * basis[:, 0], rays + _STEP * basis[:, 1]])
+        pixels = self.pixels_of(probes)
+        by_tangent = (pixels[1:] - pixels[0]).transpose(1, 2, 0) / _STEP
+        J = -basis.swapaxes(1, 2) @ invert_2x2(by_tangent) @ self.pixels_by_intrinsics(pixels[0])
+        return np.asarray(np.where(np.isfinite(J), J, 0.0))
 
     def ray_covariance(self, rays: Floats, pixel_covariance: Floats) -> Floats:
         """The covariance (N, 2, 2) of rays (N, 3) whose pixels have the given one."""

@@ -18,6 +18,7 @@ from mcvo.formats.maps import configured_map
 from mcvo.formats.run_folder import RunFolder
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Resected
+from mcvo.rig.calibration import Calibration
 from mcvo.ros import links
 from mcvo.ros.display import MapDisplay
 from mcvo.ros.health import Report
@@ -25,6 +26,7 @@ from mcvo.ros.links import Handover, Inlet, Label, Outlet
 from mcvo.ros.sensors import Backlog, Sensor, gnss_sensors, imu_sensor
 from mcvo.ros.shell import Shell
 from mcvo.ros.vehicle import Vehicle
+from mcvo.self_calibration.changes import calibration_warnings, camera_changes
 
 _NICENESS = 5
 
@@ -49,6 +51,7 @@ class BackendNode(Shell):
         self.warm_up()
         os.nice(_NICENESS)  # A pose must not wait for a core while a keyframe is adjusted.
         self._run: _Run | None = None
+        self._calibration: Calibration | None = None
         self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
         self._imu = [imu] if (imu := imu_sensor(node, self.rig, self.config)) else []
         self._backlogs = defaultdict[Sensor[Any], Backlog[Any]](Backlog)
@@ -74,6 +77,10 @@ class BackendNode(Shell):
         report.values["loop_closures"] = len(self._run.stage.loops()) if self._run else 0
         if self._run and self._run.stage.warnings:
             report.values["last_warning"] = next(reversed(self._run.stage.warnings))
+        if self._run and self._run.keyframes:
+            rig = self._run.stage.steady_rig()
+            report.values |= {change.camera: change.figures() for change in camera_changes(rig)}
+            report.warnings += calibration_warnings(rig)
         in_use = self._gnss_in_use()
         report.values["gnss"] = "; ".join(s.describe() for s in in_use or self._gnss) or "off"
         ros, usual = self.config.ros, RosConfig()
@@ -96,9 +103,10 @@ class BackendNode(Shell):
         self._take_sensors()
         for update in run.stage.add(estimate, resected.keyframe):
             self._updates.send(update, Label(run=label.run))
+            self._calibration = update.calibration or self._calibration
         run.keyframes += resected.keyframe is not None
         run.cpu_ms[estimate.t_ns] = label.with_cpu("backend", start).cpu_ms
-        self._handover.send(Handover(estimate), label)
+        self._handover.send(Handover(estimate, self._calibration), label)
 
     def _begin(self, first: Estimate, label: Label) -> _Run:
         """A process that joins in mid-flight keeps the map frame where its predecessor had it."""

@@ -3,7 +3,7 @@
             frames           tracks              resected
     capture ------> tracker -------> resection ----------> backend
                             <-------           <----------
-                            rejected            updates, handover
+                    rejected, calibration       updates, handover
 
 Each carries a stage's dataclass and a `Label`. Queues are short where old data is worthless.
 """
@@ -25,6 +25,7 @@ from mcvo.arrays import Ints
 from mcvo.errors import InputError
 from mcvo.measurements import FrameSet
 from mcvo.messages import Estimate, MapUpdate, Resected, TrackedSet
+from mcvo.rig.calibration import Calibration
 from mcvo.ros import clouds, wire
 from mcvo.ros.health import Rate
 from mcvo.ros.polling import Doorbell, waiting
@@ -60,6 +61,7 @@ class Handover:
     """The backend's latest estimate, if any, from which a respawned resection goes on."""
 
     estimate: Estimate | None
+    calibration: Calibration | None = None
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,7 @@ FRAMES = Link[FrameSet]("frames", FrameSet, depth=2)
 TRACKS = _TracksLink("tracks", TrackedSet, depth=3, message_type=PointCloud2)
 REJECTED = Link[Ints]("rejected", np.ndarray, depth=10)
 RESECTED = Link[Resected]("resected", Resected, depth=300)
+CALIBRATION = Link[Calibration]("calibration", Calibration, 1, DurabilityPolicy.TRANSIENT_LOCAL)
 UPDATES = Link[MapUpdate]("updates", MapUpdate, depth=10)
 HANDOVER = Link[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL)
 

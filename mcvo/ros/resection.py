@@ -36,6 +36,8 @@ class ResectionNode(Shell):
         self.warm_up()
         self._run, self._earlier_resets = time.time_ns(), 0
         self._latest: Estimate | None = None
+        self._stamp_ns: int | None = None
+        """Of the last frame set. Its estimate's stamp has the time offset added."""
         self._origin: tuple[float, float, float] | None = None
         self._latencies_ms: deque[float] = deque(maxlen=100)
         self._start_tilt_deg: float | None = None
@@ -46,6 +48,8 @@ class ResectionNode(Shell):
         self._vehicle = Vehicle(self.rig, self.config.ros)
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
+        self._calibrations = Outlet(node, links.CALIBRATION)
+        self._sent_calibration = self._stage.calibration
         self._updates = Inlet(node, links.UPDATES, self._on_update)
         self._handover = Inlet(node, links.HANDOVER)
         self._tracks = Inlet(node, links.TRACKS, self._on_tracks)
@@ -94,22 +98,30 @@ class ResectionNode(Shell):
             self._on_update(update, of)
         resected = self._stage.locate(tracked)
         self._latest = estimate = resected.estimate
+        self._stamp_ns = tracked.t_ns
         label = replace(label.with_cpu("resection", start), run=self._run, origin=self._origin)
         if estimate.state is not State.STARTING:
             self._publish(estimate, label)
         if len(resected.rejected):
             self._rejected.send(resected.rejected, Label())
         self._resected.send(resected, label)
+        self._send_calibration()
 
     def _on_update(self, update: MapUpdate, label: Label) -> None:
         if label.run == self._run:
             self._stage.apply(update)
             self._origin = update.origin or self._origin
+            self._send_calibration()
+
+    def _send_calibration(self) -> None:
+        if self._stage.calibration is not self._sent_calibration:
+            self._sent_calibration = self._stage.calibration
+            self._calibrations.send(self._sent_calibration, Label())
 
     def _may_locate(self, t_ns: int) -> bool:
         """Restart if time has jumped back. A frame set that is only a little late is skipped."""
         self._take_handover()
-        last_ns = self._latest.t_ns if self._latest else None
+        last_ns = self._stamp_ns
         if jumped_back(last_ns, t_ns):
             self._restart("time jumped back", t_ns)
             return True
@@ -148,7 +160,8 @@ class ResectionNode(Shell):
             self._handover_until = 0.0
             if handover.estimate:
                 self.log.info("going on from the last pose that the backend has")
-                self._stage.resume(handover.estimate)
+                self._stage.resume(handover.estimate, handover.calibration)
+                self._stamp_ns = handover.estimate.t_ns
                 self._latest, self._run, self._origin = handover.estimate, label.run, label.origin
                 self._start_tilt_deg = 0.0
         if time.monotonic() > self._handover_until:
@@ -162,8 +175,9 @@ class ResectionNode(Shell):
     def _restart(self, why: str, t_ns: int) -> None:
         self.log.warning(f"{why}: a new run begins at the origin")
         self._earlier_resets = self._resets + 1
-        self._stage, self._run = Resection(self.rig, self.config), time.time_ns()
-        self._latest = self._origin = self._handover_until = None
+        self._stage = Resection(self.rig, self.config, self._stage.calibration)
+        self._run = time.time_ns()
+        self._latest = self._stamp_ns = self._origin = self._handover_until = None
         for sample in self._samples.up_to(t_ns):
             self._stage.add_imu(sample)
 

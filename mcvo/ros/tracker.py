@@ -8,10 +8,12 @@ from mcvo.checks import Inspector
 from mcvo.measurements import FrameSet
 from mcvo.ros.display import Overlay
 from mcvo.ros.health import Report
-from mcvo.ros.links import FRAMES, REJECTED, TRACKS, Inlet, Label, Outlet
+from mcvo.ros.links import CALIBRATION, FRAMES, REJECTED, TRACKS, Inlet, Label, Outlet
 from mcvo.ros.sensors import imu_sensor
 from mcvo.ros.shell import Shell
 from mcvo.ros.stamps import jumped_back
+from mcvo.self_calibration import SensorModel
+from mcvo.self_calibration.priors import file_calibration
 from mcvo.tracking import Tracker
 
 
@@ -28,8 +30,10 @@ class TrackerNode(Shell):
         self._imu = imu_sensor(node, self.rig, self.config)
         self._overlay = Overlay(node, self.config.ros)
         self._tracks, self._rejected = Outlet(node, TRACKS), Inlet(node, REJECTED)
+        self._calibration = file_calibration(SensorModel(self.rig), self.config.calibration)
+        self._calibrations = Inlet(node, CALIBRATION)
         self._frames = Inlet(node, FRAMES, self._on_frames)
-        self.links = [self._frames, self._tracks, self._rejected]
+        self.links = [self._frames, self._tracks, self._rejected, self._calibrations]
 
     def tick(self) -> None:
         if self._imu:
@@ -54,6 +58,9 @@ class TrackerNode(Shell):
         for sample in self._imu.take() if self._imu else ():
             self._stage.add_imu(sample)
             self._inspector.add(sample)
+        for calibration, _ in self._calibrations.take():
+            self._calibration = calibration
+        self._stage.set_calibration(self._calibration)
         tracked = self._stage.track(frame_set)
         self._tracks.send(tracked, label.with_cpu("tracking", start))
         self._tracks_held = len(tracked.tracks)

@@ -18,7 +18,8 @@ import numpy as np
 
 from mcvo.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 only adds fields that have defaults, so messages of version 1 are read as they are."""
 _HEAD = struct.Struct("<4sII")
 _MAGIC = b"mcvo"
 
@@ -39,7 +40,7 @@ def unpack(data: "array[int] | memoryview", *kinds: type) -> Any:
     """What `pack` was given. It may hold `kinds`, and what their fields' types mention."""
     try:
         magic, version, length = _HEAD.unpack_from(data)
-        if (magic, version) != (_MAGIC, FORMAT_VERSION):
+        if magic != _MAGIC or not 1 <= version <= FORMAT_VERSION:
             raise ValueError(f"it is not in mcvo's format {FORMAT_VERSION}")
         view = memoryview(data)[_HEAD.size :]
         return _Reader(view[length:], _classes(kinds)).read(json.loads(bytes(view[:length])))

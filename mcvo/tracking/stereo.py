@@ -10,8 +10,10 @@ from mcvo.arrays import Bools, Floats, Pose, inner_kernel, kernel
 from mcvo.config import TrackingConfig
 from mcvo.geometry.epipolar import coplanarity
 from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import unit
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.features import Features, is_sound, place, transfer
+from mcvo.tracking.pair_geometry import PairGeometry
 from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, turned
 from mcvo.tracking.pyramid import compare, normalize, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import fit_templates
@@ -20,70 +22,151 @@ _SIZE = 8
 """The side of the correlated patches, which are cut from pyramid level 1."""
 _GRID = square_grid(_SIZE)
 _STEP_PX = 0.75
-_KNOTS = np.linspace(-0.02, 1.0, 12)
-"""Inverse distances along a curve, from just past infinity to the nearest point."""
+_KNOTS = np.linspace(0.0, 1.0, 12)
+"""Along a curve, from its far end to the nearest point."""
+_FARTHEST = -0.02
+"""The inverse distance at the far end, over the nearest point's: just past infinity."""
+_MAX_PAST_INFINITY = np.radians(3.0)
+"""How much farther an uncertain toe-in may draw the curve."""
+_MAX_ACROSS_SIGMA_PX = 0.7
+"""Correlation finds nothing farther beside its curve. `mcvo.tracking.alignment` moves the curve."""
 _MAX_SIGMAS = 3.0
 _MAX_SHIFT_PX = 3.0
 _COUNTER_PX = 2.5
 
 
 def match(
-    features: Features, source: CameraTracker, target: CameraTracker, config: TrackingConfig
+    features: Features,
+    source: CameraTracker,
+    target: CameraTracker,
+    config: TrackingConfig,
+    geometry: PairGeometry | None = None,
 ) -> Features:
     """Find some of the source camera's `features` in the target's image.
 
     A match keeps its id and its template, so that both cameras follow the very same spot.
+    Without a `geometry`, the rig file's is used.
     """
-    T = inverse(target.camera.T_body_cam) @ source.camera.T_body_cam
-    pixels, distortion, distinct = _search(features, source, target, T, config)
-    features, pixels = features[distinct], pixels[distinct]
-    fit = fit_templates(
-        target.pyramid[0], features.templates, pixels, distortion[distinct] @ features.warps
+    geometry = geometry or PairGeometry(
+        inverse(target.camera.T_body_cam) @ source.camera.T_body_cam
     )
+    pixels, distortion, distinct = _search(features, source, target, geometry, config)
+    features, found = _fitted(
+        features[distinct], pixels[distinct], distortion[distinct], target, config
+    )
+    back, _, valid = _search(found, target, source, geometry.reversed(), config)
+    valid &= np.linalg.norm(back - features.pixels, axis=1) < _COUNTER_PX
+    miss, sigma = coplanarity(
+        geometry.T_target_source,
+        geometry.source_lens.rays(features),
+        features.covariance,
+        geometry.target_lens.rays(found),
+        found.covariance,
+    )
+    pixel = target.camera.pixel_angle
+    calibration_sigma = min(geometry.across_sigma, _MAX_ACROSS_SIGMA_PX * pixel)
+    allowed = np.sqrt(sigma**2 + (config.epipolar_sigma_px * pixel) ** 2 + calibration_sigma**2)
+    return found[valid & (np.abs(miss) < _MAX_SIGMAS * allowed)]
+
+
+def match_in_band(
+    features: Features,
+    source: CameraTracker,
+    target: CameraTracker,
+    geometry: PairGeometry,
+    offsets: Floats,
+    config: TrackingConfig,
+) -> tuple[Features, Features]:
+    """The best peak on curves that lie `offsets` radians beside the epipolar ones.
+
+    Returns the features that were found, and their partners. Some of them are false.
+    """
+    T = geometry.T_target_source
+    rays = geometry.source_lens.rays(features)
+    normals = unit(np.cross(rays, T[:3, 3] @ T[:3, :3]) + 1e-12)
+    distortion = transfer(features, rays, T[:3, :3], target.camera)[1]
+    peaks = [
+        _peaks(features, rays + offset * normals, distortion, source, target, geometry, config)
+        for offset in offsets
+    ]
+    pixels, heights, _ = map(np.array, zip(*peaks, strict=True))
+    best = heights.argmax(axis=0), np.arange(len(features))
+    high = heights[best] >= config.min_correlation
+    return _fitted(features[high], pixels[best][high], distortion[high], target, config)
+
+
+def _fitted(
+    features: Features,
+    pixels: Floats,
+    distortion: Floats,
+    target: CameraTracker,
+    config: TrackingConfig,
+) -> tuple[Features, Features]:
+    """The features whose templates fit the target's image near `pixels`, and those fits."""
+    fit = fit_templates(target.pyramid[0], features.templates, pixels, distortion @ features.warps)
     sound = is_sound(fit, pixels, config.min_correlation, _MAX_SHIFT_PX)
     sound &= target.area.contains(fit.pixels)
     features = features[sound]
     found, valid = place(
         target.rays, features.ids, features.templates, fit[sound], config.pixel_sigma
     )
-    back, _, distinct = _search(found, target, source, inverse(T), config)
-    valid &= distinct & (np.linalg.norm(back - features.pixels, axis=1) < _COUNTER_PX)
-    miss, sigma = coplanarity(T, features.rays, features.covariance, found.rays, found.covariance)
-    allowed = np.hypot(sigma, config.epipolar_sigma_px * target.camera.pixel_angle)
-    return found[valid & (np.abs(miss) < _MAX_SIGMAS * allowed)]
+    return (features, found) if valid.all() else (features[valid], found[valid])
 
 
 def _search(
     features: Features,
     source: CameraTracker,
     target: CameraTracker,
-    T: Pose,
+    geometry: PairGeometry,
     config: TrackingConfig,
 ) -> tuple[Floats, Floats, Bools]:
     """The best pixel on each curve, the local distortion, and whether the peak is distinct."""
-    _, distortion, _ = transfer(features, features.rays, T[:3, :3], target.camera)
+    rays = geometry.source_lens.rays(features)
+    distortion = transfer(features, rays, geometry.T_target_source[:3, :3], target.camera)[1]
+    pixels, best, second = _peaks(features, rays, distortion, source, target, geometry, config)
+    # The distance between two normalized patches is sqrt(2 - 2 correlation).
+    distinct = 1 - best < config.stereo_ratio**2 * (1 - second)
+    return pixels, distortion, distinct & (best >= config.min_correlation)
+
+
+def _peaks(
+    features: Features,
+    rays: Floats,
+    distortion: Floats,
+    source: CameraTracker,
+    target: CameraTracker,
+    geometry: PairGeometry,
+    config: TrackingConfig,
+) -> tuple[Floats, Floats, Floats]:
+    """On the curve of each of the `rays`: the best pixel, its correlation, and the next best."""
+    past_infinity = min(_MAX_SIGMAS * geometry.along_sigma, _MAX_PAST_INFINITY)
+    farthest = _FARTHEST - past_infinity * config.min_depth_baselines
+    knots = farthest + (1 - farthest) * _KNOTS
     curves = _half_size_curves(
-        pixel_table(target.camera), features.rays, T, config.min_depth_baselines
+        pixel_table(target.camera),
+        rays,
+        geometry.T_target_source,
+        knots / config.min_depth_baselines,
     )
+    curves = curves * geometry.target_lens.gain + geometry.target_lens.offset / 2
     pixels, best, second = _correlate(
         source.pyramid[1], target.pyramid[1], features.pixels / 2, _inverses(distortion), curves
     )
-    # The distance between two normalized patches is sqrt(2 - 2 correlation).
-    distinct = 1 - best < config.stereo_ratio**2 * (1 - second)
-    return 2 * pixels, distortion, distinct & (best >= config.min_correlation)
+    return 2 * pixels, best, second
 
 
 @kernel
-def _half_size_curves(
-    table: PixelTable, rays: Floats, T: Pose, min_depth_baselines: float
-) -> Floats:
-    """Polylines (N, knots, 2) on which level 1 shows the rays; NaN where the table has none."""
-    curves = np.empty((len(rays), len(_KNOTS), 2))
-    nearest = min_depth_baselines * np.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2)
+def _half_size_curves(table: PixelTable, rays: Floats, T: Pose, knots: Floats) -> Floats:
+    """Polylines (N, knots, 2) on which level 1 shows the rays; NaN where the table has none.
+
+    `knots` are inverse distances, in units of the baseline.
+    """
+    curves = np.empty((len(rays), len(knots), 2))
+    baseline = np.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2)
     for i in range(len(rays)):
         x, y, z = turned(T, rays[i, 0], rays[i, 1], rays[i, 2])
-        for k in range(len(_KNOTS)):
-            rho = _KNOTS[k] / nearest
+        for k in range(len(knots)):
+            rho = knots[k] / baseline
             u, v = project(table, x + rho * T[0, 3], y + rho * T[1, 3], z + rho * T[2, 3])
             curves[i, k, 0], curves[i, k, 1] = u / 2, v / 2
     return curves

@@ -12,10 +12,14 @@ from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.rig import Rig
+from mcvo.rig.calibration import Calibration
+from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.tracking import stereo
+from mcvo.tracking.alignment import PairAligner
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import describe
 from mcvo.tracking.features import measured_pixels
+from mcvo.tracking.pair_geometry import PairGeometry
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -43,6 +47,27 @@ class Tracker:
         for pair in rig.pairs:
             self._partners[pair.first].append(pair.second)
             self._partners[pair.second].append(pair.first)
+        self._model = SensorModel(rig)
+        self._calibrates = config.calibration.enabled
+        self._calibration: Calibration | None = None
+        self._aligners = {
+            (pair.first, pair.second): PairAligner(
+                self.cameras[pair.first],
+                self.cameras[pair.second],
+                PairGeometry(pair.T_second_first),
+            )
+            for pair in rig.pairs
+        }
+
+    def set_calibration(self, calibration: Calibration) -> None:
+        """Match the pairs by an estimate and its uncertainty. Until then the rig file is exact."""
+        if calibration is self._calibration or not self._calibrates:
+            return
+        self._calibration = calibration
+        rig = CalibratedRig(self._model, calibration)
+        self._imu.time_offset_ns = round(1e9 * rig.time_offset)
+        for (first, second), aligner in self._aligners.items():
+            aligner.use(PairGeometry.of(rig, first, second))
 
     def add_imu(self, sample: ImuSample) -> None:
         """Take an IMU sample, to predict the tracks with."""
@@ -96,17 +121,28 @@ class Tracker:
             for partner in partners if len(self.cameras[index].features) < share / 3 else ():
                 self._match(partner, index, 0)
             first_id = self._next_id + index * share
-            rematch = (self._sets + index) % _REMATCH_EVERY == 0
-            for partner in partners if self.cameras[index].refill(first_id) or rematch else ():
-                self._match(index, partner, 0 if rematch else first_id)
+            new_corners = self.cameras[index].refill(first_id)
+            for partner in partners:
+                aligner = self._aligners.get((index, partner))
+                realigned = aligner and aligner.align_if_due(self._sets, self._config)
+                if realigned or (self._sets + index) % _REMATCH_EVERY == 0:
+                    self._match(index, partner, 0)
+                elif new_corners:
+                    self._match(index, partner, first_id)
 
     def _match(self, index: int, partner: int, from_id: int) -> None:
         source, target = self.cameras[index], self.cameras[partner]
         ids = source.features.ids
         room = int(_MAX_SURPLUS * self._config.points_per_camera) - len(target.features)
         single = np.flatnonzero((ids >= from_id) & ~among(ids, target.features.ids))
-        if room > 0 and len(single):
-            target.add(stereo.match(source.features[single], source, target, self._config)[:room])
+        if room <= 0 or not len(single):
+            return
+        aligner = self._aligners[min(index, partner), max(index, partner)]
+        geometry = aligner.geometry if index < partner else aligner.geometry.reversed()
+        found = stereo.match(source.features[single], source, target, self._config, geometry)
+        target.add(found[:room])
+        if from_id or not self._sets:
+            aligner.count(len(single), len(found))
 
     def _tracks_of(self, index: int) -> Tracks:
         tracker = self.cameras[index]

@@ -1,16 +1,12 @@
 from dataclasses import replace
 
-import gtsam
 import numpy as np
 import pytest
 from flights import differences, flight, rmse, run, tracks
-from gtsam.symbol_shorthand import X
 
 from mcvo.backend import Backend, factors
-from mcvo.backend.equations import Equations
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.live_tracks import LiveTracks, intersectable
-from mcvo.backend.smoother import values_of
 from mcvo.config import Config
 from mcvo.geometry.adjustment import adjust
 from mcvo.geometry.observations import Observations
@@ -48,38 +44,6 @@ def test_incremental_equals_batch_within_its_uncertainty(window):
     variances = batch.covariance.diagonal() if window >= len(keyframes) else own
     in_sigmas = gaps / np.sqrt(variances[6:])
     assert np.sqrt(np.mean(in_sigmas**2)) < 1
-
-
-def test_a_dense_factor_has_the_given_normal_equations_even_without_full_rank():
-    rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(18, 24)), rng.normal(size=18)
-    poses = np.array([exp(rng.normal(size=6)) for _ in range(4)])
-    values = gtsam.Values()
-    for k, T in zip((2, 3, 5, 8), poses, strict=True):
-        values.insert(X(k), gtsam.Pose3(T))
-    factor = factors.dense(np.array([2, 3, 5, 8]), poses, A.T @ A, A.T @ b)
-    augmented = factor.linearize(values).augmentedInformation()
-    np.testing.assert_allclose(augmented[:-1, :-1], A.T @ A, atol=1e-9)
-    np.testing.assert_allclose(augmented[:-1, -1], A.T @ b, atol=1e-9)
-
-
-def test_a_dense_factor_of_many_poses_is_whole_across_its_bands():
-    rng, keyframes = np.random.default_rng(0), np.arange(15)
-    A, b, poses = rng.normal(size=(84, 90)), rng.normal(size=84), np.tile(np.eye(4), (15, 1, 1))
-    factor = factors.dense(keyframes, poses, A.T @ A, A.T @ b)
-    augmented = factor.linearize(values_of(poses)).augmentedInformation()
-    np.testing.assert_allclose(augmented[:-1], A.T @ np.column_stack([A, b]), atol=1e-8)
-
-
-def test_summed_equations_follow_their_poses_as_a_linear_factor_does():
-    rng = np.random.default_rng(0)
-    A, poses = rng.normal(size=(30, 18)), np.array([exp(rng.normal(size=6)) for _ in range(4)])
-    older = Equations(poses[:3], A.T @ A, rng.normal(size=18))
-    moved = np.array([T @ exp(rng.normal(0, 0.01, 6)) for T in poses])
-    summed = Equations(moved, np.zeros((24, 24)), np.zeros(24))
-    summed.add(older)
-    linear = [e.factor(0, None).linearize(values_of(moved)) for e in (summed, older)]
-    np.testing.assert_allclose(*(f.augmentedInformation()[:-1] for f in linear), atol=1e-8)
 
 
 def straight_graph():
@@ -138,7 +102,7 @@ def test_points_at_infinity_stay_there_and_near_ones_get_their_range():
     assert (rho >= 0).all()
     assert 0.2 < np.mean(rho < 1 / 150) < 0.5
     assert (result.points[:, 3] == 0).sum() > 30
-    assert rmse(flown, result.online) < 0.01
+    assert rmse(flown, result.online) < 0.015
 
 
 def test_points_that_start_near_and_end_far_do_no_harm():

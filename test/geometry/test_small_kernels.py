@@ -117,7 +117,8 @@ def test_a_pose_is_refined_as_in_numpy(rng):
     start = bundle.poses[0] @ poses.exp(rng.normal(0, 0.02, 6))
     fit = refine_pose(start, 100 * np.eye(6), seen, points, seen.ids, 1.5)
     expected = plain_refinement(start, 100 * np.eye(6), seen, points, 1.5)
-    for found, value in zip(vars(fit).values(), expected, strict=True):
+    results = fit.T_world_body, fit.covariance, fit.noise, fit.errors
+    for found, value in zip(results, expected, strict=True):
         assert_allclose(found, value, atol=1e-8 * np.abs(value).max())
 
 

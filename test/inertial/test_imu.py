@@ -69,7 +69,7 @@ def test_the_imu_carries_the_pose_through_a_second_without_images():
         (lambda s: replace(s, gyro=s.gyro[[1, 2, 0]], accel=s.accel[[1, 2, 0]]), "axes are not"),
         (lambda s: replace(s, gyro=s.gyro * [1, -1, -1]), "axes are not"),
         (lambda s: replace(s, gyro=s.gyro.clip(-0.3, 0.3)), "clips"),
-        (lambda s: replace(s, t_ns=s.t_ns + 60_000_000), "ms off"),
+        (lambda s: replace(s, t_ns=s.t_ns + 130_000_000), "ms off"),
         (lambda s: s if s.t_ns % 10**9 < 6 * 10**8 else None, "gaps"),
     ],
 )

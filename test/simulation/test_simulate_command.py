@@ -7,7 +7,9 @@ from typer.testing import CliRunner
 from mcvo.cli.main import app
 from mcvo.errors import InputError
 from mcvo.formats.recordings import open_recording
+from mcvo.formats.rigs import load_rig
 from mcvo.formats.trajectories import read_trajectory
+from mcvo.geometry.poses import angle, distance, increments, inverse
 from mcvo.measurements import Frame, GnssFix, ImuSample
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.overrides import NAMED_FAULTS, scenario_from
@@ -60,3 +62,44 @@ def test_named_faults_add_up():
     scenario = scenario_from({}, NAMED_FAULTS, ["gnss.kind=fix", "imu.time_shift=1e-3"])
     assert [span.duration for span in scenario.faults.blind] == [10, 1]
     assert (scenario.gnss.kind, scenario.gnss.jumps, scenario.imu.time_shift) == ("fix", 0.05, 1e-3)
+
+
+def test_a_stale_file_is_off_by_what_was_asked_and_the_true_rig_lies_beside_it(tmp_path):
+    assert simulate(tmp_path / "flight", "--fault stale-file --fault late-stamps").exit_code == 0
+    recording = open_recording(tmp_path / "flight")
+    true = load_rig(tmp_path / "flight/true-rig.yaml")
+    for stale, camera in zip(recording.rig.cameras, true.cameras, strict=True):
+        T = inverse(camera.T_body_cam) @ stale.T_body_cam
+        change = stale.lens.parameters - camera.lens.parameters
+        assert (np.degrees(angle(T)), distance(T)) == pytest.approx((0.5, 0.0005))
+        assert abs(change[0]) / camera.lens.fx == pytest.approx(0.003)
+        assert np.hypot(*change[2:4]) == pytest.approx(1.0)
+    first = next(m for m in recording if isinstance(m, Frame))
+    assert first.t_ns - read_trajectory(tmp_path / "flight/truth.tum").t_ns[0] == 25_000_000
+
+
+def test_booms_bend_and_buzz_by_what_was_asked():
+    flight = Flight(scenario_from({"duration": 0.1}, ["flexible-booms"]))
+    mounts = np.array([flight.mounts.at(t) for t in np.arange(0, 100, 0.1)])
+    boom = np.degrees(increments(mounts[:-1, 0], mounts[1:, 0])[:, :3])
+    pair = inverse(mounts[:, 0]) @ mounts[:, 1]
+    within = np.degrees(increments(pair[:-1], pair[1:])[:, :3])
+    assert boom.std() / np.sqrt(2) == pytest.approx(np.hypot(0.15, 0.04), rel=0.25)
+    assert within.std() / 2 == pytest.approx(0.04, rel=0.25)
+
+
+def test_a_take_off_begins_at_rest_on_the_ground_with_a_shaking_imu():
+    flight = Flight(scenario_from({"duration": 9}, ["take-off", "rotor-vibration"]))
+    assert np.ptp(flight.truth.poses[:20], axis=0).max() < 1e-9
+    assert flight.truth.positions[[0, -1], 2] == pytest.approx([0.2, 6.4], abs=0.1)
+    on_ground = np.array([sample.accel for sample in flight.replay([])][:380])
+    assert on_ground.mean(axis=0) == pytest.approx([0, 0, 9.81], abs=0.3)
+    assert on_ground.std(axis=0) == pytest.approx(4 / np.sqrt(2), rel=0.05)
+
+
+def test_motion_blur_softens_the_image_of_a_turning_camera():
+    options = {"duration": 0.1, "yaw_rate_deg": 200, "image_noise": 0}
+    images = [next(Flight(scenario_from(options, f)).frames()).image for f in ([], ["motion-blur"])]
+    sharp, blurred = (np.diff(image.astype(float), axis=1).std() for image in images)
+    assert blurred < 0.8 * sharp
+    assert images[1].mean() == pytest.approx(images[0].mean(), abs=0.5)

@@ -10,6 +10,7 @@ import yaml
 
 from mcvo.formats.atomic import write_atomically
 from mcvo.formats.images import encode_image
+from mcvo.formats.rigs.deviations import sigma_keys
 from mcvo.formats.rigs.kalibr import FORMAT_VERSION, NOISE_KEYS
 from mcvo.formats.rigs.kalibr_lenses import lens_keys
 from mcvo.geometry.poses import inverse
@@ -61,6 +62,7 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
         "cam_overlaps": sorted(i for pair in pairs if index in pair for i in pair - {index}),
         "timeshift_cam_imu": camera.time_shift_ns / 1e9,
         "rostopic": camera.topic,
+        **sigma_keys(camera, has_imu=rig.imu is not None),
     }
     return {key: value for key, value in keys.items() if value is not None}
 

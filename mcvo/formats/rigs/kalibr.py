@@ -11,6 +11,7 @@ from mcvo.arrays import Bools, Pose
 from mcvo.errors import InputError
 from mcvo.formats.images import read_image
 from mcvo.formats.layout import is_file
+from mcvo.formats.rigs.deviations import read_sigmas, with_mount_sigmas
 from mcvo.formats.rigs.kalibr_lenses import read_lens
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, read_imu_model
 from mcvo.formats.rigs.section import Section
@@ -55,9 +56,11 @@ def read(file: Section, openvins: bool) -> Part:
         anchor = Anchor.BODY
     shift_ns = sections[0].time_shift_ns("timeshift_cam_imu") if sections else 0
     cameras = [
-        replace(_camera(key, section, shift_ns), T_body_cam=T)
+        replace(_camera(key, section, shift_ns), T_body_cam=T, sigmas=read_sigmas(section, keys))
         for key, section, T in zip(keys, sections, poses, strict=True)
     ]
+    if cameras and isinstance(file.content.get("calibration"), dict):
+        cameras[0] = with_mount_sigmas(cameras[0], file.section("calibration"))
     gnss = file.section("gnss") if "gnss" in file else Section(file.path, {})
     antenna = gnss.numbers("antenna", 3) if "antenna" in gnss else None
     T_body_ins = gnss.transform("T_body_ins") if "T_body_ins" in gnss else None

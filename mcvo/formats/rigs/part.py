@@ -50,7 +50,9 @@ def join(parts: Sequence[Part]) -> Rig:
     """The rig of all parts' cameras, in order. Of two IMU models the later one holds."""
     included = {path.resolve() for part in parts for path in part.includes}
     parts = [part for part in parts if part.includes or part.path.resolve() not in included]
-    cameras = [camera for part in parts for camera in part.cameras]
+    cameras: list[Camera] = []
+    for part in parts:
+        cameras += [_renumbered(camera, len(cameras)) for camera in part.cameras]
     check_camera_count(len(cameras), parts[0].path)
     anchor = _common_anchor([part for part in parts if part.cameras])
     imu = next((part.imu for part in reversed(parts) if part.imu), None)
@@ -73,6 +75,14 @@ def join(parts: Sequence[Part]) -> Rig:
         if part.T_body_ins is not None:
             rig = replace(rig, T_body_ins=part.T_body_ins)
     return rig
+
+
+def _renumbered(camera: Camera, offset: int) -> Camera:
+    """A camera whose file has `offset` cameras of other files before it."""
+    if camera.sigmas is None or camera.sigmas.relative_to is None:
+        return camera
+    relative_to = camera.sigmas.relative_to + offset
+    return replace(camera, sigmas=replace(camera.sigmas, relative_to=relative_to))
 
 
 def _common_anchor(parts: Sequence[Part]) -> Anchor:

@@ -1,0 +1,127 @@
+"""One Gauss-Newton step of the window, with the covariances that the other stages need."""
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.backend.mount_walk import MountWalk
+from mcvo.backend.window_state import WindowState
+from mcvo.config import CalibrationConfig
+from mcvo.geometry.normal_equations import (
+    NormalEquations,
+    Rows,
+    cholesky_factor,
+    solve_lower,
+    solve_upper,
+)
+from mcvo.geometry.poses import skew
+from mcvo.rig.calibration import LINK, columns_of
+from mcvo.self_calibration import SensorModel
+from mcvo.self_calibration.significance import SignificanceTest
+
+_DAMPING = 1 / 5.0**2
+"""On velocities, biases and gravity, which nothing else may determine."""
+_CLEAN_NOISE = 2.6
+"""Rays with less effective noise can reveal a narrow lens. The real drives have 5 to 10."""
+_RECENT_NS = 2 * 10**9
+
+
+class WindowSolver:
+    """Solves with the calibration free, then holds what is not significantly off the rig file."""
+
+    def __init__(
+        self, model: SensorModel, config: CalibrationConfig, state: WindowState, walk: MountWalk
+    ) -> None:
+        self._model = model
+        self._config = config
+        self._state = state
+        self._walk = walk
+        self._test = SignificanceTest(model, config, config.narrow_lenses)
+        self._test_of_clean_rays = self._test
+        if model.is_narrow.any():
+            self._test_of_clean_rays = SignificanceTest(model, config, narrow_lenses=True)
+        self.calibration_covariance: Floats
+        """It allows for a stale file also in what is held, unless the file states a deviation."""
+        self._held_toe_ins: Floats
+        self.scale_sigma = np.inf
+        """Likewise, the relative error of the distance travelled lately. Infinite without one."""
+        self.rig_rotation_covariance: Floats = np.zeros((3, 3))
+        """Of the cameras' mean rotation on the body."""
+        self.down_sigma = np.pi
+        """Of gravity's direction in the newest keyframe's body frame."""
+
+    def solve(self, equations: NormalEquations, noise: float, effective_noise: float) -> Floats:
+        """The step of all unknowns. `equations` are changed. For the noise, see `VisualFactor`."""
+        state = self._state
+        self.damp(equations, len(state.poses), len(state.links))
+        equations.H[state.down_columns, state.down_columns] += _DAMPING
+        L = cholesky_factor(equations.H)
+        whitened_step = solve_lower(L, equations.g)
+
+        # For any matrix F that picks from the unknowns, Z = L^-1 F^T has the covariance Z^T Z.
+        picks, travel = self._picks()
+        count = len(state.calibration_columns)
+        Z = solve_lower(L, picks.T)
+        free_values = state.calibration_values().ravel() + whitened_step @ Z[:, :count]
+        test = self._test_of_clean_rays if effective_noise < _CLEAN_NOISE else self._test
+        decision = test.decide(free_values, Z.T @ Z, self._walk.flexure(), noise)
+        step = solve_upper(L, whitened_step - Z[:, :count] @ decision.multipliers)
+        if not np.isfinite(step).all():
+            raise np.linalg.LinAlgError("a step is not finite")
+        if self._config.enabled and len(state.poses) % 2 == 0:  # Often enough, and cheaper.
+            self._walk.learn(L, whitened_step)
+
+        self._held_toe_ins = decision.held_toe_ins
+        self.calibration_covariance = decision.covariance[:count, :count]
+        travel_sigma = np.sqrt(max(decision.covariance[-1, -1], 0))
+        self.scale_sigma = float(travel_sigma / travel) if travel else np.inf
+        down = decision.likely_covariance[count:-1, count:-1]
+        self.down_sigma = float(np.sqrt(max(down.trace(), 1e-12)))
+        links = columns_of(self._model.count, LINK)
+        J = self._mean_turn_by_links()
+        self.rig_rotation_covariance = J @ decision.likely_covariance[np.ix_(links, links)] @ J.T
+        return step
+
+    def keep_held_toe_ins(self, prior: NormalEquations) -> None:
+        """Before a knock's epoch: make the hold of the toe-ins so far a part of the prior.
+
+        Only the newest epoch is ever held, and past a knock that says nothing about the older ones.
+        """
+        rows = self._held_toe_ins
+        residuals = rows @ self._state.calibration_values().ravel()
+        Rows(residuals[None], rows[None], self._state.calibration_columns[None]).add_to(
+            prior.H, prior.g
+        )
+
+    def damp(self, equations: NormalEquations, keyframes: int, epochs: int) -> None:
+        """Keep the inertial unknowns of the first `keyframes` and `epochs` solvable."""
+        state = self._state
+        columns = np.append(state.velocity_columns[:keyframes], state.bias_columns[:epochs])
+        equations.H[columns, columns] += _DAMPING
+
+    def _mean_turn_by_links(self) -> Floats:
+        """(3, 6 C) The mean of the cameras' turns on the body, about the body's axes."""
+        by_links = self._state.mounts_by_links[-1].reshape(self._model.count, 6, -1)
+        return np.asarray((self._state.mounts[-1, :, :3, :3] @ by_links[:, :3]).mean(axis=0))
+
+    def _picks(self) -> tuple[Floats, float]:
+        """Rows for the newest calibration, gravity in the newest body frame, and a distance.
+
+        That is the newest keyframe's from the farthest one, and is returned too.
+        """
+        state = self._state
+        columns = state.calibration_columns
+        picks = np.zeros((len(columns) + 4, state.columns.size))
+        picks[np.arange(len(columns)), columns] = 1.0
+        R = state.poses[-1, :3, :3]
+        picks[-4:-1, state.down_columns] = R.T @ state.down_basis
+        picks[-4:-1, state.pose_columns[-1, :3]] = skew(state.down @ R)
+        recent = min(
+            np.searchsorted(state.stamps_ns, state.stamps_ns[-1] - _RECENT_NS), len(state.poses) - 2
+        )
+        chords = state.poses[-1, :3, 3] - state.poses[recent:, :3, 3]
+        lengths = np.linalg.norm(chords, axis=1)
+        farthest = int(lengths.argmax())
+        direction = chords[farthest] / (lengths[farthest] + 1e-12)
+        picks[-1, state.pose_columns[-1, 3:]] += direction
+        picks[-1, state.pose_columns[recent + farthest, 3:]] -= direction
+        return picks, float(lengths[farthest])

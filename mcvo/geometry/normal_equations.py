@@ -1,0 +1,168 @@
+"""Dense normal equations, and the whitened residuals that are added to them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mcvo.arrays import Floats, Ints, kernel, plain
+
+_DAMPINGS = 0.0, 1e-12, 1e-9, 1e-6
+"""Shares of the diagonal, tried in turn where rounding has left H short of positive definite."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """N whitened residuals (N, D), with their Jacobians (N, D, M) for some `columns` (N, M)."""
+
+    residuals: Floats
+    jacobians: Floats
+    columns: Ints
+
+    def weighted(self, weights: Floats) -> "Rows":
+        """With each squared residual multiplied by its weight (N,)."""
+        root = np.sqrt(weights)[:, None]
+        return Rows(self.residuals * root, self.jacobians * root[..., None], self.columns)
+
+    def add_to(self, H: Floats, g: Floats) -> None:
+        """Add to normal equations whose step is H^-1 g."""
+        transposed = np.swapaxes(self.jacobians, 1, 2)
+        gradients = -(transposed @ self.residuals[..., None])[..., 0]
+        count = max(len(gradients), len(self.columns))
+        columns = plain(np.broadcast_to(self.columns, (count, gradients.shape[1])), np.int64)
+        blocks = np.broadcast_to(transposed @ self.jacobians, (count, *[columns.shape[1]] * 2))
+        _scatter(plain(blocks), plain(gradients), columns, H, g)
+
+
+class BlockMap(NamedTuple):
+    """A sparse matrix A in y = A x. Each y is one of the x, or one of six that a block gives."""
+
+    same: Ints
+    """For each y, the x that it is; -1 if it is in a block."""
+    first_rows: Ints
+    """(N,) Of the blocks."""
+    blocks: Floats
+    """(N, 6, M)."""
+    columns: Ints
+    """(N, M)."""
+
+    def times(self, x: Floats) -> Floats:
+        """A x."""
+        y = x[self.same]
+        y[self.first_rows[:, None] + np.arange(6)] = (self.blocks @ x[self.columns, None])[..., 0]
+        return y
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """H x = g, for a step x from the present estimate. Methods change the arrays in place."""
+
+    H: Floats
+    g: Floats
+
+    @classmethod
+    def zeros(cls, size: int) -> Self:
+        """No information on so many unknowns."""
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    def add(self, other: Self) -> None:
+        """Add equations on the first unknowns."""
+        size = len(other.g)
+        self.H[:size, :size] += other.H
+        self.g[:size] += other.g
+
+    def add_mapped(self, other: Self, A: BlockMap) -> None:
+        """Add equations on y = A x."""
+        half = np.zeros((len(self.g), len(other.g)))
+        _add_transposed_product(A, other.H, half)
+        _add_transposed_product(A, np.ascontiguousarray(half.T), self.H)
+        _add_transposed_product(A, other.g.reshape(-1, 1), self.g.reshape(-1, 1))
+
+    def follow(self, step: Floats) -> None:
+        """Keep the meaning of the equations when the estimate takes a step."""
+        self.g[:] -= self.H @ step[: len(self.g)]
+
+    def without(self, first: int, end: int) -> Self:
+        """New equations, with the unknowns from `first` to before `end` marginalized."""
+        kept = np.r_[:first, end : len(self.g)]
+        L = cholesky_factor(self.H[first:end, first:end])
+        W = solve_lower(L, self.H[first:end, kept])
+        g = self.g[kept] - solve_lower(L, self.g[first:end]) @ W
+        return type(self)(self.H[np.ix_(kept, kept)] - W.T @ W, g)
+
+    def add_noise(self, columns: Ints, information: Floats, offsets: Floats) -> "EliminatedNoise":
+        """Let the equations see some unknowns with an added error, and marginalize that error.
+
+        It has N independent parts, with `columns` (N, M), the prior `information` (N, M, M), and
+        the present estimates `offsets`.
+        """
+        coupling = self.H[columns.ravel()]
+        own = NormalEquations(coupling.take(columns.ravel(), axis=1), self.g[columns.ravel()])
+        gradients = -(information @ offsets.reshape(*columns.shape, 1))[..., 0]
+        parts = np.arange(columns.size).reshape(columns.shape)
+        _scatter(plain(information), gradients, parts, own.H, own.g)
+        L = cholesky_factor(own.H)
+        W = solve_lower(L, coupling)
+        w = solve_lower(L, own.g)
+        self.H[:] -= W.T @ W
+        self.g[:] -= w @ W
+        return EliminatedNoise(L, W, w)
+
+
+@dataclass(frozen=True)
+class EliminatedNoise:
+    """What it takes to recover the error that `NormalEquations.add_noise` marginalized."""
+
+    L: Floats
+    W: Floats
+    w: Floats
+
+    def step(self, others: Floats) -> Floats:
+        """The step of its estimate, given that of the unknowns."""
+        return solve_upper(self.L, self.w - self.W @ others)
+
+
+def cholesky_factor(H: Floats) -> Floats:
+    """L with L L^T = H, in the lower triangle alone. LinAlgError if there is none."""
+    for damping in _DAMPINGS:
+        damped = H + np.diag(damping * H.diagonal()) if damping else H
+        L, failed = lapack.dpotrf(damped.T, lower=True, clean=False)
+        if not failed and np.isfinite(L.diagonal()).all():
+            return np.asarray(L)
+    raise np.linalg.LinAlgError("the normal equations are not positive")
+
+
+def solve_lower(L: Floats, B: Floats) -> Floats:
+    """L^-1 B."""
+    return np.asarray(lapack.dtrtrs(L, B, lower=True)[0])
+
+
+def solve_upper(L: Floats, B: Floats) -> Floats:
+    """L^-T B."""
+    return np.asarray(lapack.dtrtrs(L, B, lower=True, trans=1)[0])
+
+
+@kernel
+def _scatter(blocks: Floats, gradients: Floats, columns: Ints, H: Floats, g: Floats) -> None:
+    for i in range(len(columns)):
+        for a in range(columns.shape[1]):
+            g[columns[i, a]] += gradients[i, a]
+            for b in range(columns.shape[1]):
+                H[columns[i, a], columns[i, b]] += blocks[i, a, b]
+
+
+@kernel
+def _add_transposed_product(A: BlockMap, B: Floats, result: Floats) -> None:
+    """result += A^T B."""
+    width = np.uint64(B.shape[1])
+    for i, j in enumerate(A.same):
+        for k in range(width if j >= 0 else np.uint64(0)):
+            result[j, k] += B[i, k]
+    for n, i in enumerate(A.first_rows):
+        for m, j in enumerate(A.columns[n]):
+            a, b, c = A.blocks[n, 0, m], A.blocks[n, 1, m], A.blocks[n, 2, m]
+            d, e, f = A.blocks[n, 3, m], A.blocks[n, 4, m], A.blocks[n, 5, m]
+            for k in range(width):
+                upper = a * B[i, k] + b * B[i + 1, k] + c * B[i + 2, k]
+                result[j, k] += upper + d * B[i + 3, k] + e * B[i + 4, k] + f * B[i + 5, k]

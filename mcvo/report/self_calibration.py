@@ -1,0 +1,76 @@
+"""The calibration in flight: how far each camera is from the rig file, and since when."""
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.report import charts
+from mcvo.report.page import Html, element, number, section, table
+from mcvo.result import CalibrationLog
+from mcvo.rig.calibration import INTRINSICS, POSITION, ROTATION, TIME_OFFSET
+from mcvo.self_calibration import CalibratedRig, SensorModel
+from mcvo.self_calibration.changes import camera_changes
+
+_PANELS = (
+    ("rotation (degrees)", ROTATION, 180 / np.pi, ("x", "y", "z")),
+    ("position (mm)", POSITION, 1e3, ("x", "y", "z")),
+    ("lens (px)", INTRINSICS, 1.0, ("fx", "fy", "cx", "cy")),
+    ("time offset (ms)", slice(TIME_OFFSET, TIME_OFFSET + 1), 1e3, ("t",)),
+)
+"""The title, the states, the factor to the title's unit, and each state's name."""
+_MAX_POINTS = 400
+_ROW_INCHES = 1.45
+
+
+def calibration_section(log: CalibrationLog | None, start_ns: int) -> Html:
+    """A table of the changes, and each state over time with its standard deviation."""
+    if log is None or not len(log.t_ns):
+        return Html()
+    model = SensorModel(log.rig)
+    changes = camera_changes(CalibratedRig(model, log.steady))
+    rows = [
+        [
+            change.camera + (", moved" if change.moved else ""),
+            f"{change.rotation_deg:.3f} ± {change.rotation_sigma_deg:.3f}°",
+            number(change.position_mm, ".1f", "mm"),
+            number(change.focal_percent, "+.2f", "%"),
+            number(change.centre_px, ".2f", "px"),
+            number(change.time_offset_ms, "+.1f", "ms"),
+        ]
+        for change in changes
+    ]
+    turned = f"Turned, against {changes[0].relative_to}"
+    return section(
+        "Calibration",
+        element("p", "Changes from the rig file. refined-rig.yaml holds the last estimate."),
+        table(["Camera", turned, "Shifted", "Focal length", "Centre", "Time offset"], rows),
+        _charts(log, model, start_ns),
+    )
+
+
+def _charts(log: CalibrationLog, model: SensorModel, start_ns: int) -> Html:
+    chosen = np.unique(np.linspace(0, len(log.t_ns) - 1, _MAX_POINTS).astype(int))
+    t = (log.t_ns[chosen] - start_ns) / 1e9
+    names = [camera.name for camera in log.rig.cameras]
+    grid = charts.grid(len(names), len(_PANELS), _ROW_INCHES)
+    for camera, row in enumerate(grid):
+        parent = names[model.parents[camera]] if camera else "the body"
+        row[0].set_ylabel(f"{names[camera]}\nin {parent}", fontsize=9, parse_math=False)
+        for axes, (title, part, factor, labels) in zip(row, _PANELS, strict=True):
+            values = factor * log.values[chosen, camera, part]
+            sigmas = factor * log.sigmas[chosen, camera, part]
+            for index, label in enumerate(labels):
+                colour = charts.PALETTE[index]
+                low, high = values[:, index] - sigmas[:, index], values[:, index] + sigmas[:, index]
+                axes.fill_between(t, low, high, color=colour, alpha=0.15, linewidth=0)
+                charts.curve(axes, t, values[:, index], color=colour, label=label)
+            axes.set_ylim(*_limits(values, sigmas))
+            if camera == 0:
+                charts.head(axes, title)
+    caption = "Each state over the seconds of the run, with a band of one standard deviation."
+    return charts.embed_figure(grid[0][0], caption)
+
+
+def _limits(values: Floats, sigmas: Floats) -> tuple[float, float]:
+    """The wide bands of the first keyframes may leave the chart."""
+    margin = 2 * float(np.median(sigmas, axis=0).max()) + 1e-6
+    return float(values.min()) - margin, float(values.max()) + margin

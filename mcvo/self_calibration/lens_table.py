@@ -1,0 +1,83 @@
+"""d ray / d lens states by interpolation, so that every lens model costs the same in a kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcvo.arrays import Floats, Ints, kernel, plain
+from mcvo.geometry.rays import unit
+from mcvo.rig import Camera
+
+_NODES = 56
+"""Along each axis. Straight lines between them are good to two thousandths of the derivative."""
+_ENTRIES = 15
+_MARGIN = 0.05
+_MAX_REACH = 4.0
+"""152 degrees off axis."""
+
+
+class LensTable(NamedTuple):
+    """For each of C cameras, a grid of the stereographic coordinates (x, y) / (1 + z) of rays."""
+
+    nodes: Floats
+    """(C, rows, columns, 15) The derivatives (3, 5) by the states in `LENS`."""
+    corners: Floats
+    """(C, 2)."""
+    spacings: Floats
+    """(C, 2)."""
+
+
+def lens_table(cameras: tuple[Camera, ...], baselines: Floats) -> LensTable:
+    """The table that covers the cameras' images. Each has its `baselines` (C, 3) in its frame."""
+    return LensTable(*map(np.array, zip(*map(_grid, cameras, baselines), strict=True)))
+
+
+def rays_by_lens(table: LensTable, cameras: Ints, rays: Floats) -> Floats:
+    """(N, 3, 5) For unit rays (N, 3) of the given cameras (N,)."""
+    return _interpolate(*table, plain(cameras, np.int64), plain(rays)).reshape(-1, 3, 5)
+
+
+def toe_axis(baseline: Floats) -> Floats:
+    """The axis of a camera's toe-in: at right angles to its baseline and its optical axis."""
+    return unit(np.cross(baseline, [0.0, 0.0, 1.0]) + np.array([0.0, 1e-9, 0.0]))
+
+
+def _grid(camera: Camera, baseline: Floats) -> tuple[Floats, Floats, Floats]:
+    rays = np.vstack([camera.sample_rays, [0.0, 0.0, 1.0]])
+    seen = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
+    margin = _MARGIN * np.ptp(seen, axis=0) + 1e-3
+    low = seen.min(axis=0) - margin
+    spacing = (seen.max(axis=0) + margin - low) / (_NODES - 1)
+    plane = low + spacing * np.indices((_NODES, _NODES))[::-1].reshape(2, -1).T
+    squared = (plane**2).sum(axis=1, keepdims=True)
+    rays = np.hstack([2 * plane, 1 - squared]) / (1 + squared)
+    normals = unit(np.cross(baseline, rays) + 1e-12)
+    across = (normals * np.cross(toe_axis(baseline), rays)).sum(axis=1, keepdims=True) * normals
+    nodes = np.dstack([camera.lens.rays_by_intrinsics(rays), across * baseline.any()])
+    return nodes.reshape(_NODES, _NODES, _ENTRIES), low, spacing
+
+
+@kernel
+def _interpolate(
+    grids: Floats, corners: Floats, spacings: Floats, cameras: Ints, rays: Floats
+) -> Floats:
+    """Bilinear. Past the table's border, the border's values hold."""
+    result = np.zeros((len(rays), _ENTRIES))
+    nodes = grids.reshape(-1, _ENTRIES)
+    for i in range(len(rays)):
+        c = cameras[i]
+        if not 0 <= c < len(grids):
+            raise IndexError("a ray is from a camera that the rig does not have")
+        x = (rays[i, 0] / (1 + rays[i, 2]) - corners[c, 0]) / spacings[c, 0]
+        y = (rays[i, 1] / (1 + rays[i, 2]) - corners[c, 1]) / spacings[c, 1]
+        if not np.isfinite(x + y):
+            continue
+        x = min(max(x, 0.0), _NODES - 1.001)
+        y = min(max(y, 0.0), _NODES - 1.001)
+        for row in range(int(y), int(y) + 2):
+            for column in range(int(x), int(x) + 2):
+                weight = (1 - abs(y - row)) * (1 - abs(x - column))
+                node = (c * _NODES + row) * _NODES + column
+                for k in range(np.uint64(_ENTRIES)):
+                    result[np.uint64(i), k] += weight * nodes[np.uint64(node), k]
+    return result

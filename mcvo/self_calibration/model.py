@@ -1,0 +1,288 @@
+"""From calibration states to mounts, lenses and rays."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mcvo.arrays import Bools, Floats, Ints, Table, kernel, plain, rms
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.poses import adjoint, exps, inverse, pose, skew
+from mcvo.geometry.rays import whitening
+from mcvo.messages import Tracks
+from mcvo.rig import CameraSigmas, Rig
+from mcvo.rig.calibration import INTRINSICS, LENS, LINK, PARAMETERS, TIME_OFFSET, Calibration
+from mcvo.rig.links import chained_mounts, mounts_by_links, stepped_links
+from mcvo.self_calibration.lens_table import LensTable, lens_table, rays_by_lens
+
+_NARROW = np.radians(40.0)
+"""The RMS angle off axis below which a lens is nearly a pinhole."""
+
+
+@dataclass(frozen=True)
+class CameraRays(Table):
+    """N rays in their cameras' frames, through the lenses of the rig file."""
+
+    ids: Ints
+    views: Ints
+    cameras: Ints
+    rays: Floats
+    whitening: Floats
+    """(N, 2, 3) See `mcvo.geometry.rays.whitening`."""
+    by_lens: Floats
+    """(N, 3, 5) d ray / d the states in `LENS`, at a fixed pixel."""
+
+    def mounted(self, mounts: Floats, lens_changes: Floats) -> Observations:
+        """In the frame of `mounts` (C, 4, 4), or (K, C, 4, 4) by view.
+
+        `lens_changes` (C, 5) act to first order.
+        """
+        views = self.views if mounts.ndim == 4 else np.zeros(len(self), np.int64)
+        mounted = _mount(
+            plain(mounts.reshape(-1, *mounts.shape[-3:])),
+            plain(lens_changes),
+            plain(views, np.int64),
+            plain(self.cameras, np.int64),
+            plain(self.rays),
+            plain(self.whitening),
+            plain(self.by_lens),
+        )
+        return Observations(self.ids, self.views, *mounted)
+
+
+class SensorModel:
+    """A rig file as a tree of links (see `mcvo.rig.links`), which calibration states change.
+
+    The first camera of each of `Rig.groups` is linked to camera 0, and its partners to it.
+    """
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+        self.count = len(rig.cameras)
+        self.parents = np.zeros(self.count, np.int64)
+        self.group_of = np.zeros(self.count, np.int64)
+        for number, group in enumerate(rig.groups):
+            self.parents[list(group[1:])] = group[0]
+            self.group_of[list(group)] = number
+        self.partners = [camera for group in rig.groups for camera in group[1:]]
+        self._links = inverse(rig.T_body_cams[self.parents]) @ rig.T_body_cams
+        self._links[0] = rig.T_body_cams[0]
+        self.baselines = self._links[self.partners, :3, 3]
+        """(P, 3) Each of the `partners` in its parent's frame."""
+        self._is_partner = np.isin(np.arange(self.count), self.partners)
+
+    def links(self, steps: Floats) -> Floats:
+        """The links (C, 4, 4) after `steps` (C, 6). A step across a baseline keeps its length."""
+        return _stepped_links(self._links, plain(steps), self._is_partner)
+
+    def mounts(self, steps: Floats) -> Floats:
+        """`T_body_cam` (C, 4, 4) after `steps` (C, 6) of the links."""
+        return chained_mounts(self.links(steps), self.parents)
+
+    def mounts_by_links(self, steps: Floats) -> Floats:
+        """(6 C, 6 C) See `mcvo.rig.links.mounts_by_links`."""
+        return mounts_by_links(self.links(steps), self.parents)
+
+    @cached_property
+    def delays_by_offsets(self) -> Floats:
+        """(C, C) From the time offsets to how much later each camera exposes than camera 0."""
+        J = np.eye(self.count)
+        J[np.arange(self.count), self.parents] = 1.0
+        J[:, 0] = 0.0
+        return J
+
+    @cached_property
+    def _lens_table(self) -> LensTable:
+        baselines = inverse(self._links)[:, :3, 3] * self._is_partner[:, None]
+        return lens_table(self.rig.cameras, baselines)
+
+    @cached_property
+    def is_narrow(self) -> Bools:
+        """(C,) Whether all lenses of a camera's group are nearly pinholes."""
+        angles = np.array([rms(np.arccos(c.sample_rays[:, 2])) for c in self.rig.cameras])
+        return np.array([angles[list(self.rig.groups[g])].max() < _NARROW for g in self.group_of])
+
+    def rays(self, tracks: Tracks, view: int = 0) -> CameraRays:
+        """The tracks of a frame set, with what a change of the intrinsics does to them."""
+        return CameraRays(
+            ids=tracks.ids,
+            views=np.full(len(tracks), view, np.int64),
+            cameras=tracks.cameras,
+            rays=tracks.rays,
+            whitening=whitening(tracks.rays, tracks.covariance),
+            by_lens=rays_by_lens(self._lens_table, tracks.cameras, tracks.rays),
+        )
+
+    @cached_property
+    def boom_motions(self) -> Floats:
+        """(C, 6, G, 6) The twist of the body that each camera sees when a group of cameras moves.
+
+        A group turns about its centroid, and along the body's axes.
+        """
+        motions = np.zeros((self.count, 6, len(self.rig.groups), 6))
+        for number, group in enumerate(map(list, self.rig.groups)):
+            centroid = self.rig.T_body_cams[group, :3, 3].mean(axis=0)
+            motions[group, :, number] = adjoint(pose(None, centroid))
+        return motions
+
+    @cached_property
+    def camera_motions(self) -> Floats:
+        """(C, 6, C, 6) The same when one camera moves, turning about its own centre."""
+        motions = np.zeros((self.count, 6, self.count, 6))
+        for camera, T in enumerate(self.rig.T_body_cams):
+            motions[camera, :, camera] = adjoint(pose(None, T[:3, 3]))
+        return motions
+
+    @cached_property
+    def turns_by_intrinsics(self) -> Floats:
+        """(C, 3, 4) The rotation of each camera that best mimics a change of its intrinsics."""
+        turns = []
+        for camera in self.rig.cameras:
+            rays = camera.sample_rays[::7]
+            by_turn = np.array([-skew(ray) for ray in rays]).reshape(-1, 3)
+            by_intrinsics = camera.lens.rays_by_intrinsics(rays).reshape(-1, 4)
+            turns.append(np.linalg.lstsq(by_turn, by_intrinsics, rcond=None)[0])
+        return np.array(turns)
+
+
+@dataclass(frozen=True)
+class CalibratedRig:
+    """A rig as one `Calibration` has it."""
+
+    model: SensorModel
+    calibration: Calibration
+
+    @cached_property
+    def mounts(self) -> Floats:
+        """`T_body_cam`, (C, 4, 4)."""
+        return self.model.mounts(self.calibration.values[:, LINK])
+
+    @property
+    def time_offset(self) -> float:
+        """Seconds from a frame set's stamp to its exposure on the IMU's clock."""
+        return float(self.calibration.values[0, TIME_OFFSET])
+
+    @cached_property
+    def delays(self) -> Floats:
+        """(C,) Seconds by which each camera exposes after camera 0."""
+        return self.model.delays_by_offsets @ self.calibration.values[:, TIME_OFFSET]
+
+    def observations(
+        self, rays: CameraRays, twist: Floats | None = None, deflections: Floats | None = None
+    ) -> Observations:
+        """The rays of one frame set in the body frame.
+
+        The body moves at `twist` (6,), and `deflections` (C, 6) displace each camera on it.
+        """
+        motions = np.zeros((self.model.count, 6)) if deflections is None else deflections
+        if twist is not None:
+            motions = motions + self.delays[:, None] * twist
+        mounts = exps(motions) @ self.mounts
+        return rays.mounted(mounts, self.calibration.values[:, LENS])
+
+    @cached_property
+    def attitudes_by_values(self) -> Floats:
+        """(C, 3, C, PARAMETERS) How the states turn each camera, about the body's axes."""
+        count = self.model.count
+        by_links = self.model.mounts_by_links(self.calibration.values[:, LINK])
+        turns = by_links.reshape(count, 6, -1)[:, :3]
+        J = np.zeros((count, 3, count, PARAMETERS))
+        J[..., LINK] = (self.mounts[:, :3, :3] @ turns).reshape(count, 3, count, 6)
+        return J
+
+    @cached_property
+    def pointing_by_values(self) -> Floats:
+        """(C, 3, C * PARAMETERS) The same for each camera's rays as a whole.
+
+        On a narrow lens, a shift of the centre can hardly be told from a turn. Their sum can.
+        """
+        J = self.attitudes_by_values.copy()
+        cameras = np.arange(self.model.count)
+        J[cameras, :, cameras, INTRINSICS] = self.mounts[:, :3, :3] @ self.model.turns_by_intrinsics
+        return J.reshape(self.model.count, 3, -1)
+
+    def stereo_sigmas(self, first: int, second: int) -> tuple[float, float]:
+        """The standard deviations of a pair's rays across their epipolar curves, and along them."""
+        J = self.pointing_by_values[second] - self.pointing_by_values[first]
+        covariance = J @ self.calibration.covariance @ J.T
+        baseline = self.mounts[second, :3, 3] - self.mounts[first, :3, 3]
+        toe_axis = skew(baseline) @ self.mounts[first, :3, 2]
+        toe_variance = toe_axis @ covariance @ toe_axis / (toe_axis @ toe_axis + 1e-30)
+        other_variance = (covariance.trace() - toe_variance) / 2
+        return float(np.sqrt(max(other_variance, 0))), float(np.sqrt(max(toe_variance, 0)))
+
+    def as_rig(self) -> Rig:
+        """The rig file with this calibration in it."""
+        cameras = []
+        for index, camera in enumerate(self.model.rig.cameras):
+            parameters = camera.lens.parameters
+            parameters[:4] += self.calibration.values[index, INTRINSICS]
+            offset_ns = round(1e9 * (self.time_offset + self.delays[index]))
+            cameras.append(
+                replace(
+                    camera,
+                    lens=camera.lens.with_parameters(parameters),
+                    T_body_cam=self.mounts[index],
+                    time_shift_ns=camera.time_shift_ns + offset_ns,
+                    sigmas=self._sigmas_of(index),
+                )
+            )
+        return replace(self.model.rig, cameras=tuple(cameras))
+
+    def _sigmas_of(self, camera: int) -> CameraSigmas:
+        sigmas = self.calibration.sigmas[camera]
+        return CameraSigmas(
+            relative_to=int(self.model.parents[camera]) if camera else None,
+            link=sigmas[LINK],
+            intrinsics=sigmas[INTRINSICS],
+            time_shift=float(sigmas[TIME_OFFSET]),
+        )
+
+
+@kernel
+def _stepped_links(links: Floats, steps: Floats, is_partner: Bools) -> Floats:
+    """`stepped_links`, with each partner's position t scaled to the length t . t_0 / |t_0|."""
+    stepped = stepped_links(links, steps)
+    for c in np.flatnonzero(is_partner):
+        along = before = after = 0.0
+        for a in range(3):
+            along += stepped[c, a, 3] * links[c, a, 3]
+            before += links[c, a, 3] ** 2
+            after += stepped[c, a, 3] ** 2
+        for a in range(3):
+            stepped[c, a, 3] *= along / np.sqrt(before * after)
+    return stepped
+
+
+@kernel
+def _mount(
+    mounts: Floats,
+    lens_changes: Floats,
+    views: Ints,
+    cameras: Ints,
+    rays: Floats,
+    W: Floats,
+    by_lens: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """With u = unit(ray + D change) and the camera's [R, t]: t, R u and W (I - u u^T) R^T."""
+    n = len(rays)
+    origins, turned, whitened = np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 2, 3))
+    u = np.empty(3)
+    for i in range(n):
+        if not 0 <= cameras[i] < mounts.shape[1]:
+            raise IndexError("a ray is from a camera that the rig does not have")
+        T = mounts[views[i], cameras[i]]
+        for a in range(3):
+            u[a] = rays[i, a]
+            for j in range(5):
+                u[a] += by_lens[i, a, j] * lens_changes[cameras[i], j]
+        scale = 1 / np.sqrt(u[0] ** 2 + u[1] ** 2 + u[2] ** 2)
+        for a in range(3):
+            origins[i, a] = T[a, 3]
+            turned[i, a] = scale * (T[a, 0] * u[0] + T[a, 1] * u[1] + T[a, 2] * u[2])
+        for k in range(2):
+            along = scale * (W[i, k, 0] * u[0] + W[i, k, 1] * u[1] + W[i, k, 2] * u[2])
+            for a in range(3):
+                row = T[a, 0] * W[i, k, 0] + T[a, 1] * W[i, k, 1] + T[a, 2] * W[i, k, 2]
+                whitened[i, k, a] = row - along * turned[i, a]
+    return origins, turned, whitened

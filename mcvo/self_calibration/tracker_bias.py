@@ -1,0 +1,55 @@
+"""The errors of a calibration that no number of rays reduces.
+
+A patch that grows, shrinks or slants drifts a little, in the same way as its neighbours. To the
+adjustment that looks like another lens, and the mounts follow the lens. The sizes were measured
+on rendered flights, and are scaled by the noise that the rays turn out to have.
+"""
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.rig.calibration import (
+    INTRINSICS,
+    PARAMETERS,
+    POSITION,
+    ROTATION,
+    TIME_OFFSET,
+    columns_of,
+)
+from mcvo.self_calibration.model import SensorModel
+
+_SHARED_PX = 0.4
+"""Of the intrinsics of cameras that follow the same points, at a noise level of 1."""
+_NARROW_SHARED_PX = 1.2
+_OWN_PX = 0.03
+"""Of each camera's intrinsics and rotation."""
+_POSITION_M = 1.5e-4
+_TIME_S = 1.5e-4
+
+
+class TrackerBias:
+    """For one rig."""
+
+    def __init__(self, model: SensorModel) -> None:
+        sigmas = np.zeros((model.count, PARAMETERS))
+        sigmas[:, ROTATION] = [[_OWN_PX * camera.pixel_angle] for camera in model.rig.cameras]
+        sigmas[:, POSITION] = _POSITION_M
+        sigmas[:, INTRINSICS] = _OWN_PX
+        sigmas[:, TIME_OFFSET] = _TIME_S
+        self._own_variances = sigmas.ravel() ** 2
+        self._intrinsics = columns_of(model.count, INTRINSICS)
+        of_group = model.group_of == np.arange(len(model.rig.groups))[:, None]
+        is_narrow = model.is_narrow[[group[0] for group in model.rig.groups]]
+        self._shared_variances = np.where(is_narrow, _NARROW_SHARED_PX, _SHARED_PX).repeat(4) ** 2
+        self._group_means = np.kron(of_group / of_group.sum(axis=1, keepdims=True), np.eye(4))
+
+    def covariance(self, estimated: Floats, noise: float) -> Floats:
+        """What it adds to the covariance (N, N) of estimates, of which the first are the states."""
+        across = self._group_means @ estimated[self._intrinsics]
+        spread = across[:, self._intrinsics] @ self._group_means.T
+        # A lens that is held takes up no bias.
+        gain = np.linalg.solve(spread + 1e-8 * np.eye(len(spread)), across)
+        bias = (gain.T * self._shared_variances) @ gain
+        states = np.arange(len(self._own_variances))
+        bias[states, states] += self._own_variances
+        return np.asarray(noise**2 * bias)
