@@ -82,7 +82,7 @@ class ResectionConfig(_Group):
 class BackendConfig(_Group):
     """How keyframes are adjusted."""
 
-    window: int = _setting(20, "Keyframes kept in full detail, at most.", 8, 200)
+    window: int = _setting(24, "Keyframes kept in full detail, at most.", 8, 200)
     batch_keyframes: int = _setting(5, "The first keyframes, adjusted in a batch.", 1, 7)
     blacklist_sigmas: float = _setting(6.0, "A residual past this blacklists its point.", 2.0, 50.0)
     graph_window: int = _setting(

@@ -40,8 +40,8 @@ from mcvo.self_calibration.priors import BOOM_LENGTH_M, MIN_VIBRATION
 
 _RELINEARIZE = 0.005
 """Finished tracks are linearized anew once their cameras have turned this far, in radians."""
-_FIRST_CORRELATION = 4.0
-"""The `correlation_factor` until tracks are long enough to show it. Real ones have 3 to 8."""
+_NARROW_CORRELATION = 4.0
+"""A narrow pair's `correlation_factor` until its tracks are long enough. Real ones have 3 to 8."""
 _RIGID_DEFLECTION = 5 * MIN_VIBRATION.max()
 _DATUM_SIGMA = 1e-5
 _NOISE_JUMP = 1.6
@@ -71,7 +71,7 @@ class VisualFactor:
         self._geometry: GroupGeometry
         self._points = ScenePoints.empty()
         self._outliers: Ints = self._points.ids
-        self._correlation = _FIRST_CORRELATION
+        self._correlation = _NARROW_CORRELATION if group.model.is_narrow[group.first] else 1.0
         self.noise = 1.0
         """The rays' standard deviation over their stated one."""
         self.ray_counts: list[int] = []

@@ -40,7 +40,8 @@ def test_a_second_run_gives_the_same_poses_whether_or_not_it_has_the_truth(
     done = mcvo("run", recording, "--truth", recording / "truth.tum")
     summary = read_run(Path("out/flight")).summary
     assert (done.status, summary.complete, summary.tracked) == (0, True, 12)
-    assert {path.name for path in Path("out/flight").iterdir()} == {*FILES, "map.npz"}
+    written = {path.name for path in Path("out/flight").iterdir()}
+    assert written == {*FILES, "map.npz", "refined-rig.yaml"}
     assert summary.rmse_m["online"] < 0.05
     assert summary.cpu_ms_per_frame_set > 0
     assert poses("out/flight") == poses(reference)

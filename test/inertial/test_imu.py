@@ -4,6 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 from flights import differences, flight, rmse, run, step_errors, tracks
+from mistakes import with_imu
 
 from mcvo.config import Config
 from mcvo.geometry.observations import Observations
@@ -69,7 +70,6 @@ def test_the_imu_carries_the_pose_through_a_second_without_images():
         (lambda s: replace(s, gyro=s.gyro[[1, 2, 0]], accel=s.accel[[1, 2, 0]]), "axes are not"),
         (lambda s: replace(s, gyro=s.gyro * [1, -1, -1]), "axes are not"),
         (lambda s: replace(s, gyro=s.gyro.clip(-0.3, 0.3)), "clips"),
-        (lambda s: replace(s, t_ns=s.t_ns + 130_000_000), "ms off"),
         (lambda s: s if s.t_ns % 10**9 < 6 * 10**8 else None, "gaps"),
     ],
 )
@@ -79,6 +79,14 @@ def test_an_imu_that_contradicts_vision_is_named_and_left_out(spoil, cause):
     result = run(flown.rig, filter(None, spoilt))[1]
     assert any(cause in warning for warning in result.warnings), result.warnings
     assert len(result.warnings) <= 3
+    assert rmse(flown, result.smoothed) < rmse(flown, alone.smoothed) + 0.002
+
+
+def test_an_imu_on_a_shifted_clock_is_named_and_left_out_if_the_calibration_is_held():
+    flown, measurements, alone = lively()
+    shifted = with_imu(measurements, lambda s: {"t_ns": s.t_ns + 60_000_000})
+    result = run(flown.rig, shifted, calibration={"enabled": False})[1]
+    assert any("ms off" in warning for warning in result.warnings), result.warnings
     assert rmse(flown, result.smoothed) < rmse(flown, alone.smoothed) + 0.002
 
 

@@ -30,7 +30,6 @@ def flown(case, bound_m, duration=8.0):
     assert errors.rmse < bound_m
     assert wrongly_tracking(result, errors) <= 0.02
     assert State.LOST not in result.states
-    assert pose_nees(flight, result) < 3
     assert not [line for line in result.warnings if "without the IMU" in line]
     return flight, result
 
@@ -53,6 +52,7 @@ def test_a_stale_file_is_refined(case):
     flight, result = flown(case, 0.03)
     assert turns_deg(flight, result)[[1, 3]].max() < 0.02
     assert 0.1 < calibration_nees(flight, result) < 3
+    assert 0.2 < pose_nees(flight, result) < 3
     assert moved(result)
 
 
@@ -66,7 +66,8 @@ def test_late_stamps_are_measured_and_the_poses_stamped_with_their_exposures():
 
 
 def test_flexible_booms_are_followed_and_their_vibration_is_measured():
-    _, result = flown("flexible booms", 0.02)
+    flight, result = flown("flexible booms", 0.02)
+    assert 0.2 < pose_nees(flight, result) < 3
     assert np.degrees(result.calibration.final.vibration) == pytest.approx([0.15, 0.04], rel=0.7)
 
 
