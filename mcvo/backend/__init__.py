@@ -1,4 +1,4 @@
-"""Keyframes adjusted in iSAM2: the recent ones with their tracks, all of them as a pose graph."""
+"""Keyframes adjusted: the recent ones with tracks and calibration, and all as a pose graph."""
 
 from mcvo.backend.stage import Backend
 

@@ -26,7 +26,7 @@ _PRIOR_REDUNDANCY = 0.02
 
 
 class MountWalk:
-    """The rates of bending are variance components, estimated as in Förstner (1979).
+    """The rates of bending are variance components, estimated from the steps and their redundancy.
 
     So a rigid rig keeps one calibration for the whole flight, and a flexible one is followed.
     """

@@ -65,7 +65,7 @@ class Flexure:
         return np.asarray(self._motions * sigmas)
 
     def learn(self, fit: PoseFit) -> None:
-        """Update the variances by a fit in which no camera was loose (Förstner 1979)."""
+        """Update the variances by a fit in which no camera was loose."""
         squares = self._components @ fit.nuisance**2
         redundancies = self._components @ (1 - fit.nuisance_variances).clip(0)
         before = _MEMORY * self._redundancies + _PRIOR_REDUNDANCY

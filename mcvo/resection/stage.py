@@ -12,7 +12,6 @@ from mcvo.geometry.poses import distance, inverse, orthonormalized
 from mcvo.measurements import ImuSample
 from mcvo.messages import (
     NO_KEYFRAME,
-    SETTLING,
     Estimate,
     Inertial,
     Keyframe,
@@ -23,23 +22,19 @@ from mcvo.messages import (
 )
 from mcvo.resection import scale
 from mcvo.resection.calibration_state import CalibrationState
+from mcvo.resection.doubts import TrackingDoubts
 from mcvo.resection.flexure import Flexure
 from mcvo.resection.frames import Frames
 from mcvo.resection.keyframes import wants_keyframe
 from mcvo.resection.local_map import LocalMap, is_stereo
 from mcvo.resection.locator import Located, Locator
 from mcvo.resection.motion import Motion, Prediction
-from mcvo.resection.travel import RecentTravel
 from mcvo.result import State
 from mcvo.rig import Rig
 from mcvo.rig.calibration import TIME_OFFSET, Calibration
 from mcvo.self_calibration import CameraRays, SensorModel
 from mcvo.self_calibration.priors import file_calibration
 
-_FEW_POINTS = 3
-"""Under this multiple of `min_points`, a pose counts as degraded."""
-_SETTLING_NS = 1_500_000_000
-"""A calibration that is uncertain for less time than this is no cause for a warning."""
 _MIN_STAMP_SHIFT_NS = 500_000
 """With a smaller time offset, estimates keep the stamps of their images."""
 
@@ -71,7 +66,7 @@ class Resection:
         self._start_calibration(calibration or file_calibration(self._model, config.calibration))
         self._frames = Frames(np.eye(4), np.eye(4))
         self._local = LocalMap()
-        self._travel = RecentTravel()
+        self._doubts = TrackingDoubts(config.resection.min_points)
         self._before = self._frame_set(0, Tracks.empty())
         self._keyframe_ids = self._before.tracks.ids
         self._blacklist = self._before.tracks.ids
@@ -79,9 +74,6 @@ class Resection:
         self._latest: Estimate | None = None
         self._segment_ns = NO_KEYFRAME
         self._resets = 0
-        self._scale_sigma = 0.0
-        self._accurate_ns = 0
-        """When the recent travel was last accurate."""
         self._stamp_shift_ns = 0
         """From a frame set's stamp to that of its estimate."""
         self._imu_held = False
@@ -102,7 +94,7 @@ class Resection:
         if T_chain_keyframe is None:
             return
         correction = self._frames.refined_position(self._motion.T) - position
-        self._travel.correct(float(np.linalg.norm(correction)))
+        self._doubts.travel.correct(float(np.linalg.norm(correction)))
         points = update.points.moved(T_chain_keyframe)
         is_changed = update.calibration and self._calibration.update(
             update.calibration, update.scale_sigma
@@ -202,7 +194,7 @@ class Resection:
         if not self._has_stereo(now.seen):
             return Resected(self._estimate(now.t_ns, T, np.eye(6), State.STARTING))
         self._segment_ns = now.t_ns
-        self._accurate_ns = now.t_ns
+        self._doubts.accurate_ns = now.t_ns
         self._frames.T_keyframe = T
         self._local.add_stereo(T, now.seen)
         keyframe = self._keyframe(now, np.eye(6) * (1.0 if self._resumed else 1e-10))
@@ -214,10 +206,10 @@ class Resection:
         now = self._without_errors(now, located)
         self._local.add_stereo(T, now.seen)
         self._calibration.judge_scale(now.rays, now.seen)
-        self._scale_sigma += 0.2 * (scale.scale_sigma(self._rig, now.seen) - self._scale_sigma)
-        scale_sigma = float(np.hypot(self._scale_sigma, self._calibration.scale_sigma))
+        self._doubts.add_stereo(scale.scale_sigma(self._rig, now.seen))
+        scale_sigma = float(np.hypot(self._doubts.stereo_sigma, self._calibration.scale_sigma))
         self._frames.add_step(T[:3, 3] - self._motion.T[:3, 3], self._calibration.scale_sigma)
-        self._travel.add(now.t_ns, distance(inverse(self._motion.T) @ T))
+        self._doubts.travel.add(now.t_ns, distance(inverse(self._motion.T) @ T))
         self._motion.navigator.vision.attitude_sigma = float(
             np.linalg.norm(self._flexure.vibration)
         )
@@ -239,7 +231,8 @@ class Resection:
         ):
             keyframe = self._keyframe(now, covariance, located.deflections)
             covariance = np.zeros((6, 6))
-        doubts = self._tracking_doubts(now.t_ns, located.support, scale_sigma)
+        cameras = self._calibration.uncertain_cameras
+        doubts = self._doubts.judge(now.t_ns, located.support, scale_sigma, cameras)
         state = State.DEGRADED if doubts else State.TRACKING
         covariance = covariance + located.deflection_covariance
         estimate = self._estimate(now.t_ns, T, covariance, state, *doubts)
@@ -255,20 +248,6 @@ class Resection:
         if self._is_deflected or located.knocked is not None:
             seen = self._calibration.rig.observations(rays, self._motion.twist, located.deflections)
         return _Rays(now.t_ns, tracks, rays, seen)
-
-    def _tracking_doubts(self, t_ns: int, support: int, scale_sigma: float) -> list[str]:
-        doubts = []
-        if support < _FEW_POINTS * self._config.resection.min_points:
-            doubts.append("few mapped points are in sight")
-        if self._scale_sigma > scale.WEAK:
-            doubts.append("the scale is weak: the scene is too far for stereo, or no pair sees it")
-        elif not self._travel.is_accurate(scale_sigma):
-            cameras = self._calibration.uncertain_cameras
-            doubt = f"the scale is uncertain, as is the calibration of {cameras}"
-            doubts.append(doubt + SETTLING if t_ns - self._accurate_ns < _SETTLING_NS else doubt)
-        else:
-            self._accurate_ns = t_ns
-        return doubts
 
     def _coast(self, now: _Rays, prediction: Prediction) -> Resected:
         """Go on by prediction, and begin a new map from there as soon as stereo allows."""

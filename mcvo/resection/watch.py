@@ -1,8 +1,7 @@
-"""Notice in flight that a camera has left its calibrated place.
+"""Test a single camera's mount against the body's motion, for `mcvo check`.
 
-Stereo matching refuses what is off the epipolar curve and resection ends the tracks that disagree,
-so a knock leaves few large residuals. What it leaves is two cameras that both track well but
-hardly match, or small residuals in the pattern of a turned camera.
+A camera that is turned on the rig leaves few large residuals, because tracks that disagree are
+ended. What it leaves is small misses of the epipolar curves, in the pattern of that turn.
 """
 
 from collections import deque
@@ -13,25 +12,14 @@ import numpy as np
 from mcvo.arrays import Bools, Floats, Ints, Pose, kernel
 from mcvo.geometry.poses import inverse
 from mcvo.messages import Tracks
-from mcvo.rig import Rig, StereoPair
+from mcvo.rig import Rig
 
-_LOOK_EVERY_NS = 390_000_000
 _MIN_TRACKS = 30
 _LOOKS_TO_DOUBT = 5
-_MIN_MATCHED = 0.25
-"""Of the share of a pair's tracks that are usually matched."""
-_MIN_USUAL_SHARE = 0.2
-"""Expected at first of cameras that share most of their view. Fewer matches come and go."""
-_MAX_EPIPOLAR_PX = 0.7
-"""Matching admits errors of up to 1.5 pixels, so a median of 0.75 is that of chance."""
-_MAX_SHIFT_PX = 0.15
-"""No calibration is perfect, so a pair's curves are held against where they usually lie."""
-_HABIT = 0.03
-_MAX_MOUNT_TURN_DEG = 1.0
 _ASTRAY_PX = 1.0
 _MIN_EXPLAINED = 0.15
 """A turned mount explains much of the misses, and an object that moves through the view little."""
-_PAIR_SHARE, _STEP_SHARE = (0.5, 1.0), (0.2, 2.7)
+_SHARE = 0.2, 2.7
 """A quantile of the misses, and what makes a median of it. Most of a view may move by itself."""
 _OUTLIER = 6.0
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
@@ -76,29 +64,15 @@ class Evidence:
         """Whether the turn accounts for a good share of the squared misses."""
         return bool(-self._turn @ self._equations[:3, 3] > _MIN_EXPLAINED * self._equations[3, 3])
 
-    def shift_px(self, turn_deg: Floats) -> float:
-        """How far a turn would move the curves, as a root mean square over the recent rays."""
-        turn = np.radians(self._T_cam_body[:3, :3] @ turn_deg)
-        return float(np.sqrt(abs(turn @ self._equations[:3, :3] @ turn) * (1 - _MEMORY)))
-
     def add_step(self, before: Tracks, now: Tracks, T_before_now: Pose | None) -> int:
         """Take a step of the body, if known. Returns how many tracks the camera kept through it."""
-        T = None if T_before_now is None else self._T_cam_body @ T_before_now @ self._T_body_cam
-        return self._add(before, now, self._camera, T)
-
-    def add_matches(self, tracks: Tracks, pair: StereoPair) -> int:
-        """Take the matches of a pair whose second camera this is. Returns how many there are."""
-        return self._add(tracks, tracks, pair.first, pair.T_second_first)
-
-    def _add(self, own: Tracks, other: Tracks, other_camera: int, T_own_other: Pose | None) -> int:
         rows = _common(
-            own.ids, own.cameras == self._camera, other.ids, other.cameras == other_camera
+            before.ids, before.cameras == self._camera, now.ids, now.cameras == self._camera
         )
-        if len(rows) >= _MIN_TRACKS and T_own_other is not None:
-            a, b = own.rays[rows[:, 0]], other.rays[rows[:, 1]]
-            is_step = other_camera == self._camera
-            misses = _coplanarity(T_own_other, a, b, self._pixel_angle, is_step)
-            error, equations = _weighted(misses, _STEP_SHARE if is_step else _PAIR_SHARE)
+        if len(rows) >= _MIN_TRACKS and T_before_now is not None:
+            T = self._T_cam_body @ T_before_now @ self._T_body_cam
+            a, b = before.rays[rows[:, 0]], now.rays[rows[:, 1]]
+            error, equations = _weighted(_coplanarity(T, a, b, self._pixel_angle), _SHARE)
             self._equations = _MEMORY * self._equations + equations
             self._turn = np.linalg.solve(self._equations[:3, :3] + _PRIOR, -self._equations[:3, 3])
             self._errors.append(error)
@@ -118,7 +92,7 @@ def _common(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
 
 
 @kernel
-def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float, both_turn: bool) -> Floats:
+def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float) -> Floats:
     """For each two rays, the row [J, e]: their miss in pixels and its derivative by a turn.
 
     With E = [t]x R, e = a . E b / |E b|. Turning a by the vector d adds d . (a x E b) / |E b|,
@@ -132,7 +106,7 @@ def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float, both_tur
     for i, row in enumerate(rows):
         for k in range(3):
             Eb[k] = E[k, 0] * b[i, 0] + E[k, 1] * b[i, 1] + E[k, 2] * b[i, 2]
-            Ea[k] = (E[0, k] * a[i, 0] + E[1, k] * a[i, 1] + E[2, k] * a[i, 2]) * both_turn
+            Ea[k] = E[0, k] * a[i, 0] + E[1, k] * a[i, 1] + E[2, k] * a[i, 2]
         # At the epipole, the curve has no direction.
         scale = pixel_angle * np.sqrt(Eb[0] ** 2 + Eb[1] ** 2 + Eb[2] ** 2 + 1e-4)
         for k, m, n in _CYCLE:

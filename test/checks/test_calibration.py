@@ -95,7 +95,7 @@ def test_a_camera_without_a_partner_is_held_against_a_pair(lap):
     ]
 
 
-def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_watch():
+def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_run():
     flight = Flight(Scenario(duration=2.2, moving_object=Outage(), imu=None))
     pipeline, inspector = Pipeline(flight.rig), Inspector(flight.rig, Config())
     pipeline.onlookers.append(inspector.see)
