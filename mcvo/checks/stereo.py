@@ -20,6 +20,8 @@ _FINE_ERROR_PX = 0.7
 _MIN_MATCHES = 25
 """For each frame set."""
 _MAX_BEHIND = 0.2
+_MAX_BEHIND_TURNED = 0.5
+"""After the best turn, which knows the toe-in too poorly to bring the far points ahead."""
 _CLEAR_PARALLAX_PX = 1.5
 _MAX_BASELINE = 5.0
 _AS_GOOD = 1.25
@@ -38,6 +40,10 @@ class Fit:
     def is_good(self) -> bool:
         """Whether stereo would work."""
         return self.error_px <= _MAX_ERROR_PX and self.behind <= _MAX_BEHIND
+
+    def beats(self, other: "Fit") -> bool:
+        """Whether it is twice as close to the curves, with most matches ahead of the cameras."""
+        return 2 * self.error_px < other.error_px and self.behind < _MAX_BEHIND_TURNED
 
 
 @dataclass(frozen=True)
@@ -147,7 +153,10 @@ class StereoCheck:
             return subject.ok(text)
         if fit.behind > _MAX_BEHIND:
             text += f", {fit.behind:.0%} of them behind the cameras"
-        return subject.problem(f"{text}: {self._mistake(first, second, matches) or _cure(rays, T)}")
+        turn = rays.best_turn(T)
+        turned = rays.fit(turn @ T)
+        cause = self._mistake(first, second, matches, turned) or _cure(turn, turned)
+        return subject.problem(f"{text}: {cause}")
 
     def _hidden_pair(self, first: int, second: int) -> Iterator[Finding]:
         matches = self._matched(first, second)
@@ -161,8 +170,13 @@ class StereoCheck:
         elif fit.error_px > 10 * _MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
             yield subject.problem(f"{text}; check their extrinsics with `mcvo rig show`")
 
-    def _mistake(self, first: int, second: int, matches: Matches) -> str | None:
-        """The usual mistakes that would fit the matches, as far as they can be told apart."""
+    def _mistake(
+        self, first: int, second: int, matches: Matches, turned: Fit | None = None
+    ) -> str | None:
+        """The usual mistakes that would fit the matches, as far as they can be told apart.
+
+        None is named that a `turned` camera beats: a toe-out puts far points behind the pair too.
+        """
         cameras = self._rig.cameras
         a, b = cameras[first], cameras[second]
         rays, T = _Rays.of(matches, a, b), _between(a, b)
@@ -177,7 +191,11 @@ class StereoCheck:
             c, d = cameras[one], cameras[other]
             text = f"the cameras are swapped: these are the images of {c.name} and {d.name}"
             fits[text] = _Rays.of(matches, c, d).fit(_between(c, d))
-        good = {text: fit.error_px for text, fit in fits.items() if fit.is_good}
+        good = {
+            text: fit.error_px
+            for text, fit in fits.items()
+            if fit.is_good and not (turned and turned.beats(fit))
+        }
         best = sorted(good, key=good.__getitem__)
         return ", or ".join(t for t in best[:2] if good[t] <= _AS_GOOD * good[best[0]]) or None
 
@@ -200,9 +218,8 @@ def _between(first: Camera, second: Camera) -> Pose:
     return inverse(second.T_body_cam) @ first.T_body_cam
 
 
-def _cure(rays: _Rays, T: Pose) -> str:
-    turn = rays.best_turn(T)
-    if (fit := rays.fit(turn @ T)).error_px <= _MAX_ERROR_PX / 2 and fit.is_good:
+def _cure(turn: Pose, turned: Fit) -> str:
+    if turned.error_px <= _MAX_ERROR_PX / 2 and turned.behind < _MAX_BEHIND_TURNED:
         return (
             f"one camera is turned by {np.degrees(angle(turn)):.1f} degrees from its calibration; "
             "run `mcvo calibrate rig`"

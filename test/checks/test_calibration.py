@@ -13,7 +13,7 @@ from mcvo.formats.recordings import open_recording
 from mcvo.geometry.poses import inverse, pose
 from mcvo.measurements import Frame
 from mcvo.pipeline import Pipeline
-from mcvo.simulation import Flight, Scenario
+from mcvo.simulation import Flight, Scenario, StaleFile
 from mcvo.simulation.scenario import Outage
 
 
@@ -41,6 +41,13 @@ def test_each_mistake_in_a_pair_is_told_from_the_others(first_set):
     assert "T_cam_imu" in problems(frames, moved(rig, everyone, inverse))[pair]
     askew = problems(frames, moved(rig, [1], lambda T: T @ turn(1, 0, 0)))[pair]
     assert figure(askew, "degrees") == pytest.approx(1, abs=0.3)
+
+
+def test_a_stale_pair_whose_far_points_lie_behind_it_is_not_called_inverted():
+    flight = Flight(Scenario(duration=0.4, stale=StaleFile(), imu=None))
+    text = problems(flight.replay(flight.frames()), flight.rig)["Stereo", "cam2+cam3"]
+    assert "behind the cameras" in text
+    assert "one camera is turned" in text
 
 
 def test_a_wrong_focal_length_or_unit_of_length(shared):
