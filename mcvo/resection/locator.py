@@ -97,6 +97,10 @@ class Locator:
             start = ransac_pose(mapped.seen, mapped.points.X[rows], self._tolerance, self._rng)
             if start is not None:
                 fit = min(fit, self._from_consensus(start, mapped, basis), key=lambda f: f.noise)
+        if fit.noise > _SUSPECT_NOISE * self._noise:
+            # Far points agree with any position, so with them a moving object can win the vote.
+            start = pose(fit.T_world_body[:3, :3], prediction.T[:3, 3])
+            fit = min(fit, self._from_consensus(start, mapped, basis), key=lambda f: f.noise)
         good = fit.errors * self._config.min_weight < self._config.huber_sigmas * fit.noise
         support = int(np.count_nonzero(good))
         steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import helmert
 
 from mcvo.arrays import Bools, Floats, Ints, kernel, plain
 from mcvo.config import CalibrationConfig
@@ -32,6 +33,8 @@ _FOCAL = slice(INTRINSICS.start, INTRINSICS.start + 2)
 _CENTRE = slice(_FOCAL.stop, INTRINSICS.stop)
 _KEPT_TOE_IN = 1e-6
 """In radians: exact enough, and still well within the reach of double precision."""
+_INERTIAL_SCALE = 0.01
+"""The relative error of the scale that an IMU gives in a gentle flight."""
 _EXACT = 1e-6
 """The standard deviation of a held value without a stated one, as a share of its prior's."""
 
@@ -62,7 +65,7 @@ class SignificanceTest:
         """Unless `narrow_lenses`, their centres and common focal length are never freed."""
         self._is_enabled = config.enabled
         self._bias = TrackerBias(model)
-        self._rows, groups = _grouped_rows(model, config.enabled, narrow_lenses)
+        self._rows, groups = _grouped_rows(model, config, narrow_lenses)
         self._is_tested = groups != _NEVER_FREE
         labels, self._groups = np.unique(groups[self._is_tested], return_inverse=True)
         self._is_toe_in = self._is_tested & (groups % _KINDS == _TOE_IN)
@@ -129,7 +132,9 @@ def _conditioned(
     return gain, covariance - gain @ across
 
 
-def _grouped_rows(model: SensorModel, is_enabled: bool, narrow_lenses: bool) -> tuple[Floats, Ints]:
+def _grouped_rows(
+    model: SensorModel, config: CalibrationConfig, narrow_lenses: bool
+) -> tuple[Floats, Ints]:
     """A basis of the states in which each row belongs to one group, and those groups."""
     count = model.count
     rows = np.eye(count * PARAMETERS).reshape(count, PARAMETERS, count, PARAMETERS)
@@ -146,6 +151,13 @@ def _grouped_rows(model: SensorModel, is_enabled: bool, narrow_lenses: bool) -> 
         groups[camera, ROTATION.start + 1] = _KINDS * camera + _TOE_IN
         groups[camera, POSITION.start] = _KINDS * count + 1
         groups[camera, DISTORTION] = _ALWAYS_FREE if model.is_narrow[camera] else _NEVER_FREE
+    if len(model.partners):
+        # The first of these rows is the mean length of the baselines, which is the scale.
+        lengths = model.partners, POSITION.start
+        rows[lengths] = np.tensordot(helmert(len(model.partners), full=True), rows[lengths], 1)
+        mean = model.partners[0], POSITION.start
+        if not _can_improve_scale(model, config, rows[mean].ravel()):
+            groups[mean] = _NEVER_FREE
     for first, *partners in model.rig.groups:
         # On a narrow lens, a change of the focal length or the centre is nearly a projective map
         # of all rays, which the scene points absorb. What is left may be less than the errors of
@@ -156,10 +168,20 @@ def _grouped_rows(model: SensorModel, is_enabled: bool, narrow_lenses: bool) -> 
             for partner in partners:
                 rows[first, _FOCAL, partner, _FOCAL] = np.eye(2)
                 rows[partner, _FOCAL, first, _FOCAL] = -np.eye(2)
-    if not is_enabled:
+    if not config.enabled:
         groups[:] = _NEVER_FREE
     chosen = groups.ravel() != _ALWAYS_FREE
     return rows.reshape(count * PARAMETERS, -1)[chosen], groups.ravel()[chosen]
+
+
+def _can_improve_scale(model: SensorModel, config: CalibrationConfig, row: Floats) -> bool:
+    """Whether a flight can know the baselines' mean length, that `row` picks, better than the file.
+
+    Images say nothing of it, though linearizing at changing values makes it seem so.
+    """
+    sigma = np.sqrt(row @ file_calibration(model, config).covariance @ row)
+    length = np.linalg.norm(model.baselines)
+    return bool(model.rig.imu and sigma > _INERTIAL_SCALE * length)
 
 
 @kernel

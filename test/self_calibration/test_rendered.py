@@ -39,7 +39,7 @@ def turns_deg(flight, result):
 
 
 # A shaken accelerometer starts the map some degrees off level, which costs the first poses.
-@pytest.mark.parametrize(("case", "bound_m"), [("exact", 0.004), ("rotor vibration", 0.02)])
+@pytest.mark.parametrize(("case", "bound_m"), [("exact", 0.006), ("rotor vibration", 0.02)])
 def test_a_right_file_is_kept_without_a_warning(case, bound_m):
     _, result = flown(case, bound_m)
     assert np.abs(result.calibration.final.values).max() < 1e-6

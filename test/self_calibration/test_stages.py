@@ -41,6 +41,15 @@ def test_what_the_motion_does_not_show_stays_at_its_prior():
     assert final.sigmas[0, POSITION] == pytest.approx(0.005, rel=0.05)
 
 
+def test_images_alone_leave_the_mean_baseline_as_the_file_has_it():
+    flown = flight(4.0, stale=StaleFile(translation=0.004))
+    rigs = flown.rig, refined(run(flown.rig, tracks(flown))[1])
+    centres = np.array([rig.T_body_cams[:, :3, 3] for rig in rigs])
+    before, after = np.linalg.norm(centres[:, 1::2] - centres[:, ::2], axis=2)
+    assert np.abs(after - before).min() > 1e-4
+    assert after.mean() == pytest.approx(before.mean(), abs=1e-6)
+
+
 def test_without_the_backend_the_scale_is_uncertain_and_the_covariance_says_so():
     flown = flight(3.0, stale=StaleFile())
     resection = Resection(flown.rig, Config())
