@@ -96,11 +96,11 @@ class Locator:
         if fit.noise > _SUSPECT_NOISE * self._noise:
             start = ransac_pose(mapped.seen, mapped.points.X[rows], self._tolerance, self._rng)
             if start is not None:
-                fit = min(fit, self._from_consensus(start, mapped, basis), key=lambda f: f.noise)
+                fit = self._better(fit, start, mapped, basis)
         if fit.noise > _SUSPECT_NOISE * self._noise:
             # Far points agree with any position, so with them a moving object can win the vote.
             start = pose(fit.T_world_body[:3, :3], prediction.T[:3, 3])
-            fit = min(fit, self._from_consensus(start, mapped, basis), key=lambda f: f.noise)
+            fit = self._better(fit, start, mapped, basis)
         good = fit.errors * self._config.min_weight < self._config.huber_sigmas * fit.noise
         support = int(np.count_nonzero(good))
         steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2
@@ -188,14 +188,15 @@ class Locator:
         errors = (fit.errors[mapped.cameras == camera] for camera in range(self._count))
         return np.array([noise_level(e) if len(e) >= _MIN_CAMERA_RAYS else np.nan for e in errors])
 
-    def _from_consensus(self, start: Pose, mapped: _Mapped, basis: Floats) -> PoseFit:
-        """Refine on the rays that agree with `start`, as they may be a minority."""
+    def _better(self, fit: PoseFit, start: Pose, mapped: _Mapped, basis: Floats) -> PoseFit:
+        """`fit`, or if less noisy, one to the rays that agree with `start`, be they a minority."""
         seen, rows = mapped.seen, mapped.rows
         agree = agreeing(inverse(start), seen, mapped.points.X[rows], self._tolerance)
-        agreed = _Mapped(seen[agree], mapped.cameras[agree], mapped.points, rows[agree])
-        fit = self._refined(start, np.eye(6), agreed, basis)
-        errors = np.full(len(seen), np.inf)
-        errors[agree] = fit.errors
         # By chance alone, a few of many rays agree with any pose.
-        enough = agree.sum() >= max(self._config.min_points, len(seen) / 5)
-        return replace(fit, noise=fit.noise if enough else np.inf, errors=errors)
+        if agree.sum() < max(self._config.min_points, len(seen) / 5):
+            return fit
+        agreed = _Mapped(seen[agree], mapped.cameras[agree], mapped.points, rows[agree])
+        other = self._refined(start, np.eye(6), agreed, basis)
+        errors = np.full(len(seen), np.inf)
+        errors[agree] = other.errors
+        return replace(other, errors=errors) if other.noise < fit.noise else fit
