@@ -38,9 +38,8 @@ class Backend:
     def __init__(self, rig: Rig, config: Config, saved: SavedMap | None = None) -> None:
         self._config = config
         self._model = SensorModel(rig)
-        self._calibrations = CalibrationHistory(
-            self._model, file_calibration(self._model, config.calibration)
-        )
+        self._rig_file = file_calibration(self._model, config.calibration)
+        self._calibrations = CalibrationHistory(self._model, self._rig_file)
         self._common = CommonErrors()
         self._samples = ImuBuffer()
         self._window: Window | None = None
@@ -268,8 +267,8 @@ class Backend:
     def _after_failure(self, window: Window) -> Calibration:
         """The last estimate, or the rig file if the estimate is what ran away."""
         is_sound = is_plausible(self._model, window.calibration)
-        prior = file_calibration(self._model, self._config.calibration)
-        return replace(self.calibration if is_sound else prior, knocks=window.calibration.knocks)
+        calibration = self.calibration if is_sound else self._rig_file
+        return replace(calibration, knocks=window.calibration.knocks)
 
     def _begin_window(self, keyframe: Keyframe, calibration: Calibration) -> tuple[Window, Solved]:
         begin = partial(Window, self._model, self._config, self._samples, len(self._graph) - 1)
@@ -278,9 +277,8 @@ class Backend:
             self._window = begin(keyframe, calibration)
             return self._window, self._window.start(keyframe)
         except np.linalg.LinAlgError:
-            prior = file_calibration(self._model, self._config.calibration)
             keyframe = replace(keyframe, tracks=keyframe.tracks[:0])
-            self._window = begin(keyframe, replace(prior, knocks=calibration.knocks))
+            self._window = begin(keyframe, replace(self._rig_file, knocks=calibration.knocks))
             return self._window, self._window.start(keyframe)
 
     def _level(self, window: Window) -> None:

@@ -131,9 +131,9 @@ class WindowState:
         links = self.link_columns[-1].reshape(-1, 6)
         return np.hstack([links, self.lens_and_time_columns]).ravel()
 
-    def calibration_values(self, epoch: int = -1) -> Floats:
-        """(C, PARAMETERS) As in `Calibration.values`."""
-        return np.hstack([self.links[epoch], self.lens_and_time])
+    def calibration_values(self) -> Floats:
+        """(C, PARAMETERS) Of the newest epoch, as in `Calibration.values`."""
+        return np.hstack([self.links[-1], self.lens_and_time])
 
     def append(self, stamp_ns: int, T: Pose, twist: Floats, begins_epoch: bool) -> None:
         """Add a keyframe. A new epoch starts from the values of the last."""
@@ -156,7 +156,8 @@ class WindowState:
         self.twists = self.twists[kept]
         self.links = self.links[count:]
         self.biases = self.biases[count:]
-        self._place_cameras()
+        self.mounts = self.mounts[count:]
+        self.mounts_by_links = self.mounts_by_links[count:]
         self._lay_out(self.epochs[kept] - count)
 
     def move(self, step: Floats) -> None:

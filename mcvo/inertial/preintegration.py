@@ -58,12 +58,12 @@ def _integral_scatter(seconds: Floats, readings: Floats) -> float:
     The integrals over spans h have second differences of variance 6 h times that.
     """
     span = max(round(_SPAN_S * len(seconds) / seconds.sum()), 1)
-    if len(seconds) <= 3 * span:
+    if len(seconds) <= 3 * span + 1:
         return np.inf
     integral = np.cumsum(readings * seconds[:, None], axis=0)[:-1]
     for _ in range(3):
         integral = integral[span:] - integral[:-span]
-    return float(np.mean(integral**2) / (6 * span * seconds.mean())) if len(integral) else np.inf
+    return float(np.mean(integral**2) / (6 * span * seconds.mean()))
 
 
 def _lengths(vectors: Floats) -> Floats:

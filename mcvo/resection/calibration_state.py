@@ -6,6 +6,7 @@ from mcvo.arrays import Bools, quantile
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.rays import unit
 from mcvo.resection import scale
+from mcvo.resection.local_map import second_rays
 from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, CameraRays, SensorModel
 from mcvo.self_calibration.priors import after_knocks
@@ -78,7 +79,7 @@ class CalibrationState:
         That finds a knock that came while the pair saw no mapped point.
         """
         seen = self.rig.observations(rays)
-        second = np.flatnonzero(seen.ids[1:] == seen.ids[:-1]) + 1
+        second = second_rays(seen.ids)
         baselines = seen.origins[second] - seen.origins[second - 1]
         normals = unit(np.cross(baselines, seen.rays[second - 1]) + 1e-12)
         misses = np.abs((normals * seen.rays[second]).sum(axis=1))

@@ -5,7 +5,7 @@ import numpy as np
 from mcvo.arrays import Bools, Floats
 from mcvo.geometry.resection import PoseFit
 from mcvo.self_calibration import SensorModel
-from mcvo.self_calibration.priors import BOOM_LENGTH_M, KNOCK_TURN, MIN_VIBRATION
+from mcvo.self_calibration.priors import BOOM_LENGTH_M, KNOCK_TURN, MIN_VIBRATION, boom_knock_sigmas
 
 _MAX_VIBRATION = np.radians([1.0, 0.5])
 _MAP_ERROR_PX = 0.06
@@ -28,7 +28,6 @@ class Flexure:
 
     def __init__(self, model: SensorModel, vibration: Floats) -> None:
         self._model = model
-        self._groups = len(model.rig.groups)
         self._motions = np.concatenate(
             [
                 model.boom_motions.reshape(model.count, 6, -1),
@@ -36,7 +35,7 @@ class Flexure:
             ],
             axis=2,
         )
-        boom_turns = np.tile(np.repeat([1.0, 0.0], 3), self._groups)
+        boom_turns = np.tile(np.repeat([1.0, 0.0], 3), len(model.rig.groups))
         self._components = np.zeros((2, self._motions.shape[2]))
         """Which parameters are turns of a boom, and which of a camera."""
         self._components[0, : len(boom_turns)] = boom_turns
@@ -59,9 +58,8 @@ class Flexure:
         """
         sigmas = self._sigmas @ self._components + self._sigmas[0] * self._boom_shifts
         if loose.any():
-            booms = [loose[list(group)].all() for group in self._model.rig.groups]
-            knocks = np.append(np.outer(booms, np.repeat([1.0, BOOM_LENGTH_M], 3)), loose.repeat(3))
-            sigmas = np.hypot(sigmas, KNOCK_TURN * knocks)
+            knocks = np.append(boom_knock_sigmas(self._model, loose), KNOCK_TURN * loose.repeat(3))
+            sigmas = np.hypot(sigmas, knocks)
         return np.asarray(self._motions * sigmas)
 
     def learn(self, fit: PoseFit) -> None:

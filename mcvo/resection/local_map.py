@@ -54,10 +54,14 @@ class LocalMap:
         return max(quantile((rho - sigma)[rows], 0.75), 0.0)
 
 
+def second_rays(sorted_ids: Ints) -> Ints:
+    """The rows of one frame set whose point is also that of the row before."""
+    return np.flatnonzero(sorted_ids[1:] == sorted_ids[:-1]) + 1
+
+
 def is_stereo(sorted_ids: Ints) -> Bools:
     """Which rays of one frame set share their point with another."""
-    same = sorted_ids[1:] == sorted_ids[:-1]
+    second = second_rays(sorted_ids)
     shared = np.zeros(len(sorted_ids), bool)
-    shared[1:] |= same
-    shared[:-1] |= same
+    shared[second] = shared[second - 1] = True
     return shared

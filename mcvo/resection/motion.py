@@ -68,10 +68,8 @@ class Motion:
         self.navigator.correct(t_ns, T, float(np.sqrt(covariance[3:, 3:].trace())))
         # A difference of poses is the velocity of half an interval ago.
         lag = _IDENTITY * ((twist - self.twist) / 2) ** 2
-        self.twist, self.twist_covariance = (
-            twist,
-            2 * covariance / seconds**2 + lag + scale_covariance,
-        )
+        self.twist = twist
+        self.twist_covariance = 2 * covariance / seconds**2 + lag + scale_covariance
         self.t_ns, self.T, self._seen_ns = t_ns, T, t_ns
 
     def coast(self, t_ns: int, prediction: Prediction, afresh: bool = False) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 
 from mcvo.arrays import Floats, Ints, kernel, plain, quantile
 from mcvo.geometry.observations import Observations
+from mcvo.resection.local_map import second_rays
 from mcvo.rig import Rig
-from mcvo.rig.calibration import LENS, PARAMETERS, POSITION
+from mcvo.rig.calibration import LENS, POSITION
 from mcvo.self_calibration import CalibratedRig, CameraRays
 
 _DISPARITY_BIAS_PX = 0.03
@@ -36,7 +37,7 @@ def calibration_sigma(
     The scale is that which fits the disparities d of the matches best. So it changes by
     sum(d * change of d) / sum(d^2), and with the baselines. None with too few matches.
     """
-    second = np.flatnonzero(seen.ids[1:] == seen.ids[:-1]) + 1
+    second = second_rays(seen.ids)
     if len(second) < _MIN_MATCHES:
         return None
     model, covariance = rig.model, rig.calibration.covariance
@@ -52,8 +53,7 @@ def calibration_sigma(
     squares = of_camera @ (along**2).sum(axis=1) / 2
     for camera, baseline in zip(model.partners, model.baselines, strict=True):
         J[camera, camera, POSITION] -= 2 * squares[camera] * baseline / (baseline @ baseline)
-    of_group = model.group_of == np.arange(len(model.rig.groups))[:, None]
-    J = of_group @ J.reshape(model.count, model.count * PARAMETERS) / (squares.sum() + 1e-30)
+    J = model.in_group @ J.reshape(model.count, -1) / (squares.sum() + 1e-30)
     by_groups = J @ covariance @ J.T
     worst = int(by_groups.diagonal().argmax())
     return float(np.sqrt(max(by_groups.sum(), 0))), model.rig.groups[worst]

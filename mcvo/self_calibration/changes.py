@@ -56,6 +56,7 @@ def camera_changes(rig: CalibratedRig) -> list[CameraChange]:
     """One for each camera."""
     cameras = rig.model.rig.cameras
     reference, turns, sigmas = _blamed_turns(rig)
+    is_turned = _is_clear(turns, sigmas)
     changes = []
     for index, camera in enumerate(cameras):
         fx, fy, cx, cy = rig.calibration.values[index, INTRINSICS]
@@ -66,7 +67,7 @@ def camera_changes(rig: CalibratedRig) -> list[CameraChange]:
         changes.append(
             CameraChange(
                 camera=camera.name,
-                moved=bool(_is_clear(turns, sigmas)[index] or is_zoomed),
+                moved=bool(is_turned[index] or is_zoomed),
                 rotation_deg=round(float(np.degrees(turns[index])), 4),
                 rotation_sigma_deg=round(float(np.degrees(sigmas[index])), 4),
                 relative_to="imu" if reference is None else cameras[reference].name,

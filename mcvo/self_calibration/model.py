@@ -64,6 +64,8 @@ class SensorModel:
         for number, group in enumerate(rig.groups):
             self.parents[list(group[1:])] = group[0]
             self.group_of[list(group)] = number
+        self.in_group = self.group_of == np.arange(len(rig.groups))[:, None]
+        """(G, C) Which cameras each group has."""
         self.partners = [camera for group in rig.groups for camera in group[1:]]
         self._links = inverse(rig.T_body_cams[self.parents]) @ rig.T_body_cams
         self._links[0] = rig.T_body_cams[0]

@@ -120,10 +120,15 @@ def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
     )
 
 
+def boom_knock_sigmas(model: SensorModel, knocked: Bools) -> Floats:
+    """(G, 6) How far a knock moves each boom: not at all, unless all its cameras are `knocked`."""
+    whole_booms = [knocked[list(group)].all() for group in model.rig.groups]
+    return np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, BOOM_LENGTH_M], 3))
+
+
 def knock_covariance(model: SensorModel, steps: Floats, knocked: Bools) -> Floats:
     """(6 C, 6 C) What a knock to some cameras adds to the covariance of the links."""
-    whole_booms = [knocked[list(group)].all() for group in model.rig.groups]
-    booms = np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, BOOM_LENGTH_M], 3))
+    booms = boom_knock_sigmas(model, knocked)
     cameras = np.outer(knocked, np.repeat([KNOCK_TURN, _KNOCK_SHIFT_M], 3))
     return link_covariance(model, steps, booms, cameras)
 

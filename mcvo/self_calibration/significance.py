@@ -65,13 +65,14 @@ class SignificanceTest:
         """Unless `narrow_lenses`, their centres and common focal length are never freed."""
         self._is_enabled = config.enabled
         self._bias = TrackerBias(model)
-        self._rows, groups = _grouped_rows(model, config, narrow_lenses)
+        file_covariance = file_calibration(model, config).covariance
+        self._rows, groups = _grouped_rows(model, file_covariance, config.enabled, narrow_lenses)
         self._is_tested = groups != _NEVER_FREE
         labels, self._groups = np.unique(groups[self._is_tested], return_inverse=True)
         self._is_toe_in = self._is_tested & (groups % _KINDS == _TOE_IN)
         self._kinds = labels % _KINDS
         self._held = np.ones(self._groups.max(initial=-1) + 1, bool)
-        prior = self._rows @ file_calibration(model, config).covariance @ self._rows.T
+        prior = self._rows @ file_covariance @ self._rows.T
         blocks = (np.ix_(groups == group, groups == group) for group in labels)
         self._prior_log_determinants = np.array([np.linalg.slogdet(prior[b])[1] for b in blocks])
         stated = stated_sigmas(model)
@@ -133,7 +134,7 @@ def _conditioned(
 
 
 def _grouped_rows(
-    model: SensorModel, config: CalibrationConfig, narrow_lenses: bool
+    model: SensorModel, prior: Floats, is_enabled: bool, narrow_lenses: bool
 ) -> tuple[Floats, Ints]:
     """A basis of the states in which each row belongs to one group, and those groups."""
     count = model.count
@@ -156,7 +157,7 @@ def _grouped_rows(
         lengths = model.partners, POSITION.start
         rows[lengths] = np.tensordot(helmert(len(model.partners), full=True), rows[lengths], 1)
         mean = model.partners[0], POSITION.start
-        if not _can_improve_scale(model, config, rows[mean].ravel()):
+        if not _can_improve_scale(model, prior, rows[mean].ravel()):
             groups[mean] = _NEVER_FREE
     for first, *partners in model.rig.groups:
         # On a narrow lens, a change of the focal length or the centre is nearly a projective map
@@ -168,18 +169,18 @@ def _grouped_rows(
             for partner in partners:
                 rows[first, _FOCAL, partner, _FOCAL] = np.eye(2)
                 rows[partner, _FOCAL, first, _FOCAL] = -np.eye(2)
-    if not config.enabled:
+    if not is_enabled:
         groups[:] = _NEVER_FREE
     chosen = groups.ravel() != _ALWAYS_FREE
     return rows.reshape(count * PARAMETERS, -1)[chosen], groups.ravel()[chosen]
 
 
-def _can_improve_scale(model: SensorModel, config: CalibrationConfig, row: Floats) -> bool:
+def _can_improve_scale(model: SensorModel, prior: Floats, row: Floats) -> bool:
     """Whether a flight can know the baselines' mean length, that `row` picks, better than the file.
 
     Images say nothing of it, though linearizing at changing values makes it seem so.
     """
-    sigma = np.sqrt(row @ file_calibration(model, config).covariance @ row)
+    sigma = np.sqrt(row @ prior @ row)
     length = np.linalg.norm(model.baselines)
     return bool(model.rig.imu and sigma > _INERTIAL_SCALE * length)
 

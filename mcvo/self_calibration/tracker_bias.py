@@ -38,10 +38,10 @@ class TrackerBias:
         sigmas[:, TIME_OFFSET] = _TIME_S
         self._own_variances = sigmas.ravel() ** 2
         self._intrinsics = columns_of(model.count, INTRINSICS)
-        of_group = model.group_of == np.arange(len(model.rig.groups))[:, None]
         is_narrow = model.is_narrow[[group[0] for group in model.rig.groups]]
         self._shared_variances = np.where(is_narrow, _NARROW_SHARED_PX, _SHARED_PX).repeat(4) ** 2
-        self._group_means = np.kron(of_group / of_group.sum(axis=1, keepdims=True), np.eye(4))
+        shares = model.in_group / model.in_group.sum(axis=1, keepdims=True)
+        self._group_means = np.kron(shares, np.eye(4))
 
     def covariance(self, estimated: Floats, noise: float) -> Floats:
         """What it adds to the covariance (N, N) of estimates, of which the first are the states."""

@@ -65,10 +65,8 @@ class SimulatedTracks:
             not any(outage.covers(t, camera) for outage in faults.blind + faults.dead)
             for camera in range(len(rig.cameras))
         ]
-        cameras, T_map_cams = (
-            np.flatnonzero(present).tolist(),
-            T_map_body @ self._flight.mounts.at(t),
-        )
+        cameras = np.flatnonzero(present).tolist()
+        T_map_cams = T_map_body @ self._flight.mounts.at(t)
         for camera in cameras:
             self._refill(camera, T_map_cams[camera])
         tracks = Tracks.concatenate(

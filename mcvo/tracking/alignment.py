@@ -58,10 +58,10 @@ class PairAligner:
 
     def use(self, estimate: PairGeometry) -> None:
         """Take a new estimate. One that is sure replaces the alignment."""
-        was_sure = self._estimate.across_sigma < _SURE_PX * self._pixel
+        was_sure = self._is_sure
         self._estimate = estimate
         self._may_align = True
-        if estimate.across_sigma < _SURE_PX * self._pixel:
+        if self._is_sure:
             self._aligned = None
         elif was_sure:
             self._due_set = 0
@@ -76,7 +76,7 @@ class PairAligner:
 
     def align_if_due(self, frame_set: int, config: TrackingConfig) -> bool:
         """Returns whether the curves have moved, so that older corners are worth a new search."""
-        is_unsure = not self._aligned and self._estimate.across_sigma >= _SURE_PX * self._pixel
+        is_unsure = not (self._aligned or self._is_sure)
         if not (
             self._may_align and frame_set >= self._due_set and (is_unsure or self._matches_poorly)
         ):
@@ -95,6 +95,10 @@ class PairAligner:
                 along_sigma=max(self._estimate.along_sigma, float(np.linalg.norm(turn))),
             )
         return bool(has_moved)
+
+    @property
+    def _is_sure(self) -> bool:
+        return self._estimate.across_sigma < _SURE_PX * self._pixel
 
     @property
     def _matches_poorly(self) -> bool:
