@@ -112,14 +112,39 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Inertial:
-    """Starting values for the backend, in the body frame, from an IMU that agrees with vision."""
+    """The inertial state at a keyframe, in its body frame. Resection and backend exchange it."""
 
     velocity: Floats
     gravity: Floats
     gravity_sigma: float
     gyro_bias: Floats
     unbroken: bool
-    """Whether it has agreed ever since the keyframe before."""
+    """Whether the IMU has carried the state ever since the keyframe before."""
+    accel_bias: Floats = field(default_factory=lambda: np.zeros(3))
+    covariance: Floats | None = None
+    """(12, 12) Of `vector`, given the keyframe's pose."""
+    since_ns: int = 0
+    """When the biases were last taken to be unknown."""
+
+    @classmethod
+    def of(cls, vector: Floats, covariance: Floats, unbroken: bool, since_ns: int = 0) -> Self:
+        """From the `vector` and its covariance."""
+        velocity, gravity, accel_bias, gyro_bias = vector.reshape(4, 3)
+        return cls(
+            velocity=velocity,
+            gravity=gravity,
+            gravity_sigma=float(np.sqrt(covariance[3:6, 3:6].trace())),
+            gyro_bias=gyro_bias,
+            unbroken=unbroken,
+            accel_bias=accel_bias,
+            covariance=covariance,
+            since_ns=since_ns,
+        )
+
+    @property
+    def vector(self) -> Floats:
+        """(12,) Velocity, gravity, and the biases of accelerometer and gyroscope."""
+        return np.concatenate([self.velocity, self.gravity, self.accel_bias, self.gyro_bias])
 
 
 @dataclass(frozen=True)
@@ -146,6 +171,10 @@ class Keyframe:
     twist: Floats = field(default_factory=lambda: np.zeros(6))
     time_offset_ns: int = 0
     """What resection added to the frame set's stamp to make `t_ns`."""
+    is_levelled: bool = False
+    """Whether resection has just levelled the odom frame by `inertial.gravity`."""
+    is_recovered: bool = False
+    """Whether descriptors have measured the motion since the keyframe before, across a gap."""
 
     @property
     def stamp_ns(self) -> int:
@@ -184,3 +213,7 @@ class MapUpdate:
     """The one that `points` were intersected with."""
     scale_sigma: float | None = None
     """The relative error of the distance travelled lately, if the rig has travelled."""
+    inertial: Inertial | None = None
+    """The window's estimate at the keyframe, for resection to propagate."""
+    rotation_sigma: float | None = None
+    """Of the cameras' common rotation on the body, about each axis."""

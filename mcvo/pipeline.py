@@ -10,6 +10,7 @@ import numpy as np
 
 from mcvo.backend import Backend
 from mcvo.capture import Assembler
+from mcvo.capture.stamp_filter import StampFilter
 from mcvo.config import Config
 from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
 from mcvo.messages import Estimate, TrackedSet
@@ -30,6 +31,7 @@ class Pipeline:
     ) -> None:
         self._config = config = config or Config()
         self._capture = Assembler(rig, config.capture)
+        self._given_tracks = StampFilter()
         self._tracker = Tracker(rig, config)
         self._resection = Resection(rig, config)
         self._backend = Backend(rig, config, saved)
@@ -47,7 +49,7 @@ class Pipeline:
         Tracks from elsewhere may stand in for the images.
         """
         if isinstance(measurement, TrackedSet):
-            return [self._estimate(measurement)]
+            return [self._estimate(tracked) for tracked in self._given_tracks.add(measurement)]
         if isinstance(measurement, Frame):
             return [self._process(frame_set) for frame_set in self._capture.add(measurement)]
         if isinstance(measurement, ImuSample):
@@ -62,6 +64,8 @@ class Pipeline:
         """Process what is still waiting, and smooth the whole flight."""
         for frame_set in self._capture.flush():
             self._process(frame_set)
+        for tracked in self._given_tracks.flush():
+            self._estimate(tracked)
         whole = min(map(len, self._cpu_ms.values()), default=0)  # A stage may have raised.
         cpu_ms = {stage: np.array(times[:whole]) for stage, times in self._cpu_ms.items()}
         return replace(

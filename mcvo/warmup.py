@@ -64,4 +64,5 @@ def _agree_and_feel(rig: Rig) -> None:
     for t_ns in range(0, 6 * 10**8, 10**8):
         navigator.add(ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81])))
         navigator.correct(t_ns, np.eye(4), 0.01)
+    navigator.correct(10**9, np.eye(4), 0.01)
     adjoint(np.eye(4))

@@ -30,6 +30,11 @@ class CommonErrors:
         self._correction = self._correction + rotation_log(T_refined[:3, :3])
         self._vibration = float(np.linalg.norm(vibration))
 
+    @property
+    def rotation_sigma(self) -> float:
+        """Of the cameras' rotation on the body, about each axis."""
+        return float(np.sqrt(self._rotation_covariance.trace() / 3 + self._vibration**2))
+
     def covariance(self, T_first: Pose, T: Pose, is_levelled: bool) -> Floats:
         """What they add to the covariance (6, 6) of a pose. A levelled map can only yaw."""
         turn = self._rotation_covariance + np.outer(self._correction, self._correction)

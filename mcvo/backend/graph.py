@@ -58,6 +58,8 @@ class PoseGraph:
         self.factors: dict[Hashable, Factor] = {}
         self.link_covariances: list[Floats] = []
         """Of the motion to each keyframe from the one before."""
+        self._loosened: dict[int, Floats] = {}
+        """What `loosen` has added to some of them."""
         self._links: dict[int, tuple[Pose, float]] = {}
         """The motion and the slack that each link was made with."""
         # Links across a loss of tracking are too weak for Cholesky.
@@ -90,9 +92,10 @@ class PoseGraph:
         self.put(("link", keyframe), link)
         self._links[keyframe] = motion.copy(), self.slack
 
-    def follow(self, first: int, poses: Floats) -> None:
+    def follow(self, first: int, poses: Floats, covariances: Floats | None = None) -> None:
         """`relink` by better `poses`, in any frame, of the keyframes from `first` on.
 
+        `covariances` (M, 6, 6) are those of the last M motions.
         Links that would hardly change stay, so that an update need not reach back to them.
         """
         if not (numbers := range(first + 1, first + len(poses))):
@@ -102,6 +105,10 @@ class PoseGraph:
         variances = np.array(self.link_covariances[numbers.start : numbers.stop]).diagonal(0, 1, 2)
         changes = (increments(before, motions) ** 2 / variances).sum(axis=1)
         stale = (changes > _NOTICEABLE**2) | (np.abs(self.slack / slacks - 1) > _NOTICEABLE)
+        if covariances is not None:
+            for keyframe, covariance in zip(numbers[::-1], covariances[::-1], strict=False):
+                self.link_covariances[keyframe] = covariance + _LINK_FLOOR
+            stale[len(stale) - len(covariances) :] = True
         for i in np.flatnonzero(stale).tolist():
             self.relink(numbers[i], motions[i])
 
@@ -122,7 +129,7 @@ class PoseGraph:
 
     def loosen(self, keyframe: int, covariance: Floats) -> None:
         """Add to the covariance of the motion to a keyframe."""
-        self.link_covariances[keyframe] = self.link_covariances[keyframe] + covariance
+        self._loosened[keyframe] = self._loosened.get(keyframe, 0) + covariance
         self.relink(keyframe, self._links[keyframe][0])
 
     def put(self, name: Hashable, factor: Factor) -> None:
@@ -170,6 +177,14 @@ class PoseGraph:
         self.poses, self._datum = T_new_old @ self.poses, _FREE if free else self._datum
         self.put("datum", factors.pose_prior(0, self.poses[0], self._datum))
 
+    def move_from(self, keyframe: int, T_new_old: Pose) -> None:
+        """Move the keyframes from one on against those before it; `relax` must follow."""
+        if not keyframe:
+            self.move(T_new_old)
+            return
+        self.poses[keyframe:] = T_new_old @ self.poses[keyframe:]
+        self.relink(keyframe, inverse(self.poses[keyframe - 1]) @ self.poses[keyframe])
+
     def relax(self) -> None:
         """Solve for all keyframes at once. This takes time in proportion to the whole flight."""
         self.poses = self.solve(self.factors.values())
@@ -215,7 +230,7 @@ class PoseGraph:
         return np.asarray(self.slack * carried.sum(axis=0))
 
     def _link_covariance(self, keyframe: int) -> Floats:
-        return self.slack * self.link_covariances[keyframe]
+        return self.slack * self.link_covariances[keyframe] + self._loosened.get(keyframe, 0)
 
     def _append(self, T: Pose, covariance: Floats) -> None:
         self._smoother.insert(X(len(self)), gtsam.Pose3(T))

@@ -15,11 +15,15 @@ from mcvo.inertial.preintegration import in_flight, preintegrate
 from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
-_LONGEST_S = 10.0
-_COMPARED_NS = 900_000_000
-"""An IMU that resection begins to trust has agreed with vision for about this long."""
-_BIAS_SIGMAS = np.repeat([0.15, 0.02], 3)
-"""Of the accelerometer's bias at first, and of the gyroscope's as the resection found it."""
+LONGEST_INTERVAL_NS = 10**10
+"""Between two keyframes, for a preintegration factor."""
+_LONG_INTERVAL_NS = 10**9
+"""After a longer one, the frame sets between the keyframes know the velocity better."""
+_PRIOR_WEAKENING = 4.0
+"""On resection's covariance, which takes the errors of successive poses for independent."""
+_LEAST_SIGMAS = np.repeat([0.002, 0.02, 0.005, 1e-4], 3)
+_UNSTATED_SIGMAS = np.array([1.0, 0.5, 0.15, 0.02])
+"""Of velocity, gravity and the two biases as resection hands them over."""
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
 _REINTEGRATE_S = 0.001
@@ -61,23 +65,52 @@ class InertialStates:
         self._intervals: dict[int, _Interval] = {}
         """By the index of the keyframe at which they start."""
         self.has_started = False
+        self.is_current = False
+        """Whether the newest keyframe has a velocity that something determines."""
+        self._since_ns = 0
+        self._unlinked_ns: set[int] = set()
+        """The stamps of the epochs whose biases do not follow from those before."""
 
-    def add_keyframe(self, inertial: Inertial | None) -> NormalEquations | None:
-        """Connect the newest keyframe. Returns the priors of bias and gravity, the first time."""
+    def begins_anew(self, stamp_ns: int, inertial: Inertial | None) -> bool:
+        """Whether the next keyframe's biases are to come from resection, and so begin an epoch.
+
+        They do after resection has had to find them anew, and after a long hover or blindness.
+        """
+        if inertial is None or inertial.covariance is None or not self.has_started:
+            return False
+        is_long = stamp_ns - self._state.stamps_ns[-1] > LONGEST_INTERVAL_NS
+        return bool(is_long or inertial.since_ns != self._since_ns)
+
+    def add_keyframe(self, inertial: Inertial | None, anew: bool = False) -> NormalEquations | None:
+        """Connect the newest keyframe. Returns a prior with what only resection has seen."""
+        self.is_current = inertial is not None
         if inertial is None:
             return None
         state = self._state
         newest = len(state.poses) - 1
         state.velocities[-1] = state.poses[-1, :3, :3] @ inertial.velocity
-        if self.has_started:
-            if inertial.unbroken:
-                self._integrate(newest - 1)
-            return None
-        prior = self._start(inertial)
-        for start in np.flatnonzero(state.stamps_ns[:-1] >= state.stamps_ns[-1] - _COMPARED_NS):
-            state.velocities[start] = state.velocities[-1]
-            self._integrate(int(start))
-        return prior
+        self._since_ns = inertial.since_ns
+        if not self.has_started:
+            self.has_started = True
+            state.down = unit(state.poses[-1, :3, :3] @ inertial.gravity)
+            state.down_basis = tangent_basis(state.down[None])[0].T
+            state.biases[:] = inertial.vector[6:]
+            return self._prior(inertial, slice(0, 12))
+        if anew:
+            self._unlinked_ns.add(int(state.stamps_ns[-1]))
+            state.biases[-1] = inertial.vector[6:]
+            return self._prior(inertial, slice(0, 12), given=slice(3, 6))
+        if inertial.unbroken:
+            self._integrate(newest - 1)
+        is_long = state.stamps_ns[-1] - state.stamps_ns[-2] > _LONG_INTERVAL_NS
+        if is_long or newest - 1 not in self._intervals:
+            return self._prior(inertial, slice(0, 3))
+        return None
+
+    @property
+    def connects_newest(self) -> bool:
+        """Whether a factor leads to the newest keyframe."""
+        return len(self._state.poses) - 2 in self._intervals
 
     def add_to(self, window: NormalEquations, keyframes: int, epochs: int) -> None:
         """Add the factors that start in the first `keyframes`, and in the first `epochs`."""
@@ -115,23 +148,25 @@ class InertialStates:
         if interval is None or interval.residuals @ interval.residuals < 2 * _MAX_MISFIT:
             return False
         del self._intervals[start]
+        self.is_current = False
         return True
 
     def drop_keyframes(self, count: int) -> None:
         """Forget the factors of the oldest keyframes, which have been marginalized."""
         self._intervals = {k - count: v for k, v in self._intervals.items() if k >= count}
+        self._unlinked_ns &= set(self._state.stamps_ns.tolist())
 
-    def _start(self, inertial: Inertial) -> NormalEquations:
-        state = self._state
-        self.has_started = True
-        state.down = unit(state.poses[-1, :3, :3] @ inertial.gravity)
-        state.down_basis = tangent_basis(state.down[None])[0].T
-        state.biases[:, 3:] = inertial.gyro_bias
-        down_sigma = 2 * (_BIAS_SIGMAS[0] + inertial.gravity_sigma) / self._gravity
-        columns = np.append(state.down_columns, state.bias_columns[0])
-        prior = NormalEquations.zeros(columns.max() + 1)
-        prior.H[columns, columns] = np.append([down_sigma] * 2, _BIAS_SIGMAS) ** -2
-        return prior
+    def _prior(self, inertial: Inertial, part: slice, given: slice = slice(0)) -> NormalEquations:
+        """A `part` of resection's state as a measurement, conditional on a part that is `given`."""
+        covariance = np.diag(np.repeat(_UNSTATED_SIGMAS, 3) ** 2)
+        if inertial.covariance is not None:
+            covariance = _PRIOR_WEAKENING * inertial.covariance + np.diag(_LEAST_SIGMAS**2)
+        information = np.zeros((12, 12))
+        information[part, part] = np.linalg.inv(covariance[part, part])
+        information[given, given] -= np.linalg.inv(covariance[given, given])
+        vector, J = self._state.inertial_vector(self._gravity)
+        weighted = J.T @ (information + information.T) / 2
+        return NormalEquations(weighted @ J, weighted @ (inertial.vector - vector))
 
     def _columns(self, starts: list[int]) -> Ints:
         """(N, 27) Of the factors that start at some keyframes."""
@@ -146,6 +181,7 @@ class InertialStates:
         seconds = np.diff(state.epoch_stamps_ns)[:epochs] / 1e9
         walk = np.repeat([self._model.accel_walk, self._model.gyro_walk], 3)
         weights = 1 / np.maximum(walk * np.sqrt(seconds)[:, None], 1e-6)
+        weights[[t in self._unlinked_ns for t in state.epoch_stamps_ns[1:][:epochs].tolist()]] = 1.0
         jacobians = weights[..., None] * np.hstack([-np.eye(6), np.eye(6)])
         columns = np.hstack([state.bias_columns[:-1], state.bias_columns[1:]])[:epochs]
         return Rows(weights * np.diff(state.biases, axis=0)[:epochs], jacobians, columns)
@@ -160,7 +196,7 @@ class InertialStates:
         offset = self._state.time_offset
         start_ns, end_ns = (self._state.stamps_ns[start : start + 2] + round(offset * 1e9)).tolist()
         steps = self._samples.steps(start_ns, end_ns)
-        if steps is None or end_ns - start_ns > _LONGEST_S * 1e9:
+        if steps is None or end_ns - start_ns > LONGEST_INTERVAL_NS:
             return
         summed = preintegrate(
             steps, self._bias(start), in_flight(self._model, steps, self._gravity)

@@ -1,27 +1,36 @@
-"""Which way is down in the map, by the IMU."""
+"""Level each segment of the map by its own gravity."""
 
-import math
+from bisect import bisect_left
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import angle, carry_covariance, pose, rotation_exp
+from mcvo.arrays import Floats
+from mcvo.backend import factors
+from mcvo.backend.graph import PoseGraph
 from mcvo.geometry.rays import unit
+from mcvo.inertial.gravity import about, is_tilted, levelling, onto_vertical, tilt_covariance
 
-_TOLERATED = np.radians(1.0)
-"""In flight a smaller tilt is left alone, as each turn of the map is a jump of the pose."""
-_FIRST_SIGMA = np.radians(4.0)
-"""A first estimate this good beats the accelerometer's reading at the start."""
-_RECENT = 200
+_OBSERVED_EVERY = 50
+"""So many keyframes share one factor of gravity, as each estimate holds what the older ones knew."""
 
 
 class Levelling:
-    """The direction of gravity in some keyframes' body frames, with its standard deviation."""
+    """The direction of gravity in some keyframes' body frames, with its standard deviation.
+
+    A segment is the keyframes of one window. Its attitude may be a guess against the one before.
+    """
 
     def __init__(self) -> None:
         self.keyframes: list[int] = []
         self.downs: list[Floats] = []
         self.sigmas: list[float] = []
+        self._segments = [0]
+        """The first keyframe of each. Those before the first gravity count as one."""
+
+    def begin_segment(self, keyframe: int) -> None:
+        """Note that a window begins."""
+        if self.keyframes:
+            self._segments.append(keyframe)
 
     def add(self, keyframe: int, down: Floats, sigma: float) -> None:
         """Take the window's estimate for its newest keyframe."""
@@ -29,44 +38,41 @@ class Levelling:
         self.downs.append(down)
         self.sigmas.append(sigma)
 
-    def urgent_turn(self, poses: Floats) -> Floats | None:
-        """The rotation that levels the map, if its tilt is both large and certain."""
+    def level_newest(self, graph: PoseGraph, down: Floats | None) -> None:
+        """Turn the last segment about the newest keyframe: by `down`, or else if it is tilted."""
+        if down is None and is_tilted(graph.poses[-1], self.downs[-1], self.sigmas[-1]):
+            down = self.downs[-1]
+        if down is not None:
+            graph.move_from(self._segments[-1], levelling(graph.poses[-1], down))
+            graph.relax()
+
+    def level_all(self, graph: PoseGraph) -> None:
+        """Turn each segment about its first keyframe, by all its estimates."""
         if not self.keyframes:
-            return None
-        R = self.turn(poses, slice(-_RECENT, None))
-        return R if self._is_urgent(R) else None
+            return
+        rows = [bisect_left(self.keyframes, first) for first in self._segments]
+        for first, start, end in zip(self._segments, rows, [*rows[1:], None], strict=True):
+            if self.keyframes[start:end]:
+                R = self.turn(graph.poses, slice(start, end))
+                graph.move_from(first, about(R, graph.poses[first, :3, 3]))
+        graph.relax()
+
+    def observe(self, graph: PoseGraph) -> None:
+        """Give the newest estimate to a graph that GNSS holds in place."""
+        first = self._segments[-1]
+        name = "down", first, (self.keyframes[-1] - first) // _OBSERVED_EVERY
+        graph.put(name, factors.down(self.keyframes[-1], self.downs[-1], self.sigmas[-1]))
 
     def tilt_covariance(self, poses: Floats) -> Floats:
         """What the map's remaining tilt adds to the covariance of the newest keyframe."""
-        covariance = np.zeros((6, 6))
-        if self.keyframes:
-            variance = self.sigmas[-1] ** 2 + angle(self.turn(poses, slice(-1, None))) ** 2
-            covariance[0, 0] = covariance[1, 1] = variance / 2
-        return carry_covariance(covariance, pose(None, -poses[0, :3, 3]) @ poses[-1])
+        if not self.keyframes:
+            return np.zeros((6, 6))
+        R_newest_then = poses[-1, :3, :3].T @ poses[self.keyframes[-1], :3, :3]
+        down = R_newest_then @ self.downs[-1]
+        return tilt_covariance(poses[-1], down, self.sigmas[-1], poses[0, :3, 3])
 
     def turn(self, poses: Floats, which: slice = slice(None)) -> Floats:
         """The smallest rotation that levels a map with these keyframe poses."""
         downs = np.einsum("kij,kj->ki", poses[self.keyframes[which], :3, :3], self.downs[which])
         # Each estimate includes the data of those before it, so the best ones count far more.
-        return _onto_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))
-
-    def upright(self, T: Pose) -> Pose:
-        """A pose of the newest keyframe, turned level if its tilt is both large and certain."""
-        R = _onto_vertical(T[:3, :3] @ self.downs[-1])
-        return about(R, T[:3, 3]) @ T if self._is_urgent(R) else T
-
-    def _is_urgent(self, R: Floats) -> bool:
-        is_first = len(self.sigmas) == 1 and self.sigmas[0] < _FIRST_SIGMA
-        return is_first or angle(R) > max(_TOLERATED, 3 * self.sigmas[-1])
-
-
-def _onto_vertical(down: Floats) -> Floats:
-    x, y, z = down.tolist()
-    sine = math.hypot(x, y)
-    axis = np.array([-y / sine, x / sine, 0.0] if sine > 1e-12 else [1.0, 0.0, 0.0])
-    return rotation_exp(axis * math.atan2(sine, -z))
-
-
-def about(R: Floats, centre: Floats) -> Pose:
-    """The motion that turns by R and leaves `centre` in place."""
-    return pose(R, centre - R @ centre)
+        return onto_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))

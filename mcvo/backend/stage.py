@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
-from mcvo.backend import factors
 from mcvo.backend.atlas import Atlas
 from mcvo.backend.calibration_history import CalibrationHistory
 from mcvo.backend.cloud import Cloud
@@ -14,7 +13,8 @@ from mcvo.backend.common_errors import CommonErrors
 from mcvo.backend.gnss import Georeference
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
-from mcvo.backend.levelling import Levelling, about
+from mcvo.backend.inertial_states import LONGEST_INTERVAL_NS
+from mcvo.backend.levelling import Levelling
 from mcvo.backend.refinement import Refinement
 from mcvo.backend.window import Solved, Window
 from mcvo.config import Config
@@ -22,6 +22,7 @@ from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.inertial import ImuBuffer
+from mcvo.inertial.gravity import levelling
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Keyframe, MapUpdate
 from mcvo.result import Result, SavedMap
@@ -91,7 +92,7 @@ class Backend:
         self._extend_graph(keyframe)
         window, solved = self._solve(keyframe)
         self._calibrations.add(keyframe.t_ns, window.calibration)
-        self._graph.follow(window.first, window.poses)
+        self._graph.follow(window.first, window.poses, window.motion_covariances)
         self._graph.refine_oldest(window.first, solved.T_oldest_refined)
         scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
         self._common.update(
@@ -100,8 +101,8 @@ class Backend:
             solved.T_oldest_refined,
             self.calibration.vibration,
         )
-        self._level(window)
         self._graph.update()
+        self._level(keyframe, window)
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, solved.finished.moved(T_body_window))
         self._live, self._last = solved.live.moved(T_body_window), keyframe
@@ -113,6 +114,8 @@ class Backend:
             blacklist=solved.blacklist,
             calibration=self.calibration,
             scale_sigma=scale_sigma,
+            inertial=window.inertial(),
+            rotation_sigma=self._common.rotation_sigma,
         )
 
     @property
@@ -175,8 +178,8 @@ class Backend:
         self._adopt_saved_frame()
         self._graph.relax()
         self._atlas.closures.review(self._gnss.in_use)
-        if self._levelling.keyframes and not self._is_placed:
-            self._turn_map(self._levelling.turn(self._graph.poses), self._graph.poses[0])
+        if not self._is_placed:
+            self._levelling.level_all(self._graph)
         if self._refinement:
             return self._refinement.adjust(self._graph, self._atlas.closures.duplicates())
         return self._graph.poses.copy()
@@ -239,7 +242,7 @@ class Backend:
             self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
             if self._inherits_georeference:
                 self._gnss.adopt()
-        elif last.segment_ns == keyframe.segment_ns:
+        elif _goes_on(last, keyframe):
             motion = inverse(last.T_chain_body) @ keyframe.T_chain_body
             self._graph.extend(motion, keyframe.covariance)
         else:
@@ -251,7 +254,7 @@ class Backend:
 
     def _solve(self, keyframe: Keyframe) -> tuple[Window, Solved]:
         """Go on with the window, or begin one: at first, after a loss, or after a failed solve."""
-        if self._window and self._last and self._last.segment_ns == keyframe.segment_ns:
+        if self._window and self._last and _goes_on(self._last, keyframe):
             try:
                 return self._window, self._window.add(keyframe)
             except np.linalg.LinAlgError as error:
@@ -273,6 +276,7 @@ class Backend:
     def _begin_window(self, keyframe: Keyframe, calibration: Calibration) -> tuple[Window, Solved]:
         begin = partial(Window, self._model, self._config, self._samples, len(self._graph) - 1)
         self._T_odom_window = np.eye(4)
+        self._levelling.begin_segment(len(self._graph) - 1)
         try:
             self._window = begin(keyframe, calibration)
             return self._window, self._window.start(keyframe)
@@ -281,23 +285,25 @@ class Backend:
             self._window = begin(keyframe, replace(self._rig_file, knocks=calibration.knocks))
             return self._window, self._window.start(keyframe)
 
-    def _level(self, window: Window) -> None:
-        """Turn the odom and map frames about the rig's position, should they prove tilted."""
+    def _level(self, keyframe: Keyframe, window: Window) -> None:
+        """Follow resection's levelling of odometry, and level the map if it proves tilted."""
         if (known := window.down()) is None:
             return
-        T = window.poses[-1]
         self._gnss.down = down = window.newest, *known
         self._levelling.add(*down)
+        levelled_by = None
+        if keyframe.is_levelled and keyframe.inertial:
+            levelled_by = keyframe.inertial.gravity
+            T_odom_body = self._T_odom_window @ window.poses[-1]
+            self._T_odom_window = levelling(T_odom_body, levelled_by) @ self._T_odom_window
         if self._gnss.aligned:
-            # One factor only, as the newest estimate holds all that the older ones knew.
-            self._graph.put("down", factors.down(*down))
-        elif (
-            not self._is_placed
-            and (R := self._levelling.urgent_turn(self._graph.poses)) is not None
-        ):
-            self._turn_map(R, self._graph.poses[-1])
-        self._T_odom_window = self._levelling.upright(self._T_odom_window @ T) @ inverse(T)
+            self._levelling.observe(self._graph)
+        elif not self._is_placed:
+            self._levelling.level_newest(self._graph, levelled_by)
 
-    def _turn_map(self, R: Floats, pivot: Pose) -> None:
-        self._graph.move(about(R, pivot[:3, 3]))
-        self._graph.relax()
+
+def _goes_on(last: Keyframe, keyframe: Keyframe) -> bool:
+    """Whether tracks or the IMU connect a keyframe with the last, so that one window holds both."""
+    is_carried = keyframe.inertial is not None and keyframe.inertial.unbroken
+    is_near = keyframe.t_ns - last.t_ns <= LONGEST_INTERVAL_NS
+    return last.segment_ns == keyframe.segment_ns or (is_carried and is_near)

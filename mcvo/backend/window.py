@@ -19,9 +19,9 @@ from mcvo.backend.window_state import WindowState
 from mcvo.config import Config
 from mcvo.geometry.normal_equations import NormalEquations, Rows
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import adjoints, increments, inverse, orthonormalized
+from mcvo.geometry.poses import increments, inverse, orthonormalized
 from mcvo.inertial import ImuBuffer
-from mcvo.messages import Keyframe
+from mcvo.messages import Inertial, Keyframe
 from mcvo.rig import ImuModel
 from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, CameraRays, SensorModel
@@ -29,6 +29,8 @@ from mcvo.self_calibration.priors import is_plausible
 
 _LOOSE = np.diag(np.repeat([0.05**2, 0.2**2], 3))
 """Added to the resection's motion, which is only there for what the tracks leave open."""
+_MOTION_WEAKENING = 9.0
+"""On its covariance, as it may come from the same IMU samples that the window has."""
 _EPOCH_KEYFRAMES = 4
 _EPOCH_S = 1.0
 """An epoch ends once it has both so many keyframes and so many seconds."""
@@ -84,7 +86,7 @@ class Window:
         imu = model.rig.imu or ImuModel()
         self._inertial = InertialStates(state, samples, imu, config.imu.gravity)
         self._walk = MountWalk(model, state, calibration.bending)
-        self._solver = WindowSolver(model, config.calibration, state, self._walk)
+        self._solver = WindowSolver(model, config, state, self._walk)
         self._motions = np.zeros((0, 4, 4))
         """(K - 1, 4, 4) From each keyframe to the next, by resection."""
         self._motion_whitening = np.zeros((0, 6, 6))
@@ -119,6 +121,18 @@ class Window:
             return None
         return self._state.down @ self.poses[-1, :3, :3], self._solver.down_sigma
 
+    def inertial(self) -> Inertial | None:
+        """The newest keyframe's inertial state, if the window knows it."""
+        if not self._inertial.is_current:
+            return None
+        vector = self._state.inertial_vector(self._config.imu.gravity)[0]
+        return Inertial.of(vector, self._solver.inertial_covariance, self._inertial.connects_newest)
+
+    @property
+    def motion_covariances(self) -> Floats:
+        """(M, 6, 6) Of the motions to the last few keyframes, each from the one before."""
+        return self._solver.motion_covariances
+
     def mounts(self) -> Floats:
         """(K, C, 4, 4) `T_body_cam` at each keyframe, vibration and delays included."""
         mounts = np.empty((len(self.poses), self._model.count, 4, 4))
@@ -137,14 +151,18 @@ class Window:
             self._marginalize(
                 min(int(state.epochs[(len(self.poses) - 1) // 3]) + 1, len(state.links) - 1)
             )
-        self._append(keyframe)
-        return self._adjust(keyframe)
+        anew = self._inertial.begins_anew(keyframe.stamp_ns, keyframe.inertial)
+        self._append(keyframe, anew)
+        return self._adjust(keyframe, anew)
 
-    def _append(self, keyframe: Keyframe) -> None:
+    def _append(self, keyframe: Keyframe, begins_epoch: bool) -> None:
         motion = inverse(self._T_chain) @ keyframe.T_chain_body
         self._T_chain = keyframe.T_chain_body
         self._motions = np.concatenate([self._motions, motion[None]])
-        whitening = np.linalg.inv(np.linalg.cholesky(keyframe.covariance + _LOOSE))
+        covariance = keyframe.covariance
+        if not keyframe.is_recovered:
+            covariance = _MOTION_WEAKENING * covariance + _LOOSE
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         self._motion_whitening = np.concatenate([self._motion_whitening, whitening[None]])
         knocks = np.maximum(
             (keyframe.calibration or self.calibration).knocks, self.calibration.knocks
@@ -156,7 +174,7 @@ class Window:
             prior.add(self._prior)
             self._solver.keep_held_toe_ins(prior)
             self._prior = prior
-        begins_epoch = bool(knocked.any()) or self._epoch_is_over(keyframe.stamp_ns)
+        begins_epoch |= bool(knocked.any()) or self._epoch_is_over(keyframe.stamp_ns)
         T = orthonormalized(self.poses[-1] @ motion)
         self._state.append(keyframe.stamp_ns, T, keyframe.twist, begins_epoch)
         if not self._state.twists[-2].any():
@@ -174,9 +192,9 @@ class Window:
             or seconds >= _LONGEST_EPOCH_S
         )
 
-    def _adjust(self, keyframe: Keyframe) -> Solved:
+    def _adjust(self, keyframe: Keyframe, biases_anew: bool = False) -> Solved:
         T_oldest = self.poses[0]
-        finished = self._add_measurements(keyframe)
+        finished = self._add_measurements(keyframe, biases_anew)
         is_young = self.newest < self._batch_until
         for iteration in range(_MAX_ITERATIONS):
             moved_px = self._iterate()
@@ -202,10 +220,11 @@ class Window:
             T_oldest_refined=inverse(T_oldest) @ self.poses[0],
         )
 
-    def _add_measurements(self, keyframe: Keyframe) -> ScenePoints:
+    def _add_measurements(self, keyframe: Keyframe, biases_anew: bool) -> ScenePoints:
         """Returns the points of the tracks that have ended."""
-        if prior := self._inertial.add_keyframe(keyframe.inertial):
-            self._prior.add(prior)
+        if prior := self._inertial.add_keyframe(keyframe.inertial, biases_anew):
+            prior.add(self._prior)
+            self._prior = prior
         self.newest_rays = self._model.rays(keyframe.tracks, self.newest)
         turns = keyframe.deflections
         if turns is None:
@@ -266,9 +285,7 @@ class Window:
         motions = (inverse(self.poses[:-1]) @ self.poses[1:])[:keyframes]
         whitening = self._motion_whitening[:keyframes]
         misses = increments(self._motions[:keyframes], motions)
-        by_steps = self._state.twists_by_steps
-        by_start = -adjoints(inverse(motions)) @ by_steps[:-1][:keyframes]
-        jacobians = whitening @ np.concatenate([by_start, by_steps[1:][:keyframes]], axis=2)
+        jacobians = whitening @ self._state.motion_jacobians()[:keyframes]
         poses = self._state.pose_columns
         columns = np.hstack([poses[:-1], poses[1:]])[:keyframes]
         return Rows((whitening @ misses[..., None])[..., 0], jacobians, columns)

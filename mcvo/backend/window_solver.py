@@ -5,7 +5,7 @@ import numpy as np
 from mcvo.arrays import Floats
 from mcvo.backend.mount_walk import MountWalk
 from mcvo.backend.window_state import WindowState
-from mcvo.config import CalibrationConfig
+from mcvo.config import Config
 from mcvo.geometry.normal_equations import (
     NormalEquations,
     Rows,
@@ -13,7 +13,6 @@ from mcvo.geometry.normal_equations import (
     solve_lower,
     solve_upper,
 )
-from mcvo.geometry.poses import skew
 from mcvo.rig.calibration import LINK, columns_of
 from mcvo.self_calibration import SensorModel
 from mcvo.self_calibration.significance import SignificanceTest
@@ -23,16 +22,19 @@ _DAMPING = 1 / 5.0**2
 _CLEAN_NOISE = 2.6
 """Rays with less effective noise can reveal a narrow lens. The real drives have 5 to 10."""
 _RECENT_NS = 2 * 10**9
+_MOTIONS = 3
+"""Later keyframes add little to what is known of a motion that lies so many back."""
 
 
 class WindowSolver:
     """Solves with the calibration free, then holds what is not significantly off the rig file."""
 
     def __init__(
-        self, model: SensorModel, config: CalibrationConfig, state: WindowState, walk: MountWalk
+        self, model: SensorModel, settings: Config, state: WindowState, walk: MountWalk
     ) -> None:
         self._model = model
-        self._config = config
+        self._config = config = settings.calibration
+        self._gravity = settings.imu.gravity
         self._state = state
         self._walk = walk
         self._test = SignificanceTest(model, config, config.narrow_lenses)
@@ -48,6 +50,10 @@ class WindowSolver:
         """Of the cameras' mean rotation on the body."""
         self.down_sigma = np.pi
         """Of gravity's direction in the newest keyframe's body frame."""
+        self.inertial_covariance: Floats = np.eye(12)
+        """Of `WindowState.inertial_vector`."""
+        self.motion_covariances: Floats = np.zeros((0, 6, 6))
+        """Of the motions to the last few keyframes, each from the one before."""
 
     def solve(self, equations: NormalEquations, noise: float, effective_noise: float) -> Floats:
         """The step of all unknowns. `equations` are changed. For the noise, see `VisualFactor`."""
@@ -74,8 +80,12 @@ class WindowSolver:
         self.calibration_covariance = decision.covariance[:count, :count]
         travel_sigma = np.sqrt(max(decision.covariance[-1, -1], 0))
         self.scale_sigma = float(travel_sigma / travel) if travel else np.inf
-        down = decision.likely_covariance[count:-1, count:-1]
-        self.down_sigma = float(np.sqrt(max(down.trace(), 1e-12)))
+        likely = decision.likely_covariance[count:-1, count:-1]
+        likely = (likely + likely.T) / 2
+        self.inertial_covariance = likely[:12, :12]
+        self.down_sigma = float(np.sqrt(max(likely[3:6, 3:6].trace(), 1e-12))) / self._gravity
+        blocks = [likely[k : k + 6, k : k + 6] for k in range(12, len(likely), 6)]
+        self.motion_covariances = np.array(blocks).reshape(-1, 6, 6)
         links = columns_of(self._model.count, LINK)
         J = self._mean_turn_by_links()
         self.rig_rotation_covariance = J @ decision.likely_covariance[np.ix_(links, links)] @ J.T
@@ -104,17 +114,18 @@ class WindowSolver:
         return np.asarray((self._state.mounts[-1, :, :3, :3] @ by_links[:, :3]).mean(axis=0))
 
     def _picks(self) -> tuple[Floats, float]:
-        """Rows for the newest calibration, gravity in the newest body frame, and a distance.
+        """Rows for the newest calibration, the inertial vector, the last motions and a distance.
 
         That is the newest keyframe's from the farthest one, and is returned too.
         """
         state = self._state
         columns = state.calibration_columns
-        picks = np.zeros((len(columns) + 4, state.columns.size))
-        picks[np.arange(len(columns)), columns] = 1.0
-        R = state.poses[-1, :3, :3]
-        picks[-4:-1, state.down_columns] = R.T @ state.down_basis
-        picks[-4:-1, state.pose_columns[-1, :3]] = skew(state.down @ R)
+        calibration = np.zeros((len(columns), state.columns.size))
+        calibration[np.arange(len(columns)), columns] = 1.0
+        jacobians = state.motion_jacobians()[-_MOTIONS:]
+        motions = np.zeros((len(jacobians), 6, state.columns.size))
+        for k in range(1, len(jacobians) + 1):
+            motions[-k][:, state.pose_columns[[-k - 1, -k]].ravel()] = jacobians[-k]
         recent = min(
             np.searchsorted(state.stamps_ns, state.stamps_ns[-1] - _RECENT_NS), len(state.poses) - 2
         )
@@ -122,6 +133,8 @@ class WindowSolver:
         lengths = np.linalg.norm(chords, axis=1)
         farthest = int(lengths.argmax())
         direction = chords[farthest] / (lengths[farthest] + 1e-12)
-        picks[-1, state.pose_columns[-1, 3:]] += direction
-        picks[-1, state.pose_columns[recent + farthest, 3:]] -= direction
-        return picks, float(lengths[farthest])
+        travel = np.zeros(state.columns.size)
+        travel[state.pose_columns[-1, 3:]] += direction
+        travel[state.pose_columns[recent + farthest, 3:]] -= direction
+        inertial = state.inertial_vector(self._gravity)[1]
+        return np.vstack([calibration, inertial, *motions, travel]), float(lengths[farthest])

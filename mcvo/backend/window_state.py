@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mcvo.arrays import Floats, Ints, Pose
-from mcvo.geometry.poses import exps
+from mcvo.geometry.poses import adjoints, exps, inverse, skew
 from mcvo.geometry.rays import unit
 from mcvo.rig.calibration import LINK, PARAMETERS, Calibration
 from mcvo.rig.links import chained_mounts, mounts_by_links
@@ -134,6 +134,24 @@ class WindowState:
     def calibration_values(self) -> Floats:
         """(C, PARAMETERS) Of the newest epoch, as in `Calibration.values`."""
         return np.hstack([self.links[-1], self.lens_and_time])
+
+    def inertial_vector(self, gravity: float) -> tuple[Floats, Floats]:
+        """The newest keyframe's `Inertial.vector`, and its Jacobian (12, N) by all columns."""
+        R = self.poses[-1, :3, :3]
+        vector = np.concatenate([self.velocities[-1] @ R, gravity * self.down @ R, self.biases[-1]])
+        J = np.zeros((12, self.columns.size))
+        J[:3, self.velocity_columns[-1]] = R.T
+        J[:3, self.pose_columns[-1, :3]] = skew(vector[:3])
+        J[3:6, self.down_columns] = gravity * R.T @ self.down_basis
+        J[3:6, self.pose_columns[-1, :3]] = skew(vector[3:6])
+        J[6:, self.bias_columns[-1]] = np.eye(6)
+        return vector, J
+
+    def motion_jacobians(self) -> Floats:
+        """(K - 1, 6, 12) Of the motion from each keyframe to the next, by the steps of both."""
+        by_steps = self.twists_by_steps
+        by_start = -adjoints(inverse(self.poses[1:]) @ self.poses[:-1]) @ by_steps[:-1]
+        return np.concatenate([by_start, by_steps[1:]], axis=2)
 
     def append(self, stamp_ns: int, T: Pose, twist: Floats, begins_epoch: bool) -> None:
         """Add a keyframe. A new epoch starts from the values of the last."""

@@ -11,6 +11,13 @@ from mcvo.rig import Rig
 
 _MAX_OPEN_SETS = 32
 _MISSES_UNTIL_DEAD = 3
+_FAR_AHEAD_NS = 500_000_000
+_FAR_AHEAD_PERIODS = 5
+
+
+def is_far_ahead(interval_ns: float, period_ns: float) -> bool:
+    """Whether a stamp is so far past the one before that it may be wrong."""
+    return interval_ns > max(_FAR_AHEAD_NS, _FAR_AHEAD_PERIODS * period_ns)
 
 
 @dataclass
@@ -38,6 +45,7 @@ class Assembler:
 
     A camera is not waited for once it has sent a later image, or when patience has run out. One
     that has missed several sets in a row counts as dead and delays nothing until it sends again.
+    A set stamped far ahead waits for the next image, which shows whether its stamp was wild.
     Sets are stamped on the IMU's clock, with Kalibr's time shift applied.
     """
 
@@ -102,6 +110,8 @@ class Assembler:
         self.counts[camera].newest_ns = None
 
     def _is_ready(self, oldest: _OpenSet) -> bool:
+        if oldest is self._open[-1] and self._is_far_ahead(oldest.t_ns):
+            return False
         waited_ms = (self._open[-1].t_ns - oldest.t_ns) / 1e6
         if waited_ms > self._config.patience_ms or len(self._open) > _MAX_OPEN_SETS:
             return True
@@ -111,6 +121,11 @@ class Assembler:
             or (counts.newest_ns is not None and counts.newest_ns > oldest.t_ns)
             for camera, counts in enumerate(self.counts)
         )
+
+    def _is_far_ahead(self, t_ns: int) -> bool:
+        if self._released_ns is None or len(self._periods) < 3:
+            return False
+        return is_far_ahead(t_ns - self._released_ns, median(self._periods))
 
     def _release(self) -> FrameSet:
         done = self._open.pop(0)

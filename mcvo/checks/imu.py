@@ -155,6 +155,6 @@ def _fault(
         T = T @ motion.T
         # The errors of chained steps add up over the seconds that are compared.
         navigator.correct(last_ns, T, 4 * float(np.sqrt(np.trace(motion.covariance[3:, 3:]))))
-        faults[navigator.fault] += bool(navigator.fault or navigator.fit)
+        faults[navigator.fault] += bool(navigator.fault or navigator.is_initialized)
     agreeing = faults.pop(None, 0)
     return faults.most_common(1)[0][0] if faults.total() > agreeing else None

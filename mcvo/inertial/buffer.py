@@ -16,6 +16,8 @@ MAX_GAP_NS = 150_000_000
 _MAX_READING = 1e4
 """More than any unit reports, even in degrees/s. NaN fails this test too."""
 _MAX_SAMPLES = 40_000
+_WEIGHTLESS = 0.5
+"""A smaller specific force shows no direction, in m/s^2."""
 _SMOOTHING_NS = 25_000_000
 """Half the width of a Hann window that stops what is faster than 40 Hz."""
 
@@ -63,19 +65,45 @@ class ImuBuffer:
             del t_ns[: _MAX_SAMPLES // 4]
             self._readings[: len(t_ns)] = self._readings[_MAX_SAMPLES // 4 :]
 
-    def steps(self, start_ns: int, end_ns: int) -> ImuSteps | None:
+    def steps(self, start_ns: int, end_ns: int, max_gap_ns: int = MAX_GAP_NS) -> ImuSteps | None:
         """The readings over an interval, or None if they have a gap in it."""
-        start_ns += self.time_offset_ns
-        end_ns += self.time_offset_ns
-        first = max(bisect_right(self._t_ns, start_ns) - 1, 0)
-        last = bisect_left(self._t_ns, end_ns) + 1
-        t_ns = self._t_ns[first:last]
-        if end_ns <= start_ns or not t_ns:
+        if end_ns <= start_ns or self.longest_gap_ns(start_ns, end_ns) > max_gap_ns:
             return None
-        if max(t_ns[0] - start_ns, end_ns - t_ns[-1], *map(sub, t_ns[1:], t_ns)) > MAX_GAP_NS:
-            return None
-        since_ns = np.array(t_ns, np.int64) - int(start_ns)
-        return ImuSteps(*_steps(since_ns, self._readings[first:last], int(end_ns - start_ns)))
+        rows = self._rows(start_ns, end_ns)
+        since_ns = np.array(self._t_ns[rows], np.int64) - int(start_ns + self.time_offset_ns)
+        readings = self._readings[: len(self)][rows]
+        return ImuSteps(*_steps(since_ns, readings, int(end_ns - start_ns)))
+
+    def longest_gap_ns(self, start_ns: int, end_ns: int) -> float:
+        """The longest time without a sample that an interval touches."""
+        t_ns = self._t_ns[self._rows(start_ns, end_ns)]
+        if not t_ns:
+            return math.inf
+        before_first = t_ns[0] - start_ns - self.time_offset_ns
+        after_last = end_ns + self.time_offset_ns - t_ns[-1]
+        return max(before_first, after_last, *map(sub, t_ns[1:], t_ns))
+
+    def mean_force(self, t_ns: int, span_ns: int) -> Floats | None:
+        """The accelerometer's mean over the span before a time, or over what there is of it."""
+        for share in (1, 2, 8):
+            if steps := self.steps(t_ns - span_ns // share, t_ns):
+                force = steps.seconds @ steps.accel / steps.seconds.sum()
+                return force if np.linalg.norm(force) > _WEIGHTLESS else None
+        return None
+
+    def next_oldest_ns(self) -> int:
+        """If the next sample will push out old ones, the time from which they stay; else 0."""
+        if len(self) < _MAX_SAMPLES:
+            return 0
+        return self._t_ns[_MAX_SAMPLES // 4] - self.time_offset_ns
+
+    def shift(self, from_ns: int, step_ns: int) -> None:
+        """Add to the stamps from a time on. Samples that no longer rise are dropped."""
+        first = bisect_left(self._t_ns, from_ns)
+        later = zip(self._t_ns[first:], self._readings[first : len(self)].copy(), strict=True)
+        del self._t_ns[first:]
+        for t_ns, reading in later:
+            self.add(ImuSample(t_ns + step_ns, reading[:3], reading[3:]))
 
     def reaches(self, t_ns: int) -> bool:
         """Whether samples have come up to a time. Past the last, `steps` repeats its reading."""
@@ -94,6 +122,11 @@ class ImuBuffer:
         """`R_start_end` by the gyroscope alone, or None if it has a gap."""
         steps = self.steps(start_ns, end_ns)
         return None if steps is None else steps.rotation()
+
+    def _rows(self, start_ns: int, end_ns: int) -> slice:
+        """Of the samples in an interval, and of the one on either side."""
+        first = max(bisect_right(self._t_ns, start_ns + self.time_offset_ns) - 1, 0)
+        return slice(first, bisect_left(self._t_ns, end_ns + self.time_offset_ns) + 1)
 
 
 @kernel

@@ -11,12 +11,27 @@ from mcvo.geometry import cholesky, lie
 from mcvo.geometry.poses import nearest_rotation
 from mcvo.inertial.buffer import ImuSteps
 
-_MAX_GYRO_BIAS = 0.2
+GYROSCOPE_DISAGREES = (
+    "vision and the gyroscope disagree, and no mistake of units, axes or stamps explains it; "
+    "the scene may move, or the unit may be loose or faulty"
+)
+ACCELEROMETER_DISAGREES = (
+    "vision and the accelerometer disagree; the scene may move, or the unit's axes, range or "
+    "mounting may be wrong"
+)
+IMAGES_STAND_STILL = (
+    "the tracks stay put while the gyroscope turns; the cameras may see something that moves "
+    "with them, such as a window, a cover or a projector's dots"
+)
+UNEXPLAINED = GYROSCOPE_DISAGREES, ACCELEROMETER_DISAGREES, IMAGES_STAND_STILL
+"""The verdicts that do not point to the IMU."""
+MAX_GYRO_BIAS = 0.2
 _RATE_SLACK = 0.03
 """In rad/s. A tenth of the rate is allowed on top."""
 _POSITION_SLACK_M = 0.03
 _GRAVITY_SLACK = 0.15
 _CLIPPED_STEPS = 5
+_FROZEN_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,7 @@ class Intervals(Table):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The IMU's unknowns after some intervals. `gravity` absorbs the accelerometer's bias."""
+    """The IMU's unknowns that fit some intervals best. `gravity` absorbs the accelerometer's bias."""
 
     gyro_bias: Floats
     velocity: Floats
@@ -86,28 +101,48 @@ def contradiction(
     acceleration = rms(np.diff(felt, axis=0)) / seconds
     slack = _RATE_SLACK + 0.1 * rms(seen)
     slack += 3 * (vision.attitude_sigma / seconds + vision.offset_sigma * acceleration)
-    if rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > _MAX_GYRO_BIAS:
+    if rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > MAX_GYRO_BIAS:
         return _gyro_fault(intervals, slack)
-    noise, felt_gravity = float(intervals.position_sigma.max()), math.hypot(*fit.gravity)
-    if abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma:
-        if abs(felt_gravity - 1) < 0.5:
-            return "the accelerometer reports in g; it must be m/s^2"
-        return f"the accelerometer feels {felt_gravity:.1f} m/s^2 of gravity; check units and axes"
-    if (
-        fit.position_misfit
-        > _POSITION_SLACK_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
-    ):
-        return "the accelerometer disagrees with vision; check its axes, range and mounting"
-    return None
+    noise = float(intervals.position_sigma.max())
+    felt_gravity = math.hypot(*fit.gravity)
+    is_gravity_off = abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma
+    force = rms(intervals.felt_velocity / intervals.seconds[:, None])
+    if is_gravity_off and abs(force - 1) < 0.5:
+        return "the accelerometer reports in g; it must be m/s^2"
+    if is_gravity_off and abs(force - gravity) > _GRAVITY_SLACK * gravity:
+        return f"the accelerometer feels {felt_gravity:.0f} m/s^2 of gravity; check units and axes"
+    position_slack = _POSITION_SLACK_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
+    return (
+        ACCELEROMETER_DISAGREES if is_gravity_off or fit.position_misfit > position_slack else None
+    )
 
 
 def clipping(steps: ImuSteps) -> str | None:
-    """Which sensor, if any, sits at the end of its range: a large reading that repeats exactly."""
-    sensors = ("gyroscope", steps.gyro, 0.2), ("accelerometer", steps.accel, 10.0)
-    for name, readings, large in sensors:
-        if _most_stuck(plain(readings), large) >= _CLIPPED_STEPS:
+    """Which sensor, if any, sits at the end of its range or does not change at all."""
+    if is_frozen(steps):
+        return "the IMU repeats one reading; its driver or its bus may hang"
+    for name, seconds in zip(("gyroscope", "accelerometer"), clipped_seconds(steps), strict=True):
+        if seconds:
             return f"the {name} clips; choose a wider range"
     return None
+
+
+def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
+    """How long gyroscope and accelerometer clip: a large reading that repeats exactly."""
+    period = float(steps.seconds.max())
+    counts = _most_stuck(plain(steps.gyro), 0.2), _most_stuck(plain(steps.accel), 10.0)
+    gyro, accel = (period * (count + 2) if count >= _CLIPPED_STEPS else 0.0 for count in counts)
+    return gyro, accel
+
+
+def is_frozen(steps: ImuSteps) -> bool:
+    """Whether a turning gyroscope and the accelerometer repeat all six numbers throughout."""
+    return bool(
+        len(steps) >= _FROZEN_STEPS
+        and steps.gyro[0].any()
+        and (steps.gyro == steps.gyro[0]).all()
+        and (steps.accel == steps.accel[0]).all()
+    )
 
 
 def _gyro_fault(intervals: Intervals, slack: float) -> str:
@@ -124,7 +159,7 @@ def _gyro_fault(intervals: Intervals, slack: float) -> str:
     for sign in (1, -1):
         if rms(sign * felt @ nearest_rotation(sign * seen.T @ felt).T - seen) < slack:
             return "the gyroscope's axes are not those of the rig file; check T_cam_imu"
-    return "the gyroscope disagrees with vision; check its units, axes and time stamps"
+    return IMAGES_STAND_STILL if rms(seen) < 0.2 * rms(felt) else GYROSCOPE_DISAGREES
 
 
 @kernel

@@ -1,144 +1,270 @@
-"""Dead reckoning from the last pose that vision gave."""
+"""The one inertial state: the window's, carried on by the IMU and by the poses resected since."""
 
+import math
+from collections import deque
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, kernel
+from mcvo.arrays import Floats, Pose
 from mcvo.config import ImuConfig
-from mcvo.geometry import lie
-from mcvo.geometry.poses import pose, rotation_log
-from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.comparison import Comparison, Intervals, VisionErrors, clipping, contradiction
+from mcvo.geometry.poses import inverse
+from mcvo.geometry.rays import unit
+from mcvo.inertial.buffer import MAX_GAP_NS, ImuBuffer
+from mcvo.inertial.comparison import MAX_GYRO_BIAS, clipping
+from mcvo.inertial.monitor import ImuMonitor
+from mcvo.inertial.propagator import Propagator
+from mcvo.inertial.state import UNKNOWN_TILT, InertialState
 from mcvo.measurements import ImuSample
+from mcvo.messages import Inertial
+from mcvo.rig import ImuModel
 
-_COMPARED_S = 2.0
-_TRUSTED_AFTER_S = 0.35
-"""Soon, as the map is then levelled, which displaces the path flown so far."""
-_SETTLED_AFTER_S = 0.9
-_MIN_INTERVALS = 4
+GATE = 40.0
+"""The squared error of a pose that chance exceeds once in two million times."""
+_GAPS = "the IMU's samples have gaps, or stamps far from the cameras'"
+_INITIAL_UPDATES = 4
+_INITIAL_NS = 350_000_000
+"""Short, as the map is then levelled, which displaces the path flown so far."""
+_INITIAL_TILT_SIGMA = np.radians(4.0)
+_GRAVITY_TOLERANCE = 0.15
+_AVERAGED_NS = 200_000_000
+"""The first direction of gravity is the accelerometer's mean over so long."""
+_RELINEARIZED_TURN = 0.03
+"""An interval is integrated anew if a correction of the bias turns its end this far."""
+_REPLAYED = 100
 
 
 @dataclass(frozen=True)
-class _Felt:
-    """The motion over an interval without gravity and initial velocity, in its first body frame."""
+class _Entry:
+    """What happened to the state at a frame set, to be done again from an earlier keyframe."""
 
-    seconds: float
-    turn: Floats
-    velocity: Floats
-    step: Floats
-
-    @classmethod
-    def of(cls, steps: ImuSteps, gyro_bias: Floats) -> Self:
-        return cls(*_integrate(steps.seconds, steps.gyro - gyro_bias, steps.accel))
+    t_ns: int
+    T: Pose | None = None
+    covariance: Floats | None = None
+    """Of `T` as a measurement."""
+    keyframe_ns: int | None = None
+    """If given, the state was anchored at `T` for this keyframe."""
 
 
 class Navigator:
-    """Learns bias, velocity and gravity from vision, and predicts only while the two agree."""
+    """A Kalman filter that begins anew from the window's estimate whenever one arrives.
 
-    def __init__(self, config: ImuConfig) -> None:
+    It starts at rest or in motion, and without a backend it goes on by itself.
+    """
+
+    def __init__(self, config: ImuConfig, model: ImuModel | None = None) -> None:
         self._config = config
+        self._model = model or ImuModel()
         self.samples = ImuBuffer()
-        self.fit: Comparison | None = None
-        """In the world frame of the poses, while the IMU is trusted."""
-        self.fault: str | None = None
-        """Why the IMU is not trusted, unless it is merely too early to say."""
-        self.vision = VisionErrors()
-        self._gyro_bias: Floats = np.zeros(3)
-        self._intervals: Intervals | None = None
-        self._t_ns, self._has_coasted = 0, False
+        self.monitor = ImuMonitor(config.gravity)
+        self._propagator = Propagator(self.samples, self._model, config.gravity)
+        self.state: InertialState | None = None
+        """As of the last frame set."""
+        self.is_initialized = False
+        """Whether vision has confirmed the state, and made velocity and gravity known."""
+        self.since_ns = 0
+        """When the biases were last taken to be unknown."""
+        self._outage: str | None = None
+        self._had_samples = False
+        self._updates = 0
+        self._log = deque[_Entry](maxlen=_REPLAYED)
+        self._propagated: tuple[InertialState, InertialState] | None = None
+        self._t_ns = 0
         self._T: Pose = np.eye(4)
+        """The last frame set's pose, as resection has it."""
+
+    @property
+    def fit(self) -> InertialState | None:
+        """The state, if it is initialized."""
+        return self.state if self.is_initialized else None
+
+    @property
+    def fault(self) -> str | None:
+        """What is wrong with the IMU, or between it and vision."""
+        return self._outage or (None if self.is_initialized else self.monitor.fault)
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
+        if self.fit and (oldest_ns := self.samples.next_oldest_ns()) > self.fit.t_ns:
+            # No image has come for as long as the buffer lasts.
+            self.state = self._propagator.propagate(self.fit, oldest_ns) or self.state
+            self._log.clear()
         self.samples.add(sample)
+        self._propagated = None
+
+    def propagate(self, t_ns: int, start: InertialState | None = None) -> InertialState | None:
+        """The state, or another `start`, at a later time, if the samples lead there."""
+        start = start or self.state
+        if start is None:
+            return None
+        cached = self._propagated
+        if cached and cached[0] is start and cached[1].t_ns == t_ns:
+            return cached[1]
+        after = self._propagator.propagate(start, t_ns)
+        self._propagated = (start, after) if after else None
+        return after
 
     def predict(self, t_ns: int) -> tuple[Pose, Floats] | None:
         """The pose at a later time and the velocity in the world frame, if the IMU can tell."""
-        steps = self.samples.steps(self._t_ns, t_ns) if self.fit else None
-        if self.fit is None or steps is None:
-            return None
-        return self._advanced(self.fit, _Felt.of(steps, self._gyro_bias))
-
-    def coast(self, t_ns: int, T: Pose, velocity: Floats | None) -> None:
-        """Go on from a pose that vision did not give; without a `velocity`, a guessed one."""
-        self._t_ns, self._T, self._intervals = t_ns, T, None
-        self._has_coasted = velocity is not None
-        if self.fit is None or velocity is None:
-            self.fit = None
-        else:
-            self.fit = replace(self.fit, velocity=velocity)
+        state = self.propagate(t_ns) if self.is_initialized else None
+        return (state.T, state.T[:3, :3] @ state.velocity) if state else None
 
     def correct(self, t_ns: int, T: Pose, position_sigma: float) -> None:
-        """Go on from a pose that vision gave, and compare the IMU with it."""
+        """`update` for a program that has only poses, and makes no keyframes."""
+        covariance = np.diag(np.repeat([0.002**2, position_sigma**2 / 3 + 1e-8], 3))
+        self.update(t_ns, T, covariance)
+        self.anchor(t_ns)
+
+    def update(
+        self, t_ns: int, T: Pose, covariance: Floats, tolerance: Floats | None = None
+    ) -> None:
+        """Go on to a pose that vision gave. If it contradicts the state, the filter starts anew.
+
+        `tolerance` is added to `covariance` for that test.
+        """
+        self.compare(t_ns, T, covariance)
+        predicted = self.propagate(t_ns)
+        widened = covariance if tolerance is None else covariance + tolerance
+        if predicted is None:
+            self._bridge(t_ns, T, float(np.sqrt(covariance[:3, :3].trace())))
+        elif self.monitor.blames_imu or predicted.misfit(T, widened) > GATE:
+            self._start(t_ns, T)
+        else:
+            self.state = self._updated(predicted, T, covariance)
+            self._log.append(_Entry(t_ns, T, covariance))
+            self._updates += 1
+            self._initialize(self.state)
+        self._t_ns = t_ns
+        self._T = T
+
+    def compare(self, t_ns: int, T: Pose, covariance: Floats) -> None:
+        """Show the monitor a pose that vision gave, which the state need not take."""
         steps = self.samples.steps(self._t_ns, t_ns)
         if steps is None:
-            self._distrust("the IMU's samples have gaps, or stamps far from the cameras'")
-        elif fault := clipping(steps):
-            self._distrust(fault)
+            self._outage = _GAPS if self._had_samples else None
         else:
-            self._compare(_Felt.of(steps, self._gyro_bias), steps, T, position_sigma)
-        self._t_ns, self._T = t_ns, T
+            self._outage = clipping(steps)
+        self._had_samples = bool(len(self.samples))
+        if steps is None or self._outage:
+            self.monitor.restart()
+        else:
+            position_sigma = float(np.sqrt(covariance[3:, 3:].trace()))
+            self.monitor.add(inverse(self._T) @ T, position_sigma, steps)
 
-    def _compare(self, felt: _Felt, steps: ImuSteps, T: Pose, position_sigma: float) -> None:
-        R, seconds = self._T[:3, :3], felt.seconds
-        seen_rate = rotation_log(R.T @ T[:3, :3]) / seconds
-        felt_rate = steps.seconds @ steps.gyro / seconds
-        if felt_rate @ felt_rate * seconds**2 < 1:  # Beyond that, a rotation vector may wrap.
-            felt_rate = rotation_log(felt.turn) / seconds + self._gyro_bias
-        row = (
-            seconds,
-            seen_rate,
-            felt_rate,
-            T[:3, 3],
-            position_sigma,
-            R @ felt.velocity,
-            R @ felt.step,
-        )
-        intervals = Intervals(*(np.array([value]) for value in row))
-        if self._intervals is not None:
-            too_old = np.count_nonzero(self._intervals.seconds[::-1].cumsum() >= _COMPARED_S)
-            intervals = Intervals.concatenate([self._intervals[too_old:], intervals])
-        self._intervals = intervals
-        # After coasting, a short fit would be worse than what is known already.
-        needed = _SETTLED_AFTER_S if self._has_coasted else _TRUSTED_AFTER_S
-        if len(intervals) >= _MIN_INTERVALS and intervals.seconds.sum() >= needed:
-            fit = Comparison.of(intervals)
-            fault = contradiction(intervals, fit, self._config.gravity, self.vision)
-            if fault is None:
-                self.fit, self.fault, self._gyro_bias = fit, None, fit.gyro_bias
-            else:
-                # A cause is named once it is clear, and then stays while the trouble lasts.
-                is_clear = intervals.seconds.sum() >= _SETTLED_AFTER_S
-                self.fit, self.fault = None, self.fault or (fault if is_clear else None)
-        elif self.fit:
-            velocity = self._advanced(self.fit, felt)[1]
-            self.fit = replace(self.fit, velocity=velocity)
+    def is_vision_abrupt(self, t_ns: int, T: Pose) -> tuple[bool, bool] | None:
+        """`ImuMonitor.is_vision_abrupt`, for the next frame set's pose."""
+        steps = self.samples.steps(self._t_ns, t_ns)
+        if steps is None or self.state is None or clipping(steps):
+            return False, False
+        return self.monitor.is_vision_abrupt(inverse(self._T) @ T, steps, self.state.gravity)
 
-    def _advanced(self, fit: Comparison, felt: _Felt) -> tuple[Pose, Floats]:
-        R, seconds = self._T[:3, :3], felt.seconds
-        step = fit.velocity * seconds + fit.gravity * seconds**2 / 2 + R @ felt.step
-        velocity = fit.velocity + fit.gravity * seconds + R @ felt.velocity
-        return pose(R @ felt.turn, self._T[:3, 3] + step), velocity
+    def coast(
+        self, t_ns: int, T: Pose, velocity: Floats | None, turn_sigma: float = math.pi
+    ) -> None:
+        """Go on to a pose that vision did not give: a predicted one, with its `velocity`.
 
-    def _distrust(self, fault: str) -> None:
-        self.fit = self._intervals = None
-        self.fault = fault if len(self.samples) else None
+        Without one the pose is a guess, whose turn since the last is `turn_sigma` uncertain.
+        """
+        self.monitor.restart()
+        self.pass_over(t_ns, T, is_guess=velocity is None, turn_sigma=turn_sigma)
 
+    def pass_over(
+        self, t_ns: int, T: Pose, is_guess: bool = False, turn_sigma: float = math.pi
+    ) -> None:
+        """`coast` past a frame set that the monitor has been shown."""
+        predicted = None if is_guess else self.propagate(t_ns)
+        if predicted is None:
+            self._bridge(t_ns, T, turn_sigma)
+        elif predicted.tilt_sigma > UNKNOWN_TILT:
+            self._start(t_ns, T)
+        else:
+            self.state = predicted
+            self._log.append(_Entry(t_ns))
+            has_gap = self.samples.longest_gap_ns(self._t_ns, t_ns) > MAX_GAP_NS
+            self._outage = _GAPS if has_gap else None
+        self._t_ns = t_ns
+        self._T = T
 
-@kernel
-def _integrate(
-    seconds: Floats, gyro: Floats, accel: Floats
-) -> tuple[float, Floats, Floats, Floats]:
-    """For each step: p += v dt + R a dt^2 / 2, v += R a dt and R = R exp(w dt)."""
-    xi, velocity, step = np.zeros(6), np.zeros(3), np.zeros(3)
-    T = lie.exp(xi)
-    for i, dt in enumerate(seconds):
-        for a in range(3):
-            force = T[a, 0] * accel[i, 0] + T[a, 1] * accel[i, 1] + T[a, 2] * accel[i, 2]
-            step[a] += (velocity[a] + force * dt / 2) * dt
-            velocity[a] += force * dt
-            xi[a] = gyro[i, a] * dt
-        T = lie.product(T, lie.exp(xi))
-    return seconds.sum(), T[:3, :3].copy(), velocity, step
+    def anchor(self, keyframe_ns: int) -> None:
+        """Make the last frame set's pose the datum, for a keyframe of that name."""
+        if self.state:
+            self.state = self.state.anchored(self._T)
+            self._log.append(_Entry(self._t_ns, self._T, None, keyframe_ns))
+
+    def rebase(self, state: InertialState) -> None:
+        """Take a state that the caller has derived from `state`. It cannot be replayed."""
+        self.state = state
+        self._log.clear()
+
+    def follow(self, keyframe_ns: int, inertial: Inertial) -> None:
+        """Take the window's state at a keyframe, and bring it up to the last frame set."""
+        names = [entry.keyframe_ns for entry in self._log]
+        if not self.is_initialized or keyframe_ns not in names:
+            return
+        keyframe, *later = list(self._log)[names.index(keyframe_ns) :]
+        assert keyframe.T is not None
+        state = InertialState.of(keyframe.t_ns, keyframe.T, inertial)
+        for entry in later:
+            if entry.t_ns > state.t_ns:
+                propagated = self._propagator.propagate(state, entry.t_ns)
+                if propagated is None:
+                    return
+                state = propagated
+            if entry.T is not None and entry.covariance is not None:
+                state = state.updated(entry.T, entry.covariance)
+            elif entry.T is not None:
+                state = state.anchored(entry.T)
+        self.state = state
+
+    def _updated(self, predicted: InertialState, T: Pose, covariance: Floats) -> InertialState:
+        """Iterated, since the turn of a long interval is far from linear in an unknown bias."""
+        start = self.state
+        assert start is not None
+        seconds = (predicted.t_ns - start.t_ns) / 1e9
+        for _ in range(4):
+            state = predicted.updated(T, covariance)
+            turn = seconds * math.hypot(*(state.gyro_bias - start.gyro_bias))
+            if self.is_initialized or turn < _RELINEARIZED_TURN:
+                break
+            start = replace(start, vector=np.append(start.vector[:9], state.gyro_bias))
+            predicted = self._propagator.propagate(start, predicted.t_ns) or predicted
+        return state
+
+    def _initialize(self, state: InertialState) -> None:
+        gravity = self._config.gravity
+        if (
+            not self.is_initialized
+            and self._updates >= _INITIAL_UPDATES
+            and state.t_ns - self.since_ns >= _INITIAL_NS
+            and self.monitor.disagreement is None
+            and state.tilt_sigma < _INITIAL_TILT_SIGMA
+            and abs(math.hypot(*state.gravity) - gravity) < _GRAVITY_TOLERANCE * gravity
+            and math.hypot(*state.gyro_bias) < MAX_GYRO_BIAS
+        ):
+            self.rebase(state.with_gravity(gravity))
+            self.is_initialized = True
+
+    def _bridge(self, t_ns: int, T: Pose, turn_sigma: float) -> None:
+        """Keep the biases, and gravity if the turn is known, until the IMU returns."""
+        if self.state is None or self.monitor.fault:
+            self._start(t_ns, T)
+            return
+        state = self.state.bridged(t_ns, T, min(turn_sigma, 1.0), self._model)
+        if state.tilt_sigma > UNKNOWN_TILT:
+            gravity = self._gravity_by_accelerometer(t_ns)
+            state = state.with_rough_gravity(state.gravity if gravity is None else gravity)
+        self.rebase(state)
+        self.is_initialized = False
+        self._updates = 0
+
+    def _start(self, t_ns: int, T: Pose) -> None:
+        gravity = self._gravity_by_accelerometer(t_ns)
+        self.state = None if gravity is None else InertialState.initial(t_ns, T, gravity)
+        self.is_initialized = False
+        self.since_ns = t_ns
+        self._updates = 0
+        self._log.clear()
+
+    def _gravity_by_accelerometer(self, t_ns: int) -> Floats | None:
+        force = self.samples.mean_force(t_ns, _AVERAGED_NS)
+        return None if force is None else -self._config.gravity * unit(force)

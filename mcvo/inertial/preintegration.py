@@ -9,6 +9,7 @@ import numpy as np
 
 from mcvo.arrays import Floats
 from mcvo.inertial.buffer import ImuSteps
+from mcvo.inertial.comparison import clipped_seconds
 from mcvo.rig import ImuModel
 
 _INTEGRATION_NOISE = 1e-4
@@ -16,6 +17,11 @@ _SPAN_S = 0.025
 """Longer than a turn of the rotors, and shorter than any manoeuvre."""
 _SCALE_ERROR = 0.005
 """What a calibrated MEMS unit's scale factors and axes are still off by."""
+_MANOEUVRE_S = 0.5
+_MANOEUVRE_TILT = 0.5
+"""How long the errors of scale keep their sign, and how far gravity turns in the body meanwhile."""
+_CLIPPED_EXCESS = 1.5
+"""The standard deviation of what a clipped reading lacks, as a multiple of the range."""
 
 
 def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
@@ -25,7 +31,10 @@ def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
     params.setAccelerometerCovariance(model.accel_noise**2 * np.eye(3))
     params.setIntegrationCovariance(_INTEGRATION_NOISE**2 * np.eye(3))
     summed = gtsam.PreintegratedImuMeasurements(params, bias)
-    for seconds, gyro, accel in zip(steps.seconds.tolist(), steps.gyro, steps.accel, strict=True):
+    # gtsam turns each force by the attitude at its step's start, and these are of mid-step.
+    turns = (steps.gyro - bias.gyroscope()) * steps.seconds[:, None]
+    forces = steps.accel + np.cross(turns, steps.accel) / 2
+    for seconds, gyro, accel in zip(steps.seconds.tolist(), steps.gyro, forces, strict=True):
         summed.integrateMeasurement(accel, gyro, seconds)
     return summed
 
@@ -33,22 +42,30 @@ def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
 def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
     """The noise densities during `steps`. A rig file's are of a unit at rest on a bench.
 
-    They are raised to the scatter of the samples, which has the motors' vibration in it, and by
-    the errors that grow with the motion.
+    They are raised to the scatter of the samples, which has the motors' vibration in it, by the
+    errors that grow with the motion, and by what a sensor that clips may have missed.
     """
     seconds = float(steps.seconds.sum())
-    rate, felt = _lengths(steps.gyro).max(), _lengths(steps.accel).sum() / len(steps)
-    force = abs(felt - gravity) + gravity * rate * seconds
+    lasting = min(seconds, _MANOEUVRE_S)
+    rate = _lengths(steps.gyro).max()
+    felt = _lengths(steps.accel).sum() / len(steps)
+    force = abs(felt - gravity) + gravity * min(rate * lasting, _MANOEUVRE_TILT)
     densities = []
-    for stated, readings, size in (
-        (model.gyro_noise, steps.gyro, rate),
-        (model.accel_noise, steps.accel, force),
+    for stated, readings, size, clipped in zip(
+        (model.gyro_noise, model.accel_noise),
+        (steps.gyro, steps.accel),
+        (rate, force),
+        clipped_seconds(steps),
+        strict=True,
     ):
         # Each step averages two samples, so a difference of steps has half a sample's variance.
         changes = readings[1:] - readings[:-1]
         scatter = 2 * np.vdot(changes, changes) / readings.size * seconds / len(steps)
         scatter = min(scatter, _integral_scatter(steps.seconds, readings))
-        densities.append(math.sqrt(max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * seconds))
+        variance = max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * lasting
+        if clipped:
+            variance += (_CLIPPED_EXCESS * np.abs(readings).max() * clipped) ** 2 / seconds
+        densities.append(math.sqrt(variance))
     return replace(model, gyro_noise=densities[0], accel_noise=densities[1])
 
 

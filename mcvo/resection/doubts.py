@@ -20,6 +20,15 @@ class TrackingDoubts:
         """The relative error of distances that the noise of the disparities allows."""
         self.accurate_ns = 0
         """When the recent travel was last accurate."""
+        self._disturbance = ""
+        self._disturbed_ns = 0
+
+    def disturb(self, t_ns: int, metres: float, reason: str) -> None:
+        """Take an error of the published path that is not the calibration's doing."""
+        self.travel.correct(metres)
+        self.travel.add(t_ns, 0.0)
+        self._disturbance = reason + SETTLING
+        self._disturbed_ns = t_ns
 
     def add_stereo(self, sigma: float) -> None:
         """Take the relative error of scale that one frame set's matches have."""
@@ -32,9 +41,12 @@ class TrackingDoubts:
             doubts.append("few mapped points are in sight")
         if self.stereo_sigma > scale.WEAK:
             doubts.append("the scale is weak: the scene is too far for stereo, or no pair sees it")
-        elif not self.travel.is_accurate(scale_sigma):
+        elif self.travel.is_accurate(scale_sigma):
+            self.accurate_ns = t_ns
+        elif self._disturbance and t_ns - self._disturbed_ns < 2 * _SETTLING_NS:
+            doubts.append(self._disturbance)
+            self.accurate_ns = t_ns
+        else:
             doubt = f"the scale is uncertain, as is the calibration of {cameras}"
             doubts.append(doubt + SETTLING if t_ns - self.accurate_ns < _SETTLING_NS else doubt)
-        else:
-            self.accurate_ns = t_ns
         return doubts

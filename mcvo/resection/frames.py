@@ -7,13 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import carry_covariance, exp, inverse, log
+from mcvo.geometry.poses import angle, carry_covariance, exp, inverse, log
+from mcvo.inertial.gravity import is_tilted, levelling, tilt_covariance
 from mcvo.messages import NO_KEYFRAME, MapUpdate
 
 _REMEMBERED_KEYFRAMES = 64
 _SLEW_TURN = np.radians(1.0)
 _SLEW_STEP = 0.03
 """How fast, per second, odometry may drift towards the backend's refinement."""
+_LONGEST_SLEW_S = 0.2
+_SLEWED_TILT = np.radians(2.0)
+"""A larger tilt is worse for a vehicle than a step is."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,15 @@ class Frames:
         self._links: OrderedDict[int, _Link] = OrderedDict()
         self._odom_covariance: Floats = np.zeros((6, 6))
         self._map_covariance: Floats = np.zeros((6, 6))
+        self.rotation_sigma = 0.0
+        """As in `MapUpdate`."""
+        self.is_level = False
+        """Whether gravity has levelled the frames since the attitude was last a guess."""
+        self._down: Floats | None = None
+        """Gravity in the chain frame."""
+        self._down_sigma = 0.0
+        self._origin: Floats = np.zeros(3)
+        """Where levelling and the time offset have moved the odom frame's first origin."""
         self._scale_error: Floats = np.zeros(3)
         """In the chain frame, the sum of the steps, each times the deviation of its scale."""
 
@@ -57,6 +70,70 @@ class Frames:
         error = np.concatenate([np.zeros(3), self._scale_error @ T[:3, :3]])
         return np.outer(error, error)
 
+    def see_gravity(self, T: Pose, down: Floats, sigma: float) -> None:
+        """Take gravity in the body frame of a chain pose, with the deviation of its direction."""
+        self._down = T[:3, :3] @ down
+        self._down_sigma = sigma
+
+    def needs_levelling(self) -> bool:
+        """Whether gravity as last seen calls for `level`."""
+        assert self._down is not None
+        return not self.is_level or is_tilted(self._refined_odom, self._down, self._down_sigma)
+
+    def level(self, T: Pose, keyframe_ns: int) -> float:
+        """Level the frames about a chain pose that becomes a keyframe, for the backend to follow.
+
+        A small tilt is left to `slew`. Returns by how much odometry has stepped.
+        """
+        assert self._down is not None
+        down = self._down @ T[:3, :3]
+        self._updated_ns = keyframe_ns
+        self._refined_odom = levelling(self._refined_odom @ T, down) @ self._refined_odom
+        turn = levelling(self.T_odom_chain @ T, down)
+        self._origin = turn[:3, :3] @ self._origin + turn[:3, 3]
+        if self.is_level and angle(turn) < _SLEWED_TILT:
+            return 0.0
+        self.is_level = True
+        self.T_odom_chain = turn @ self.T_odom_chain
+        if not self.georeferenced:
+            self.T_map_chain = levelling(self.T_map_chain @ T, down) @ self.T_map_chain
+            self._map_covariance += self.tilt_covariance(self.T_keyframe, self.T_map_chain)
+        return angle(turn)
+
+    def lose_level(self) -> None:
+        """The attitude has become a guess."""
+        self.is_level = False
+        self._down = None
+
+    def tilt_covariance(self, T: Pose, T_frame_chain: Pose) -> Floats:
+        """What the tilt of the odom or the map frame adds to the covariance of a chain pose."""
+        T_frame_body = T_frame_chain @ T
+        if self._down is None:
+            return tilt_covariance(T_frame_body, -T_frame_body[2, :3], np.pi, T_frame_body[:3, 3])
+        down = self._down @ T[:3, :3]
+        covariance = tilt_covariance(T_frame_body, down, self._down_sigma, self._origin)
+        shift = self._origin @ T_frame_body[:3, :3]
+        covariance[3:, 3:] += np.outer(shift, shift)
+        return covariance
+
+    def rotation_covariance(self, T: Pose) -> Floats:
+        """What an error of the cameras' rotation adds: it turns the body, and the whole path."""
+        turn = np.diag([self.rotation_sigma**2] * 3 + [0.0] * 3)
+        return turn + carry_covariance(turn, self.T_odom_chain @ T)
+
+    def shift_stamps(self, T: Pose, step: Floats) -> None:
+        """From a chain pose on, stamps are later than before by the time that `step` takes."""
+        self._origin = self._origin + (self.T_odom_chain @ T)[:3, :3] @ step
+
+    def unslewed_covariance(self, T: Pose) -> Floats:
+        """What odometry has yet to take of its refinement, as a covariance of a chain pose."""
+        gap = log(inverse(self.T_odom_chain @ T) @ self._refined_odom @ T)
+        return np.outer(gap, gap)
+
+    def absorb(self, T_predicted: Pose, T: Pose) -> None:
+        """Keep odometry at a predicted chain pose, though it has proved to be T, and let it slew."""
+        self.T_odom_chain = self.T_odom_chain @ T_predicted @ inverse(T)
+
     def break_chain(self) -> None:
         """Ignore updates of the keyframes so far, and stop following the last."""
         self._links.clear()
@@ -70,6 +147,7 @@ class Frames:
         self._refined_odom = update.T_odom_keyframe @ inverse(T)
         self.T_map_chain = update.T_map_keyframe @ inverse(T)
         self.georeferenced, self._updated_ns = update.georeferenced, update.keyframe_ns
+        self.rotation_sigma = update.rotation_sigma or self.rotation_sigma
         self._map_covariance, self.doubts = update.covariance, update.doubts
         for t_ns, link in self._links.items():
             if t_ns > update.keyframe_ns:
@@ -86,7 +164,7 @@ class Frames:
         T_odom_body = self.T_odom_chain @ T
         gap = log(inverse(T_odom_body) @ self._refined_odom @ T).reshape(2, 3)
         for part, rate in zip(gap, (_SLEW_TURN, _SLEW_STEP), strict=True):
-            allowed = rate * min(seconds, 0.2)
+            allowed = rate * min(seconds, _LONGEST_SLEW_S)
             if (size := math.hypot(*part.tolist())) > allowed:
                 part *= allowed / size
         self.T_odom_chain = T_odom_body @ exp(gap) @ inverse(T)

@@ -9,6 +9,7 @@ from mcvo.config import ResectionConfig
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse, pose, rotation_log
+from mcvo.geometry.rays import unit
 from mcvo.geometry.relative import three_point_step
 from mcvo.geometry.resection import Flexibility, PoseFit, agreeing, ransac_pose, refine_pose
 from mcvo.resection.flexure import Flexure
@@ -17,6 +18,8 @@ from mcvo.resection.motion import Prediction
 from mcvo.rig import Rig
 
 _TOLERANCE_PX = 2.5
+_UNDECIDED = 0.15
+"""Misses that differ by less than this share of the tolerance favour neither of two poses."""
 _MAX_NOISE = 12.0
 _SUSPECT_NOISE = 2.5
 """A fit this many times noisier than usual may be a false minimum."""
@@ -47,6 +50,8 @@ class Located:
     """What they add to `covariance`. It does not add up from pose to pose."""
     knocked: Bools | None = None
     """(C,) The cameras that have just been knocked, if any."""
+    is_recovered: bool = False
+    """Whether descriptors gave the pose, and no track."""
 
 
 @dataclass(frozen=True)
@@ -101,23 +106,33 @@ class Locator:
             # Far points agree with any position, so with them a moving object can win the vote.
             start = pose(fit.T_world_body[:3, :3], prediction.T[:3, 3])
             fit = self._better(fit, start, mapped, basis)
-        good = fit.errors * self._config.min_weight < self._config.huber_sigmas * fit.noise
-        support = int(np.count_nonzero(good))
-        steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2
-        if support < self._config.min_points or not (fit.noise < _MAX_NOISE and steady):
+        located = self._located(mapped, fit, basis)
+        if located is None:
             return None
         self._noise += 0.2 * (fit.noise - self._noise)
         if self._flexure and not loose.any():
             self._flexure.learn(fit)
-        return Located(
-            T=fit.T_world_body,
-            covariance=fit.covariance,
-            support=support,
-            rejected=np.array(sorted(set(mapped.seen.ids[~good].tolist())), np.int64),
-            deflections=basis @ fit.nuisance,
-            deflection_covariance=fit.nuisance_covariance,
-            knocked=knocked if knocked is not None and knocked.any() else None,
+        return (
+            replace(located, knocked=knocked) if knocked is not None and knocked.any() else located
         )
+
+    def near_prediction(
+        self, seen: Observations, cameras: Ints, local: LocalMap, prediction: Prediction, T: Pose
+    ) -> Located | None:
+        """The pose from the rays that fit the prediction better than the refused pose T.
+
+        All others are rejected, however many they are.
+        """
+        rows, found = local.find(seen.ids)
+        mapped = _Mapped(seen[found], cameras[found], local.points, rows)
+        predicted, refused = (_misses(each, mapped) for each in (prediction.T, T))
+        agree = predicted < np.minimum(self._tolerance, refused + _UNDECIDED * self._tolerance)
+        if agree.sum() < self._config.min_points:
+            return None
+        basis = self._basis(np.zeros(self._count, bool))
+        information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
+        fit = self._refined_on(agree, prediction.T, information, mapped, basis)
+        return self._located(mapped, fit, basis)
 
     def by_step(
         self, T_before: Pose, before: Observations, now: Observations, prediction: Prediction
@@ -139,9 +154,27 @@ class Locator:
 
     def _fit(self, mapped: _Mapped, prediction: Prediction, loose: Bools) -> tuple[PoseFit, Floats]:
         """The refined prediction, and the basis (C, 6, M) of its nuisance parameters."""
-        basis = self._flexure.basis(loose) if self._flexure else np.zeros((self._count, 6, 0))
+        basis = self._basis(loose)
         information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
         return self._refined(prediction.T, information, mapped, basis), basis
+
+    def _basis(self, loose: Bools) -> Floats:
+        return self._flexure.basis(loose) if self._flexure else np.zeros((self._count, 6, 0))
+
+    def _located(self, mapped: _Mapped, fit: PoseFit, basis: Floats) -> Located | None:
+        good = fit.errors * self._config.min_weight < self._config.huber_sigmas * fit.noise
+        support = int(np.count_nonzero(good))
+        steady = fit.covariance[:3, :3].trace() < _MAX_TURN_SIGMA**2
+        if support < self._config.min_points or not (fit.noise < _MAX_NOISE and steady):
+            return None
+        return Located(
+            T=fit.T_world_body,
+            covariance=fit.covariance,
+            support=support,
+            rejected=np.array(sorted(set(mapped.seen.ids[~good].tolist())), np.int64),
+            deflections=basis @ fit.nuisance,
+            deflection_covariance=fit.nuisance_covariance,
+        )
 
     def _refined(self, T: Pose, information: Floats, mapped: _Mapped, basis: Floats) -> PoseFit:
         huber = self._config.huber_sigmas
@@ -195,8 +228,24 @@ class Locator:
         # By chance alone, a few of many rays agree with any pose.
         if agree.sum() < max(self._config.min_points, len(seen) / 5):
             return fit
-        agreed = _Mapped(seen[agree], mapped.cameras[agree], mapped.points, rows[agree])
-        other = self._refined(start, np.eye(6), agreed, basis)
-        errors = np.full(len(seen), np.inf)
-        errors[agree] = other.errors
-        return replace(other, errors=errors) if other.noise < fit.noise else fit
+        other = self._refined_on(agree, start, np.eye(6), mapped, basis)
+        return other if other.noise < fit.noise else fit
+
+    def _refined_on(
+        self, chosen: Bools, T: Pose, information: Floats, mapped: _Mapped, basis: Floats
+    ) -> PoseFit:
+        """A fit to some of the rays. The others get infinite errors."""
+        some = _Mapped(
+            mapped.seen[chosen], mapped.cameras[chosen], mapped.points, mapped.rows[chosen]
+        )
+        fit = self._refined(T, information, some, basis)
+        errors = np.full(len(chosen), np.inf)
+        errors[chosen] = fit.errors
+        return replace(fit, errors=errors)
+
+
+def _misses(T: Pose, mapped: _Mapped) -> Floats:
+    """(N,) By how much each ray misses its point from a pose, in radians for small angles."""
+    X = mapped.points.X[mapped.rows] @ inverse(T).T
+    directions = unit(X[:, :3] - X[:, 3:] * mapped.seen.origins)
+    return np.asarray(np.linalg.norm(directions - mapped.seen.rays, axis=1))

@@ -9,19 +9,20 @@ from operator import itemgetter
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Ints, Pose
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Frame, Measurement
-from mcvo.simulation.faults import apply_faults
+from mcvo.simulation.faults import apply_faults, with_clock_faults
 from mcvo.simulation.motion import Motion
 from mcvo.simulation.mounts import TrueMounts, stale_rig
 from mcvo.simulation.renderer import Renderer
 from mcvo.simulation.scenario import Gnss, Scenario
 from mcvo.simulation.scenes import BOARD, build_world
-from mcvo.simulation.sensors import gnss_measurements, imu_samples, seconds, stamp
+from mcvo.simulation.sensors import START_NS, gnss_measurements, imu_samples, seconds, stamp
 from mcvo.simulation.world import World
 
+LORRY_SIZE = 24.0, 16.0
 _IMAGE_LATENCY = 0.02
 _GAIN_SPREAD = 0.15
 _MAX_THREADS = 8
@@ -60,6 +61,10 @@ class Flight:
         """The exact `T_map_body` at any time."""
         return np.array(self._motion.poses(np.array([seconds(t_ns)]))[0])
 
+    def poses_at(self, t_ns: Ints) -> Floats:
+        """The same (N, 4, 4) at many times."""
+        return self._motion.poses((t_ns - START_NS) / 1e9)
+
     def __iter__(self) -> Iterator[Measurement]:
         return self.replay(self.frames())
 
@@ -92,7 +97,18 @@ class Flight:
             streams.append(imu_samples(self._motion, rig.imu, scenario.imu, scenario.seed))
         if scenario.gnss:
             streams.append(gnss_measurements(self._motion, rig, scenario.gnss, scenario.seed))
-        return (measurement for _, measurement in heapq.merge(*streams, key=itemgetter(0)))
+        merged = (measurement for _, measurement in heapq.merge(*streams, key=itemgetter(0)))
+        return with_clock_faults(merged, scenario.faults, scenario.rate)
+
+    def lorry_at(self, t: float) -> Pose | None:
+        """`T_map_lorry` while there is one: the middle of a wall in its own x-y plane."""
+        lorry = self.scenario.lorry
+        if lorry is None or not lorry.covers(t):
+            return None
+        before, T_map_body = self._motion.poses(lorry.start + np.array([-0.01, 0.0]))
+        T = T_map_body @ self.scenario.rig.T_body_cams[0] @ pose(None, (0, 0, lorry.distance))
+        velocity = (T_map_body - before)[:3, 3] / 0.01 + lorry.speed * T[:3, 0]
+        return pose(None, velocity * (t - lorry.start)) @ T
 
     def _exposed_ns(self, frame: Frame) -> int:
         return frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
@@ -105,6 +121,9 @@ class Flight:
         if scenario.moving_object and scenario.moving_object.covers(t):
             axes = axes.copy()
             axes[BOARD] = _swaying_board(T_map_body @ scenario.rig.T_body_cams[0], t)
+        if (T_map_lorry := self.lorry_at(t)) is not None:
+            axes = axes.copy()
+            axes[BOARD] = _panel(T_map_lorry, *LORRY_SIZE)
         T_body_cam = self.mounts.at(t)[camera]
         light = renderer.render(world, T_map_body @ T_body_cam, axes)
         if scenario.exposure_time:
@@ -120,6 +139,9 @@ def _swaying_board(T_map_cam: Pose, t: float) -> Floats:
     """The `World.axes` of a board that keeps about 3 m ahead of a camera, like a vehicle."""
     centre = (1.2 * np.sin(0.7 * t), 0.3 * np.sin(0.5 * t), 3 + 0.3 * np.sin(0.9 * t))
     T_map_board = T_map_cam @ pose(rotation_exp([0, 0.2 * np.sin(0.6 * t), 0]), centre)
-    width, height = 7.0, 5.2
+    return _panel(T_map_board, 7.0, 5.2)
+
+
+def _panel(T_map_board: Pose, width: float, height: float) -> Floats:
     axes = np.array([[width, 0, -width / 2], [0, height, -height / 2], [0, 0, 0], [0, 0, 1]])
     return np.asarray(T_map_board[:3] @ axes)

@@ -8,7 +8,17 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from mcvo.errors import InputError
-from mcvo.simulation.scenario import Booms, Faults, Gnss, Imu, Knock, Outage, Scenario, StaleFile
+from mcvo.simulation.scenario import (
+    Booms,
+    Faults,
+    Gnss,
+    Imu,
+    Knock,
+    Lorry,
+    Outage,
+    Scenario,
+    StaleFile,
+)
 
 NAMED_FAULTS = {
     "blind-pair": "faults.blind=[{start: 5, duration: 10, cameras: [0, 1]}]",
@@ -26,6 +36,14 @@ NAMED_FAULTS = {
     "rotor-vibration": "imu.vibration=1",
     "motion-blur": "exposure_time=0.008",
     "take-off": "take_off=2",
+    "long-blindness": "faults.blind=[{start: 8, duration: 6}]",
+    "late-imu": "imu.outages=[{duration: 0.7}]",
+    "images-stop": "faults.dead=[{start: 8, duration: 5}]",
+    "wild-stamp": "faults.wild_stamps=[8]",
+    "clock-step": "faults.clock_step={time: 8}",
+    "projector": "faults.projector=0.7",
+    "lorry": "lorry={start: 8, duration: 2}",
+    "gnss-late": "gnss.stamp_delay=0.15",
     "gnss-outage": "gnss.outages=[{start: 6, duration: 20}]",
     "gnss-jumps": "gnss.jumps=0.05",
     "false-fix": "gnss.false_fixes=[{start: 10, duration: 4}]",
@@ -40,6 +58,7 @@ _GROUPS: dict[str, type[BaseModel]] = {
     "moving_object": Outage,
     "stale": StaleFile,
     "booms": Booms,
+    "lorry": Lorry,
 }
 
 

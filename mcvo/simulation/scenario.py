@@ -62,6 +62,10 @@ class Imu(_Options):
     outages: tuple[Outage, ...] = ()
     vibration: NonNegativeFloat = 0.0
     """A factor on the rotors' vibration: 0.1 rad/s and 4 m/s^2 on each axis, at 75 to 95 Hz."""
+    gyro_range: PositiveFloat | None = None
+    """Readings clip at this many rad/s."""
+    accel_range: PositiveFloat | None = None
+    """The same in m/s^2."""
 
 
 class Gnss(_Options):
@@ -91,14 +95,33 @@ class Gnss(_Options):
     false_fixes: tuple[Outage, ...] = ()
     """Spans with a constant offset, as from a wrongly fixed ambiguity."""
     false_fix_size: PositiveFloat = 0.5
+    stamp_delay: float = 0.0
+    """Added to the stamps, as by a driver that stamps on arrival, or by another clock."""
+    status: Literal[0, 1, 2] = 2
+    """Of the fixes: plain, SBAS or RTK."""
     origin: tuple[
         Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float
     ] = (50.7, 7.1, 110.0)
     """Latitude, longitude and ellipsoidal height of the truth's ENU frame."""
 
 
+class ClockStep(_Options):
+    """The clock of all sensors is set ahead, as when NTP arrives."""
+
+    time: NonNegativeFloat = 5.0
+    size: PositiveFloat = 3600.0
+
+
+class Lorry(Outage):
+    """A textured wall of 24 by 16 m, across the first camera's view."""
+
+    distance: PositiveFloat = 3.0
+    speed: float = 1.5
+    """It keeps the velocity that the rig had at the start, plus this much to the right."""
+
+
 class Faults(_Options):
-    """Faults that only alter or drop images, and so can be applied to a finished rendering."""
+    """Faults that only alter or drop images and stamps, and so suit a finished rendering."""
 
     blind: tuple[Outage, ...] = ()
     """The images show nothing but glare and noise."""
@@ -112,6 +135,11 @@ class Faults(_Options):
     """Legs and spinning propellers in every camera's view."""
     stamp_delay: Annotated[float, Field(ge=-10, le=10)] = 0.0
     """Added to the images' stamps, and unknown to the calibration."""
+    wild_stamps: tuple[NonNegativeFloat, ...] = ()
+    """The frame sets nearest to these times are stamped 5 s ahead."""
+    clock_step: ClockStep | None = None
+    projector: NonNegativeFloat = 0.0
+    """Dots of light that move with the rig brighten the scene by this share, as a RealSense's do."""
 
 
 class Knock(_Options):
@@ -193,6 +221,7 @@ class Scenario(_Options):
     """Motion within it blurs the image. The stamp is that of its middle."""
     take_off: NonNegativeFloat = 0.0
     """Stand on the ground for so long, then climb onto the path. At 0 the flight starts on it."""
+    lorry: Lorry | None = None
 
     @model_validator(mode="after")
     def _cameras_exist(self) -> Self:

@@ -17,7 +17,6 @@ START_NS = 1_750_000_000_000_000_000
 """The stamp of the first exposure."""
 _IMU_RATE = 200.0
 _IMU_CHUNK = 2000
-_RTK_STATUS = 2
 _VIBRATION = np.repeat([0.1, 4.0], 3)
 """Amplitudes in rad/s and m/s^2."""
 _ROTOR_HZ = (75.0, 95.0)
@@ -54,6 +53,8 @@ def imu_samples(
         readings += (
             options.vibration * _VIBRATION * np.sin(chunk[:, None] * rotor_rates + rotor_phases)
         )
+        ranges = np.repeat([options.gyro_range or np.inf, options.accel_range or np.inf], 3)
+        readings = readings.clip(-ranges, ranges)
         for t, reading in zip(chunk.tolist(), readings, strict=True):
             if not any(outage.covers(t) for outage in options.outages):
                 yield t, ImuSample(stamp(t + options.time_shift), reading[:3], reading[3:])
@@ -77,19 +78,20 @@ def gnss_measurements(
     for i, (t, T) in enumerate(zip(times.tolist(), motion.poses(times), strict=True)):
         if t < options.start or any(outage.covers(t) for outage in options.outages):
             continue
+        t_ns = stamp(t + options.stamp_delay)
         if options.kind == "fix":
             antenna = T[:3, :3] @ rig.antenna + T[:3, 3] + errors[i]
             latitude, longitude, height = map(
                 float, pymap3d.enu2geodetic(*antenna, *options.origin)
             )
-            fix = GnssFix(stamp(t), latitude, longitude, height, covariance.copy(), _RTK_STATUS)
+            fix = GnssFix(t_ns, latitude, longitude, height, covariance.copy(), options.status)
             yield t + options.latency, fix
         else:
             T_map_ins = T @ rig.T_body_ins @ pose(rotation_exp(attitude_noise * turn[i]))
             T_map_ins[:3, 3] += errors[i]
             full = np.diag([*attitude_noise**2, 0, 0, 0])
             full[3:, 3:] = T_map_ins[:3, :3].T @ covariance @ T_map_ins[:3, :3]
-            yield t + options.latency, GnssPose(stamp(t), T_map_ins, full)
+            yield t + options.latency, GnssPose(t_ns, T_map_ins, full)
 
 
 def _bias(draws: Floats, options: Gnss) -> Floats:

@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose
+from mcvo.arrays import Bools, Floats, Ints, Pose
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.messages import TrackedSet, Tracks
-from mcvo.simulation.flight import Flight
+from mcvo.simulation.flight import LORRY_SIZE, Flight
 from mcvo.simulation.landmarks import Landmarks
 from mcvo.simulation.scenario import Faults
 
@@ -45,12 +45,17 @@ class SimulatedTracks:
         self._described = scenery is not None
         self._landmarks = Landmarks(flight.scenario.seed, scenery == "lasting")
         self._numbers: Ints = self._ids
+        self._on_lorry: Bools = np.zeros(0, bool)
+        self._T_map_lorry: Pose | None = None
 
     def __iter__(self) -> Iterator[TrackedSet | ImuSample | GnssPose | GnssFix]:
         flight, scenario = self._flight, self._flight.scenario
         shift_ns = flight.rig.cameras[0].time_shift_ns
         stamps = (Frame(int(t_ns) - shift_ns, 0, _NO_IMAGE) for t_ns in flight.truth.t_ns)
-        faultless = Flight(scenario.but(faults=Faults(stamp_delay=scenario.faults.stamp_delay)))
+        of_stamps = {"stamp_delay", "wild_stamps", "clock_step"}
+        faultless = Flight(
+            scenario.but(faults=Faults(**scenario.faults.model_dump(include=of_stamps)))
+        )
         exposures = zip(flight.truth.t_ns.tolist(), flight.truth.poses, strict=True)
         for measurement in faultless.replay(stamps):
             if isinstance(measurement, Frame):
@@ -67,6 +72,8 @@ class SimulatedTracks:
         ]
         cameras = np.flatnonzero(present).tolist()
         T_map_cams = T_map_body @ self._flight.mounts.at(t)
+        T_map_lorry = self._flight.lorry_at(t)
+        self._move_lorry(T_map_lorry, T_map_body[:3, 3])
         for camera in cameras:
             self._refill(camera, T_map_cams[camera])
         tracks = Tracks.concatenate(
@@ -75,9 +82,37 @@ class SimulatedTracks:
         kept = np.isin(self._ids, tracks.ids) & (
             self._rng.random(len(self._ids)) > self._lost_share
         )
+        self._keep(kept)
+        return TrackedSet(t_ns, tracks[np.argsort(tracks.ids, kind="stable")], np.array(present))
+
+    def _keep(self, kept: Bools) -> None:
+        self._on_lorry = self._on_lorry[kept]
         self._ids, self._X = self._ids[kept], self._X[kept]
         self._numbers = self._landmarks.keep(self._numbers[kept])
-        return TrackedSet(t_ns, tracks[np.argsort(tracks.ids, kind="stable")], np.array(present))
+
+    def _move_lorry(self, T_map_lorry: Pose | None, centre: Floats) -> None:
+        """Move its points with it, and lose those that it hides. When it goes, so do its own."""
+        before = self._T_map_lorry
+        self._T_map_lorry = T_map_lorry
+        if T_map_lorry is not None and before is not None:
+            moved = self._X[self._on_lorry] @ (T_map_lorry @ inverse(before)).T
+            self._landmarks.X[self._numbers[self._on_lorry]] = self._X[self._on_lorry] = moved
+        if T_map_lorry is not None:
+            rays = unit(self._X[:, :3] - self._X[:, 3:] * centre)
+            self._keep(self._on_lorry | (self._lorry_nearness(centre, rays) == 0))
+        elif before is not None:
+            self._keep(~self._on_lorry)
+
+    def _lorry_nearness(self, centre: Floats, rays: Floats) -> Floats:
+        """(N,) The inverse distance at which rays of the map frame hit the lorry, or else 0."""
+        if self._T_map_lorry is None:
+            return np.zeros(len(rays))
+        T = inverse(self._T_map_lorry)
+        start = T[:3, :3] @ centre + T[:3, 3]
+        rays = rays @ T[:3, :3].T
+        nearness = -rays[:, 2] / start[2]
+        offsets = np.abs(nearness[:, None] * start[:2] + rays[:, :2])
+        return nearness * (offsets < nearness[:, None] * LORRY_SIZE / 2).all(axis=1)
 
     def _refill(self, index: int, T_map_cam: Pose) -> None:
         camera, rng = self._flight.scenario.rig.cameras[index], self._rng
@@ -90,6 +125,9 @@ class SimulatedTracks:
         w = np.exp(-rng.uniform(np.log(near), np.log(far), count)) * (
             rng.random(count) > self._far_share
         )
+        of_lorry = self._lorry_nearness(T_map_cam[:3, 3], unit(rays) @ T_map_cam[:3, :3].T)
+        w = np.where(of_lorry > 0, of_lorry, w)
+        self._on_lorry = np.concatenate([self._on_lorry, np.zeros(len(known), bool), of_lorry > 0])
         new = self._landmarks.add(np.column_stack([unit(rays), w]) @ T_map_cam.T, T_map_cam[:3, 3])
         self._numbers = np.concatenate([self._numbers, known, new])
         self._X = self._landmarks.X[self._numbers]

@@ -23,6 +23,7 @@ _REFILL_BELOW = 0.9
 _WORN_STRETCH = 2.0
 """A track ends once its template is warped this much. With a new template it would drift."""
 _MAX_GYRO_MISS = 0.1
+_LONGEST_PREDICTION_S = 1.0
 _STILL_PX = 1.0
 _CLEAR_TURN_PX = 0.3
 _STILL_TURNS = 3
@@ -47,6 +48,9 @@ class CameraTracker:
         """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's."""
         pyramid, old, config = build_pyramid(image), self.features, self._config
         seconds = max(t_ns - self.t_ns, 1) / 1e9
+        if seconds > _LONGEST_PREDICTION_S:
+            # No motion lasts so long. If the clock has stepped, one usual period has passed.
+            seconds = min(self._last_turn[1], _LONGEST_PREDICTION_S)
         self.area.watch(pyramid, urgent=len(old) < config.points_per_camera / 4)
         if len(old):
             search = Search(

@@ -1,0 +1,61 @@
+"""Carries the inertial state through the IMU's samples, with their noise as it is in flight."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcvo.inertial.buffer import ImuBuffer
+from mcvo.inertial.preintegration import in_flight
+from mcvo.inertial.state import UNKNOWN_SPEED, InertialState
+from mcvo.rig import ImuModel
+
+_LONGEST_GAP_NS = 10**9
+"""Through a gap up to this long the readings are interpolated, or the last one is held."""
+_USUAL_GAP_S = 0.025
+ANGULAR_ACCELERATION = 2.0
+_JERK = 10.0
+"""How fast a small drone's readings change unseen in a gap, in rad/s^2 and m/s^3."""
+_STRIDE_NS = 200_000_000
+"""The noise is measured anew over so long."""
+
+
+class Propagator:
+    """Propagating one state to ever later times costs only the samples that are new."""
+
+    def __init__(self, samples: ImuBuffer, model: ImuModel, gravity: float) -> None:
+        self._samples = samples
+        self._model = model
+        self._gravity = gravity
+        self._start: InertialState | None = None
+        self._reached: InertialState | None = None
+        """`_start`, carried on by whole strides."""
+
+    def propagate(self, start: InertialState, t_ns: int) -> InertialState | None:
+        """The state at a later time, or None if the samples do not lead there."""
+        state = self._reached if start is self._start else start
+        if state is None or state.t_ns >= t_ns:
+            state = start
+        while state and t_ns - state.t_ns > _STRIDE_NS:
+            state = self._stride(state, state.t_ns + _STRIDE_NS)
+            if state and self._samples.reaches(state.t_ns):
+                self._start = start
+                self._reached = state
+        return state and self._stride(state, t_ns)
+
+    def _stride(self, state: InertialState, t_ns: int) -> InertialState | None:
+        steps = self._samples.steps(state.t_ns, t_ns, _LONGEST_GAP_NS)
+        if steps is None:
+            return None
+        recent = self._samples.steps(t_ns - _STRIDE_NS, t_ns) or steps
+        noise = in_flight(self._model, recent, self._gravity)
+        gap = self._samples.longest_gap_ns(state.t_ns, t_ns) / 1e9 - _USUAL_GAP_S
+        if gap > 0:
+            noise = replace(
+                noise,
+                gyro_noise=np.hypot(noise.gyro_noise, ANGULAR_ACCELERATION * gap**1.5),
+                accel_noise=np.hypot(noise.accel_noise, _JERK * gap**1.5),
+            )
+        after = state.propagated(t_ns, steps, noise)
+        if after.speed_sigma > 2 * UNKNOWN_SPEED:
+            return after.with_bounded_speed()
+        return after

@@ -1,0 +1,268 @@
+"""The inertial state, and the steps of an error-state Kalman filter on it.
+
+Velocity and gravity are kept in the body frame, as in robocentric filters (Bloesch 2015). Their
+errors then do not depend on the pose's, so that any pose can be made the datum.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mcvo.arrays import Floats, Pose, kernel, plain
+from mcvo.geometry import lie
+from mcvo.geometry.poses import exp, inverse, log, orthonormalized, skew
+from mcvo.inertial.buffer import ImuSteps
+from mcvo.messages import Inertial
+from mcvo.rig import ImuModel
+
+POSE = slice(0, 6)
+VELOCITY = slice(6, 9)
+GRAVITY = slice(9, 12)
+ACCEL_BIAS = slice(12, 15)
+GYRO_BIAS = slice(15, 18)
+SIZE = 18
+UNKNOWN_SPEED = 15.0
+"""The standard deviation of a velocity that nothing has measured, in m/s."""
+UNKNOWN_TILT = 0.35
+"""That of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
+_ACCEL_BIAS_SIGMA = 0.15
+_GYRO_BIAS_SIGMA = 0.06
+"""A MEMS unit's biases when it is switched on, in m/s^2 and rad/s."""
+_MAGNITUDE_SIGMA = 0.01
+"""Of gravity over the Earth's surface, in m/s^2."""
+
+
+@dataclass(frozen=True)
+class InertialState:
+    """The body at one time."""
+
+    t_ns: int
+    T: Pose
+    vector: Floats
+    """(12,) Velocity, gravity, and the biases of accelerometer and gyroscope."""
+    covariance: Floats
+    """(18, 18) Of the pose, relative to the last `anchored` one, and of the `vector`."""
+
+    @classmethod
+    def initial(cls, t_ns: int, T: Pose, gravity: Floats) -> Self:
+        """With an unknown velocity, and `gravity` as rough as an accelerometer shows it."""
+        gravity_sigma = UNKNOWN_TILT * np.linalg.norm(gravity)
+        sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, _ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA]
+        vector = np.concatenate([np.zeros(3), gravity, np.zeros(6)])
+        return cls(t_ns, T, vector, np.diag(np.repeat(sigmas, 3) ** 2))
+
+    @classmethod
+    def of(cls, t_ns: int, T: Pose, inertial: Inertial) -> Self:
+        """From a message that has a covariance."""
+        covariance = np.zeros((SIZE, SIZE))
+        covariance[6:, 6:] = inertial.covariance
+        return cls(t_ns, T, inertial.vector, covariance)
+
+    @property
+    def velocity(self) -> Floats:
+        """(3,) In the body frame."""
+        return self.vector[:3]
+
+    @property
+    def gravity(self) -> Floats:
+        """(3,) In the body frame."""
+        return self.vector[3:6]
+
+    @property
+    def accel_bias(self) -> Floats:
+        """(3,)."""
+        return self.vector[6:9]
+
+    @property
+    def gyro_bias(self) -> Floats:
+        """(3,)."""
+        return self.vector[9:]
+
+    @property
+    def speed_sigma(self) -> float:
+        """The root mean square of the velocity's error."""
+        return float(np.sqrt(self.covariance[VELOCITY, VELOCITY].trace()))
+
+    @property
+    def tilt_sigma(self) -> float:
+        """That of the angle between `gravity` and the true one."""
+        covariance = self.covariance[GRAVITY, GRAVITY]
+        square = self.gravity @ self.gravity
+        across = covariance.trace() - self.gravity @ covariance @ self.gravity / square
+        return float(np.sqrt(max(across, 0) / square))
+
+    def anchored(self, T: Pose) -> Self:
+        """With the body at T, which counts as exact from here on."""
+        covariance = self.covariance.copy()
+        covariance[POSE] = 0
+        covariance[:, POSE] = 0
+        return replace(self, T=T, covariance=covariance)
+
+    def propagated(self, t_ns: int, steps: ImuSteps, noise: ImuModel) -> Self:
+        """At a later time, to which `steps` lead."""
+        densities = [noise.accel_noise, noise.gyro_noise, noise.accel_walk, noise.gyro_walk]
+        T, vector, covariance = _propagate(
+            plain(self.T),
+            plain(self.vector),
+            plain(self.covariance),
+            plain(steps.seconds),
+            plain(steps.gyro),
+            plain(steps.accel),
+            np.repeat(densities, 3) ** 2,
+        )
+        return type(self)(t_ns, T, vector, covariance)
+
+    def bridged(self, t_ns: int, T: Pose, turn_sigma: float, noise: ImuModel) -> Self:
+        """At a later pose that was reached without the IMU, and with an unknown velocity."""
+        R = T[:3, :3].T @ self.T[:3, :3]
+        F = np.eye(SIZE)
+        F[: VELOCITY.stop] = 0
+        F[GRAVITY, GRAVITY] = R
+        gravity = R @ self.gravity
+        root_seconds = np.sqrt(abs(t_ns - self.t_ns) / 1e9)
+        accel_walk = min(noise.accel_walk * root_seconds, _ACCEL_BIAS_SIGMA)
+        gyro_walk = min(noise.gyro_walk * root_seconds, _GYRO_BIAS_SIGMA)
+        sigmas = np.repeat([0, 0, UNKNOWN_SPEED, 0, accel_walk, gyro_walk], 3)
+        covariance = F @ self.covariance @ F.T + np.diag(sigmas**2)
+        covariance[GRAVITY, GRAVITY] += turn_sigma**2 * skew(gravity) @ skew(gravity).T
+        vector = np.concatenate([np.zeros(3), gravity, self.vector[6:]])
+        return type(self)(t_ns, T, vector, covariance)
+
+    def with_rough_gravity(self, gravity: Floats) -> Self:
+        """An `initial` state that keeps only the biases."""
+        state = self.initial(self.t_ns, self.T, gravity)
+        state.vector[6:] = self.vector[6:]
+        state.covariance[12:, 12:] = self.covariance[12:, 12:]
+        return state
+
+    def misfit(self, T: Pose, covariance: Floats) -> float:
+        """The squared Mahalanobis distance of a measured pose."""
+        residual = log(inverse(self.T) @ T)
+        return float(residual @ np.linalg.solve(self.covariance[POSE, POSE] + covariance, residual))
+
+    def updated(self, T: Pose, covariance: Floats) -> Self:
+        """With a measurement of the pose."""
+        return self._corrected(np.eye(6, SIZE), log(inverse(self.T) @ T), covariance)
+
+    def with_gravity(self, magnitude: float) -> Self:
+        """With the known length of gravity. Until its direction is near, that is far from linear."""
+        length = np.linalg.norm(self.gravity)
+        H = np.zeros((1, SIZE))
+        H[0, GRAVITY] = self.gravity / length
+        return self._corrected(H, np.array([magnitude - length]), np.eye(1) * _MAGNITUDE_SIGMA**2)
+
+    def with_bounded_speed(self) -> Self:
+        """With the knowledge that no vehicle speeds up for ever, which bounds the tilt as well.
+
+        The position is left where it is, so that it does not step (Schmidt's update).
+        """
+        H = np.eye(3, SIZE, VELOCITY.start)
+        return self._corrected(H, -self.velocity, np.eye(3) * UNKNOWN_SPEED**2, held=slice(3, 6))
+
+    def _corrected(
+        self, H: Floats, residual: Floats, noise: Floats, held: slice = slice(0)
+    ) -> Self:
+        """Kalman's update, in Joseph's form."""
+        coupling = H @ self.covariance
+        gain = np.linalg.solve(coupling @ H.T + noise, coupling).T
+        gain[held] = 0
+        rest = np.eye(SIZE) - gain @ H
+        covariance = rest @ self.covariance @ rest.T + gain @ noise @ gain.T
+        step = gain @ residual
+        T = orthonormalized(self.T @ exp(step[POSE]))
+        return type(self)(self.t_ns, T, self.vector + step[6:], (covariance + covariance.T) / 2)
+
+
+def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
+    """The motion and the gain of velocity from rest and without gravity, in the first body frame."""
+    vector = np.concatenate([np.zeros(9), gyro_bias])
+    T, vector = _integrate(vector, plain(steps.seconds), plain(steps.gyro), plain(steps.accel))
+    return T, T[:3, :3] @ vector[:3]
+
+
+@kernel
+def _integrate(vector: Floats, seconds: Floats, gyro: Floats, accel: Floats) -> tuple[Pose, Floats]:
+    T = np.eye(4)
+    for i, dt in enumerate(seconds):
+        motion, vector = _step(vector, dt, gyro[i], accel[i])
+        T = lie.product(T, motion)
+    return T, vector
+
+
+@kernel
+def _propagate(
+    T: Pose,
+    vector: Floats,
+    covariance: Floats,
+    seconds: Floats,
+    gyro: Floats,
+    accel: Floats,
+    variances: Floats,
+) -> tuple[Pose, Floats, Floats]:
+    """For each step, P = F P F^T + Q. `variances` (12,) are the squared noise and walk densities.
+
+    White noise enters as the biases do, so through their columns of F.
+    """
+    for i, dt in enumerate(seconds):
+        motion, vector = _step(vector, dt, gyro[i], accel[i])
+        T = lie.product(T, motion)
+        F = _transition(motion, vector, dt)
+        covariance = lie.product(F, lie.product(F, covariance).T.copy())
+        for k in range(6):
+            covariance[12 + k, 12 + k] += variances[6 + k] * dt
+            for a in range(12):
+                for b in range(12):
+                    covariance[a, b] += F[a, 12 + k] * F[b, 12 + k] * variances[k] / dt
+    return T, vector, covariance
+
+
+@kernel
+def _step(vector: Floats, dt: float, gyro: Floats, accel: Floats) -> tuple[Pose, Floats]:
+    """The motion [D, v dt + a dt^2 / 2], v' = D^T (v + a dt) and g' = D^T g.
+
+    D = exp(w dt), and a is gravity plus the specific force at the attitude of mid-step.
+    """
+    xi = np.zeros(6)
+    for a in range(3):
+        xi[a] = (gyro[a] - vector[9 + a]) * dt / 2
+    half = lie.exp(xi)
+    motion = lie.product(half, half)
+    after = vector.copy()
+    after[:6] = 0.0
+    for a in range(3):
+        acceleration = vector[3 + a]
+        for b in range(3):
+            acceleration += half[a, b] * (accel[b] - vector[6 + b])
+        motion[a, 3] = (vector[a] + acceleration * dt / 2) * dt
+        for b in range(3):
+            after[b] += motion[a, b] * (vector[a] + acceleration * dt)
+            after[3 + b] += motion[a, b] * vector[3 + a]
+    return motion, after
+
+
+@kernel
+def _transition(motion: Pose, after: Floats, dt: float) -> Floats:
+    """(18, 18) The derivative of `_step`, to first order in the turn."""
+    F = np.eye(SIZE)
+    carry = lie.adjoint(lie.inverse(motion))
+    for a in range(6):
+        for b in range(6):
+            F[a, b] = carry[a, b]
+    for a in range(3):
+        F[a, 15 + a] = -dt
+        for b in range(3):
+            back = motion[b, a]
+            F[3 + a, 6 + b] = back * dt
+            F[3 + a, 9 + b] = back * dt * dt / 2
+            F[3 + a, 12 + b] = -back * dt * dt / 2
+            F[6 + a, 6 + b] = back
+            F[6 + a, 9 + b] = back * dt
+            F[6 + a, 12 + b] = -back * dt
+            F[9 + a, 9 + b] = back
+        j = (a + 1) % 3
+        k = (a + 2) % 3
+        for first in (0, 3):
+            F[6 + first + a, 15 + j] = after[first + k] * dt
+            F[6 + first + a, 15 + k] = -after[first + j] * dt
+    return F

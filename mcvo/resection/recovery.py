@@ -1,0 +1,43 @@
+"""Find the last located frame set's points again by their descriptors, after a gap."""
+
+import numpy as np
+
+from mcvo.arrays import Pose
+from mcvo.geometry.observations import Observations
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import inverse
+from mcvo.loops.places import Place, with_precision
+from mcvo.loops.verification import Verifier
+from mcvo.messages import Tracks
+from mcvo.resection.locator import Located
+from mcvo.rig import Rig
+
+
+class Recovery:
+    """It measures the motion across blindness, or between images too far apart to track."""
+
+    def __init__(self, rig: Rig, min_points: int) -> None:
+        self._verifier = Verifier(rig, min_points)
+        self._min_points = min_points
+        self._T: Pose = np.eye(4)
+        self._tracks = Tracks.empty()
+
+    def remember(self, T: Pose, tracks: Tracks) -> None:
+        """Take a frame set whose points are in the local map."""
+        self._T = T
+        self._tracks = tracks
+
+    def locate(self, points: ScenePoints, tracks: Tracks, seen: Observations) -> Located | None:
+        """The pose of the rays `seen` of some `tracks`, in the local map that has `points`."""
+        is_described = np.asarray(tracks.descriptors.any(axis=1))
+        if is_described.sum() < self._min_points or not len(points):
+            return None
+        points = points.moved(inverse(self._T))
+        place = Place.of(0, 0, self._tracks.described(), points, np.zeros((6, 6)))
+        if len(place.points) < self._min_points:
+            return None
+        place.points = with_precision(place.points, np.float64)
+        loop = self._verifier.verify(place, 1, seen[is_described], tracks.descriptors[is_described])
+        if loop is None:
+            return None
+        return Located(self._T @ loop.T_old_new, loop.covariance, 0, is_recovered=True)
