@@ -173,8 +173,9 @@ class Keyframe:
     """What resection added to the frame set's stamp to make `t_ns`."""
     is_levelled: bool = False
     """Whether resection has just levelled the odom frame by `inertial.gravity`."""
-    is_recovered: bool = False
-    """Whether descriptors have measured the motion since the keyframe before, across a gap."""
+    recovery: Pose | None = None
+    """If vision has measured the motion across a gap, though no track spans it: the pose that it
+    gave, relative to the predicted one."""
 
     @property
     def stamp_ns(self) -> int:

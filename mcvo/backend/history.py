@@ -45,6 +45,8 @@ class History:
     def add_keyframe(self, keyframe: Keyframe, motion: Pose | None) -> None:
         """Take a keyframe, and its unrefined motion from the last if tracking was unbroken."""
         self.keyframe_ns.append(keyframe.t_ns)
+        if motion is not None and keyframe.recovery is not None:
+            motion = motion @ inverse(keyframe.recovery)
         self._motions.append(motion)
 
     def anchored(self, estimate: Estimate) -> Anchored | None:
@@ -106,7 +108,7 @@ class History:
         poses, correction = online.poses.copy(), None
         for i in reversed(range(len(poses))):
             if anchored := self.anchored(self.estimates[i]):
-                poses[i] = self._blended(self._t_ns[i], anchored, keyframe_poses)
+                poses[i] = self._blended(i, anchored, keyframe_poses)
                 carried = carry_covariance(
                     keyframe_covariances[anchored.keyframe], anchored.T_keyframe_body
                 )
@@ -119,12 +121,20 @@ class History:
     def _before(self, t_ns: int) -> int:
         return max(bisect_right(self._t_ns, t_ns + _SAME_TIME_NS) - 1, 0)
 
-    def _blended(self, t_ns: int, anchored: Anchored, keyframe_poses: Floats) -> Pose:
-        """Spread the correction of the motion between two keyframes over the time between them."""
+    def _blended(self, index: int, anchored: Anchored, keyframe_poses: Floats) -> Pose:
+        """Spread the correction of the motion between two keyframes over the time between them.
+
+        Where the IMU alone has carried the pose, it is spread as the uncertainty has grown.
+        """
         k = anchored.keyframe
         T = keyframe_poses[k] @ anchored.T_keyframe_body
         if k + 1 == len(keyframe_poses) or (motion := self._motions[k + 1]) is None:
             return np.asarray(T)
         start, end = self.keyframe_ns[k : k + 2]
         from_next = keyframe_poses[k + 1] @ inverse(motion) @ anchored.T_keyframe_body
-        return interpolate(T, from_next, min((t_ns - start) / (end - start), 1.0))
+        share = (self._t_ns[index] - start) / (end - start)
+        last = self.estimates[max(bisect_left(self._t_ns, end) - 1, index)]
+        if last.state is not State.TRACKING and last.imu_trusted and last.t_ns > start:
+            growth = anchored.covariance[3:, 3:].trace() / last.keyframe_covariance[3:, 3:].trace()
+            share = np.sqrt(np.nan_to_num(growth)) * (last.t_ns - start) / (end - start)
+        return interpolate(T, from_next, min(share, 1.0))

@@ -12,6 +12,7 @@ from mcvo.geometry.normal_equations import NormalEquations, Rows
 from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.inertial import ImuBuffer
 from mcvo.inertial.preintegration import in_flight, preintegrate
+from mcvo.inertial.state import ACCEL_BIAS_SIGMA
 from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
@@ -164,9 +165,15 @@ class InertialStates:
         information = np.zeros((12, 12))
         information[part, part] = np.linalg.inv(covariance[part, part])
         information[given, given] -= np.linalg.inv(covariance[given, given])
+        information = (information + information.T) / 2
         vector, J = self._state.inertial_vector(self._gravity)
-        weighted = J.T @ (information + information.T) / 2
-        return NormalEquations(weighted @ J, weighted @ (inertial.vector - vector))
+        gradient = information @ (inertial.vector - vector)
+        if part.stop > 6:
+            # That the accelerometer's bias is small was known beforehand, and is not to be weakened.
+            lacking = (1 - 1 / _PRIOR_WEAKENING) / ACCEL_BIAS_SIGMA**2
+            information[6:9, 6:9] += lacking * np.eye(3)
+            gradient[6:9] -= lacking * vector[6:9]
+        return NormalEquations(J.T @ information @ J, J.T @ gradient)
 
     def _columns(self, starts: list[int]) -> Ints:
         """(N, 27) Of the factors that start at some keyframes."""

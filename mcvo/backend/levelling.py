@@ -8,10 +8,12 @@ from mcvo.arrays import Floats
 from mcvo.backend import factors
 from mcvo.backend.graph import PoseGraph
 from mcvo.geometry.rays import unit
-from mcvo.inertial.gravity import about, is_tilted, levelling, onto_vertical, tilt_covariance
+from mcvo.inertial.gravity import about, levelling, onto_vertical, tilt, tilt_covariance
 
+_TOLERATED_TILT = np.radians(0.9)
+"""In flight a smaller tilt is left alone, as each turn of the map displaces the path so far."""
 _OBSERVED_EVERY = 50
-"""So many keyframes share one factor of gravity, as each estimate holds what the older ones knew."""
+"""So many keyframes share a factor of gravity, as each estimate holds what older ones knew."""
 
 
 class Levelling:
@@ -39,11 +41,16 @@ class Levelling:
         self.sigmas.append(sigma)
 
     def level_newest(self, graph: PoseGraph, down: Floats | None) -> None:
-        """Turn the last segment about the newest keyframe: by `down`, or else if it is tilted."""
-        if down is None and is_tilted(graph.poses[-1], self.downs[-1], self.sigmas[-1]):
-            down = self.downs[-1]
-        if down is not None:
-            graph.move_from(self._segments[-1], levelling(graph.poses[-1], down))
+        """Turn the last segment about the newest keyframe, at first and if it is clearly tilted.
+
+        `down` is the gravity by which resection has just levelled odometry, if it has.
+        """
+        T = graph.poses[-1]
+        bound = max(_TOLERATED_TILT, 2 * self.sigmas[-1]) if down is None else _TOLERATED_TILT
+        down = self.downs[-1] if down is None else down
+        is_first = len(self.keyframes) == 1 or self.keyframes[-2] < self._segments[-1]
+        if is_first or tilt(T, down) > bound:
+            graph.move_from(self._segments[-1], levelling(T, down))
             graph.relax()
 
     def level_all(self, graph: PoseGraph) -> None:

@@ -160,7 +160,7 @@ class Window:
         self._T_chain = keyframe.T_chain_body
         self._motions = np.concatenate([self._motions, motion[None]])
         covariance = keyframe.covariance
-        if not keyframe.is_recovered:
+        if keyframe.recovery is None:
             covariance = _MOTION_WEAKENING * covariance + _LOOSE
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         self._motion_whitening = np.concatenate([self._motion_whitening, whitening[None]])

@@ -84,12 +84,18 @@ class ImuBuffer:
         return max(before_first, after_last, *map(sub, t_ns[1:], t_ns))
 
     def mean_force(self, t_ns: int, span_ns: int) -> Floats | None:
-        """The accelerometer's mean over the span before a time, or over what there is of it."""
-        for share in (1, 2, 8):
-            if steps := self.steps(t_ns - span_ns // share, t_ns):
-                force = steps.seconds @ steps.accel / steps.seconds.sum()
-                return force if np.linalg.norm(force) > _WEIGHTLESS else None
-        return None
+        """The accelerometer's mean over the span before a time, and what has come just after it.
+
+        Hann's weights keep vibration out, also where there are few samples.
+        """
+        if self.longest_gap_ns(t_ns - 1, t_ns) > MAX_GAP_NS:
+            return None
+        t_ns += self.time_offset_ns
+        first = bisect_left(self._t_ns, t_ns - span_ns)
+        forces = self._readings[first : bisect_right(self._t_ns, t_ns + _SMOOTHING_NS), 3:]
+        weights = np.hanning(len(forces) + 2)[1:-1]
+        force = weights @ forces / (weights.sum() + 1e-9)
+        return force if np.linalg.norm(force) > _WEIGHTLESS else None
 
     def next_oldest_ns(self) -> int:
         """If the next sample will push out old ones, the time from which they stay; else 0."""

@@ -1,4 +1,4 @@
-"""The turn that levels a frame, and when it is worth making."""
+"""The turn that levels a frame, and the covariance of what tilt is left."""
 
 import math
 
@@ -6,9 +6,6 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import angle, carry_covariance, pose, rotation_exp
-
-_TOLERATED_TILT = np.radians(0.7)
-"""A smaller one is left alone, as each turn of a frame displaces the path flown so far."""
 
 
 def onto_vertical(down: Floats) -> Floats:
@@ -29,14 +26,13 @@ def levelling(T: Pose, down: Floats) -> Pose:
     return about(onto_vertical(T[:3, :3] @ down), T[:3, 3])
 
 
-def is_tilted(T: Pose, down: Floats, sigma: float) -> bool:
-    """Whether to level a pose's frame, by gravity in the body frame with its deviation."""
-    return angle(onto_vertical(T[:3, :3] @ down)) > max(_TOLERATED_TILT, sigma / 2)
+def tilt(T: Pose, down: Floats) -> float:
+    """How far a pose's frame is from level, given gravity in the body frame."""
+    return angle(onto_vertical(T[:3, :3] @ down))
 
 
 def tilt_covariance(T: Pose, down: Floats, sigma: float, origin: Floats) -> Floats:
     """(6, 6) What the tilt of its frame about `origin` adds to the covariance of a pose."""
-    tilt = angle(onto_vertical(T[:3, :3] @ down))
     covariance = np.zeros((6, 6))
-    covariance[0, 0] = covariance[1, 1] = sigma**2 / 2 + tilt**2
+    covariance[0, 0] = covariance[1, 1] = sigma**2 / 2 + tilt(T, down) ** 2
     return carry_covariance(covariance, pose(None, -origin) @ T)

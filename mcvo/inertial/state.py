@@ -26,7 +26,7 @@ UNKNOWN_SPEED = 15.0
 """The standard deviation of a velocity that nothing has measured, in m/s."""
 UNKNOWN_TILT = 0.35
 """That of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
-_ACCEL_BIAS_SIGMA = 0.15
+ACCEL_BIAS_SIGMA = 0.1
 _GYRO_BIAS_SIGMA = 0.06
 """A MEMS unit's biases when it is switched on, in m/s^2 and rad/s."""
 _MAGNITUDE_SIGMA = 0.01
@@ -48,7 +48,7 @@ class InertialState:
     def initial(cls, t_ns: int, T: Pose, gravity: Floats) -> Self:
         """With an unknown velocity, and `gravity` as rough as an accelerometer shows it."""
         gravity_sigma = UNKNOWN_TILT * np.linalg.norm(gravity)
-        sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, _ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA]
+        sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA]
         vector = np.concatenate([np.zeros(3), gravity, np.zeros(6)])
         return cls(t_ns, T, vector, np.diag(np.repeat(sigmas, 3) ** 2))
 
@@ -121,7 +121,7 @@ class InertialState:
         F[GRAVITY, GRAVITY] = R
         gravity = R @ self.gravity
         root_seconds = np.sqrt(abs(t_ns - self.t_ns) / 1e9)
-        accel_walk = min(noise.accel_walk * root_seconds, _ACCEL_BIAS_SIGMA)
+        accel_walk = min(noise.accel_walk * root_seconds, ACCEL_BIAS_SIGMA)
         gyro_walk = min(noise.gyro_walk * root_seconds, _GYRO_BIAS_SIGMA)
         sigmas = np.repeat([0, 0, UNKNOWN_SPEED, 0, accel_walk, gyro_walk], 3)
         covariance = F @ self.covariance @ F.T + np.diag(sigmas**2)

@@ -19,7 +19,7 @@ _GUIDED_BITS = 64
 _TOLERANCE_PX, _GUIDED_PX = 5.0, 3.0
 _TRIALS = 50
 _HUBER, _INLIER_SIGMAS, _MAX_NOISE = 1.5, 3.5, 8.0
-_CORRELATION = 9.0
+CORRELATION = 9.0
 """A factor on the covariance: a place's points share errors, and its loops share the points."""
 _RANGE_BIAS = 0.01
 """What all ranges of a place may be off by together. It counts the more, the farther away."""
@@ -92,7 +92,7 @@ class Verifier:
 def _loop(place: Place, new: int, fit: PoseFit, duplicates: Ints) -> Loop:
     T = fit.T_world_body
     of_ranges = np.diag(np.repeat([0.0, (_RANGE_BIAS * distance(T)) ** 2], 3))
-    covariance = _CORRELATION * fit.covariance + of_ranges
+    covariance = CORRELATION * fit.covariance + of_ranges
     old_covariance = carry_covariance(place.covariance, T)
     return Loop(place.keyframe, new, place.T_map_place @ T, covariance, old_covariance, duplicates)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import angle, carry_covariance, exp, inverse, log
-from mcvo.inertial.gravity import is_tilted, levelling, tilt_covariance
+from mcvo.inertial.gravity import levelling, tilt, tilt_covariance
 from mcvo.messages import NO_KEYFRAME, MapUpdate
 
 _REMEMBERED_KEYFRAMES = 64
@@ -16,6 +16,9 @@ _SLEW_TURN = np.radians(1.0)
 _SLEW_STEP = 0.03
 """How fast, per second, odometry may drift towards the backend's refinement."""
 _LONGEST_SLEW_S = 0.2
+_TOLERATED_TILT = np.radians(0.5)
+"""A smaller one is left alone, as each turn of a frame displaces the path flown so far."""
+_PROVISIONAL_S = 2.5
 _SLEWED_TILT = np.radians(2.0)
 """A larger tilt is worse for a vehicle than a step is."""
 
@@ -45,6 +48,8 @@ class Frames:
         """As in `MapUpdate`."""
         self.is_level = False
         """Whether gravity has levelled the frames since the attitude was last a guess."""
+        self._level_s = 0.0
+        """For how long."""
         self._down: Floats | None = None
         """Gravity in the chain frame."""
         self._down_sigma = 0.0
@@ -78,7 +83,10 @@ class Frames:
     def needs_levelling(self) -> bool:
         """Whether gravity as last seen calls for `level`."""
         assert self._down is not None
-        return not self.is_level or is_tilted(self._refined_odom, self._down, self._down_sigma)
+        # The first levelling rests on a few frame sets, so it gives way to any better estimate.
+        sigma = 0.0 if self._level_s < _PROVISIONAL_S else self._down_sigma
+        bound = max(_TOLERATED_TILT, sigma)
+        return not self.is_level or tilt(self._refined_odom, self._down) > bound
 
     def level(self, T: Pose, keyframe_ns: int) -> float:
         """Level the frames about a chain pose that becomes a keyframe, for the backend to follow.
@@ -93,6 +101,8 @@ class Frames:
         self._origin = turn[:3, :3] @ self._origin + turn[:3, 3]
         if self.is_level and angle(turn) < _SLEWED_TILT:
             return 0.0
+        if not self.is_level:
+            self._level_s = 0.0
         self.is_level = True
         self.T_odom_chain = turn @ self.T_odom_chain
         if not self.georeferenced:
@@ -161,6 +171,7 @@ class Frames:
 
     def slew(self, T: Pose, seconds: float) -> None:
         """Move odometry towards its refinement, too slowly for a controller to feel a step."""
+        self._level_s += seconds
         T_odom_body = self.T_odom_chain @ T
         gap = log(inverse(T_odom_body) @ self._refined_odom @ T).reshape(2, 3)
         for part, rate in zip(gap, (_SLEW_TURN, _SLEW_STEP), strict=True):

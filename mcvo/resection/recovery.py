@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.arrays import Pose, among
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.loops.places import Place, with_precision
-from mcvo.loops.verification import Verifier
+from mcvo.loops.verification import CORRELATION, Verifier
 from mcvo.messages import Tracks
 from mcvo.resection.locator import Located
 from mcvo.rig import Rig
+
+_AMPLE = 5
+"""A multiple of the fewest rays that make a pose."""
 
 
 class Recovery:
@@ -27,8 +30,20 @@ class Recovery:
         self._T = T
         self._tracks = tracks
 
-    def locate(self, points: ScenePoints, tracks: Tracks, seen: Observations) -> Located | None:
-        """The pose of the rays `seen` of some `tracks`, in the local map that has `points`."""
+    def locate(
+        self, points: ScenePoints, tracks: Tracks, seen: Observations, tracked: Located | None
+    ) -> Located | None:
+        """The pose of the rays `seen` of some `tracks`, in the local map that has `points`.
+
+        `tracked` is the pose by the tracks that span the gap. If they are few, they are as prone
+        to common errors as matched descriptors are, and end here.
+        """
+        if tracked and tracked.support >= _AMPLE * self._min_points:
+            return tracked
+        if tracked:
+            spanning = np.unique(seen.ids[among(seen.ids, points.ids)])
+            covariance = CORRELATION * tracked.covariance
+            return Located(tracked.T, covariance, 0, spanning, is_recovered=True)
         is_described = np.asarray(tracks.descriptors.any(axis=1))
         if is_described.sum() < self._min_points or not len(points):
             return None

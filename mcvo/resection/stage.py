@@ -246,9 +246,14 @@ class Resection:
         prediction = motion.predict(now.t_ns)
         frames.slew(prediction.T, (now.t_ns - motion.t_ns) / 1e9)
         located = self._in_map(now, prediction)
-        if not located and motion.navigator.state and not self._gate.is_overruling:
-            located = self._recovery.locate(self._local.points, now.tracks, now.seen)
-        if not located and now.t_ns - motion.located_ns < _UNSEEN_NS:
+        is_after_gap = now.t_ns - motion.located_ns > _UNSEEN_NS
+        if (
+            motion.navigator.state
+            and not self._gate.is_overruling
+            and (is_after_gap or not located)
+        ):
+            located = self._recovery.locate(self._local.points, now.tracks, now.seen, located)
+        if not located and not is_after_gap:
             located = self._locator.by_step(motion.T, self._before.seen, now.seen, prediction)
         if not located:
             return self._coast(now, motion.with_gyroscope(now.t_ns, prediction))
@@ -293,10 +298,15 @@ class Resection:
             coasted = self._gate.accept(T)
             located = replace(located, rejected=_union(located.rejected, self._keyframe_ids))
         now = self._without_errors(now, located)
+        recovery = None
         if located.is_recovered:
+            if prediction.state:
+                T = prediction.state.updated(T, located.covariance).T
+            T_coasted = motion.with_gyroscope(now.t_ns, prediction).T
+            recovery = inverse(T_coasted) @ T
             self._local = LocalMap()
-            frames.absorb(motion.with_gyroscope(now.t_ns, prediction).T, T)
-            self._doubts.disturb(now.t_ns, distance(inverse(prediction.T) @ T), _AFTER_COASTING)
+            frames.absorb(T_coasted, T)
+            self._doubts.disturb(now.t_ns, distance(recovery), _AFTER_COASTING)
         self._local.add_stereo(T, now.seen)
         self._recovery.remember(T, now.tracks)
         scale_sigma = self._correct(now, located, T)
@@ -319,7 +329,7 @@ class Resection:
             )
         ):
             keyframe = self._keyframe(now, covariance, located.deflections)
-            keyframe = replace(keyframe, is_levelled=is_levelled, is_recovered=located.is_recovered)
+            keyframe = replace(keyframe, is_levelled=is_levelled, recovery=recovery)
             covariance = np.zeros((6, 6))
         cameras = self._calibration.uncertain_cameras
         doubts = self._doubts.judge(now.t_ns, located.support, scale_sigma, cameras)
