@@ -75,6 +75,8 @@ class TrackedSet:
     tracks: Tracks
     present: Bools
     """(C,) Which cameras gave an image."""
+    doubts: tuple[str, ...] = ()
+    """Passed on in `Estimate.doubts`."""
 
 
 @dataclass(frozen=True)

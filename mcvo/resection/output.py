@@ -34,6 +34,7 @@ class Output:
         """Of the last frame set."""
         self.own_doubts: tuple[str, ...] = ()
         """Those of its doubts that explain its state."""
+        self.tracking_doubts: tuple[str, ...] = ()
         self._note = ""
         self._noted_sets = 0
 
@@ -115,7 +116,7 @@ class Output:
             timing = navigator.monitor.vision.offset_sigma**2 * np.outer(twist, twist)
             odom_covariance += timing
             map_covariance += timing
-        doubts += frames.doubts
+        doubts += self.tracking_doubts + frames.doubts
         if navigator.fault:
             doubts += (f"vision carries on without the IMU: {navigator.fault}",)
         if self._noted_sets:

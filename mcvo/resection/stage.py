@@ -151,6 +151,7 @@ class Resection:
         self._blacklist = banned[:0]
         if len(banned):
             tracks = tracks[~among(tracks.ids, banned)]
+        self._output.tracking_doubts = tracked.doubts
         self._follow_time_offset(tracked.t_ns)
         now = self._frame_set(tracked.t_ns, tracks)
         now = self._follow_clock(now, arrival_ns)

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from mcvo.arrays import Ints, among
+from mcvo.arrays import Image, Ints, among
 from mcvo.config import Config
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
@@ -20,6 +20,7 @@ from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import describe
 from mcvo.tracking.features import measured_pixels
 from mcvo.tracking.pair_geometry import PairGeometry
+from mcvo.tracking.projector import DOTS, ProjectorFilter
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -39,6 +40,7 @@ class Tracker:
         # The other stages need cores too, and threads that contend for the GIL cost CPU.
         threads = min(config.tracking.threads or (os.cpu_count() or 1) // 2, len(rig.cameras))
         self._groups = rig.groups
+        self._projectors = {group: ProjectorFilter() for group in self._groups}
         parallel = ThreadPoolExecutor(threads, "tracker").map if threads > 1 else map
         by_group = threads <= len(self._groups)  # Fewer hand-overs, and a pair stays in one cache.
         self._map_groups = parallel if by_group else map
@@ -87,16 +89,19 @@ class Tracker:
         since = {camera.t_ns for camera, there in zip(self.cameras, present, strict=True) if there}
         turns = {t_ns: self._imu.rotation(t_ns, frame_set.t_ns) for t_ns in since}
 
-        def follow(index: int) -> None:
-            tracker, image = self.cameras[index], frame_set.images[index]
-            assert image is not None
+        def follow(index: int, image: Image) -> None:
+            tracker = self.cameras[index]
             R_before_now, R = turns[tracker.t_ns], self._rig.T_body_cams[index, :3, :3]
             turn = None if R_before_now is None else R.T @ R_before_now.T @ R
             tracker.follow(frame_set.t_ns, image, turn)
 
         def track_group(cameras: tuple[int, ...]) -> list[Tracks]:
             group = [index for index in cameras if present[index]]
-            list(self._map(follow, group))
+            images = [image for index in cameras if (image := frame_set.images[index]) is not None]
+            projector = self._projectors[cameras]
+            if images:
+                projector.inspect(images[0])
+            list(self._map(follow, group, map(projector.filtered, images)))
             self._refill(group)
             return list(self._map(self._tracks_of, group))
 
@@ -104,7 +109,9 @@ class Tracker:
         tracks = Tracks.concatenate(found or [Tracks.empty()])
         self._next_id += len(self.cameras) * self._config.points_per_camera
         self._sets += 1
-        return TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids, kind="stable")], present)
+        tracks = tracks[np.argsort(tracks.ids, kind="stable")]
+        has_dots = any(projector.has_found_dots for projector in self._projectors.values())
+        return TrackedSet(frame_set.t_ns, tracks, present, (DOTS,) if has_dots else ())
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
