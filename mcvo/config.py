@@ -113,7 +113,9 @@ class ImuConfig(_Group):
     """How the IMU is used. Its noise densities belong to the rig file."""
 
     enabled: bool = _setting(True, "Use the IMU if there is one.")
-    max_coast_s: float = _setting(3.0, "How long the IMU alone may carry the pose.", 0.0, 60.0)
+    max_coast_s: float = _setting(
+        3.0, "How long the IMU alone carries a pose as degraded, and not as lost.", 0.0, 60.0
+    )
     gravity: float = _setting(9.81, "The magnitude of gravity in m/s^2.", 1.0, 30.0)
 
 
@@ -126,10 +128,10 @@ class GnssConfig(_Group):
         "The map frame's 'latitude, longitude, ellipsoidal height'; if empty, the first good fix.",
     )
     correlation_s: float = _setting(
-        0.1, "Measurements this close in time share one error, and so their weight.", 0.0, 600.0
+        0.1, "RTK measurements this close in time share one error, and so their weight.", 0.0, 600.0
     )
     time_shift_s: float = _setting(
-        0.0, "Added to the unit's stamps, to bring them onto the IMU's clock.", -100.0, 100.0
+        0.0, "Added to the unit's stamps, to bring them near the IMU's clock.", -4e9, 4e9
     )
     patience_s: float = _setting(
         15.0, "How long a steady offset from the odometry is taken for a false fix.", 0.0, 600.0

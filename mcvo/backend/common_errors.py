@@ -35,6 +35,19 @@ class CommonErrors:
         """Of the cameras' rotation on the body, about each axis."""
         return float(np.sqrt(self._rotation_covariance.trace() / 3 + self._vibration**2))
 
+    def link_covariances(self, path: Floats) -> Floats:
+        """(K - 1, 6, 6) What the error of scale adds to the links between K poses.
+
+        The graph takes links for independent. So each gets the growth of the variance over the
+        whole path from its first pose: sigma^2 (L_k^2 - L_(k-1)^2), along its own direction.
+        """
+        steps = (inverse(path[1:]) @ path[:-1])[:, :3, 3]
+        lengths = np.linalg.norm(steps, axis=1) + 1e-9
+        growths = self._scale_sigma**2 * np.diff(np.cumsum(lengths) ** 2, prepend=0.0)
+        covariances = np.zeros((len(steps), 6, 6))
+        covariances[:, 3:, 3:] = np.einsum("k,ki,kj->kij", growths / lengths**2, steps, steps)
+        return covariances
+
     def covariance(self, T_first: Pose, T: Pose, is_levelled: bool) -> Floats:
         """What they add to the covariance (6, 6) of a pose. A levelled map can only yaw."""
         turn = self._rotation_covariance + np.outer(self._correction, self._correction)

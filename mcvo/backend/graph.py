@@ -132,6 +132,13 @@ class PoseGraph:
         self._loosened[keyframe] = self._loosened.get(keyframe, 0) + covariance
         self.relink(keyframe, self._links[keyframe][0])
 
+    def tighten(self) -> None:
+        """Take back all `slack`, and all that `loosen` has added; `relax` must follow."""
+        self.slack = 1.0
+        self._loosened.clear()
+        for keyframe, (motion, _) in self._links.items():
+            self.relink(keyframe, motion)
+
     def put(self, name: Hashable, factor: Factor) -> None:
         """Add or replace a factor. One on a keyframe before `first_free` waits for `relax`."""
         self.factors[name] = factor

@@ -81,6 +81,19 @@ class History:
         astray = np.diag((_ACCELERATIONS * (span / 1e9) ** 2 / 8) ** 2)
         return Anchored(anchored.keyframe, T, anchored.covariance + astray)
 
+    @property
+    def newest_ns(self) -> int | None:
+        """The stamp of the last estimate."""
+        return self._t_ns[-1] if self._t_ns else None
+
+    def odometry(self, from_ns: int) -> Trajectory | None:
+        """`T_odom_body` from a time on, unless it is too short, or rests in part on a guess."""
+        first = self._before(from_ns)
+        estimates = self.estimates[first:]
+        if len(estimates) < 2 or any(e.state in (State.LOST, State.STARTING) for e in estimates):
+            return None
+        return Trajectory.of(self._t_ns[first:], [e.T_odom_body for e in estimates])
+
     def place_latest(
         self, poses: Floats, covariances: Callable[[int], Floats], georeferenced: bool
     ) -> None:

@@ -1,6 +1,6 @@
 """The IMU's factors on the window: velocities, biases, gravity and the cameras' time offset."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gtsam
@@ -23,7 +23,7 @@ _LONG_INTERVAL_NS = 10**9
 _PRIOR_WEAKENING = 4.0
 """On resection's covariance, which takes the errors of successive poses for independent."""
 _LEAST_SIGMAS = np.repeat([0.002, 0.02, 0.005, 1e-4], 3)
-_UNSTATED_SIGMAS = np.array([1.0, 0.5, 0.15, 0.02])
+_UNSTATED_SIGMAS = np.array([1.0, 0.5, ACCEL_BIAS_SIGMA, 0.02])
 """Of velocity, gravity and the two biases as resection hands them over."""
 _MAX_MISFIT = 100.0
 """Half the sum of a factor's nine squared residuals."""
@@ -96,7 +96,7 @@ class InertialStates:
             state.down = unit(state.poses[-1, :3, :3] @ inertial.gravity)
             state.down_basis = tangent_basis(state.down[None])[0].T
             state.biases[:] = inertial.vector[6:]
-            return self._prior(inertial, slice(0, 12))
+            return self._start(inertial)
         if anew:
             self._unlinked_ns.add(int(state.stamps_ns[-1]))
             state.biases[-1] = inertial.vector[6:]
@@ -157,6 +157,23 @@ class InertialStates:
         self._intervals = {k - count: v for k, v in self._intervals.items() if k >= count}
         self._unlinked_ns &= set(self._state.stamps_ns.tolist())
 
+    def _start(self, inertial: Inertial) -> NormalEquations:
+        """Where the window holds the first moments of the IMU, it finds the state from them anew.
+
+        Resection knew no time offset then.
+        """
+        state = self._state
+        starts = np.flatnonzero(state.stamps_ns[:-1] >= inertial.since_ns).tolist()
+        if not starts or state.stamps_ns[-1] - inertial.since_ns > _LONG_INTERVAL_NS:
+            return self._prior(inertial, slice(0, 12))
+        for start in starts:
+            state.velocities[start] = state.velocities[-1]
+            self._integrate(start)
+        if len(starts) < 2:
+            return self._prior(inertial, slice(0, 12))
+        unstated = replace(inertial, accel_bias=np.zeros(3), covariance=None)
+        return self._prior(unstated, slice(0, 12))
+
     def _prior(self, inertial: Inertial, part: slice, given: slice = slice(0)) -> NormalEquations:
         """A `part` of resection's state as a measurement, conditional on a part that is `given`."""
         covariance = np.diag(np.repeat(_UNSTATED_SIGMAS, 3) ** 2)
@@ -168,7 +185,7 @@ class InertialStates:
         information = (information + information.T) / 2
         vector, J = self._state.inertial_vector(self._gravity)
         gradient = information @ (inertial.vector - vector)
-        if part.stop > 6:
+        if part.stop > 6 and inertial.covariance is not None:
             # That the accelerometer's bias is small was known beforehand, and is not to be weakened.
             lacking = (1 - 1 / _PRIOR_WEAKENING) / ACCEL_BIAS_SIGMA**2
             information[6:9, 6:9] += lacking * np.eye(3)

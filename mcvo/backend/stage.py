@@ -92,7 +92,7 @@ class Backend:
         self._extend_graph(keyframe)
         window, solved = self._solve(keyframe)
         self._calibrations.add(keyframe.t_ns, window.calibration)
-        self._graph.follow(window.first, window.poses, window.motion_covariances)
+        self._graph.follow(window.first, window.poses, self._link_covariances(window))
         self._graph.refine_oldest(window.first, solved.T_oldest_refined)
         scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
         self._common.update(
@@ -144,8 +144,10 @@ class Backend:
         poses, aligned = self._settle(), self._gnss.aligned
         placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
         covariances = self._graph.covariances()
-        for keyframe in range(0 if self._is_placed else len(poses)):
-            covariances[keyframe] += self._common_covariance(poses, keyframe)
+        for keyframe, T in enumerate(poses):
+            covariances[keyframe] += self._gnss.wander.covariance(T, T)
+            if not self._is_placed:
+                covariances[keyframe] += self._common_covariance(poses, keyframe)
         return Result(
             *self._history.online(),
             *self._history.smoothed(poses, covariances),
@@ -162,7 +164,7 @@ class Backend:
             origin=self._origin,
             warnings=tuple(
                 self.warnings
-                | self._gnss.receiver.warnings
+                | self._gnss.warnings
                 | self._atlas.warnings(self._gnss.in_use)
                 | dict.fromkeys(calibration_warnings(self.steady_rig()))
             ),
@@ -210,6 +212,18 @@ class Backend:
             doubts=self._gnss.doubts + self._atlas.doubts + self._calibrations.doubts,
         )
 
+    def _link_covariances(self, window: Window) -> Floats:
+        """The window's, for its last motions. Under GNSS they carry the common scale error too."""
+        covariances = window.motion_covariances
+        if self._gnss.last_observed is None:
+            return covariances
+        path = self._graph.poses[min(self._gnss.last_observed, window.newest - len(covariances)) :]
+        return covariances + self._common.link_covariances(path)[len(path) - 1 - len(covariances) :]
+
+    def _placed_covariance(self, keyframe: int) -> Floats:
+        common = self._gnss.common_covariance(self._graph.poses[keyframe])
+        return self._graph.covariance(keyframe) + common
+
     def _common_covariance(self, poses: Floats, keyframe: int) -> Floats:
         return self._common.covariance(poses[0], poses[keyframe], bool(self._levelling.keyframes))
 
@@ -221,7 +235,7 @@ class Backend:
         self._atlas.add(keyframe, seen, self._live, self._gnss.in_use)
         self._adopt_saved_frame()
         if self._is_placed and not was_placed:
-            self._history.place_latest(graph.poses, graph.covariance, self._gnss.aligned)
+            self._history.place_latest(graph.poses, self._placed_covariance, self._gnss.aligned)
         if self._refinement:
             self._refinement.add(window.newest_rays, mounts, lens_changes)
 
@@ -232,7 +246,7 @@ class Backend:
     def _follow_gnss(self) -> bool:
         was_aligned, changed = self._gnss.aligned, self._gnss.observe()
         if self._gnss.aligned and not was_aligned:
-            self._history.place_latest(self._graph.poses, self._graph.covariance, True)
+            self._history.place_latest(self._graph.poses, self._placed_covariance, True)
         return changed
 
     def _extend_graph(self, keyframe: Keyframe) -> None:

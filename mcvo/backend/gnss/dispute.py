@@ -42,6 +42,6 @@ class Dispute:
             return False
         # Multipath scatters; a receiver that is right moves as the odometry does.
         offsets = np.array([witness.offset(poses) for witness in self.rejected[-_MIN_WITNESSES:]])
-        noise = np.sqrt(np.trace(observation.reading.covariance[-3:, -3:]))
+        noise = np.sqrt(np.trace(observation.reading.own_covariance[-3:, -3:]))
         scatter = np.linalg.norm(offsets - offsets[-1], axis=1).max()
         return bool(scatter < 4 * noise + 0.1 * np.linalg.norm(offsets[-1]))

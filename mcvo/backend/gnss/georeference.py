@@ -1,30 +1,38 @@
 """Put the pose graph on the Earth, and keep it there."""
 
 from collections import Counter, deque
+from dataclasses import replace
 
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend import factors
 from mcvo.backend.gnss.alignment import Alignment, align_path
+from mcvo.backend.gnss.clock import ClockCheck
+from mcvo.backend.gnss.delay import DelayEstimator
 from mcvo.backend.gnss.dispute import Dispute
 from mcvo.backend.gnss.observation import Observation
-from mcvo.backend.gnss.receiver import Reading, Receiver
+from mcvo.backend.gnss.receiver import WANDER_S, Reading, Receiver
 from mcvo.backend.gnss.slack import Slack
+from mcvo.backend.gnss.wander import Wander
 from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.config import GnssConfig
-from mcvo.geometry.poses import angle, inverse
+from mcvo.geometry.poses import angle, inverse, pose
 from mcvo.measurements import GnssFix, GnssPose
 from mcvo.result import GnssLog
 from mcvo.rig import Rig
 
 UNALIGNED = "until motion reveals the heading, the map is not aligned to the GNSS fixes"
+_BELIEVED = "GNSS kept disagreeing with the odometry, and was believed"
+_LEAST_CHANGE_S = 0.002
+_NOTEWORTHY_DELAY_NS = 20_000_000
 _MIN_FIXES = 6
 _MAX_WAITING = 1000
 _MAX_PER_KEYFRAME = 100
 """In a hover, newer observations then replace older ones."""
 _HEADING_SIGMA = np.radians(1.0)
+_WANDERING_HEADING_SIGMA = np.radians(3.0)
 _WORST_SIGMA = np.radians(2.0)
 _STRAIGHT_M = 15.0
 """After so long a straight path, the roll about it is taken from the start being about level."""
@@ -46,36 +54,81 @@ class Georeference:
         self._unaligned: list[Observation] = []
         self._rough: Alignment | None = None
         self._dispute, self._slack = Dispute(config.patience_s), Slack()
+        self.wander = Wander()
+        self._time_shift_s = config.time_shift_s
+        self._clock = ClockCheck(config.time_shift_s)
+        self._delay = DelayEstimator()
+        self._delay_ns = 0
+        """The one that the readings in the graph were entered with."""
+        self._readings: list[Reading] = []
+        """All that were considered, with their own stamps."""
         self._counts = Counter[int]()
         self._log: dict[int, tuple[Floats, bool]] = {}
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """What a pilot should know right now."""
+        if self._clock.warning:
+            return (self._clock.warning,)
         return (UNALIGNED,) if self._unaligned else ()
+
+    @property
+    def warnings(self) -> dict[str, None]:
+        """What the whole flight has shown."""
+        found = [self._clock.warning] if self._clock.warning else []
+        if abs(self._delay_ns) > _NOTEWORTHY_DELAY_NS:
+            ms = self._delay_ns / 1e6
+            found.append(
+                f"the GNSS stamps are {abs(ms):.0f} ms {'late' if ms > 0 else 'early'}, which is "
+                f"corrected; to do so from the start, set gnss.time_shift_s={self._time_shift_s - ms / 1e3:.3f}"
+            )
+        return self.receiver.warnings | dict.fromkeys(found)
 
     def add(self, measurement: GnssPose | GnssFix) -> None:
         """Take a measurement. It waits until the estimates around its time have come."""
         if reading := self.receiver.read(measurement):
+            self._clock.add_reading(reading.t_ns)
             self._waiting.append(reading)
 
     def observe(self) -> bool:
         """Enter what is due in the graph, which must be up to date. Returns whether it changed."""
+        if self._history.newest_ns is not None:
+            self._clock.add_frame_set(self._history.newest_ns)
+        if self._clock.warning:
+            self._waiting.clear()
         changed = False
         for _ in range(len(self._waiting)):
             reading = self._waiting.popleft()
-            if self._history.is_ahead(reading.t_ns):
+            if self._history.is_ahead(reading.t_ns - self._delay_ns):
                 self._waiting.append(reading)
-            elif body := self._history.at(reading.t_ns):
-                changed |= self._enter(Observation.of(reading, body, self._rig))
+            elif self._is_of_the_kind_in_use(reading) and (
+                observation := self._observation(reading)
+            ):
+                changed |= self._enter(observation)
+                changed |= self._follow_delay(reading)
         return changed
 
     def best_guess(self, T: Pose, covariance: Floats) -> tuple[Pose, Floats]:
         """A pose of the graph, laid roughly on the fixes while they cannot align the map yet."""
+        covariance = covariance + self.common_covariance(T)
         if self._rough is None:
             return T, covariance
         sigmas = np.repeat([self._rough.worst_sigma, self._rough.position_sigma], 3)
         return self._rough.T_enu_path @ T, covariance + np.diag(sigmas**2)
+
+    def common_covariance(self, T: Pose) -> Floats:
+        """What the readings' common errors add for the newest pose: their delay and wander."""
+        if not self._readings or not self._history.estimates:
+            return np.zeros((6, 6))
+        twist = self._history.estimates[-1].twist
+        timing = self._delay.variance(self._delay_ns / 1e9) * np.outer(twist, twist)
+        observed = self._graph.poses[-1 if self.last_observed is None else self.last_observed]
+        return timing + self.wander.covariance(T, observed)
+
+    @property
+    def last_observed(self) -> int | None:
+        """The keyframe that the last accepted reading observes."""
+        return self._dispute.accepted.keyframe if self._dispute.accepted else None
 
     def adopt(self) -> None:
         """Take the graph as placed, by GNSS or by a saved map that was."""
@@ -97,10 +150,63 @@ class Georeference:
         accepted = np.array([accepted for _, accepted in self._log.values()], bool)
         return GnssLog(np.array(list(self._log), np.int64), positions, accepted)
 
-    def _enter(self, observation: Observation) -> bool:
-        graph, reading, before = self._graph, observation.reading, self._dispute.accepted
-        if before and before.reading.is_pose != reading.is_pose:
+    def _is_of_the_kind_in_use(self, reading: Reading) -> bool:
+        before = self._dispute.accepted
+        return before is None or before.reading.is_pose == reading.is_pose
+
+    def _observation(self, reading: Reading) -> Observation | None:
+        """At the time of the measurement, by the delay as it stands."""
+        reading = replace(reading, t_ns=reading.t_ns - self._delay_ns)
+        body = self._history.at(reading.t_ns)
+        return body and Observation.of(reading, body, self._rig)
+
+    def _follow_delay(self, reading: Reading) -> bool:
+        """Returns whether the delay has changed so much that all readings were entered anew."""
+        if self._readings and self._readings[-1].is_pose != reading.is_pose:
+            self._readings = []
+            self._delay = DelayEstimator()
+        self._readings.append(reading)
+        if not self._delay.add(reading):
             return False
+        path = self._history.odometry(self._delay.first_ns - self._delay_ns)
+        if path is None:
+            self._delay.close_block()
+            return False
+        rig = self._rig
+        self._delay.fit(path, rig.T_body_ins if reading.is_pose else pose(None, rig.antenna))
+        if abs(self._delay.delay - self._delay_ns / 1e9) < max(self._delay.sigma, _LEAST_CHANGE_S):
+            return False
+        self._delay_ns = round(1e9 * self._delay.delay)
+        self._enter_anew()
+        return True
+
+    def _enter_anew(self) -> None:
+        """Forget how the readings were judged by a wrong delay, and place the graph by them again."""
+        graph = self._graph
+        self._log.clear()
+        fitting = []
+        for reading in self._readings:
+            if observation := self._observation(reading):
+                self._log[observation.reading.t_ns] = reading.position, False
+                fitting += [] if reading.t_ns in self._delay.outliers_ns else [observation]
+        if not self.aligned:
+            self._unaligned = fitting[-_MAX_WAITING:]
+            self._align_to_fixes()
+            return
+        for keyframe, count in self._counts.items():
+            for slot in range(min(count, _MAX_PER_KEYFRAME)):
+                graph.drop(("gnss", keyframe, slot))
+        self._counts.clear()
+        self._slack = Slack()
+        self.wander = Wander()
+        self.receiver.warnings.pop(_BELIEVED, None)
+        graph.tighten()
+        for observation in fitting:
+            self._put(observation)
+        graph.relax()
+
+    def _enter(self, observation: Observation) -> bool:
+        graph, reading = self._graph, observation.reading
         self._log[reading.t_ns] = reading.position, False
         if not self.aligned:
             return (
@@ -125,6 +231,7 @@ class Georeference:
         self._counts[keyframe] += 1
         self._graph.put(("gnss", keyframe, slot), observation.factor(self._graph.poses))
         self._dispute.accept(observation, anew)
+        self.wander.add(reading)
         self._log[reading.t_ns] = reading.position, True
 
     def _align_to_pose(self, observation: Observation) -> bool:
@@ -142,20 +249,24 @@ class Georeference:
         poses, gathered = self._graph.poses, self._unaligned
         keyframe, down, down_sigma = self.down or (0, -poses[0, 2, :3], _LEVEL_SIGMA)
         variances = np.array(
-            [o.reading.covariance.diagonal() + o.covariance[3, 3] for o in gathered]
+            [o.reading.own_covariance.diagonal() + o.covariance[3, 3] for o in gathered]
         )
+        wanders = bool(gathered) and gathered[-1].reading.wanders
+        seconds = np.array([o.reading.t_ns - gathered[0].reading.t_ns for o in gathered]) / 1e9
         found = align_path(
             np.array([o.predicted(poses)[:3, 3] for o in gathered]),
             np.array([o.reading.position for o in gathered]),
             np.sqrt(np.column_stack([variances[:, :2].max(axis=1), variances[:, 2]])),
             poses[keyframe, :3, :3] @ down,
             down_sigma,
+            seconds / WANDER_S if wanders else None,
         )
         self._rough = found if found and found.heading_sigma < _ROUGH_SIGMA else None
         if found is None or found.inliers.sum() < _MIN_FIXES:
             return self._rough is not None
         upright = found.worst_sigma < _WORST_SIGMA or found.extent > _STRAIGHT_M
-        certain = found.heading_sigma < _HEADING_SIGMA and upright
+        wanted_sigma = _WANDERING_HEADING_SIGMA if wanders else _HEADING_SIGMA
+        certain = found.heading_sigma < wanted_sigma and upright
         if not (certain or (last_chance and found.heading_sigma < _LAST_CHANCE_SIGMA)):
             return self._rough is not None
         self._graph.put("down", factors.down(keyframe, down, down_sigma))
@@ -177,7 +288,8 @@ class Georeference:
         for slot in range(min(self._counts.pop(start, 0), _MAX_PER_KEYFRAME)):
             graph.drop(("gnss", start, slot))
         step = float(np.linalg.norm(observation.offset(graph.poses)))
-        if observation.reading.is_pose:
+        is_pose = observation.reading.is_pose
+        if is_pose:
             turn = angle(
                 inverse(observation.predicted(graph.poses)) @ observation.reading.T_map_sensor
             )
@@ -188,7 +300,11 @@ class Georeference:
             )
         links = range(max(start, 1), end + 1)
         for keyframe in links:
-            graph.loosen(keyframe, np.diag(np.repeat([turn**2, step**2], 3)) / len(links))
+            up = graph.poses[keyframe, 2, :3]
+            covariance = np.diag(np.repeat([0.0, step**2], 3))
+            # A position cannot show that the vertical is wrong.
+            covariance[:3, :3] = turn**2 * (np.eye(3) if is_pose else np.outer(up, up))
+            graph.loosen(keyframe, covariance / len(links))
         self._put(observation, anew=True)
         graph.relax()
-        self.receiver.warnings["GNSS kept disagreeing with the odometry, and was believed"] = None
+        self.receiver.warnings[_BELIEVED] = None

@@ -46,7 +46,7 @@ class Observation:
 
     def miss(self, poses: Floats) -> Floats:
         """`offset` in standard deviations of the reading."""
-        covariance = self.reading.covariance
+        covariance = self.reading.own_covariance
         if self.reading.is_pose:
             covariance = _in_map(covariance, self.reading.T_map_sensor)
         return np.asarray(self.offset(poses) / np.sqrt(covariance.diagonal()))
@@ -66,7 +66,8 @@ class Observation:
             movable = _in_map(movable, T)
         weight = np.linalg.inv(reading.covariance + fixed + movable)
         gain = float(np.vdot(movable, weight)) / len(miss)
-        return bool(miss @ weight @ miss < GATES[len(miss)]), gain
+        misfit = miss @ np.linalg.solve(reading.own_covariance + fixed + movable, miss)
+        return bool(misfit < GATES[len(miss)]), gain
 
     def factor(self, poses: Floats) -> Factor:
         """For the pose graph."""

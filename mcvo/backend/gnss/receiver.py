@@ -14,6 +14,13 @@ _FIX_SIGMAS = {0: 3.0, 1: 1.5, 2: 0.1}
 """In metres, by status, for a fix that states no covariance. Height is taken as twice as bad."""
 _POSE_SIGMAS = np.repeat([np.radians(1.0), 0.1], 3)
 _LEAST_SIGMAS = np.repeat([np.radians(0.005), 0.003], 3)
+WANDER_S = 30.0
+"""The correlation time of multipath and of the atmosphere's delays."""
+_WANDER_SPANS_S = np.array([1.0, 1.0, 2 * WANDER_S])
+"""Wandering fixes count as one over so long. East and north, their changes are still worth having,
+for heading and scale. In height they would tilt the map, and count only for their mean."""
+_RTK_SIGMA = 0.2
+"""A receiver that states a larger deviation has no fixed ambiguities, whatever its status."""
 _UNKNOWN_SIGMA = 1e3
 _FARTHEST_M = 1e8
 
@@ -25,6 +32,19 @@ class Reading:
     t_ns: int
     T_map_sensor: Pose
     covariance: Floats
+    """Raised, so that readings that share an error may be weighted as if they did not."""
+    stated: Floats | None = None
+    """The receiver's, if that is another."""
+
+    @property
+    def own_covariance(self) -> Floats:
+        """Of this reading alone."""
+        return self.covariance if self.stated is None else self.stated
+
+    @property
+    def wanders(self) -> bool:
+        """Whether its error changes only over `WANDER_S`, as without RTK."""
+        return bool(np.sort(self.own_covariance.diagonal()[-3:])[1] > _RTK_SIGMA**2)
 
     @property
     def is_pose(self) -> bool:
@@ -58,9 +78,13 @@ class Receiver:
         if last_ns == reading.t_ns:
             return None
         seconds = np.inf if last_ns is None else abs(reading.t_ns - last_ns) / 1e9
-        sharing = max(1.0, self._config.correlation_s / seconds)
+        spans = np.full(len(reading.covariance), self._config.correlation_s)
+        if reading.wanders and not reading.is_pose:
+            spans = np.maximum(spans, _WANDER_SPANS_S)
+        factors = np.sqrt(np.maximum(1.0, spans / seconds))
         t_ns = reading.t_ns + round(self._config.time_shift_s * 1e9)
-        return Reading(t_ns, reading.T_map_sensor, sharing * reading.covariance)
+        covariance = np.outer(factors, factors) * reading.covariance
+        return Reading(t_ns, reading.T_map_sensor, covariance, reading.covariance)
 
     def _pose(self, measurement: GnssPose) -> Reading | None:
         T = measurement.T_map_ins

@@ -1,0 +1,197 @@
+"""Estimate how late a receiver's stamps are, by laying the odometry's path on its readings.
+
+On a straight line or a circle at one speed, a delay looks like another place of the whole path.
+It shows when the speed or the curvature changes, and in the attitude of a GNSS/INS unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from scipy.special import expit
+
+from mcvo.arrays import Bools, Floats, Ints, Pose
+from mcvo.backend.gnss.receiver import Reading
+from mcvo.geometry.poses import exps, increments, nearest_rotation, rotation_exp
+from mcvo.geometry.trajectory import Trajectory
+
+_PRIOR_SIGMA_S = 0.15
+"""Of a receiver that has a delay. As many have none."""
+_CONVINCING = 0.95
+_BLOCK_NS = 15 * 10**9
+"""Over so long, odometry differs from the truth by little more than a similarity."""
+_MIN_READINGS = 10
+_MIN_INTERVAL_NS = 80_000_000
+_REFIT_SHARE = 0.1
+"""A block is fitted again once it has grown by this share."""
+_PRIOR_SIGMAS = np.array([0.2, 0.2, 10.0, 1e4, 1e4, 1e4, 0.02, _PRIOR_SIGMA_S])
+"""Of the path's rotation about the map's axes, its shift, its scale, and the delay."""
+_ITERATIONS = 5
+_OUTLIER_SIGMAS = 4.0
+_RATE_SPAN_NS = 100_000_000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """What one block says of the delay, without the prior."""
+
+    information: float
+    weighted_delay: float
+    inliers: Bools
+
+
+class DelayEstimator:
+    """The delay is held at zero until the evidence is clear, but its variance allows for one."""
+
+    def __init__(self) -> None:
+        self._readings: list[Reading] = []
+        self._fitted = 0
+        self._open = _Fit(0.0, 0.0, np.zeros(0, bool))
+        self._information = _PRIOR_SIGMA_S**-2
+        self._weighted_delay = 0.0
+        self.outliers_ns: set[int] = set()
+        """The stamps of the readings that did not fit."""
+
+    @property
+    def sigma(self) -> float:
+        """Of `estimate`, in seconds."""
+        return float((self._information + self._open.information) ** -0.5)
+
+    @property
+    def estimate(self) -> float:
+        """The delay in seconds, if there is one."""
+        return (self._weighted_delay + self._open.weighted_delay) * self.sigma**2
+
+    @property
+    def probability(self) -> float:
+        """That there is a delay, by the Savage-Dickey ratio."""
+        return float(
+            expit(np.log(self.sigma / _PRIOR_SIGMA_S) + (self.estimate / self.sigma) ** 2 / 2)
+        )
+
+    @property
+    def delay(self) -> float:
+        """The one to apply."""
+        return self.estimate if self.probability > _CONVINCING else 0.0
+
+    def variance(self, applied: float) -> float:
+        """Of the error that is left with an `applied` delay."""
+        if_delayed = (self.estimate - applied) ** 2 + self.sigma**2
+        return self.probability * if_delayed + (1 - self.probability) * applied**2
+
+    @property
+    def first_ns(self) -> int:
+        """The stamp from which the next `fit` needs the path."""
+        return self._readings[0].t_ns
+
+    def add(self, reading: Reading) -> bool:
+        """Take a reading. Returns whether a `fit` is due."""
+        if self._readings and reading.t_ns - self.first_ns > _BLOCK_NS:
+            self.close_block()
+        if not self._readings or reading.t_ns - self._readings[-1].t_ns >= _MIN_INTERVAL_NS:
+            self._readings.append(reading)
+        is_known = self._information > 100 * _PRIOR_SIGMA_S**-2
+        due = self._fitted * (2 if is_known else 1 + _REFIT_SHARE)
+        return len(self._readings) >= max(_MIN_READINGS, due)
+
+    def close_block(self) -> None:
+        """Begin another block, as when the odometry has had a gap."""
+        self._information += self._open.information
+        self._weighted_delay += self._open.weighted_delay
+        self._open = _Fit(0.0, 0.0, np.zeros(0, bool))
+        self._readings = []
+        self._fitted = 0
+
+    def fit(self, path: Trajectory, T_body_sensor: Pose) -> None:
+        """Fit the block's readings to the body's poses in the odom frame, which is near level."""
+        self._fitted = len(self._readings)
+        stamps_ns = np.array([reading.t_ns for reading in self._readings])
+        self._open = _fit(
+            self._readings, Trajectory(path.t_ns, path.poses @ T_body_sensor), self.delay
+        )
+        self.outliers_ns -= set(stamps_ns.tolist())
+        self.outliers_ns |= set(stamps_ns[~self._open.inliers].tolist())
+
+
+def _fit(readings: Sequence[Reading], path: Trajectory, delay: float) -> _Fit:
+    """Gauss-Newton on reading = shift + scale R path(t - delay), with Cauchy's weights."""
+    stamps_ns = np.array([reading.t_ns for reading in readings])
+    measured = np.array([reading.T_map_sensor for reading in readings])
+    sigmas = np.sqrt([reading.own_covariance.diagonal() for reading in readings])
+    if readings[0].is_pose:
+        sigmas = np.repeat(np.sqrt((sigmas**2).reshape(-1, 2, 3).mean(axis=2)), 3, axis=1)
+    places = measured[:, :3, 3] - np.median(measured[:, :3, 3], axis=0)
+    poses = _interpolated(path, stamps_ns)
+    centre = poses[:, :3, 3].mean(axis=0)
+    moments = (places - places.mean(axis=0)).T @ (poses[:, :3, 3] - centre) / sigmas[0, -1] ** 2
+    if readings[0].is_pose:
+        moments += (
+            np.einsum("nij,nkj->ik", measured[:, :3, :3], poses[:, :3, :3]) / sigmas[0, 0] ** 2
+        )
+    R = nearest_rotation(moments + np.diag([0, 0, _PRIOR_SIGMAS[0] ** -2]))
+    x = np.zeros(8)
+    x[-1] = delay
+    for _ in range(_ITERATIONS):
+        residuals, J = _linearized(
+            path, stamps_ns - round(1e9 * x[-1]), R, centre, x, places, measured
+        )
+        residuals = residuals[:, -sigmas.shape[1] :] / sigmas
+        J = J[:, -sigmas.shape[1] :] / sigmas[..., None]
+        sizes = np.sqrt((residuals**2).mean(axis=1))
+        noise = max(float(np.median(sizes)), 0.3)
+        weights = 1 / (1 + (sizes / noise / 2.5) ** 2) / noise**2
+        H = np.einsum("n,nia,nib->ab", weights, J, J)
+        gradient = np.einsum("n,nia,ni->a", weights, J, residuals)
+        step = np.linalg.solve(H + np.diag(_PRIOR_SIGMAS**-2), gradient - x / _PRIOR_SIGMAS**2)
+        R = rotation_exp(step[:3]) @ R
+        x[3:] += step[3:]
+    inliers = sizes < _OUTLIER_SIGMAS * noise
+    H = H / _redundancy(residuals[inliers], readings)
+    nuisance = H[:-1, :-1] + np.diag(_PRIOR_SIGMAS[:-1] ** -2)
+    information = max(H[-1, -1] - H[-1, :-1] @ np.linalg.solve(nuisance, H[:-1, -1]), 0.0)
+    # x holds the prior's pull, which `DelayEstimator` applies once for all blocks.
+    pull = 1 + 1 / (
+        _PRIOR_SIGMA_S**2 * information * _redundancy(residuals[inliers], readings) + 1e-9
+    )
+    return _Fit(float(information), float(information * x[-1] * pull), inliers)
+
+
+def _linearized(
+    path: Trajectory,
+    t_ns: Ints,
+    R: Floats,
+    centre: Floats,
+    x: Floats,
+    places: Floats,
+    measured: Floats,
+) -> tuple[Floats, Floats]:
+    """The residuals (N, 6) of attitude and position along the map's axes, and their J (N, 6, 8)."""
+    before, poses, after = (_interpolated(path, t_ns + d * _RATE_SPAN_NS) for d in (-1, 0, 1))
+    attitudes = R @ poses[:, :3, :3]
+    offsets = (poses[:, :3, 3] - centre) @ R.T
+    twists = increments(before, after) / (2 * _RATE_SPAN_NS / 1e9)
+    turns = Rotation.from_matrix(measured[:, :3, :3] @ attitudes.swapaxes(1, 2)).as_rotvec()
+    residuals = np.hstack([turns, places - x[3:6] - (1 + x[6]) * offsets])
+    J = np.zeros((len(t_ns), 6, 8))
+    J[:, :3, :3] = J[:, 3:, 3:6] = np.eye(3)
+    J[:, 3:, :3] = np.cross(offsets[:, None], np.eye(3))
+    J[:, 3:, 6] = offsets
+    J[:, :, 7] = -(twists.reshape(-1, 2, 3) @ attitudes.swapaxes(1, 2)).reshape(-1, 6)
+    return residuals, J
+
+
+def _redundancy(residuals: Floats, readings: Sequence[Reading]) -> float:
+    """How many successive readings count as one, by the correlation of their residuals."""
+    correlation = np.vdot(residuals[1:], residuals[:-1]) / (np.vdot(residuals, residuals) + 1e-12)
+    correlation = min(max(correlation, 0.0), 0.99)
+    least = len(readings) if readings[0].wanders else 1.0
+    return float(max((1 + correlation) / (1 - correlation), least))
+
+
+def _interpolated(path: Trajectory, t_ns: Ints) -> Floats:
+    """(N, 4, 4) Along the screw between the two nearest poses, also beyond the ends."""
+    first = np.clip(np.searchsorted(path.t_ns, t_ns) - 1, 0, len(path) - 2)
+    shares = (t_ns - path.t_ns[first]) / (path.t_ns[first + 1] - path.t_ns[first])
+    twists = increments(path.poses[first], path.poses[first + 1])
+    return np.asarray(path.poses[first] @ exps(shares[:, None] * twists))
