@@ -1,16 +1,23 @@
 """The odometry's contract, as docs/odometry.md states it, checked against the truth."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from benchmarks.common import differences
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Ints, Pose
+from mcvo.backend import Backend
+from mcvo.capture.stamp_filter import StampFilter
+from mcvo.config import Config
 from mcvo.geometry.poses import exp, inverse, log, pose, rotation_exp
-from mcvo.messages import Estimate
+from mcvo.measurements import ImuSample
+from mcvo.messages import Estimate, TrackedSet
+from mcvo.resection import Resection
 from mcvo.result import State
 from mcvo.simulation import Flight
+from mcvo.simulation.scenario import Outage
+from mcvo.simulation.sensors import START_NS
 
 SIGMAS = 5.0
 """No error along an axis exceeds so many of its standard deviations."""
@@ -18,6 +25,7 @@ _ACCELERATIONS = np.repeat([10.0, 10.0], 3)
 """The most that the twist changes unseen between two estimates, in rad/s^2 and m/s^2."""
 _SLEW = np.repeat([np.radians(1.0), 0.03], 3)
 _WRONGLY_TRACKING = 0.02
+_FAST_PERIOD_NS = 19_000_000
 
 
 @dataclass(frozen=True)
@@ -35,14 +43,10 @@ class Odometry:
     def of(cls, flight: Flight, estimates: Sequence[Estimate]) -> "Odometry":
         """Of the estimates that are published, so without those of the start."""
         estimates = [e for e in estimates if e.state is not State.STARTING]
-        t_ns = np.array([e.t_ns for e in estimates])
-        if step := flight.scenario.faults.clock_step:
-            size_ns = round(1e9 * step.size)
-            t_ns[t_ns > flight.truth.t_ns[0] + 1e9 * (step.time - 0.2) + size_ns] -= size_ns
+        t_ns = _true_stamps(flight, np.array([e.t_ns for e in estimates]))
         before, truth, after = (flight.poses_at(t_ns + d) for d in (-(10**6), 0, 10**6))
         twists = differences(after, before) / 2e-3
-        has_imu = any(e.imu_trusted for e in estimates)
-        T_odom_map = _datum(estimates, truth, lambda e: e.T_odom_body, has_imu)
+        T_odom_map = _datum(estimates, truth)
         return cls(estimates, (t_ns - t_ns[0]) / 1e9, T_odom_map @ truth, twists)
 
     @property
@@ -118,19 +122,14 @@ class Odometry:
         return np.asarray(is_tracking & (np.linalg.norm(travel - true, axis=1) > bound))
 
 
-def _datum(
-    estimates: Sequence[Estimate], truth: Floats, of: Callable[[Estimate], Pose], is_level: bool
-) -> Pose:
-    """The motion that lays the truth on the first pose; a level frame can only shift and yaw.
-
-    Its heading is that of the first pose that is level.
-    """
-    if not is_level:
-        return np.asarray(of(estimates[0]) @ inverse(truth[0]))
-    level = next(i for i, e in enumerate(estimates) if e.imu_trusted)
-    R = of(estimates[level])[:3, :3] @ truth[level, :3, :3].T
+def _datum(estimates: Sequence[Estimate], truth: Floats) -> Pose:
+    """The motion that lays the truth on the first pose. A level frame can only shift and yaw."""
+    first = estimates[0].T_odom_body
+    if not any(e.imu_trusted for e in estimates):
+        return np.asarray(first @ inverse(truth[0]))
+    R = first[:3, :3] @ truth[0, :3, :3].T
     R = rotation_exp([0, 0, np.arctan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])])
-    return pose(R, of(estimates[0])[:3, 3] - R @ truth[0, :3, 3])
+    return pose(R, first[:3, 3] - R @ truth[0, :3, 3])
 
 
 def _arrays(estimate: Estimate) -> list[Floats]:
@@ -144,3 +143,57 @@ def _is_definite(estimate: Estimate) -> bool:
 
 def _exceed(errors: Floats, sigmas: Floats) -> Floats:
     return np.asarray((np.abs(errors) > SIGMAS * sigmas + 1e-9).any(axis=1))
+
+
+def published(
+    flight: Flight,
+    measurements: Iterable[TrackedSet | ImuSample],
+    no_images: Outage | None = None,
+    lag_s: float = 0.0,
+) -> tuple[list[Estimate], list[Estimate]]:
+    """The estimates for each frame set, and those at 50 Hz, as the nodes would publish them.
+
+    The stages get the monotonic time. Frame sets lag by `lag_s`, and none comes during `no_images`.
+    """
+    resection, backend = Resection(flight.rig, Config()), Backend(flight.rig, Config())
+    stamps = StampFilter[TrackedSet]()
+    slow: list[Estimate] = []
+    fast: list[Estimate] = []
+    for seconds, measurement in _arrivals(flight, measurements, lag_s):
+        arrival_ns = round(1e9 * seconds)
+        newest: Estimate | None = None
+        if isinstance(measurement, ImuSample):
+            resection.add_imu(measurement, arrival_ns)
+            backend.add_imu(measurement)
+            if fast and measurement.t_ns > fast[-1].t_ns + _FAST_PERIOD_NS:
+                newest = resection.extrapolate(measurement.t_ns)
+        elif not (no_images and no_images.covers(seconds - lag_s)):
+            for tracked in stamps.add(measurement):
+                resected = resection.locate(tracked, arrival_ns)
+                slow.append(newest := resected.estimate)
+                for update in backend.add(resected.estimate, resected.keyframe):
+                    resection.apply(update)
+        if newest and (not fast or newest.t_ns > fast[-1].t_ns + _FAST_PERIOD_NS):
+            fast.append(newest)
+    return slow, fast
+
+
+def _arrivals(
+    flight: Flight, measurements: Iterable[TrackedSet | ImuSample], lag_s: float
+) -> list[tuple[float, TrackedSet | ImuSample]]:
+    exposures = iter((flight.truth.t_ns - START_NS) / 1e9)
+    timed = [
+        (next(exposures) + 0.02 + lag_s, m)
+        if isinstance(m, TrackedSet)
+        else (float(_true_stamps(flight, np.array([m.t_ns]))[0] - START_NS) / 1e9, m)
+        for m in measurements
+    ]
+    return sorted(timed, key=lambda pair: pair[0])
+
+
+def _true_stamps(flight: Flight, t_ns: Ints) -> Ints:
+    """Without the step of the clock."""
+    if step := flight.scenario.faults.clock_step:
+        size_ns = round(1e9 * step.size)
+        return np.where(t_ns > START_NS + 1e9 * (step.time - 0.2) + size_ns, t_ns - size_ns, t_ns)
+    return t_ns

@@ -31,7 +31,7 @@ class Pipeline:
     ) -> None:
         self._config = config = config or Config()
         self._capture = Assembler(rig, config.capture)
-        self._given_tracks = StampFilter()
+        self._given_tracks = StampFilter[TrackedSet]()
         self._tracker = Tracker(rig, config)
         self._resection = Resection(rig, config)
         self._backend = Backend(rig, config, saved)

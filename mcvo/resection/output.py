@@ -35,6 +35,7 @@ class Output:
         self.own_doubts: tuple[str, ...] = ()
         """Those of its doubts that explain its state."""
         self.tracking_doubts: tuple[str, ...] = ()
+        self._events: list[str] = []
         self._note = ""
         self._noted_sets = 0
 
@@ -42,6 +43,13 @@ class Output:
         """Tell of something that has happened, and that changes no state."""
         self._note = event
         self._noted_sets = _NOTED_SETS
+        self._events.append(event)
+
+    def take_events(self) -> list[str]:
+        """Those noted since the last call."""
+        events = self._events
+        self._events = []
+        return events
 
     def shift_stamps(self, shift_ns: int) -> None:
         """Change `stamp_shift_ns`."""

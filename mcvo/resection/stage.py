@@ -99,6 +99,10 @@ class Resection:
         """The latest estimate, for the tracker and for a later run to go on from."""
         return self._calibration.rig.calibration
 
+    def take_events(self) -> list[str]:
+        """What has happened since the last call, and changes no state: for a log."""
+        return self._output.take_events()
+
     def add_imu(self, sample: ImuSample, arrival_ns: int | None = None) -> None:
         """Take an IMU sample. `arrival_ns` is on the monotonic clock, in a live system."""
         step = self._clock.pending("imu")

@@ -83,7 +83,9 @@ class CaptureNode(Shell):
 
     def _send(self, frame_sets: list[FrameSet], arrived_ns: int) -> None:
         for frame_set in frame_sets:
-            self._frames.send(frame_set, Label(arrived_ns=arrived_ns))
+            self._frames.send(
+                frame_set, Label(arrived_ns=arrived_ns, monotonic_ns=self.monotonic_ns())
+            )
             for image, missing in zip(frame_set.images, self._missing, strict=True):
                 if image is None:
                     missing.count()

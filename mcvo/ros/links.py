@@ -50,6 +50,8 @@ class Label:
     """Changes whenever resection begins from nothing, and the backend must do likewise."""
     origin: tuple[float, float, float] | None = None
     """That of the map frame, as last known, for a node that starts in mid-flight."""
+    monotonic_ns: int | None = None
+    """As `arrived_ns`, by the clock that nothing sets. None in simulated time."""
 
     def with_cpu(self, stage: str, since: float) -> "Label":
         """With a stage's work, which began at `time.process_time()` = `since`."""

@@ -8,7 +8,6 @@ from sensor_msgs.msg import NavSatFix
 
 from mcvo.config import RosConfig
 from mcvo.messages import Estimate
-from mcvo.ros.stamps import jumped_back
 from mcvo.ros.vehicle import Vehicle
 
 try:
@@ -49,9 +48,12 @@ class PoseOutputs:
         return bool(self._imu_odometry.get_subscription_count())
 
     def imu_odometry_is_due(self, t_ns: int) -> bool:
-        """Whether enough time has passed on that topic, or has begun anew."""
-        last_ns = self._imu_ns
-        return last_ns is None or t_ns > last_ns + self._imu_period_ns or jumped_back(last_ns, t_ns)
+        """Whether enough time has passed on that topic, whose stamps only rise within a run."""
+        return self._imu_ns is None or t_ns > self._imu_ns + self._imu_period_ns
+
+    def begin_run(self) -> None:
+        """Let the stamps begin anew."""
+        self._imu_ns = None
 
     def publish_odometry(self, estimate: Estimate) -> None:
         """What the controller waits for; on the IMU's topic too, while that has nothing newer."""

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,6 +19,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
+from mcvo.capture.assembler import is_far_ahead
 from mcvo.formats.recordings.writers import Messages
 from mcvo.measurements import Frame, Measurement
 from mcvo.messages import Resected
@@ -98,6 +100,7 @@ class Player:
     def play(self, measurements: Iterable[Measurement]) -> None:
         """Publish each at its time."""
         due, newest_ns, rate, exposures = time.monotonic(), None, self._rate, 0
+        periods = deque[int](maxlen=2)
         for measurement in measurements:
             t_ns = self._time_of(measurement)
             if rate and newest_ns is not None and t_ns > newest_ns:
@@ -105,8 +108,12 @@ class Player:
                 due = max(due, time.monotonic() - 0.1)  # After a stall, go on rather than rush.
                 time.sleep(max(due - time.monotonic(), 0))
             if isinstance(measurement, Frame) and not self._is_of_last_exposure(t_ns):
-                if not rate and exposures != 1:  # Capture needs two to believe a jump of time.
+                # Capture needs two exposures to believe a jump of time.
+                is_after_jump = len(periods) > 1 and is_far_ahead(periods[-1], periods[-2])
+                if not rate and exposures != 1 and not is_after_jump:
                     self.wait_until_done()
+                if exposures and self._exposed_ns is not None:
+                    periods.append(abs(t_ns - self._exposed_ns))
                 self._exposed_ns, exposures = t_ns, exposures + 1
             newest_ns = t_ns if newest_ns is None else max(newest_ns, t_ns)
             if abs(newest_ns - self._clock_ns) >= _CLOCK_STEP_NS:

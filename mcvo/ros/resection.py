@@ -9,6 +9,7 @@ import numpy as np
 from rclpy.node import Node
 from std_srvs.srv import Trigger
 
+from mcvo.inertial.buffer import MAX_GAP_NS
 from mcvo.measurements import ImuSample
 from mcvo.messages import Estimate, MapUpdate, TrackedSet
 from mcvo.resection import Resection
@@ -19,7 +20,7 @@ from mcvo.ros.links import Inlet, Label, Outlet
 from mcvo.ros.outputs import PoseOutputs
 from mcvo.ros.sensors import Backlog, imu_sensor
 from mcvo.ros.shell import Shell
-from mcvo.ros.stamps import jumped_back
+from mcvo.ros.stamps import JUMP_NS, SystemClock, jumped_back
 from mcvo.ros.vehicle import Vehicle
 
 _HANDOVER_S = 3.0
@@ -45,6 +46,9 @@ class ResectionNode(Shell):
 
         self._imu = imu_sensor(node, self.rig, self.config, self._on_imu)
         self._samples, self._sample_ns = Backlog[ImuSample](), 0
+        self._is_imu_steady = False
+        self._skipped_wild = False
+        self._system_clock = SystemClock()
         self._vehicle = Vehicle(self.rig, self.config.ros)
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
@@ -91,13 +95,15 @@ class ResectionNode(Shell):
 
     def _on_tracks(self, tracked: TrackedSet, label: Label) -> None:
         start = time.process_time()
-        if not self._may_locate(tracked.t_ns):
-            return
         self._take_imu()
+        if self._is_wild(tracked.t_ns) or not self._may_locate(tracked.t_ns):
+            return
         for update, of in self._updates.take():
             self._on_update(update, of)
-        resected = self._stage.locate(tracked)
+        resected = self._stage.locate(tracked, label.monotonic_ns)
         self._latest = estimate = resected.estimate
+        for event in self._stage.take_events():
+            self.log.warning(event)
         self._stamp_ns = tracked.t_ns
         label = replace(label.with_cpu("resection", start), run=self._run, origin=self._origin)
         if estimate.state is not State.STARTING:
@@ -118,12 +124,22 @@ class ResectionNode(Shell):
             self._sent_calibration = self._stage.calibration
             self._calibrations.send(self._sent_calibration, Label())
 
+    def _is_wild(self, t_ns: int) -> bool:
+        """Whether a lone frame set is far ahead of an IMU that kept up with the one before."""
+        kept_up = self._stamp_ns is not None and self._sample_ns > self._stamp_ns - MAX_GAP_NS
+        is_ahead = kept_up and t_ns > self._sample_ns + 2 * JUMP_NS
+        self._skipped_wild = is_ahead and not self._skipped_wild
+        return self._skipped_wild
+
     def _may_locate(self, t_ns: int) -> bool:
         """Restart if time has jumped back. A frame set that is only a little late is skipped."""
         self._take_handover()
         last_ns = self._stamp_ns
         if jumped_back(last_ns, t_ns):
-            self._restart("time jumped back", t_ns)
+            if self._latest and self._system_clock.was_set_back():
+                self._restart("the system clock was set back", t_ns, self._latest)
+            else:
+                self._restart("time jumped back", t_ns)
             return True
         return self._handover_until is None and (last_ns is None or t_ns > last_ns)
 
@@ -139,9 +155,8 @@ class ResectionNode(Shell):
         """Runs only while someone listens at the IMU's rate. A backlog gives one pose."""
         self._add_imu(sample)
         self._take_imu()
-        if self._outputs.imu_odometry_is_due(self._sample_ns) and (
-            estimate := self._stage.extrapolate(self._sample_ns)
-        ):
+        is_due = self._is_imu_steady and self._outputs.imu_odometry_is_due(self._sample_ns)
+        if is_due and (estimate := self._stage.extrapolate(self._sample_ns)):
             self._outputs.publish_imu_odometry(estimate)
 
     def _take_imu(self) -> None:
@@ -149,8 +164,10 @@ class ResectionNode(Shell):
             self._add_imu(sample)
 
     def _add_imu(self, sample: ImuSample) -> None:
-        self._stage.add_imu(sample)
+        self._stage.add_imu(sample, self.monotonic_ns())
         self._samples.add(sample)
+        # One stamp far ahead would hold the topic back until the others had caught up.
+        self._is_imu_steady = sample.t_ns - self._sample_ns <= MAX_GAP_NS
         self._sample_ns = sample.t_ns
 
     def _take_handover(self) -> None:
@@ -172,12 +189,18 @@ class ResectionNode(Shell):
         response.success, response.message = True, "a new run begins at the origin"
         return response
 
-    def _restart(self, why: str, t_ns: int) -> None:
-        self.log.warning(f"{why}: a new run begins at the origin")
-        self._earlier_resets = self._resets + 1
+    def _restart(self, why: str, t_ns: int, last: Estimate | None = None) -> None:
+        """Begin a new run: at the origin, or else at the `last` pose."""
+        self.log.warning(f"{why}: a new run begins at the {'last pose' if last else 'origin'}")
         self._stage = Resection(self.rig, self.config, self._stage.calibration)
+        if last:
+            self._stage.resume(last)
+        else:
+            self._earlier_resets = self._resets + 1
+            self._origin = None
         self._run = time.time_ns()
-        self._latest = self._stamp_ns = self._origin = self._handover_until = None
+        self._latest = self._stamp_ns = self._handover_until = None
+        self._outputs.begin_run()
         for sample in self._samples.up_to(t_ns):
             self._stage.add_imu(sample)
 

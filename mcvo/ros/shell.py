@@ -3,6 +3,7 @@
 import fcntl
 import logging
 import time
+import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,10 @@ class Shell(ABC):
         with Path(warmup.__file__).open() as file:
             fcntl.flock(file, fcntl.LOCK_EX)
             warmup.warm_up()
+
+    def monotonic_ns(self) -> int | None:
+        """The time that no one sets, unless the stamps follow a simulated clock."""
+        return None if self.node.get_clock().ros_time_is_active else time.monotonic_ns()
 
     def input_report(self, inlet: Inlet[Any]) -> Report:
         """A report on the main input, for a node to add to."""

@@ -1,5 +1,7 @@
 """Time in the nodes: nanoseconds inside, headers outside, and clocks that jump back."""
 
+import time
+
 from builtin_interfaces.msg import Time
 from std_msgs.msg import Header
 
@@ -16,3 +18,16 @@ def header(t_ns: int, frame: str = "") -> Header:
 def jumped_back(last_ns: int | None, t_ns: int) -> bool:
     """Whether time began again between two stamps."""
     return last_ns is not None and t_ns < last_ns - JUMP_NS
+
+
+class SystemClock:
+    """Tells a clock that was set back from a bag that begins again."""
+
+    def __init__(self) -> None:
+        self._offset_ns = time.time_ns() - time.monotonic_ns()
+
+    def was_set_back(self) -> bool:
+        """Whether the system's time has lost against the monotonic one since the last call."""
+        before_ns = self._offset_ns
+        self._offset_ns = time.time_ns() - time.monotonic_ns()
+        return self._offset_ns < before_ns - JUMP_NS

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 from typing import Any, Protocol
 
 from mcvo.capture import Assembler
+from mcvo.capture.stamp_filter import StampFilter
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.measurements import Frame, FrameSet
@@ -79,7 +80,7 @@ class _MessageFilter:
             synchronizer = message_filters.ApproximateTimeSynchronizer(self._inputs, _QUEUE, slop)
         synchronizer.registerCallback(self._collect)
         self._ready: list[FrameSet] = []
-        self._last_ns = -1
+        self._stamps = StampFilter[FrameSet]()
 
     def add(self, frame: Frame) -> list[FrameSet]:
         # Equal stamps would differ once each camera's own time shift is applied.
@@ -91,9 +92,8 @@ class _MessageFilter:
         return ready
 
     def flush(self) -> list[FrameSet]:
-        return []
+        return self._stamps.flush()
 
     def _collect(self, *stamped: Any) -> None:
-        if stamped[0].t_ns > self._last_ns:
-            self._last_ns = stamped[0].t_ns
-            self._ready.append(FrameSet(self._last_ns, tuple(one.image for one in stamped)))
+        images = tuple(one.image for one in stamped)
+        self._ready += self._stamps.add(FrameSet(stamped[0].t_ns, images))

@@ -38,12 +38,11 @@ def turns_deg(flight, result):
     return np.degrees(np.linalg.norm(calibration_errors(flight, result)[:, ROTATION], axis=1))
 
 
-# A shaken accelerometer starts the map some degrees off level, which costs the first poses.
-@pytest.mark.parametrize(("case", "bound_m"), [("exact", 0.006), ("rotor vibration", 0.02)])
+@pytest.mark.parametrize(("case", "bound_m"), [("exact", 0.006), ("rotor vibration", 0.006)])
 def test_a_right_file_is_kept_without_a_warning(case, bound_m):
     _, result = flown(case, bound_m)
     assert np.abs(result.calibration.final.values).max() < 1e-6
-    assert set(result.states) == {State.TRACKING}
+    assert set(result.states[4:]) == {State.TRACKING}  # Once the IMU has shown the vertical.
     assert not result.warnings
 
 
