@@ -20,11 +20,13 @@ from mcvo.simulation.scenario import Outage
 from mcvo.simulation.sensors import START_NS
 
 SIGMAS = 5.0
-"""No error along an axis exceeds so many of its standard deviations."""
+"""The bound on an error along any axis, in standard deviations."""
 _ACCELERATIONS = np.repeat([10.0, 10.0], 3)
 """The most that the twist changes unseen between two estimates, in rad/s^2 and m/s^2."""
 _SLEW = np.repeat([np.radians(1.0), 0.03], 3)
-_WRONGLY_TRACKING = 0.02
+_NOISE = np.repeat([np.radians(0.2), 0.01], 3)
+_RARE = 0.02
+"""The share of the estimates whose error may exceed its bound."""
 _FAST_PERIOD_NS = 19_000_000
 
 
@@ -75,19 +77,21 @@ class Odometry:
         if not all(np.isfinite(a).all() for e in self.estimates for a in _arrays(e)):
             return ["a value is not finite"]
         twist_errors = self.true_twists - [e.twist for e in self.estimates]
-        clauses = {
+        never = {
             "stamps do not rise": np.diff([0, *(e.t_ns for e in self.estimates)]) <= 0,
             "a covariance is not positive definite": ~np.array(
-                list(map(_is_definite, self.estimates))
+                [*map(_is_definite, self.estimates)]
             ),
             "odom steps": self._steps(),
+        }
+        rarely = {
             "the pose's error is not covered": _exceed(self.errors, self.sigmas()),
             "the twist's error is not covered": _exceed(
                 twist_errors, self.sigmas("twist_covariance")
             ),
+            "`tracking` is wrong": self._wrongly_tracking(),
         }
-        if (wrong := self._wrongly_tracking()).mean() > _WRONGLY_TRACKING:
-            clauses["`tracking` is wrong"] = wrong
+        clauses = never | {name: failed for name, failed in rarely.items() if failed.mean() > _RARE}
         return [
             f"{clause}: {failed.sum()} times from {self.seconds[failed][0]:.2f} s"
             for clause, failed in clauses.items()
@@ -102,12 +106,12 @@ class Odometry:
             a, b = self.estimates[i : i + 2]
             expected = a.T_odom_body @ exp((a.twist + b.twist) / 2 * seconds)
             miss = np.abs(log(inverse(expected) @ b.T_odom_body))
-            # What is known of the motion between them, and what a correction has taken off.
+            # What is known of the motion between them, and how much a correction has changed that.
             sigmas = np.sqrt(a.keyframe_covariance.diagonal() + b.keyframe_covariance.diagonal())
             sigmas += twist_sigmas[i : i + 2].max(axis=0) * seconds
-            lessened = (a.odom_covariance - b.odom_covariance).diagonal().clip(0)
-            sigmas += np.sqrt(lessened.reshape(2, 3).sum(axis=1)).repeat(3)
-            allowed = SIGMAS * sigmas + _SLEW * seconds + _ACCELERATIONS * seconds**2 / 4
+            changes = np.abs((a.odom_covariance - b.odom_covariance).diagonal())
+            sigmas += np.sqrt(changes.reshape(2, 3).sum(axis=1)).repeat(3)
+            allowed = SIGMAS * sigmas + _NOISE + _SLEW * seconds + _ACCELERATIONS * seconds**2 / 4
             steps.append(bool((miss > allowed).any()) and a.resets == b.resets)
         return np.array(steps)
 

@@ -8,6 +8,7 @@ import pytest
 from flights import run
 from mistakes import opening, turn
 
+from benchmarks.inertial import on_euroc
 from benchmarks.self_calibration import turned, wrongly_tracking
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
@@ -16,6 +17,7 @@ from mcvo.geometry.poses import pose
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Frame
 from mcvo.result import State
+from mcvo.simulation.scenario import Outage
 
 
 @pytest.mark.parametrize(
@@ -113,3 +115,25 @@ def test_a_rig_at_rest_stays_put_with_its_imu(shared):
     assert estimates[-1].imu_trusted
     assert not result.warnings
     assert np.ptp(result.online.positions, axis=0).max() < 0.002
+
+
+def test_a_real_imu_carries_the_pose_through_four_black_seconds(shared):
+    errors, result, odometry = on_euroc(shared, "euroc-mh01", black=Outage(start=2.5, duration=4))
+    assert errors.rmse < 0.05
+    assert evaluate(errors.truth, result.smoothed).rmse < 0.015
+    assert odometry[-1].resets == 0
+
+
+def test_a_real_imu_bridges_images_that_are_seconds_apart(shared):
+    errors, result, _ = on_euroc(shared, "euroc-v101-sparse")
+    assert np.median(errors.errors) < 0.1
+    assert evaluate(errors.truth, result.smoothed).rmse < 0.05
+
+
+def test_shifted_fixes_do_not_roll_karlsruhe(shared):
+    recording = open_recording(shared / "data/karlsruhe-0019")
+    result = run(recording.rig, recording, gnss={"time_shift_s": 0.23})[1]
+    truth = read_trajectory(shared / "data/karlsruhe-0019/truth.tum")
+    assert evaluate(truth, result.smoothed).rmse < 1
+    down_of_camera = result.online.poses[result.online.t_ns >= result.georeferenced_ns, 2, 1]
+    assert down_of_camera.max() < -np.cos(np.radians(15))

@@ -169,7 +169,7 @@ class InertialStates:
         for start in starts:
             state.velocities[start] = state.velocities[-1]
             self._integrate(start)
-        if len(starts) < 2:
+        if len(self._intervals) < 2 or not self.connects_newest:
             return self._prior(inertial, slice(0, 12))
         unstated = replace(inertial, accel_bias=np.zeros(3), covariance=None)
         return self._prior(unstated, slice(0, 12))
@@ -186,7 +186,7 @@ class InertialStates:
         vector, J = self._state.inertial_vector(self._gravity)
         gradient = information @ (inertial.vector - vector)
         if part.stop > 6 and inertial.covariance is not None:
-            # That the accelerometer's bias is small was known beforehand, and is not to be weakened.
+            # That the accelerometer's bias is small was known beforehand, and is not weakened.
             lacking = (1 - 1 / _PRIOR_WEAKENING) / ACCEL_BIAS_SIGMA**2
             information[6:9, 6:9] += lacking * np.eye(3)
             gradient[6:9] -= lacking * vector[6:9]

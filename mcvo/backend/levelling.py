@@ -40,16 +40,11 @@ class Levelling:
         self.downs.append(down)
         self.sigmas.append(sigma)
 
-    def level_newest(self, graph: PoseGraph, down: Floats | None) -> None:
-        """Turn the last segment about the newest keyframe, at first and if it is clearly tilted.
-
-        `down` is the gravity by which resection has just levelled odometry, if it has.
-        """
-        T = graph.poses[-1]
-        bound = max(_TOLERATED_TILT, 2 * self.sigmas[-1]) if down is None else _TOLERATED_TILT
-        down = self.downs[-1] if down is None else down
+    def level_newest(self, graph: PoseGraph) -> None:
+        """Turn the last segment about the newest keyframe, at first and if it proves tilted."""
+        T, down = graph.poses[-1], self.downs[-1]
         is_first = len(self.keyframes) == 1 or self.keyframes[-2] < self._segments[-1]
-        if is_first or tilt(T, down) > bound:
+        if is_first or tilt(T, down) > max(_TOLERATED_TILT, self.sigmas[-1]):
             graph.move_from(self._segments[-1], levelling(T, down))
             graph.relax()
 

@@ -308,15 +308,13 @@ class Backend:
             return
         self._gnss.down = down = window.newest, *known
         self._levelling.add(*down)
-        levelled_by = None
         if keyframe.is_levelled and keyframe.inertial:
-            levelled_by = keyframe.inertial.gravity
-            T_odom_body = self._T_odom_window @ window.poses[-1]
-            self._T_odom_window = levelling(T_odom_body, levelled_by) @ self._T_odom_window
+            turn = levelling(self._T_odom_window @ window.poses[-1], keyframe.inertial.gravity)
+            self._T_odom_window = turn @ self._T_odom_window
         if self._gnss.aligned:
             self._levelling.observe(self._graph)
         elif not self._is_placed:
-            self._levelling.level_newest(self._graph, levelled_by)
+            self._levelling.level_newest(self._graph)
 
 
 def _goes_on(last: Keyframe, keyframe: Keyframe) -> bool:

@@ -6,7 +6,6 @@ from mcvo.capture.assembler import is_far_ahead
 from mcvo.measurements import FrameSet
 from mcvo.messages import TrackedSet
 
-
 _Set = TypeVar("_Set", FrameSet, TrackedSet)
 
 

@@ -97,6 +97,10 @@ class ImuBuffer:
         force = weights @ forces / (weights.sum() + 1e-9)
         return force if np.linalg.norm(force) > _WEIGHTLESS else None
 
+    def readings(self, t_ns: int, span_ns: int) -> Floats:
+        """(N, 6) The samples themselves, over the span before a time."""
+        return self._readings[: len(self)][self._rows(t_ns - span_ns, t_ns)]
+
     def next_oldest_ns(self) -> int:
         """If the next sample will push out old ones, the time from which they stay; else 0."""
         if len(self) < _MAX_SAMPLES:

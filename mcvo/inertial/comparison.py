@@ -31,6 +31,7 @@ _RATE_SLACK = 0.03
 _POSITION_SLACK_M = 0.03
 _GRAVITY_SLACK = 0.15
 _CLIPPED_STEPS = 5
+_LEAST_ACCEL_RANGE = 10.0
 _FROZEN_STEPS = 10
 
 
@@ -54,7 +55,7 @@ class Intervals(Table):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The IMU's unknowns that fit some intervals best. `gravity` absorbs the accelerometer's bias."""
+    """The unknowns that fit some intervals best. `gravity` absorbs the accelerometer's bias."""
 
     gyro_bias: Floats
     velocity: Floats
@@ -127,10 +128,27 @@ def clipping(steps: ImuSteps) -> str | None:
     return None
 
 
+def clipping_peaks(readings: Floats) -> str | None:
+    """Whether vibration clips: single samples (N, 6) that share the peak of a wide swing."""
+    sizes = np.abs(readings[:, 3:])
+    peaks = sizes.max(axis=0, initial=0.0)
+    if peaks.max() <= _LEAST_ACCEL_RANGE:
+        return None
+    is_wide = (peaks > _LEAST_ACCEL_RANGE) & (np.ptp(readings[:, 3:], axis=0) > peaks / 3)
+    # A reading that is merely sent again repeats on every axis.
+    is_new = np.diff(readings, axis=0).any(axis=1)[:, None]
+    repeats = ((sizes[1:] == peaks) & is_new).sum(axis=0)
+    clips = (is_wide & (repeats >= _CLIPPED_STEPS)).any()
+    return "the accelerometer clips; choose a wider range" if clips else None
+
+
 def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
     """How long gyroscope and accelerometer clip: a large reading that repeats exactly."""
     period = float(steps.seconds.max())
-    counts = _most_stuck(plain(steps.gyro), 0.2), _most_stuck(plain(steps.accel), 10.0)
+    counts = (
+        _most_stuck(plain(steps.gyro), 0.2),
+        _most_stuck(plain(steps.accel), _LEAST_ACCEL_RANGE),
+    )
     gyro, accel = (period * (count + 2) if count >= _CLIPPED_STEPS else 0.0 for count in counts)
     return gyro, accel
 

@@ -11,7 +11,7 @@ from mcvo.config import ImuConfig
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.inertial.buffer import MAX_GAP_NS, ImuBuffer
-from mcvo.inertial.comparison import MAX_GYRO_BIAS, clipping
+from mcvo.inertial.comparison import MAX_GYRO_BIAS, clipping, clipping_peaks
 from mcvo.inertial.monitor import ImuMonitor
 from mcvo.inertial.propagator import Propagator
 from mcvo.inertial.state import UNKNOWN_TILT, InertialState
@@ -22,6 +22,11 @@ from mcvo.rig import ImuModel
 GATE = 40.0
 """The squared error of a pose that chance exceeds once in two million times."""
 _GAPS = "the IMU's samples have gaps, or stamps far from the cameras'"
+_ASKEW = (
+    "the accelerometer no longer shows gravity where it was; its mount or its axes have changed"
+)
+_ASKEW_ANGLE = np.radians(10.0)
+_SETTLED_NS = 2 * 10**9
 _INITIAL_UPDATES = 4
 _INITIAL_NS = 350_000_000
 """Short, as the map is then levelled, which displaces the path flown so far."""
@@ -66,6 +71,9 @@ class Navigator:
         """When the biases were last taken to be unknown."""
         self._outage: str | None = None
         self._had_samples = False
+        self._down: Floats | None = None
+        """Gravity in the poses' frame, as an earlier state had it while vision was unbroken."""
+        self._is_askew = False
         self._updates = 0
         self._log = deque[_Entry](maxlen=_REPLAYED)
         self._propagated: tuple[InertialState, InertialState] | None = None
@@ -81,7 +89,9 @@ class Navigator:
     @property
     def fault(self) -> str | None:
         """What is wrong with the IMU, or between it and vision."""
-        return self._outage or (None if self.is_initialized else self.monitor.fault)
+        if self._outage or self.is_initialized:
+            return self._outage
+        return self.monitor.fault or (_ASKEW if self._is_askew else None)
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
@@ -128,6 +138,8 @@ class Navigator:
         if predicted is None:
             self._bridge(t_ns, T, float(np.sqrt(covariance[:3, :3].trace())))
         elif self.monitor.blames_imu or predicted.misfit(T, widened) > GATE:
+            if self.fit and t_ns - self.since_ns > _SETTLED_NS:
+                self._down = self.fit.T[:3, :3] @ unit(self.fit.gravity)
             self._start(t_ns, T)
         else:
             self.state = self._updated(predicted, T, covariance)
@@ -143,7 +155,9 @@ class Navigator:
         if steps is None:
             self._outage = _GAPS if self._had_samples else None
         else:
-            self._outage = clipping(steps)
+            self._outage = clipping(steps) or clipping_peaks(
+                self.samples.readings(t_ns, _AVERAGED_NS)
+            )
         self._had_samples = bool(len(self.samples))
         if steps is None or self._outage:
             self.monitor.restart()
@@ -166,6 +180,7 @@ class Navigator:
         Without one the pose is a guess, whose turn since the last is `turn_sigma` uncertain.
         """
         self.monitor.restart()
+        self._down = None
         self.pass_over(t_ns, T, is_guess=velocity is None, turn_sigma=turn_sigma)
 
     def pass_over(
@@ -241,8 +256,11 @@ class Navigator:
             and abs(math.hypot(*state.gravity) - gravity) < _GRAVITY_TOLERANCE * gravity
             and math.hypot(*state.gyro_bias) < MAX_GYRO_BIAS
         ):
-            self.rebase(state.with_gravity(gravity))
-            self.is_initialized = True
+            down = state.T[:3, :3] @ unit(state.gravity)
+            self._is_askew = self._down is not None and down @ self._down < np.cos(_ASKEW_ANGLE)
+            if not self._is_askew:
+                self.rebase(state.with_gravity(gravity))
+                self.is_initialized = True
 
     def _bridge(self, t_ns: int, T: Pose, turn_sigma: float) -> None:
         """Keep the biases, and gravity if the turn is known, until the IMU returns."""

@@ -11,9 +11,9 @@ from mcvo.rig import ImuModel
 
 _LONGEST_GAP_NS = 10**9
 """Through a gap up to this long the readings are interpolated, or the last one is held."""
-_USUAL_GAP_S = 0.025
-ANGULAR_ACCELERATION = 2.0
-_JERK = 10.0
+_USUAL_GAP_NS = 25_000_000
+ANGULAR_ACCELERATION = 0.7
+_JERK = 5.0
 """How fast a small drone's readings change unseen in a gap, in rad/s^2 and m/s^3."""
 _STRIDE_NS = 200_000_000
 """The noise is measured anew over so long."""
@@ -48,14 +48,21 @@ class Propagator:
             return None
         recent = self._samples.steps(t_ns - _STRIDE_NS, t_ns) or steps
         noise = in_flight(self._model, recent, self._gravity)
-        gap = self._samples.longest_gap_ns(state.t_ns, t_ns) / 1e9 - _USUAL_GAP_S
-        if gap > 0:
-            noise = replace(
-                noise,
-                gyro_noise=np.hypot(noise.gyro_noise, ANGULAR_ACCELERATION * gap**1.5),
-                accel_noise=np.hypot(noise.accel_noise, _JERK * gap**1.5),
-            )
+        gap_ns = self._samples.longest_gap_ns(state.t_ns, t_ns)
+        if gap_ns > _USUAL_GAP_NS:
+            noise = self._in_gap(noise, t_ns, int(gap_ns))
         after = state.propagated(t_ns, steps, noise)
         if after.speed_sigma > 2 * UNKNOWN_SPEED:
             return after.with_bounded_speed()
         return after
+
+    def _in_gap(self, noise: ImuModel, t_ns: int, gap_ns: int) -> ImuModel:
+        """The readings change unseen, and the sample that is held has its vibration in it."""
+        seconds = (gap_ns - _USUAL_GAP_NS) / 1e9
+        errors = np.array([ANGULAR_ACCELERATION, _JERK]) * seconds
+        if before := self._samples.steps(t_ns - gap_ns - _STRIDE_NS, t_ns, _LONGEST_GAP_NS):
+            errors += [
+                np.ptp(readings, axis=0).max() / 2 for readings in (before.gyro, before.accel)
+            ]
+        gyro, accel = np.hypot([noise.gyro_noise, noise.accel_noise], errors * np.sqrt(seconds))
+        return replace(noise, gyro_noise=gyro, accel_noise=accel)

@@ -146,7 +146,7 @@ class InertialState:
         return self._corrected(np.eye(6, SIZE), log(inverse(self.T) @ T), covariance)
 
     def with_gravity(self, magnitude: float) -> Self:
-        """With the known length of gravity. Until its direction is near, that is far from linear."""
+        """With the known length of gravity, which is linear only once its direction is near."""
         length = np.linalg.norm(self.gravity)
         H = np.zeros((1, SIZE))
         H[0, GRAVITY] = self.gravity / length
@@ -175,7 +175,7 @@ class InertialState:
 
 
 def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
-    """The motion and the gain of velocity from rest and without gravity, in the first body frame."""
+    """The motion and the velocity from rest and without gravity, in the first body frame."""
     vector = np.concatenate([np.zeros(9), gyro_bias])
     T, vector = _integrate(vector, plain(steps.seconds), plain(steps.gyro), plain(steps.accel))
     return T, T[:3, :3] @ vector[:3]

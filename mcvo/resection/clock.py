@@ -1,6 +1,6 @@
 """A time that runs on evenly while the sensors' stamps step ahead, as when NTP sets the clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from mcvo.geometry.poses import inverse, log
 
 _MIN_STEP_NS = 10**9
 """A smaller step is taken for a gap in the data."""
+_JITTER_NS = 300_000_000
+"""Of the arrivals. A sensor that is later than this has also paused."""
 _USUAL_MISSES = np.array([0.05, 0.05])
 """Of a prediction over one frame period, in radians and metres."""
 
@@ -21,12 +23,15 @@ class Step:
     size_ns: int
     is_certain: bool
     """Whether the monotonic clock shows that so much time has not passed."""
+    after_ns: int = 0
+    """The steady time of the last stamp before it."""
 
 
 @dataclass
 class _Stream:
     stamp_ns: int
     period_ns: int = 0
+    arrival_ns: int | None = None
     step: Step | None = None
     """A jump of its stamps that has been neither accepted nor dismissed."""
 
@@ -55,7 +60,7 @@ class SteadyClock:
         elif gap_ns > 0:
             stream.period_ns = gap_ns
         stream.stamp_ns = stamp_ns
-        self._arrival_ns = arrival_ns
+        self._arrival_ns = stream.arrival_ns = arrival_ns
 
     def pending(self, sensor: str) -> Step | None:
         """The step that would close a gap of this sensor's, which no other sensor has filled."""
@@ -66,6 +71,14 @@ class SteadyClock:
         """Take a jump for a step of the clock."""
         self._steps.append(step)
         self.dismiss()
+
+    def amend(self, sensor: str, last_ns: int) -> Step | None:
+        """The step back that keeps a sensor's time after `last_ns`, if the last was too large."""
+        stream = self._streams[sensor]
+        lacking_ns = last_ns + stream.period_ns - self.steady(stream.stamp_ns)
+        if not self._steps or lacking_ns <= stream.period_ns // 2:
+            return None
+        return replace(self._steps[-1], size_ns=-lacking_ns)
 
     def dismiss(self) -> None:
         """Take the jumps so far for time that has passed."""
@@ -82,10 +95,12 @@ class SteadyClock:
             ahead_ns -= arrival_ns - self._arrival_ns
         if ahead_ns < _MIN_STEP_NS:
             return None
-        size_ns = self.steady(stamp_ns) - self.steady(stream.stamp_ns) - stream.period_ns
-        if is_timed and size_ns - ahead_ns > _MIN_STEP_NS:
-            size_ns = ahead_ns  # The sensor has also paused.
-        return Step(stamp_ns - size_ns // 2, size_ns, is_timed)
+        passed_ns = stream.period_ns
+        if arrival_ns is not None and stream.arrival_ns is not None:
+            waited_ns = arrival_ns - stream.arrival_ns
+            passed_ns = waited_ns if waited_ns > passed_ns + _JITTER_NS else passed_ns
+        size_ns = self.steady(stamp_ns) - self.steady(stream.stamp_ns) - passed_ns
+        return Step(stamp_ns - size_ns // 2, size_ns, is_timed, self.steady(stream.stamp_ns))
 
 
 def is_near(T_before: Pose, T_predicted: Pose, T: Pose) -> bool:

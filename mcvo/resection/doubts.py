@@ -1,9 +1,23 @@
-"""Why a located pose is `degraded` and not `tracking`."""
+"""Why a pose is `degraded` or `lost`, and not `tracking`."""
 
+import numpy as np
+
+from mcvo.inertial.state import InertialState
 from mcvo.messages import SETTLING
 from mcvo.resection import scale
-from mcvo.resection.travel import RecentTravel
+from mcvo.resection.motion import Prediction
+from mcvo.resection.travel import SIGMAS, RecentTravel
+from mcvo.result import State
 
+AFTER_COASTING = "the last second of travel rests partly on the IMU alone"
+MOVING = (
+    "the IMU alone carries the pose, as the tracks show a motion that it does not; "
+    "something that moves may fill the view"
+)
+GAP_NS = 10**9
+"""Vision has had a gap once it has given no pose for so long."""
+_NOTICEABLE_TURN = 0.07
+"""Levelling by less leaves the last second of travel right to a tenth, in radians."""
 _FEW_POINTS = 3
 """Under this multiple of `min_points`, a pose counts as degraded."""
 _SETTLING_NS = 1_500_000_000
@@ -13,13 +27,15 @@ _SETTLING_NS = 1_500_000_000
 class TrackingDoubts:
     """Judges each located frame set by its support and by the scale of its recent travel."""
 
-    def __init__(self, min_points: int) -> None:
+    def __init__(self, min_points: int, max_coast_s: float) -> None:
+        self._max_coast_ns = max_coast_s * 1e9
         self._min_support = _FEW_POINTS * min_points
         self.travel = RecentTravel()
         self.stereo_sigma = 0.0
         """The relative error of distances that the noise of the disparities allows."""
         self.accurate_ns = 0
         """When the recent travel was last accurate."""
+        self._uncertain_ns = -(10**10)
         self._disturbance = ""
         self._disturbed_ns = 0
 
@@ -29,6 +45,33 @@ class TrackingDoubts:
         self.travel.add(t_ns, 0.0)
         self._disturbance = reason + SETTLING
         self._disturbed_ns = t_ns
+
+    def level(self, t_ns: int, turn: float, speed: float) -> None:
+        """Take a step of the attitude, which bends the published path."""
+        if turn > _NOTICEABLE_TURN:
+            self.disturb(t_ns, turn * speed, "the frames have just been levelled")
+
+    def coast(
+        self, t_ns: int, before_ns: int, located_ns: int, prediction: Prediction
+    ) -> tuple[State, str]:
+        """The state of a pose that vision has not given, and the reason."""
+        if prediction.state is None or prediction.velocity is None:
+            return State.LOST, "tracking is lost: too few tracks agree on a pose"
+        seconds = min((t_ns - before_ns) / 1e9, 1.0)
+        self.disturb(t_ns, SIGMAS * prediction.state.speed_sigma * seconds, AFTER_COASTING)
+        return self._by_imu_alone(t_ns - located_ns)
+
+    def judge_extrapolated(
+        self, inertial: InertialState, located_ns: int, latest: State
+    ) -> tuple[State, str] | None:
+        """Likewise past the last frame set. None if it is as good as that set's."""
+        if inertial.t_ns - located_ns > GAP_NS:
+            return self._by_imu_alone(inertial.t_ns - located_ns)
+        if not self.travel.tolerates(float(np.sqrt(2 * inertial.covariance[3:6, 3:6].trace()))):
+            self._uncertain_ns = inertial.t_ns
+        if latest is State.TRACKING and inertial.t_ns - self._uncertain_ns <= GAP_NS:
+            return State.DEGRADED, AFTER_COASTING + SETTLING
+        return None
 
     def add_stereo(self, sigma: float) -> None:
         """Take the relative error of scale that one frame set's matches have."""
@@ -50,3 +93,8 @@ class TrackingDoubts:
             doubt = f"the scale is uncertain, as is the calibration of {cameras}"
             doubts.append(doubt + SETTLING if t_ns - self.accurate_ns < _SETTLING_NS else doubt)
         return doubts
+
+    def _by_imu_alone(self, duration_ns: int) -> tuple[State, str]:
+        if duration_ns > self._max_coast_ns:
+            return State.LOST, "tracking is lost: the IMU alone has carried the pose for long"
+        return State.DEGRADED, "the IMU alone carries the pose"

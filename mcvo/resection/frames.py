@@ -78,7 +78,9 @@ class Frames:
     def see_gravity(self, T: Pose, down: Floats, sigma: float) -> None:
         """Take gravity in the body frame of a chain pose, with the deviation of its direction."""
         self._down = T[:3, :3] @ down
-        self._down_sigma = sigma
+        # At first the calibration is still changing, which the filter takes for acceleration.
+        is_provisional = self.is_level and self._level_s < _PROVISIONAL_S
+        self._down_sigma = 2 * sigma if is_provisional else sigma
 
     def needs_levelling(self) -> bool:
         """Whether gravity as last seen calls for `level`."""
@@ -103,6 +105,7 @@ class Frames:
             return 0.0
         if not self.is_level:
             self._level_s = 0.0
+            self._down_sigma *= 2
         self.is_level = True
         self.T_odom_chain = turn @ self.T_odom_chain
         if not self.georeferenced:
@@ -141,7 +144,7 @@ class Frames:
         return np.outer(gap, gap)
 
     def absorb(self, T_predicted: Pose, T: Pose) -> None:
-        """Keep odometry at a predicted chain pose, though it has proved to be T, and let it slew."""
+        """Keep odometry at a predicted chain pose, which has proved to be T, and let it slew."""
         self.T_odom_chain = self.T_odom_chain @ T_predicted @ inverse(T)
 
     def break_chain(self) -> None:

@@ -6,11 +6,15 @@ from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import carry_covariance, inverse, log
 from mcvo.inertial.navigator import GATE
 from mcvo.inertial.state import POSE, InertialState
-from mcvo.resection.motion import Motion
+from mcvo.resection.keyframes import Keyframes
+from mcvo.resection.locator import Located
+from mcvo.resection.motion import Motion, Prediction
 
 _LEAST_SIGMAS = np.repeat([0.002, 0.004], 3)
 _SHARE_OF_MOTION = 0.015
 """What the test allows besides the stated covariances: radians and metres, and a share."""
+_WEIGHTED_SHARE = 0.05
+"""Of the calibration's errors: the part that changes from one frame set to the next."""
 _PART_GATE = 16.0
 """The squared error in three degrees of freedom that chance exceeds once in a thousand times."""
 _AFTER_A_GAP = 4.0
@@ -23,11 +27,12 @@ class ImuGate:
     """Vision is overruled if it shows a change of motion that the IMU does not.
 
     If the change is the IMU's, or neither shows one, the inertial state gives way. While vision is
-    overruled, each frame set begins a trial map at the predicted pose, for the next to be tested in.
+    overruled, each frame set begins a trial map at the predicted pose, to test the next one in.
     """
 
-    def __init__(self, motion: Motion) -> None:
+    def __init__(self, motion: Motion, keyframes: Keyframes) -> None:
         self._motion = motion
+        self._keyframes = keyframes
         self._began_ns: int | None = None
         self.T_by_vision: Pose = np.eye(4)
         """Where the rig would be had vision not been overruled."""
@@ -37,29 +42,44 @@ class ImuGate:
         """Whether the last frame set's pose was refused."""
         return self._began_ns is not None
 
-    def tolerance(self, T: Pose) -> Floats:
-        """(6, 6) For the errors that no covariance states."""
-        motion = log(inverse(self._motion.T) @ T)
-        sizes = np.linalg.norm(motion.reshape(2, 3), axis=1).repeat(3)
-        return np.diag(_LEAST_SIGMAS**2 + (_SHARE_OF_MOTION * sizes) ** 2)
+    def noise(self, t_ns: int, located: Located) -> tuple[Floats, Floats]:
+        """The covariance (6, 6) by which the filter weights a pose, and what its test adds.
 
-    def passes(self, t_ns: int, T: Pose, covariance: Floats) -> bool:
+        The calibration's errors last, so the filter cannot average them out. It follows them, which
+        keeps its velocity true to the published poses, and only the test allows for them.
+        """
+        motion = self._motion
+        travel = (motion.T - self._keyframes.T)[:3, 3] @ motion.T[:3, :3]
+        travel = travel + motion.twist[3:] * (t_ns - motion.t_ns) / 1e9
+        scale = motion.scale_sigma * np.append(np.zeros(3), travel)
+        timing = motion.navigator.monitor.vision.offset_sigma * (
+            motion.twist - self._keyframes.twist
+        )
+        of_calibration = np.outer(scale, scale) + np.outer(timing, timing)
+        sizes = np.linalg.norm(log(inverse(motion.T) @ located.T).reshape(2, 3), axis=1).repeat(3)
+        unstated = np.diag(_LEAST_SIGMAS**2 + (_SHARE_OF_MOTION * sizes) ** 2)
+        covariance = located.covariance + located.deflection_covariance
+        return covariance + _WEIGHTED_SHARE**2 * of_calibration, of_calibration + unstated
+
+    def passes(self, t_ns: int, located: Located) -> bool:
         """Whether a pose agrees with the IMU, or there is nothing to test it by."""
         predicted = self._predicted(t_ns)
-        gate = GATE / 2 if self.is_overruling else GATE
-        return predicted is None or predicted.misfit(T, covariance + self.tolerance(T)) <= gate
+        if predicted is None:
+            return True
+        misfit = predicted.misfit(located.T, np.add(*self.noise(t_ns, located)))
+        return misfit <= (GATE / 2 if self.is_overruling else GATE)
 
-    def refuses(self, t_ns: int, T: Pose, covariance: Floats) -> bool:
+    def refuses(self, t_ns: int, located: Located) -> bool:
         """Whether the scene, and not the rig, seems to have moved."""
-        if self.passes(t_ns, T, covariance):
+        if self.passes(t_ns, located):
             return False
         if self._began_ns is not None:
             return t_ns - self._began_ns < _LONGEST_NS
-        navigator = self._motion.navigator
         predicted = self._predicted(t_ns)
         assert predicted is not None
-        covariance = covariance + self.tolerance(T)
-        abrupt = navigator.is_vision_abrupt(t_ns, T)
+        T = located.T
+        covariance = np.add(*self.noise(t_ns, located))
+        abrupt = self._motion.navigator.is_vision_abrupt(t_ns, T)
         if abrupt is None:
             return predicted.misfit(T, covariance) > _AFTER_A_GAP * GATE
         residual = log(inverse(predicted.T) @ T)
@@ -69,22 +89,25 @@ class ImuGate:
             for s, is_abrupt in zip((slice(0, 3), slice(3, 6)), abrupt, strict=True)
         )
 
-    def overrule(self, t_ns: int, T: Pose) -> None:
-        """Note a refused pose, before `Motion` moves on."""
+    def overrule(self, t_ns: int, located: Located, prediction: Prediction) -> None:
+        """Move on to the prediction, in place of a refused pose."""
+        motion = self._motion
         if self._began_ns is None:
             self._began_ns = t_ns
-            self.T_by_vision = self._motion.T
-        self.T_by_vision = self.T_by_vision @ inverse(self._motion.T) @ T
+            self.T_by_vision = motion.T
+        self.T_by_vision = self.T_by_vision @ inverse(motion.T) @ located.T
+        motion.overrule(t_ns, prediction, located.T, self.noise(t_ns, located)[0])
 
-    def accept(self, T: Pose) -> Floats:
-        """Make the trial map the datum, as the pose T in it has passed.
+    def accept(self, T: Pose) -> Floats | None:
+        """If there is a trial map, make it the datum, as the pose T in it has passed.
 
         Returns what coasting up to that map adds to the pose's covariance since the keyframe.
         """
-        self._began_ns = None
         navigator = self._motion.navigator
-        if navigator.state is None:
-            return np.zeros((6, 6))
+        was_overruling = self.is_overruling
+        self.end()
+        if navigator.state is None or not was_overruling:
+            return None
         coasted = navigator.state.covariance[POSE, POSE]
         navigator.rebase(navigator.state.anchored(self._motion.T))
         return carry_covariance(coasted, inverse(self._motion.T) @ T)

@@ -1,10 +1,74 @@
-"""When a frame set is worth a keyframe."""
+"""When a frame set is worth a keyframe, and the message that it then becomes."""
 
 import numpy as np
 
-from mcvo.arrays import Ints, Pose, look_up
+from mcvo.arrays import Floats, Ints, Pose, look_up
 from mcvo.config import ResectionConfig
 from mcvo.geometry.poses import angle, distance
+from mcvo.messages import NO_KEYFRAME, Keyframe
+from mcvo.resection.motion import Motion
+from mcvo.resection.output import Output
+from mcvo.resection.rays import FrameRays
+from mcvo.rig.calibration import Calibration
+
+
+class Keyframes:
+    """Makes them, and remembers what the next frame sets need of the last."""
+
+    def __init__(self, motion: Motion, output: Output) -> None:
+        self._motion = motion
+        self._output = output
+        self.segment_ns = NO_KEYFRAME
+        """As in `Keyframe`."""
+        self.ids: Ints = np.zeros(0, np.int64)
+        self.twist: Floats = np.zeros(6)
+        self._is_unbroken = False
+        """Whether the IMU has carried the state ever since."""
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there has been one."""
+        return self.segment_ns != NO_KEYFRAME
+
+    @property
+    def T(self) -> Pose:
+        """The last one's pose in the chain frame."""
+        return self._output.frames.T_keyframe
+
+    def follow_motion(self) -> None:
+        """After `Motion` has moved on."""
+        self._is_unbroken &= self._motion.navigator.is_initialized
+        if not self.twist.any():
+            self.twist = self._motion.twist  # The first of a local map knows no motion.
+
+    def make(
+        self, now: FrameRays, covariance: Floats, calibration: Calibration, turns: Floats | None
+    ) -> Keyframe:
+        """Of the frame set that `Motion` has just moved on to. `turns` are its deflections."""
+        motion, frames = self._motion, self._output.frames
+        T = motion.T
+        t_ns = now.stamp_ns + self._output.stamp_shift_ns
+        frames.add_keyframe(t_ns, T, covariance)
+        motion.navigator.anchor(t_ns)
+        inertial = motion.inertial(self._is_unbroken)
+        self.ids = now.tracks.ids
+        self.twist = motion.twist
+        self._is_unbroken = inertial is not None
+        return Keyframe(
+            t_ns=t_ns,
+            segment_ns=self.segment_ns,
+            T_chain_body=T,
+            T_odom_body=frames.T_odom_chain @ T,
+            T_map_body=frames.T_map_chain @ T,
+            map_covariance=frames.covariances(T, np.zeros((6, 6)))[1],
+            covariance=covariance,
+            tracks=now.tracks,
+            inertial=inertial,
+            calibration=calibration,
+            deflections=turns,
+            twist=motion.twist,
+            time_offset_ns=self._output.stamp_shift_ns,
+        )
 
 
 def wants_keyframe(

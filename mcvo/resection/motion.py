@@ -180,6 +180,8 @@ class Motion:
         variances = density**2 / steps.seconds.sum() + np.ptp(steps.gyro, axis=0) ** 2
         gap_ns = self.navigator.samples.longest_gap_ns(state.t_ns - _RATE_NS, state.t_ns)
         variances += (ANGULAR_ACCELERATION * gap_ns / 1e9) ** 2
+        if self.navigator.fault:
+            variances += rate**2  # It may clip.
         covariance[:3, :3] = state.covariance[GYRO_BIAS, GYRO_BIAS] + np.diag(variances)
         return np.concatenate([rate - state.gyro_bias, state.velocity]), covariance
 

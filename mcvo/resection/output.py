@@ -32,7 +32,7 @@ class Output:
         """From a frame set's stamp to that of its estimate."""
         self.latest: Estimate | None = None
         """Of the last frame set."""
-        self.own_doubts: tuple[str, ...] = ()
+        self._own_doubts: tuple[str, ...] = ()
         """Those of its doubts that explain its state."""
         self.tracking_doubts: tuple[str, ...] = ()
         self._events: list[str] = []
@@ -87,15 +87,19 @@ class Output:
         inertial = self._motion.navigator.fit
         T = inertial.T if inertial else self._motion.T
         self._noted_sets = max(self._noted_sets - 1, 0)
-        self.own_doubts = doubts
+        self._own_doubts = doubts
         self.latest = self._estimate(stamp_ns, T, covariance, None, state, doubts)
         return self.latest
 
     def extrapolated(
-        self, stamp_ns: int, inertial: InertialState, state: State, doubts: tuple[str, ...]
+        self, stamp_ns: int, inertial: InertialState, judged: tuple[State, str] | None
     ) -> Estimate:
-        """Of a state that the IMU has carried past the last frame set."""
+        """Of a state that the IMU has carried past the last frame set.
+
+        Unless it is `judged` otherwise, it has that set's state.
+        """
         assert self.latest is not None
+        state, doubts = (judged[0], judged[1:]) if judged else (self.latest.state, self._own_doubts)
         covariance = self.latest.keyframe_covariance + inertial.covariance[POSE, POSE]
         return self._estimate(stamp_ns, inertial.T, covariance, inertial, state, doubts)
 

@@ -5,7 +5,7 @@ from collections import deque
 _SPAN_NS = 10**9
 _SHARE = 0.1
 _METRES = 0.05
-_SIGMAS = 2.5
+SIGMAS = 2.5
 """An error of scale exceeds this many standard deviations about once in a hundred."""
 
 
@@ -31,4 +31,9 @@ class RecentTravel:
         """Whether the promise holds, given the relative error of the present scale."""
         travel = sum(metres for _, metres, _ in self._steps)
         corrections = sum(correction for _, _, correction in self._steps)
-        return _SIGMAS * scale_sigma * travel + corrections <= max(_SHARE * travel, _METRES)
+        return SIGMAS * scale_sigma * travel + corrections <= max(_SHARE * travel, _METRES)
+
+    def tolerates(self, sigma: float) -> bool:
+        """Whether the promise leaves room for an error with this deviation, in metres."""
+        travel = sum(metres for _, metres, _ in self._steps)
+        return SIGMAS * sigma <= max(_SHARE * travel, _METRES)

@@ -3,7 +3,6 @@
 import fcntl
 import logging
 import time
-import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any

@@ -139,7 +139,7 @@ class Faults(_Options):
     """The frame sets nearest to these times are stamped 5 s ahead."""
     clock_step: ClockStep | None = None
     projector: NonNegativeFloat = 0.0
-    """Dots of light that move with the rig brighten the scene by this share, as a RealSense's do."""
+    """A depth camera's dots, which move with the rig, brighten the scene by this share."""
 
 
 class Knock(_Options):

@@ -15,9 +15,9 @@ DOTS = (
 _RADIUS_PX = 3
 _CONTRAST = 4
 """A spot differs by so many grey levels from every pixel of the ring round it."""
-_MIN_SPOTS = 300
+_MIN_SPOTS = 600
 _LOPSIDED = 3.5
-"""Bright spots over dark ones. The real recordings have 0.6 to 2.7."""
+"""Bright spots over dark ones. Real images with so many spots have 0.7 to 2.7."""
 _STAYING = 0.35
 _LEAVING = 0.15
 """Shares of the spots that are in the same place two images later."""

@@ -162,15 +162,70 @@ def test_the_published_covariance_matches_the_errors():
     assert 0.5 < np.mean(squares) < 2
 
 
-def test_a_time_shift_mends_late_stamps():
-    flown = flight(3.0, gnss=Gnss())
-    late = [
-        replace(m, t_ns=m.t_ns + 40_000_000) if isinstance(m, GnssPose) else m
+def test_a_time_shift_mends_late_stamps_from_the_first_on():
+    flown = flight(1.0, gnss=Gnss(stamp_delay=0.04))
+    for shift, (least, most) in {0.0: (0.1, 0.2), -0.04: (0.0, 0.03)}.items():
+        result = run(flown.rig, tracks(flown), gnss={"time_shift_s": shift})[1]
+        assert least < rms(errors(flown, result.smoothed)[0]) < most
+
+
+def sigmas_off(flown, result):
+    """(N, 3) The online position's errors in its standard deviations, once it is placed."""
+    placed = result.online.t_ns >= result.georeferenced_ns
+    gaps = differences(flown.truth.poses, result.online.poses)[placed, 3:]
+    return np.abs(gaps) / np.sqrt(result.online_covariances[placed].diagonal(0, 1, 2)[:, 3:])
+
+
+@pytest.mark.parametrize(("kind", "delay"), [("fix", 0.15), ("pose", 0.15), ("fix", -0.08)])
+def test_a_delay_is_estimated_and_covered_until_it_is_known(kind, delay):
+    flown, _, result = fly(15.0, Imu(), kind=kind, stamp_delay=delay)
+    assert rms(errors(flown, result.smoothed)[0]) < 0.02
+    assert rms(errors(flown, result.online)[0][-40:]) < 0.03
+    assert np.quantile(sigmas_off(flown, result), 0.99) < 4
+    (named,) = (line for line in result.warnings if "GNSS stamps" in line)
+    assert float(named.rpartition("=")[2]) == pytest.approx(-delay, abs=0.01)
+
+
+def test_false_fixes_do_not_pass_for_a_delay():
+    result = fly(false_fixes=(Outage(start=5.0, duration=3.0),))[2]
+    assert not any("GNSS stamps" in line for line in result.warnings)
+
+
+@pytest.mark.parametrize("offset", [8470.0, -18.0, 1.75e9])
+def test_another_clock_is_named_with_the_shift_that_mends_it(offset):
+    flown = flight(4.0, gnss=Gnss(stamp_delay=offset))
+    result = run(flown.rig, tracks(flown))[1]
+    (named,) = result.warnings
+    shift = float(named.rpartition("=")[2])
+    assert shift == pytest.approx(-offset, abs=0.2)
+    assert not result.georeferenced
+    assert run(flown.rig, tracks(flown), gnss={"time_shift_s": shift})[1].georeferenced
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_wandering_fixes_give_no_false_certainty(seed):
+    plain = {"kind": "fix", "status": 0, "noise": (0.05, 0.05, 0.1), "bias": 1.2, "seed": seed}
+    flown, _, result = fly(15.0, Imu(), **plain)
+    assert sigmas_off(flown, result).max() < 3
+    for covariances in (result.online_covariances, result.smoothed_covariances):
+        assert 1.2 < np.sqrt(covariances[-1].diagonal()[3:].mean()) < 3
+    up = result.online.poses[20:, 2, :3] - flown.truth.poses[20:, 2, :3]
+    assert np.degrees(np.linalg.norm(up, axis=1).max()) < 1
+
+
+def test_fixes_that_climb_away_do_not_tilt_the_map():
+    flown = flight(12.0, Imu(), gnss=Gnss(kind="fix"))
+    start_ns = flown.truth.t_ns[40]
+    climbing = [
+        replace(m, height=m.height + 0.5e-9 * max(m.t_ns - start_ns, 0))
+        if isinstance(m, GnssFix)
+        else m
         for m in tracks(flown)
     ]
-    for shift, (least, most) in {0.0: (0.1, 0.2), -0.04: (0.0, 0.02)}.items():
-        result = run(flown.rig, late, gnss={"time_shift_s": shift})[1]
-        assert least < rms(errors(flown, result.smoothed)[0]) < most
+    result = run(flown.rig, climbing)[1]
+    for poses in (result.online.poses, result.smoothed.poses):
+        up = poses[20:, 2, :3] - flown.truth.poses[20:, 2, :3]
+        assert np.degrees(np.linalg.norm(up, axis=1).max()) < 1
 
 
 def test_switched_off_gnss_changes_nothing():

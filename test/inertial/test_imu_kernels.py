@@ -1,15 +1,18 @@
 """The IMU's kernels against gtsam and plain NumPy."""
 
+from dataclasses import replace
+
 import gtsam
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from mcvo.geometry.poses import exp, inverse, log
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
 from mcvo.inertial.comparison import Comparison, Intervals, clipping
-from mcvo.inertial.navigator import _Felt
 from mcvo.inertial.preintegration import preintegrate
+from mcvo.inertial.state import InertialState, integrate
 from mcvo.measurements import ImuSample
 from mcvo.rig import ImuModel
 
@@ -42,9 +45,37 @@ def test_dead_reckoning_is_gtsams_preintegration(rng):
     steps = ImuSteps(np.full(20, 0.005), rng.normal(1, 0.3, (20, 3)), rng.normal(5, 1, (20, 3)))
     bias = rng.normal(0, 0.01, 3)
     summed = preintegrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), bias), ImuModel())
-    expected = summed.deltaTij(), summed.deltaRij().matrix(), summed.deltaVij(), summed.deltaPij()
-    for found, value in zip(vars(_Felt.of(steps, bias)).values(), expected, strict=True):
-        assert_allclose(found, value, atol=1e-5)
+    motion, velocity = integrate(steps, bias)
+    assert_allclose(motion[:3, :3], summed.deltaRij().matrix(), atol=1e-5)
+    assert_allclose(motion[:3, 3], summed.deltaPij(), atol=1e-5)
+    assert_allclose(velocity, summed.deltaVij(), atol=1e-5)
+
+
+@given(generators)
+def test_the_covariance_follows_the_derivative_of_the_propagation(rng):
+    steps = ImuSteps(np.full(40, 0.001), rng.normal(1, 0.3, (40, 3)), rng.normal(5, 1, (40, 3)))
+    vector, root = rng.normal(size=12) * np.repeat([3, 6, 0.1, 0.02], 3), rng.normal(size=(18, 18))
+    start = InertialState(0, exp(rng.normal(size=6)), vector, root @ root.T)
+    quiet = ImuModel(0.0, 0.0, 0.0, 0.0)
+    end = start.propagated(1, steps, quiet)
+
+    def moved(step):
+        other = replace(start, T=start.T @ exp(step[:6]), vector=vector + step[6:])
+        other = other.propagated(1, steps, quiet)
+        return np.append(log(inverse(end.T) @ other.T), other.vector - end.vector)
+
+    F = np.column_stack([moved(1e-6 * axis) for axis in np.eye(18)]) / 1e-6
+    assert_allclose(end.covariance, F @ start.covariance @ F.T, atol=0.02)
+
+
+def test_noise_grows_the_covariance_as_its_densities_say():
+    model, seconds = ImuModel(1e-3, 2e-2, 0.0, 0.0), 4.0
+    steps = ImuSteps(np.full(800, 0.005), np.zeros((800, 3)), np.tile([0, 0, 9.81], (800, 1)))
+    start = InertialState(0, np.eye(4), -9.81 * np.eye(12)[5], np.zeros((18, 18)))
+    variances = start.propagated(1, steps, model).covariance.diagonal()
+    falling = 2e-2**2 * seconds**3 / 3
+    tilting = (9.81 * 1e-3) ** 2 * seconds**5 / 20
+    assert_allclose(variances[:6], [4e-6] * 3 + [falling + tilting] * 2 + [falling], rtol=0.01)
 
 
 @given(generators)

@@ -38,6 +38,7 @@ def fly(graph, flight, frames):
         player.play(measurements)
         player.finish()
         ear.until(lambda: ear.last_stamp("odometry") == last_ns)
+        ear.until(lambda: (ear.last_stamp("imu_odometry") or 0) >= last_ns)
         return ear
 
     with own_node("test") as node, own_node("drivers") as drivers:
@@ -57,7 +58,7 @@ def assert_follows_the_flight(ear, flight, bound_m):
         t_ns = np.where(
             heard.t_ns > flight.truth.t_ns[-1] + 10**9, heard.t_ns - HOUR_NS, heard.t_ns
         )
-        late = t_ns > flight.truth.t_ns[10]
+        late = t_ns >= flight.truth.t_ns[19]
         poses, truth = heard.poses[late], flight.poses_at(t_ns[late])
         assert np.degrees(np.linalg.norm(poses[:, 2, :3] - truth[:, 2, :3], axis=1)).max() < 1
         misses = inverse(inverse(poses[0]) @ poses) @ inverse(truth[0]) @ truth

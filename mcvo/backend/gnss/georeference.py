@@ -78,9 +78,10 @@ class Georeference:
         found = [self._clock.warning] if self._clock.warning else []
         if abs(self._delay_ns) > _NOTEWORTHY_DELAY_NS:
             ms = self._delay_ns / 1e6
+            shift_s = self._time_shift_s - ms / 1e3
             found.append(
                 f"the GNSS stamps are {abs(ms):.0f} ms {'late' if ms > 0 else 'early'}, which is "
-                f"corrected; to do so from the start, set gnss.time_shift_s={self._time_shift_s - ms / 1e3:.3f}"
+                f"corrected; to do so from the start, set gnss.time_shift_s={shift_s:.3f}"
             )
         return self.receiver.warnings | dict.fromkeys(found)
 
@@ -140,7 +141,10 @@ class Georeference:
         return self._dispute.accepted is not None
 
     def finish(self) -> None:
-        """Make do with a rough heading, rather than leave the flight without a place."""
+        """Use the best delay, and make do with a rough heading rather than with no place."""
+        if (delay_ns := round(1e9 * self._delay.delay)) != self._delay_ns:
+            self._delay_ns = delay_ns
+            self._enter_anew()
         if self._unaligned:
             self._align_to_fixes(last_chance=True)
 
@@ -181,7 +185,7 @@ class Georeference:
         return True
 
     def _enter_anew(self) -> None:
-        """Forget how the readings were judged by a wrong delay, and place the graph by them again."""
+        """Forget how the readings were judged by a wrong delay, and place the graph again."""
         graph = self._graph
         self._log.clear()
         fitting = []

@@ -4,7 +4,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.backend.gnss.receiver import WANDER_S, Reading
-from mcvo.geometry.poses import carry_covariance, inverse, pose
+from mcvo.geometry.poses import carry_covariance, pose
 
 _KEPT_EVERY_NS = 10**9
 
@@ -28,7 +28,7 @@ class Wander:
             return
         ages = np.array([reading.t_ns - earlier.t_ns for earlier in self._recent]) / 1e9 / WANDER_S
         if len(ages):
-            # The direction between two fixes is off by the change of their error over their distance.
+            # A chord's direction is off by the change of the error, over the chord's length.
             chords = np.array([reading.position - earlier.position for earlier in self._recent])
             changes = np.sqrt(2 * (1 - np.exp(-ages)) * reading.own_covariance[-3, -3])
             sigmas = changes / (np.linalg.norm(chords[:, :2], axis=1) + 1e-6)
@@ -43,9 +43,7 @@ class Wander:
         reading = self._recent[-1]
         covariance[3:, 3:] = reading.own_covariance[-3:, -3:]
         if reading.is_pose:
-            return carry_covariance(
-                covariance,
-                inverse(reading.T_map_sensor) @ pose(T_map_body[:3, :3], reading.position),
-            )
+            R_unit_body = reading.T_map_sensor[:3, :3].T @ T_map_body[:3, :3]
+            return carry_covariance(covariance, pose(R_unit_body))
         covariance[2, 2] = self._heading_sigma**2
         return carry_covariance(covariance, pose(None, -T_map_observed[:3, 3]) @ T_map_body)
