@@ -1,5 +1,6 @@
 """The odometry's contract, as docs/odometry.md states it, checked against the truth."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -91,7 +92,10 @@ class Odometry:
             ),
             "`tracking` is wrong": self._wrongly_tracking(),
         }
-        clauses = never | {name: failed for name, failed in rarely.items() if failed.mean() > _RARE}
+        allowed = math.ceil(_RARE * len(self.estimates))
+        clauses = never | {
+            name: failed for name, failed in rarely.items() if failed.sum() > allowed
+        }
         return [
             f"{clause}: {failed.sum()} times from {self.seconds[failed][0]:.2f} s"
             for clause, failed in clauses.items()

@@ -6,6 +6,7 @@ work per keyframe. All factors are kept, so that `relax` can move every keyframe
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 
 import gtsam
 import numpy as np
@@ -211,6 +212,11 @@ class PoseGraph:
             graph_of(chosen), values_of(self.poses), params
         )
         return poses_of(optimizer.optimize())
+
+    def chained(self, first: int) -> Floats:
+        """The poses from a keyframe on by the links alone, which GNSS and loops have not bent."""
+        motions = (self._links[keyframe][0] for keyframe in range(first + 1, len(self)))
+        return np.array(list(accumulate(motions, np.matmul, initial=self.poses[first])))
 
     def covariance(self, keyframe: int) -> Floats:
         """Of a keyframe from `first_free` on, as of the last update."""

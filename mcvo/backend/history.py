@@ -86,13 +86,21 @@ class History:
         """The stamp of the last estimate."""
         return self._t_ns[-1] if self._t_ns else None
 
-    def odometry(self, from_ns: int) -> Trajectory | None:
-        """`T_odom_body` from a time on, unless it is too short, or rests in part on a guess."""
-        first = self._before(from_ns)
-        estimates = self.estimates[first:]
-        if len(estimates) < 2 or any(e.state in (State.LOST, State.STARTING) for e in estimates):
+    def odometry(self, from_ns: int, chained: Callable[[int], Floats]) -> Trajectory | None:
+        """The poses from a time on, unless they are too few, or rest in part on a guess.
+
+        `chained` gives the poses of the keyframes from one on.
+        """
+        estimates = self.estimates[self._before(from_ns) :]
+        if any(e.state in (State.LOST, State.STARTING) for e in estimates):
             return None
-        return Trajectory.of(self._t_ns[first:], [e.T_odom_body for e in estimates])
+        known = [(e.t_ns, anchored) for e in estimates if (anchored := self.anchored(e))]
+        if len(known) < 2:
+            return None
+        first = known[0][1].keyframe
+        keyframes = chained(first)
+        poses = [keyframes[a.keyframe - first] @ a.T_keyframe_body for _, a in known]
+        return Trajectory.of([t_ns for t_ns, _ in known], poses)
 
     def place_latest(
         self, poses: Floats, covariances: Callable[[int], Floats], georeferenced: bool

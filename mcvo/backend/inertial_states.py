@@ -20,6 +20,7 @@ LONGEST_INTERVAL_NS = 10**10
 """Between two keyframes, for a preintegration factor."""
 _LONG_INTERVAL_NS = 10**9
 """After a longer one, the frame sets between the keyframes know the velocity better."""
+_LEAST_READINGS_NS = 200_000_000
 _PRIOR_WEAKENING = 4.0
 """On resection's covariance, which takes the errors of successive poses for independent."""
 _LEAST_SIGMAS = np.repeat([0.002, 0.02, 0.005, 1e-4], 3)
@@ -222,9 +223,9 @@ class InertialStates:
         steps = self._samples.steps(start_ns, end_ns)
         if steps is None or end_ns - start_ns > LONGEST_INTERVAL_NS:
             return
-        summed = preintegrate(
-            steps, self._bias(start), in_flight(self._model, steps, self._gravity)
-        )
+        readings = self._samples.readings(end_ns, max(end_ns - start_ns, _LEAST_READINGS_NS))
+        noise = in_flight(self._model, steps, self._gravity, readings)
+        summed = preintegrate(steps, self._bias(start), noise)
         self._intervals[start] = _Interval(
             factor=gtsam.ImuFactorWithGravityDirection(*_KEYS, summed, self._gravity),
             time_offset=offset,

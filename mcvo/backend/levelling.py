@@ -10,7 +10,7 @@ from mcvo.backend.graph import PoseGraph
 from mcvo.geometry.rays import unit
 from mcvo.inertial.gravity import about, levelling, onto_vertical, tilt, tilt_covariance
 
-_TOLERATED_TILT = np.radians(0.9)
+_TOLERATED_TILT = np.radians(0.85)
 """In flight a smaller tilt is left alone, as each turn of the map displaces the path so far."""
 _OBSERVED_EVERY = 50
 """So many keyframes share a factor of gravity, as each estimate holds what older ones knew."""
@@ -44,7 +44,7 @@ class Levelling:
         """Turn the last segment about the newest keyframe, at first and if it proves tilted."""
         T, down = graph.poses[-1], self.downs[-1]
         is_first = len(self.keyframes) == 1 or self.keyframes[-2] < self._segments[-1]
-        if is_first or tilt(T, down) > max(_TOLERATED_TILT, self.sigmas[-1]):
+        if is_first or tilt(T, down) > _TOLERATED_TILT + self.sigmas[-1]:
             graph.move_from(self._segments[-1], levelling(T, down))
             graph.relax()
 

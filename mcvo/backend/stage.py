@@ -32,9 +32,6 @@ from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.self_calibration.changes import calibration_warnings
 from mcvo.self_calibration.priors import after_knocks, file_calibration, is_plausible
 
-_LINK_CORRELATION = 2.0
-"""A factor on the window's covariance of a link, which shares errors with its neighbours."""
-
 
 class Backend:
     """Heng's double window: a `Window` of recent keyframes feeds a `PoseGraph` of all."""
@@ -217,7 +214,7 @@ class Backend:
 
     def _link_covariances(self, window: Window) -> Floats:
         """The window's, for its last motions. Under GNSS they carry the common scale error too."""
-        covariances = _LINK_CORRELATION * window.motion_covariances
+        covariances = window.motion_covariances
         if self._gnss.last_observed is None:
             return covariances
         path = self._graph.poses[min(self._gnss.last_observed, window.newest - len(covariances)) :]

@@ -23,6 +23,7 @@ IMAGES_STAND_STILL = (
     "the tracks stay put while the gyroscope turns; the cameras may see something that moves "
     "with them, such as a window, a cover or a projector's dots"
 )
+ACCELEROMETER_CLIPS = "the accelerometer clips; choose a wider range"
 UNEXPLAINED = GYROSCOPE_DISAGREES, ACCELEROMETER_DISAGREES, IMAGES_STAND_STILL
 """The verdicts that do not point to the IMU."""
 MAX_GYRO_BIAS = 0.2
@@ -122,24 +123,27 @@ def clipping(steps: ImuSteps) -> str | None:
     """Which sensor, if any, sits at the end of its range or does not change at all."""
     if is_frozen(steps):
         return "the IMU repeats one reading; its driver or its bus may hang"
-    for name, seconds in zip(("gyroscope", "accelerometer"), clipped_seconds(steps), strict=True):
-        if seconds:
-            return f"the {name} clips; choose a wider range"
-    return None
+    gyro, accel = clipped_seconds(steps)
+    if gyro:
+        return "the gyroscope clips; choose a wider range"
+    return ACCELEROMETER_CLIPS if accel else None
 
 
-def clipping_peaks(readings: Floats) -> str | None:
-    """Whether vibration clips: single samples (N, 6) that share the peak of a wide swing."""
+def clipped_vibration(readings: Floats) -> float:
+    """The size of the bias, in m/s^2, from vibration that clips in some samples (N, 6).
+
+    It shows as single samples that share the peak of a wide swing.
+    """
     sizes = np.abs(readings[:, 3:])
     peaks = sizes.max(axis=0, initial=0.0)
     if peaks.max() <= _LEAST_ACCEL_RANGE:
-        return None
-    is_wide = (peaks > _LEAST_ACCEL_RANGE) & (np.ptp(readings[:, 3:], axis=0) > peaks / 3)
+        return 0.0
+    swings = np.ptp(readings[:, 3:], axis=0)
     # A reading that is merely sent again repeats on every axis.
-    is_new = np.diff(readings, axis=0).any(axis=1)[:, None]
+    is_new = np.diff(readings, axis=0).any(axis=1, keepdims=True)
     repeats = ((sizes[1:] == peaks) & is_new).sum(axis=0)
-    clips = (is_wide & (repeats >= _CLIPPED_STEPS)).any()
-    return "the accelerometer clips; choose a wider range" if clips else None
+    clips = (peaks > _LEAST_ACCEL_RANGE) & (swings > peaks / 3) & (repeats >= _CLIPPED_STEPS)
+    return float((clips * swings * repeats).max() / len(readings) / 2)
 
 
 def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:

@@ -75,7 +75,7 @@ class ImuMonitor:
         few intervals are known.
         """
         intervals = self._extended(motion, 0.0, steps)
-        count = max(np.count_nonzero(intervals.seconds[::-1].cumsum() <= _ONSET_S), _MIN_INTERVALS)
+        count = max(int((intervals.seconds[::-1].cumsum() <= _ONSET_S).sum()), _MIN_INTERVALS)
         if len(intervals) < _MIN_INTERVALS:
             return None
         recent = intervals[-count:]

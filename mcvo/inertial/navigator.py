@@ -11,7 +11,7 @@ from mcvo.config import ImuConfig
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.inertial.buffer import MAX_GAP_NS, ImuBuffer
-from mcvo.inertial.comparison import MAX_GYRO_BIAS, clipping, clipping_peaks
+from mcvo.inertial.comparison import ACCELEROMETER_CLIPS, MAX_GYRO_BIAS, clipped_vibration, clipping
 from mcvo.inertial.monitor import ImuMonitor
 from mcvo.inertial.propagator import Propagator
 from mcvo.inertial.state import UNKNOWN_TILT, InertialState
@@ -155,9 +155,8 @@ class Navigator:
         if steps is None:
             self._outage = _GAPS if self._had_samples else None
         else:
-            self._outage = clipping(steps) or clipping_peaks(
-                self.samples.readings(t_ns, _AVERAGED_NS)
-            )
+            shakes = clipped_vibration(self.samples.readings(t_ns, _AVERAGED_NS))
+            self._outage = clipping(steps) or (ACCELEROMETER_CLIPS if shakes else None)
         self._had_samples = bool(len(self.samples))
         if steps is None or self._outage:
             self.monitor.restart()

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcvo.arrays import Floats
 from mcvo.inertial.buffer import ImuSteps
-from mcvo.inertial.comparison import clipped_seconds
+from mcvo.inertial.comparison import clipped_seconds, clipped_vibration
 from mcvo.rig import ImuModel
 
 _INTEGRATION_NOISE = 1e-4
@@ -20,6 +20,8 @@ _SCALE_ERROR = 0.005
 _MANOEUVRE_S = 0.5
 _MANOEUVRE_TILT = 0.5
 """How long the errors of scale keep their sign, and how far gravity turns in the body meanwhile."""
+_RECTIFIED_S = 0.1
+"""The bias from clipped vibration counts as noise that lasts so long. Its mean is estimated."""
 _CLIPPED_EXCESS = 1.5
 """The standard deviation of what a clipped reading lacks, as a multiple of the range."""
 
@@ -39,11 +41,14 @@ def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
     return summed
 
 
-def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
+def in_flight(
+    model: ImuModel, steps: ImuSteps, gravity: float, readings: Floats | None = None
+) -> ImuModel:
     """The noise densities during `steps`. A rig file's are of a unit at rest on a bench.
 
     They are raised to the scatter of the samples, which has the motors' vibration in it, by the
-    errors that grow with the motion, and by what a sensor that clips may have missed.
+    errors that grow with the motion, and by what a sensor that clips may have missed. Clipped
+    vibration shows only in the samples' own `readings` (N, 6).
     """
     seconds = float(steps.seconds.sum())
     lasting = min(seconds, _MANOEUVRE_S)
@@ -51,7 +56,7 @@ def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
     felt = _lengths(steps.accel).sum() / len(steps)
     force = abs(felt - gravity) + gravity * min(rate * lasting, _MANOEUVRE_TILT)
     densities = []
-    for stated, readings, size, clipped in zip(
+    for stated, values, size, clipped in zip(
         (model.gyro_noise, model.accel_noise),
         (steps.gyro, steps.accel),
         (rate, force),
@@ -59,13 +64,15 @@ def in_flight(model: ImuModel, steps: ImuSteps, gravity: float) -> ImuModel:
         strict=True,
     ):
         # Each step averages two samples, so a difference of steps has half a sample's variance.
-        changes = readings[1:] - readings[:-1]
-        scatter = 2 * np.vdot(changes, changes) / readings.size * seconds / len(steps)
-        scatter = min(scatter, _integral_scatter(steps.seconds, readings))
+        changes = values[1:] - values[:-1]
+        scatter = 2 * np.vdot(changes, changes) / values.size * seconds / len(steps)
+        scatter = min(scatter, _integral_scatter(steps.seconds, values))
         variance = max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * lasting
         if clipped:
-            variance += (_CLIPPED_EXCESS * np.abs(readings).max() * clipped) ** 2 / seconds
+            variance += (_CLIPPED_EXCESS * np.abs(values).max() * clipped) ** 2 / seconds
         densities.append(math.sqrt(variance))
+    if readings is not None:
+        densities[1] = math.hypot(densities[1], clipped_vibration(readings) * _RECTIFIED_S**0.5)
     return replace(model, gyro_noise=densities[0], accel_noise=densities[1])
 
 

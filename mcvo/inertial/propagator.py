@@ -47,7 +47,8 @@ class Propagator:
         if steps is None:
             return None
         recent = self._samples.steps(t_ns - _STRIDE_NS, t_ns) or steps
-        noise = in_flight(self._model, recent, self._gravity)
+        readings = self._samples.readings(t_ns, _STRIDE_NS)
+        noise = in_flight(self._model, recent, self._gravity, readings)
         gap_ns = self._samples.longest_gap_ns(state.t_ns, t_ns)
         if gap_ns > _USUAL_GAP_NS:
             noise = self._in_gap(noise, t_ns, int(gap_ns))

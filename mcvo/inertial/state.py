@@ -183,7 +183,7 @@ def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
 
 @kernel
 def _integrate(vector: Floats, seconds: Floats, gyro: Floats, accel: Floats) -> tuple[Pose, Floats]:
-    T = np.eye(4)
+    T: Pose = np.eye(4)
     for i, dt in enumerate(seconds):
         motion, vector = _step(vector, dt, gyro[i], accel[i])
         T = lie.product(T, motion)

@@ -9,7 +9,7 @@ from mcvo.geometry.poses import inverse, log
 
 _MIN_STEP_NS = 10**9
 """A smaller step is taken for a gap in the data."""
-_JITTER_NS = 300_000_000
+_JITTER_NS = 200_000_000
 """Of the arrivals. A sensor that is later than this has also paused."""
 _USUAL_MISSES = np.array([0.05, 0.05])
 """Of a prediction over one frame period, in radians and metres."""

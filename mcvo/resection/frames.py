@@ -29,6 +29,8 @@ class _Link:
 
     T: Pose
     covariance: Floats
+    scale_error: Floats
+    """`Frames._scale_error` at that keyframe."""
 
 
 class Frames:
@@ -62,7 +64,7 @@ class Frames:
         """Make a pose the one that those after it refer to."""
         self._odom_covariance, self._map_covariance = self.covariances(T, covariance)
         self.keyframe_ns, self.T_keyframe = t_ns, T
-        self._links[t_ns] = _Link(T, covariance)
+        self._links[t_ns] = _Link(T, covariance, self._scale_error)
         if len(self._links) > _REMEMBERED_KEYFRAMES:
             self._links.popitem(last=False)
 
@@ -186,7 +188,10 @@ class Frames:
     def covariances(self, T: Pose, since_keyframe: Floats) -> tuple[Floats, Floats]:
         """The covariance of a chain pose in the odom frame and in the map frame."""
         T_keyframe_body = inverse(self.T_keyframe) @ T
-        return (
-            carry_covariance(self._odom_covariance, T_keyframe_body) + since_keyframe,
-            carry_covariance(self._map_covariance, T_keyframe_body) + since_keyframe,
-        )
+        of_map = carry_covariance(self._map_covariance, T_keyframe_body) + since_keyframe
+        if (link := self._links.get(self.keyframe_ns)) and not self.georeferenced:
+            # The backend's covariance has the common error of scale only up to the keyframe.
+            step = self._scale_error - link.scale_error
+            growth = 2 * max(float(step @ link.scale_error), 0.0) / (step @ step + 1e-30)
+            of_map[3:, 3:] += growth * np.outer(step @ T[:3, :3], step @ T[:3, :3])
+        return carry_covariance(self._odom_covariance, T_keyframe_body) + since_keyframe, of_map

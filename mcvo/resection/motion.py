@@ -50,7 +50,7 @@ class Motion:
         self.twist_covariance: Floats = _covariance(3.0, UNKNOWN_SPEED)
         self.scale_sigma = 0.0
         """The relative error of vision's distances, which the velocity inherits."""
-        self._located_twist = self.twist
+        self._located_twist: Floats = self.twist
 
     def upright(self, t_ns: int) -> Pose:
         """A first pose: z up by the accelerometer, or else by the first camera, and x ahead."""

@@ -108,7 +108,7 @@ class Flight:
         before, T_map_body = self._motion.poses(lorry.start + np.array([-0.01, 0.0]))
         T = T_map_body @ self.scenario.rig.T_body_cams[0] @ pose(None, (0, 0, lorry.distance))
         velocity = (T_map_body - before)[:3, 3] / 0.01 + lorry.speed * T[:3, 0]
-        return pose(None, velocity * (t - lorry.start)) @ T
+        return np.asarray(pose(None, velocity * (t - lorry.start)) @ T)
 
     def _exposed_ns(self, frame: Frame) -> int:
         return frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns

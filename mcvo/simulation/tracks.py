@@ -112,7 +112,7 @@ class SimulatedTracks:
         rays = rays @ T[:3, :3].T
         nearness = -rays[:, 2] / start[2]
         offsets = np.abs(nearness[:, None] * start[:2] + rays[:, :2])
-        return nearness * (offsets < nearness[:, None] * LORRY_SIZE / 2).all(axis=1)
+        return np.where((offsets < nearness[:, None] * LORRY_SIZE / 2).all(axis=1), nearness, 0.0)
 
     def _refill(self, index: int, T_map_cam: Pose) -> None:
         camera, rng = self._flight.scenario.rig.cameras[index], self._rng

@@ -95,4 +95,4 @@ def _peaks(image: Image) -> Bools:
 
 def _share_staying(before: Bools, after: Bools) -> float:
     near = cv2.dilate(after.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
-    return float(np.count_nonzero(before & near) / max(np.count_nonzero(before), 1))
+    return int(np.count_nonzero(before & near)) / max(int(np.count_nonzero(before)), 1)

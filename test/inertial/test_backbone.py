@@ -126,7 +126,7 @@ def test_a_minority_of_tracks_that_agrees_with_the_imu_carries_on():
         rig=reference_rig(2), speed=2, lorry=Lorry(start=5, duration=2, distance=4)
     )
     assert rmse(flown, result.online) < 0.03
-    assert not any("IMU alone" in line for line in result.warnings)
+    assert set(result.states[51:60]) == {State.TRACKING}
     assert rmse(flown, run(flown.rig, tracks(flown), imu={"enabled": False})[1].online) > 0.1
 
 

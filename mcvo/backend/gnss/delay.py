@@ -27,6 +27,8 @@ _REFIT_SHARE = 0.1
 """A block is fitted again once it has grown by this share."""
 _PRIOR_SIGMAS = np.array([0.2, 0.2, 10.0, 1e4, 1e4, 1e4, 0.02, _PRIOR_SIGMA_S])
 """Of the path's rotation about the map's axes, its shift, its scale, and the delay."""
+_DRIFT_FACTOR = 2.0
+"""On the variance, for the slow errors of odometry that the fit takes up unseen."""
 _ITERATIONS = 5
 _OUTLIER_SIGMAS = 4.0
 _RATE_SPAN_NS = 100_000_000
@@ -104,7 +106,7 @@ class DelayEstimator:
         self._fitted = 0
 
     def fit(self, path: Trajectory, T_body_sensor: Pose) -> None:
-        """Fit the block's readings to the body's poses in the odom frame, which is near level."""
+        """Fit the block's readings to the body's poses by odometry, in a frame that is near level."""
         self._fitted = len(self._readings)
         stamps_ns = np.array([reading.t_ns for reading in self._readings])
         self._open = _fit(
@@ -186,7 +188,7 @@ def _redundancy(residuals: Floats, readings: Sequence[Reading]) -> float:
     correlation = np.vdot(residuals[1:], residuals[:-1]) / (np.vdot(residuals, residuals) + 1e-12)
     correlation = min(max(correlation, 0.0), 0.99)
     least = len(readings) if readings[0].wanders else 1.0
-    return float(max((1 + correlation) / (1 - correlation), least))
+    return float(max(_DRIFT_FACTOR * (1 + correlation) / (1 - correlation), least))
 
 
 def _interpolated(path: Trajectory, t_ns: Ints) -> Floats:

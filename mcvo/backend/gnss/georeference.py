@@ -162,7 +162,7 @@ class Georeference:
         """At the time of the measurement, by the delay as it stands."""
         reading = replace(reading, t_ns=reading.t_ns - self._delay_ns)
         body = self._history.at(reading.t_ns)
-        return body and Observation.of(reading, body, self._rig)
+        return Observation.of(reading, body, self._rig) if body else None
 
     def _follow_delay(self, reading: Reading) -> bool:
         """Returns whether the delay has changed so much that all readings were entered anew."""
@@ -172,7 +172,7 @@ class Georeference:
         self._readings.append(reading)
         if not self._delay.add(reading):
             return False
-        path = self._history.odometry(self._delay.first_ns - self._delay_ns)
+        path = self._history.odometry(self._delay.first_ns - self._delay_ns, self._graph.chained)
         if path is None:
             self._delay.close_block()
             return False
