@@ -31,7 +31,7 @@ class CaptureConfig(_Group):
 
     tolerance_ms: float = _setting(
         20.0,
-        "Images this close in time are one exposure. At most 0.4 frame periods are used.",
+        "A camera this close in time to the others keeps their beat. At most 0.4 periods are used.",
         0.0,
         500.0,
     )
@@ -107,6 +107,7 @@ class CalibrationConfig(_Group):
     time_offset_sigma_s: float = _setting(
         0.02, "Of the cameras' time offset to the IMU.", 1e-5, 0.1
     )
+    readout_sigma_s: float = _setting(0.015, "Of a rolling shutter's readout time.", 1e-6, 0.1)
 
 
 class ImuConfig(_Group):

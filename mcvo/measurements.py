@@ -16,10 +16,12 @@ class Frame:
 
 @dataclass(frozen=True)
 class FrameSet:
-    """The images of one exposure, one per camera and None where a camera gave none."""
+    """The images of about one time, one per camera and None where a camera gave none."""
 
     t_ns: int
     images: tuple[Image | None, ...]
+    delays_ns: tuple[int, ...] = ()
+    """By camera, how much later than `t_ns` it exposed. Empty if all did then."""
 
 
 @dataclass(frozen=True)

@@ -34,13 +34,17 @@ class Tracks(Table):
     flow: Floats
     """(N, 2) How far each moved since the camera's last image."""
     rays: Floats
-    """(N, 3) In the camera's frame."""
+    """(N, 3) In the camera's frame, at the frame set's time but for a rolling shutter."""
     covariance: Floats
     """(N, 2, 2) In the ray's tangent plane."""
     descriptors: Bytes = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
     """(N, 32) How each looks, or zeros. Without them the shape is (N, 0), and no loop closes."""
+    rates: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    """(N, 3) How fast each ray moves, per second. Without them no rolling shutter is modelled."""
 
     def __post_init__(self) -> None:
+        if len(self.rates) != len(self.ids):
+            object.__setattr__(self, "rates", np.zeros((len(self.ids), 3)))
         if len(self.descriptors) != len(self.ids):
             object.__setattr__(self, "descriptors", np.zeros((len(self.ids), 0), np.uint8))
 
@@ -102,7 +106,7 @@ class Estimate:
     georeferenced: bool = False
     imu_trusted: bool = False
     resets: int = 0
-    """How often tracking was lost and begun anew."""
+    """How often odometry has stepped, or has gone on from a guess."""
     doubts: tuple[str, ...] = ()
     """Why the state is not better, or a sensor is left out: a line each."""
 

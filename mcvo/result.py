@@ -22,7 +22,7 @@ class State(Enum):
     DEGRADED = "degraded"
     """The pose rests on few points, on an uncertain scale or calibration, or on the IMU alone."""
     LOST = "lost"
-    """The pose is a guess."""
+    """The pose is a guess, or the IMU alone has carried it for long."""
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class GroupGeometry:
 
     @cached_property
     def lens_changes(self) -> Floats:
-        """(M, 5)."""
+        """(M, 6)."""
         return self.state.lens_and_time[self.group.cameras, :-1]
 
     @cached_property

@@ -29,6 +29,8 @@ from mcvo.self_calibration.priors import is_plausible
 
 _LOOSE = np.diag(np.repeat([0.05**2, 0.2**2], 3))
 """Added to the resection's motion, which is only there for what the tracks leave open."""
+_WITHOUT_SCALE = np.diag(np.repeat([0.0, 5.0**2], 3))
+"""Added too without stereo, where resection has its scale from the window itself."""
 _MOTION_WEAKENING = 9.0
 """On its covariance, as it may come from the same IMU samples that the window has."""
 _EPOCH_KEYFRAMES = 4
@@ -41,7 +43,7 @@ _FINISH_EVERY = 4
 _MAX_ITERATIONS = 8
 _CONVERGED_PX = 0.3
 """A step that moves no camera's rays by more than this needs no second one."""
-_DRIFT = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-5])
+_DRIFT = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-6, 1e-5])
 """Of the states of a lens and of a time offset, per sqrt(s), as the cameras warm up."""
 _TOE_IN_SIGMAS = 3.0
 
@@ -162,6 +164,8 @@ class Window:
         covariance = keyframe.covariance
         if keyframe.recovery is None:
             covariance = _MOTION_WEAKENING * covariance + _LOOSE
+        if keyframe.inertial and keyframe.inertial.unbroken and not self._model.rig.pairs:
+            covariance = covariance + _WITHOUT_SCALE
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         self._motion_whitening = np.concatenate([self._motion_whitening, whitening[None]])
         knocks = np.maximum(

@@ -74,7 +74,7 @@ class WindowState:
         self.biases: Floats = np.zeros((1, 6))
         """(E, 6) Of the accelerometer, then of the gyroscope."""
         self.lens_and_time: Floats = calibration.values[:, LINK.stop :].copy()
-        """(C, 6) The lens and the time offset."""
+        """(C, 7) The lens and the time offset."""
         self.down: Floats = np.array([0.0, 0.0, -1.0])
         self.down_basis: Floats = np.eye(3, 2)
         """(3, 2) The directions in which the two columns of gravity tilt `down`."""
@@ -93,7 +93,7 @@ class WindowState:
         self.bias_columns: Ints
         """(E, 6)."""
         self.lens_and_time_columns: Ints = np.arange(self.lens_and_time.size).reshape(count, -1)
-        """(C, 6)."""
+        """(C, 7)."""
         self.down_columns: Ints = self.lens_and_time.size + np.arange(2)
         self._place_cameras()
         self._lay_out(self.epochs)

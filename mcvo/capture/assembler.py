@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from mcvo.arrays import Image
+from mcvo.capture.phases import Phases
 from mcvo.config import CaptureConfig
 from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Rig
@@ -46,6 +47,7 @@ class Assembler:
     A camera is not waited for once it has sent a later image, or when patience has run out. One
     that has missed several sets in a row counts as dead and delays nothing until it sends again.
     A set stamped far ahead waits for the next image, which shows whether its stamp was wild.
+    Cameras without a common trigger are grouped by their `Phases`.
     Sets are stamped on the IMU's clock, with Kalibr's time shift applied.
     """
 
@@ -54,6 +56,10 @@ class Assembler:
         self.counts = [CameraCounts() for _ in rig.cameras]
         self._open: list[_OpenSet] = []
         self._released_ns: int | None = None
+        self._last_cameras: set[int] = set()
+        self._phases = Phases(len(rig.cameras), config.patience_ms * 1e6 / 2)
+        self._slots_ns = [0] * len(rig.cameras)
+        """Of each camera's newest image."""
         self._periods: deque[int] = deque(maxlen=15)
 
     def add(self, frame: Frame) -> list[FrameSet]:
@@ -71,11 +77,18 @@ class Assembler:
             if counts.newest_ns is not None:
                 self._periods.append(t_ns - counts.newest_ns)
             counts.newest_ns, counts.missing_in_a_row = t_ns, 0
-        if not self._file(frame, t_ns):
+        slot_ns = self._phases.slot(frame.camera, t_ns, self._tolerance_ns)
+        if t_ns == counts.newest_ns:
+            self._slots_ns[frame.camera] = slot_ns
+        if not self._file(frame, t_ns, slot_ns):
             counts.late += 1
         ready = []
         while self._open and self._is_ready(self._open[0]):
-            ready.append(self._release())
+            if self._is_stray(self._open[0]):
+                for index in self._open.pop(0).images:
+                    self.counts[index].late += 1
+            else:
+                ready.append(self._release())
         return ready
 
     def flush(self) -> list[FrameSet]:
@@ -87,13 +100,13 @@ class Assembler:
         limit = self._config.tolerance_ms * 1e6
         return min(limit, 0.4 * median(self._periods)) if self._periods else limit
 
-    def _file(self, frame: Frame, t_ns: int) -> bool:
+    def _file(self, frame: Frame, t_ns: int, slot_ns: int) -> bool:
         """Put an image in its set, if it is not too late for that."""
-        if self._released_ns is not None and t_ns <= self._released_ns + self._tolerance_ns:
+        if self._released_ns is not None and slot_ns <= self._released_ns + self._tolerance_ns:
             return False
-        home = min(self._open, key=lambda candidate: abs(candidate.t_ns - t_ns), default=None)
-        if home is None or abs(home.t_ns - t_ns) > self._tolerance_ns:
-            home = _OpenSet(t_ns)
+        home = min(self._open, key=lambda candidate: abs(candidate.t_ns - slot_ns), default=None)
+        if home is None or abs(home.t_ns - slot_ns) > self._tolerance_ns:
+            home = _OpenSet(slot_ns)
             self._open = sorted([*self._open, home], key=lambda candidate: candidate.t_ns)
         if frame.camera in home.images:
             return False
@@ -118,9 +131,20 @@ class Assembler:
         return all(
             camera in oldest.images
             or counts.missing_in_a_row >= _MISSES_UNTIL_DEAD
-            or (counts.newest_ns is not None and counts.newest_ns > oldest.t_ns)
+            or (counts.newest_ns is not None and self._slots_ns[camera] > oldest.t_ns + 1)
             for camera, counts in enumerate(self.counts)
         )
+
+    def _is_stray(self, candidate: _OpenSet) -> bool:
+        """Whether it has only cameras that expose between the sets, and whose phase is not known yet."""
+        if (
+            self._released_ns is None
+            or not self._periods
+            or candidate.images.keys() & self._last_cameras
+        ):
+            return False
+        soon_ns = min(0.95 * min(self._periods), 0.65e6 * self._config.patience_ms)
+        return candidate.t_ns - self._released_ns < soon_ns
 
     def _is_far_ahead(self, t_ns: int) -> bool:
         if self._released_ns is None or len(self._periods) < 3:
@@ -133,8 +157,16 @@ class Assembler:
             if camera not in done.images:
                 counts.missing += 1
                 counts.missing_in_a_row += 1
-        t_ns = done.stamps[min(done.stamps)]
+        on_time = [
+            c for c, t_ns in done.stamps.items() if abs(t_ns - done.t_ns) <= self._tolerance_ns
+        ]
+        t_ns = done.stamps[min(on_time)] if on_time else done.t_ns
         if self._released_ns is not None:
             t_ns = max(t_ns, self._released_ns + 1)
         self._released_ns = t_ns
-        return FrameSet(t_ns, tuple(done.images.get(c) for c in range(len(self.counts))))
+        self._last_cameras = set(done.images)
+        cameras = range(len(self.counts))
+        delays_ns = tuple(done.stamps.get(camera, t_ns) - t_ns for camera in cameras)
+        return FrameSet(
+            t_ns, tuple(map(done.images.get, cameras)), delays_ns if any(delays_ns) else ()
+        )

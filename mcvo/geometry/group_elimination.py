@@ -11,7 +11,7 @@ from mcvo.geometry.observations import chain_to_point, linearize_ray
 
 _DAMPING = 1e-11
 """Keeps a point without parallax solvable. More would tie all points, and so the scale, down."""
-LENS_COLUMNS = 5
+LENS_COLUMNS = 6
 _MOST_COLUMNS = LENS_COLUMNS + 1 + 3 + 6 + 3
 """Of one ray: its lens, a time offset, a position, the group's pose and a rotation."""
 _PADDED = 20

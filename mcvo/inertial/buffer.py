@@ -128,6 +128,11 @@ class ImuBuffer:
         weights = steps.seconds * np.sin(np.pi * middles) ** 2
         return np.asarray(weights @ np.hstack([steps.gyro, steps.accel]) / weights.sum())
 
+    def rate(self, t_ns: int) -> Floats | None:
+        """(3,) The gyroscope's mean around a time, or None if it has a gap there."""
+        steps = self.steps(t_ns - _SMOOTHING_NS // 2, t_ns + _SMOOTHING_NS // 2)
+        return None if steps is None else steps.seconds @ steps.gyro / steps.seconds.sum()
+
     def rotation(self, start_ns: int, end_ns: int) -> Floats | None:
         """`R_start_end` by the gyroscope alone, or None if it has a gap."""
         steps = self.steps(start_ns, end_ns)

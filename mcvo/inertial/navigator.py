@@ -205,6 +205,13 @@ class Navigator:
             self.state = self.state.anchored(self._T)
             self._log.append(_Entry(self._t_ns, self._T, None, keyframe_ns))
 
+    def begin(self, t_ns: int, T: Pose, inertial: Inertial) -> None:
+        """Begin at a frame set whose state is known, as from `mcvo.inertial.alignment`."""
+        self.coast(t_ns, T, None)
+        self.rebase(InertialState.of(t_ns, T, inertial))
+        self.is_initialized = True
+        self.since_ns = t_ns
+
     def rebase(self, state: InertialState) -> None:
         """Take a state that the caller has derived from `state`. It cannot be replayed."""
         self.state = state

@@ -6,7 +6,7 @@ from mcvo.arrays import Floats
 from mcvo.report import charts
 from mcvo.report.page import Html, element, number, section, table
 from mcvo.result import CalibrationLog
-from mcvo.rig.calibration import INTRINSICS, POSITION, ROTATION, TIME_OFFSET
+from mcvo.rig.calibration import INTRINSICS, POSITION, READOUT, ROTATION, TIME_OFFSET
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.self_calibration.changes import camera_changes
 
@@ -14,7 +14,7 @@ _PANELS = (
     ("rotation (degrees)", ROTATION, 180 / np.pi, ("x", "y", "z")),
     ("position (mm)", POSITION, 1e3, ("x", "y", "z")),
     ("lens (px)", INTRINSICS, 1.0, ("fx", "fy", "cx", "cy")),
-    ("time offset (ms)", slice(TIME_OFFSET, TIME_OFFSET + 1), 1e3, ("t",)),
+    ("time (ms)", slice(READOUT, TIME_OFFSET + 1), 1e3, ("readout", "offset")),
 )
 """The title, the states, the factor to the title's unit, and each state's name."""
 _MAX_POINTS = 400

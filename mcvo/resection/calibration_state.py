@@ -28,6 +28,8 @@ class CalibrationState:
         self.loose: Bools = np.zeros(model.count, bool)
         self._judged: CalibratedRig | None = None
         self._window_scale_sigma = np.inf
+        self.is_by_imu = False
+        """Whether the IMU gives the scale, for want of stereo."""
         self.scale_sigma = 0.0
         """The relative error of distances that the calibration's covariance allows."""
         self.uncertain_cameras = " and ".join(
@@ -61,6 +63,11 @@ class CalibrationState:
         The window knows the scale of a rig that has travelled. Before that, only stereo does.
         """
         if self._judged is self.rig:
+            return
+        if self.is_by_imu:
+            # The window's own figure stands only once it has travelled far enough to be better.
+            self.scale_sigma = min(self._window_scale_sigma, 1.1 * self.scale_sigma, 1.0)
+            self._judged = self.rig
             return
         self.scale_sigma = self._window_scale_sigma
         if self.scale_sigma > _CERTAIN_SCALE:

@@ -14,6 +14,8 @@ MOVING = (
     "the IMU alone carries the pose, as the tracks show a motion that it does not; "
     "something that moves may fill the view"
 )
+_NO_STEREO = "the scale is uncertain: without stereo it takes more acceleration"
+NEEDS_MOTION = "without stereo, the rig must move and change its speed to show the scale" + SETTLING
 GAP_NS = 10**9
 """Vision has had a gap once it has given no pose for so long."""
 _NOTICEABLE_TURN = 0.07
@@ -78,7 +80,10 @@ class TrackingDoubts:
         self.stereo_sigma += 0.2 * (sigma - self.stereo_sigma)
 
     def judge(self, t_ns: int, support: int, scale_sigma: float, cameras: str) -> list[str]:
-        """The reasons, if any. `cameras` names those whose calibration is the least certain."""
+        """The reasons, if any. `cameras` names those whose calibration is the least certain.
+
+        It is empty if the scale is the IMU's.
+        """
         doubts = []
         if support < self._min_support:
             doubts.append("few mapped points are in sight")
@@ -90,7 +95,11 @@ class TrackingDoubts:
             doubts.append(self._disturbance)
             self.accurate_ns = t_ns
         else:
-            doubt = f"the scale is uncertain, as is the calibration of {cameras}"
+            doubt = (
+                f"the scale is uncertain, as is the calibration of {cameras}"
+                if cameras
+                else _NO_STEREO
+            )
             doubts.append(doubt + SETTLING if t_ns - self.accurate_ns < _SETTLING_NS else doubt)
         return doubts
 

@@ -52,10 +52,11 @@ class Motion:
         """The relative error of vision's distances, which the velocity inherits."""
         self._located_twist: Floats = self.twist
 
-    def upright(self, t_ns: int) -> Pose:
-        """A first pose: z up by the accelerometer, or else by the first camera, and x ahead."""
+    def upright(self, t_ns: int, gravity: Floats | None = None) -> Pose:
+        """A first pose with x ahead, and z up by `gravity`, the accelerometer or the first camera."""
         R: Floats = _OPTICAL_IN_FLU @ self._rig.T_body_cams[0, :3, :3].T
         force = self.navigator.samples.mean_force(t_ns, _LEVELLING_NS)
+        force = force if gravity is None else -gravity
         if force is not None:
             R = nearest_rotation(np.outer([0, 0, 1], unit(force)) + 1e-6 * R)
         return pose(R)
@@ -140,6 +141,13 @@ class Motion:
         self.navigator.coast(t_ns, T, None)
         self.t_ns = self.located_ns = t_ns
         self.T = T
+
+    def begin(self, inertial: Inertial, scale_sigma: float) -> None:
+        """At the latest pose, take the state that an initializer has found."""
+        self.navigator.begin(self.t_ns, self.T, inertial)
+        self.scale_sigma = scale_sigma
+        self.located_ns = self.t_ns
+        self._move_on(self.t_ns, self.T)
 
     def twist_at(self, t_ns: int, prediction: Prediction | None = None) -> Floats:
         """The latest twist, or that of a prediction."""

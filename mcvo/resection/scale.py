@@ -25,7 +25,7 @@ def scale_sigma(rig: Rig, seen: Observations) -> float:
     if len(disparities) < _MIN_MATCHES:
         return UNKNOWN
     disparity = quantile(disparities, 0.9)
-    bias = _DISPARITY_BIAS_PX * rig.cameras[rig.pairs[0].first].pixel_angle
+    bias = _DISPARITY_BIAS_PX * rig.cameras[rig.pairs[0].first if rig.pairs else 0].pixel_angle
     return float(min(_BASELINE_ERROR + bias / max(disparity, 1e-9), UNKNOWN))
 
 

@@ -21,10 +21,11 @@ from mcvo.messages import (
 )
 from mcvo.resection import scale
 from mcvo.resection.calibration_state import CalibrationState
-from mcvo.resection.doubts import AFTER_COASTING, GAP_NS, MOVING, TrackingDoubts
+from mcvo.resection.doubts import AFTER_COASTING, GAP_NS, MOVING, NEEDS_MOTION, TrackingDoubts
 from mcvo.resection.flexure import Flexure
 from mcvo.resection.frames import Frames
 from mcvo.resection.imu_gate import ImuGate
+from mcvo.resection.initializer import Initialization, Initializer
 from mcvo.resection.keyframes import Keyframes, wants_keyframe
 from mcvo.resection.local_map import LocalMap, is_stereo
 from mcvo.resection.locator import Located, Locator
@@ -45,21 +46,23 @@ class Resection:
 
     def __init__(self, rig: Rig, config: Config, calibration: Calibration | None = None) -> None:
         """`calibration` is an earlier run's estimate to go on from, in place of the rig file."""
-        if not rig.pairs:
+        has_imu = bool(rig.imu and config.imu.enabled)
+        if not (rig.pairs or has_imu):
             raise InputError(
-                "the rig has no stereo pair: no two cameras 1 cm or more apart share a quarter "
-                "of their view; check the extrinsics with `mcvo rig show`"
+                "the rig has no stereo pair and no IMU, so nothing gives the scale: no two cameras "
+                "1 cm or more apart share their view; check the extrinsics with `mcvo rig show`"
             )
         self._rig = rig
         self._config = config
         self._model = SensorModel(rig)
         self._motion = Motion(rig, config.imu)
         self._start_calibration(calibration or file_calibration(self._model, config.calibration))
-        self._output = Output(self._motion, expects_imu=bool(rig.imu and config.imu.enabled))
+        self._output = Output(self._motion, expects_imu=has_imu)
         self._timing = Timing(self._motion, self._output)
         self._keyframes = Keyframes(self._motion, self._output)
         self._gate = ImuGate(self._motion, self._keyframes)
         self._recovery = Recovery(rig, config.resection.min_points)
+        self._initializer = Initializer(rig, self._motion.navigator.samples, config.imu.gravity)
         self._local = LocalMap()
         self._doubts = TrackingDoubts(config.resection.min_points, config.imu.max_coast_s)
         self._before = self._frame_set(0, Tracks.empty())
@@ -160,21 +163,31 @@ class Resection:
         return FrameRays(stamp_ns, stamp_ns, tracks, rays, seen)
 
     def _start(self, now: FrameRays) -> Resected:
-        """Stereo needs no motion: the first set with enough matches begins the map."""
-        T = self._motion.upright(now.t_ns)
+        """The first set with enough matches begins the map. Without stereo it takes motion."""
+        found = self._initialize(now)
+        T = self._motion.upright(now.t_ns, found and found.inertial.gravity)
         if self._resumed:
             T = self._resumed.T_odom_body
             self._output.frames = Frames(np.eye(4), self._resumed.T_map_body @ inverse(T))
         self._motion.start(now.t_ns, T)
         self._output.see_gravity()
-        if not self._has_stereo(now.seen):
-            return Resected(self._output.estimate(now.stamp_ns, np.eye(6), State.STARTING))
+        if not (found or self._has_stereo(now.seen)):
+            doubts = () if self._rig.pairs else (NEEDS_MOTION,)
+            return Resected(self._output.estimate(now.stamp_ns, np.eye(6), State.STARTING, *doubts))
         self._keyframes.segment_ns = now.stamp_ns
         self._doubts.accurate_ns = now.t_ns
         self._output.frames.T_keyframe = T
-        self._begin_map(now)
+        self._begin_map(now, found)
         keyframe = self._keyframe(now, np.eye(6) * (1.0 if self._resumed else 1e-10))
-        return Resected(self._output.located(now.stamp_ns, np.zeros((6, 6)), []), keyframe)
+        doubts = (NEEDS_MOTION,) if found else ()
+        return Resected(self._output.located(now.stamp_ns, np.zeros((6, 6)), [*doubts]), keyframe)
+
+    def _initialize(self, now: FrameRays) -> Initialization | None:
+        """A start from motion, where neither stereo nor the inertial state gives one."""
+        navigator = self._motion.navigator
+        if self._has_stereo(now.seen) or navigator.is_initialized or not len(navigator.samples):
+            return None
+        return self._initializer.add(now.t_ns, now.seen)
 
     def _go_on(self, now: FrameRays) -> Resected:
         """Locate a frame set by vision, unless that fails or the IMU refuses it."""
@@ -225,7 +238,7 @@ class Resection:
         if located.is_recovered:
             located = self._recover(now, located, prediction)
             recovery = inverse(prediction.T) @ located.T
-        self._local.add_stereo(located.T, now.seen)
+        self._add_points(now, located.T)
         self._recovery.remember(located.T, now.tracks)
         scale_sigma = self._correct(now, located, prediction)
         is_levelled = self._level(now)
@@ -245,7 +258,7 @@ class Resection:
             keyframe = self._keyframe(now, covariance, located.deflections)
             keyframe = replace(keyframe, is_levelled=is_levelled, recovery=recovery)
             covariance = np.zeros((6, 6))
-        cameras = self._calibration.uncertain_cameras
+        cameras = "" if self._calibration.is_by_imu else self._calibration.uncertain_cameras
         doubts = self._doubts.judge(now.t_ns, located.support, scale_sigma, cameras)
         covariance = covariance + located.deflection_covariance
         estimate = self._output.located(now.stamp_ns, covariance, doubts)
@@ -267,7 +280,9 @@ class Resection:
         motion, calibration, T = self._motion, self._calibration, located.T
         calibration.judge_scale(now.rays, now.seen)
         motion.scale_sigma = calibration.scale_sigma
-        self._doubts.add_stereo(scale.scale_sigma(self._rig, now.seen))
+        self._doubts.add_stereo(
+            0.0 if calibration.is_by_imu else scale.scale_sigma(self._rig, now.seen)
+        )
         self._output.frames.add_step(T[:3, 3] - motion.T[:3, 3], calibration.scale_sigma)
         self._doubts.travel.add(now.t_ns, distance(inverse(motion.T) @ T))
         vibration = float(np.linalg.norm(self._flexure.vibration))
@@ -321,7 +336,10 @@ class Resection:
         self._gate.end()
         now = now.without(rejected)
         state, doubt = self._doubts.coast(now.t_ns, motion.t_ns, motion.located_ns, prediction)
-        afresh = self._has_stereo(now.seen)
+        found = self._initialize(now)
+        # With the IMU's velocity for a scale, one camera's tracks are enough to go on with.
+        may_go_on = prediction.velocity is not None and self._has_tracks(now.seen)
+        afresh = bool(found or may_go_on or self._has_stereo(now.seen))
         motion.coast(now.t_ns, prediction, afresh)
         self._keyframes.follow_motion()
         if not motion.navigator.is_initialized:
@@ -335,7 +353,7 @@ class Resection:
             output.frames.break_chain()
         if prediction.velocity is None:
             output.resets += 1
-        self._begin_map(now)
+        self._begin_map(now, found)
         keyframe = self._keyframe(now, prediction.covariance)
         estimate = output.estimate(now.stamp_ns, np.zeros((6, 6)), state, doubt)
         return Resected(estimate, keyframe, rejected)
@@ -343,9 +361,24 @@ class Resection:
     def _has_stereo(self, seen: Observations) -> bool:
         return bool(is_stereo(seen.ids).sum() >= 2 * self._config.resection.min_points)
 
-    def _begin_map(self, now: FrameRays) -> None:
+    def _has_tracks(self, seen: Observations) -> bool:
+        return len(seen) >= 3 * self._config.resection.min_points
+
+    def _add_points(self, now: FrameRays, T: Pose) -> None:
+        self._local.add_stereo(T, now.seen)
+        has_stereo = self._has_stereo(now.seen)
+        self._calibration.is_by_imu = self._motion.navigator.is_initialized and not has_stereo
+        if not has_stereo:
+            self._local.add_over_time(T, now.seen)
+
+    def _begin_map(self, now: FrameRays, found: Initialization | None = None) -> None:
         self._local = LocalMap()
-        self._local.add_stereo(self._motion.T, now.seen)
+        if found:
+            self._motion.begin(found.inertial, found.scale_sigma)
+            self._calibration.scale_sigma = found.scale_sigma
+            self._local.refine(found.points.moved(self._motion.T))
+            self._output.see_gravity()
+        self._add_points(now, self._motion.T)
         self._recovery.remember(self._motion.T, now.tracks)
 
     def _keyframe(

@@ -18,10 +18,13 @@ DISTORTION = 10
 
 It is estimated for the second camera of a narrow pair, where it would be taken for toe-in.
 """
-LENS = slice(6, 11)
-TIME_OFFSET = 11
+READOUT = 11
+"""Seconds from the exposure of the first row to that of the last."""
+LENS = slice(6, 12)
+"""The states that move each ray in its camera's frame."""
+TIME_OFFSET = 12
 """Seconds from stamp to exposure on the IMU's clock. Past camera 0, less that of the parent."""
-PARAMETERS = 12
+PARAMETERS = 13
 """Per camera."""
 
 

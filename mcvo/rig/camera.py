@@ -41,6 +41,8 @@ class Camera:
     mask: Bools | None = None
     """(height, width), True where the image may be used."""
     sigmas: CameraSigmas | None = None
+    readout: float = 0.0
+    """Seconds from the first row's exposure to the last one's. A stamp is the middle row's."""
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
         """Pixels (..., 2) of unit rays (..., 3) in the camera's frame, and which are in view."""

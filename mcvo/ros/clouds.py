@@ -39,15 +39,25 @@ def table_cloud(header: Header, table: Any) -> PointCloud2:
 
 
 def cloud_table(cloud: PointCloud2, like: _Table) -> _Table:
-    """The inverse of `table_cloud`, given any table with the same columns."""
+    """The inverse of `table_cloud`, given any table with the same columns.
+
+    Columns that the cloud lacks, as an older node's may, get their defaults.
+    """
     layout = _layout(like)
+    sent = {field.name for field in cloud.fields}
+    layout = np.dtype(
+        [(n, layout[n]) for n in layout.names or () if n in sent or not layout[n].itemsize]
+    )
     if cloud.point_step != layout.itemsize or len(cloud.data) < cloud.width * cloud.point_step:
         raise ValueError("the cloud's size does not fit its fields")
     if point_cloud2:
         rows = point_cloud2.read_points(cloud).view(layout)
     else:
         rows = np.frombuffer(cloud.data, layout, cloud.width)
-    return type(like)(*(rows[name].copy() for name in layout.names or ()))
+    try:
+        return type(like)(**{name: rows[name].copy() for name in layout.names or ()})
+    except TypeError:
+        raise ValueError("the cloud lacks a field") from None
 
 
 def _layout(table: Any) -> np.dtype[np.void]:

@@ -96,4 +96,5 @@ class _MessageFilter:
 
     def _collect(self, *stamped: Any) -> None:
         images = tuple(one.image for one in stamped)
-        self._ready += self._stamps.add(FrameSet(stamped[0].t_ns, images))
+        delays_ns = tuple(one.t_ns - stamped[0].t_ns for one in stamped)
+        self._ready += self._stamps.add(FrameSet(stamped[0].t_ns, images, delays_ns))

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcvo.arrays import Bools, Floats
 from mcvo.geometry.poses import rotation_log
-from mcvo.rig.calibration import INTRINSICS, TIME_OFFSET
+from mcvo.rig.calibration import INTRINSICS, READOUT, TIME_OFFSET
 from mcvo.self_calibration.model import CalibratedRig
 
 _MIN_TURN = np.radians(0.2)
@@ -81,7 +81,7 @@ def camera_changes(rig: CalibratedRig) -> list[CameraChange]:
 
 
 def calibration_warnings(rig: CalibratedRig) -> list[str]:
-    """A line with figures for each camera that has moved, and for a clear time offset."""
+    """A line with figures for each camera that has moved, and for a time offset or a readout."""
     changes = camera_changes(rig)
     moved = [change for change in changes if change.moved]
     lines = [change.describe() for change in moved]
@@ -93,6 +93,14 @@ def calibration_warnings(rig: CalibratedRig) -> list[str]:
         side = "late" if rig.time_offset < 0 else "early"
         lines.append(
             f"the images are stamped {1e3 * abs(rig.time_offset):.1f} ms {side} by the IMU"
+        )
+    readouts = rig.calibration.values[:, READOUT]
+    if np.abs(readouts).max() > _MIN_TIME_OFFSET_S:
+        index = int(np.abs(readouts).argmax())
+        stated = rig.model.rig.cameras[index].readout
+        lines.append(
+            f"a rolling shutter reads the images out in {1e3 * (stated + readouts[index]):.1f} ms, "
+            f"where the rig file has {1e3 * stated:.1f}"
         )
     return lines
 

@@ -20,7 +20,7 @@ class LensTable(NamedTuple):
     """For each of C cameras, a grid of the stereographic coordinates (x, y) / (1 + z) of rays."""
 
     nodes: Floats
-    """(C, rows, columns, 15) The derivatives (3, 5) by the states in `LENS`."""
+    """(C, rows, columns, 15) The derivatives (3, 5) by the intrinsics and `DISTORTION`."""
     corners: Floats
     """(C, 2)."""
     spacings: Floats

@@ -8,10 +8,18 @@ import numpy as np
 from mcvo.arrays import Bools, Floats, Ints, Table, kernel, plain, rms
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import adjoint, exps, inverse, pose, skew
-from mcvo.geometry.rays import whitening
+from mcvo.geometry.rays import unit, whitening
 from mcvo.messages import Tracks
 from mcvo.rig import CameraSigmas, Rig
-from mcvo.rig.calibration import INTRINSICS, LENS, LINK, PARAMETERS, TIME_OFFSET, Calibration
+from mcvo.rig.calibration import (
+    INTRINSICS,
+    LENS,
+    LINK,
+    PARAMETERS,
+    READOUT,
+    TIME_OFFSET,
+    Calibration,
+)
 from mcvo.rig.links import chained_mounts, mounts_by_links, stepped_links
 from mcvo.self_calibration.lens_table import LensTable, lens_table, rays_by_lens
 
@@ -30,12 +38,12 @@ class CameraRays(Table):
     whitening: Floats
     """(N, 2, 3) See `mcvo.geometry.rays.whitening`."""
     by_lens: Floats
-    """(N, 3, 5) d ray / d the states in `LENS`, at a fixed pixel."""
+    """(N, 3, 6) d ray / d the states in `LENS`, at a fixed pixel."""
 
     def mounted(self, mounts: Floats, lens_changes: Floats) -> Observations:
         """In the frame of `mounts` (C, 4, 4), or (K, C, 4, 4) by view.
 
-        `lens_changes` (C, 5) act to first order.
+        `lens_changes` (C, 6) act to first order.
         """
         views = self.views if mounts.ndim == 4 else np.zeros(len(self), np.int64)
         mounted = _mount(
@@ -71,6 +79,7 @@ class SensorModel:
         self._links[0] = rig.T_body_cams[0]
         self.baselines = self._links[self.partners, :3, 3]
         """(P, 3) Each of the `partners` in its parent's frame."""
+        self._shutters = np.array([(camera.height, camera.readout) for camera in rig.cameras]).T
         self._is_partner = np.isin(np.arange(self.count), self.partners)
 
     def links(self, steps: Floats) -> Floats:
@@ -105,14 +114,21 @@ class SensorModel:
         return np.array([angles[list(self.rig.groups[g])].max() < _NARROW for g in self.group_of])
 
     def rays(self, tracks: Tracks, view: int = 0) -> CameraRays:
-        """The tracks of a frame set, with what a change of the intrinsics does to them."""
+        """The tracks of a frame set, with what a change of the lenses does to them.
+
+        A rolling shutter's rays are taken back to the time of the middle row.
+        """
+        heights, readouts = self._shutters[:, tracks.cameras.clip(0, self.count - 1)]
+        by_readout = tracks.rates * (0.5 - (tracks.pixels[:, 1:] + 0.5) / heights[:, None])
+        rays = unit(tracks.rays + readouts[:, None] * by_readout) if readouts.any() else tracks.rays
+        by_intrinsics = rays_by_lens(self._lens_table, tracks.cameras, tracks.rays)
         return CameraRays(
             ids=tracks.ids,
             views=np.full(len(tracks), view, np.int64),
             cameras=tracks.cameras,
-            rays=tracks.rays,
+            rays=rays,
             whitening=whitening(tracks.rays, tracks.covariance),
-            by_lens=rays_by_lens(self._lens_table, tracks.cameras, tracks.rays),
+            by_lens=np.concatenate([by_intrinsics, by_readout[..., None]], axis=2),
         )
 
     @cached_property
@@ -227,6 +243,7 @@ class CalibratedRig:
                     T_body_cam=self.mounts[index],
                     time_shift_ns=camera.time_shift_ns + offset_ns,
                     sigmas=self._sigmas_of(index),
+                    readout=camera.readout + _rounded(self.calibration.values[index, READOUT]),
                 )
             )
         return replace(self.model.rig, cameras=tuple(cameras))
@@ -239,6 +256,11 @@ class CalibratedRig:
             intrinsics=sigmas[INTRINSICS],
             time_shift=float(sigmas[TIME_OFFSET]),
         )
+
+
+def _rounded(seconds: float) -> float:
+    """To a microsecond, so that a readout that is held stays exactly the file's."""
+    return round(float(seconds), 6)
 
 
 @kernel
@@ -276,7 +298,7 @@ def _mount(
         T = mounts[views[i], cameras[i]]
         for a in range(3):
             u[a] = rays[i, a]
-            for j in range(5):
+            for j in range(by_lens.shape[2]):
                 u[a] += by_lens[i, a, j] * lens_changes[cameras[i], j]
         scale = 1 / np.sqrt(u[0] ** 2 + u[1] ** 2 + u[2] ** 2)
         for a in range(3):

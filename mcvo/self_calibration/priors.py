@@ -14,6 +14,7 @@ from mcvo.rig.calibration import (
     LINK,
     PARAMETERS,
     POSITION,
+    READOUT,
     ROTATION,
     TIME_OFFSET,
     Calibration,
@@ -41,6 +42,8 @@ _MAX_LENS_CHANGE = 0.2
 _MAX_OFFSET_S = 0.5
 _DISTORTION_SIGMA = np.radians(0.5)
 """About half a pixel over the image of a narrow lens, as real rectified pairs have it."""
+_OWN_READOUT = 0.02
+"""Cameras with one image size are taken to read out alike, but for this share of the deviation."""
 _TRIGGER_SIGMA_S = 0.0005
 """Between cameras that are triggered together, as from different exposure times."""
 
@@ -63,6 +66,11 @@ def file_calibration(model: SensorModel, config: CalibrationConfig) -> Calibrati
         covariance[index, DISTORTION, index, DISTORTION] = _DISTORTION_SIGMA**2
         time_sigma = _TRIGGER_SIGMA_S if index else config.time_offset_sigma_s
         covariance[index, TIME_OFFSET, index, TIME_OFFSET] = time_sigma**2
+    sizes = np.array([(camera.width, camera.height) for camera in model.rig.cameras])
+    alike = (sizes[:, None] == sizes).all(axis=2)
+    covariance[:, READOUT, :, READOUT] = config.readout_sigma_s**2 * (
+        alike + _OWN_READOUT**2 * np.eye(count)
+    )
     covariance = covariance.reshape(count * PARAMETERS, -1)
     wider = np.nan_to_num(stated_sigmas(model).ravel() ** 2) - covariance.diagonal()
     return Calibration(
@@ -157,5 +165,5 @@ def is_plausible(model: SensorModel, calibration: Calibration) -> bool:
     limits[:, ROTATION] = limits[:, DISTORTION] = _MAX_TURN
     limits[:, POSITION] = _MAX_SHIFT_M
     limits[:, INTRINSICS] = _MAX_LENS_CHANGE * focal_lengths
-    limits[:, TIME_OFFSET] = _MAX_OFFSET_S
+    limits[:, TIME_OFFSET] = limits[:, READOUT] = _MAX_OFFSET_S
     return bool(np.all(values < limits + 5 * stated))

@@ -16,15 +16,24 @@ from mcvo.arrays import Bools, Floats, Ints, kernel, plain
 from mcvo.config import CalibrationConfig
 from mcvo.geometry import cholesky
 from mcvo.geometry.rays import unit
-from mcvo.rig.calibration import DISTORTION, INTRINSICS, PARAMETERS, POSITION, ROTATION, TIME_OFFSET
+from mcvo.rig.calibration import (
+    DISTORTION,
+    INTRINSICS,
+    PARAMETERS,
+    POSITION,
+    READOUT,
+    ROTATION,
+    TIME_OFFSET,
+)
 from mcvo.self_calibration.lens_table import toe_axis
 from mcvo.self_calibration.model import SensorModel
 from mcvo.self_calibration.priors import file_calibration, stated_sigmas
 from mcvo.self_calibration.tracker_bias import TrackerBias
 
-_KINDS = 5
-"""Rotation, position, lens, time offset and toe-in."""
+_KINDS = 6
+"""Rotation, position, lens, time offset, toe-in and readout."""
 _TOE_IN = 4
+_READOUT = 5
 _BETA_SHAPE = 0.25
 """Of the prior on a kind's chance of being stale. Below 1, all or none is likelier than some."""
 _NEVER_FREE = -1
@@ -143,6 +152,12 @@ def _grouped_rows(
     parts: tuple[slice | int, ...] = ROTATION, POSITION, INTRINSICS, TIME_OFFSET
     for kind, part in enumerate(parts):
         groups.T[part] = _KINDS * np.arange(count) + kind
+    sizes = [(camera.width, camera.height) for camera in model.rig.cameras]
+    for size in set(sizes):
+        # Cameras of one image size read out alike, so only their mean is estimated.
+        alike = [camera for camera in range(count) if sizes[camera] == size], READOUT
+        rows[alike] = np.tensordot(helmert(len(alike[0]), full=True), rows[alike], 1)
+        groups[alike[0][0], READOUT] = _KINDS * alike[0][0] + _READOUT
     for camera, baseline in zip(model.partners, model.baselines, strict=True):
         along = unit(baseline)
         toe = toe_axis(baseline)

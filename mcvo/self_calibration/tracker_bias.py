@@ -12,6 +12,7 @@ from mcvo.rig.calibration import (
     INTRINSICS,
     PARAMETERS,
     POSITION,
+    READOUT,
     ROTATION,
     TIME_OFFSET,
     columns_of,
@@ -25,6 +26,8 @@ _OWN_PX = 0.03
 """Of each camera's intrinsics and rotation."""
 _POSITION_M = 1.5e-4
 _TIME_S = 1.5e-4
+_READOUT_S = 5e-3
+"""Shared by all cameras."""
 
 
 class TrackerBias:
@@ -36,6 +39,7 @@ class TrackerBias:
         sigmas[:, POSITION] = _POSITION_M
         sigmas[:, INTRINSICS] = _OWN_PX
         sigmas[:, TIME_OFFSET] = _TIME_S
+        self._readouts = columns_of(model.count, READOUT)
         self._own_variances = sigmas.ravel() ** 2
         self._intrinsics = columns_of(model.count, INTRINSICS)
         is_narrow = model.is_narrow[[group[0] for group in model.rig.groups]]
@@ -52,4 +56,5 @@ class TrackerBias:
         bias = (gain.T * self._shared_variances) @ gain
         states = np.arange(len(self._own_variances))
         bias[states, states] += self._own_variances
+        bias[np.ix_(self._readouts, self._readouts)] += _READOUT_S**2
         return np.asarray(noise**2 * bias)

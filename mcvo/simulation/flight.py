@@ -26,6 +26,8 @@ LORRY_SIZE = 24.0, 16.0
 _IMAGE_LATENCY = 0.02
 _GAIN_SPREAD = 0.15
 _MAX_THREADS = 8
+_BANDS = 7
+"""A rolling shutter's rows are blended from so many moments."""
 _BLUR_SAMPLES = np.array([-0.4, -0.2, 0.2, 0.4])
 """The moments rendered besides the middle one, as shares of the exposure time."""
 
@@ -76,11 +78,11 @@ class Flight:
             preparing = pool.map(Renderer, self.scenario.rig.cameras)
             world, renderers = build_world(scene, self.scenario.world_seed), list(preparing)
             pending = deque[Future[Frame]]()
-            for exposure in range(self.frame_count):
-                for camera, renderer in enumerate(renderers):
-                    pending.append(pool.submit(self._frame, world, renderer, exposure, camera))
-                    if len(pending) > 2 * threads:
-                        yield pending.popleft().result()
+            for t_ns, camera, exposure in self._exposures():
+                job = world, renderers[camera], exposure, camera, t_ns
+                pending.append(pool.submit(self._frame, *job))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
             yield from (future.result() for future in pending)
 
     def replay(self, frames: Iterable[Frame]) -> Iterator[Measurement]:
@@ -113,10 +115,23 @@ class Flight:
     def _exposed_ns(self, frame: Frame) -> int:
         return frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
 
-    def _frame(self, world: World, renderer: Renderer, exposure: int, camera: int) -> Frame:
+    def _exposures(self) -> list[tuple[int, int, int]]:
+        """The time, the camera and its count of each image, in the order of time."""
+        scenario, exposures = self.scenario, []
+        for camera in range(len(self.rig.cameras)):
+            phase = scenario.phases[camera] if camera < len(scenario.phases) else 0.0
+            rate = scenario.rates[camera] if camera < len(scenario.rates) else scenario.rate
+            count = round(self.frame_count * rate / scenario.rate)
+            exposures += [(stamp(phase + i / rate), camera, i) for i in range(count)]
+        return sorted(exposures)
+
+    def _frame(
+        self, world: World, renderer: Renderer, exposure: int, camera: int, t_ns: int
+    ) -> Frame:
         scenario = self.scenario
-        t_ns, T_map_body = int(self.truth.t_ns[exposure]), self.truth.poses[exposure]
         t = seconds(t_ns)
+        is_on_the_beat = exposure < self.frame_count and t_ns == self.truth.t_ns[exposure]
+        T_map_body = self.truth.poses[exposure] if is_on_the_beat else self.pose_at(t_ns)
         axes = world.axes
         if scenario.moving_object and scenario.moving_object.covers(t):
             axes = axes.copy()
@@ -126,7 +141,17 @@ class Flight:
             axes[BOARD] = _panel(T_map_lorry, *LORRY_SIZE)
         T_body_cam = self.mounts.at(t)[camera]
         light = renderer.render(world, T_map_body @ T_body_cam, axes)
-        if scenario.exposure_time:
+        if scenario.readout:
+            rows = np.linspace(0, _BANDS - 1, len(light), dtype=np.float32)[:, None]
+            poses = self._motion.poses(t + scenario.readout * np.linspace(-0.5, 0.5, _BANDS))
+            light = (
+                sum(
+                    (1 - np.abs(rows - band)).clip(0) * renderer.render(world, T @ T_body_cam, axes)
+                    for band, T in enumerate(poses)
+                )
+                + 0 * light
+            )
+        elif scenario.exposure_time:
             for T in self._motion.poses(t + scenario.exposure_time * _BLUR_SAMPLES):
                 light = light + renderer.render(world, T @ T_body_cam, axes)
             light = light / np.float32(1 + len(_BLUR_SAMPLES))

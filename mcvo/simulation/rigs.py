@@ -1,6 +1,7 @@
 """The rig that the simulator flies unless it is given another, and how any rig is carried."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from mcvo.rig.models import KannalaBrandt
 _BASELINE = 0.2
 _REACH = 0.15
 """From the middle of the body to the middle of each pair."""
+_RING_RADIUS = 0.1
 _R_DRONE_FORWARD_CAM = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _PAIR_HEADINGS_DEG = {2: (0,), 4: (0, 180), 6: (0, 120, 240), 8: (0, 180, 90, 270)}
 
@@ -40,6 +42,20 @@ def reference_rig(cameras: int = 4) -> Rig:
         antenna=np.array([-0.06, 0.02, 0.24]),
         T_body_ins=pose(rotation_exp(np.radians([0.8, -1.2, 2.0])), (0.04, -0.03, 0.09)),
     )
+
+
+@cache
+def ring_rig(cameras: int) -> Rig:
+    """The same with level fisheyes that look outwards from a circle of 10 cm radius.
+
+    Two are back to back, as in a 360 degree camera, and share no view.
+    """
+    mounts = [
+        pose(rotation_exp([0, 0, 2 * math.pi * index / cameras]))
+        @ pose(_R_DRONE_FORWARD_CAM, (_RING_RADIUS, 0.0, -0.04))
+        for index in range(cameras)
+    ]
+    return replace(reference_rig(), cameras=tuple(map(_fisheye, range(cameras), mounts)))
 
 
 def mounting(rig: Rig) -> Floats:

@@ -222,6 +222,12 @@ class Scenario(_Options):
     take_off: NonNegativeFloat = 0.0
     """Stand on the ground for so long, then climb onto the path. At 0 the flight starts on it."""
     lorry: Lorry | None = None
+    phases: tuple[NonNegativeFloat, ...] = ()
+    """By camera, how many seconds after the others' beat it exposes. Its stamps are true."""
+    rates: tuple[Annotated[float, Field(gt=0, le=200)], ...] = ()
+    """By camera, its own rate. Those that are not listed keep `rate`."""
+    readout: Annotated[float, Field(ge=-0.1, le=0.1)] = 0.0
+    """Seconds from the first row's exposure to the last one's, which the rig file does not show."""
 
     @model_validator(mode="after")
     def _cameras_exist(self) -> Self:

@@ -13,6 +13,7 @@ from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import Features, place, stretch
 from mcvo.tracking.pixel_table import pixel_table
 from mcvo.tracking.pyramid import Pyramid, build_pyramid
+from mcvo.tracking.ray_motion import RayMotion
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.search import Search
 from mcvo.tracking.templates import Fit, centre_corners, cut_templates
@@ -42,6 +43,7 @@ class CameraTracker:
         self.pyramid = build_pyramid(np.zeros((camera.height, camera.width), np.uint8))
         self.features = self._start(np.zeros((0, 2)), 0)
         self.t_ns = 0
+        self.motion = RayMotion.none()
         self._last_turn: tuple[Floats, float] = np.eye(3), 1.0
 
     def follow(self, t_ns: int, image: Image, gyro_turn: Floats | None) -> None:
@@ -63,6 +65,8 @@ class CameraTracker:
             before = old.rays.take(rows, axis=0)
             R = self._turn(before, new.rays.take(rows, axis=0), gyro_turn)
             self._last_turn = R, seconds
+            turn = gyro_turn if R is gyro_turn else None
+            self.motion = self.motion.followed(old.ids[rows], before, new.rays[rows], turn, seconds)
             self.features = Features(
                 old.ids, old.templates, old.births, old.still_turns,
                 fit.pixels, fit.warps, fit.pixels - old.pixels,

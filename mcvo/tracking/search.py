@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, inner_kernel, kernel
+from mcvo.arrays import Bools, Floats, inner_kernel, kernel, plain
 from mcvo.rig import Camera
 from mcvo.tracking import klt, templates
 from mcvo.tracking.features import Features, keeps_shape, transfer
@@ -97,6 +97,11 @@ def _find(
 @inner_kernel
 def _apart(a: Floats, b: Floats) -> float:
     return float(np.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2))
+
+
+def fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
+    """`values` (N, D), with each one that is not `known` taken from the nearest known pixel."""
+    return _fill_from_nearest(plain(pixels), known, plain(values))
 
 
 @kernel

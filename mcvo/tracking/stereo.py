@@ -4,9 +4,11 @@ A match must correlate well, be clearly better than the next peak on the curve, 
 the search back, and pass the coplanarity test once it has been refined.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose, inner_kernel, kernel
+from mcvo.arrays import Bools, Floats, Pose, among, inner_kernel, kernel
 from mcvo.config import TrackingConfig
 from mcvo.geometry.epipolar import coplanarity
 from mcvo.geometry.poses import inverse
@@ -41,25 +43,33 @@ def match(
     target: CameraTracker,
     config: TrackingConfig,
     geometry: PairGeometry | None = None,
+    shifts: Floats | None = None,
 ) -> Features:
     """Find some of the source camera's `features` in the target's image.
 
     A match keeps its id and its template, so that both cameras follow the very same spot.
-    Without a `geometry`, the rig file's is used.
+    Without a `geometry`, the rig file's is used. If the target was exposed at another time, the
+    features' rays have moved by `shifts` (N, 3) until then.
     """
     geometry = geometry or PairGeometry(
         inverse(target.camera.T_body_cam) @ source.camera.T_body_cam
     )
-    pixels, distortion, distinct = _search(features, source, target, geometry, config)
-    features, found = _fitted(
-        features[distinct], pixels[distinct], distortion[distinct], target, config
+    sought = features if shifts is None else replace(features, rays=features.rays + shifts)
+    pixels, distortion, distinct = _search(sought, source, target, geometry, config)
+    matched, found = _fitted(
+        sought[distinct], pixels[distinct], distortion[distinct], target, config
     )
-    back, _, valid = _search(found, target, source, geometry.reversed(), config)
-    valid &= np.linalg.norm(back - features.pixels, axis=1) < _COUNTER_PX
+    returning = found
+    if shifts is not None:
+        R = geometry.T_target_source[:3, :3]
+        shifts = shifts[among(features.ids, found.ids)]
+        returning = replace(found, rays=unit(found.rays - shifts @ R.T))
+    back, _, valid = _search(returning, target, source, geometry.reversed(), config)
+    valid &= np.linalg.norm(back - matched.pixels, axis=1) < _COUNTER_PX
     miss, sigma = coplanarity(
         geometry.T_target_source,
-        geometry.source_lens.rays(features),
-        features.covariance,
+        geometry.source_lens.rays(matched),
+        matched.covariance,
         geometry.target_lens.rays(found),
         found.covariance,
     )

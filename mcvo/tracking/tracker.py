@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from mcvo.arrays import Image, Ints, among
+from mcvo.arrays import Floats, Image, Ints, among
 from mcvo.config import Config
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
@@ -18,9 +18,11 @@ from mcvo.tracking import stereo
 from mcvo.tracking.alignment import PairAligner
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import describe
-from mcvo.tracking.features import measured_pixels
+from mcvo.tracking.features import Features, measured_pixels
 from mcvo.tracking.pair_geometry import PairGeometry
 from mcvo.tracking.projector import DOTS, ProjectorFilter
+from mcvo.tracking.ray_motion import carried_covariance
+from mcvo.tracking.stamps import StampTest
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -37,6 +39,12 @@ class Tracker:
         self._describes = config.loops.enabled
         self._imu = ImuBuffer()
         self._next_id = self._sets = 0
+        self._first_ids = [0] * len(rig.cameras)
+        """From which each camera's corners of the frame set before are numbered."""
+        self._timing = StampTest()
+        self._t_ns = 0
+        self._rates: dict[int, Floats | None] = {}
+        """The body's angular rate at each of the frame set's exposures."""
         # The other stages need cores too, and threads that contend for the GIL cost CPU.
         threads = min(config.tracking.threads or (os.cpu_count() or 1) // 2, len(rig.cameras))
         self._groups = rig.groups
@@ -85,15 +93,17 @@ class Tracker:
         # Ids rise with the clock, so a restarted tracker never repeats one that the map holds.
         self._next_id = max(self._next_id, frame_set.t_ns // 1000)
         present = np.array([image is not None for image in frame_set.images])
-        # Cameras whose last images were taken together share one rotation by the gyroscope.
-        since = {camera.t_ns for camera, there in zip(self.cameras, present, strict=True) if there}
-        turns = {t_ns: self._imu.rotation(t_ns, frame_set.t_ns) for t_ns in since}
+        self._t_ns = frame_set.t_ns
+        exposures = self._timing.exposures(frame_set)
+        # Cameras whose images were taken together share one rotation by the gyroscope.
+        spans = {(c.t_ns, t_ns) for c, t_ns in zip(self.cameras, exposures, strict=True)}
+        turns = {span: self._imu.rotation(*span) for span in spans}
+        self._rates = {t_ns: self._imu.rate(t_ns) for t_ns in set(exposures)}
 
         def follow(index: int, image: Image) -> None:
             tracker = self.cameras[index]
-            R_before_now, R = turns[tracker.t_ns], self._rig.T_body_cams[index, :3, :3]
-            turn = None if R_before_now is None else R.T @ R_before_now.T @ R
-            tracker.follow(frame_set.t_ns, image, turn)
+            turn = self._turn_of_rays(index, turns[tracker.t_ns, exposures[index]])
+            tracker.follow(exposures[index], image, turn)
 
         def track_group(cameras: tuple[int, ...]) -> list[Tracks]:
             group = [index for index in cameras if present[index]]
@@ -111,7 +121,8 @@ class Tracker:
         self._sets += 1
         tracks = tracks[np.argsort(tracks.ids, kind="stable")]
         has_dots = any(projector.has_found_dots for projector in self._projectors.values())
-        return TrackedSet(frame_set.t_ns, tracks, present, (DOTS,) if has_dots else ())
+        doubts = ((DOTS,) if has_dots else ()) + self._timing.doubts
+        return TrackedSet(frame_set.t_ns, tracks, present, doubts)
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
@@ -131,11 +142,22 @@ class Tracker:
             new_corners = self.cameras[index].refill(first_id)
             for partner in partners:
                 aligner = self._aligners.get((index, partner))
-                realigned = aligner and aligner.align_if_due(self._sets, self._config)
-                if realigned or (self._sets + index) % _REMATCH_EVERY == 0:
+                is_simultaneous = self.cameras[index].t_ns == self.cameras[partner].t_ns
+                realigned = (
+                    is_simultaneous and aligner and aligner.align_if_due(self._sets, self._config)
+                )
+                if not is_simultaneous:
+                    # A corner can be sought at another time only once it has moved.
+                    self._match(
+                        index,
+                        partner,
+                        self._first_ids[index] * bool((self._sets + index) % _REMATCH_EVERY),
+                    )
+                elif realigned or (self._sets + index) % _REMATCH_EVERY == 0:
                     self._match(index, partner, 0)
                 elif new_corners:
                     self._match(index, partner, first_id)
+            self._first_ids[index] = first_id
 
     def _match(self, index: int, partner: int, from_id: int) -> None:
         source, target = self.cameras[index], self.cameras[partner]
@@ -146,17 +168,57 @@ class Tracker:
             return
         aligner = self._aligners[min(index, partner), max(index, partner)]
         geometry = aligner.geometry if index < partner else aligner.geometry.reversed()
-        found = stereo.match(source.features[single], source, target, self._config, geometry)
+        features, shifts = source.features[single], None
+        if source.t_ns != target.t_ns:
+            shifts = self._rays_at(index, features, target.t_ns) - features.rays
+            known = np.isfinite(shifts[:, 0])
+            features, shifts = features[known], shifts[known]
+            if self._timing.is_due(shifts / source.camera.pixel_angle):
+                counts = (
+                    len(stereo.match(features, source, target, self._config, geometry, s))
+                    for s in (shifts, None)
+                )
+                self._timing.add(*counts)
+        found = stereo.match(features, source, target, self._config, geometry, shifts)
         target.add(found[:room])
         if from_id or not self._sets:
-            aligner.count(len(single), len(found))
+            aligner.count(len(features), len(found))
+
+    def _turn_of_rays(self, index: int, R_before_after: Floats | None) -> Floats | None:
+        """From a turn of the body to what it does to a camera's rays."""
+        R = self._rig.T_body_cams[index, :3, :3]
+        return None if R_before_after is None else R.T @ R_before_after.T @ R
+
+    def _rays_at(self, index: int, features: Features, t_ns: int) -> Floats:
+        """The rays that some of a camera's features have at a time near its latest image's."""
+        tracker = self.cameras[index]
+        turn = self._turn_of_rays(index, self._imu.rotation(*sorted((tracker.t_ns, t_ns))))
+        if turn is not None and t_ns < tracker.t_ns:
+            turn = turn.T
+        return tracker.motion.moved(features.ids, features.rays, (t_ns - tracker.t_ns) / 1e9, turn)
 
     def _tracks_of(self, index: int) -> Tracks:
         tracker = self.cameras[index]
         f = tracker.features
-        pixels = measured_pixels(tracker.rays, f.pixels, f.warps)
-        columns = f.ids, np.full(len(f), index), pixels, f.flow, f.rays, f.covariance
-        if not self._describes:
-            return Tracks(*columns)
-        looks = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, tracker.camera.pixel_angle)
-        return Tracks(*columns, looks)
+        rays, covariance = f.rays, f.covariance
+        if tracker.t_ns != self._t_ns:
+            rays = self._rays_at(index, f, self._t_ns)
+            known = np.isfinite(rays[:, 0])
+            f, rays = f[known], rays[known]
+            covariance = carried_covariance(f.rays, f.covariance, rays)
+        body_rate = self._rates[tracker.t_ns]
+        turn_rate = None if body_rate is None else -body_rate @ self._rig.T_body_cams[index, :3, :3]
+        descriptors = np.zeros((len(f), 0), np.uint8)
+        if self._describes:
+            pixel_angle = tracker.camera.pixel_angle
+            descriptors = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, pixel_angle)
+        return Tracks(
+            ids=f.ids,
+            cameras=np.full(len(f), index),
+            pixels=measured_pixels(tracker.rays, f.pixels, f.warps),
+            flow=f.flow,
+            rays=rays,
+            covariance=covariance,
+            descriptors=descriptors,
+            rates=tracker.motion.rates(f.ids, f.rays, f.pixels, turn_rate),
+        )

@@ -61,6 +61,7 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
         "T_cn_cnm1": T_cam_body @ rig.cameras[index - 1].T_body_cam if index else None,
         "cam_overlaps": sorted(i for pair in pairs if index in pair for i in pair - {index}),
         "timeshift_cam_imu": camera.time_shift_ns / 1e9,
+        "line_delay": camera.readout / camera.height or None,
         "rostopic": camera.topic,
         **sigma_keys(camera, has_imu=rig.imu is not None),
     }

@@ -31,6 +31,8 @@ NOISE_KEYS = (
 _ROUNDING = (0.002, math.radians(0.1))
 _CONTRADICTION = (0.05, math.radians(3))
 
+_MAX_READOUT_S = 0.2
+
 
 def recognizes(file: Section) -> bool:
     """Whether a file has cameras, an IMU or a GNSS unit in this layout."""
@@ -87,7 +89,17 @@ def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
         time_shift_ns=section.time_shift_ns("timeshift_cam_imu") if shifted else first_shift_ns,
         field_of_view=math.radians(degrees) if "field_of_view_deg" in section else None,
         mask=read_mask(section, "mask", width, height),
+        readout=read_readout(section, "line_delay", height),
     )
+
+
+def read_readout(section: Section, key: str, rows: int = 1) -> float:
+    """A rolling shutter's readout time, from a key that gives it for each of so many rows."""
+    readout = section.number(key, 0.0) * rows
+    if not abs(readout) <= _MAX_READOUT_S:
+        per = "per row" if rows > 1 else "per image"
+        raise section.error(key, f"it makes a readout of {readout:.3g} s; expected seconds {per}")
+    return readout
 
 
 def read_mask(section: Section, key: str, width: int, height: int) -> Bools | None:

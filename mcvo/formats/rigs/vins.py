@@ -7,6 +7,7 @@ import numpy as np
 
 from mcvo.arrays import Pose
 from mcvo.formats.limits import MAX_CAMERAS
+from mcvo.formats.rigs.kalibr import read_readout
 from mcvo.formats.rigs.ocamcalib import scaramuzza_lens
 from mcvo.formats.rigs.part import Anchor, Part, make_lens, read_imu_model
 from mcvo.formats.rigs.section import Section
@@ -36,6 +37,8 @@ def read(file: Section) -> Part:
     if "cam0_calib" in file:
         return _fusion_config(file)
     camera = replace(_camera("cam0", file), topic=file.text("image_topic"))
+    if file.number("rolling_shutter", 0):
+        camera = replace(camera, readout=read_readout(file, "rolling_shutter_tr"))
     if "extrinsicRotation" not in file or file.number("estimate_extrinsic", 0) == 2:
         return Part(file.path, [camera])
     shift_ns = file.time_shift_ns("td")

@@ -1,0 +1,66 @@
+"""Which frame set an image belongs to, when the cameras have no common trigger."""
+
+import math
+from collections import deque
+from statistics import median
+
+_REMEMBERED = 7
+_LEAD = 0.15
+"""An image joins a set from this share of a period before the set's stamp."""
+_HYSTERESIS = 0.25
+_SAME_RATE = 1.1
+_ALIVE_PERIODS = 3.5
+_STEADY = 0.25
+"""A camera keeps a rate if most of its intervals are within this share of their median."""
+
+
+class Phases:
+    """The fastest camera leads, and each image of another joins the leader's last before it.
+
+    So a track's ray at the set's time lies between two images of its own camera.
+    """
+
+    def __init__(self, count: int, most_ns: float) -> None:
+        """Images that are more than `most_ns` from the leader's nearest show no phase."""
+        self._most_ns = most_ns
+        self._stamps = [deque[int](maxlen=_REMEMBERED) for _ in range(count)]
+        self._offsets = [deque[int](maxlen=_REMEMBERED) for _ in range(count)]
+        """Of each camera's earlier images from the leader's nearest."""
+        self._phases = [0.5 - _LEAD] * count
+
+    def slot(self, camera: int, t_ns: int, tolerance_ns: float) -> int:
+        """The time of an image's set. That is its own, if the camera keeps time with the leader."""
+        own = self._stamps[camera]
+        while own and own[-1] >= t_ns:
+            own.pop()
+        own.append(t_ns)
+        leader, period_ns = self._leader(t_ns)
+        if leader is None or leader == camera or len(own) < 2:
+            return t_ns
+        lead = self._stamps[leader]
+        if lead[0] <= own[-2] <= lead[-1] + tolerance_ns:
+            self._offsets[camera].append(min(abs(own[-2] - stamp) for stamp in lead))
+        offsets = self._offsets[camera]
+        if not offsets or 3 * sum(tolerance_ns < o < self._most_ns for o in offsets) <= len(
+            offsets
+        ):
+            return t_ns
+        middle = 0.5 - _LEAD + _HYSTERESIS * (self._phases[camera] - 0.5 + _LEAD)
+        periods = (t_ns - lead[-1]) / period_ns
+        whole = math.floor(periods - middle + 0.5)
+        self._phases[camera] = periods - whole
+        return lead[-1] + round(whole * period_ns)
+
+    def _leader(self, t_ns: int) -> tuple[int | None, float]:
+        """Of the cameras that send steadily, the first that is about the fastest, and its period."""
+        periods = {}
+        for camera, stamps in enumerate(self._stamps):
+            intervals = [b - a for a, b in zip(stamps, list(stamps)[1:], strict=False)]
+            if not intervals:
+                continue
+            period = median(intervals)
+            is_steady = median(abs(i - period) for i in intervals) < _STEADY * period
+            if is_steady and abs(t_ns - stamps[-1]) < _ALIVE_PERIODS * period:
+                periods[camera] = period
+        fastest = min(periods.values(), default=0.0)
+        return next(((c, p) for c, p in periods.items() if p < _SAME_RATE * fastest), (None, 0.0))

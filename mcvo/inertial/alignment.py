@@ -1,0 +1,92 @@
+"""The scale, velocity and gravity of a path that vision gave without a scale (Qin 2017)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcvo.arrays import Floats
+from mcvo.geometry.rays import tangent_basis, unit
+from mcvo.inertial.buffer import ImuSteps
+from mcvo.inertial.state import ACCEL_BIAS_SIGMA, integrate
+
+_ITERATIONS = 5
+_GYRO_BIAS_SIGMA = 0.003
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """At the last of the poses."""
+
+    scale: float
+    scale_sigma: float
+    """Relative."""
+    vector: Floats
+    """(12,) As in `InertialState`."""
+    covariance: Floats
+
+
+def align(
+    poses: Floats,
+    position_sigma: float,
+    intervals: Sequence[ImuSteps],
+    gyro_bias: Floats,
+    accel_noise: float,
+    gravity: float,
+) -> Alignment:
+    """Fit scale p_k = p + v t_k + g t_k^2 / 2 + the double integral of R (force - bias).
+
+    `poses` (K, 4, 4) are the body's, with K - 1 `intervals` between them. The noise of the double
+    integral at times a <= b has the covariance accel_noise^2 a^2 (3 b - a) / 6.
+    """
+    t = np.cumsum([0.0, *(steps.seconds.sum() for steps in intervals)])
+    steps, velocity, steps_by_bias, velocity_by_bias = _integrals(poses, intervals, gyro_bias)
+    early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
+    of_imu = accel_noise**2 * early**2 * (3 * late - early) / 6
+    down, scale = -unit(velocity), 1.0
+    prior = np.diag(np.repeat([1e-6, ACCEL_BIAS_SIGMA**-2], [9, 3]))
+    for _ in range(_ITERATIONS):
+        # The unknowns: the scale, p, v, the tilt of gravity, and the bias.
+        by_tilt = gravity * tangent_basis(down[None])[0].T
+        A = np.zeros((len(t), 3, 12))
+        A[:, :, 0] = poses[:, :3, 3]
+        A[:, :, 1:4] = -np.eye(3)
+        A[:, :, 4:7] = -t[:, None, None] * np.eye(3)
+        A[:, :, 7:9] = -(t[:, None, None] ** 2) / 2 * by_tilt
+        A[:, :, 9:] = -steps_by_bias
+        b = steps + np.outer(t**2 / 2, gravity * down)
+        noise = of_imu + (scale * position_sigma) ** 2 * np.eye(len(t))
+        whitening = np.linalg.inv(np.linalg.cholesky(noise + 1e-10 * np.eye(len(t))))
+        A = np.tensordot(whitening, A, 1).reshape(-1, 12)
+        b = (whitening @ b).ravel()
+        covariance = np.linalg.inv(A.T @ A + prior)
+        x = covariance @ A.T @ b
+        down, scale = unit(gravity * down + by_tilt @ x[7:9]), float(x[0])
+    covariance *= max(np.sum((A @ x - b) ** 2) / (len(b) - 9), 1.0)
+    R = poses[-1, :3, :3]
+    velocity = x[4:7] + gravity * down * t[-1] + velocity + velocity_by_bias @ x[9:]
+    J = np.zeros((12, 12))
+    J[:3, 4:] = R.T @ np.hstack([np.eye(3), t[-1] * by_tilt, velocity_by_bias])
+    J[3:6, 7:9] = R.T @ by_tilt
+    J[6:9, 9:] = np.eye(3)
+    return Alignment(
+        scale=scale,
+        scale_sigma=float(np.sqrt(covariance[0, 0]) / max(scale, 1e-9)),
+        vector=np.concatenate([velocity @ R, gravity * down @ R, x[9:], gyro_bias]),
+        covariance=J @ covariance @ J.T + np.diag(np.repeat([1e-6, _GYRO_BIAS_SIGMA**2], [9, 3])),
+    )
+
+
+def _integrals(
+    poses: Floats, intervals: Sequence[ImuSteps], gyro_bias: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The force's double integrals (K, 3), its last integral, and the same by the bias."""
+    steps, velocity = np.zeros((len(poses), 3, 4)), np.zeros((3, 4))
+    for k, interval in enumerate(intervals):
+        seconds = interval.seconds.sum()
+        motion, gain = integrate(interval, gyro_bias)
+        R, R_after = poses[k : k + 2, :3, :3]
+        own = np.column_stack([R @ motion[:3, 3], -(2 * R + R_after) / 6 * seconds**2])
+        steps[k + 1] = steps[k] + velocity * seconds + own
+        velocity = velocity + np.column_stack([R @ gain, -(R + R_after) / 2 * seconds])
+    return steps[..., 0], velocity[:, 0], steps[..., 1:], velocity[:, 1:]

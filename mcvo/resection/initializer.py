@@ -1,0 +1,130 @@
+"""Begin a map without stereo: from motion, with the IMU for its scale."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from mcvo.arrays import Floats, quantile
+from mcvo.geometry import structure
+from mcvo.geometry.adjustment import reduce
+from mcvo.geometry.observations import Observations, noise_level
+from mcvo.geometry.points import ScenePoints
+from mcvo.geometry.poses import inverse, pose
+from mcvo.inertial.alignment import align
+from mcvo.inertial.buffer import ImuBuffer, ImuSteps
+from mcvo.inertial.preintegration import in_flight
+from mcvo.inertial.state import integrate
+from mcvo.messages import Inertial
+from mcvo.rig import ImuModel, Rig
+
+_SPACING_NS = 190_000_000
+_VIEWS = 13
+_MIN_VIEWS = 5
+_TRIED_EVERY = 2
+_BIAS_POINTS = 60
+_MIN_SHARED = 20
+"""Tracks that each view has in common with two others."""
+_MIN_PARALLAX_PX = 8.0
+_MAX_NOISE = 12.0
+_PROMPT_SCALE_SIGMA = 0.05
+_LAST_SCALE_SIGMA = 0.6
+"""The relative error of the scale that is good enough at once, and with all views."""
+_VIEW_NOISE = 0.3
+"""A view's place is good to this share of a pixel, at the distance of the nearer points."""
+
+
+@dataclass(frozen=True)
+class Initialization:
+    """At the last frame set, and in its body frame."""
+
+    points: ScenePoints
+    inertial: Inertial
+    scale_sigma: float
+
+
+class Initializer:
+    """Keeps the last seconds of frame sets, until their motion shows the scale."""
+
+    def __init__(self, rig: Rig, samples: ImuBuffer, gravity: float) -> None:
+        self._samples = samples
+        self._model = rig.imu or ImuModel()
+        self._gravity = gravity
+        self._pixel = max(camera.pixel_angle for camera in rig.cameras)
+        self._added = 0
+        self._views = deque[tuple[int, Observations]](maxlen=_VIEWS)
+
+    def add(self, t_ns: int, seen: Observations) -> Initialization | None:
+        """Take a frame set. Returns a start, once there is one."""
+        if self._views and t_ns - self._views[-1][0] < _SPACING_NS:
+            return None
+        self._views.append((t_ns, seen[np.unique(seen.ids, return_index=True)[1]]))
+        rays = self._connected_rays()
+        self._added += 1
+        intervals = [self._samples.steps(a, b) for (a, _), (b, _) in pairwise(self._views)]
+        if len(self._views) < _MIN_VIEWS or not all(intervals) or self._added % _TRIED_EVERY == 0:
+            return None
+        try:
+            found = self._solve(rays, [steps for steps in intervals if steps])
+        except np.linalg.LinAlgError:
+            return None
+        if found:
+            self._views.clear()
+        return found
+
+    def _connected_rays(self) -> Observations:
+        """Those of the tracks with three views or more. Views before a break are dropped."""
+        while True:
+            parts = [replace(s, views=0 * s.views + k) for k, (_, s) in enumerate(self._views)]
+            rays = Observations.concatenate(parts).by_point()
+            starts, rows = rays.groups()
+            rays = rays[np.diff(starts)[rows] >= 3]
+            if len(parts) < 3 or np.bincount(rays.views, minlength=len(parts)).min() >= _MIN_SHARED:
+                return rays
+            self._views.popleft()
+
+    def _solve(self, rays: Observations, intervals: list[ImuSteps]) -> Initialization | None:
+        def turns(bias: Floats) -> Floats:
+            return np.array([integrate(steps, bias)[0][:3, :3] for steps in intervals])
+
+        def attitudes(bias: Floats) -> Floats:
+            return np.array(list(accumulate(turns(bias), np.matmul, initial=np.eye(3))))
+
+        if self._flow_px(rays) < _MIN_PARALLAX_PX:
+            return None
+        starts, rows = rays.groups()
+        bias = structure.gyro_bias(
+            rays[rows % -(-len(starts) // _BIAS_POINTS) == 0], attitudes, self._pixel
+        )
+        R = attitudes(bias)
+        poses = np.array([*map(pose, R, structure.centres(rays, R))])
+        noise = in_flight(self._model, ImuSteps.concatenate(intervals), self._gravity)
+        seconds = np.array([steps.seconds.sum() for steps in intervals])
+        # The cameras' places on the body can count only once the path has a scale.
+        for seen in (replace(rays, origins=0 * rays.origins), rays):
+            poses, change, fit = structure.adjust_with_gyro(
+                poses, seen, turns(bias), seconds, noise.gyro_noise
+            )
+            bias = bias + change
+            nearness = quantile(fit.points.inverse_distances(poses[-1, :3, 3])[0], 0.75)
+            parallax = nearness * np.linalg.norm(np.ptp(poses[:, :3, 3], axis=0))
+            if noise_level(fit.errors) > _MAX_NOISE or parallax < _MIN_PARALLAX_PX * self._pixel:
+                return None
+            sigma = _VIEW_NOISE * self._pixel / nearness
+            aligned = align(poses, sigma, intervals, bias, noise.accel_noise, self._gravity)
+            if not aligned.scale_sigma < 1:
+                return None
+            poses[:, :3, 3] *= aligned.scale
+        share = (len(poses) - _MIN_VIEWS) / (_VIEWS - _MIN_VIEWS)
+        wanted = _PROMPT_SCALE_SIGMA + share**4 * (_LAST_SCALE_SIGMA - _PROMPT_SCALE_SIGMA)
+        if aligned.scale_sigma > wanted:
+            return None
+        points = reduce(poses, rays).points[fit.sound].moved(inverse(poses[-1]))
+        inertial = Inertial.of(aligned.vector, aligned.covariance, unbroken=False)
+        return Initialization(points, inertial, aligned.scale_sigma)
+
+    def _flow_px(self, rays: Observations) -> float:
+        starts = rays.groups()[0]
+        moves = np.linalg.norm(rays.rays[starts[1:] - 1] - rays.rays[starts[:-1]], axis=1)
+        return quantile(moves, 0.75) / self._pixel
