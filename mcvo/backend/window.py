@@ -21,6 +21,7 @@ from mcvo.geometry.normal_equations import NormalEquations, Rows
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import increments, inverse, orthonormalized
 from mcvo.inertial import ImuBuffer
+from mcvo.inertial.state import MAX_SPEED
 from mcvo.messages import Inertial, Keyframe
 from mcvo.rig import ImuModel
 from mcvo.rig.calibration import Calibration
@@ -214,6 +215,10 @@ class Window:
         )
         if not is_plausible(self._model, self.calibration):
             raise np.linalg.LinAlgError("the calibration diverged")
+        steps = np.linalg.norm(np.diff(self.poses[:, :3, 3], axis=0), axis=1)
+        reaches = MAX_SPEED * (np.diff(self._state.stamps_ns) / 1e9).clip(0.1)
+        if (steps > reaches).any() or np.abs(self._state.velocities).max() > MAX_SPEED:
+            raise np.linalg.LinAlgError("the path diverged")
         points, blacklists = zip(*(v.conclude() for v in self._visual), strict=True)
         live = _by_id(points)
         blacklist = np.unique(np.concatenate(blacklists))

@@ -27,6 +27,7 @@ ACCELEROMETER_CLIPS = "the accelerometer clips; choose a wider range"
 UNEXPLAINED = GYROSCOPE_DISAGREES, ACCELEROMETER_DISAGREES, IMAGES_STAND_STILL
 """The verdicts that do not point to the IMU."""
 MAX_GYRO_BIAS = 0.2
+_FAST_RATE = 2.0
 _RATE_SLACK = 0.03
 """In rad/s. A tenth of the rate is allowed on top."""
 _POSITION_SLACK_M = 0.03
@@ -169,7 +170,9 @@ def is_frozen(steps: ImuSteps) -> bool:
 
 def _gyro_fault(intervals: Intervals, slack: float) -> str:
     seen, felt = intervals.seen_rate, intervals.felt_rate
-    if rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
+    # Tracks that stand still would fit any gyroscope in degrees/s, unless it reads too much for rad/s.
+    is_telling = rms(felt) > _FAST_RATE or rms(np.radians(felt) - seen) < rms(seen) / 2
+    if is_telling and rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
         return "the gyroscope reports in degrees/s; it must be rad/s"
     change = np.gradient(seen, np.cumsum(intervals.seconds), axis=0)
     miss = felt - seen - (felt - seen).mean(axis=0)

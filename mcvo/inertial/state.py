@@ -24,6 +24,8 @@ GYRO_BIAS = slice(15, 18)
 SIZE = 18
 UNKNOWN_SPEED = 15.0
 """The standard deviation of a velocity that nothing has measured, in m/s."""
+MAX_SPEED = 150.0
+"""An estimate beyond it has diverged."""
 UNKNOWN_TILT = 0.35
 """That of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
 ACCEL_BIAS_SIGMA = 0.1

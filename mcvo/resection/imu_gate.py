@@ -108,6 +108,7 @@ class ImuGate:
         self.end()
         if navigator.state is None or not was_overruling:
             return None
+        navigator.monitor.restart()  # Its last intervals are of the scene that moved.
         coasted = navigator.state.covariance[POSE, POSE]
         navigator.rebase(navigator.state.anchored(self._motion.T))
         return carry_covariance(coasted, inverse(self._motion.T) @ T)

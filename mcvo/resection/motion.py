@@ -11,7 +11,7 @@ from mcvo.geometry.rays import unit
 from mcvo.inertial import Navigator
 from mcvo.inertial.comparison import GYROSCOPE_DISAGREES
 from mcvo.inertial.propagator import ANGULAR_ACCELERATION
-from mcvo.inertial.state import GYRO_BIAS, POSE, UNKNOWN_SPEED, VELOCITY, InertialState
+from mcvo.inertial.state import GYRO_BIAS, MAX_SPEED, POSE, UNKNOWN_SPEED, VELOCITY, InertialState
 from mcvo.messages import Inertial
 from mcvo.rig import ImuModel, Rig
 
@@ -79,6 +79,11 @@ class Motion:
         turn = min(0.05 + blind + rate * stopped, 2.0)
         step = min(0.05 + blind + 2 * blind**2 + speed * stopped, 100.0)
         return Prediction(self.T @ exp(self.twist * moving), _covariance(turn, step), None)
+
+    def is_within_reach(self, t_ns: int, T: Pose) -> bool:
+        """Whether any vehicle could get to a pose. One beyond that comes of a map that has diverged."""
+        seconds = max((t_ns - self.located_ns) / 1e9, _MAX_GUESS_S / 10)
+        return bool(np.linalg.norm((T - self.T)[:3, 3]) < MAX_SPEED * seconds)
 
     def with_gyroscope(self, t_ns: int, guess: Prediction) -> Prediction:
         """A guess, turned as the gyroscope says, while the inertial state is not initialized."""

@@ -194,7 +194,7 @@ class Resection:
         prediction = self._motion.predict(now.t_ns)
         self._output.frames.slew(prediction.T, (now.t_ns - self._motion.t_ns) / 1e9)
         located = self._by_vision(now, prediction)
-        if not located:
+        if not located or not self._motion.is_within_reach(now.t_ns, located.T):
             return self._coast(now, self._motion.with_gyroscope(now.t_ns, prediction))
         is_knocked = located.knocked is not None or self._calibration.loose.any()
         if is_knocked or not self._gate.refuses(now.t_ns, located):
@@ -215,7 +215,7 @@ class Resection:
         may_recover = motion.navigator.state and not self._gate.is_overruling
         if may_recover and (is_after_gap or not located):
             located = self._recovery.locate(self._local.points, now.tracks, now.seen, located)
-        if located or is_after_gap:
+        if located or is_after_gap or self._gate.is_overruling:
             return located
         return self._locator.by_step(motion.T, self._before.seen, now.seen, prediction)
 

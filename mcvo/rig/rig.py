@@ -12,6 +12,8 @@ from mcvo.rig.camera import Camera
 
 MIN_OVERLAP = 0.25
 """The share of its view that one camera of a pair must have in common with the other."""
+THIN_OVERLAP = 0.08
+"""The same in a rig that has no such pair."""
 MIN_BASELINE = 0.01
 
 
@@ -67,7 +69,8 @@ class Rig:
         view that has none yet. So the pairs, and the cost of matching, grow linearly with the rig.
         """
         overlaps = [self._overlap(*both) for both in combinations(range(len(self.cameras)), 2)]
-        overlaps = [overlap for overlap in overlaps if overlap.is_stereo]
+        ample = [overlap for overlap in overlaps if overlap.is_stereo(MIN_OVERLAP)]
+        overlaps = ample or [overlap for overlap in overlaps if overlap.is_stereo(THIN_OVERLAP)]
         covered: dict[int, Bools] = {}
         pairs = []
         while overlaps := [overlap for overlap in overlaps if overlap.adds_to(covered)]:
@@ -100,9 +103,8 @@ class _Overlap:
     pair: StereoPair
     seen: dict[int, Bools]
 
-    @property
-    def is_stereo(self) -> bool:
-        return self.pair.overlap >= MIN_OVERLAP and self.pair.baseline >= MIN_BASELINE
+    def is_stereo(self, least: float) -> bool:
+        return self.pair.overlap >= least and self.pair.baseline >= MIN_BASELINE
 
     def adds_to(self, covered: dict[int, Bools]) -> bool:
         return any(

@@ -14,6 +14,7 @@ from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.tracking import stereo
 from mcvo.tracking.camera_tracker import CameraTracker
+from mcvo.tracking.features import Features
 from mcvo.tracking.pair_geometry import PairGeometry
 
 _SURE_PX = 0.5
@@ -74,17 +75,23 @@ class PairAligner:
         self._attempts += attempts
         self._matches += matches
 
-    def align_if_due(self, frame_set: int, config: TrackingConfig) -> bool:
-        """Returns whether the curves have moved, so that older corners are worth a new search."""
+    def align_if_due(
+        self, frame_set: int, config: TrackingConfig, features: Features | None = None
+    ) -> bool:
+        """Returns whether the curves have moved, so that older corners are worth a new search.
+
+        `features` stand in for the source's own, if the target was exposed at another time.
+        """
+        features = self._source.features if features is None else features
         is_unsure = not (self._aligned or self._is_sure)
         if not (
             self._may_align and frame_set >= self._due_set and (is_unsure or self._matches_poorly)
         ):
             return False
-        if len(self._source.features) < _MIN_INLIERS:
+        if len(features) < _MIN_INLIERS:
             return False
         self._attempts = self._matches = 0
-        turn = self._find_turn(config)
+        turn = self._find_turn(features, config)
         has_moved = turn is not None and np.linalg.norm(turn) > _SURE_PX * self._pixel
         self._pause = _FIRST_PAUSE if has_moved else min(2 * self._pause, _LONGEST_PAUSE)
         self._due_set = frame_set + self._pause
@@ -104,9 +111,8 @@ class PairAligner:
     def _matches_poorly(self) -> bool:
         return self._attempts >= _MIN_ATTEMPTS and self._matches < _POOR_SHARE * self._attempts
 
-    def _find_turn(self, config: TrackingConfig) -> Floats | None:
+    def _find_turn(self, features: Features, config: TrackingConfig) -> Floats | None:
         """The rotation vector that lays the estimate's curves on the matches, if enough agree."""
-        features = self._source.features
         features = features[:: -(-len(features) // _SAMPLE)]
         geometry = replace(self._estimate, along_sigma=_BAND / 3)
         steps = min(round(_BAND / (_BAND_STEP_PX * self._pixel)), _MAX_BAND_STEPS)

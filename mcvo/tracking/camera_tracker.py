@@ -27,6 +27,7 @@ _MAX_GYRO_MISS = 0.1
 _LONGEST_PREDICTION_S = 1.0
 _STILL_PX = 1.0
 _CLEAR_TURN_PX = 0.3
+_DOT_SHARE = 0.35
 _STILL_TURNS = 3
 """A track that stays put through so many clear turns of the camera is on the rig itself."""
 
@@ -74,6 +75,13 @@ class CameraTracker:
             )[rows]  # fmt: skip
             self._shed_airframe(before)
         self.pyramid, self.t_ns = pyramid, t_ns
+
+    def drop_dots(self, gyro_turn: Floats) -> None:
+        """End the tracks that have stayed put though the gyroscope has turned the scene."""
+        f = self.features
+        expected_px = np.linalg.norm(f.rays @ gyro_turn - f.rays, axis=1) / self.camera.pixel_angle
+        moved_px = np.hypot(*f.flow.T)
+        self.drop(f.ids[(expected_px > _STILL_PX) & (moved_px < _DOT_SHARE * expected_px)])
 
     def refill(self, first_id: int) -> int:
         """Start tracks where there are too few, with ids from `first_id`. Returns how many."""

@@ -2,7 +2,9 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
+from dataclasses import replace
+from functools import partial
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -100,10 +102,12 @@ class Tracker:
         turns = {span: self._imu.rotation(*span) for span in spans}
         self._rates = {t_ns: self._imu.rate(t_ns) for t_ns in set(exposures)}
 
-        def follow(index: int, image: Image) -> None:
+        def follow(index: int, image: Image, has_dots: bool) -> None:
             tracker = self.cameras[index]
             turn = self._turn_of_rays(index, turns[tracker.t_ns, exposures[index]])
             tracker.follow(exposures[index], image, turn)
+            if has_dots and turn is not None:
+                tracker.drop_dots(turn)  # Where dots crowd, the filter leaves blobs.
 
         def track_group(cameras: tuple[int, ...]) -> list[Tracks]:
             group = [index for index in cameras if present[index]]
@@ -111,7 +115,8 @@ class Tracker:
             projector = self._projectors[cameras]
             if images:
                 projector.inspect(images[0])
-            list(self._map(follow, group, map(projector.filtered, images)))
+            filtered = map(projector.filtered, images)
+            list(self._map(follow, group, filtered, repeat(projector.is_filtering)))
             self._refill(group)
             return list(self._map(self._tracks_of, group))
 
@@ -141,23 +146,26 @@ class Tracker:
             first_id = self._next_id + index * share
             new_corners = self.cameras[index].refill(first_id)
             for partner in partners:
-                aligner = self._aligners.get((index, partner))
-                is_simultaneous = self.cameras[index].t_ns == self.cameras[partner].t_ns
-                realigned = (
-                    is_simultaneous and aligner and aligner.align_if_due(self._sets, self._config)
-                )
-                if not is_simultaneous:
-                    # A corner can be sought at another time only once it has moved.
-                    self._match(
-                        index,
-                        partner,
-                        self._first_ids[index] * bool((self._sets + index) % _REMATCH_EVERY),
-                    )
-                elif realigned or (self._sets + index) % _REMATCH_EVERY == 0:
+                is_realigned = self._align(index, partner)
+                if is_realigned or (self._sets + index) % _REMATCH_EVERY == 0:
                     self._match(index, partner, 0)
+                elif self.cameras[index].t_ns != self.cameras[partner].t_ns:
+                    # A corner can be sought at another time only once it has moved.
+                    self._match(index, partner, self._first_ids[index])
                 elif new_corners:
                     self._match(index, partner, first_id)
             self._first_ids[index] = first_id
+
+    def _align(self, index: int, partner: int) -> bool:
+        """Returns whether the pair's epipolar curves have moved."""
+        aligner = self._aligners.get((index, partner))
+        if aligner is None:
+            return False
+        features = None
+        if self.cameras[index].t_ns != self.cameras[partner].t_ns:
+            features, shifts = self._at_time_of(partner, index, self.cameras[index].features)
+            features = replace(features, rays=features.rays + shifts)
+        return aligner.align_if_due(self._sets, self._config, features)
 
     def _match(self, index: int, partner: int, from_id: int) -> None:
         source, target = self.cameras[index], self.cameras[partner]
@@ -169,20 +177,24 @@ class Tracker:
         aligner = self._aligners[min(index, partner), max(index, partner)]
         geometry = aligner.geometry if index < partner else aligner.geometry.reversed()
         features, shifts = source.features[single], None
+        match = partial(stereo.match, source=source, target=target, config=self._config)
         if source.t_ns != target.t_ns:
-            shifts = self._rays_at(index, features, target.t_ns) - features.rays
-            known = np.isfinite(shifts[:, 0])
-            features, shifts = features[known], shifts[known]
+            if self._sets < 2 and target.t_ns == self._t_ns:
+                return  # These few would begin the map, a frame set before all others count.
+            features, shifts = self._at_time_of(partner, index, features)
             if self._timing.is_due(shifts / source.camera.pixel_angle):
-                counts = (
-                    len(stereo.match(features, source, target, self._config, geometry, s))
-                    for s in (shifts, None)
-                )
-                self._timing.add(*counts)
-        found = stereo.match(features, source, target, self._config, geometry, shifts)
+                both_ways = (match(features, geometry=geometry, shifts=s) for s in (shifts, None))
+                self._timing.add(*map(len, both_ways))
+        found = match(features, geometry=geometry, shifts=shifts)
         target.add(found[:room])
         if from_id or not self._sets:
             aligner.count(len(features), len(found))
+
+    def _at_time_of(self, partner: int, index: int, features: Features) -> tuple[Features, Floats]:
+        """Those of a camera's features that have moved, and their rays' shifts to a partner's time."""
+        shifts = self._rays_at(index, features, self.cameras[partner].t_ns) - features.rays
+        known = np.isfinite(shifts[:, 0])
+        return features[known], shifts[known]
 
     def _turn_of_rays(self, index: int, R_before_after: Floats | None) -> Floats | None:
         """From a turn of the body to what it does to a camera's rays."""
