@@ -1,7 +1,7 @@
 """What the stages pass to each other. Each message stands alone, so that any may be lost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -63,6 +63,20 @@ class Tracks(Table):
         """Those that have a descriptor."""
         has_one = np.asarray(self.descriptors.any(axis=1))
         return self if has_one.all() else self[has_one]
+
+    def with_rates_by(self, later: "Tracks", seconds: float) -> Self:
+        """With the rates that lead to later rays and rates, at a constant acceleration.
+
+        That is for a camera's first image, in which nothing has moved yet.
+        """
+        rates = self.rates.copy()
+        for camera in np.unique(later.cameras):
+            own = np.flatnonzero(self.cameras == camera)
+            after = later[later.cameras == camera]
+            _, rows, others = np.intersect1d(self.ids[own], after.ids, return_indices=True)
+            mean = (after.rays[others] - self.rays[own[rows]]) / seconds
+            rates[own[rows]] = 2 * mean - after.rates[others]
+        return replace(self, rates=rates)
 
     def observations(self, rig: Rig, view: int = 0) -> Observations:
         """As rays of the whole rig, in the same order."""

@@ -9,6 +9,7 @@ from flights import run
 from mistakes import opening, turn
 
 from benchmarks.inertial import on_euroc
+from benchmarks.rigs import located
 from benchmarks.self_calibration import turned, wrongly_tracking
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
@@ -122,6 +123,18 @@ def test_a_real_imu_carries_the_pose_through_four_black_seconds(shared):
     assert errors.rmse < 0.05
     assert evaluate(errors.truth, result.smoothed).rmse < 0.015
     assert odometry[-1].resets == 0
+
+
+def test_one_real_camera_with_its_imu(shared, tmp_path):
+    folder = shared / "data/euroc-mh01"
+    (tmp_path / "mav0").mkdir()
+    (tmp_path / "mav0/cam0").symlink_to(folder / "mav0/cam0")
+    (tmp_path / "mav0/imu0").symlink_to(shared / "data/euroc-imus/mh01/imu0")
+    recording = open_recording(tmp_path)
+    result = run(recording.rig, recording)[1]
+    online = located(result).online
+    assert len(online) > 0.85 * len(result.online)
+    assert evaluate(read_trajectory(folder / "truth.tum"), online).rmse < 0.03
 
 
 def test_a_real_imu_bridges_images_that_are_seconds_apart(shared):

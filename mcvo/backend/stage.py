@@ -95,6 +95,7 @@ class Backend:
         self._graph.follow(window.first, window.poses, self._link_covariances(window))
         self._graph.refine_oldest(window.first, solved.T_oldest_refined)
         scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
+        self._gnss.scale_sigma = window.scale_sigma
         self._common.update(
             scale_sigma or 0.0,
             window.rig_rotation_covariance,

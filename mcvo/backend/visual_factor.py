@@ -94,8 +94,8 @@ class VisualFactor:
         `turns` (C, 3) are the cameras' deflections about the body's axes, as resection found them.
         """
         cameras = self._group.cameras
-        own = rays[among(rays.cameras, cameras) & np.isfinite(rays.whitening.sum(axis=(1, 2)))]
-        self._live.add(replace(own, cameras=np.searchsorted(cameras, own.cameras)))
+        own = self._own(rays)
+        self._live.add(own)
         self.ray_counts.append(len(own))
         turns = turns[cameras] @ self._state.mounts[-1, cameras[0], :3, :3]
         deflections = np.vstack([turns[0], np.zeros(3), turns[1:] - turns[0]])
@@ -103,6 +103,17 @@ class VisualFactor:
         # Vibration is noticed after it has begun, and a first keyframe shows none.
         self._vibrations = np.maximum(np.vstack([self._vibrations, vibration]), vibration)
         self._geometry = GroupGeometry.of(self._group, self._state, self._deflections)
+
+    def replace_first(self, rays: CameraRays) -> None:
+        """Take the rays of the only keyframe anew."""
+        own = self._own(rays)
+        self._live = LiveTracks(own[among(own.ids, self._live.seen.ids)])
+
+    def _own(self, rays: CameraRays) -> CameraRays:
+        """The group's rays, with its cameras numbered from zero."""
+        cameras = self._group.cameras
+        own = rays[among(rays.cameras, cameras) & np.isfinite(rays.whitening.sum(axis=(1, 2)))]
+        return replace(own, cameras=np.searchsorted(cameras, own.cameras))
 
     def finish_tracks(self, first: int, before_view: int) -> ScenePoints:
         """Sum the tracks that were last seen before a keyframe, and return their points.

@@ -47,6 +47,8 @@ _CONVERGED_PX = 0.3
 _DRIFT = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-6, 1e-5])
 """Of the states of a lens and of a time offset, per sqrt(s), as the cameras warm up."""
 _TOE_IN_SIGMAS = 3.0
+_STEADY_FLOW_S = 0.7
+"""A second keyframe within this time shows how the first one's rays moved."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Window:
         self.calibration = calibration
         """As of the newest keyframe."""
         self.newest_rays: CameraRays
+        self._first_keyframe: Keyframe | None = keyframe
+        """Until the second has come."""
         self._batch_until = number + config.backend.batch_keyframes
         self._T_chain = keyframe.T_chain_body
         self._state = state = WindowState(
@@ -154,9 +158,23 @@ class Window:
             self._marginalize(
                 min(int(state.epochs[(len(self.poses) - 1) // 3]) + 1, len(state.links) - 1)
             )
+        if self._first_keyframe:
+            self._complete_first(self._first_keyframe, keyframe)
+            self._first_keyframe = None
         anew = self._inertial.begins_anew(keyframe.stamp_ns, keyframe.inertial)
         self._append(keyframe, anew)
         return self._adjust(keyframe, anew)
+
+    def _complete_first(self, first: Keyframe, second: Keyframe) -> None:
+        """Give a first image's rays their rates, or they would testify against a readout time."""
+        seconds = (second.stamp_ns - first.stamp_ns) / 1e9
+        if first.tracks.flow.any() or not second.tracks.rates.any():
+            return
+        if 0 < seconds < _STEADY_FLOW_S:
+            tracks = first.tracks.with_rates_by(second.tracks, seconds)
+            rays = self._model.rays(tracks, self.first)
+            for visual in self._visual:
+                visual.replace_first(rays)
 
     def _append(self, keyframe: Keyframe, begins_epoch: bool) -> None:
         motion = inverse(self._T_chain) @ keyframe.T_chain_body

@@ -136,7 +136,7 @@ class Assembler:
         )
 
     def _is_stray(self, candidate: _OpenSet) -> bool:
-        """Whether it has only cameras that expose between the sets, and whose phase is not known yet."""
+        """Whether it has only cameras that expose between the sets, at a phase not yet known."""
         if (
             self._released_ns is None
             or not self._periods

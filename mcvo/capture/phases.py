@@ -5,6 +5,7 @@ from collections import deque
 from statistics import median
 
 _REMEMBERED = 7
+_STEADY_OFFSETS = 4
 _LEAD = 0.15
 """An image joins a set from this share of a period before the set's stamp."""
 _HYSTERESIS = 0.25
@@ -40,10 +41,7 @@ class Phases:
         lead = self._stamps[leader]
         if lead[0] <= own[-2] <= lead[-1] + tolerance_ns:
             self._offsets[camera].append(min(abs(own[-2] - stamp) for stamp in lead))
-        offsets = self._offsets[camera]
-        if not offsets or 3 * sum(tolerance_ns < o < self._most_ns for o in offsets) <= len(
-            offsets
-        ):
+        if not self._has_phase(camera, tolerance_ns):
             return t_ns
         middle = 0.5 - _LEAD + _HYSTERESIS * (self._phases[camera] - 0.5 + _LEAD)
         periods = (t_ns - lead[-1]) / period_ns
@@ -51,8 +49,17 @@ class Phases:
         self._phases[camera] = periods - whole
         return lead[-1] + round(whole * period_ns)
 
+    def _has_phase(self, camera: int, tolerance_ns: float) -> bool:
+        """Whether a camera's images lie beyond the tolerance, or are drifting out of it."""
+        offsets = list(self._offsets[camera])
+        if 3 * sum(tolerance_ns < offset < self._most_ns for offset in offsets) > len(offsets):
+            return True
+        last = offsets[-_STEADY_OFFSETS:]
+        is_steady = len(last) == _STEADY_OFFSETS and max(last) - min(last) < tolerance_ns / 2
+        return is_steady and tolerance_ns / 2 < last[-1] < self._most_ns
+
     def _leader(self, t_ns: int) -> tuple[int | None, float]:
-        """Of the cameras that send steadily, the first that is about the fastest, and its period."""
+        """The first steady camera that is about the fastest, and its period."""
         periods = {}
         for camera, stamps in enumerate(self._stamps):
             intervals = [b - a for a, b in zip(stamps, list(stamps)[1:], strict=False)]

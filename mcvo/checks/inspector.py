@@ -60,6 +60,11 @@ class Inspector:
         """The problems so far, a line each."""
         return list(self._problems.values())
 
+    @property
+    def has_imu_samples(self) -> bool:
+        """Whether any have been shown."""
+        return bool(self._imu_ns)
+
     def add(self, measurement: Measurement) -> None:
         """Take a measurement as it arrives."""
         if isinstance(measurement, Frame):

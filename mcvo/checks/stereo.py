@@ -9,6 +9,7 @@ import numpy as np
 from mcvo.arrays import Floats, Pose
 from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
 from mcvo.checks.matching import Matches, Picture, match
+from mcvo.checks.overlap import check_overlap
 from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.measurements import FrameSet
@@ -25,6 +26,7 @@ _MAX_BEHIND_TURNED = 0.5
 _CLEAR_PARALLAX_PX = 1.5
 _MAX_BASELINE = 5.0
 _AS_GOOD = 1.25
+_SIMULTANEOUS_NS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ class StereoCheck:
         self._pairs = [(pair.first, pair.second) for pair in rig.pairs]
         self._sets: list[list[Picture | None]] = []
         self._matches: dict[tuple[int, int, int], Matches] = {}
+        self._delays_ns: list[tuple[int, ...]] = []
 
     def __len__(self) -> int:
         return len(self._sets)
@@ -113,6 +116,8 @@ class StereoCheck:
         """`add`, with a pause after each image and each pair."""
         pictures: list[Picture | None] = [None] * len(self._rig.cameras)
         self._sets.append(pictures)
+        if frame_set.delays_ns:
+            self._delays_ns.append(frame_set.delays_ns)
         for index, image in enumerate(frame_set.images):
             if image is not None:
                 pictures[index] = Picture.of(image, self._rig.cameras[index].mask)
@@ -131,10 +136,7 @@ class StereoCheck:
         for first, second in combinations(doubtful, 2):
             if (first, second) not in self._pairs:
                 yield from self._hidden_pair(first, second)
-        if not self._pairs:
-            yield Subject("Stereo", "rig").problem(
-                "the calibration has no two cameras that share a view; see `mcvo rig show`"
-            )
+        yield from check_overlap(self._rig)
 
     def _judge(self, first: int, second: int) -> Finding:
         a, b = self._rig.cameras[first], self._rig.cameras[second]
@@ -155,8 +157,14 @@ class StereoCheck:
             text += f", {fit.behind:.0%} of them behind the cameras"
         turn = rays.best_turn(T)
         turned = rays.fit(turn @ T)
-        cause = self._mistake(first, second, matches, turned) or _cure(turn, turned)
-        return subject.problem(f"{text}: {cause}")
+        mistake = self._mistake(first, second, matches, turned)
+        apart_ns = max((abs(d[first] - d[second]) for d in self._delays_ns), default=0)
+        if not mistake and apart_ns > _SIMULTANEOUS_NS:
+            return subject.note(
+                f"{text}, which motion may explain: the images are up to {apart_ns / 1e6:.0f} ms "
+                "apart; check again with the rig at rest"
+            )
+        return subject.problem(f"{text}: {mistake or _cure(turn, turned)}")
 
     def _hidden_pair(self, first: int, second: int) -> Iterator[Finding]:
         matches = self._matched(first, second)

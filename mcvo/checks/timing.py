@@ -88,15 +88,20 @@ def check_imu(t_ns: Ints, images_ns: Ints) -> Iterator[Finding]:
 
 def _rate(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
     hz, lead_hz = Beat.of(t_ns).hz, Beat.of(lead).hz
-    if abs(hz / lead_hz - 1) > 0.1:
+    differs = abs(hz / lead_hz - 1) > 0.1
+    is_triggered = np.quantile(np.abs(_to_nearest(t_ns, lead)), 0.9) <= _MAX_OFFSET_MS * 1e6
+    if differs and is_triggered:
         return subject.problem(
-            f"{hz:.1f} Hz, but {leader} runs at {lead_hz:.1f} Hz; trigger the cameras together"
+            f"{hz:.1f} Hz, but {leader} runs at {lead_hz:.1f} Hz on the same trigger; check its "
+            "exposure time and the load on its link"
         )
     lacking = (np.ptp(lead) - np.ptp(t_ns)) / 1e9
     if lacking > 1 + 2 / hz:
         return subject.problem(
             f"{hz:.1f} Hz, but for {lacking:.1f} s less than {leader}: it starts late or stops"
         )
+    if differs:
+        return subject.note(f"{hz:.1f} Hz, where {leader} runs at {lead_hz:.1f} Hz")
     return subject.ok(f"{hz:.1f} Hz")
 
 
@@ -126,9 +131,11 @@ def _offset(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
         return subject.ok(f"{np.median(offsets):+.2f} ms from {leader}")
     steady = np.median(np.abs(offsets - np.median(offsets))) < size / 4
     figure = f"{np.median(offsets):+.1f}" if steady else f"a varying {size:.1f}"
+    text = f"its stamps are {figure} ms from those of {leader}"
+    if len(lead) > 1 and size * 1e6 <= np.median(np.diff(lead)):
+        return subject.note(f"{text}; each image is used at its own time")
     return subject.problem(
-        f"its stamps are {figure} ms from those of {leader}; trigger the cameras together, or "
-        "if only the stamps are off, correct them with timeshift_cam_imu"
+        f"{text}; stamp all cameras from one clock, or correct them with timeshift_cam_imu"
     )
 
 

@@ -47,9 +47,10 @@ def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) ->
     if sys.stderr.isatty():
         print("Loading the kernels, which the first run has to compile", file=sys.stderr)
     pipeline = Pipeline(source.rig, config, saved)
+    inspector = Inspector(source.rig, config)
     with deferred_signals() as signals:
         try:
-            _feed(pipeline, Inspector(source.rig, config), source, log, signals)
+            _feed(pipeline, inspector, source, log, signals)
         except Exception as error:
             _save(pipeline, source, folder, log, stopped_by=f"a fault ({error})")
             raise
@@ -57,10 +58,17 @@ def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) ->
     if signals:
         raise typer.Exit(128 + signals[0])
     if not summary or not summary.tracked:
-        raise InputError(
-            f"{source.title}: no pose could be estimated; check that the calibration is that of "
-            "these images, and that they show texture"
-        )
+        cause = _why_no_pose(source.rig, inspector.has_imu_samples)
+        raise InputError(f"{source.title}: no pose could be estimated; {cause}")
+
+
+def _why_no_pose(rig: Rig, has_imu_samples: bool) -> str:
+    advice = "check that the calibration is that of these images, and that they show texture"
+    if rig.pairs:
+        return advice
+    if has_imu_samples:
+        return f"a rig with no stereo pair must move and change its speed; if it did, {advice}"
+    return "the rig has no stereo pair and the recording no IMU samples, so nothing gives the scale"
 
 
 def _feed(

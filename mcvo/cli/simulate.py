@@ -28,7 +28,8 @@ _PATHS = "lap (125 m; the default), eight, out-and-back, hover or indoor-loops."
 _FAULTS = (
     "blind-pair, one-camera, all-blind, exposure-steps, dropped-images, airframe, fast-yaw, "
     "moving-object, knock, stale-file, flexible-booms, late-stamps, rotor-vibration, motion-blur, "
-    "take-off, gnss-outage, gnss-jumps or false-fix. May be repeated."
+    "take-off, free-running, rolling-shutter, lorry, projector, late-imu, wild-stamp, clock-step, "
+    "gnss-outage, gnss-jumps, gnss-late or false-fix. May be repeated."
 )
 _SET = "Any option of docs/simulation.md, such as gnss.latency=0.2. May be repeated."
 
@@ -42,7 +43,7 @@ def simulate(
     height: Annotated[float | None, Option(help="Metres above the ground.")] = None,
     rate: Annotated[float, Option(help="Frame sets per second.")] = 10.0,
     seed: Annotated[int, Option(help="Draws the gusts, the noise and the faults.")] = 0,
-    cameras: Annotated[int | None, Option(help="2, 4 (the default), 6 or 8 fisheyes.")] = None,
+    cameras: Annotated[int | None, Option(help="1, 2, 4 (the default), 6 or 8 fisheyes.")] = None,
     rig: Annotated[Path | None, Option(help="Fly the rig of this calibration instead.")] = None,
     imu: Annotated[bool, Option(help="Record an IMU, if the rig has one.")] = True,
     gnss: Annotated[str | None, Option(help="Record an RTK unit: pose or fix.")] = None,
@@ -50,21 +51,26 @@ def simulate(
     assignments: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help=_SET)
     ] = None,
+    ring: Annotated[bool, Option(help="Space 1 to 8 cameras evenly round, not as pairs.")] = False,
 ) -> None:
     """Render a flight with exact truth, and write it with camchain.yaml and truth.tum."""
     from mcvo.formats.rigs import load_rig
     from mcvo.simulation import Flight, reference_rig
     from mcvo.simulation.overrides import scenario_from
+    from mcvo.simulation.rigs import ring_rig
 
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"'{out}' already exists; name a new folder, or remove this one")
     if rig and cameras is not None:
         raise InputError(f"--rig '{rig}' already sets the cameras; leave out --cameras {cameras}")
+    if rig and ring:
+        raise InputError(f"--rig '{rig}' already sets the cameras; leave out --ring")
     given = {"path": path, "duration": duration, "speed": speed, "height": height}
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     options |= {"rate": rate, "seed": seed, "imu": {} if imu else None}
     options["gnss"] = {"kind": gnss} if gnss else None
-    options["rig"] = load_rig(rig) if rig else reference_rig(4 if cameras is None else cameras)
+    built_in = ring_rig if ring or cameras == 1 else reference_rig
+    options["rig"] = load_rig(rig) if rig else built_in(4 if cameras is None else cameras)
     flight = Flight(scenario_from(options, fault or (), assignments or ()))
     _write(flight, out.resolve(), form)
     print(f"Wrote {flight.frame_count} frame sets over {flight.truth.length:.1f} m to {out}")

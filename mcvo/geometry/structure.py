@@ -79,7 +79,7 @@ def adjust_with_gyro(
     and the rays' fit.
     """
     count, bias, noise = len(poses), np.zeros(3), 3.0
-    J = np.zeros((count - 1, 3, 6 * count + 3))
+    J: Floats = np.zeros((count - 1, 3, 6 * count + 3))
     for k in range(count - 1):
         J[k, :, 6 * k : 6 * k + 3] = -turns[k].T
         J[k, :, 6 * k + 6 : 6 * k + 9] = np.eye(3)
@@ -94,7 +94,7 @@ def adjust_with_gyro(
         H = np.pad(fit.H, (0, 3)) / noise**2 + J.T @ J
         g = np.pad(fit.g, (0, 3)) / noise**2
         g -= J.T @ ((misses + seconds[:, None] * bias) * weights).ravel()
-        outwards = np.zeros((count, 6))
+        outwards: Floats = np.zeros((count, 6))
         outwards[:, 3:] = np.einsum("ki,kij->kj", poses[:, :3, 3], poses[:, :3, :3])
         outwards = unit(np.append(outwards, np.zeros(3)))
         H += H.max() * np.outer(outwards, outwards) + 1e-3 * np.eye(len(H))

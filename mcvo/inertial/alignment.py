@@ -48,7 +48,7 @@ def align(
     for _ in range(_ITERATIONS):
         # The unknowns: the scale, p, v, the tilt of gravity, and the bias.
         by_tilt = gravity * tangent_basis(down[None])[0].T
-        A = np.zeros((len(t), 3, 12))
+        A: Floats = np.zeros((len(t), 3, 12))
         A[:, :, 0] = poses[:, :3, 3]
         A[:, :, 1:4] = -np.eye(3)
         A[:, :, 4:7] = -t[:, None, None] * np.eye(3)

@@ -170,7 +170,7 @@ def is_frozen(steps: ImuSteps) -> bool:
 
 def _gyro_fault(intervals: Intervals, slack: float) -> str:
     seen, felt = intervals.seen_rate, intervals.felt_rate
-    # Tracks that stand still would fit any gyroscope in degrees/s, unless it reads too much for rad/s.
+    # Still tracks would fit any gyroscope in degrees/s, so it must also read too much for rad/s.
     is_telling = rms(felt) > _FAST_RATE or rms(np.radians(felt) - seen) < rms(seen) / 2
     if is_telling and rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
         return "the gyroscope reports in degrees/s; it must be rad/s"

@@ -16,6 +16,7 @@ MOVING = (
 )
 _NO_STEREO = "the scale is uncertain: without stereo it takes more acceleration"
 NEEDS_MOTION = "without stereo, the rig must move and change its speed to show the scale" + SETTLING
+NEEDS_IMU = "the rig has no stereo pair, and no IMU samples have come to give the scale"
 GAP_NS = 10**9
 """Vision has had a gap once it has given no pose for so long."""
 _NOTICEABLE_TURN = 0.07

@@ -38,7 +38,7 @@ class LocalMap:
             self.points = self.points[among(self.points.ids, np.concatenate(self._recent))]
 
     def add_over_time(self, T: Pose, seen: Observations) -> None:
-        """Intersect the tracks whose ray has turned enough since their first, for want of stereo."""
+        """Without stereo: intersect the tracks whose ray has turned enough since their first."""
         seen = seen[~self.find(seen.ids)[1] & ~is_stereo(seen.ids)]
         R = T[:3, :3]
         now = Observations(

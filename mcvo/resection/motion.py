@@ -53,7 +53,7 @@ class Motion:
         self._located_twist: Floats = self.twist
 
     def upright(self, t_ns: int, gravity: Floats | None = None) -> Pose:
-        """A first pose with x ahead, and z up by `gravity`, the accelerometer or the first camera."""
+        """A first pose with x ahead, and z up by `gravity`, the accelerometer or cam0."""
         R: Floats = _OPTICAL_IN_FLU @ self._rig.T_body_cams[0, :3, :3].T
         force = self.navigator.samples.mean_force(t_ns, _LEVELLING_NS)
         force = force if gravity is None else -gravity
@@ -81,7 +81,7 @@ class Motion:
         return Prediction(self.T @ exp(self.twist * moving), _covariance(turn, step), None)
 
     def is_within_reach(self, t_ns: int, T: Pose) -> bool:
-        """Whether any vehicle could get to a pose. One beyond that comes of a map that has diverged."""
+        """Whether any vehicle could get to a pose. If not, the map has diverged."""
         seconds = max((t_ns - self.located_ns) / 1e9, _MAX_GUESS_S / 10)
         return bool(np.linalg.norm((T - self.T)[:3, 3]) < MAX_SPEED * seconds)
 

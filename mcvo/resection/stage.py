@@ -12,6 +12,7 @@ from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import distance, inverse, orthonormalized
 from mcvo.measurements import ImuSample
 from mcvo.messages import (
+    SETTLING,
     Estimate,
     Keyframe,
     MapUpdate,
@@ -21,7 +22,14 @@ from mcvo.messages import (
 )
 from mcvo.resection import scale
 from mcvo.resection.calibration_state import CalibrationState
-from mcvo.resection.doubts import AFTER_COASTING, GAP_NS, MOVING, NEEDS_MOTION, TrackingDoubts
+from mcvo.resection.doubts import (
+    AFTER_COASTING,
+    GAP_NS,
+    MOVING,
+    NEEDS_IMU,
+    NEEDS_MOTION,
+    TrackingDoubts,
+)
 from mcvo.resection.flexure import Flexure
 from mcvo.resection.frames import Frames
 from mcvo.resection.imu_gate import ImuGate
@@ -165,14 +173,15 @@ class Resection:
     def _start(self, now: FrameRays) -> Resected:
         """The first set with enough matches begins the map. Without stereo it takes motion."""
         found = self._initialize(now)
-        T = self._motion.upright(now.t_ns, found and found.inertial.gravity)
+        T = self._motion.upright(now.t_ns, found.inertial.gravity if found else None)
         if self._resumed:
             T = self._resumed.T_odom_body
             self._output.frames = Frames(np.eye(4), self._resumed.T_map_body @ inverse(T))
         self._motion.start(now.t_ns, T)
         self._output.see_gravity()
         if not (found or self._has_stereo(now.seen)):
-            doubts = () if self._rig.pairs else (NEEDS_MOTION,)
+            lack = NEEDS_MOTION if len(self._motion.navigator.samples) else NEEDS_IMU + SETTLING
+            doubts = () if self._rig.pairs else (lack,)
             return Resected(self._output.estimate(now.stamp_ns, np.eye(6), State.STARTING, *doubts))
         self._keyframes.segment_ns = now.stamp_ns
         self._doubts.accurate_ns = now.t_ns

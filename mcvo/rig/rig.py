@@ -15,6 +15,7 @@ MIN_OVERLAP = 0.25
 THIN_OVERLAP = 0.08
 """The same in a rig that has no such pair."""
 MIN_BASELINE = 0.01
+_BACK_TO_BACK_COSINE = np.cos(np.radians(150))
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,11 @@ class Rig:
         """
         overlaps = [self._overlap(*both) for both in combinations(range(len(self.cameras)), 2)]
         ample = [overlap for overlap in overlaps if overlap.is_stereo(MIN_OVERLAP)]
-        overlaps = ample or [overlap for overlap in overlaps if overlap.is_stereo(THIN_OVERLAP)]
+        overlaps = ample or [
+            overlap
+            for overlap in overlaps
+            if overlap.is_stereo(THIN_OVERLAP) and not overlap.is_back_to_back
+        ]
         covered: dict[int, Bools] = {}
         pairs = []
         while overlaps := [overlap for overlap in overlaps if overlap.adds_to(covered)]:
@@ -105,6 +110,11 @@ class _Overlap:
 
     def is_stereo(self, least: float) -> bool:
         return self.pair.overlap >= least and self.pair.baseline >= MIN_BASELINE
+
+    @property
+    def is_back_to_back(self) -> bool:
+        """Such lenses share only their outermost rims, which no calibration describes well."""
+        return bool(self.pair.T_second_first[2, 2] < _BACK_TO_BACK_COSINE)
 
     def adds_to(self, covered: dict[int, Bools]) -> bool:
         return any(

@@ -80,7 +80,7 @@ class ResectionNode(Shell):
             doubts = report.errors if state is State.LOST else report.warnings
             doubts += latest.doubts
             report.values |= self._figures(latest)
-            if state is State.STARTING:
+            if state is State.STARTING and self.rig.pairs:
                 report.errors.append("starting: too few stereo matches; try `mcvo check`")
         if self._imu and self._imu.troubled:
             report.warnings.append(f"IMU {self._imu.describe()}")

@@ -34,6 +34,8 @@ _KINDS = 6
 """Rotation, position, lens, time offset, toe-in and readout."""
 _TOE_IN = 4
 _READOUT = 5
+_READOUT_COST = 2 * math.log(3)
+"""Odds of three to one for the file's readout time, so that it is held without evidence."""
 _BETA_SHAPE = 0.25
 """Of the prior on a kind's chance of being stale. Below 1, all or none is likelier than some."""
 _NEVER_FREE = -1
@@ -246,4 +248,5 @@ def _cost(
         kept = np.count_nonzero(held & (kinds == kind))
         freed = np.count_nonzero(~held & (kinds == kind))
         cost -= 2 * (math.lgamma(_BETA_SHAPE + kept) + math.lgamma(_BETA_SHAPE + freed))
+        cost += _READOUT_COST * freed if kind == _READOUT else 0.0
     return cost

@@ -50,6 +50,8 @@ def ring_rig(cameras: int) -> Rig:
 
     Two are back to back, as in a 360 degree camera, and share no view.
     """
+    if not 1 <= cameras <= 8:
+        raise InputError(f"cameras: a ring has 1 to 8 cameras, not {cameras}")
     mounts = [
         pose(rotation_exp([0, 0, 2 * math.pi * index / cameras]))
         @ pose(_R_DRONE_FORWARD_CAM, (_RING_RADIUS, 0.0, -0.04))

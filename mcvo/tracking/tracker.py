@@ -191,7 +191,7 @@ class Tracker:
             aligner.count(len(features), len(found))
 
     def _at_time_of(self, partner: int, index: int, features: Features) -> tuple[Features, Floats]:
-        """Those of a camera's features that have moved, and their rays' shifts to a partner's time."""
+        """The features that have moved, and the shifts of their rays to a partner's time."""
         shifts = self._rays_at(index, features, self.cameras[partner].t_ns) - features.rays
         known = np.isfinite(shifts[:, 0])
         return features[known], shifts[known]

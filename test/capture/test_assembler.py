@@ -133,3 +133,22 @@ def test_sets_are_stamped_on_the_imus_clock():
 def test_an_image_of_the_wrong_size_is_named(assembler):
     with pytest.raises(InputError, match=r"cam1 delivers 4 x 3 images .* for 2 x 1"):
         assembler.add(Frame(START, 1, np.zeros((3, 4), np.uint8)))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.floats(0, 99), min_size=3, max_size=3), st.sampled_from([100, 101, 97]))
+def test_free_running_cameras_make_one_set_a_period_with_their_true_delays(phases, period_ms):
+    frames = [frame(0, exposure) for exposure in range(60)]
+    for camera, phase in enumerate(phases, start=1):
+        frames += [frame(camera, exposure, period_ms, phase) for exposure in range(60)]
+    sets = feed(Assembler(RIG, CaptureConfig()), sorted(frames, key=lambda one: one.t_ns))
+    stamps = {tuple(one.image[0]): one.t_ns for one in frames}
+    assert 55 <= len(sets) <= 64
+    assert np.all(np.diff([one.t_ns for one in sets]) > 0)
+    used = 0
+    for one in sets:
+        for image, delay_ns in zip(one.images, one.delays_ns or [0] * 4, strict=True):
+            if image is not None:
+                used += 1
+                assert one.t_ns + delay_ns == stamps[tuple(image[0])]
+    assert used > 0.9 * len(frames)

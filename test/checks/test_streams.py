@@ -34,7 +34,6 @@ def shaken(t_ns, ms):
         (BEAT[:0], "Rate", "no image arrived"),
         (np.delete(BEAT, np.s_[5::10]), "Drops", "10 of 100 images are missing"),
         (shaken(BEAT, 3.5), "Jitter", "jitter by"),
-        (BEAT + 12_000_000, "Offset", "+12.0 ms from those of cam0"),
         (BEAT - 10**12, "Offset", "ms from those of cam0"),
     ],
 )
@@ -42,6 +41,19 @@ def test_a_fault_of_timing_is_named_with_its_camera(stamps, check, words):
     found = problems(check_cameras({"cam0": BEAT, "cam1": stamps, "cam2": BEAT}))
     assert list(found) == [(check, "cam1")]
     assert words in found[check, "cam1"]
+
+
+@pytest.mark.parametrize(
+    ("stamps", "check", "words"),
+    [
+        (BEAT + 12_000_000, "Offset", "+12.0 ms from those of cam0"),
+        (BEAT[0] + np.arange(75) * 66_666_667, "Rate", "15.0 Hz, where cam0 runs at 20.0 Hz"),
+    ],
+)
+def test_a_camera_without_a_trigger_gets_a_note(stamps, check, words):
+    findings = list(check_cameras({"cam0": BEAT, "cam1": stamps}))
+    assert not problems(findings)
+    assert words in {(f.check, f.where): f.text for f in findings}[check, "cam1"]
 
 
 def test_a_lost_image_and_a_little_jitter_are_no_problem():

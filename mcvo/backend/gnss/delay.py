@@ -106,7 +106,7 @@ class DelayEstimator:
         self._fitted = 0
 
     def fit(self, path: Trajectory, T_body_sensor: Pose) -> None:
-        """Fit the block's readings to the body's poses by odometry, in a frame that is near level."""
+        """Fit the block's readings to the body's poses by odometry, in a near-level frame."""
         self._fitted = len(self._readings)
         stamps_ns = np.array([reading.t_ns for reading in self._readings])
         self._open = _fit(

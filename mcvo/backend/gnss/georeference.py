@@ -27,6 +27,8 @@ UNALIGNED = "until motion reveals the heading, the map is not aligned to the GNS
 _BELIEVED = "GNSS kept disagreeing with the odometry, and was believed"
 _LEAST_CHANGE_S = 0.002
 _NOTEWORTHY_DELAY_NS = 20_000_000
+_STEADY_SCALE_SIGMA = 0.03
+"""Without stereo, a scale less certain than this is still changing, which looks like a delay."""
 _MIN_FIXES = 6
 _MAX_WAITING = 1000
 _MAX_PER_KEYFRAME = 100
@@ -50,6 +52,8 @@ class Georeference:
         self.aligned = False
         self.down: tuple[int, Floats, float] | None = None
         """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
+        self.scale_sigma = np.inf
+        """The relative error of the odometry's scale."""
         self._waiting = deque[Reading](maxlen=_MAX_WAITING)
         self._unaligned: list[Observation] = []
         self._rough: Alignment | None = None
@@ -170,6 +174,9 @@ class Georeference:
             self._readings = []
             self._delay = DelayEstimator()
         self._readings.append(reading)
+        if not self._rig.pairs and self.scale_sigma > _STEADY_SCALE_SIGMA:
+            self._delay.close_block()
+            return False
         if not self._delay.add(reading):
             return False
         path = self._history.odometry(self._delay.first_ns - self._delay_ns, self._graph.chained)

@@ -1,0 +1,87 @@
+"""Rigs without a trigger, with a rolling shutter or without overlap, on rendered images."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flights import flight, run, tracks
+
+from benchmarks.rigs import figures
+from mcvo.checks.overlap import check_overlap
+from mcvo.formats.rigs import load_rig, write_camchain
+from mcvo.result import State
+from mcvo.rig.calibration import READOUT
+from mcvo.simulation import reference_rig
+from mcvo.simulation.rigs import ring_rig
+from mcvo.simulation.scenario import Faults, Imu, Outage
+
+IMU = Imu()
+
+
+def fly(duration, imu=IMU, **options):
+    flown = flight(duration, imu, **options)
+    return flown, run(flown.rig, flown, loops={"enabled": False})[1]
+
+
+@pytest.mark.parametrize("imu", [Imu(), None], ids=["with an IMU", "without"])
+def test_a_pair_without_a_trigger_is_tracked(imu):
+    flown, result = fly(4.0, imu, rig=reference_rig(2), phases=(0, 0.04))
+    rmse_cm, with_pose, wrongly_tracking = figures(flown, result)
+    assert rmse_cm < 3
+    assert with_pose > 85
+    assert wrongly_tracking == 0
+    assert len(result.online) <= 41
+
+
+def test_a_rolling_shutter_is_found_and_named():
+    flown, result = fly(6.0, rig=reference_rig(2), readout=0.025)
+    assert figures(flown, result)[0] < 2
+    assert result.calibration.final.values[:, READOUT] == pytest.approx(0.025, abs=0.003)
+    assert any("rolling shutter" in warning for warning in result.warnings)
+
+
+def test_the_readout_time_is_written_and_read_as_kalibrs_line_delay(tmp_path):
+    rig = reference_rig(2)
+    cameras = tuple(replace(camera, readout=0.024) for camera in rig.cameras)
+    write_camchain(tmp_path / "rig.yaml", replace(rig, cameras=cameras))
+    assert "line_delay" in (tmp_path / "rig.yaml").read_text()
+    assert load_rig(tmp_path / "rig.yaml").cameras[1].readout == pytest.approx(0.024)
+
+
+@pytest.mark.parametrize("cameras", [1, 2])
+def test_a_rig_without_overlap_starts_from_motion(cameras):
+    flown, result = fly(8.0, rig=ring_rig(cameras), speed=2.12)
+    rmse_cm, with_pose, wrongly_tracking = figures(flown, result)
+    assert rmse_cm < 30
+    assert with_pose > 50
+    assert wrongly_tracking <= 2
+
+
+def test_one_camera_comes_back_after_blindness():
+    faults = Faults(blind=(Outage(start=8, duration=2),))
+    flown = flight(20.0, Imu(), rig=ring_rig(1), faults=faults)
+    estimates, result = run(flown.rig, tracks(flown, points_per_camera=150))
+    assert State.LOST not in result.states[-50:]
+    assert not any("IMU alone" in doubt for doubt in estimates[-1].doubts)
+    assert figures(flown, result)[2] <= 2
+    speeds = [np.linalg.norm(estimate.twist[3:]) for estimate in estimates[-10:]]
+    true_speeds = 10 * np.linalg.norm(np.diff(flown.truth.positions[-11:], axis=0), axis=1)
+    assert np.mean(speeds) == pytest.approx(true_speeds.mean(), rel=0.1)
+
+
+def test_one_camera_without_imu_samples_gives_no_pose_and_says_why():
+    flown = flight(2.0, rig=ring_rig(1))
+    estimates, result = run(flown.rig, tracks(flown))
+    assert set(result.states) == {State.STARTING}
+    assert "no IMU samples" in estimates[-1].doubts[0]
+
+
+def test_the_check_names_a_lack_of_overlap():
+    assert not list(check_overlap(reference_rig()))
+    (with_imu,) = check_overlap(ring_rig(2))
+    assert not with_imu.is_problem
+    assert "the IMU gives the scale" in with_imu.text
+    (without,) = check_overlap(replace(ring_rig(2), imu=None))
+    assert without.is_problem
+    (lone,) = check_overlap(replace(reference_rig(), cameras=reference_rig().cameras[:3]))
+    assert lone.where == "cam2"
