@@ -95,14 +95,14 @@ class Gnss(_Options):
     false_fixes: tuple[Outage, ...] = ()
     """Spans with a constant offset, as from a wrongly fixed ambiguity."""
     false_fix_size: PositiveFloat = 0.5
-    stamp_delay: float = 0.0
-    """Added to the stamps, as by a driver that stamps on arrival, or by another clock."""
-    status: Literal[0, 1, 2] = 2
-    """Of the fixes: plain, SBAS or RTK."""
     origin: tuple[
         Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float
     ] = (50.7, 7.1, 110.0)
     """Latitude, longitude and ellipsoidal height of the truth's ENU frame."""
+    stamp_delay: float = 0.0
+    """Added to the stamps, as by a driver that stamps on arrival, or by another clock."""
+    status: Literal[0, 1, 2] = 2
+    """Of the fixes: plain, SBAS or RTK."""
 
 
 class ClockStep(_Options):
