@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import pairwise
 from statistics import median
 
 _REMEMBERED = 7
@@ -62,7 +63,7 @@ class Phases:
         """The first steady camera that is about the fastest, and its period."""
         periods = {}
         for camera, stamps in enumerate(self._stamps):
-            intervals = [b - a for a, b in zip(stamps, list(stamps)[1:], strict=False)]
+            intervals = [b - a for a, b in pairwise(stamps)]
             if not intervals:
                 continue
             period = median(intervals)

@@ -14,6 +14,7 @@ from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.measurements import FrameSet
 from mcvo.rig import Camera, Rig
+from mcvo.tracking.stamps import SIMULTANEOUS_NS
 
 _MAX_ERROR_PX = 1.0
 """Of the median epipolar error. Tracking refuses a match at about 1.5 pixels."""
@@ -26,7 +27,6 @@ _MAX_BEHIND_TURNED = 0.5
 _CLEAR_PARALLAX_PX = 1.5
 _MAX_BASELINE = 5.0
 _AS_GOOD = 1.25
-_SIMULTANEOUS_NS = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class StereoCheck:
         turned = rays.fit(turn @ T)
         mistake = self._mistake(first, second, matches, turned)
         apart_ns = max((abs(d[first] - d[second]) for d in self._delays_ns), default=0)
-        if not mistake and apart_ns > _SIMULTANEOUS_NS:
+        if not mistake and apart_ns > SIMULTANEOUS_NS:
             return subject.note(
                 f"{text}, which motion may explain: the images are up to {apart_ns / 1e6:.0f} ms "
                 "apart; check again with the rig at rest"

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Ints
 from mcvo.checks.findings import Finding, Subject
+from mcvo.tracking.stamps import SIMULTANEOUS_NS
 
 _MIN_STAMPS = 5
 _STILLS_HZ = 3.0
@@ -16,8 +17,6 @@ _MIN_IMU_HZ = 45.0
 _TOLERATED_DROPS = 2
 _MAX_DROPPED = 0.03
 _MAX_JITTER_MS = 2.0
-_MAX_OFFSET_MS = 3.0
-"""At 60 degrees/s, a camera turns by about a pixel in this time."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ def check_imu(t_ns: Ints, images_ns: Ints) -> Iterator[Finding]:
 def _rate(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
     hz, lead_hz = Beat.of(t_ns).hz, Beat.of(lead).hz
     differs = abs(hz / lead_hz - 1) > 0.1
-    is_triggered = np.quantile(np.abs(_to_nearest(t_ns, lead)), 0.9) <= _MAX_OFFSET_MS * 1e6
+    is_triggered = np.quantile(np.abs(_to_nearest(t_ns, lead)), 0.9) <= SIMULTANEOUS_NS
     if differs and is_triggered:
         return subject.problem(
             f"{hz:.1f} Hz, but {leader} runs at {lead_hz:.1f} Hz on the same trigger; check its "
@@ -127,7 +126,7 @@ def _regularity(name: str, beat: Beat, items: str) -> Iterator[Finding]:
 def _offset(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
     offsets = _to_nearest(t_ns, lead) / 1e6
     size = float(np.median(np.abs(offsets)))
-    if size <= _MAX_OFFSET_MS:
+    if size <= SIMULTANEOUS_NS / 1e6:
         return subject.ok(f"{np.median(offsets):+.2f} ms from {leader}")
     steady = np.median(np.abs(offsets - np.median(offsets))) < size / 4
     figure = f"{np.median(offsets):+.1f}" if steady else f"a varying {size:.1f}"

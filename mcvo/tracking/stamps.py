@@ -9,8 +9,11 @@ ONLY_STAMPS_DIFFER = (
     "the cameras' stamps differ, but their images match as if taken together; they are taken "
     "to share a trigger"
 )
-_JITTER_NS = 3_000_000
-"""Stamps this close are one exposure's. The calibration's time offsets take up what is left."""
+SIMULTANEOUS_NS = 3_000_000
+"""Stamps this close are one exposure's. At 60 degrees/s, a camera turns by about a pixel in it.
+
+The calibration's time offsets take up what is left.
+"""
 _TELLING_PX = 2.0
 _ENOUGH_MATCHES = 150
 _CLEARLY_MORE = 1.3
@@ -35,7 +38,7 @@ class StampTest:
         """When each camera exposed."""
         delays_ns = frame_set.delays_ns if self._are_true else ()
         return [
-            frame_set.t_ns + delay_ns * (abs(delay_ns) > _JITTER_NS)
+            frame_set.t_ns + delay_ns * (abs(delay_ns) > SIMULTANEOUS_NS)
             for delay_ns in delays_ns or [0] * len(frame_set.images)
         ]
 
