@@ -43,7 +43,13 @@ class TrackerBias:
         self._own_variances = sigmas.ravel() ** 2
         self._intrinsics = columns_of(model.count, INTRINSICS)
         is_narrow = model.is_narrow[[group[0] for group in model.rig.groups]]
-        self._shared_variances = np.where(is_narrow, _NARROW_SHARED_PX, _SHARED_PX).repeat(4) ** 2
+        shared = np.outer(np.where(is_narrow, _NARROW_SHARED_PX, _SHARED_PX), np.ones(4))
+        for number, group in enumerate(model.rig.groups):
+            pairs = [pair for pair in model.rig.pairs if pair.first in group]
+            if len(pairs) >= len(group):
+                # The views of a ring add up to a full turn, which fixes the focal length along it.
+                shared[number, np.abs(pairs[0].T_second_first[:2, 3]).argmax()] = _OWN_PX
+        self._shared_variances = shared.ravel() ** 2
         shares = model.in_group / model.in_group.sum(axis=1, keepdims=True)
         self._group_means = np.kron(shares, np.eye(4))
 
