@@ -12,6 +12,7 @@ from mcvo.checks import timing
 from mcvo.checks.findings import Finding, Subject, pair_name
 from mcvo.checks.imu import check_imu
 from mcvo.checks.mounts import check_mounts
+from mcvo.checks.overlap import check_overlap
 from mcvo.checks.steps import Step, measure_step
 from mcvo.checks.stereo import StereoCheck
 from mcvo.checks.streams import MAX_STAMPS, Streams
@@ -140,6 +141,7 @@ class Inspector:
 
     def _of_calibration(self) -> Iterator[Finding]:
         yield from (stereo := list(self._stereo.findings()))
+        yield from check_overlap(self._rig)
         faulty = {finding.where for finding in stereo if finding.is_problem}
         names = [pair_name(self._rig, pair.first, pair.second) for pair in self._rig.pairs]
         steps = [

@@ -9,7 +9,6 @@ import numpy as np
 from mcvo.arrays import Floats, Pose
 from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
 from mcvo.checks.matching import Matches, Picture, match
-from mcvo.checks.overlap import check_overlap
 from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.measurements import FrameSet
@@ -136,7 +135,6 @@ class StereoCheck:
         for first, second in combinations(doubtful, 2):
             if (first, second) not in self._pairs:
                 yield from self._hidden_pair(first, second)
-        yield from check_overlap(self._rig)
 
     def _judge(self, first: int, second: int) -> Finding:
         a, b = self._rig.cameras[first], self._rig.cameras[second]
