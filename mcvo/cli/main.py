@@ -12,7 +12,7 @@ from mcvo.cli.geotag import geotag
 from mcvo.cli.live import live
 from mcvo.cli.play import play
 from mcvo.cli.run import run
-from mcvo.cli.simulate import simulate
+from mcvo.cli.simulate import SimulateCommand, simulate
 from mcvo.errors import InputError
 from mcvo.memory import collect_rarely
 
@@ -22,7 +22,7 @@ app.command()(run)
 app.command()(live)
 app.command()(play)
 app.command()(check)
-app.command()(simulate)
+app.command(cls=SimulateCommand)(simulate)
 app.command("eval")(evaluate)
 app.command()(geotag)
 app.add_typer(rig.app, name="rig")

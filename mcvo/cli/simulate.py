@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from rich.console import Console
 from rich.progress import Progress
 from typer import Argument, Option
+from typer.core import TyperCommand, TyperOption
 
 from mcvo.errors import InputError
 
@@ -25,13 +26,20 @@ class Format(StrEnum):
 
 
 _PATHS = "lap (125 m; the default), eight, out-and-back, hover or indoor-loops."
-_FAULTS = (
-    "blind-pair, one-camera, all-blind, exposure-steps, dropped-images, airframe, fast-yaw, "
-    "moving-object, knock, stale-file, flexible-booms, late-stamps, rotor-vibration, motion-blur, "
-    "take-off, free-running, rolling-shutter, lorry, projector, late-imu, wild-stamp, clock-step, "
-    "gnss-outage, gnss-jumps, gnss-late or false-fix. May be repeated."
-)
+_FAULTS = "{names}. May be repeated."
 _SET = "Any option of docs/simulation.md, such as gnss.latency=0.2. May be repeated."
+
+
+class SimulateCommand(TyperCommand):
+    """Looks up the faults' names only for --help, since the simulator is slow to import."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        from mcvo.simulation.overrides import NAMED_FAULTS
+
+        for option in self.params:
+            if isinstance(option, TyperOption) and option.help == _FAULTS:
+                option.help = _FAULTS.format(names=", ".join(NAMED_FAULTS))
+        super().format_help(ctx, formatter)
 
 
 def simulate(

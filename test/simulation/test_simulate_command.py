@@ -31,6 +31,11 @@ def test_the_recording_reads_back_as_it_was_flown(tmp_path, form):
     assert list(tmp_path.iterdir()) == [out]
 
 
+def test_the_help_names_every_fault():
+    text = CliRunner().invoke(app, ["simulate", "--help"]).output
+    assert not [name for name in NAMED_FAULTS if name not in text]
+
+
 def test_a_folder_in_use_is_left_alone(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     assert "already exists" in str(simulate(tmp_path).exception)
