@@ -14,6 +14,8 @@ _SAME_RATE = 1.1
 _ALIVE_PERIODS = 3.5
 _STEADY = 0.25
 """A camera keeps a rate if most of its intervals are within this share of their median."""
+_TRIGGERED = 0.25
+"""Images within this share of the tolerance are of one exposure."""
 
 
 class Phases:
@@ -29,6 +31,11 @@ class Phases:
         self._offsets = [deque[int](maxlen=_REMEMBERED) for _ in range(count)]
         """Of each camera's earlier images from the leader's nearest."""
         self._phases = [0.5 - _LEAD] * count
+        self._exposure_ns = 0
+        self._exposed = set[int]()
+        """The cameras that have sent an image of the newest exposure."""
+        self._common_exposures = 0
+        """How many exposures in a row had an image of every camera."""
 
     def slot(self, camera: int, t_ns: int, tolerance_ns: float) -> int:
         """The time of an image's set. That is its own, if the camera keeps time with the leader."""
@@ -36,6 +43,9 @@ class Phases:
         while own and own[-1] >= t_ns:
             own.pop()
         own.append(t_ns)
+        self._count_exposure(camera, t_ns, tolerance_ns)
+        if self._common_exposures > _REMEMBERED:
+            return t_ns
         leader, period_ns = self._leader(t_ns)
         if leader is None or leader == camera or len(own) < 2:
             return t_ns
@@ -49,6 +59,15 @@ class Phases:
         whole = math.floor(periods - middle + 0.5)
         self._phases[camera] = periods - whole
         return lead[-1] + round(whole * period_ns)
+
+    def _count_exposure(self, camera: int, t_ns: int, tolerance_ns: float) -> None:
+        """Cameras that keep exposing together have a trigger, and need no leader."""
+        if abs(t_ns - self._exposure_ns) > _TRIGGERED * tolerance_ns:
+            is_common = len(self._exposed) == len(self._stamps)
+            self._common_exposures = self._common_exposures + 1 if is_common else 0
+            self._exposure_ns = t_ns
+            self._exposed.clear()
+        self._exposed.add(camera)
 
     def _has_phase(self, camera: int, tolerance_ns: float) -> bool:
         """Whether a camera's images lie beyond the tolerance, or are drifting out of it."""

@@ -135,6 +135,18 @@ def test_an_image_of_the_wrong_size_is_named(assembler):
         assembler.add(Frame(START, 1, np.zeros((3, 4), np.uint8)))
 
 
+def test_a_camera_that_loses_its_trigger_is_grouped_by_its_phase(assembler):
+    frames = [
+        frame(camera, exposure, jitter_ms=40 * (camera == 3 and exposure >= 20))
+        for exposure in range(40)
+        for camera in ALL
+    ]
+    sets = feed(assembler, frames)
+    assert [contents(one) for one in sets[:20]] == [(e, ALL) for e in range(20)]
+    assert [contents(one) for one in sets[-10:]] == [(e, ALL) for e in range(30, 40)]
+    assert sets[-1].delays_ns == (0, 0, 0, 40 * MS)
+
+
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.floats(0, 99), min_size=3, max_size=3), st.sampled_from([100, 101, 97]))
 def test_free_running_cameras_make_one_set_a_period_with_their_true_delays(phases, period_ms):
