@@ -96,6 +96,11 @@ class Assembler:
         return [self._release() for _ in range(len(self._open))]
 
     @property
+    def is_waiting(self) -> bool:
+        """Whether `flush` would release a set."""
+        return bool(self._open)
+
+    @property
     def _tolerance_ns(self) -> float:
         limit = self._config.tolerance_ms * 1e6
         return min(limit, 0.4 * median(self._periods)) if self._periods else limit

@@ -36,6 +36,11 @@ class StampFilter(Generic[_Set]):
         self._held = []
         return held
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether `flush` would release a set."""
+        return bool(self._held)
+
     def _pass(self, new: _Set) -> None:
         if self._last_ns is not None:
             self._period_ns = new.t_ns - self._last_ns

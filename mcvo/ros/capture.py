@@ -11,7 +11,7 @@ from mcvo.formats.images import warm_up_decoder
 from mcvo.measurements import Frame, FrameSet
 from mcvo.ros.devices import Device, Devices
 from mcvo.ros.health import Rate, Report
-from mcvo.ros.links import FRAMES, Label, Outlet
+from mcvo.ros.links import FRAMES, RECEIPTS, Label, Outlet, Receipt
 from mcvo.ros.sensors import Sensor, camera_sensor
 from mcvo.ros.shell import Shell
 from mcvo.ros.sync import Synchronizer
@@ -28,6 +28,7 @@ class CaptureNode(Shell):
         warm_up_decoder()
         self._sync = Synchronizer(self.rig, self.config)
         self._frames = Outlet(node, FRAMES)
+        self._receipts = Outlet(node, RECEIPTS)
         self.links = [self._frames]
         indices, names = range(len(self.rig.cameras)), self.config.ros.devices
         self._devices = Devices(node, self.rig, names, self._on_frame) if names else None
@@ -45,8 +46,8 @@ class CaptureNode(Shell):
             topic.look()
         if self._devices and self.ready:
             self._devices.start()
-        if self._images.silence > _FLUSH_S:
-            self._send(self._sync.flush(), time.time_ns())
+        if self._images.silence > _FLUSH_S and self._sync.is_waiting:
+            self._send(self._sync.flush())
 
     def report(self) -> Report:
         report = Report(values={"rate_hz": self._frames.sent.hz, "restarts": self._sync.restarts})
@@ -79,16 +80,22 @@ class CaptureNode(Shell):
     def _on_frame(self, frame: Frame) -> None:
         self._images.count()
         self._stamps[frame.camera].append(frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns)
-        self._send(self._sync.add(frame), time.time_ns())
+        self._send(self._sync.add(frame), frame)
 
-    def _send(self, frame_sets: list[FrameSet], arrived_ns: int) -> None:
+    def _send(self, frame_sets: list[FrameSet], cause: Frame | None = None) -> None:
+        arrived_ns = time.time_ns()
+        label = Label()
         for frame_set in frame_sets:
-            self._frames.send(
-                frame_set, Label(arrived_ns=arrived_ns, monotonic_ns=self.monotonic_ns())
+            label = Label(
+                arrived_ns=arrived_ns, monotonic_ns=self.monotonic_ns(), stamp_ns=frame_set.t_ns
             )
+            self._frames.send(frame_set, label)
             for image, missing in zip(frame_set.images, self._missing, strict=True):
                 if image is None:
                     missing.count()
+        if self._receipts.connected:
+            camera, t_ns = (cause.camera, cause.t_ns) if cause else (None, None)
+            self._receipts.send(Receipt(camera, t_ns, self._sync.is_waiting), label)
 
     def _why_no_set(self) -> str:
         policy = self.config.ros.sync

@@ -6,15 +6,19 @@
                     rejected, calibration       updates, handover
 
 Each carries a stage's dataclass and a `Label`. Queues are short where old data is worthless.
+Capture also sends receipts, but only while a player listens for them.
 """
 
 import struct
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from rclpy.duration import Duration
+from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import deserialize_message
@@ -52,6 +56,8 @@ class Label:
     """That of the map frame, as last known, for a node that starts in mid-flight."""
     monotonic_ns: int | None = None
     """As `arrived_ns`, by the clock that nothing sets. None in simulated time."""
+    stamp_ns: int | None = None
+    """Of the frame set, as capture made it. That of its estimate has the time offset added."""
 
     def with_cpu(self, stage: str, since: float) -> "Label":
         """With a stage's work, which began at `time.process_time()` = `since`."""
@@ -67,6 +73,19 @@ class Handover:
 
 
 @dataclass(frozen=True)
+class Receipt:
+    """Capture has taken an image, or has stopped waiting for one.
+
+    If that released frame sets, the receipt has the label of the last.
+    """
+
+    camera: int | None
+    t_ns: int | None
+    is_waiting: bool
+    """Whether a set is still incomplete."""
+
+
+@dataclass(frozen=True)
 class Link(Generic[Content]):
     """A reliable topic of bytes. A full queue loses its oldest message, and blocks nobody."""
 
@@ -75,11 +94,16 @@ class Link(Generic[Content]):
     depth: int
     durability: DurabilityPolicy = DurabilityPolicy.VOLATILE
     message_type: Any = UInt8MultiArray
+    lease_s: float = 0.0
+    """If not 0, the middleware notices within this time that the sender's process has died."""
 
     @property
     def qos(self) -> QoSProfile:
         """For both ends."""
-        return QoSProfile(depth=self.depth, durability=self.durability)
+        lease = Duration(seconds=self.lease_s)
+        return QoSProfile(
+            depth=self.depth, durability=self.durability, liveliness_lease_duration=lease
+        )
 
     def encode(self, content: Content, label: Label) -> Any:
         """The ROS message."""
@@ -134,7 +158,8 @@ REJECTED = Link[Ints]("rejected", np.ndarray, depth=10)
 RESECTED = Link[Resected]("resected", Resected, depth=300)
 CALIBRATION = Link[Calibration]("calibration", Calibration, 1, DurabilityPolicy.TRANSIENT_LOCAL)
 UPDATES = Link[MapUpdate]("updates", MapUpdate, depth=10)
-HANDOVER = Link[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL)
+HANDOVER = Link[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL, lease_s=2.0)
+RECEIPTS = Link[Receipt]("receipts", Receipt, depth=10)
 
 
 class Outlet(Generic[Content]):
@@ -171,11 +196,22 @@ class Inlet(Generic[Content]):
                 callback(*opened)
 
         self._link, self._number = link, 0
-        self._subscription = node.create_subscription(
-            link.message_type, link.topic, deliver, link.qos,
+        self.is_sender_alive = False
+        """By the link's lease, which a busy sender keeps. Known only with a `callback`."""
+        subscribe = partial(
+            node.create_subscription,
+            link.message_type,
+            link.topic,
+            deliver,
+            link.qos,
             callback_group=Doorbell(on=callback is not None),
             raw=link.message_type is UInt8MultiArray,
-        )  # fmt: skip
+        )
+        events = SubscriptionEventCallbacks(liveliness=self._on_liveliness)
+        try:
+            self._subscription = subscribe(event_callbacks=events if link.lease_s else None)
+        except UnsupportedEventTypeError:
+            self._subscription = subscribe()
         self.received, self.unreadable = Rate(), Rate()
         self.dropped = Rate()
         """Messages that were pushed out of a full queue, or lost on the way."""
@@ -199,6 +235,9 @@ class Inlet(Generic[Content]):
         else:
             state = "no publisher; is the node before this one running?"
         return f"{self._subscription.topic_name}: {state}"
+
+    def _on_liveliness(self, change: Any) -> None:
+        self.is_sender_alive = change.alive_count > 0
 
     def _open(self, message: Any) -> tuple[Content, Label] | None:
         try:

@@ -2,10 +2,10 @@
 
 import sys
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,11 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
-from mcvo.capture.assembler import is_far_ahead
 from mcvo.formats.recordings.writers import Messages
 from mcvo.measurements import Frame, Measurement
-from mcvo.messages import Resected
 from mcvo.rig import Rig
 from mcvo.ros import NAMESPACE, NODES, links
-from mcvo.ros.links import Handover, Inlet, Label, Link
+from mcvo.ros.links import Inlet, Label, Link, Receipt
 from mcvo.ros.sensors import absolute_topic
 from mcvo.ros.stamps import header
 
@@ -35,7 +33,11 @@ _TYPES = {
 }
 _CLOCK_STEP_NS = 20_000_000
 _DISCOVERY_S, _SETTLING_S = 3.0, 0.7
-_PATIENCE_S, _BACKEND_PATIENCE_S = 20.0, 3.0
+_PATIENCE_S = 20.0
+_SHORT_PATIENCE_S = 3.0
+"""For a node that may be dead, or may not read the camera."""
+_BUSY_PATIENCE_S = 120.0
+"""For a backend that is known to be alive. Saving a long flight takes tens of seconds."""
 _SAME_EXPOSURE_NS = 20_000_000
 _MAX_PAUSE_S = 10.0
 
@@ -43,7 +45,8 @@ _MAX_PAUSE_S = 10.0
 class Player:
     """Publishes on the topics that the nodes read by default.
 
-    `rate` is a multiple of real time. At 0, each exposure waits until the last one is worked off.
+    `rate` is a multiple of real time. At 0, each image waits until the nodes have worked off
+    the frame sets so far. Capture's receipts say which those are, however it groups the images.
     """
 
     def __init__(
@@ -62,9 +65,10 @@ class Player:
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         self._rate = rate
-        self._resection = None if rate else _Progress(node, links.RESECTED)
-        self._backend = None if rate else _Progress(node, links.HANDOVER)
+        self._lockstep = None if rate else _Lockstep(node, len(rig.cameras), self.spin_until)
+        self._backend: _Progress | None = None
         self._exposed_ns: int | None = None
+        """Of the last image."""
 
     def advertise(self, examples: Iterable[Measurement]) -> None:
         """Create the publishers of every camera and of some sensors, so that nodes can connect."""
@@ -99,22 +103,20 @@ class Player:
 
     def play(self, measurements: Iterable[Measurement]) -> None:
         """Publish each at its time."""
-        due, newest_ns, rate, exposures = time.monotonic(), None, self._rate, 0
-        periods = deque[int](maxlen=2)
+        due = time.monotonic()
+        newest_ns = None
+        rate = self._rate
         for measurement in measurements:
             t_ns = self._time_of(measurement)
             if rate and newest_ns is not None and t_ns > newest_ns:
                 due += min((t_ns - newest_ns) / 1e9, _MAX_PAUSE_S) / rate
                 due = max(due, time.monotonic() - 0.1)  # After a stall, go on rather than rush.
                 time.sleep(max(due - time.monotonic(), 0))
-            if isinstance(measurement, Frame) and not self._is_of_last_exposure(t_ns):
-                # Capture needs two exposures to believe a jump of time.
-                is_after_jump = len(periods) > 1 and is_far_ahead(periods[-1], periods[-2])
-                if not rate and exposures != 1 and not is_after_jump:
-                    self.wait_until_done()
-                if exposures and self._exposed_ns is not None:
-                    periods.append(abs(t_ns - self._exposed_ns))
-                self._exposed_ns, exposures = t_ns, exposures + 1
+            if isinstance(measurement, Frame):
+                self._exposed_ns = t_ns
+                if self._lockstep:
+                    self._lockstep.wait()
+                    self._lockstep.expect(measurement)
             newest_ns = t_ns if newest_ns is None else max(newest_ns, t_ns)
             if abs(newest_ns - self._clock_ns) >= _CLOCK_STEP_NS:
                 self._clock_ns = newest_ns
@@ -133,20 +135,18 @@ class Player:
         return self._publisher(topic, message), bytes(data)
 
     def wait_until_done(self) -> None:
-        """Wait until the nodes have worked off the last exposure, but not for a dead backend."""
-        if (t_ns := self._exposed_ns) is None:
-            return
-        if resection := self._resection:
-            self.spin_until(lambda: resection.is_at(t_ns), _PATIENCE_S)
-        if (backend := self._backend) and backend.alive:
-            backend.alive = self.spin_until(lambda: backend.is_at(t_ns), _BACKEND_PATIENCE_S)
+        """Wait until the nodes have worked off the last image, but not for a dead backend."""
+        if self._lockstep:
+            self._lockstep.wait(for_incomplete_sets=True)
+        elif self._exposed_ns is not None and self._sees_a_node():
+            backend = self._backend = self._backend or _Progress(self._node, links.HANDOVER)
+            t_ns = self._exposed_ns
+            self.spin_until(lambda: backend.is_near(t_ns), _SHORT_PATIENCE_S)
 
     def finish(self) -> None:
         """Stay until the last messages have arrived and, if the nodes are there, been used."""
         for publisher in self._publishers.values():
             publisher.wait_for_all_acked(Duration(seconds=1))
-        if not self._backend and self._sees_a_node():
-            self._backend = _Progress(self._node, links.HANDOVER)
         self.wait_until_done()
 
     def spin_until(self, done: Callable[[], bool], seconds: float = float("inf")) -> bool:
@@ -157,9 +157,6 @@ class Player:
             if time.monotonic() > deadline:
                 return done()
         return True
-
-    def _is_of_last_exposure(self, t_ns: int) -> bool:
-        return self._exposed_ns is not None and abs(t_ns - self._exposed_ns) <= _SAME_EXPOSURE_NS
 
     def _time_of(self, measurement: Measurement) -> int:
         if isinstance(measurement, Frame):
@@ -182,16 +179,82 @@ class _Progress:
     """The latest frame set that a node has passed on."""
 
     def __init__(self, node: Node, link: Link[Any]) -> None:
-        self._t_ns: int | None = None
-        self.alive = True
-        Inlet(node, link, self._note)
+        self._label = Label()
+        self.is_overdue = False
+        """Set by whoever stops waiting for the node, until it is heard again."""
+        self.inlet = Inlet(node, link, self._note)
 
-    def is_at(self, t_ns: int) -> bool:
-        return self._t_ns is not None and abs(self._t_ns - t_ns) <= _SAME_EXPOSURE_NS
+    def is_at(self, label: Label) -> bool:
+        """The time of arrival tells a set from one with the same stamp in an earlier replay."""
+        return (self._label.stamp_ns, self._label.arrived_ns) == (label.stamp_ns, label.arrived_ns)
 
-    def _note(self, content: Resected | Handover, _: Label) -> None:
-        if content.estimate:
-            self._t_ns, self.alive = content.estimate.t_ns, True
+    def is_near(self, t_ns: int) -> bool:
+        stamp_ns = self._label.stamp_ns
+        return stamp_ns is not None and abs(stamp_ns - t_ns) <= _SAME_EXPOSURE_NS
+
+    def _note(self, _: object, label: Label) -> None:
+        self._label = label
+        self.is_overdue = False
+
+
+class _Lockstep:
+    """Follows each image to capture, and the frame sets that it releases to the backend."""
+
+    def __init__(
+        self, node: Node, cameras: int, spin_until: Callable[[Callable[[], bool], float], bool]
+    ) -> None:
+        self._cameras = cameras
+        self._spin_until = spin_until
+        self._image: Frame | None = None
+        """The one whose receipt is due."""
+        self._ignored = set[int]()
+        """The cameras whose last image got no receipt."""
+        self._is_capture_waiting = False
+        self._released: Label | None = None
+        """Of the newest set, until it has been waited for."""
+        Inlet(node, links.RECEIPTS, self._note)
+        self._resection = _Progress(node, links.RESECTED)
+        self._backend = _Progress(node, links.HANDOVER)
+
+    def expect(self, image: Frame) -> None:
+        """Note the image that goes out next. The nodes take a stamp of zero for a missing one."""
+        is_ignored = image.camera in self._ignored and len(self._ignored) < self._cameras
+        self._image = None if is_ignored or not image.t_ns else image
+
+    def wait(self, for_incomplete_sets: bool = False) -> None:
+        """Until all sets so far are worked off. Capture releases incomplete ones after a pause."""
+        image = self._image
+        if image and not self._spin_until(lambda: self._image is None, _SHORT_PATIENCE_S):
+            self._ignored.add(image.camera)
+            self._image = None
+        if for_incomplete_sets:
+            self._spin_until(lambda: not self._is_capture_waiting, _SHORT_PATIENCE_S)
+        if self._released is None:
+            return
+        if self._spin_until(partial(self._is_done, self._resection), _PATIENCE_S):
+            self._wait_for_backend()
+        self._released = None
+
+    def _wait_for_backend(self) -> None:
+        """A slow one is waited for, as while it saves the run before. A dead one is not."""
+        backend = self._backend
+        is_done = partial(self._is_done, backend)
+        if backend.is_overdue or self._spin_until(is_done, _SHORT_PATIENCE_S):
+            return
+        self._spin_until(lambda: is_done() or not backend.inlet.is_sender_alive, _BUSY_PATIENCE_S)
+        backend.is_overdue = not is_done()
+
+    def _is_done(self, progress: _Progress) -> bool:
+        return self._released is None or progress.is_at(self._released)
+
+    def _note(self, receipt: Receipt, label: Label) -> None:
+        self._ignored -= {receipt.camera}
+        self._is_capture_waiting = receipt.is_waiting
+        if label.stamp_ns is not None:
+            self._released = label
+        image = self._image
+        if image and (image.camera, image.t_ns) == (receipt.camera, receipt.t_ns):
+            self._image = None
 
 
 @contextmanager

@@ -19,6 +19,9 @@ class _Policy(Protocol):
 
     def flush(self) -> list[FrameSet]: ...
 
+    @property
+    def is_waiting(self) -> bool: ...
+
 
 class Synchronizer:
     """The policy of `ros.sync`, begun anew when all cameras agree that time has jumped back."""
@@ -48,6 +51,11 @@ class Synchronizer:
     def flush(self) -> list[FrameSet]:
         """The sets that still wait for a camera."""
         return self._released(self._policy.flush())
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether `flush` would release a set."""
+        return self._policy.is_waiting
 
     def _released(self, frame_sets: list[FrameSet]) -> list[FrameSet]:
         if frame_sets:
@@ -93,6 +101,10 @@ class _MessageFilter:
 
     def flush(self) -> list[FrameSet]:
         return self._stamps.flush()
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._stamps.is_waiting
 
     def _collect(self, *stamped: Any) -> None:
         images = tuple(one.image for one in stamped)

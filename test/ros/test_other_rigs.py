@@ -13,11 +13,11 @@ from mcvo.simulation.rigs import ring_rig
 
 
 @pytest.mark.parametrize(
-    ("options", "rate", "bound"),
-    [({"rig": reference_rig(2), "phases": (0, 0.04)}, 0.25, 0.05), ({"rig": ring_rig(1)}, 0, 0.3)],
+    ("options", "bound"),
+    [({"rig": reference_rig(2), "phases": (0, 0.04)}, 0.05), ({"rig": ring_rig(1)}, 0.3)],
     ids=["free-running", "one camera"],
 )
-def test_the_nodes_fly_it(domain, tmp_path, options, rate, bound):
+def test_the_nodes_fly_it(domain, tmp_path, options, bound):
     flight = Flight(Scenario(duration=6, speed=2.12).but(**options))
     measurements = list(flight)
     write_camchain(tmp_path / "rig.yaml", flight.rig)
@@ -26,7 +26,7 @@ def test_the_nodes_fly_it(domain, tmp_path, options, rate, bound):
         own_node("test") as node,
         own_node("drivers") as drivers,
     ):
-        ear, player = Listener(node, odometry=Odometry), Player(drivers, flight.rig, rate)
+        ear, player = Listener(node, odometry=Odometry), Player(drivers, flight.rig, rate=0)
         graph.wait_until_ready(ear)
         player.advertise(measurements)
         player.wait_for_nodes(insist=True)
