@@ -90,10 +90,14 @@ class BackendNode(Shell):
         return report
 
     def close(self) -> None:
-        for resected, label in self._resected.take():
-            self._on_resected(resected, label)
+        self._catch_up()
         self._save()
         super().close()
+
+    def _catch_up(self) -> None:
+        """Work off the queue, so that what is saved next has every pose that was published."""
+        for resected, label in self._resected.take():
+            self._on_resected(resected, label)
 
     def _on_resected(self, resected: Resected, label: Label) -> None:
         estimate = resected.estimate
@@ -138,6 +142,7 @@ class BackendNode(Shell):
             self._run.stage.add_gnss(reading)
 
     def _on_save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._catch_up()
         response.success, response.message = self._save()
         return response
 

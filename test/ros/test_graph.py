@@ -15,6 +15,7 @@ from mistakes import swapped
 from nav_msgs import msg as nav_msgs
 from ros.bench import MCVO, Listener, live
 from sensor_msgs.msg import CompressedImage, NavSatFix, PointCloud2
+from std_msgs.msg import UInt8MultiArray
 
 from mcvo.evaluation import evaluate
 from mcvo.formats.ros_messages import decode_image, stamp_ns
@@ -165,6 +166,20 @@ def test_odometry_outlives_a_killed_backend_whose_successor_keeps_the_map_frame(
     shift = pymap3d.geodetic2enu(*origin, *flight.origin)
     errors = ear.trajectory("pose").positions + shift - flight.truth.positions
     assert np.linalg.norm(errors[24:], axis=1).max() < 0.25
+
+
+def test_a_backend_that_is_behind_saves_every_pose_that_was_published(graph, ear, fly):
+    fly(stop=2)
+    ear.until(ear.listen("handover", UInt8MultiArray).get_publisher_count)
+    pid = graph.pid("backend")
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        fly(2, 20)
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    # Nothing is delivered to a stopped process, so its queue fills only now.
+    ear.until(lambda: len(ear.heard["handover"]) > 1)
+    assert len(read_trajectory(latest_run(ear) / "online.tum")) == 20
 
 
 def test_a_killed_resection_and_tracker_go_on_from_the_last_pose(graph, ear, fly, flight):
