@@ -1,5 +1,6 @@
 """Errors against the truth: a part of the run's report, and the whole of `mcvo eval`'s."""
 
+import math
 from collections.abc import Mapping
 
 from mcvo.errors import InputError
@@ -7,21 +8,18 @@ from mcvo.evaluation import Evaluation, evaluate
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import charts
 from mcvo.report.page import Html, columns, headlines, length, number, page, section, table
-from mcvo.result import Result
+from mcvo.result import Result, State
 
 
 def run_evaluations(
     result: Result, truth: Trajectory | None
 ) -> tuple[dict[str, Evaluation], list[str]]:
-    """A run's errors by name, or else a warning that says why the truth gives none.
-
-    Online poses from before a georeference are in another frame, and so are left out.
-    """
+    """A run's errors by name, or else a warning that says why the truth gives none."""
     if truth is None or not len(result.online):
         return {}, []
-    since = result.online.t_ns >= (result.georeferenced_ns or result.online.t_ns[0])
-    online = Trajectory(result.online.t_ns[since], result.online.poses[since])
-    estimates = {"online": online, "smoothed": result.smoothed}
+    estimates = estimated_poses(result)
+    if not len(estimates["smoothed"]):
+        return {}, ["no errors can be shown: the odometry never started"]
     try:
         evaluations = {name: evaluate(truth, estimate) for name, estimate in estimates.items()}
     except InputError as error:
@@ -30,6 +28,25 @@ def run_evaluations(
         for name, estimate in estimates.items():
             evaluations[f"{name}, not aligned"] = evaluate(truth, estimate, align=False)
     return evaluations, []
+
+
+def estimated_poses(result: Result) -> dict[str, Trajectory]:
+    """The `online` and `smoothed` poses, without the frame sets from before the start.
+
+    Online poses from before GNSS or a saved map placed the run are in another frame, and go too.
+    """
+    stamps = zip(result.online.t_ns.tolist(), result.states, strict=True)
+    started_ns = next((t_ns for t_ns, state in stamps if state is not State.STARTING), math.inf)
+    placed_ns = result.georeferenced_ns or result.localized_ns or started_ns
+    return {
+        "online": _since(result.online, max(started_ns, placed_ns)),
+        "smoothed": _since(result.smoothed, started_ns),
+    }
+
+
+def _since(trajectory: Trajectory, t_ns: float) -> Trajectory:
+    kept = trajectory.t_ns >= t_ns
+    return Trajectory(trajectory.t_ns[kept], trajectory.poses[kept])
 
 
 def figures(evaluation: Evaluation) -> dict[str, str]:

@@ -9,6 +9,7 @@ from mcvo.arrays import Floats, Pose
 from mcvo.evaluation import Evaluation
 from mcvo.geometry.poses import inverse
 from mcvo.report import charts
+from mcvo.report.accuracy import estimated_poses
 from mcvo.report.page import Html, columns, section
 from mcvo.result import Result
 
@@ -48,9 +49,10 @@ class _Plan:
         if evaluation:
             truth = _moved(inverse(evaluation.T_truth_estimate), evaluation.truth.positions)
             self._plot(axes, truth, "truth", color=charts.GREY, linewidth=4)
-        since = result.online.t_ns >= (result.georeferenced_ns or -np.inf)
-        self._plot(axes, result.online.positions[since], "online", color=charts.ORANGE)
-        self._plot(axes, result.smoothed.positions, "smoothed", color=charts.BLUE)
+        estimates = estimated_poses(result)
+        smoothed = estimates["smoothed"].positions
+        self._plot(axes, estimates["online"].positions, "online", color=charts.ORANGE)
+        self._plot(axes, smoothed, "smoothed", color=charts.BLUE)
         ends = result.keyframes.positions[np.array(result.loops, int).reshape(-1, 2)]
         links = np.concatenate([ends, np.full((len(ends), 1, 3), np.nan)], axis=1).reshape(-1, 3)
         self._plot(axes, links, "loops", color=charts.PURPLE, marker="o", markersize=3)
@@ -58,7 +60,7 @@ class _Plan:
         reach = max(np.ptp(result.smoothed.positions, axis=0).max(), 10.0)
         nearby = np.linalg.norm(rejected - result.smoothed.positions.mean(axis=0), axis=1) < reach
         self._plot(axes, rejected[nearby], "rejected", color=charts.RED, marker="x", linestyle="")
-        self._plot(axes, result.smoothed.positions[:1], "", color=charts.INK, marker="s")
+        self._plot(axes, smoothed[:1], "", color=charts.INK, marker="s")
         return charts.embed(axes, "The square is the start. Online poses are as known in flight.")
 
     def map(self, result: Result, points: Floats) -> Html:

@@ -35,14 +35,16 @@ def calibration_section(log: CalibrationLog | None, start_ns: int) -> Html:
             number(change.focal_percent, "+.2f", "%"),
             number(change.centre_px, ".2f", "px"),
             number(change.time_offset_ms, "+.1f", "ms"),
+            number(1e3 * readout, "+.1f", "ms"),
         ]
-        for change in changes
+        for change, readout in zip(changes, log.steady.values[:, READOUT], strict=True)
     ]
     turned = f"Turned, against {changes[0].relative_to}"
+    header = ["Camera", turned, "Shifted", "Focal length", "Centre", "Time offset", "Readout"]
     return section(
         "Calibration",
         element("p", "Changes from the rig file. refined-rig.yaml holds the last estimate."),
-        table(["Camera", turned, "Shifted", "Focal length", "Centre", "Time offset"], rows),
+        table(header, rows),
         _charts(log, model, start_ns),
     )
 

@@ -8,6 +8,7 @@ from mcvo.geometry.poses import exp
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import FrameSet
 from mcvo.report import charts, run_report
+from mcvo.report.accuracy import run_evaluations
 from mcvo.report.georeference import outages
 from mcvo.result import GnssLog, Result, Snapshot, State
 
@@ -97,6 +98,25 @@ def test_names_stay_text_and_a_truth_that_does_not_fit_is_a_warning():
     assert "script" not in page.tags
     assert page.text.count(name) == 4
     assert "no time in common" in page.text
+
+
+@pytest.mark.parametrize("localized", [False, True])
+def test_frame_sets_before_the_start_or_outside_the_saved_frame_are_no_errors(localized):
+    truth = circle(40)
+    held = Trajectory(truth.t_ns, truth.poses[np.arange(40).clip(10)])
+    result = result_of(held, states=(State.STARTING,) * 10 + (State.TRACKING,) * 30)
+    if localized:
+        poses = np.concatenate([exp([0, 0, 1, 5, 0, 0]) @ held.poses[:15], held.poses[15:]])
+        result = replace(result, online=Trajectory(held.t_ns, poses), localized_ns=held.t_ns[15])
+    evaluations, _ = run_evaluations(result, truth)
+    assert len(evaluations["smoothed"].errors) == 30
+    assert len(evaluations["online"].errors) == (25 if localized else 30)
+    assert max(evaluation.rmse for evaluation in evaluations.values()) < 1e-6
+
+
+def test_a_run_that_never_started_has_no_errors_and_says_so():
+    result = result_of(circle(20), states=(State.STARTING,) * 20)
+    assert "the odometry never started" in Page(run_report(result, circle(20))).text
 
 
 def test_the_plan_of_an_optical_frame_is_x_against_z():
