@@ -23,6 +23,7 @@ CASES: dict[str, dict[str, object]] = {
     "25 ms of readout, not in the file": {"readout": 0.025},
     "Four fisheyes at 90 degrees": {"rig": ring_rig(4)},
     "Two fisheyes back to back": {"rig": ring_rig(2)},
+    "The same two, without an IMU": {"rig": replace(ring_rig(2), imu=None), "imu": None},
     "One fisheye": {"rig": replace(reference_rig(), cameras=reference_rig().cameras[:1])},
 }
 

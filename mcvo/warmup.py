@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from mcvo.backend import Backend
 from mcvo.config import Config, ImuConfig, ResectionConfig, TrackingConfig
+from mcvo.geometry.adjustment import reduce
 from mcvo.geometry.poses import adjoint, pose
 from mcvo.geometry.resection import agreeing
 from mcvo.inertial import Navigator
@@ -48,10 +49,12 @@ def warm_up() -> None:
     for step in range(4):
         shifts = 2 * step, 2 * step + _DISPARITY
         images = tuple(wall[:, shift : shift + _WIDTH].copy() for shift in shifts)
-        resected = resection.locate(tracker.track(FrameSet((step + 1) * 10**8, images)))
+        tracked = tracker.track(FrameSet((step + 1) * 10**8, images))
+        resected = resection.locate(tracked)
         tracker.drop(resected.rejected)
         for update in backend.add(resected.estimate, resected.keyframe):
             resection.apply(update)
+    reduce(np.eye(4)[None], tracked.tracks.observations(rig))  # For a start without stereo.
     hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))  # No loop closes along a wall.
     least_turn(np.eye(3), np.eye(3))  # Nor does a track stand still.
     _agree_and_feel(rig)

@@ -10,10 +10,11 @@ from benchmarks.rigs import figures
 from mcvo.checks.overlap import check_overlap
 from mcvo.formats.rigs import load_rig, write_camchain
 from mcvo.result import State
+from mcvo.rig import Rig
 from mcvo.rig.calibration import READOUT
 from mcvo.simulation import reference_rig
 from mcvo.simulation.rigs import ring_rig
-from mcvo.simulation.scenario import Faults, Imu, Outage
+from mcvo.simulation.scenario import Faults, Gnss, Imu, Outage
 
 IMU = Imu()
 
@@ -21,6 +22,12 @@ IMU = Imu()
 def fly(duration, imu=IMU, **options):
     flown = flight(duration, imu, **options)
     return flown, run(flown.rig, flown, loops={"enabled": False})[1]
+
+
+def speed_ratio(flown, estimates):
+    speeds = [np.linalg.norm(estimate.twist[3:]) for estimate in estimates[-10:]]
+    true_speeds = 10 * np.linalg.norm(np.diff(flown.truth.positions[-11:], axis=0), axis=1)
+    return np.mean(speeds) / true_speeds.mean()
 
 
 @pytest.mark.parametrize("imu", [Imu(), None], ids=["with an IMU", "without"])
@@ -57,6 +64,12 @@ def test_a_rig_without_overlap_starts_from_motion(cameras):
     assert wrongly_tracking <= 2
 
 
+def test_a_ring_of_four_knows_its_scale():
+    flown, result = fly(3.0, rig=ring_rig(4), speed=2.12)
+    assert set(result.states[10:]) == {State.TRACKING}
+    assert figures(flown, result)[0] < 1.5
+
+
 def test_one_camera_comes_back_after_blindness():
     faults = Faults(blind=(Outage(start=8, duration=2),))
     flown = flight(20.0, Imu(), rig=ring_rig(1), faults=faults)
@@ -64,12 +77,39 @@ def test_one_camera_comes_back_after_blindness():
     assert State.LOST not in result.states[-50:]
     assert not any("IMU alone" in doubt for doubt in estimates[-1].doubts)
     assert figures(flown, result)[2] <= 2
-    speeds = [np.linalg.norm(estimate.twist[3:]) for estimate in estimates[-10:]]
-    true_speeds = 10 * np.linalg.norm(np.diff(flown.truth.positions[-11:], axis=0), axis=1)
-    assert np.mean(speeds) == pytest.approx(true_speeds.mean(), rel=0.1)
+    assert speed_ratio(flown, estimates) == pytest.approx(1, abs=0.1)
 
 
-def test_one_camera_without_imu_samples_gives_no_pose_and_says_why():
+def test_two_cameras_without_overlap_or_imu_get_their_scale_from_turns():
+    cameras = tuple(replace(c, field_of_view=np.radians(160)) for c in ring_rig(2).cameras)
+    flown = flight(20.0, rig=Rig(cameras), speed=2.12)
+    estimates, result = run(flown.rig, tracks(flown, points_per_camera=150))
+    first = next(estimate for estimate in estimates if estimate.state is not State.STARTING)
+    assert first.state is State.DEGRADED
+    assert "it takes turns or GNSS" in first.doubts[0]
+    assert speed_ratio(flown, estimates) == pytest.approx(1, abs=0.1)
+    assert figures(flown, result)[2] <= 2
+
+
+@pytest.mark.parametrize("kind", ["fix", "pose"])
+def test_one_camera_without_an_imu_gets_its_scale_from_gnss(kind):
+    gnss = Gnss(kind=kind, outages=(Outage(start=7, duration=3),))
+    flown = flight(10.0, rig=replace(ring_rig(1), imu=None), speed=2.12, gnss=gnss)
+    measurements = tracks(flown, points_per_camera=150)
+    estimates = run(flown.rig, measurements, gnss={"origin": flown.origin})[0]
+    assert estimates[-1].state is State.TRACKING
+    assert speed_ratio(flown, estimates) == pytest.approx(1, abs=0.03)
+    assert np.linalg.norm(estimates[-1].T_map_body[:3, 3] - flown.truth.positions[-1]) < 0.3
+
+
+def test_one_camera_whose_gnss_never_comes_is_never_tracking():
+    flown = flight(8.0, rig=replace(ring_rig(1), imu=None), speed=2.12)
+    estimates, result = run(flown.rig, tracks(flown, points_per_camera=150))
+    assert set(result.states) == {State.STARTING, State.DEGRADED}
+    assert any("it takes GNSS" in doubt for doubt in estimates[-1].doubts)
+
+
+def test_one_camera_waits_for_its_imu_and_says_so():
     flown = flight(2.0, rig=ring_rig(1))
     estimates, result = run(flown.rig, tracks(flown))
     assert set(result.states) == {State.STARTING}

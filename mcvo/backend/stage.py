@@ -95,9 +95,10 @@ class Backend:
         self._graph.follow(window.first, window.poses, self._link_covariances(window))
         self._graph.refine_oldest(window.first, solved.T_oldest_refined)
         scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
+        is_guessed = scale_sigma is None and not self._model.rig.pairs
         self._gnss.scale_sigma = window.scale_sigma
         self._common.update(
-            scale_sigma or 0.0,
+            scale_sigma or float(is_guessed),
             window.rig_rotation_covariance,
             solved.T_oldest_refined,
             self.calibration.vibration,
@@ -289,9 +290,12 @@ class Backend:
         return replace(calibration, knocks=window.calibration.knocks)
 
     def _begin_window(self, keyframe: Keyframe, calibration: Calibration) -> tuple[Window, Solved]:
-        begin = partial(Window, self._model, self._config, self._samples, len(self._graph) - 1)
+        number = len(self._graph) - 1
+        begin = partial(
+            Window, self._model, self._config, self._samples, number, gnss=self._gnss.track
+        )
         self._T_odom_window = np.eye(4)
-        self._levelling.begin_segment(len(self._graph) - 1)
+        self._levelling.begin_segment(number)
         try:
             self._window = begin(keyframe, calibration)
             return self._window, self._window.start(keyframe)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcvo.arrays import Floats, Ints, Pose, among
+from mcvo.backend.gnss.distances import DistanceFactors, ReadingTrack
 from mcvo.backend.group_geometry import CameraGroup
 from mcvo.backend.inertial_states import InertialStates
 from mcvo.backend.mount_walk import MountWalk
@@ -73,7 +74,9 @@ class Window:
         number: int,
         keyframe: Keyframe,
         calibration: Calibration,
+        gnss: ReadingTrack | None = None,
     ) -> None:
+        """`gnss` gives the scale to a rig without stereo."""
         self._model = model
         self._config = config
         self.first = number
@@ -92,6 +95,7 @@ class Window:
         ]
         imu = model.rig.imu or ImuModel()
         self._inertial = InertialStates(state, samples, imu, config.imu.gravity)
+        self._distances = DistanceFactors(gnss, state) if gnss else None
         self._walk = MountWalk(model, state, calibration.bending)
         self._solver = WindowSolver(model, config, state, self._walk)
         self._motions = np.zeros((0, 4, 4))
@@ -183,7 +187,8 @@ class Window:
         covariance = keyframe.covariance
         if keyframe.recovery is None:
             covariance = _MOTION_WEAKENING * covariance + _LOOSE
-        if keyframe.inertial and keyframe.inertial.unbroken and not self._model.rig.pairs:
+        is_new_state = keyframe.inertial and not keyframe.inertial.unbroken
+        if not (self._model.rig.pairs or is_new_state):
             covariance = covariance + _WITHOUT_SCALE
         whitening = np.linalg.inv(np.linalg.cholesky(covariance))
         self._motion_whitening = np.concatenate([self._motion_whitening, whitening[None]])
@@ -252,6 +257,8 @@ class Window:
         if prior := self._inertial.add_keyframe(keyframe.inertial, biases_anew):
             prior.add(self._prior)
             self._prior = prior
+        if self._distances:
+            self._distances.update()
         self.newest_rays = self._model.rays(keyframe.tracks, self.newest)
         turns = keyframe.deflections
         if turns is None:
@@ -304,6 +311,8 @@ class Window:
         equations.add(self._prior)
         self._inertial.add_to(equations, keyframes, epochs)
         self._walk.add_to(equations, epochs)
+        if self._distances:
+            self._distances.add_to(equations, keyframes)
         if len(self._motions):
             self._motion_rows(keyframes).add_to(equations.H, equations.g)
         return equations
@@ -331,6 +340,8 @@ class Window:
         self._prior.add_noise(state.lens_and_time_columns, information, 0 * state.lens_and_time)
         state.drop_epochs(epochs)
         self._inertial.drop_keyframes(count)
+        if self._distances:
+            self._distances.drop_keyframes(count)
         self._walk.drop_epochs(epochs)
         self._motions = self._motions[count:]
         self._motion_whitening = self._motion_whitening[count:]

@@ -15,8 +15,13 @@ def check_overlap(rig: Rig) -> Iterator[Finding]:
         yield Subject("Overlap", "rig").note(
             f"{_NO_PAIR}; the IMU gives the scale, once the rig moves and changes its speed"
         )
+    elif not rig.pairs and rig.has_baseline:
+        yield Subject("Stereo", "rig").problem(
+            f"{_NO_PAIR}, and no IMU, so only turns or GNSS give the scale; "
+            "if the cameras do share a view, see `mcvo rig show`"
+        )
     elif not rig.pairs:
-        yield Subject("Stereo", "rig").problem(f"{_NO_PAIR}, and no IMU; see `mcvo rig show`")
+        yield Subject("Overlap", "rig").note(f"{_NO_PAIR}, and no IMU; only GNSS gives the scale")
     for pair in rig.pairs:
         if pair.overlap < MIN_OVERLAP:
             subject = Subject("Overlap", pair_name(rig, pair.first, pair.second))

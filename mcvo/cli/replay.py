@@ -66,9 +66,8 @@ def _why_no_pose(rig: Rig, has_imu_samples: bool) -> str:
     advice = "check that the calibration is that of these images, and that they show texture"
     if rig.pairs:
         return advice
-    if has_imu_samples:
-        return f"a rig with no stereo pair must move and change its speed; if it did, {advice}"
-    return "the rig has no stereo pair and the recording no IMU samples, so nothing gives the scale"
+    motion = "move and change its speed" if has_imu_samples else "move"
+    return f"a rig with no stereo pair must {motion}; if it did, {advice}"
 
 
 def _feed(

@@ -61,7 +61,9 @@ def run(
         )
         # The estimator is slow to import, and a mistake above should not wait for it.
         from mcvo.cli.replay import Input, claim_folder, replay
+        from mcvo.resection.mapper import check_scale_source
 
+        check_scale_source(recording.rig, recording.has_imu, recording.has_gnss)
         images, warnings = recording.frame_count, recording.warnings
         source = Input(path.resolve().name, recording.rig, recording, images, true, warnings)
         with claim_folder(out, path.resolve().stem, config, force) as folder:

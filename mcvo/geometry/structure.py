@@ -1,14 +1,15 @@
-"""Structure from motion for a few views whose rotations a gyroscope gives but for its bias."""
+"""Structure from motion for a few views: their rotations first, then their places."""
 
 from collections.abc import Callable
 
+import cv2
 import numpy as np
 from scipy.optimize import least_squares
 
 from mcvo.arrays import Floats
 from mcvo.geometry.adjustment import Reduced, reduce
 from mcvo.geometry.observations import Observations, noise_level
-from mcvo.geometry.poses import exps, rotation_log
+from mcvo.geometry.poses import exps, nearest_rotation, rotation_log
 from mcvo.geometry.rays import unit
 
 _BIAS_SIGMA = 0.1
@@ -16,6 +17,9 @@ _VIEWS_APART = 2
 _ITERATIONS = 8
 _HUBER = 2.0
 _OUTLIER_SIGMAS = 6.0
+_PINHOLE_COSINE = np.cos(np.radians(65))
+"""Rays within this angle of one axis can be projected onto an image plane."""
+_MIN_PAIRS = 12
 
 
 def gyro_bias(seen: Observations, attitudes: Callable[[Floats], Floats], noise: float) -> Floats:
@@ -38,6 +42,46 @@ def gyro_bias(seen: Observations, attitudes: Callable[[Floats], Floats], noise: 
 
     found = least_squares(residuals, np.zeros(3), loss="soft_l1", x_scale=0.01, max_nfev=15)
     return np.asarray(found.x)
+
+
+def turns_without_parallax(seen: Observations, count: int) -> Floats:
+    """(K - 1, 3, 3) From each of `count` views to the next, as if all points were far away."""
+    turns = []
+    for before, after in _ray_pairs(seen, count):
+        weights = np.ones(len(before))
+        for _ in range(5):
+            R = nearest_rotation((weights * before.T) @ after)
+            weights = 1 / (np.linalg.norm(before - after @ R.T, axis=1) + 1e-4)
+        turns.append(R)
+    return np.array(turns)
+
+
+def turns_by_five_points(seen: Observations, count: int, axes: Floats, noise: float) -> Floats:
+    """The same by essential matrices (Nister 2004), in the best of the frames `axes` (C, 3, 3).
+
+    `noise` is a ray's deviation in radians. A turn that is not found stays as without parallax.
+    """
+    turns = turns_without_parallax(seen, count)
+    for k, (before, after) in enumerate(_ray_pairs(seen, count)):
+        ahead = np.minimum(before @ axes[:, :, 2].T, after @ axes[:, :, 2].T) > _PINHOLE_COSINE
+        camera = ahead.sum(axis=0).argmax()
+        if ahead[:, camera].sum() < _MIN_PAIRS:
+            continue
+        a, b = (rays[ahead[:, camera]] @ axes[camera] for rays in (before, after))
+        E = cv2.findEssentialMat(
+            b[:, :2] / b[:, 2:], a[:, :2] / a[:, 2:], np.eye(3), cv2.RANSAC, 0.999, noise
+        )[0]
+        if E is not None:
+            R = max(cv2.decomposeEssentialMat(E[:3])[:2], key=np.trace)
+            turns[k] = axes[camera] @ R @ axes[camera].T
+    return turns
+
+
+def _ray_pairs(seen: Observations, count: int) -> list[tuple[Floats, Floats]]:
+    """For each view but the last, the rays that the next one has too, and that one's."""
+    first = np.flatnonzero((np.diff(seen.ids) == 0) & (np.diff(seen.views) == 1))
+    by_view = [first[seen.views[first] == view] for view in range(count - 1)]
+    return [(seen.rays[rows], seen.rays[rows + 1]) for rows in by_view]
 
 
 def centres(seen: Observations, attitudes: Floats) -> Floats:

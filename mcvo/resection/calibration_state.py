@@ -28,8 +28,6 @@ class CalibrationState:
         self.loose: Bools = np.zeros(model.count, bool)
         self._judged: CalibratedRig | None = None
         self._window_scale_sigma = np.inf
-        self.is_by_imu = False
-        """Whether the IMU gives the scale, for want of stereo."""
         self.scale_sigma = 0.0
         """The relative error of distances that the calibration's covariance allows."""
         self.uncertain_cameras = " and ".join(
@@ -57,16 +55,16 @@ class CalibrationState:
         self.rig = CalibratedRig(self._model, opened)
         self.loose = self.loose | knocked
 
-    def judge_scale(self, rays: CameraRays, seen: Observations) -> None:
+    def judge_scale(self, rays: CameraRays, seen: Observations, is_by_motion: bool) -> None:
         """Bring `scale_sigma` up to date by a frame set's matches, if the estimate is new.
 
         The window knows the scale of a rig that has travelled. Before that, only stereo does.
         """
         if self._judged is self.rig:
             return
-        if self.is_by_imu:
+        if is_by_motion:
             # The window's own figure stands only once it has travelled far enough to be better.
-            self.scale_sigma = min(self._window_scale_sigma, 1.1 * self.scale_sigma, 1.0)
+            self.scale_sigma = min(self._window_scale_sigma, 1.1 * self.scale_sigma, scale.GUESSED)
             self._judged = self.rig
             return
         self.scale_sigma = self._window_scale_sigma

@@ -14,9 +14,7 @@ MOVING = (
     "the IMU alone carries the pose, as the tracks show a motion that it does not; "
     "something that moves may fill the view"
 )
-_NO_STEREO = "the scale is uncertain: without stereo it takes more acceleration"
-NEEDS_MOTION = "without stereo, the rig must move and change its speed to show the scale" + SETTLING
-NEEDS_IMU = "the rig has no stereo pair, and no IMU samples have come to give the scale"
+_WEAK_SCALE = "the scale is weak: the scene is too far for stereo, or no pair sees it"
 GAP_NS = 10**9
 """Vision has had a gap once it has given no pose for so long."""
 _NOTICEABLE_TURN = 0.07
@@ -24,7 +22,7 @@ _NOTICEABLE_TURN = 0.07
 _FEW_POINTS = 3
 """Under this multiple of `min_points`, a pose counts as degraded."""
 _SETTLING_NS = 1_500_000_000
-"""A calibration that is uncertain for less time than this is no cause for a warning."""
+"""A scale that is uncertain for less time than this is no cause for a warning."""
 
 
 class TrackingDoubts:
@@ -80,28 +78,21 @@ class TrackingDoubts:
         """Take the relative error of scale that one frame set's matches have."""
         self.stereo_sigma += 0.2 * (sigma - self.stereo_sigma)
 
-    def judge(self, t_ns: int, support: int, scale_sigma: float, cameras: str) -> list[str]:
-        """The reasons, if any. `cameras` names those whose calibration is the least certain.
-
-        It is empty if the scale is the IMU's.
-        """
+    def judge(self, t_ns: int, support: int, scale_sigma: float, scale_doubt: str) -> list[str]:
+        """The reasons, if any. `scale_doubt` is the one to give if `scale_sigma` is too large."""
         doubts = []
+        settling = SETTLING if t_ns - self.accurate_ns < _SETTLING_NS else ""
         if support < self._min_support:
             doubts.append("few mapped points are in sight")
         if self.stereo_sigma > scale.WEAK:
-            doubts.append("the scale is weak: the scene is too far for stereo, or no pair sees it")
-        elif self.travel.is_accurate(scale_sigma):
+            doubts.append(_WEAK_SCALE + settling)
+        elif scale_sigma < scale.GUESSED and self.travel.is_accurate(scale_sigma):
             self.accurate_ns = t_ns
         elif self._disturbance and t_ns - self._disturbed_ns < 2 * _SETTLING_NS:
             doubts.append(self._disturbance)
             self.accurate_ns = t_ns
         else:
-            doubt = (
-                f"the scale is uncertain, as is the calibration of {cameras}"
-                if cameras
-                else _NO_STEREO
-            )
-            doubts.append(doubt + SETTLING if t_ns - self.accurate_ns < _SETTLING_NS else doubt)
+            doubts.append(scale_doubt + settling)
         return doubts
 
     def _by_imu_alone(self, duration_ns: int) -> tuple[State, str]:

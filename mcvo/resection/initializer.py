@@ -1,4 +1,4 @@
-"""Begin a map without stereo: from motion, with the IMU for its scale."""
+"""Begin a map without stereo: from motion, with the scale from the IMU or else a guess."""
 
 from collections import deque
 from dataclasses import dataclass, replace
@@ -8,15 +8,16 @@ import numpy as np
 
 from mcvo.arrays import Floats, quantile
 from mcvo.geometry import structure
-from mcvo.geometry.adjustment import reduce
+from mcvo.geometry.adjustment import Reduced, reduce
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import inverse, pose
+from mcvo.geometry.poses import inverse, log, pose
 from mcvo.inertial.alignment import align
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
 from mcvo.inertial.preintegration import in_flight
 from mcvo.inertial.state import integrate
 from mcvo.messages import Inertial
+from mcvo.resection.scale import GUESSED
 from mcvo.rig import ImuModel, Rig
 
 _SPACING_NS = 190_000_000
@@ -33,6 +34,12 @@ _LAST_SCALE_SIGMA = 0.6
 """The relative error of the scale that is good enough at once, and with all views."""
 _VIEW_NOISE = 0.3
 """A view's place is good to this share of a pixel, at the distance of the nearer points."""
+_GUESSED_DISTANCE_M = 5.0
+"""Of the nearer points, until turns or GNSS show the scale."""
+_GUESSED_TURN_NOISE = 0.1
+"""In rad/sqrt(s): a first guess of the rotations only keeps the adjustment solvable."""
+_VISUAL_PARALLAX_PX = 20.0
+"""Without a gyroscope it takes more to tell a step from a turn."""
 
 
 @dataclass(frozen=True)
@@ -40,33 +47,37 @@ class Initialization:
     """At the last frame set, and in its body frame."""
 
     points: ScenePoints
-    inertial: Inertial
+    inertial: Inertial | None
     scale_sigma: float
+    twist: Floats | None = None
+    """Without an inertial state, the mean since the view before."""
 
 
 class Initializer:
-    """Keeps the last seconds of frame sets, until their motion shows the scale."""
+    """Keeps the last seconds of frame sets, until their motion allows a start."""
 
     def __init__(self, rig: Rig, samples: ImuBuffer, gravity: float) -> None:
         self._samples = samples
         self._model = rig.imu or ImuModel()
         self._gravity = gravity
         self._pixel = max(camera.pixel_angle for camera in rig.cameras)
+        self._camera_axes = rig.T_body_cams[:, :3, :3]
         self._added = 0
         self._views = deque[tuple[int, Observations]](maxlen=_VIEWS)
 
-    def add(self, t_ns: int, seen: Observations) -> Initialization | None:
+    def add(self, t_ns: int, seen: Observations, by_imu: bool = True) -> Initialization | None:
         """Take a frame set. Returns a start, once there is one."""
         if self._views and t_ns - self._views[-1][0] < _SPACING_NS:
             return None
         self._views.append((t_ns, seen[np.unique(seen.ids, return_index=True)[1]]))
         rays = self._connected_rays()
         self._added += 1
-        intervals = [self._samples.steps(a, b) for (a, _), (b, _) in pairwise(self._views)]
-        if len(self._views) < _MIN_VIEWS or not all(intervals) or self._added % _TRIED_EVERY == 0:
+        if len(self._views) < _MIN_VIEWS or self._added % _TRIED_EVERY == 0:
+            return None
+        if self._flow_px(rays) < _MIN_PARALLAX_PX:
             return None
         try:
-            found = self._solve(rays, [steps for steps in intervals if steps])
+            found = self._solve_inertial(rays) if by_imu else self._solve_visual(rays)
         except np.linalg.LinAlgError:
             return None
         if found:
@@ -84,15 +95,52 @@ class Initializer:
                 return rays
             self._views.popleft()
 
-    def _solve(self, rays: Observations, intervals: list[ImuSteps]) -> Initialization | None:
+    def _solve_visual(self, rays: Observations) -> Initialization | None:
+        """From two guesses of the rotations, as either may lead to a local minimum."""
+        count = len(self._views)
+        seconds = np.diff([t_ns for t_ns, _ in self._views]) / 1e9
+        central = replace(rays, origins=0 * rays.origins)
+        guesses = (
+            structure.turns_without_parallax(rays, count),
+            structure.turns_by_five_points(rays, count, self._camera_axes, self._pixel),
+        )
+        solutions = []
+        for turns in guesses:
+            R = np.array(list(accumulate(turns, np.matmul, initial=np.eye(3))))
+            poses = np.array([*map(pose, R, structure.centres(rays, R))])
+            poses, _, fit = structure.adjust_with_gyro(
+                poses, central, turns, seconds, _GUESSED_TURN_NOISE
+            )
+            solutions.append((quantile(fit.errors, 0.8), poses, fit))
+        _, poses, fit = min(solutions, key=lambda solution: solution[0])
+        nearness = self._nearness(poses, fit, _VISUAL_PARALLAX_PX)
+        if nearness is None:
+            return None
+        poses[:, :3, 3] *= nearness * _GUESSED_DISTANCE_M
+        points = reduce(poses, rays).points[fit.sound].moved(inverse(poses[-1]))
+        twist = log(inverse(poses[-2]) @ poses[-1]) / seconds[-1]
+        return Initialization(points, None, GUESSED, twist)
+
+    def _nearness(self, poses: Floats, fit: Reduced, least_parallax_px: float) -> float | None:
+        """The inverse distance of the nearer points. None for a poor fit or too little parallax."""
+        nearness = quantile(fit.points.inverse_distances(poses[-1, :3, 3])[0], 0.75)
+        parallax = nearness * np.linalg.norm(np.ptp(poses[:, :3, 3], axis=0))
+        if noise_level(fit.errors) > _MAX_NOISE or parallax < least_parallax_px * self._pixel:
+            return None
+        return nearness
+
+    def _solve_inertial(self, rays: Observations) -> Initialization | None:
+        spans = [self._samples.steps(a, b) for (a, _), (b, _) in pairwise(self._views)]
+        intervals = [steps for steps in spans if steps]
+        if len(intervals) < len(spans):
+            return None
+
         def turns(bias: Floats) -> Floats:
             return np.array([integrate(steps, bias)[0][:3, :3] for steps in intervals])
 
         def attitudes(bias: Floats) -> Floats:
             return np.array(list(accumulate(turns(bias), np.matmul, initial=np.eye(3))))
 
-        if self._flow_px(rays) < _MIN_PARALLAX_PX:
-            return None
         starts, rows = rays.groups()
         bias = structure.gyro_bias(
             rays[rows % -(-len(starts) // _BIAS_POINTS) == 0], attitudes, self._pixel
@@ -107,9 +155,8 @@ class Initializer:
                 poses, seen, turns(bias), seconds, noise.gyro_noise
             )
             bias = bias + change
-            nearness = quantile(fit.points.inverse_distances(poses[-1, :3, 3])[0], 0.75)
-            parallax = nearness * np.linalg.norm(np.ptp(poses[:, :3, 3], axis=0))
-            if noise_level(fit.errors) > _MAX_NOISE or parallax < _MIN_PARALLAX_PX * self._pixel:
+            nearness = self._nearness(poses, fit, _MIN_PARALLAX_PX)
+            if nearness is None:
                 return None
             sigma = _VIEW_NOISE * self._pixel / nearness
             aligned = align(poses, sigma, intervals, bias, noise.accel_noise, self._gravity)

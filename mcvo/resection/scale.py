@@ -17,6 +17,8 @@ WEAK = 0.015
 """A relative error of scale from which the estimate counts as degraded."""
 UNKNOWN = 0.03
 """The relative error of a scale that is only handed on from point to point."""
+GUESSED = 1.0
+"""That of a scale which nothing has shown yet."""
 
 
 def scale_sigma(rig: Rig, seen: Observations) -> float:

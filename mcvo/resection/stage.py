@@ -7,8 +7,6 @@ import numpy as np
 
 from mcvo.arrays import Floats, Ints, Pose
 from mcvo.config import Config
-from mcvo.errors import InputError
-from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import distance, inverse, orthonormalized
 from mcvo.measurements import ImuSample
 from mcvo.messages import (
@@ -22,21 +20,14 @@ from mcvo.messages import (
 )
 from mcvo.resection import scale
 from mcvo.resection.calibration_state import CalibrationState
-from mcvo.resection.doubts import (
-    AFTER_COASTING,
-    GAP_NS,
-    MOVING,
-    NEEDS_IMU,
-    NEEDS_MOTION,
-    TrackingDoubts,
-)
+from mcvo.resection.doubts import AFTER_COASTING, GAP_NS, MOVING, TrackingDoubts
 from mcvo.resection.flexure import Flexure
 from mcvo.resection.frames import Frames
 from mcvo.resection.imu_gate import ImuGate
-from mcvo.resection.initializer import Initialization, Initializer
+from mcvo.resection.initializer import Initialization
 from mcvo.resection.keyframes import Keyframes, wants_keyframe
-from mcvo.resection.local_map import LocalMap, is_stereo
 from mcvo.resection.locator import Located, Locator
+from mcvo.resection.mapper import Mapper
 from mcvo.resection.motion import Motion, Prediction
 from mcvo.resection.output import Output
 from mcvo.resection.rays import FrameRays
@@ -55,11 +46,6 @@ class Resection:
     def __init__(self, rig: Rig, config: Config, calibration: Calibration | None = None) -> None:
         """`calibration` is an earlier run's estimate to go on from, in place of the rig file."""
         has_imu = bool(rig.imu and config.imu.enabled)
-        if not (rig.pairs or has_imu):
-            raise InputError(
-                "the rig has no stereo pair and no IMU, so nothing gives the scale: no two cameras "
-                "1 cm or more apart share their view; check the extrinsics with `mcvo rig show`"
-            )
         self._rig = rig
         self._config = config
         self._model = SensorModel(rig)
@@ -70,8 +56,7 @@ class Resection:
         self._keyframes = Keyframes(self._motion, self._output)
         self._gate = ImuGate(self._motion, self._keyframes)
         self._recovery = Recovery(rig, config.resection.min_points)
-        self._initializer = Initializer(rig, self._motion.navigator.samples, config.imu.gravity)
-        self._local = LocalMap()
+        self._mapper = Mapper(rig, config, self._motion)
         self._doubts = TrackingDoubts(config.resection.min_points, config.imu.max_coast_s)
         self._before = self._frame_set(0, Tracks.empty())
         self._blacklist = self._before.tracks.ids
@@ -108,10 +93,10 @@ class Resection:
         if self._gate.is_overruling:
             return
         if is_changed and len(points):
-            self._local.replace(points)
+            self._mapper.local.replace(points)
         else:
-            self._local.refine(points)
-        self._local.remove(update.blacklist)
+            self._mapper.local.refine(points)
+        self._mapper.local.remove(update.blacklist)
         self._blacklist = _union(self._blacklist, update.blacklist)
 
     def resume(self, estimate: Estimate, calibration: Calibration | None = None) -> None:
@@ -159,6 +144,13 @@ class Resection:
         """Whether cameras are off their estimated mounts, by vibration or by a knock."""
         return bool(self._flexure.vibration.any() or self._calibration.loose.any())
 
+    @property
+    def _scale_doubt(self) -> str:
+        if self._mapper.is_by_motion:
+            return f"the scale is uncertain: {self._mapper.scale_needs}"
+        cameras = self._calibration.uncertain_cameras
+        return f"the scale is uncertain, as is the calibration of {cameras}"
+
     def _start_calibration(self, calibration: Calibration) -> None:
         self._calibration = CalibrationState(self._model, calibration)
         self._flexure = Flexure(self._model, calibration.vibration)
@@ -172,31 +164,24 @@ class Resection:
 
     def _start(self, now: FrameRays) -> Resected:
         """The first set with enough matches begins the map. Without stereo it takes motion."""
-        found = self._initialize(now)
-        T = self._motion.upright(now.t_ns, found.inertial.gravity if found else None)
+        found = self._mapper.initialize(now)
+        inertial = found.inertial if found else None
+        T = self._motion.upright(now.t_ns, inertial.gravity if inertial else None)
         if self._resumed:
             T = self._resumed.T_odom_body
             self._output.frames = Frames(np.eye(4), self._resumed.T_map_body @ inverse(T))
         self._motion.start(now.t_ns, T)
         self._output.see_gravity()
-        if not (found or self._has_stereo(now.seen)):
-            lack = NEEDS_MOTION if len(self._motion.navigator.samples) else NEEDS_IMU + SETTLING
-            doubts = () if self._rig.pairs else (lack,)
+        if not (found or self._mapper.has_stereo(now.seen)):
+            doubts = self._mapper.start_doubts
             return Resected(self._output.estimate(now.stamp_ns, np.eye(6), State.STARTING, *doubts))
         self._keyframes.segment_ns = now.stamp_ns
         self._doubts.accurate_ns = now.t_ns
         self._output.frames.T_keyframe = T
         self._begin_map(now, found)
         keyframe = self._keyframe(now, np.eye(6) * (1.0 if self._resumed else 1e-10))
-        doubts = (NEEDS_MOTION,) if found else ()
+        doubts = (self._scale_doubt + SETTLING,) if found else ()
         return Resected(self._output.located(now.stamp_ns, np.zeros((6, 6)), [*doubts]), keyframe)
-
-    def _initialize(self, now: FrameRays) -> Initialization | None:
-        """A start from motion, where neither stereo nor the inertial state gives one."""
-        navigator = self._motion.navigator
-        if self._has_stereo(now.seen) or navigator.is_initialized or not len(navigator.samples):
-            return None
-        return self._initializer.add(now.t_ns, now.seen)
 
     def _go_on(self, now: FrameRays) -> Resected:
         """Locate a frame set by vision, unless that fails or the IMU refuses it."""
@@ -211,7 +196,7 @@ class Resection:
         if located.is_recovered:
             return self._coast(now, prediction)
         rest = self._locator.near_prediction(
-            now.seen, now.tracks.cameras, self._local, prediction, located.T
+            now.seen, now.tracks.cameras, self._mapper.local, prediction, located.T
         )
         if rest and self._gate.passes(now.t_ns, rest):
             return self._track(now, rest, prediction)
@@ -223,14 +208,21 @@ class Resection:
         is_after_gap = now.t_ns - motion.located_ns > GAP_NS
         may_recover = motion.navigator.state and not self._gate.is_overruling
         if may_recover and (is_after_gap or not located):
-            located = self._recovery.locate(self._local.points, now.tracks, now.seen, located)
+            located = self._recovery.locate(
+                self._mapper.local.points, now.tracks, now.seen, located
+            )
         if located or is_after_gap or self._gate.is_overruling:
             return located
         return self._locator.by_step(motion.T, self._before.seen, now.seen, prediction)
 
     def _in_map(self, now: FrameRays, prediction: Prediction) -> Located | None:
         return self._locator.in_map(
-            now.t_ns, now.seen, now.tracks.cameras, self._local, prediction, self._calibration.loose
+            now.t_ns,
+            now.seen,
+            now.tracks.cameras,
+            self._mapper.local,
+            prediction,
+            self._calibration.loose,
         )
 
     def _pose_in_map(self, now: FrameRays, prediction: Prediction) -> Pose | None:
@@ -248,7 +240,6 @@ class Resection:
             located = self._recover(now, located, prediction)
             recovery = inverse(prediction.T) @ located.T
         self._add_points(now, located.T)
-        self._recovery.remember(located.T, now.tracks)
         scale_sigma = self._correct(now, located, prediction)
         is_levelled = self._level(now)
 
@@ -257,7 +248,7 @@ class Resection:
         covariance = located.covariance + np.outer(step, step)
         if coasted is not None:
             covariance += coasted
-        nearness = self._local.nearness(now.seen.ids, located.T[:3, 3])
+        nearness = self._mapper.local.nearness(now.seen.ids, located.T[:3, 3])
         is_event = is_levelled or coasted is not None or located.knocked is not None
         is_due = wants_keyframe(
             moved, self._keyframes.ids, now.seen.ids, nearness, self._config.resection
@@ -267,15 +258,14 @@ class Resection:
             keyframe = self._keyframe(now, covariance, located.deflections)
             keyframe = replace(keyframe, is_levelled=is_levelled, recovery=recovery)
             covariance = np.zeros((6, 6))
-        cameras = "" if self._calibration.is_by_imu else self._calibration.uncertain_cameras
-        doubts = self._doubts.judge(now.t_ns, located.support, scale_sigma, cameras)
+        doubts = self._doubts.judge(now.t_ns, located.support, scale_sigma, self._scale_doubt)
         covariance = covariance + located.deflection_covariance
         estimate = self._output.located(now.stamp_ns, covariance, doubts)
         return Resected(estimate, keyframe, located.rejected)
 
     def _recover(self, now: FrameRays, located: Located, prediction: Prediction) -> Located:
         """Begin a new local map where vision and the IMU together put the rig after a gap."""
-        self._local = LocalMap()
+        self._mapper.begin()
         if prediction.state:
             located = replace(located, T=prediction.state.updated(located.T, located.covariance).T)
             self._output.frames.absorb(prediction.T, located.T)
@@ -287,11 +277,10 @@ class Resection:
     def _correct(self, now: FrameRays, located: Located, prediction: Prediction) -> float:
         """Move on to a located pose. Returns the relative error of the scale."""
         motion, calibration, T = self._motion, self._calibration, located.T
-        calibration.judge_scale(now.rays, now.seen)
+        is_by_motion = self._mapper.is_by_motion
+        calibration.judge_scale(now.rays, now.seen, is_by_motion)
         motion.scale_sigma = calibration.scale_sigma
-        self._doubts.add_stereo(
-            0.0 if calibration.is_by_imu else scale.scale_sigma(self._rig, now.seen)
-        )
+        self._doubts.add_stereo(0.0 if is_by_motion else scale.scale_sigma(self._rig, now.seen))
         self._output.frames.add_step(T[:3, 3] - motion.T[:3, 3], calibration.scale_sigma)
         self._doubts.travel.add(now.t_ns, distance(inverse(motion.T) @ T))
         vibration = float(np.linalg.norm(self._flexure.vibration))
@@ -319,7 +308,7 @@ class Resection:
     def _without_errors(self, now: FrameRays, located: Located) -> FrameRays:
         """Without the rejected tracks, and with the cameras where the fit has put them."""
         now = now.without(located.rejected)
-        self._local.remove(located.rejected)
+        self._mapper.local.remove(located.rejected)
         if self._is_deflected or located.knocked is not None:
             rig = self._calibration.rig
             return replace(
@@ -345,10 +334,10 @@ class Resection:
         self._gate.end()
         now = now.without(rejected)
         state, doubt = self._doubts.coast(now.t_ns, motion.t_ns, motion.located_ns, prediction)
-        found = self._initialize(now)
+        found = self._mapper.initialize(now)
         # With the IMU's velocity for a scale, one camera's tracks are enough to go on with.
-        may_go_on = prediction.velocity is not None and self._has_tracks(now.seen)
-        afresh = bool(found or may_go_on or self._has_stereo(now.seen))
+        may_go_on = prediction.velocity is not None and self._mapper.has_tracks(now.seen)
+        afresh = bool(found or may_go_on or self._mapper.has_stereo(now.seen))
         motion.coast(now.t_ns, prediction, afresh)
         self._keyframes.follow_motion()
         if not motion.navigator.is_initialized:
@@ -367,28 +356,16 @@ class Resection:
         estimate = output.estimate(now.stamp_ns, np.zeros((6, 6)), state, doubt)
         return Resected(estimate, keyframe, rejected)
 
-    def _has_stereo(self, seen: Observations) -> bool:
-        return bool(is_stereo(seen.ids).sum() >= 2 * self._config.resection.min_points)
-
-    def _has_tracks(self, seen: Observations) -> bool:
-        return len(seen) >= 3 * self._config.resection.min_points
-
     def _add_points(self, now: FrameRays, T: Pose) -> None:
-        self._local.add_stereo(T, now.seen)
-        has_stereo = self._has_stereo(now.seen)
-        self._calibration.is_by_imu = self._motion.navigator.is_initialized and not has_stereo
-        if not has_stereo:
-            self._local.add_over_time(T, now.seen)
+        self._mapper.add_points(now.seen, T)
+        self._recovery.remember(T, now.tracks)
 
     def _begin_map(self, now: FrameRays, found: Initialization | None = None) -> None:
-        self._local = LocalMap()
+        self._mapper.begin(found)
         if found:
-            self._motion.begin(found.inertial, found.scale_sigma)
             self._calibration.scale_sigma = found.scale_sigma
-            self._local.refine(found.points.moved(self._motion.T))
             self._output.see_gravity()
         self._add_points(now, self._motion.T)
-        self._recovery.remember(self._motion.T, now.tracks)
 
     def _keyframe(
         self, now: FrameRays, covariance: Floats, deflections: Floats | None = None

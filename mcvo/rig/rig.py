@@ -93,6 +93,12 @@ class Rig:
             groups = [group for group in groups if group not in joined] + [set().union(*joined)]
         return tuple(sorted(tuple(sorted(group)) for group in groups))
 
+    @cached_property
+    def has_baseline(self) -> bool:
+        """Whether any two cameras are far enough apart for a turn to show the scale."""
+        centres = self.T_body_cams[:, :3, 3]
+        return bool(np.linalg.norm(centres[:, None] - centres, axis=2).max() >= MIN_BASELINE)
+
     def _overlap(self, first: int, second: int) -> "_Overlap":
         a, b = self.cameras[first], self.cameras[second]
         T_b_a = inverse(b.T_body_cam) @ a.T_body_cam

@@ -46,10 +46,13 @@ class CameraChange:
 
     def describe(self) -> str:
         """In a line, for a camera that has moved."""
-        text = f"{self.camera} is turned by {self.rotation_deg:.2f} degrees from the rig file"
-        if abs(self.focal_percent) > 100 * _MIN_FOCAL_CHANGE:
-            text += f", and its focal length is off by {self.focal_percent:+.1f} %"
-        return text
+        turn = f"{self.camera} is turned by {self.rotation_deg:.2f} degrees from the rig file"
+        zoom = f"focal length is off by {self.focal_percent:+.1f} %"
+        if abs(self.focal_percent) <= 100 * _MIN_FOCAL_CHANGE:
+            return turn
+        if self.rotation_deg < np.degrees(_MIN_TURN):
+            return f"{self.camera}'s {zoom}"
+        return f"{turn}, and its {zoom}"
 
 
 def camera_changes(rig: CalibratedRig) -> list[CameraChange]:
@@ -119,7 +122,9 @@ def _blamed_turns(rig: CalibratedRig) -> tuple[int | None, Floats, Floats]:
     is_in_place = (absolute[0] < _MIN_TURN) & ((count > 2) | (absolute[1] < _KNOWN_TO_IMU))
     votes = np.array(agreeing) + 1.1 * is_in_place
     reference = int(np.argmax(votes))
-    if agreeing[reference] in (1, count) and absolute[1][reference] < _KNOWN_TO_IMU:
+    # Only an IMU shows the time offset. Without one, the rotations on the body rest on the prior.
+    has_imu = rig.calibration.sigmas[0, TIME_OFFSET] < _MIN_TIME_OFFSET_S
+    if has_imu and agreeing[reference] in (1, count) and absolute[1][reference] < _KNOWN_TO_IMU:
         return None, *absolute
     return reference, *relative[reference]
 

@@ -114,7 +114,7 @@ def test_a_loss_is_reported_and_tracking_resumes_at_once():
     assert variances[19] < 1e-2 < variances[21] < variances[29] < variances[-1] * 1.01
 
 
-def test_a_rig_with_neither_a_pair_nor_an_imu_is_refused():
+def test_one_camera_with_neither_an_imu_nor_gnss_is_refused():
     rig = flight().rig
-    with pytest.raises(InputError, match="no stereo pair"):
-        Resection(replace(rig, cameras=rig.cameras[::2], imu=None), Config())
+    with pytest.raises(InputError, match="one camera and so no stereo pair"):
+        Resection(replace(rig, cameras=rig.cameras[:1], imu=None), Config(gnss={"enabled": False}))

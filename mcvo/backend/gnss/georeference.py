@@ -11,6 +11,7 @@ from mcvo.backend.gnss.alignment import Alignment, align_path
 from mcvo.backend.gnss.clock import ClockCheck
 from mcvo.backend.gnss.delay import DelayEstimator
 from mcvo.backend.gnss.dispute import Dispute
+from mcvo.backend.gnss.distances import ReadingTrack
 from mcvo.backend.gnss.observation import Observation
 from mcvo.backend.gnss.receiver import WANDER_S, Reading, Receiver
 from mcvo.backend.gnss.slack import Slack
@@ -49,6 +50,8 @@ class Georeference:
     def __init__(self, rig: Rig, config: GnssConfig, graph: PoseGraph, history: History) -> None:
         self._rig, self._graph, self._history = rig, graph, history
         self.receiver = Receiver(config)
+        self.track = None if rig.pairs else ReadingTrack(rig)
+        """For the window, which takes the scale of a rig without stereo from it."""
         self.aligned = False
         self.down: tuple[int, Floats, float] | None = None
         """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
@@ -94,6 +97,8 @@ class Georeference:
         if reading := self.receiver.read(measurement):
             self._clock.add_reading(reading.t_ns)
             self._waiting.append(reading)
+            if self.track:
+                self.track.add(reading)
 
     def observe(self) -> bool:
         """Enter what is due in the graph, which must be up to date. Returns whether it changed."""
@@ -101,6 +106,8 @@ class Georeference:
             self._clock.add_frame_set(self._history.newest_ns)
         if self._clock.warning:
             self._waiting.clear()
+        if self.track:
+            self.track.delay_ns = self._delay_ns
         changed = False
         for _ in range(len(self._waiting)):
             reading = self._waiting.popleft()
