@@ -124,7 +124,8 @@ def _blamed_turns(rig: CalibratedRig) -> tuple[int | None, Floats, Floats]:
     reference = int(np.argmax(votes))
     # Only an IMU shows the time offset. Without one, the rotations on the body rest on the prior.
     has_imu = rig.calibration.sigmas[0, TIME_OFFSET] < _MIN_TIME_OFFSET_S
-    if has_imu and agreeing[reference] in (1, count) and absolute[1][reference] < _KNOWN_TO_IMU:
+    is_known = count == 1 or absolute[1][reference] < _KNOWN_TO_IMU
+    if has_imu and is_known and agreeing[reference] in (1, count):
         return None, *absolute
     return reference, *relative[reference]
 
