@@ -43,6 +43,8 @@ class Camera:
     sigmas: CameraSigmas | None = None
     readout: float = 0.0
     """Seconds from the first row's exposure to the last one's. A stamp is the middle row's."""
+    crop: tuple[int, int, int, int] | None = None
+    """x, y, width and height of its part of an image that several cameras share."""
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
         """Pixels (..., 2) of unit rays (..., 3) in the camera's frame, and which are in view."""

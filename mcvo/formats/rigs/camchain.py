@@ -63,6 +63,7 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
         "timeshift_cam_imu": camera.time_shift_ns / 1e9,
         "line_delay": camera.readout / camera.height or None,
         "rostopic": camera.topic,
+        "crop": camera.crop,
         **sigma_keys(camera, has_imu=rig.imu is not None),
     }
     return {key: value for key, value in keys.items() if value is not None}

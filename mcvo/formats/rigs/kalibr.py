@@ -90,7 +90,16 @@ def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
         field_of_view=math.radians(degrees) if "field_of_view_deg" in section else None,
         mask=read_mask(section, "mask", width, height),
         readout=read_readout(section, "line_delay", height),
+        crop=_crop(section) if "crop" in section else None,
     )
+
+
+def _crop(section: Section) -> tuple[int, int, int, int]:
+    numbers = section.numbers("crop", 4)
+    x, y, width, height = map(int, numbers)
+    if (numbers % 1).any() or min(x, y) < 0 or min(width, height) < 1:
+        raise section.error("crop", "expected [x, y, width, height] in whole pixels")
+    return x, y, width, height
 
 
 def read_readout(section: Section, key: str, rows: int = 1) -> float:
