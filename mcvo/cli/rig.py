@@ -1,17 +1,34 @@
 """`mcvo rig show` and `mcvo rig convert`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mcvo.errors import InputError
+
+if TYPE_CHECKING:
+    from mcvo.rig import Rig
 
 app = typer.Typer(no_args_is_help=True, help="Look at a calibration, or convert it.")
 
 Files = Annotated[
     list[Path],
     typer.Argument(metavar="FILE...", help="Calibration files of one rig, or a recording."),
+]
+ImageSize = Annotated[
+    str | None,
+    typer.Option(
+        metavar="WxH",
+        help="The images' size, for a file that holds several (ZED) or none (OpenCV, KITTI).",
+    ),
+]
+Unit = Annotated[
+    str | None,
+    typer.Option(
+        metavar="LENGTH",
+        help="The unit in OpenCV's stereo files: m, cm, mm, in, or a square's side, as 24mm.",
+    ),
 ]
 
 
@@ -21,12 +38,13 @@ def show(
     plot: Annotated[
         Path | None, typer.Option(help="Also draw the rig, to a .png, .svg or .pdf file.")
     ] = None,
+    image_size: ImageSize = None,
+    unit: Unit = None,
 ) -> None:
     """Print and draw a rig's cameras, fields of view, stereo pairs and IMU."""
     from mcvo.cli.rig_description import describe
-    from mcvo.formats.rigs import load_rig
 
-    rig = load_rig(*files, need_cameras=plot is not None)
+    rig = _load(files, image_size, unit, need_cameras=plot is not None)
     print("\n".join(describe(rig)))
     if plot:
         from mcvo.cli.rig_drawing import draw_rig  # Matplotlib is slow to import.
@@ -40,12 +58,28 @@ def convert(
     files: Files,
     out: Annotated[Path, typer.Option(help="The Kalibr camchain to write.")],
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
+    image_size: ImageSize = None,
+    unit: Unit = None,
 ) -> None:
     """Join calibration files of any known format into one camchain."""
-    from mcvo.formats.rigs import load_rig, write_camchain
+    from mcvo.formats.rigs import write_camchain
 
-    rig = load_rig(*files)
+    rig = _load(files, image_size, unit)
     if out.exists() and out.stat().st_size and not force:
         raise InputError(f"{out} exists already; choose another name, or add --force")
     write_camchain(out, rig)
     print(f"Wrote {out} with {', '.join(camera.name for camera in rig.cameras)}")
+
+
+def _load(
+    files: list[Path], image_size: str | None, unit: str | None, need_cameras: bool = True
+) -> "Rig":
+    from mcvo.formats.rigs import load_rig
+    from mcvo.formats.rigs.hints import parse_image_size, parse_unit
+
+    return load_rig(
+        *files,
+        need_cameras=need_cameras,
+        image_size=None if image_size is None else parse_image_size(image_size, "--image-size"),
+        unit_m=None if unit is None else parse_unit(unit, "--unit"),
+    )

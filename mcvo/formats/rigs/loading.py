@@ -20,6 +20,7 @@ from mcvo.formats.rigs import (
     vins,
 )
 from mcvo.formats.rigs.finding import NoCalibration, calibration_files
+from mcvo.formats.rigs.hints import Hints
 from mcvo.formats.rigs.part import Part, join, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml, read_text
@@ -44,30 +45,40 @@ _EXPECTED = (
 )
 
 
-def load_rig(*paths: Path, need_cameras: bool = True) -> Rig:
+def load_rig(
+    *paths: Path,
+    need_cameras: bool = True,
+    image_size: tuple[int, int] | None = None,
+    unit_m: float | None = None,
+) -> Rig:
     """The rig that some files describe together; a recording stands for its own calibration.
+
+    `image_size` is that of the recording's images: one camera's, or a pair's side by side. Only
+    formats that hold several resolutions or none use it. `unit_m` is the unit of length, in metres,
+    of a format that has none.
 
     What is odd but usable in them is logged as a warning, on the logger "mcvo".
     """
     if not paths:
         raise InputError("name at least one calibration file")
-    rig = join([part for path in dict.fromkeys(paths) for part in _parts(path)])
+    hints = Hints(image_size, unit_m)
+    rig = join([part for path in dict.fromkeys(paths) for part in _parts(path, hints)])
     if need_cameras and not rig.cameras:
         raise InputError(f"{paths[0]} describes no camera; add the cameras' calibration file")
     return rig
 
 
-def _parts(path: Path) -> list[Part]:
+def _parts(path: Path, hints: Hints) -> list[Part]:
     if not path.is_dir() and not layout.bag_files(path):
-        return [_read(path)]
+        return [_read(path, hints)]
     if files := calibration_files(path):
-        return [_read(file) for file in files]
+        return [_read(file, hints) for file in files]
     if files := layout.bag_files(path):
         return [from_bag.read(Bag(files, log.debug))]
     raise NoCalibration(f"{path}: found no calibration in or beside it; name one with --rig")
 
 
-def _read(path: Path) -> Part:
+def _read(path: Path, hints: Hints) -> Part:
     text = read_text(path)
     for recognizes_text, read_path in _TEXT_FORMATS:
         if recognizes_text(text):
