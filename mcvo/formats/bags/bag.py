@@ -7,16 +7,21 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
 from mcvo.errors import InputError
 from mcvo.formats.bags.compression import ZSTD_MAGIC, decompress, unpack_file
-from mcvo.formats.bags.salvage import has_write_ahead_log, salvaged_records
-from mcvo.formats.bags.storage import Record, Topic, indexed_counts, indexed_records, is_ros1
+from mcvo.formats.bags.definitions import Definition, deserialize
+from mcvo.formats.bags.salvage import has_write_ahead_log, salvaged_contents, salvaged_records
+from mcvo.formats.bags.storage import (
+    Contents,
+    Record,
+    Topic,
+    indexed_contents,
+    indexed_records,
+    is_ros1,
+)
 from mcvo.formats.text import load_yaml, natural_order
 
 
@@ -35,8 +40,11 @@ class Bag:
             raise InputError(f"{self.path} holds both a ROS 1 and a ROS 2 bag; name one of them")
         self._files = {self._unpacked(file): file for file in files}
         self._unindexed = set[Path]()
+        self._definitions: dict[Topic, Definition] = {}
         for file in self._files:
-            self.counts += self._count(file)
+            contents = self._contents(file)
+            self.counts += contents.counts
+            self._definitions |= contents.definitions
         if not self.counts:
             raise InputError(f"{self.path} holds no whole message; it is empty or not a bag")
         if len(files) > 1 and (missing := _missing_files(self.path)):
@@ -56,10 +64,8 @@ class Bag:
         """A record as an object with the message's fields."""
         packed = record.data.startswith(ZSTD_MAGIC) and not self._ros1
         data = decompress(record.data, b"zstd") if packed else record.data
-        try:
-            return _deserializer(self._ros1)(data, record.topic.kind)
-        except Exception as error:
-            raise InputError(f"the data are not a {record.topic.kind}") from error
+        definition = self._definitions.get(record.topic)
+        return deserialize(data, record.topic.kind, definition, ros1=self._ros1)
 
     def messages(self, topic: Topic) -> Iterator[Any]:
         """The sound messages on a topic."""
@@ -74,17 +80,17 @@ class Bag:
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         return unpack_file(file, folder)
 
-    def _count(self, file: Path) -> Counter[Topic]:
+    def _contents(self, file: Path) -> Contents:
         with suppress(Exception):
             if not has_write_ahead_log(file):
-                return indexed_counts(file)
+                return indexed_contents(file)
         self._unindexed.add(file)
-        counts = Counter(record.topic for record in salvaged_records(file))
+        contents = salvaged_contents(file)
         self._warn(
             f"{self._files[file]} was cut short or not closed; "
-            f"using the {counts.total()} messages that are whole"
+            f"using the {contents.counts.total()} messages that are whole"
         )
-        return counts
+        return contents
 
     def _records(self, file: Path, topics: Collection[Topic]) -> Iterator[Record]:
         last_ns = -1
@@ -97,19 +103,6 @@ class Bag:
             except Exception:
                 self._warn(f"{self._files[file]} is damaged; using the messages that are whole")
         yield from (r for r in salvaged_records(file) if r.topic in topics and r.t_ns > last_ns)
-
-
-@cache
-def _deserializer(ros1: bool) -> Callable[[bytes, str], object]:
-    """The sensor messages have not changed within ROS 1 or within ROS 2."""
-    if not ros1:
-        return get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr
-    store, transforms = get_typestore(Stores.ROS1_NOETIC), "tf2_msgs/msg/TFMessage"
-    if transforms not in store.types:
-        store.register(
-            get_types_from_msg("geometry_msgs/TransformStamped[] transforms", transforms)
-        )
-    return store.deserialize_ros1
 
 
 def _missing_files(folder: Path) -> list[str]:

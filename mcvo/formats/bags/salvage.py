@@ -6,6 +6,7 @@ A recorder writes the index last, so a power loss leaves a file that rosbags ref
 import sqlite3
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from io import BytesIO
@@ -13,26 +14,49 @@ from pathlib import Path
 from typing import BinaryIO
 
 from mcvo.formats.bags.compression import MAX_RECORD_BYTES, decompress
-from mcvo.formats.bags.storage import Record, Topic
+from mcvo.formats.bags.definitions import Definition, ros2_kind
+from mcvo.formats.bags.storage import Contents, Record, Topic
 
 _MCAP_MAGIC, _ROS1_MAGIC, _SQLITE_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n", b"SQLite format 3"
 _MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK = 3, 4, 5, 6
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
 
+_Entry = Record | tuple[Topic, Definition]
+
+
+def salvaged_contents(path: Path) -> Contents:
+    """What is whole in an MCAP, sqlite3 or ROS 1 file."""
+    counts = Counter[Topic]()
+    definitions = {}
+    start_ns = 2**64
+    for entry in _entries(path):
+        if isinstance(entry, Record):
+            counts[entry.topic] += 1
+            start_ns = min(start_ns, entry.t_ns)
+        else:
+            topic, definition = entry
+            definitions[topic] = definition
+    return Contents(counts, definitions, start_ns)
+
 
 def salvaged_records(path: Path) -> Iterator[Record]:
     """The whole messages of an MCAP, sqlite3 or ROS 1 file, in the file's order."""
+    return (entry for entry in _entries(path) if isinstance(entry, Record))
+
+
+def _entries(path: Path) -> Iterator[_Entry]:
+    """The messages, and the definition of each topic's type."""
     damage = struct.error, KeyError, UnicodeDecodeError, sqlite3.Error
     with path.open("rb") as file, suppress(*damage):
         start = file.read(len(_SQLITE_MAGIC))
         if start == _SQLITE_MAGIC:
-            yield from _sqlite_messages(path)
+            yield from _sqlite_entries(path)
         elif start.startswith(_MCAP_MAGIC):
             file.seek(len(_MCAP_MAGIC))
-            yield from _mcap_messages(file)
+            yield from _mcap_entries(file)
         elif start.startswith(_ROS1_MAGIC):
             file.seek(len(_ROS1_MAGIC))
-            yield from _ros1_messages(file)
+            yield from _ros1_entries(file)
 
 
 def _sized(file: BinaryIO, length: str = "<I") -> tuple[bytes, bool]:
@@ -42,15 +66,19 @@ def _sized(file: BinaryIO, length: str = "<I") -> tuple[bytes, bool]:
     return data, len(data) == size
 
 
-def _mcap_messages(file: BinaryIO) -> Iterator[Record]:
-    kinds, topics = dict[bytes, str](), dict[bytes, Topic]()
+def _mcap_entries(file: BinaryIO) -> Iterator[_Entry]:
+    schemas: dict[bytes, tuple[str, Definition]] = {}
+    topics: dict[bytes, Topic] = {}
     for opcode, body in _mcap_records(file):
         key = body.read(2)
         if opcode == _MCAP_SCHEMA:
-            kinds[key] = _sized(body)[0].decode()
+            name, encoding, text = (_sized(body)[0].decode(errors="replace") for _ in range(3))
+            schemas[key] = ros2_kind(name), Definition(encoding, text)
         elif opcode == _MCAP_CHANNEL:
-            kind = kinds.get(body.read(2), "")
+            kind, definition = schemas.get(body.read(2), ("", None))
             topics[key] = Topic(_sized(body)[0].decode(), kind)
+            if definition:
+                yield topics[key], definition
         elif opcode == _MCAP_MESSAGE and key in topics:
             _, log_time, _ = struct.unpack("<IQQ", body.read(20))
             yield Record(log_time, topics[key], body.read())
@@ -77,12 +105,15 @@ def _mcap_chunk(chunk: BinaryIO) -> BinaryIO:
     return BytesIO(b"" if whole and checksum and zlib.crc32(data) != checksum else data)
 
 
-def _ros1_messages(file: BinaryIO) -> Iterator[Record]:
+def _ros1_entries(file: BinaryIO) -> Iterator[_Entry]:
     topics: dict[bytes, Topic] = {}
     for header, data in _ros1_records(file):
         if header[b"op"] == _ROS1_CONNECTION:
-            kind = _ros1_fields(data)[b"type"].decode().replace("/", "/msg/")
-            topics[header[b"conn"]] = Topic(header[b"topic"].decode(), kind)
+            fields = _ros1_fields(data)
+            topic = Topic(header[b"topic"].decode(), ros2_kind(fields[b"type"].decode()))
+            topics[header[b"conn"]] = topic
+            text = fields.get(b"message_definition", b"").decode(errors="replace")
+            yield topic, Definition("ros1msg", text)
         elif header[b"op"] == _ROS1_MESSAGE and header[b"conn"] in topics:
             seconds, nanoseconds = struct.unpack("<II", header[b"time"])
             yield Record(seconds * 10**9 + nanoseconds, topics[header[b"conn"]], data)
@@ -111,16 +142,28 @@ def _ros1_fields(data: bytes) -> dict[bytes, bytes]:
     return fields
 
 
-def _sqlite_messages(path: Path) -> Iterator[Record]:
+def _sqlite_entries(path: Path) -> Iterator[_Entry]:
     # Unless it is opened as immutable, SQLite also reads the commits in its write-ahead log.
     mode = "mode=ro" if has_write_ahead_log(path) else "immutable=1"
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
         database.execute("PRAGMA writable_schema = ON")  # Accepts a file that lacks its last pages.
         rows = database.execute("SELECT id, name, type FROM topics")
-        topics = {key: Topic(str(name), str(kind)) for key, name, kind in rows}
+        topics = {key: Topic(str(name), ros2_kind(str(kind))) for key, name, kind in rows}
+        definitions = _sqlite_definitions(database)
+        yield from ((t, definitions[t.kind]) for t in topics.values() if t.kind in definitions)
         for t_ns, key, data in database.execute("SELECT timestamp, topic_id, data FROM messages"):
             if isinstance(t_ns, int) and isinstance(data, bytes):
                 yield Record(t_ns, topics[key], data)
+
+
+def _sqlite_definitions(database: sqlite3.Connection) -> dict[str, Definition]:
+    """The definitions by type. Before ROS 2 Iron there is no such table."""
+    query = "SELECT topic_type, encoding, encoded_message_definition FROM message_definitions"
+    try:
+        rows = database.execute(query).fetchall()
+    except sqlite3.Error:
+        return {}
+    return {ros2_kind(str(kind)): Definition(str(how), str(text)) for kind, how, text in rows}
 
 
 def has_write_ahead_log(path: Path) -> bool:
