@@ -55,15 +55,17 @@ def bag_files(path: Path) -> list[Path]:
         if path.name == "metadata.yaml":
             return bag_files(path.parent)
         return [path] if is_bag_file(path) else []
-    if files := _storage_files(path):
+    if files := storage_files(path):
         return files
-    bags = [files for folder in entries(path) if (files := _storage_files(folder))]
+    bags = [files for folder in entries(path) if (files := storage_files(folder))]
     if len(bags) > 1:
         names = ", ".join(files[0].parent.name for files in bags)
         raise InputError(f"{path} holds several bags ({names}); name one of them")
     return bags[0] if bags else []
 
 
-def _storage_files(folder: Path) -> list[Path]:
+def storage_files(folder: Path) -> list[Path]:
+    """The bag files in a folder, in order. Of one that is there plain and compressed, the plain."""
     files = [path for path in entries(folder) if is_bag_file(path)]
-    return [path for path in files if path.suffix != ".zstd" or path.with_suffix("") not in files]
+    names = {path.name for path in files}
+    return [path for path in files if path.suffix != ".zstd" or path.stem not in names]

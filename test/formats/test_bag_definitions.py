@@ -63,7 +63,7 @@ def test_px4s_releases_are_read_without_a_definition(tail):
     assert message.accelerometer_m_s2.tolist() == [0, 0, -9.5]
 
 
-@pytest.mark.parametrize("table", ["dropped"])
+@pytest.mark.parametrize("table", ["dropped", "unknown"])
 def test_a_sqlite_bag_without_definitions_takes_the_known_layout(table, tmp_path):
     file = record_future_px4(tmp_path, "SQLITE3")
     with closing(sqlite3.connect(file)) as database, database:

@@ -3,8 +3,10 @@
 import bz2
 import shutil
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ else:
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 MAX_RECORD_BYTES = 2**30
+_MAX_KEPT_BYTES = 2**30
 
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     b"zstd": zstd.ZstdDecompressor,
@@ -42,3 +45,33 @@ def unpack_file(path: Path, folder: Path) -> Path:
         with suppress(EOFError, zstd.ZstdError):  # Then it is read as a bag that was cut short.
             shutil.copyfileobj(source, target)
         return unpacked
+
+
+class Unpacker:
+    """Gives plain copies of a bag's .zstd files, in the folder for temporary files.
+
+    The first copies are kept for the next reading, until they fill a gigabyte. The others are
+    deleted after use, so that a long recording needs room for only a few of its parts.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[Path, Path] = {}
+        self._kept_bytes = 0
+
+    @contextmanager
+    def unpacked(self, path: Path) -> Iterator[Path]:
+        """The file itself if it is not compressed, and otherwise a plain copy."""
+        if path.suffix != ".zstd":
+            yield path
+        elif path in self._kept or self._kept_bytes < _MAX_KEPT_BYTES:
+            yield self._kept.get(path) or self._keep(path)
+        else:
+            with tempfile.TemporaryDirectory(prefix="mcvo-") as folder:
+                yield unpack_file(path, Path(folder))
+
+    def _keep(self, path: Path) -> Path:
+        folder = Path(tempfile.mkdtemp(prefix="mcvo-"))
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self._kept[path] = unpack_file(path, folder)
+        self._kept_bytes += self._kept[path].stat().st_size
+        return self._kept[path]

@@ -1,14 +1,17 @@
 """Reading a bag's file from front to back, with no index, for as long as its messages are whole.
 
-A recorder writes the index last, so a power loss leaves a file that rosbags refuses.
+A recorder writes the index last, so a power loss leaves a file that rosbags refuses. A finished
+MCAP need not have an index either.
 """
 
+import os
 import sqlite3
 import struct
 import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from enum import StrEnum
 from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
@@ -19,9 +22,16 @@ from mcvo.formats.bags.storage import Contents, Record, Topic
 
 _MCAP_MAGIC, _ROS1_MAGIC, _SQLITE_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n", b"SQLite format 3"
 _MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK = 3, 4, 5, 6
+_MCAP_FOOTER = 2
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
 
-_Entry = Record | tuple[Topic, Definition]
+
+class _Fault(StrEnum):
+    CUT = "was cut short or not closed"
+    DAMAGED = "is damaged"
+
+
+_Entry = Record | tuple[Topic, Definition] | _Fault
 
 
 def salvaged_contents(path: Path) -> Contents:
@@ -29,14 +39,20 @@ def salvaged_contents(path: Path) -> Contents:
     counts = Counter[Topic]()
     definitions = {}
     start_ns = 2**64
+    latest_ns = lag_ns = 0
+    fault = None
     for entry in _entries(path):
         if isinstance(entry, Record):
             counts[entry.topic] += 1
             start_ns = min(start_ns, entry.t_ns)
+            latest_ns = max(latest_ns, entry.t_ns)
+            lag_ns = max(lag_ns, latest_ns - entry.t_ns)
+        elif isinstance(entry, _Fault):
+            fault = entry
         else:
             topic, definition = entry
             definitions[topic] = definition
-    return Contents(counts, definitions, start_ns)
+    return Contents(counts, definitions, start_ns, lag_ns, fault)
 
 
 def salvaged_records(path: Path) -> Iterator[Record]:
@@ -45,18 +61,23 @@ def salvaged_records(path: Path) -> Iterator[Record]:
 
 
 def _entries(path: Path) -> Iterator[_Entry]:
-    """The messages, and the definition of each topic's type."""
+    """The messages, the definition of each topic's type, and the faults."""
     damage = struct.error, KeyError, UnicodeDecodeError, sqlite3.Error
     with path.open("rb") as file, suppress(*damage):
         start = file.read(len(_SQLITE_MAGIC))
         if start == _SQLITE_MAGIC:
             yield from _sqlite_entries(path)
+            if _is_whole_database(file) and not has_write_ahead_log(path):
+                return
         elif start.startswith(_MCAP_MAGIC):
             file.seek(len(_MCAP_MAGIC))
             yield from _mcap_entries(file)
+            if file.read(len(_MCAP_MAGIC)) == _MCAP_MAGIC:
+                return
         elif start.startswith(_ROS1_MAGIC):
             file.seek(len(_ROS1_MAGIC))
             yield from _ros1_entries(file)
+    yield _Fault.CUT
 
 
 def _sized(file: BinaryIO, length: str = "<I") -> tuple[bytes, bool]:
@@ -67,11 +88,16 @@ def _sized(file: BinaryIO, length: str = "<I") -> tuple[bytes, bool]:
 
 
 def _mcap_entries(file: BinaryIO) -> Iterator[_Entry]:
+    """Reads to the end of the footer, if there is one."""
     schemas: dict[bytes, tuple[str, Definition]] = {}
     topics: dict[bytes, Topic] = {}
     for opcode, body in _mcap_records(file):
         key = body.read(2)
-        if opcode == _MCAP_SCHEMA:
+        if opcode == _MCAP_FOOTER:
+            return
+        if opcode == _MCAP_CHUNK:
+            yield _Fault.DAMAGED
+        elif opcode == _MCAP_SCHEMA:
             name, encoding, text = (_sized(body)[0].decode(errors="replace") for _ in range(3))
             schemas[key] = ros2_kind(name), Definition(encoding, text)
         elif opcode == _MCAP_CHANNEL:
@@ -85,24 +111,35 @@ def _mcap_entries(file: BinaryIO) -> Iterator[_Entry]:
 
 
 def _mcap_records(file: BinaryIO, in_chunk: bool = False) -> Iterator[tuple[int, BinaryIO]]:
-    """The opcode and the body of each whole record, those inside chunks included."""
+    """The opcode and the body of each whole record, those inside chunks included.
+
+    A chunk itself is given only if some of it is lost, and then has no body.
+    """
     while opcode := int.from_bytes(file.read(1)):
         body, whole = _sized(file, "<Q")
         if opcode == _MCAP_CHUNK and not in_chunk:
+            is_sound = False
             with suppress(struct.error):
-                yield from _mcap_records(_mcap_chunk(BytesIO(body)), in_chunk=True)
+                records, is_sound = _mcap_chunk(BytesIO(body))
+                yield from _mcap_records(records, in_chunk=True)
+                is_sound = is_sound and not records.read(1)
+            if not is_sound:
+                yield opcode, BytesIO()
         elif whole:
             yield opcode, BytesIO(body)
         if not whole:
             return
 
 
-def _mcap_chunk(chunk: BinaryIO) -> BinaryIO:
-    *_, checksum = struct.unpack("<QQQI", chunk.read(28))
+def _mcap_chunk(chunk: BinaryIO) -> tuple[BinaryIO, bool]:
+    """A chunk's records, and whether they are all there."""
+    *_, size, checksum = struct.unpack("<QQQI", chunk.read(28))
     codec, _ = _sized(chunk)
     packed, whole = _sized(chunk, "<Q")
     data = decompress(packed, codec)
-    return BytesIO(b"" if whole and checksum and zlib.crc32(data) != checksum else data)
+    if whole and checksum and zlib.crc32(data) != checksum:
+        return BytesIO(), False
+    return BytesIO(data), len(data) == size
 
 
 def _ros1_entries(file: BinaryIO) -> Iterator[_Entry]:
@@ -164,6 +201,13 @@ def _sqlite_definitions(database: sqlite3.Connection) -> dict[str, Definition]:
     except sqlite3.Error:
         return {}
     return {ros2_kind(str(kind)): Definition(str(how), str(text)) for kind, how, text in rows}
+
+
+def _is_whole_database(file: BinaryIO) -> bool:
+    """Whether a file has as many pages as its header says. A page size of 1 stands for 65,536."""
+    file.seek(16)
+    page_size, pages = struct.unpack(">H10xI", file.read(16))
+    return file.seek(0, os.SEEK_END) >= pages * (65536 if page_size == 1 else page_size)
 
 
 def has_write_ahead_log(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """One file of a bag, read through its index."""
 
+import os
 from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -7,10 +8,13 @@ from typing import NamedTuple
 
 from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Connection, MessageDefinitionFormat
+from rosbags.rosbag2.storage_mcap import McapReader
 
 from mcvo.formats.bags.definitions import Definition, ros2_kind
 
 _ENCODINGS = {MessageDefinitionFormat.MSG: "ros2msg", MessageDefinitionFormat.IDL: "ros2idl"}
+_MCAP_SUMMARY_OFFSET = -28
+"""Where, from the end of an MCAP file, its footer says where the summary starts."""
 
 
 class Topic(NamedTuple):
@@ -34,6 +38,10 @@ class Contents(NamedTuple):
     counts: Counter[Topic]
     definitions: dict[Topic, Definition]
     start_ns: int
+    lag_ns: int = 0
+    """The most by which a message, as they are read, is older than one before it."""
+    fault: str | None = None
+    """Why messages may be lost, in words that follow the file's name."""
 
 
 def is_ros1(path: Path) -> bool:
@@ -41,11 +49,16 @@ def is_ros1(path: Path) -> bool:
     return path.suffix.lower() in (".bag", ".active")
 
 
-def indexed_contents(path: Path) -> Contents:
-    """What a file holds. Raises if it has no sound index."""
+def indexed_contents(path: Path) -> Contents | None:
+    """What a file holds, or None if its writer left the index out. Raises if it is damaged."""
+    if path.suffix == ".mcap" and not _has_summary(path):
+        return None
     counts = Counter[Topic]()
     definitions = {}
     with _reader(path) as reader:
+        storage = getattr(reader, "storage", None)
+        if isinstance(storage, McapReader) and not _indexes_every_message(storage):
+            return None
         for connection in reader.connections:
             topic = _topic(connection)
             counts[topic] += connection.msgcount
@@ -60,6 +73,21 @@ def indexed_records(path: Path, topics: Collection[Topic]) -> Iterator[Record]:
         wanted = [c for c in reader.connections if _topic(c) in topics]
         for connection, t_ns, data in reader.messages(wanted) if wanted else ():
             yield Record(t_ns, _topic(connection), data)
+
+
+def _has_summary(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(_MCAP_SUMMARY_OFFSET, os.SEEK_END)
+        return any(file.read(8))
+
+
+def _indexes_every_message(mcap: McapReader) -> bool:
+    """Each kind of record in a summary is optional, and rosbags skips what is not indexed."""
+    indexed = sum(sum(chunk.channel_count.values()) for chunk in mcap.chunks)
+    counted = sum(connection.msgcount for connection in mcap.connections)
+    names = {schema.name for schema in mcap.schemas.values()}
+    is_typed = all(connection.msgtype in names for connection in mcap.connections)
+    return is_typed and 0 < indexed == counted == mcap.metadata.message_count
 
 
 def _topic(connection: Connection) -> Topic:
