@@ -37,6 +37,7 @@ setup(
         ("lib/mcvo", files_in("scripts")),
     ],
     install_requires=[
+        "av>=12",
         "backports.zstd; python_version < '3.14'",
         "deflate>=0.7",
         "gtsam>=4.3.0",

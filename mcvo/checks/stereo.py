@@ -1,96 +1,33 @@
 """Whether each pair's calibration fits its images, and if not, which mistake would explain that."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Pose
 from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
-from mcvo.checks.matching import Matches, Picture, match
-from mcvo.geometry.poses import angle, distance, inverse, pose, rotation_exp
-from mcvo.geometry.rays import unit
+from mcvo.geometry.matching import Matches, Picture, match
+from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.measurements import FrameSet
 from mcvo.rig import Camera, Rig
+from mcvo.rig.stereo_fit import (
+    MAX_BEHIND,
+    MAX_BEHIND_TURNED,
+    MAX_ERROR_PX,
+    Fit,
+    MatchedRays,
+    better_lenses,
+)
 from mcvo.tracking.stamps import SIMULTANEOUS_NS
 
-_MAX_ERROR_PX = 1.0
-"""Of the median epipolar error. Tracking refuses a match at about 1.5 pixels."""
 _FINE_ERROR_PX = 0.7
+_NOISE_PX = 0.15
+"""A smaller median error leaves no room for a better lens model."""
 _MIN_MATCHES = 25
 """For each frame set."""
-_MAX_BEHIND = 0.2
-_MAX_BEHIND_TURNED = 0.5
-"""After the best turn, which knows the toe-in too poorly to bring the far points ahead."""
-_CLEAR_PARALLAX_PX = 1.5
 _MAX_BASELINE = 5.0
 _AS_GOOD = 1.25
-
-
-@dataclass(frozen=True)
-class Fit:
-    """How well matches agree with two lenses and the transform between them."""
-
-    error_px: float
-    """The median distance from the epipolar curve."""
-    behind: float
-    """The share of matches whose rays clearly part, and so meet behind the cameras."""
-
-    @property
-    def is_good(self) -> bool:
-        """Whether stereo would work."""
-        return self.error_px <= _MAX_ERROR_PX and self.behind <= _MAX_BEHIND
-
-    def beats(self, other: "Fit") -> bool:
-        """Whether it is twice as close to the curves, with most matches ahead of the cameras."""
-        return 2 * self.error_px < other.error_px and self.behind < _MAX_BEHIND_TURNED
-
-
-@dataclass(frozen=True)
-class _Rays:
-    """Matches, as two cameras would see them."""
-
-    first: Floats
-    second: Floats
-    pixel_angle: float
-
-    @classmethod
-    def of(cls, matches: Matches, first: Camera, second: Camera) -> "_Rays":
-        (a, a_valid), (b, b_valid) = (
-            first.unproject(matches.first),
-            second.unproject(matches.second),
-        )
-        both = a_valid & b_valid
-        # No calibration is as fine as the pixels of a large image, so those of a megapixel count.
-        coarser = max((second.width * second.height / 1e6) ** 0.5, 1)
-        return cls(a[both], b[both], second.pixel_angle * coarser)
-
-    def misses(self, T_second_first: Pose) -> tuple[Floats, Floats]:
-        """In pixels, each match's offset across its epipolar curve and its parallax along it."""
-        turned = self.first @ T_second_first[:3, :3].T
-        across = unit(np.cross(turned, T_second_first[:3, 3]) + 1e-12)
-        axes = np.array([across, np.cross(across, turned)])
-        miss, parallax = np.einsum("kni,ni->kn", axes, self.second) / self.pixel_angle
-        return miss, parallax
-
-    def fit(self, T_second_first: Pose) -> Fit:
-        if not len(self.first):
-            return Fit(np.inf, 0.0)
-        miss, parallax = self.misses(T_second_first)
-        return Fit(float(np.median(np.abs(miss))), float(np.mean(parallax < -_CLEAR_PARALLAX_PX)))
-
-    def best_turn(self, T_second_first: Pose) -> Pose:
-        """The turn of the second camera that leaves the least epipolar error."""
-        from scipy.optimize import least_squares  # Slow to import, and a sound rig never needs it.
-
-        turn = np.zeros(3)
-        for scale in (10.0, 0.5):
-            turn = least_squares(
-                lambda v: np.append(self.misses(pose(rotation_exp(v)) @ T_second_first)[0], 20 * v),
-                turn, loss="cauchy", f_scale=scale, max_nfev=15,
-            ).x  # fmt: skip
-        return pose(rotation_exp(turn))
 
 
 class StereoCheck:
@@ -144,14 +81,19 @@ class StereoCheck:
         matches = self._matched(first, second)
         if matches is None:
             return subject.note("not checked: the images have too little in common")
-        rays = _Rays.of(matches, a, b)
+        rays = MatchedRays.of(matches, a, b)
         fit = rays.fit(T)
         text = f"epipolar error {fit.error_px:.2f} px in {len(matches)} matches"
+        if fit.error_px > _NOISE_PX and (better := better_lenses(matches, a, b)):
+            return subject.problem(
+                f"{text}: the lens model is wrong; the same coefficients fit as those of a "
+                f"{better[0].lens.name} lens, so correct distortion_model"
+            )
         if fit.is_good and fit.error_px > _FINE_ERROR_PX:
             return subject.note(f"{text}; a new calibration would add matches and accuracy")
         if fit.is_good:
             return subject.ok(text)
-        if fit.behind > _MAX_BEHIND:
+        if fit.behind > MAX_BEHIND:
             text += f", {fit.behind:.0%} of them behind the cameras"
         turn = rays.best_turn(T)
         turned = rays.fit(turn @ T)
@@ -169,11 +111,14 @@ class StereoCheck:
         if matches is None:
             return
         a, b = self._rig.cameras[first], self._rig.cameras[second]
-        subject, fit = self._subject(first, second), _Rays.of(matches, a, b).fit(_between(a, b))
+        subject, fit = (
+            self._subject(first, second),
+            MatchedRays.of(matches, a, b).fit(_between(a, b)),
+        )
         text = "they show the same scene, though not by the calibration"
         if not fit.is_good and (mistake := self._mistake(first, second, matches)):
             yield subject.problem(f"{text}: {mistake}")
-        elif fit.error_px > 10 * _MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
+        elif fit.error_px > 10 * MAX_ERROR_PX and len(matches) > 4 * _MIN_MATCHES * len(self):
             yield subject.problem(f"{text}; check their extrinsics with `mcvo rig show`")
 
     def _mistake(
@@ -185,7 +130,7 @@ class StereoCheck:
         """
         cameras = self._rig.cameras
         a, b = cameras[first], cameras[second]
-        rays, T = _Rays.of(matches, a, b), _between(a, b)
+        rays, T = MatchedRays.of(matches, a, b), _between(a, b)
         fits = {
             "the transform between them is inverted (T_cn_cnm1 maps the earlier camera to the "
             "later)": rays.fit(inverse(T))
@@ -196,7 +141,7 @@ class StereoCheck:
         for one, other in [*self._pairs, *(pair[::-1] for pair in self._pairs)]:
             c, d = cameras[one], cameras[other]
             text = f"the cameras are swapped: these are the images of {c.name} and {d.name}"
-            fits[text] = _Rays.of(matches, c, d).fit(_between(c, d))
+            fits[text] = MatchedRays.of(matches, c, d).fit(_between(c, d))
         good = {
             text: fit.error_px
             for text, fit in fits.items()
@@ -225,7 +170,7 @@ def _between(first: Camera, second: Camera) -> Pose:
 
 
 def _cure(turn: Pose, turned: Fit) -> str:
-    if turned.error_px <= _MAX_ERROR_PX / 2 and turned.behind < _MAX_BEHIND_TURNED:
+    if turned.error_px <= MAX_ERROR_PX / 2 and turned.behind < MAX_BEHIND_TURNED:
         return (
             f"one camera is turned by {np.degrees(angle(turn)):.1f} degrees from its calibration; "
             "run `mcvo calibrate rig`"

@@ -39,10 +39,12 @@ class Request:
 
     def open(self, rig: Rig, config: Config, imu: bool) -> Recording:
         """The recording, with its IMU even if the rig has none yet."""
-        return open_recording(
+        recording = open_recording(
             self.path, replace(rig, imu=rig.imu or ImuModel()), imu=imu and config.imu.enabled,
             gnss=config.gnss.enabled, pose_topic=self.pose_topic, gnss_topic=self.gnss_topic,
         )  # fmt: skip
+        WarningLog().tell(recording.choices)
+        return recording
 
     def layout(self, recording: Recording, config: Config) -> Layout:
         """The stereo pairs that the first images confirm."""

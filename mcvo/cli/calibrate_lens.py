@@ -17,10 +17,10 @@ from mcvo.cli.terminal import WarningLog
 from mcvo.errors import InputError
 from mcvo.formats import layout
 from mcvo.formats.bags import Bag
-from mcvo.formats.bags.names import image_topics
 from mcvo.formats.recordings import read_frames
 from mcvo.formats.recordings.recording import Warnings
 from mcvo.formats.rigs import load_rig
+from mcvo.formats.sensors.cameras import all_cameras
 from mcvo.measurements import Frame
 from mcvo.rig import Camera, Lens, Rig
 
@@ -84,7 +84,7 @@ def _camera_names(request: LensRequest, warnings: Warnings) -> tuple[list[str], 
     """The topics or folders that `read_frames` takes, and whether they are topics."""
     path, chosen = request.path, list(request.topics)
     if not (path / "mav0").is_dir() and (files := layout.bag_files(path)):
-        return chosen or [topic.name for topic in image_topics(Bag(files, warnings.add))], True
+        return chosen or [topic.name for topic in all_cameras(Bag(files, warnings.add))], True
     folders = [folder.name for folder in layout.camera_folders(path)]
     return [name.strip("/") for name in chosen] or folders or ["cam0"], False
 

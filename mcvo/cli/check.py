@@ -26,20 +26,20 @@ def check(
     """Read a few seconds and name what is wrong. The exit status is 1 if anything is."""
     from mcvo.cli.terminal import WarningLog
     from mcvo.formats.recordings import open_recording, read_frames
-    from mcvo.formats.rigs import load_rig
     from mcvo.formats.rigs.finding import NoCalibration
 
     with WarningLog() as log:
         from mcvo.checks import inspect
 
         try:
-            recording = open_recording(path, load_rig(*rig) if rig else None, gnss=False)
+            recording = open_recording(path, rig_files=rig or ())
         except NoCalibration as error:
             if rig:
                 raise
             log.add(str(error))
             findings = inspect(_between(read_frames(path), start, seconds, path), None)
         else:
+            log.tell(recording.choices)
             findings = inspect(_between(recording, start, seconds, path), recording.rig)
             log.add(*recording.warnings)
     print("\n".join(_table(findings)))

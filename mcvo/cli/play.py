@@ -31,7 +31,6 @@ def play(
     """Publish a recording's images, IMU and GNSS on ROS 2 topics, with /clock."""
     from mcvo.cli.terminal import WarningLog, progress_bar
     from mcvo.formats.recordings import open_recording
-    from mcvo.formats.rigs import load_rig
     from mcvo.ros import environment
 
     if not math.isfinite(rate):
@@ -42,8 +41,10 @@ def play(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     with WarningLog() as log:
-        chosen = load_rig(*rig) if rig else None
-        recording = open_recording(path, chosen, pose_topic=pose_topic, gnss_topic=gnss_topic)
+        recording = open_recording(
+            path, pose_topic=pose_topic, gnss_topic=gnss_topic, rig_files=rig or ()
+        )
+        log.tell(recording.choices)
         with own_node("play") as node:
             player = Player(node, recording.rig, rate, best_effort, compressed)
             player.advertise(islice(recording, _PREVIEW))

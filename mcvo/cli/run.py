@@ -39,7 +39,6 @@ def run(
     from mcvo.cli.terminal import WarningLog
     from mcvo.formats.config_file import load_config, with_settings
     from mcvo.formats.recordings import open_recording
-    from mcvo.formats.rigs import load_rig
     from mcvo.formats.trajectories import read_trajectory
 
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
@@ -53,12 +52,13 @@ def run(
     with WarningLog() as log:
         recording = open_recording(
             path,
-            load_rig(*rig) if rig else None,
             imu=config.imu.enabled,
             gnss=config.gnss.enabled,
             pose_topic=pose_topic,
             gnss_topic=gnss_topic,
+            rig_files=rig or (),
         )
+        log.tell(recording.choices)
         # The estimator is slow to import, and a mistake above should not wait for it.
         from mcvo.cli.replay import Input, claim_folder, replay
         from mcvo.resection.mapper import check_scale_source

@@ -31,6 +31,11 @@ class WarningLog(logging.Handler):
                 self.seen.append(text)
                 print(f"mcvo: warning: {text}", file=sys.stderr)
 
+    def tell(self, lines: Iterable[str]) -> None:
+        """Print lines that are no warnings."""
+        for line in lines:
+            print(f"mcvo: {line}", file=sys.stderr)
+
     def emit(self, record: logging.LogRecord) -> None:
         self.add(record.getMessage())
 

@@ -1,6 +1,9 @@
 """ROS messages to measurements. Only fields are read, so rosbags' and rclpy's messages both do."""
 
 import re
+import struct
+import zlib
+from types import SimpleNamespace
 from typing import Any
 
 import cv2
@@ -9,6 +12,7 @@ from numpy.typing import NDArray
 
 from mcvo.arrays import Floats, Image, Pose
 from mcvo.errors import InputError
+from mcvo.formats.bags.compression import ZSTD_MAGIC, decompress
 from mcvo.formats.images import BitDepth, decode_file_bytes
 from mcvo.formats.limits import check_image_size
 from mcvo.formats.transforms import pose_from_quaternion
@@ -37,11 +41,24 @@ _SYNONYMS = {
     **dict.fromkeys(("yuv422_yuy2", "yuyv"), "yuyv8"),
     **dict.fromkeys(("nv12", "nv21", "nv24"), "mono8"),  # The brightness plane comes first.
 }  # fmt: skip
+_ZSTD_HEADER = struct.Struct("<IIBII")
+_MAX_PIXEL_BYTES = 9
+"""Four channels of 16 bits, and some padding."""
 
 
 def stamp_ns(header: Any) -> int:
     """The stamp of a std_msgs/Header."""
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
+
+
+def message_stamp_ns(message: Any) -> int:
+    """That of a header, of Foxglove's messages, or of PX4's, which count microseconds."""
+    if hasattr(message, "header"):
+        return stamp_ns(message.header)
+    stamp = message.timestamp
+    if not hasattr(stamp, "sec"):
+        return 1000 * int(stamp)
+    return int(stamp.sec) * 10**9 + int(stamp.nanosec)
 
 
 def decode_image(message: Any, depth: BitDepth | None = None) -> Image:
@@ -50,10 +67,14 @@ def decode_image(message: Any, depth: BitDepth | None = None) -> Image:
     Pass the same `depth` with each image of a camera, so that 16-bit images keep one scale.
     """
     depth = depth or BitDepth()
-    if hasattr(message, "encoding"):
+    if hasattr(message, "step"):
         return depth.to_8_bits(_raw_grey(message))
-    image = decode_file_bytes(bytes(message.data), f"format {message.format!r}", depth)
-    mosaic = re.match(r"(bayer_[rgb]{4})", message.format)
+    stated = message.format if hasattr(message, "format") else message.encoding
+    if stated == "zstd":
+        return depth.to_8_bits(_raw_grey(_unpacked(bytes(message.data))))
+    image = decode_file_bytes(bytes(message.data), f"format {stated!r}", depth)
+    # As in "bayer_rggb8; jpeg compressed mono8", the encoder names what it converted the image to.
+    mosaic = re.match(r"(bayer_[rgb]{4})(?!.*compressed +(mono|bgr|rgb))", stated)
     if mosaic and mosaic[1] in _LAYOUTS:
         return _to_grey(image, mosaic[1])
     return image
@@ -92,6 +113,30 @@ def rigid_motion(position: Any, orientation: Any) -> Pose:
 
 def _xyz(vector: Any) -> Floats:
     return np.array([vector.x, vector.y, vector.z], float)
+
+
+def _unpacked(data: bytes) -> SimpleNamespace:
+    """The Image in image_transport's "zstd": its fields, then its pixels by gzip or Zstandard."""
+    try:
+        height, width, is_bigendian, step, length = _ZSTD_HEADER.unpack_from(data)
+        check_image_size(width, height, "format 'zstd'")
+        encoding = data[_ZSTD_HEADER.size :][:length].decode()
+        packed = data[_ZSTD_HEADER.size + length :]
+        if packed.startswith(ZSTD_MAGIC):
+            pixels = decompress(packed, b"zstd")
+        else:
+            size = height * max(min(step, _MAX_PIXEL_BYTES * width), 1)
+            pixels = zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(packed, size)
+    except (struct.error, UnicodeDecodeError, zlib.error) as error:
+        raise InputError("format 'zstd': the image is damaged") from error
+    return SimpleNamespace(
+        height=height,
+        width=width,
+        encoding=encoding,
+        is_bigendian=is_bigendian,
+        step=step,
+        data=pixels,
+    )
 
 
 def _raw_grey(message: Any) -> NDArray[Any]:

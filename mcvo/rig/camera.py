@@ -1,6 +1,6 @@
 """One camera of the rig."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,21 @@ class Camera:
                 f"{self.name} delivers {image.shape[1]} x {image.shape[0]} images but is "
                 f"calibrated for {self.width} x {self.height}; use the matching rig file"
             )
+
+    def resized(self, width: int, height: int) -> "Camera":
+        """The camera whose images are this one's, scaled to another size."""
+        scales = np.tile([width / self.width, height / self.height], 2)
+        corner = np.array([0.0, 0.0, 0.5, 0.5])
+        fx, fy, cx, cy = ((self.lens.parameters[:4] + corner) * scales - corner).tolist()
+        mask, sigmas = self.mask, self.sigmas
+        if mask is not None:
+            rows = ((np.arange(height) + 0.5) / scales[1]).astype(int)
+            columns = ((np.arange(width) + 0.5) / scales[0]).astype(int)
+            mask = mask[np.ix_(rows, columns)]
+        if sigmas:
+            sigmas = replace(sigmas, intrinsics=sigmas.intrinsics * scales)
+        lens = replace(self.lens, fx=fx, fy=fy, cx=cx, cy=cy)
+        return replace(self, lens=lens, width=width, height=height, mask=mask, sigmas=sigmas)
 
     def in_view(self, rays: Floats) -> Bools:
         """Which rays (..., 3) meet the image inside its `image_circle`."""

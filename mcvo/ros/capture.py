@@ -35,11 +35,16 @@ class CaptureNode(Shell):
         self._topics = [
             camera_sensor(node, self.rig, index, self._on_frame) for index in indices if not names
         ]
-        self._cameras: Sequence[Device | Sensor[Frame]] = (
-            self._devices.cameras if self._devices else self._topics
-        )
         self._images, self._missing = Rate(), [Rate() for _ in indices]
         self._stamps = [deque[int](maxlen=9) for _ in indices]
+
+    @property
+    def _cameras(self) -> Sequence[Device | Sensor[Frame]]:
+        """The source of each camera. Those that share a topic have the same."""
+        if self._devices:
+            return self._devices.cameras
+        sharing = {i: s for s in self._topics if s.reader for i in s.reader.cameras}
+        return [own if own.reader else sharing.get(i, own) for i, own in enumerate(self._topics)]
 
     def tick(self) -> None:
         for topic in self._topics:

@@ -20,12 +20,13 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
 from mcvo.formats.recordings.writers import Messages
+from mcvo.formats.sensors.image_layout import joined
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
 from mcvo.ros import NAMESPACE, NODES, links
 from mcvo.ros.links import Inlet, Label, Link, Receipt
-from mcvo.ros.sensors import absolute_topic
 from mcvo.ros.stamps import header
+from mcvo.ros.topics import absolute_topic
 
 _TYPES = {
     kind.__name__: kind
@@ -106,7 +107,7 @@ class Player:
         due = time.monotonic()
         newest_ns = None
         rate = self._rate
-        for measurement in measurements:
+        for measurement in joined(measurements, self._rig.cameras):
             t_ns = self._time_of(measurement)
             if rate and newest_ns is not None and t_ns > newest_ns:
                 due += min((t_ns - newest_ns) / 1e9, _MAX_PAUSE_S) / rate

@@ -2,38 +2,56 @@
 
 import struct
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any, Generic, TypeVar
+from functools import partial
+from importlib import import_module
+from typing import Any, Generic, TypeVar, cast
 
+import cv2
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import Odometry
-from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from rclpy.validate_full_topic_name import validate_full_topic_name
-from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
 from mcvo.config import Config, RosConfig
 from mcvo.errors import InputError
-from mcvo.formats import ros_messages
-from mcvo.formats.bags.names import without_transport
-from mcvo.formats.images import BitDepth
+from mcvo.formats.bags import Topic
+from mcvo.formats.bags.names import IMAGES
+from mcvo.formats.ros_messages import message_stamp_ns
+from mcvo.formats.sensors.cameras import choose_cameras
+from mcvo.formats.sensors.gnss import FIXES, POSES, choose_gnss, fix_topics
+from mcvo.formats.sensors.image_layout import is_scaled, scaling_warning
+from mcvo.formats.sensors.imus import IMUS, choose_imu, imu_units
+from mcvo.formats.sensors.offer import Offer, Remarks, alike
+from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, imu_reader
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.rig import Rig
 from mcvo.ros.health import Rate
 from mcvo.ros.polling import Doorbell, waiting
 from mcvo.ros.stamps import JUMP_NS, jumped_back
+from mcvo.ros.topics import LiveTopics, absolute_topic
+
+__all__ = [
+    "Backlog",
+    "Sensor",
+    "absolute_topic",
+    "camera_sensor",
+    "gnss_sensors",
+    "imu_from_cdr",
+    "imu_sensor",
+]
 
 Reading = TypeVar("Reading", Frame, ImuSample, GnssPose, GnssFix)
 _IMAGE_DEPTH, _IMU_DEPTH, _GNSS_DEPTH = 4, 2000, 500
+_VIDEO_DEPTH = 60
+"""A lost packet spoils all pictures up to the next keyframe."""
 _REPLAYED_NS = 3 * 10**9
 
 
 class Sensor(Generic[Reading]):
-    """Subscribes to the first of some `offers` (topic, type) that has a publisher.
+    """Subscribes to the topics that `choose` finds in the graph, with the reader that it gives.
 
     A reliable publisher gets a reliable subscription, since a large image is lost with any one of
     its fragments. Without a `callback`, or with the `bell` off, readings wait for `take`.
@@ -42,43 +60,59 @@ class Sensor(Generic[Reading]):
     def __init__(
         self,
         node: Node,
-        offers: list[tuple[str, Any]],
-        convert: Callable[[Any], Reading],
+        expected: str,
+        kinds: Sequence[str],
+        choose: Callable[[Offer, Remarks], Reader | None],
         depth: int,
         callback: Callable[[Reading], None] | None = None,
     ) -> None:
-        self._node, self._depth = node, depth
-        self._offers = [(absolute_topic(topic), kind) for topic, kind in offers]
-        self._convert: Callable[[Any], Reading] = convert
+        """The `expected` topic and its `kinds` of message are named while nothing is found."""
+        self._node = node
+        self._expected = absolute_topic(expected)
+        self._kinds = kinds
+        self._choose = choose
+        self._depth = depth
         self._callback: Callable[[Reading], None] | None = callback
-        self._subscription: Any = None
-        self._chosen: tuple[str, Any, ReliabilityPolicy] | None = None
+        self.reader: Reader | None = None
+        self._reliabilities: list[ReliabilityPolicy | None] = []
+        self._subscriptions: dict[Topic, Any] = {}
+        self._numbers: dict[Topic, int] = {}
         self._fault = ""
         self.bell = Doorbell(on=callback is not None)
         self.received, self.malformed, self.unstamped = Rate(), Rate(), Rate()
-        self._number = 0
         self.dropped = Rate()
         """Messages that a full queue or the network lost, if all go to the `callback`."""
         self.published = False
         """Whether there was a publisher at the last `look`."""
+        self.is_announced = True
+        """Whether each choice is logged."""
 
     def look(self) -> None:
-        """Follow the publishers as they come, go and change."""
-        found = next(self._publishers(), None)
-        self.published = found is not None
-        if found and found != self._chosen:
-            if self._subscription:
-                self._node.destroy_subscription(self._subscription)
-            self._chosen = topic, kind, reliability = found
-            qos = QoSProfile(depth=self._depth, reliability=reliability)
-            self._subscription = self._node.create_subscription(
-                kind, topic, self._deliver, qos, callback_group=self.bell, raw=kind is Imu
-            )
+        """Follow the publishers as they come, go and change. Topics that deliver are kept."""
+        reader, remarks = self.reader, Remarks()
+        if not (reader and self.received.recent and all(map(self._reliability, reader.topics))):
+            reader = self._choose(LiveTopics(self._node, [self._expected]), remarks)
+        reliabilities = [self._reliability(topic) for topic in reader.topics] if reader else []
+        self.published = bool(reliabilities) and all(reliabilities)
+        if reader is None or not self.published:
+            return
+        old = self.reader
+        is_same = old and (old.topics, old.cameras) == (reader.topics, reader.cameras)
+        if not is_same or reliabilities != self._reliabilities:
+            self._subscribe(reader, reliabilities)
+            for line in remarks.lines if self.is_announced else ():
+                self._node.get_logger().info(line)
+            for line in remarks.warnings if self.is_announced else ():
+                self._node.get_logger().warning(line)
 
     def take(self) -> list[Reading]:
         """The readings that are waiting."""
-        messages = waiting(self._subscription) if self._subscription else ()
-        return [reading for message, _ in messages if (reading := self._read(message))]
+        return [
+            reading
+            for topic, subscription in self._subscriptions.items()
+            for message, info in waiting(subscription)
+            for reading in self._read(topic, message, info)
+        ]
 
     @property
     def troubled(self) -> bool:
@@ -87,67 +121,99 @@ class Sensor(Generic[Reading]):
 
     def describe(self) -> str:
         """What arrives, or why nothing does."""
-        topic = self._node.resolve_topic_name((self._chosen or self._offers[0])[0])
+        names = [topic.name for topic in self.reader.topics] if self.reader else [self._expected]
+        topic = " and ".join(map(self._node.resolve_topic_name, names))
         state = self.received.describe()
         if self.malformed.recent:
             state += f", {self.malformed.total} malformed: {self._fault}"
         elif self.unstamped.recent:
             state += ", but stamps are zero, so the time of arrival is used"
+        elif self.published and not self._subscriptions:
+            state = self._fault
         elif not self.published and not self.received.total:
-            state = f"no publisher{self._hint(topic)}"
+            state = f"no publisher{self._hint(self._node.resolve_topic_name(names[0]))}"
         return f"{topic}: {state}"
 
-    def _publishers(self) -> Iterator[tuple[str, Any, ReliabilityPolicy]]:
-        """The topic in use comes first, so that a newcomer does not take its place."""
-        in_use = self._chosen and self._chosen[:2]
-        for topic, kind in sorted(self._offers, key=lambda offer: offer != in_use):
-            offered = {
-                publisher.qos_profile.reliability
-                for publisher in self._node.get_publishers_info_by_topic(topic)
-                if publisher.topic_type == _type_name(kind)
-            }
-            if offered == {ReliabilityPolicy.RELIABLE}:
-                yield topic, kind, ReliabilityPolicy.RELIABLE
-            elif offered:
-                yield topic, kind, ReliabilityPolicy.BEST_EFFORT
+    def _reliability(self, topic: Topic) -> ReliabilityPolicy | None:
+        offered = {
+            publisher.qos_profile.reliability
+            for publisher in self._node.get_publishers_info_by_topic(topic.name)
+            if publisher.topic_type == topic.kind
+        }
+        if offered == {ReliabilityPolicy.RELIABLE}:
+            return ReliabilityPolicy.RELIABLE
+        return ReliabilityPolicy.BEST_EFFORT if offered else None
+
+    def _subscribe(self, reader: Reader, reliabilities: list[ReliabilityPolicy | None]) -> None:
+        for subscription in self._subscriptions.values():
+            self._node.destroy_subscription(subscription)
+        self.reader = reader
+        self._reliabilities = reliabilities
+        self._subscriptions = {}
+        for topic, reliability in zip(reader.topics, reliabilities, strict=True):
+            package, _, name = topic.kind.split("/")
+            try:
+                kind = getattr(import_module(f"{package}.msg"), name)
+            except (ImportError, AttributeError):
+                self._fault = f"its type {topic.kind} is not installed; install {package}"
+                return
+            depth = _VIDEO_DEPTH if name in ("FFMPEGPacket", "CompressedVideo") else self._depth
+            self._subscriptions[topic] = self._node.create_subscription(
+                kind,
+                topic.name,
+                partial(self._deliver, topic),
+                QoSProfile(depth=depth, reliability=reliability),
+                callback_group=self.bell,
+                raw=name == "Imu",
+            )
 
     def _hint(self, topic: str) -> str:
-        wanted = {_type_name(kind) for _, kind in self._offers}
         if others := self._node.get_publishers_info_by_topic(topic):
-            return f" of {' or '.join(sorted(wanted))}, but one of {others[0].topic_type}"
-        own = f"{self._node.get_namespace()}/"
-        fitting = [
-            name
-            for name, kinds in self._node.get_topic_names_and_types()
-            if wanted & set(kinds) and not name.startswith(own)
-        ]
+            return f" of {' or '.join(self._kinds)}, but one of {others[0].topic_type}"
+        fitting = [topic.name for topic in LiveTopics(self._node).topics(*self._kinds)]
         similar = get_close_matches(topic, fitting, n=4, cutoff=0)
         return f" (but there is {', '.join(similar)})" if similar else ""
 
-    def _deliver(self, message: Any, info: dict[str, Any]) -> None:
-        number, last = info.get("publication_sequence_number") or 0, self._number
+    def _deliver(self, topic: Topic, message: Any, info: dict[str, Any]) -> None:
+        number = info.get("publication_sequence_number") or 0
+        last = self._numbers.get(topic)
         if last and number > last + 1:
             self.dropped.count(number - last - 1)
-        self._number = number
-        if self._callback and (reading := self._read(message)):
-            self._callback(reading)
+        self._numbers[topic] = number
+        if self._callback:
+            for reading in self._read(topic, message, info):
+                self._callback(reading)
 
-    def _read(self, message: Any) -> Reading | None:
+    def _read(self, topic: Topic, message: Any, info: dict[str, Any]) -> Sequence[Reading]:
+        assert self.reader is not None
         try:
-            reading = self._convert(message)
+            if isinstance(message, bytes):
+                message = imu_from_cdr(message)
+            t_ns = message.t_ns if isinstance(message, ImuSample) else message_stamp_ns(message)
+            needs_arrival = not t_ns or self.reader.uses_arrival
+            arrival_ns = self._arrival_ns(info) if needs_arrival else t_ns
+            if not t_ns and arrival_ns:
+                # One zero may be the true start of a recording; a second shows a lazy driver.
+                is_lazy = self.unstamped.recent
+                self.unstamped.count()
+                if not is_lazy:
+                    return ()
+            readings = self.reader.read(topic, message, t_ns or arrival_ns, arrival_ns)
         except InputError as error:
             self.malformed.count()
             self._fault = str(error)
-            return None
-        if not reading.t_ns and (now_ns := self._node.get_clock().now().nanoseconds):
-            # One zero may be the true start of a recording; a second shows a lazy driver.
-            lazy = self.unstamped.recent
-            self.unstamped.count()
-            if not lazy:
-                return None
-            reading = replace(reading, t_ns=now_ns)
-        self.received.count()
-        return reading
+            return ()
+        for _ in {reading.t_ns for reading in readings}:
+            self.received.count()
+        return cast(Sequence[Reading], readings)
+
+    def _arrival_ns(self, info: dict[str, Any]) -> int:
+        """On the node's clock. The message may have waited in the queue since."""
+        clock = self._node.get_clock()
+        received_ns = info.get("received_timestamp")
+        if received_ns and not clock.ros_time_is_active:
+            return int(received_ns)
+        return int(clock.now().nanoseconds)
 
 
 class Backlog(Generic[Reading]):
@@ -167,31 +233,78 @@ class Backlog(Generic[Reading]):
         return [one for one in self._readings if -_REPLAYED_NS < one.t_ns - t_ns < JUMP_NS]
 
 
+class _CalibratedImageReader(ImageReader):
+    """Scales images to their calibration, as the other nodes have made their cameras by then."""
+
+    def __init__(self, node: Node, topic: Topic, rig: Rig, indices: list[int]) -> None:
+        super().__init__(topic, {index: rig.cameras[index] for index in indices})
+        self._log = node.get_logger()
+        self._rig = rig
+        self._scaled = set[int]()
+
+    def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[Frame]:
+        return [self._calibrated(f) for f in super().read(topic, message, t_ns, arrival_ns)]
+
+    def _calibrated(self, frame: Frame) -> Frame:
+        camera = self._rig.cameras[frame.camera]
+        height, width = frame.image.shape
+        if not is_scaled(camera, width, height):
+            camera.check_size(frame.image)
+            return frame
+        if frame.camera not in self._scaled:
+            self._scaled.add(frame.camera)
+            self._log.warning(scaling_warning(camera, width, height))
+        method = cv2.INTER_AREA if width > camera.width else cv2.INTER_CUBIC
+        image = cv2.resize(frame.image, (camera.width, camera.height), interpolation=method)
+        return replace(frame, image=np.asarray(image, np.uint8))
+
+
 def camera_sensor(
     node: Node, rig: Rig, index: int, callback: Callable[[Frame], None]
 ) -> Sensor[Frame]:
-    """A camera's raw or compressed images, whichever the rig file names if there are both."""
-    named, depth = rig.cameras[index].topic or f"/cam{index}/image_raw", BitDepth()
-    raw = without_transport(named)
-    offers = [(raw, Image), (f"{raw}/compressed", CompressedImage), (raw, CompressedImage)]
-    offers.sort(key=lambda offer: offer[0] != named.strip("/"))
+    """A camera's images. Of cameras that share a topic, the first reads it for all."""
 
-    def convert(message: Any) -> Frame:
-        image = ros_messages.decode_image(message, depth)
-        rig.cameras[index].check_size(image)
-        return Frame(ros_messages.stamp_ns(message.header), index, image)
+    def choose(offer: Offer, remarks: Remarks) -> Reader | None:
+        with suppress(InputError):
+            for topic, indices in choose_cameras(offer, rig.cameras, remarks).items():
+                if indices[0] == index:
+                    return _CalibratedImageReader(node, topic, rig, indices)
+        return None
 
-    return Sensor(node, offers, convert, _IMAGE_DEPTH, callback)
+    expected = rig.cameras[index].topic or f"/cam{index}/image_raw"
+    sensor = Sensor(node, expected, IMAGES, choose, _IMAGE_DEPTH, callback)
+    sensor.is_announced = index == 0
+    return sensor
 
 
 def imu_sensor(
     node: Node, rig: Rig, config: Config, callback: Callable[[ImuSample], None] | None = None
 ) -> Sensor[ImuSample] | None:
-    """The IMU, if the calibration places one and it is not switched off."""
+    """The IMU, if the calibration places one and it is not switched off.
+
+    No other device stands in for one that is named, as its driver may only be late.
+    """
     if not (rig.imu and config.imu.enabled):
         return None
-    topic = config.ros.imu_topic or rig.imu.topic or "/imu/data"
-    return Sensor(node, [(topic, Imu)], imu_from_cdr, _IMU_DEPTH, callback)
+    named = config.ros.imu_topic or rig.imu.topic
+    expected = absolute_topic(named or "/imu/data")
+
+    def choose(offer: Offer, remarks: Remarks) -> Reader | None:
+        units = imu_units(offer)
+        if alike(offer.topics(*IMUS), expected):
+            name = expected
+        elif named:
+            folder = expected.rpartition("/")[0] + "/"
+            halves = (unit[0].name for unit in units if len(unit) == 2)
+            name = next((half for half in halves if half.startswith(folder)), "")
+        else:
+            name = units[0][0].name if _is_one_device([unit[0] for unit in units]) else ""
+        topics = choose_imu(offer, rig, name, remarks) if name else ()
+        return imu_reader(topics) if topics else None
+
+    sensor = Sensor(node, expected, IMUS, choose, _IMU_DEPTH, callback)
+    sensor.is_announced = callback is not None  # One of the three nodes that read it is enough.
+    return sensor
 
 
 def imu_from_cdr(data: bytes) -> ImuSample:
@@ -211,25 +324,34 @@ def imu_from_cdr(data: bytes) -> ImuSample:
 
 
 def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:
-    """Poses, then fixes. An empty topic leaves its kind out."""
+    """Poses, then fixes. An empty topic leaves its kind out.
+
+    While the topic of the fixes is the default and has no publisher, any one receiver's is taken.
+    """
+
+    def choose_poses(offer: Offer, remarks: Remarks) -> Reader | None:
+        with suppress(InputError):
+            topic = choose_gnss(offer, config.pose_topic, None, remarks)
+            return GnssReader(topic) if topic else None
+        return None
+
+    def choose_fixes(offer: Offer, remarks: Remarks) -> Reader | None:
+        name, others = config.gnss_topic, fix_topics(offer)
+        is_free = name == RosConfig().gnss_topic and not alike(others, name)
+        with suppress(InputError):
+            name = others[0].name if is_free and _is_one_device(others) else name
+            topic = choose_gnss(offer, None, name, remarks)
+            return GnssReader(topic) if topic else None
+        return None
+
     sensors: list[Sensor[Any]] = []
-    if topic := config.pose_topic:
-        offers = [(topic, PoseWithCovarianceStamped), (topic, Odometry)]
-        sensors.append(Sensor(node, offers, ros_messages.gnss_pose, _GNSS_DEPTH))
-    if topic := config.gnss_topic:
-        sensors.append(Sensor(node, [(topic, NavSatFix)], ros_messages.gnss_fix, _GNSS_DEPTH))
+    if config.pose_topic:
+        sensors.append(Sensor(node, config.pose_topic, POSES, choose_poses, _GNSS_DEPTH))
+    if config.gnss_topic:
+        sensors.append(Sensor(node, config.gnss_topic, FIXES, choose_fixes, _GNSS_DEPTH))
     return sensors
 
 
-def absolute_topic(topic: str) -> str:
-    """A topic of a rig file or a setting, with its leading slash. InputError if it is none."""
-    name = f"/{topic.strip().strip('/')}"
-    try:
-        validate_full_topic_name(name)
-    except NameValidationException:
-        raise InputError(f"{topic!r} is no topic name; use letters, digits, _ and /") from None
-    return name
-
-
-def _type_name(kind: type) -> str:
-    return f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
+def _is_one_device(topics: Sequence[Topic]) -> bool:
+    """Whether there are topics, and all in one namespace. Others may be another vehicle's."""
+    return len({topic.name.split("/")[1] for topic in topics}) == 1

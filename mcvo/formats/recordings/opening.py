@@ -1,25 +1,43 @@
 """Telling bags and folders apart, and choosing their sensors."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mcvo.errors import InputError
 from mcvo.formats import layout
 from mcvo.formats.bags import Bag
-from mcvo.formats.bags.names import IMAGES, image_topics
+from mcvo.formats.bags.names import IMAGES
 from mcvo.formats.images import read_image
 from mcvo.formats.recordings import tables
-from mcvo.formats.recordings import topics as choose
-from mcvo.formats.recordings.from_bag import read_bag
+from mcvo.formats.recordings.from_bag import read_bag, read_sensors
 from mcvo.formats.recordings.from_folder import list_images, match_folders, read_folder
 from mcvo.formats.recordings.ordering import in_stamp_order
 from mcvo.formats.recordings.recording import Recording, Source, Warnings
 from mcvo.formats.rigs import load_rig
 from mcvo.formats.rigs.kitti import assumed_size
-from mcvo.measurements import Frame
+from mcvo.formats.sensors import image_layout
+from mcvo.formats.sensors.cameras import all_cameras, choose_cameras
+from mcvo.formats.sensors.gnss import choose_gnss
+from mcvo.formats.sensors.imus import choose_imu
+from mcvo.formats.sensors.offer import Remarks, named
+from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, first_frame, imu_reader
+from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
+
+_Size = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class _Wishes:
+    """The arguments of `open_recording` that choose the IMU and GNSS."""
+
+    imu: bool
+    gnss: bool
+    pose_topic: str | None
+    gnss_topic: str | None
+    imu_topic: str | None
 
 
 def open_recording(
@@ -31,27 +49,126 @@ def open_recording(
     pose_topic: str | None = None,
     gnss_topic: str | None = None,
     imu_topic: str | None = None,
+    rig_files: Sequence[Path] = (),
 ) -> Recording:
-    """A bag or a data set folder, with `rig` or else the calibration in or beside it."""
-    warnings = Warnings()
+    """A bag or a data set folder, with `rig`, that of `rig_files`, or the one in or beside it.
+
+    The recording's own `rig` has the lenses scaled to its images.
+    """
+    warnings, remarks = Warnings(), Remarks()
     content = _content(path, warnings)
-    rig = rig or load_rig(path)
+    rig = rig or load_rig(*rig_files or [path], image_size=_first_size(content))
+    wishes = _Wishes(imu, gnss, pose_topic, gnss_topic, imu_topic)
     if isinstance(content, Bag):
-        cameras = choose.camera_topics(content, rig.cameras, warnings)
-        inertial = choose.imu_topic(content, rig, imu_topic, warnings) if imu else None
-        satellite = choose.gnss_topic(content, pose_topic, gnss_topic, warnings) if gnss else None
-        others = [topic for topic in (inertial, satellite) if topic]
-        read = partial(read_bag, content, cameras, others, warnings)
-        count = sum(content.counts[topic] for topic in cameras)
-        return Recording(path, rig, Source(read, count, bool(inertial), bool(satellite)), warnings)
-    folders = match_folders(content, rig.cameras, warnings)
+        rig, source = _open_bag(content, rig, wishes, remarks, warnings)
+    else:
+        rig, source = _open_folders(content, rig, wishes, remarks, warnings)
+    for warning in remarks.warnings:
+        warnings.add(warning)
+    return Recording(path, rig, source, warnings, remarks.lines)
+
+
+def _open_bag(
+    bag: Bag, rig: Rig, wishes: _Wishes, remarks: Remarks, warnings: Warnings
+) -> tuple[Rig, Source]:
+    cameras = choose_cameras(bag, rig.cameras, remarks)
+    for topic, indices in cameras.items():
+        if frame := first_frame(bag, topic):
+            height, width = frame.image.shape
+            rig = _fitted(rig, indices, (width, height), topic.name, remarks)
+    imu = choose_imu(bag, rig, wishes.imu_topic, remarks) if wishes.imu else ()
+    gnss = choose_gnss(bag, wishes.pose_topic, wishes.gnss_topic, remarks) if wishes.gnss else None
+
+    def read() -> Iterator[Measurement]:
+        readers: list[Reader] = [
+            ImageReader(topic, {index: rig.cameras[index] for index in indices})
+            for topic, indices in cameras.items()
+        ]
+        readers += [imu_reader(imu)] if imu else []
+        readers += [GnssReader(gnss)] if gnss else []
+        return read_sensors(bag, readers, warnings)
+
+    count = sum(bag.counts[topic] * len(indices) for topic, indices in cameras.items())
+    return rig, Source(read, count, bool(imu), bool(gnss))
+
+
+def _open_folders(
+    content: list[Path], rig: Rig, wishes: _Wishes, remarks: Remarks, warnings: Warnings
+) -> tuple[Rig, Source]:
     root = content[0].parent
-    imu_table = _imu_table(root, rig, imu_topic, warnings) if imu else {}
-    gnss_table = _gnss_table(root, pose_topic, gnss_topic) if gnss else {}
+    if len(content) == 1 and _is_shared(rig, _size_in(content[0])):
+        folders, sharing = {0: content[0]}, {0: list(range(len(rig.cameras)))}
+    else:
+        folders = match_folders(content, rig.cameras, warnings)
+        sharing = {index: [index] for index in folders}
+        rig = _with_image_sizes(rig, folders)
+    for first, folder in folders.items():
+        remarks.take(" and ".join(rig.cameras[i].name for i in sharing[first]), f"{folder.name}/")
+        if size := _size_in(folder):
+            rig = _fitted(rig, sharing[first], size, folder, remarks)
+    imu = _imu_table(root, rig, wishes.imu_topic, warnings) if wishes.imu else {}
+    gnss = _gnss_table(root, wishes.pose_topic, wishes.gnss_topic) if wishes.gnss else {}
+    for sensor, files in (("the IMU", imu), ("GNSS", gnss)):
+        for file in files:
+            remarks.take(sensor, file.relative_to(root))
     images = list_images(folders, warnings)
-    read = partial(read_folder, images, imu_table | gnss_table, warnings)
-    source = Source(read, len(images), bool(imu_table), bool(gnss_table))
-    return Recording(path, _with_image_sizes(rig, folders), source, warnings)
+
+    def read() -> Iterator[Measurement]:
+        return _split(read_folder(images, imu | gnss, warnings), rig, sharing)
+
+    count = sum(len(sharing[image.camera]) for image in images)
+    return rig, Source(read, count, bool(imu), bool(gnss))
+
+
+def _is_shared(rig: Rig, size: _Size | None) -> bool:
+    """Whether images of a size hold all of several cameras."""
+    if size is None or len(rig.cameras) < 2:
+        return False
+    with suppress(InputError):
+        return bool(image_layout.crops(rig.cameras, *size))
+    return all(camera.crop for camera in rig.cameras)
+
+
+def _fitted(rig: Rig, indices: list[int], size: _Size, source: object, remarks: Remarks) -> Rig:
+    """With the cameras that share a source scaled to its images."""
+    try:
+        own, warnings = image_layout.fitted([rig.cameras[index] for index in indices], *size)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    remarks.warnings += warnings
+    changed = dict(zip(indices, own, strict=True))
+    cameras = tuple(changed.get(index, camera) for index, camera in enumerate(rig.cameras))
+    return rig if cameras == rig.cameras else replace(rig, cameras=cameras)
+
+
+def _split(
+    measurements: Iterable[Measurement], rig: Rig, sharing: Mapping[int, list[int]]
+) -> Iterator[Measurement]:
+    for measurement in measurements:
+        if not isinstance(measurement, Frame):
+            yield measurement
+            continue
+        indices = sharing[measurement.camera]
+        parts = image_layout.split(measurement.image, [rig.cameras[index] for index in indices])
+        for index, image in zip(indices, parts, strict=True):
+            yield Frame(measurement.t_ns, index, image)
+
+
+def _first_size(content: Bag | list[Path]) -> _Size | None:
+    """Of the first camera's images, for a calibration that has several sizes or none."""
+    if not isinstance(content, Bag):
+        return _size_in(content[0])
+    topics = all_cameras(content)
+    frame = first_frame(content, topics[0]) if topics else None
+    return (frame.image.shape[1], frame.image.shape[0]) if frame else None
+
+
+def _size_in(folder: Path) -> _Size | None:
+    for file in layout.image_files(folder)[:3]:
+        with suppress(InputError):
+            height, width = read_image(file).shape
+            return width, height
+    return None
 
 
 def read_frames(
@@ -65,8 +182,8 @@ def read_frames(
     warnings = Warnings() if warnings is None else warnings
     content = _content(path, warnings)
     if isinstance(content, Bag):
-        chosen = [choose.named(content, name, *IMAGES) for name in topics]
-        chosen = chosen or image_topics(content)
+        chosen = [named(content, name, *IMAGES) for name in topics]
+        chosen = chosen or all_cameras(content)
         if not chosen:
             raise InputError(f"{path} has no Image or CompressedImage messages")
         names = [topic.name for topic in chosen]
@@ -102,6 +219,8 @@ def _imu_table(
     root: Path, rig: Rig, name: str | None, warnings: Warnings
 ) -> dict[Path, tables.Table]:
     path = _named_table(root, name) if name else root / tables.IMU.folder / "data.csv"
+    if rig.imu and rig.imu.topic and not path.is_file():
+        warnings.add(f"the rig file names an IMU, but there is no {path}; going on without it")
     if path.is_file() and rig.imu is None:
         warnings.add(f"{path} is not used: the calibration has no T_cam_imu")
     return {path: tables.IMU} if path.is_file() and rig.imu else {}

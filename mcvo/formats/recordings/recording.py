@@ -1,6 +1,6 @@
 """What bags and folders have in common."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,7 +40,9 @@ class Recording:
     Stamps are the sensors' own, with no time shift applied, and rise strictly for each sensor.
     """
 
-    def __init__(self, path: Path, rig: Rig, source: Source, warnings: Warnings) -> None:
+    def __init__(
+        self, path: Path, rig: Rig, source: Source, warnings: Warnings, choices: Sequence[str] = ()
+    ) -> None:
         self.path = path
         self.rig = rig
         self.frame_count = source.frame_count
@@ -49,6 +51,8 @@ class Recording:
         self.has_gnss = source.has_gnss
         self.warnings = warnings
         """May grow while the recording is read."""
+        self.choices = choices
+        """Which topics or folders are read, and why the others are not: a line each."""
         self._source = source
 
     def __iter__(self) -> Iterator[Measurement]:

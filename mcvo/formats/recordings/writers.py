@@ -16,6 +16,7 @@ from mcvo.formats.bags.names import without_transport
 from mcvo.formats.images import encode_image
 from mcvo.formats.recordings.tables import to_row
 from mcvo.formats.rigs import write_camchain
+from mcvo.formats.sensors.image_layout import joined
 from mcvo.formats.transforms import quaternion
 from mcvo.geometry.poses import covariance_to_ros
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample, Measurement
@@ -32,7 +33,7 @@ def write_bag(
     write_camchain(folder / "camchain.yaml", rig)
     messages, connections, log_ns = Messages(rig, compressed), dict[str, Connection](), 0
     with Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
-        for measurement in measurements:
+        for measurement in joined(measurements, rig.cameras):
             topic, message = messages.of(measurement)
             kind, store = message.__msgtype__, messages.store
             if topic not in connections:
@@ -46,7 +47,8 @@ def write_euroc(folder: Path, rig: Rig, measurements: Iterable[Measurement]) -> 
     """Write folder/mav0 with PNG images, and folder/camchain.yaml."""
     root = folder / "mav0"
     _refuse_to_overwrite(root)
-    write_camchain(folder / "camchain.yaml", rig)
+    apart = tuple(replace(camera, crop=None) for camera in rig.cameras)
+    write_camchain(folder / "camchain.yaml", replace(rig, cameras=apart))
     files: dict[str, TextIO] = {}
     with ExitStack() as stack:
         for measurement in measurements:

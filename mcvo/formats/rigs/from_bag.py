@@ -1,83 +1,45 @@
-"""The calibration inside a bag: camera_info topics, placed by /tf_static."""
+"""The calibration inside a bag: camera_info topics, placed by their R and P and by tf."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.bags import Bag, Topic
-from mcvo.formats.bags.names import image_topics, sensor_topics
-from mcvo.formats.rigs import camera_info
+from mcvo.formats.bags.names import device_key, is_rectified, side
+from mcvo.formats.bags.static_frames import StaticFrames
+from mcvo.formats.rigs.bag_cameras import Described, described_cameras
 from mcvo.formats.rigs.finding import NoCalibration
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log
-from mcvo.formats.rigs.section import Section
-from mcvo.formats.ros_messages import rigid_motion
-from mcvo.geometry.poses import inverse
-from mcvo.rig import Camera, ImuModel
+from mcvo.formats.sensors.gnss import fix_topics
+from mcvo.formats.sensors.imus import imu_units
+from mcvo.geometry.matching import Picture, match
+from mcvo.geometry.poses import angle, inverse
+from mcvo.rig import Camera, ImuModel, Rig
+from mcvo.rig.stereo_fit import better_lenses, with_other_model
 
-
-class _StaticFrames:
-    """The tree of /tf_static."""
-
-    def __init__(self, bag: Bag) -> None:
-        self._parents: dict[str, tuple[str, Pose]] = {}
-        for topic in bag.topics("TFMessage"):
-            for message in bag.messages(topic) if topic.name.endswith("tf_static") else ():
-                for link in message.transforms:
-                    self._add(link, f"{bag.path}: {topic.name}")
-
-    def pose(self, target: str, source: str) -> Pose | None:
-        """`T_target_source`, or None if the two frames are not linked."""
-        (root, T_root_target), (other, T_root_source) = self._rooted(target), self._rooted(source)
-        return inverse(T_root_target) @ T_root_source if root and root == other else None
-
-    def _add(self, link: Any, where: str) -> None:
-        try:
-            T = rigid_motion(link.transform.translation, link.transform.rotation)
-        except InputError as error:
-            log.warning(f"{where}: leaving out {link.child_frame_id}: {error}")
-        else:
-            self._parents[link.child_frame_id.strip("/")] = link.header.frame_id.strip("/"), T
-
-    def _rooted(self, frame: str) -> tuple[str, Pose]:
-        frame, T, seen = frame.strip("/"), np.eye(4), set[str]()
-        while frame in self._parents and frame not in seen:
-            seen.add(frame)
-            frame, T_parent_child = self._parents[frame]
-            T = T_parent_child @ T
-        return frame, T
-
-
-@dataclass(frozen=True)
-class _Described:
-    """A camera and the optical frame that its camera_info names, both posed as it rectifies."""
-
-    camera: Camera
-    frame: str
-    T_rectified_frame: Pose
-
-    @property
-    def offset(self) -> Floats:
-        """From the left camera of its pair."""
-        return self.T_rectified_frame[:3, 3]
+_NOMINAL_TURN = np.radians(10)
+"""A URDF is not farther than this from the calibration of the same pair."""
+_OTHER_UNIT = 5.0
+"""Baselines that differ by this factor are in different units."""
+_SAME_EXPOSURE_NS = 3_000_000
 
 
 def read(bag: Bag) -> Part:
     """The cameras that have images and a camera_info, and the IMU and antenna if tf has them."""
-    described = [found for topic in bag.topics("CameraInfo") if (found := _describe(bag, topic))]
+    described = described_cameras(bag)
     if not described:
         raise NoCalibration(
             f"{bag.path}: found no calibration beside the bag, and no camera_info with images in "
             "it; name a calibration file with --rig"
         )
     check_camera_count(len(described), bag.path)
-    frames, origin = _StaticFrames(bag), described[0].frame
-    cameras = _placed(described, frames, bag)
-    imu = _linked_sensor(bag, "Imu", frames, origin)
+    frames, origin = StaticFrames(bag), described[0].frame
+    cameras = _with_true_lens_models(_placed(described, frames, bag), described)
+    imu = _linked_sensor(bag, [unit[0] for unit in imu_units(bag)], frames, origin)
     T_body_origin = inverse(imu[1] if imu else cameras[0].T_body_cam)
-    receiver = _linked_sensor(bag, "NavSatFix", frames, origin)
+    receiver = _linked_sensor(bag, fix_topics(bag), frames, origin)
     return Part(
         bag.path,
         [replace(camera, T_body_cam=T_body_origin @ camera.T_body_cam) for camera in cameras],
@@ -87,55 +49,26 @@ def read(bag: Bag) -> Part:
     )
 
 
-def _describe(bag: Bag, topic: Topic) -> _Described | None:
-    folder = topic.name.rpartition("/")[0]
-    images = [t.name for t in image_topics(bag) if t.name.startswith(f"{folder}/")]
-    images = [name for name in images if "/" not in _leaf(name, folder)]
-    message = next(bag.messages(topic), None)
-    if not images or message is None:
-        return None
-    image = min(images, key=lambda name: "rect" in _leaf(name, folder))
-    fields = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(message).items()}
-    info = Section(bag.path, fields, f"{topic.name}.")
-    if not info.numbers("K").any():
-        log.warning(f"{info.where('K')} is zero: that camera is not calibrated, and is left out")
-        return None
-    raw = camera_info.raw_camera(info)
-    camera = camera_info.rectified_camera(info) if "rect" in _leaf(image, folder) else raw
-    camera = replace(_cropped_and_binned(camera, message), topic=image)
-    return _Described(camera, message.header.frame_id.strip("/"), raw.T_body_cam)
-
-
-def _leaf(name: str, folder: str) -> str:
-    return name.removeprefix(f"{folder}/").removesuffix("/compressed")
-
-
-def _cropped_and_binned(camera: Camera, message: Any) -> Camera:
-    """camera_info describes the full sensor, of which the images may be a part."""
-    roi, lens = message.roi, camera.lens
-    x, y = max(message.binning_x, 1), max(message.binning_y, 1)
-    cx, cy = (lens.cx - roi.x_offset + 0.5) / x - 0.5, (lens.cy - roi.y_offset + 0.5) / y - 0.5
-    return replace(
-        camera,
-        lens=replace(lens, fx=lens.fx / x, fy=lens.fy / y, cx=cx, cy=cy),
-        width=max(min(roi.width or camera.width, camera.width) // x, 1),
-        height=max(min(roi.height or camera.height, camera.height) // y, 1),
-    )
-
-
-def _placed(described: list[_Described], frames: _StaticFrames, bag: Bag) -> list[Camera]:
+def _placed(described: list[Described], frames: StaticFrames, bag: Bag) -> list[Camera]:
     """The cameras in the first one's optical frame.
 
-    A pair's right camera may name the left one's frame, or a frame that tf lacks. Then its
-    projection matrix places it, relative to the camera before it.
+    Within a pair, R and P come from a calibration, where tf may have only the drawing's numbers.
+    They also place a camera that names the frame of one before it, or a frame that tf lacks.
     """
     cameras: list[Camera] = []
+    described = list(described)
+    is_paired = False
     for index, this in enumerate(described):
-        own_frame = all(this.frame != other.frame for other in described[:index])
+        has_own_frame = all(this.frame != other.frame for other in described[:index])
         T = frames.pose(described[0].frame, this.frame) if index else np.eye(4)
-        if T is not None and own_frame:
+        before = described[index - 1]
+        T_nominal = frames.pose(before.frame, this.frame) if has_own_frame else None
+        is_paired = index > 0 and not is_paired and _is_pair(before, this, T_nominal)
+        if is_paired:
+            described[index] = this = _on_its_side(this, before, T_nominal)
+        elif T is not None and has_own_frame:
             T_origin_rectified = T @ inverse(this.T_rectified_frame)
-        elif np.allclose(this.offset, described[index - 1].offset):
+        elif np.allclose(this.offset, before.offset):
             raise InputError(
                 f"{bag.path}: neither /tf_static nor camera_info says where {this.camera.topic} "
                 f"(frame {this.frame!r}) sits relative to {described[0].frame!r}; "
@@ -146,12 +79,76 @@ def _placed(described: list[_Described], frames: _StaticFrames, bag: Bag) -> lis
     return cameras
 
 
+def _is_pair(first: Described, second: Described, T_nominal: Pose | None) -> bool:
+    """Whether two cameras were rectified together."""
+    names = first.images.name, second.images.name
+    if np.allclose(first.offset, second.offset):
+        return False
+    if all(map(side, names)) and device_key(names[0]) != device_key(names[1]):
+        return False
+    T = inverse(first.T_rectified_frame) @ second.T_rectified_frame
+    if T_nominal is not None and angle(inverse(T) @ T_nominal) > _NOMINAL_TURN:
+        return False
+    are_turned = all(angle(one.T_rectified_frame) > 1e-6 for one in (first, second))
+    return are_turned or np.allclose(first.projection[1, 1:3], second.projection[1, 1:3])
+
+
+def _on_its_side(second: Described, first: Described, T_nominal: Pose | None) -> Described:
+    """With the sign and the unit of P's baseline put right, by tf or by the topics' names."""
+    baseline = second.offset - first.offset
+    length = float(np.linalg.norm(baseline))
+    sides = side(first.images.name), side(second.images.name)
+    factor = 1.0
+    if T_nominal is not None and T_nominal[:3, 3].any():
+        nominal = first.T_rectified_frame[:3, :3] @ T_nominal[:3, 3]
+        ratio = float(np.linalg.norm(nominal)) / length
+        factor = ratio if max(ratio, 1 / ratio) > _OTHER_UNIT else 1.0
+        factor *= -1 if baseline @ nominal < -0.5 * ratio * length**2 else 1
+        witness = "tf"
+    elif set(sides) == {"left", "right"} and abs(baseline[0]) > abs(baseline[1]):
+        factor = 1.0 if (baseline[0] > 0) == (sides[1] == "right") else -1.0
+        witness = "the topics' names"
+    if factor != 1:
+        log.warning(
+            f"P of {first.info.name} and {second.info.name} puts the second camera at "
+            f"{np.round(baseline, 4).tolist()} m; by {witness}, {factor:.3g} times that is taken"
+        )
+    return second.with_offset(first.offset + factor * baseline)
+
+
+def _with_true_lens_models(cameras: list[Camera], described: list[Described]) -> list[Camera]:
+    """Drivers call a fisheye's coefficients plumb_bob. A pair's first images tell."""
+    doubtful = [
+        not is_rectified(one.images.name) and with_other_model(one.camera) for one in described
+    ]
+    for pair in Rig(tuple(cameras)).pairs if any(doubtful) else ():
+        a, b = described[pair.first].first, described[pair.second].first
+        if not (doubtful[pair.first] and doubtful[pair.second] and a and b):
+            continue
+        if abs(a.t_ns - b.t_ns) > _SAME_EXPOSURE_NS:
+            continue
+        matches = match(Picture.of(a.image), Picture.of(b.image))
+        if better := better_lenses(matches, cameras[pair.first], cameras[pair.second]):
+            cameras[pair.first], cameras[pair.second] = better
+            log.warning(
+                f"the images of {better[0].topic} and {better[1].topic} contradict the lens model "
+                f"of their camera_info; taking its coefficients as {better[0].lens.name}"
+            )
+    return cameras
+
+
 def _linked_sensor(
-    bag: Bag, kind: str, frames: _StaticFrames, origin: str
+    bag: Bag, topics: list[Topic], frames: StaticFrames, origin: str
 ) -> tuple[Topic, Pose] | None:
-    """The first sensor of a kind whose frame tf links to `origin`, and its pose there."""
-    for topic in sensor_topics(bag, kind):
+    """The first sensor whose frame tf links to `origin`, and its pose there.
+
+    An autopilot's messages name no frame, and are of the vehicle's.
+    """
+    for topic in topics:
         message = next(bag.messages(topic), None)
-        if message and (T := frames.pose(origin, message.header.frame_id)) is not None:
+        if message is None:
+            continue
+        frame = message.header.frame_id if hasattr(message, "header") else "base_link"
+        if (T := frames.pose(origin, frame)) is not None:
             return topic, T
     return None
