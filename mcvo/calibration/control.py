@@ -1,6 +1,8 @@
 """Ground control points: surveyed places, and where some images show them."""
 
 import logging
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +15,37 @@ from mcvo.arrays import Floats, Ints
 from mcvo.calibration.priors import Surveyed
 from mcvo.calibration.sightings import Sightings
 from mcvo.errors import InputError
-from mcvo.formats.text import Row, read_header, read_rows
+from mcvo.formats.columns import Columns, Layout
+from mcvo.formats.rows import Row, count_numbers
+from mcvo.formats.times import TIME, TimeColumn, warn_if_rounded
 from mcvo.rig import Lens, Rig
 
 log = logging.getLogger("mcvo")
-_LOCAL, _GEODETIC = ("east", "north", "up"), ("latitude", "longitude", "height")
-_REST = ("sigma", "camera", "t_ns", "u", "v")
+_LOCAL = ("name", "east", "north", "up", "sigma", "camera", "u", "v")
+_GEODETIC = ("name", "latitude", "longitude", "height", "sigma", "camera", "u", "v")
+_HEIGHT = ("up|height", "z|alt(itude)?|elevation")
+_LAYOUT = Layout(
+    {
+        "name": ("name", "(point|gcp)(_name|_id)?|label", "id"),
+        "east": ("east(ing)?",),
+        "north": ("north(ing)?",),
+        "up": _HEIGHT,
+        "latitude": ("lat(itude)?",),
+        "longitude": ("lon(g|gitude)?",),
+        "height": _HEIGHT,
+        "sigma": ("sigma",),
+        "camera": ("cam(era)?",),
+        "time": TIME,
+        "u": ("u",),
+        "v": ("v",),
+    },
+    has_names=True,
+)
 _PIXEL_SIGMA = 0.5
 _SAME_EXPOSURE_NS = 20_000_000
+
+_Point = tuple[float, ...]
+"""Three coordinates and their sigma."""
 
 
 @dataclass(frozen=True)
@@ -39,29 +64,37 @@ class Control:
 
     @classmethod
     def read(cls, path: Path, rig: Rig) -> Self:
-        """A table with one row for each image point. Its header is its version."""
-        rows = list(read_rows(path))
-        headers = [["name", *place, *_REST] for place in (_LOCAL, _GEODETIC)]
-        lowered = [[cell.lower() for cell in row.cells] for row in rows]
-        first = next((i + 1 for i, cells in enumerate(lowered) if cells in headers), 0)
-        header = lowered[first - 1] if first else read_header(path)
-        if header not in headers or not rows[first:]:
-            raise InputError(
-                f"{path}: expected the header {','.join(headers[0])}, or one with "
-                f"{','.join(_GEODETIC)}, and then a row for each image of each point"
-            )
-        points: dict[str, Floats] = {}
-        images = [_parse(row, rig, points, header == headers[1]) for row in rows[first:]]
+        """A table with a header, and one row for each image point."""
+        table = Columns(path, _LAYOUT)
+        is_geodetic = "latitude" in table.places and not table.names_all(_LOCAL)
+        keys = _GEODETIC if is_geodetic else _LOCAL
+        if not table.names_all([*keys, "time"]):
+            raise table.missing([*keys, "time"])
+        places = table.find(keys)
+        rows = _rows(table)
+        if not rows:
+            raise InputError(f"{path} has no rows; expected one for each image of each point")
+        time = TimeColumn.of(table, table.places["time"]).with_unit(rows, 1, math.inf)
+        rows = [time.first(row, table.select(row, places)) for row in rows]
+        points: dict[str, _Point] = {}
+        images = [_parse(row, rig, points, is_geodetic) for row in rows]
+        at_each_time = {row.time_ns(): row for row in rows}  # One image may show several points.
+        warn_if_rounded(list(at_each_time.values()), list(at_each_time))
+        # However its name is spelled, a point is the first one that has its coordinates.
+        first = {point: mark for mark, point in reversed(list(enumerate(points.values())))}
+        marks = np.array([first[points[row.cells[1]]] for row in rows])
         surveyed = np.array(list(points.values()))
-        marks, cameras, t_ns, pixels = map(np.array, zip(*images, strict=True))
-        return cls(
-            surveyed[:, :3], header == headers[1], surveyed[:, 3], marks, cameras, t_ns, pixels
-        )
+        cameras, t_ns, pixels = map(np.array, zip(*images, strict=True))
+        return cls(surveyed[:, :3], is_geodetic, surveyed[:, 3], marks, cameras, t_ns, pixels)
 
     def sets(self, t_ns: Ints) -> Ints:
         """The frame set of each image point, of those at `t_ns`; -1 if there is none."""
-        misses = np.abs(self.t_ns[:, None] - t_ns)
-        return np.where(misses.min(axis=1) <= _SAME_EXPOSURE_NS, misses.argmin(axis=1), -1)
+        order = np.argsort(t_ns, kind="stable")
+        after = np.searchsorted(t_ns[order], self.t_ns)
+        around = order[np.clip([after - 1, after], 0, len(t_ns) - 1)]
+        misses = np.abs(t_ns[around] - self.t_ns)
+        nearest = np.where(misses[0] <= misses[1], *around)
+        return np.where(misses.min(axis=0) <= _SAME_EXPOSURE_NS, nearest, -1)
 
     def sightings(self, view_ns: Ints, lenses: Sequence[Lens], noise: float) -> Sightings:
         """Weighted to half a pixel in an adjustment whose tracks have the level `noise`."""
@@ -85,26 +118,47 @@ class Control:
         return Surveyed(np.column_stack(pymap3d.geodetic2enu(*self.places.T, *origin)), self.sigmas)
 
 
+def _rows(table: Columns) -> list[Row]:
+    """Surveyors call a point #1, so a line that begins like that is no comment.
+
+    Where other points have bare numbers, it may as well be point 1 commented out.
+    """
+    rows = list(table)
+    place = table.places["name"]
+    has_numbers = any("".join(row.cells[place : place + 1]).isdecimal() for row in rows)
+    for row in table.commented_rows():
+        if count_numbers(row.cells) < 7 or not re.match(r"#\S", row.cells[0]):
+            continue
+        if place == 0 and not has_numbers and re.match(r"#\d", row.cells[0]):
+            rows.append(row)
+        else:
+            log.warning(
+                f"{row.path}, line {row.line} is taken for a comment; if {row.cells[0]!r:.40} is "
+                "a name, put it in double quotes, and otherwise put a space after the #"
+            )
+    return sorted(rows, key=lambda row: row.line)
+
+
 def _parse(
-    row: Row, rig: Rig, points: dict[str, Floats], is_geodetic: bool
-) -> tuple[int, int, int, Floats]:
-    """The mark, camera, time and pixel of a row, whose point is added to `points`."""
-    if len(row.cells) != 4 + len(_REST):
-        raise row.error(f"{len(row.cells)} columns where the header has {4 + len(_REST)}")
-    name, surveyed, pixel = row.cells[0], row.numbers(1, 4), row.numbers(7, 2)
+    row: Row, rig: Rig, points: dict[str, _Point], is_geodetic: bool
+) -> tuple[int, int, Floats]:
+    """The camera, time and pixel of a row, whose point is added to `points`.
+
+    The cells are the time, and then those of `_LOCAL` or `_GEODETIC`.
+    """
+    name = row.name(1)
+    surveyed = tuple(row.numbers(2, 4).tolist())
+    pixel = row.numbers(7, 2)
     if surveyed[3] <= 0 or (is_geodetic and abs(surveyed[0]) > 90):
         raise row.error("sigma must be above 0 metres, and a latitude within 90 degrees")
-    if not np.array_equal(points.setdefault(name, surveyed), surveyed):
-        raise row.error(f"{name} has other coordinates or another sigma in an earlier row")
+    if points.setdefault(name, surveyed) != surveyed:
+        raise row.error(f"{name:.40} has other coordinates or another sigma in an earlier row")
     names = [f"cam{index}" for index in range(len(rig.cameras))]
-    if row.cells[5].lower() not in names:
-        raise row.error(f"the camera {row.cells[5]!r} is none of {', '.join(names)}")
-    camera = names.index(row.cells[5].lower())
+    if row.cells[6].lower() not in names:
+        raise row.error(f"the camera {row.cells[6]!r:.40} is none of {', '.join(names)}")
+    camera = names.index(row.cells[6].lower())
     if not rig.cameras[camera].unproject(pixel[None])[1][0]:
         raise row.error(
             f"the pixel {row.cells[7]}, {row.cells[8]} is outside {names[camera]}'s image"
         )
-    t_ns = Row(row.path, row.line, row.cells[6:]).time_ns() + rig.cameras[camera].time_shift_ns
-    # However its name is spelled, a point is the first one that has its coordinates.
-    mark = [each.tolist() for each in points.values()].index(surveyed.tolist())
-    return mark, camera, t_ns, pixel
+    return camera, row.time_ns() + rig.cameras[camera].time_shift_ns, pixel

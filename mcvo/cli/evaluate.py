@@ -23,6 +23,7 @@ def evaluate(
 ) -> None:
     """Print the absolute trajectory error, the scale error and the drift, and plot them."""
     from mcvo import evaluation
+    from mcvo.cli.terminal import WarningLog
     from mcvo.formats.atomic import write_atomically
     from mcvo.formats.trajectories import read_trajectory
     from mcvo.report.accuracy import evaluation_report, figures
@@ -31,7 +32,9 @@ def evaluate(
         raise InputError(f"--plot '{plot}': the plots are a web page; end the name in .html")
     if plot and plot.exists():
         raise InputError(f"--plot '{plot}' already exists; name a new file, or remove this one")
-    true, estimated = read_trajectory(truth), read_trajectory(estimate)
+    with WarningLog():
+        true = read_trajectory(truth)
+        estimated = read_trajectory(estimate)
     try:
         result = evaluation.evaluate(true, estimated, align)
     except InputError as error:

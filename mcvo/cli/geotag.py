@@ -22,10 +22,12 @@ def geotag(
     ] = None,
 ) -> None:
     """Write each picture's position, attitude and accuracy, as OpenDroneMap reads them."""
+    from mcvo.cli.terminal import WarningLog
     from mcvo.config import Config
     from mcvo.formats import geotags
     from mcvo.formats.atomic import write_atomically
     from mcvo.formats.config_file import with_settings
+    from mcvo.formats.projections import projection_name
     from mcvo.formats.run_folder import read_run
 
     if out.exists():
@@ -34,25 +36,28 @@ def geotag(
     if not saved.summary.georeferenced:
         raise InputError(f"{run}: GNSS never placed this run; see the warnings in summary.json")
     given = with_settings(Config(), {"gnss.origin": origin or ""}, "--origin").gnss.origin_wgs84
-    frames = [
-        frame for frame in (saved.summary.origin, given, crs and " ".join(crs.split())) if frame
-    ]
+    projection = projection_name(crs, "--crs") if crs else None
+    frames = [frame for frame in (saved.summary.origin, given, projection) if frame]
     if len(frames) != 1:
         raise InputError(
             f"{run}: the map frame must be named once: by the run's own origin, or, for a run "
             f"on GNSS poses, by --origin or --crs; it is named {len(frames)} times"
         )
-    T_body_cam, shift_ns = geotags.read_mount(mount)
+    with WarningLog():
+        T_body_cam, shift_ns = geotags.read_mount(mount)
+        clock_ns = int(saved.frames.smoothed.t_ns[0]) - shift_ns
+        exposures = geotags.read_exposures(times, clock_ns)
     found = {
         name: geotags.locate(saved.frames, name, t_ns + shift_ns, T_body_cam)
-        for name, t_ns in geotags.read_exposures(times).items()
+        for name, t_ns in exposures.items()
     }
     tags = [tag for tag in found.values() if tag]
     if not tags:
         start, end = saved.frames.smoothed.t_ns[[0, -1]] / 1e9
         raise InputError(
             f"{times}: no picture was taken while the run tracked, from {start:.3f} to "
-            f"{end:.3f} s; give times on the recording's clock, in seconds or nanoseconds"
+            f"{end:.3f} s; give times on the recording's clock, and name their unit in the "
+            "header, as in image,time_ms"
         )
     write_atomically(out, geotags.geotags_text(tags, frames[0]))
     for name in (name for name, tag in found.items() if tag is None):

@@ -6,15 +6,16 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-import yaml
 from pydantic import ValidationError
 
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.formats.text import load_yaml, parse_number
+from mcvo.formats.yaml_text import yaml_text
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "format_version"
+_MAX_KEY_CHARACTERS = 100
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,10 @@ def with_settings(config: Config, values: Mapping[str, object], where: str) -> C
         tree[group][name] = _typed(setting, value)
         try:
             config = Config.model_validate(tree)
-        except ValidationError:
+        except ValidationError as error:
             shown = "empty" if value in (None, "") else f"{value!r:.60}"
-            problem = f"{setting.key} is {shown}; expected {setting.allowed}"
-            raise InputError(f"{where}: {problem}") from None
+            advice = _advice(setting, value, error)
+            raise InputError(f"{where}: {setting.key} is {shown}; {advice}") from None
     return config
 
 
@@ -90,7 +91,7 @@ def flatten(config: Config) -> dict[str, Any]:
 
 def config_text(config: Config) -> str:
     """A file with every setting, from which `load_config` gets the same ones."""
-    return yaml.safe_dump({_VERSION_KEY: FORMAT_VERSION, **config.model_dump()}, sort_keys=False)
+    return yaml_text({_VERSION_KEY: FORMAT_VERSION, **config.model_dump()})
 
 
 def _read(path: Path) -> dict[str, object]:
@@ -113,7 +114,7 @@ def _read(path: Path) -> dict[str, object]:
 def _leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
     """A group whose lines are all commented out holds nothing."""
     for name, value in tree.items():
-        key = prefix + _plain(name)
+        key = (prefix + _plain(name))[:_MAX_KEY_CHARACTERS]
         if isinstance(value, Mapping) and key not in SETTINGS:
             yield from _leaves(value, f"{key}.")
         elif value is not None or key not in Config.model_fields:
@@ -130,9 +131,20 @@ def _typed(setting: Setting, value: object) -> object:
     return parse_number(value) if numeric else value
 
 
+def _advice(setting: Setting, value: object, error: ValidationError) -> str:
+    """A setting's own check says best what it expects."""
+    problem = error.errors()[0]
+    if problem["type"] == "value_error":
+        return str(problem["ctx"]["error"])
+    if problem["type"] == "string_type" and isinstance(value, int | float):
+        return "expected text, so put it in quotes"
+    return f"expected {setting.allowed}"
+
+
 def _find(key: str, where: str) -> Setting:
     if key in SETTINGS:
         return SETTINGS[key]
+    key = key[:_MAX_KEY_CHARACTERS]
     name = key.rpartition(".")[2]
     similar = (
         [known for known in SETTINGS if known.startswith(f"{key}.")]

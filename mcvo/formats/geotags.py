@@ -1,8 +1,6 @@
 """Exposure times and a mount in; OpenDroneMap's image geolocation file out."""
 
-import re
-from dataclasses import dataclass, replace
-from itertools import dropwhile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats, Pose
 from mcvo.errors import InputError
+from mcvo.formats.exposures import read_exposures as read_exposures
 from mcvo.formats.frame_table import FrameTable
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import Row, load_yaml, parse_number, read_rows
+from mcvo.formats.text import load_yaml
 from mcvo.geometry.poses import carry_covariance, covariance_to_ros, inverse
 from mcvo.result import State
 
@@ -34,20 +33,6 @@ class Geotag:
     name: str
     T: Pose
     covariance: Floats
-
-
-def read_exposures(path: Path) -> dict[str, int]:
-    """Each picture's time, from rows that start with a name and a time, in either order."""
-    exposures: dict[str, int] = {}
-    for row in dropwhile(_is_heading, read_rows(path)):
-        name, t_ns = _exposure(row)
-        if exposures.setdefault(name, t_ns) != t_ns:
-            raise row.error(f"{name!r:.60} has another time further up; keep one")
-    if not exposures:
-        raise InputError(
-            f"{path} lists no pictures; expected rows such as 'IMG_1.JPG, 1750000001.25'"
-        )
-    return exposures
 
 
 def read_mount(path: Path) -> tuple[Pose, int]:
@@ -103,26 +88,3 @@ def geotags_text(tags: list[Geotag], frame: Origin | str) -> str:
         values = yaw % 360, pitch, roll, *sigmas[:2], np.degrees(sigmas[2])
         lines.append("\t".join([tag.name, *place, *(f"{value:.4f}" for value in values)]))
     return "\n".join(lines) + "\n"
-
-
-def _is_heading(row: Row) -> bool:
-    cells = row.cells[:2]
-    has_picture = any(re.search(r"\.(jpe?g|tiff?|png|dng)$", cell, re.I) for cell in cells)
-    return not has_picture and (len(cells) < 2 or all(parse_number(c) is None for c in cells))
-
-
-def _exposure(row: Row) -> tuple[str, int]:
-    cells = [cell for cell in row.cells if cell][:2]
-    times = [cell for cell in cells if parse_number(cell) is not None]
-    if len(cells) != 2 or len(times) != 1:
-        raise row.error(
-            f"{cells!r:.90} is not a picture's name and a time with a point as the decimal mark"
-        )
-    name = cells[1 - cells.index(times[0])]
-    if re.search(r"\s", name) or name[0] in "=+-@":
-        raise row.error(
-            f"rename {name!r:.60}: OpenDroneMap splits a name at a space, and a spreadsheet "
-            "takes one that starts with =, +, - or @ for a formula"
-        )
-    in_ns = abs(float(times[0])) > 1e11
-    return name, replace(row, cells=times).time_ns(1 if in_ns else 10**9)

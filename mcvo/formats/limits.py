@@ -9,8 +9,13 @@ MAX_TABLE_BYTES = 512 * 2**20
 MAX_DOCUMENT_BYTES = 4 * 2**20
 """Of a calibration or configuration file."""
 MAX_NESTING = 32
-MAX_VALUES = 200_000
+MAX_VALUES = 50_000
 """In a YAML file, with its aliases expanded."""
+MAX_VALUE_CHARACTERS = 100
+"""Longer text counts as several values, so that aliases cannot multiply it either."""
+MAX_MAP_BYTES = 2**32
+MAX_MAP_EXPANSION = 20
+"""How many times its own size a map may unpack to. mcvo saves maps without compression."""
 
 
 def check_image_size(width: float, height: float, where: object) -> None:

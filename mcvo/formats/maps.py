@@ -11,6 +11,7 @@ import numpy as np
 
 from mcvo.config import LoopsConfig
 from mcvo.errors import InputError
+from mcvo.formats import limits
 from mcvo.formats.atomic import write_atomically
 from mcvo.loops.index import PLACE_POINTS
 from mcvo.messages import DESCRIPTOR_BYTES
@@ -20,8 +21,8 @@ FILE_NAME = "map.npz"
 FORMAT_VERSION = 1
 """Rises with any change to the arrays, or to what a descriptor's bits mean."""
 _VERSION_KEY = "mcvo_map_version"
-_MAX_BYTES = 2**32
 _MAX_PLACES = 200_000
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _ROWS = {
     "poses": (np.float64, (4, 4)),
     "covariances": (np.float64, (6, 6)),
@@ -78,19 +79,38 @@ def _arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
     def read(name: str) -> Any:
         if f"{name}.npy" not in archive.namelist():
             raise ValueError(f"it has no {name}")
-        # Reading a member to its end is what checks its CRC.
-        return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+        member = archive.getinfo(f"{name}.npy")
+        with archive.open(member) as file:
+            # With a size, no more is unpacked than the member declares. Its end checks the CRC.
+            content = io.BytesIO(file.read(member.file_size))
+        array = np.lib.format.read_array(content, allow_pickle=False)
+        if max(array.shape, default=0) > member.file_size:
+            raise ValueError(f"{name} has the wrong type or shape")
+        return array
 
     if f"{_VERSION_KEY}.npy" not in archive.namelist():
         raise InputError(f"{path} is no map of mcvo; name the {FILE_NAME} of a run")
-    if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-        raise ValueError("it unpacks to more than 4 GB")
-    if (version := read(_VERSION_KEY).tolist()) != FORMAT_VERSION:
+    _check_size(path, archive)
+    if (version := read(_VERSION_KEY).item()) != FORMAT_VERSION:
         raise InputError(
             f"{path} has map format {version!r:.40}, but this mcvo reads {FORMAT_VERSION}; "
             "use the mcvo that saved it, or save the map again"
         )
     return {name: read(name) for name in (*_ROWS, "georeferenced", "origin")}
+
+
+def _check_size(path: Path, archive: zipfile.ZipFile) -> None:
+    members = archive.infolist()
+    if any(member.compress_type not in _METHODS for member in members):
+        raise ValueError("it is packed by a method that NumPy does not use")
+    size = path.stat().st_size
+    unpacked = sum(member.file_size for member in members)
+    if unpacked > min(limits.MAX_MAP_BYTES, limits.MAX_MAP_EXPANSION * size):
+        raise InputError(
+            f"{path} unpacks from {size:,} to {unpacked:,} bytes, over the limit of "
+            f"{limits.MAX_MAP_EXPANSION} times its size and {limits.MAX_MAP_BYTES >> 30} GB; "
+            "use the map as mcvo saved it"
+        )
 
 
 def _checked(arrays: dict[str, Any]) -> SavedMap:
@@ -104,7 +124,7 @@ def _checked(arrays: dict[str, Any]) -> SavedMap:
     if georeferenced.dtype != bool or georeferenced.ndim:
         raise ValueError("georeferenced is neither true nor false")
     on_earth = origin.dtype == float and origin.shape == (3,) and all(abs(origin) <= (90, 360, 1e5))
-    if origin.size and not on_earth:
+    if origin.shape != (0,) and not on_earth:
         raise ValueError("the origin is not on Earth")
     saved = SavedMap(
         **arrays, georeferenced=bool(georeferenced), origin=tuple(origin.tolist()) or None

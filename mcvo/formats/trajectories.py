@@ -1,41 +1,78 @@
-"""Trajectory files: TUM, EuRoC's ground truth, and KITTI's poses."""
+"""Trajectory files: TUM, EuRoC's ground truth, KITTI's poses, and any table with a header."""
 
+import logging
+from collections.abc import Sequence
 from pathlib import Path
 
-from mcvo.arrays import Pose
+import numpy as np
+
+from mcvo.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
-from mcvo.formats.text import Row, read_table
+from mcvo.formats.columns import Columns, Layout
+from mcvo.formats.headers import Names
+from mcvo.formats.rows import Row, count_numbers
+from mcvo.formats.times import SECOND, TIME, TimeColumn, warn_if_rounded
 from mcvo.formats.transforms import pose_from_matrix, pose_from_quaternion, quaternion
 from mcvo.geometry.trajectory import Trajectory
+from mcvo.result import State
 
-_SECOND = 10**9
+log = logging.getLogger("mcvo")
+
+
+def _position(axis: str, direction: str) -> Names:
+    spelt_out = rf"(.*_)?(pos|position|trans|translation)_?{axis}"
+    return axis, rf"[tp]_?{axis}", spelt_out, rf"[pt]_.*_{axis}", direction
+
+
+def _rotation(part: str) -> Names:
+    spelt_out = rf"(.*_)?(quat|quaternion|ori|orientation|rot|rotation)_?{part}"
+    return rf"q_?{part}", spelt_out, rf"q_.*_{part}"
+
+
+POSE_COLUMNS = {
+    "time": TIME,
+    "x": _position("x", "east(ing)?"),
+    "y": _position("y", "north(ing)?"),
+    "z": _position("z", "up|height|alt(itude)?"),
+    **{f"q{part}": _rotation(part) for part in "xyz"},
+    "qw": (*_rotation("w"), "w"),
+}
+"""In TUM's order."""
+_TUM = tuple(POSE_COLUMNS)
+_EUROC = ("time", "x", "y", "z", "qw", "qx", "qy", "qz")
+_NUMBERED = ("time", "x", "y", "z", "q1", "q2", "q3", "q0")
+_POSES = Layout(POSE_COLUMNS | {"state": ("state",)} | {f"q{i}": (f"q_?{i}",) for i in range(4)})
+_TIMES = Layout({"time": TIME}, is_data=lambda cells: count_numbers(cells) == len(cells))
+_MAX_PERIOD_S = 3.0
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """The poses in time order; of two with one stamp, the first. The format is told by looking."""
-    rows = list(read_table(path))
+    """The poses in time order; of two with one stamp, the first.
+
+    The header tells the columns apart, and without one their number does.
+    """
+    table = Columns(path, _POSES)
+    rows = list(table)
+    if "state" in table.places:
+        rows = [row for row in rows if _has_pose(table, row)]
     if not rows:
         raise InputError(f"{path} holds no poses; expected rows of 't x y z qx qy qz qw'")
-    columns = len(rows[0].cells)
-    for row in rows:
-        if len(row.cells) != columns:
-            raise row.error(f"{len(row.cells)} columns, but line {rows[0].line} has {columns}")
-    if columns == 12:
-        stamped = _kitti_poses(path, rows)
-    elif columns not in (8, 17):
-        raise rows[0].error(
-            f"{columns} columns; expected 8 (TUM: t x y z qx qy qz qw), 12 (KITTI) or 17 (EuRoC), "
-            "with a point as the decimal mark"
-        )
-    elif columns == 17 or float(rows[0].numbers(0, 1)[0]) > 1e11:
-        w_first = columns == 17 or path.suffix.lower() == ".csv"
-        stamped = [(row.time_ns(), _pose(row, w_first=w_first)) for row in rows]
-    else:
-        stamped = [(row.time_ns(_SECOND), _pose(row, w_first=False)) for row in rows]
-    poses = dict(reversed(stamped))
-    times = sorted(poses)
-    return Trajectory.of(times, [poses[t_ns] for t_ns in times])
+    named = next((keys for keys in (_TUM, _NUMBERED) if table.names_all(keys)), None)
+    if named is None:
+        for row in rows:
+            if len(row.cells) != table.width:
+                raise row.error(
+                    f"{len(row.cells)} columns, but line {rows[0].line} has {table.width}"
+                )
+        if table.width == 12 and "time" not in table.places:
+            return _in_order(rows, *_kitti_poses(path, rows))
+    time_place, *places = table.find(named) if named else _usual_places(table)
+    time = TimeColumn.of(table, time_place).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+    rows = [time.first(row, table.select(row, places)) for row in rows]
+    times = [row.time_ns() for row in rows]
+    poses = np.array([_pose(row) for row in rows])
+    return _in_order(rows, times, poses, is_explained=warn_if_rounded(rows, times))
 
 
 def write_trajectory(path: Path, trajectory: Trajectory) -> None:
@@ -51,28 +88,79 @@ def write_trajectory(path: Path, trajectory: Trajectory) -> None:
 
 
 def read_times(path: Path) -> list[int]:
-    """KITTI's times.txt, a time in seconds on each line, as nanoseconds."""
-    rows = list(read_table(path))
-    for row in rows:
-        if len(row.cells) != 1:
+    """KITTI's times.txt, a time on each line, as nanoseconds."""
+    table = Columns(path, _TIMES)
+    is_named = table.header is not None and len(table.header.names) == table.width
+    # Beside a count of the rows, a whole number could be the fraction after a decimal comma.
+    has_points = any("." in row.cells[-1] for row in table.sample)
+    is_indexed = table.width == 2 and has_points and table.has_index
+    place = table.places["time"] if is_named else int(is_indexed)
+    time = TimeColumn.of(table, place).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+    rows = []
+    for row in table:
+        if len(row.cells) > (table.width if is_named else place + 1):
             raise row.error("expected one time in seconds, with a point as the decimal mark")
-    return [row.time_ns(_SECOND) for row in rows]
+        rows.append(time.first(row))
+    times = [row.time_ns() for row in rows]
+    warn_if_rounded(rows, times)
+    return times
 
 
 def _seconds(t_ns: int) -> str:
-    whole, fraction = divmod(abs(t_ns), _SECOND)
+    whole, fraction = divmod(abs(t_ns), SECOND)
     return f"{'-' * (t_ns < 0)}{whole}.{fraction:09d}"
 
 
-def _pose(row: Row, *, w_first: bool) -> Pose:
-    q = row.numbers(4, 4)
-    T = pose_from_quaternion(row.numbers(1, 3), q[[1, 2, 3, 0]] if w_first else q)
+def _has_pose(table: Columns, row: Row) -> bool:
+    """frames.csv has a row for each frame set, even before the first pose."""
+    place = table.places["state"]
+    return place >= len(row.cells) or row.cells[place].lower() != State.STARTING.value
+
+
+def _usual_places(table: Columns) -> list[int]:
+    """The columns of TUM's row, in a table whose header does not name them all."""
+    start = int(table.width in (9, 18) and table.has_index)
+    if table.width - start not in (8, 17):
+        if table.header and len(table.header.names) == table.width:
+            raise table.missing(_TUM)
+        raise table.sample[0].error(
+            f"{table.width} columns; expected 8 (TUM: t x y z qx qy qz qw), 12 (KITTI), 17 (EuRoC) "
+            "or a header that names them, with a point as the decimal mark"
+        )
+    if "qw" in table.places:
+        is_euroc = table.places["qw"] == start + _EUROC.index("qw")
+    else:
+        time = TimeColumn.of(table, start).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+        is_csv = table.path.suffix.lower() == ".csv"
+        is_euroc = table.width > 9 or (is_csv and time.ns_per_unit == 1)
+    keys = _EUROC if is_euroc else _TUM
+    places = dict(zip(keys, table.find(keys, start), strict=True))
+    return [places[key] for key in _TUM]
+
+
+def _pose(row: Row) -> Floats:
+    values = row.numbers(1, 7)
+    T = pose_from_quaternion(values[:3], values[3:])
     if T is None:
-        raise row.error(f"{q.tolist()} in columns 5 to 8 is not a unit quaternion")
+        raise row.error(f"{values[3:].tolist()} as qx, qy, qz, qw is not a unit quaternion")
     return T
 
 
-def _kitti_poses(path: Path, rows: list[Row]) -> list[tuple[int, Pose]]:
+def _in_order(
+    rows: Sequence[Row], times: Sequence[int], poses: Floats, is_explained: bool = False
+) -> Trajectory:
+    """Warns of poses that are left out for their stamp, unless the cause `is_explained`."""
+    t_ns, first, group = np.unique(times, return_index=True, return_inverse=True)
+    lost = np.flatnonzero((poses != poses[first[group]]).any(axis=(1, 2)))
+    if len(lost) and not is_explained:
+        log.warning(
+            f"{rows[0].path}: {len(lost)} poses are left out, as an earlier row has their time; "
+            f"the first is in line {rows[lost[0]].line}"
+        )
+    return Trajectory(t_ns.astype(np.int64), poses[first])
+
+
+def _kitti_poses(path: Path, rows: list[Row]) -> tuple[list[int], Floats]:
     places = [path.parent, path.parent.parent / "sequences" / path.stem]
     found = [place / "times.txt" for place in places if (place / "times.txt").is_file()]
     if not found:
@@ -80,9 +168,9 @@ def _kitti_poses(path: Path, rows: list[Row]) -> list[tuple[int, Pose]]:
     times = read_times(found[0])
     if len(times) != len(rows):
         raise InputError(f"{path} has {len(rows)} poses, but {found[0]} has {len(times)} times")
-    stamped = []
-    for t_ns, row in zip(times, rows, strict=True):
+    poses = []
+    for row in rows:
         if (T := pose_from_matrix(row.numbers(0, 12))) is None:
             raise row.error("the 12 numbers are not a 3 x 4 matrix of rotation and translation")
-        stamped.append((t_ns, T))
-    return stamped
+        poses.append(T)
+    return times, np.array(poses)

@@ -74,6 +74,14 @@ def test_bad_input_gets_one_line_and_no_file(mcvo, runs, name, times, cause):
     assert not Path("geo.txt").exists()
 
 
+def test_a_crs_is_checked_and_rounded_times_raise_a_warning(mcvo, runs):
+    Path("times.txt").write_text("a.jpg 1750000001")
+    command = "geotag", runs[0] / "pose", "times.txt", "--mount", runs[0] / "mount.yaml", "--crs"
+    assert "write EPSG:32632" in mcvo(*command, "32632").err
+    assert "mcvo: warning: times.txt: all times are whole" in mcvo(*command, "epsg:32632").err
+    assert Path("geo.txt").read_text().startswith("EPSG:32632\n")
+
+
 def test_a_run_with_an_origin_writes_geojson(runs):
     folder, flown = runs
     [feature] = json.loads((folder / "fix/trajectory.geojson").read_text())["features"]

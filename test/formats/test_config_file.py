@@ -40,6 +40,16 @@ def test_set_has_the_last_word(tmp_path):
     assert changes(config) == CHANGED
 
 
+def test_a_leading_zero_changes_no_number(tmp_path):
+    config = load(tmp_path, "tracking.points_per_camera: 0120", "loops.min_gap=045")
+    assert changes(config) == {"tracking.points_per_camera": 120, "loops.min_gap": 45}
+
+
+@pytest.mark.parametrize("origin", ["50,7,110", "[050, 007, 110]", "50 7 110", "50,0; 7,0; 110"])
+def test_an_origin_is_read_however_it_is_separated(tmp_path, origin):
+    assert load(tmp_path, f"gnss.origin: {origin}").gnss.origin_wgs84 == (50, 7, 110)
+
+
 def test_settings_survive_a_file_and_flat_keys(tmp_path):
     config = with_settings(Config(), CHANGED, "test")
     assert load(tmp_path, config_text(config)) == config
@@ -68,6 +78,10 @@ def test_settings_survive_a_file_and_flat_keys(tmp_path):
         ("imu.enabled: true\nimu: {enabled: false}", "imu.enabled is given twice"),
         ("format_version: 2", "reads up to 1"),
         ("imu.enabled=false", "has no keys"),
+        ("gnss.origin: 50.7, 7.1", "the height is missing; add it"),
+        ("gnss.origin: 50,7, 7", "use a point as the decimal mark"),
+        ("gnss.origin: [95, 7, 110]", "latitude and longitude in degrees"),
+        ("loops.map: 007", "put it in quotes"),
     ],
 )
 def test_a_mistake_is_named_with_its_file(tmp_path, text, message):

@@ -59,6 +59,7 @@ def test_a_map_reads_back_from_its_file_or_its_folder(path):
         ({"spreads": np.nan * SAVED.spreads}, "spreads has values that are not finite"),
         ({"covariances": -SAVED.covariances}, "a covariance is negative"),
         ({"origin": np.array([91.0, 0, 0])}, "not on Earth"),
+        ({"origin": np.zeros((10**9, 0))}, "origin has the wrong type or shape"),
         ({"georeferenced": np.array([1, 2])}, "neither true nor false"),
         ({"poses": np.array([{}], object)}, "Object arrays cannot be loaded"),
     ],
@@ -66,6 +67,16 @@ def test_a_map_reads_back_from_its_file_or_its_folder(path):
 def test_wrong_content_is_named(path, changes, cause):
     rewrite(path, **changes)
     with pytest.raises(InputError, match=cause):
+        read_map(path)
+
+
+def test_a_map_may_be_compressed_but_not_past_the_limit(path):
+    with np.load(path) as arrays:
+        content = dict(arrays)
+    np.savez_compressed(path, **content)
+    assert is_saved(read_map(path))
+    np.savez_compressed(path, **content | {"descriptors": np.zeros((10**5, 32), np.uint8)})
+    with pytest.raises(InputError, match="over the limit of 20 times its size"):
         read_map(path)
 
 

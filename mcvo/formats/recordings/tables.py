@@ -1,16 +1,25 @@
 """The data.csv of an IMU or a GNSS unit in a EuRoC folder, in both directions."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from mcvo.formats.text import Row, read_header, read_table
+from mcvo.errors import InputError
+from mcvo.formats.columns import Columns, Layout
+from mcvo.formats.headers import Names
+from mcvo.formats.rows import Row, trimmed
+from mcvo.formats.times import TIME, TimeColumn, warn_if_rounded
+from mcvo.formats.trajectories import POSE_COLUMNS
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
 from mcvo.geometry.poses import covariance_from_ros, covariance_to_ros
 from mcvo.measurements import GnssFix, GnssPose, ImuSample, Measurement
+
+_COVARIANCE = re.compile(r"(.*_)?cov(?!.*type$).*|c_?\d+")
 
 
 @dataclass(frozen=True)
@@ -20,17 +29,59 @@ class Table:
     folder: str
     header: str
     parse: Callable[[Row], Measurement]
-    names: tuple[str, ...] = ()
-    """A pattern for each column's name, where other tools write the table in their own order."""
+    names: Mapping[str, Names] = field(default_factory=dict, compare=False)
+    """What other tools call the columns, in this table's order."""
+    covariances: int = 0
+    """How many numbers of a covariance matrix follow those."""
+    max_period_s: float = 3.0
+    """Rows that seem further apart than this have their times in a finer unit."""
 
     def rows(self, path: Path) -> Iterator[Row]:
-        """A file's rows, with the columns in this table's order if its header names them all."""
-        header = [re.sub(r"\s*[\[(].*", "", cell) for cell in read_header(path)]
-        found = [[i for i, c in enumerate(header) if re.fullmatch(n, c)] for n in self.names]
-        order = [columns[0] for columns in found if len(columns) == 1]
-        for row in read_table(path):
-            named = order and len(order) == len(found) and len(row.cells) > max(order)
-            yield replace(row, cells=[row.cells[i] for i in order]) if named else row
+        """A file's rows, with the columns in this table's order. `parse` judges each."""
+        table = Columns(path, Layout(self.names))
+        if not table.sample:
+            return
+        time_place, *places = self._places(table)
+        time = TimeColumn.of(table, time_place).with_unit(table.sample, 1, self.max_period_s)
+        _check_times(table, time)
+        is_named = table.names_all(list(self.names))
+        for row in table:
+            present = list(takewhile(len(row.cells).__gt__, places))
+            if not present or len(row.cells) <= time.last_place:
+                yield replace(row, cells=row.cells[:1])  # It was cut short.
+                continue
+            unnamed = [] if is_named else row.cells[max(places) + 1 :]
+            yield time.first(row, trimmed([*table.select(row, present), *unnamed]))
+
+    def _places(self, table: Columns) -> list[int]:
+        keys = list(self.names)
+        widths = (len(keys), len(keys) + self.covariances)
+        places = table.find(keys, int(table.width - 1 in widths and table.has_index))
+        following = list(range(max(places) + 1, max(places) + 1 + self.covariances))
+        if not self.covariances or not table.header or not table.names_all(keys):
+            return places + following
+        names = table.header.names
+        found = [place for place, name in enumerate(names) if _COVARIANCE.fullmatch(name)]
+        if not found:
+            return places + following * (len(names) == following[0])
+        if len(found) != self.covariances:
+            raise table.header.row.error(
+                f"the header names {len(found)} covariances; give all {self.covariances} "
+                "of the matrix, in row order"
+            )
+        return places + sorted(found, key=lambda place: _number_in(names[place]))
+
+
+def _number_in(name: str) -> int:
+    """cov_12 and covariance[5] both rise in row order."""
+    return int(re.sub(r"[^0-9]", "", name) or 0)
+
+
+def _check_times(table: Columns, time: TimeColumn) -> None:
+    """Warn of rounded times. A row that has no time is refused where it is parsed."""
+    with suppress(InputError):
+        rows = [time.first(row) for row in table.sample]
+        warn_if_rounded(rows, [row.time_ns() for row in rows])
 
 
 def _imu_sample(row: Row) -> ImuSample:
@@ -43,7 +94,7 @@ def _imu_sample(row: Row) -> ImuSample:
 def _gnss_pose(row: Row) -> GnssPose:
     T = pose_from_quaternion(row.numbers(1, 3), row.numbers(4, 4))
     if T is None:
-        raise row.error("columns 5 to 8 are not a unit quaternion")
+        raise row.error("qx, qy, qz and qw are not a unit quaternion")
     covariance = row.numbers(8, 36, finite=False).reshape(6, 6)
     return GnssPose(row.time_ns(), T, covariance_from_ros(covariance, T))
 
@@ -53,6 +104,16 @@ def _gnss_fix(row: Row) -> GnssFix:
     covariance = row.numbers(5, 9, finite=False).reshape(3, 3) if len(row.cells) > 5 else None
     status = int(row.numbers(4, 1)[0])
     return GnssFix(row.time_ns(), latitude, longitude, height, covariance, status)
+
+
+def _angular_velocity(axis: str) -> Names:
+    spelt_out = rf"(.*_)?(gyr|omega|ang(ular)?_?(vel|rate)).*{axis}"
+    return rf"[wg]_?{axis}", spelt_out, rf"w_.*{axis}", rf"(w|g(?!rav)|ang).*{axis}"
+
+
+def _acceleration(axis: str) -> Names:
+    spelt_out = rf"(?!ang)(.*_)?acc.*{axis}"
+    return rf"a_?{axis}", spelt_out, rf"a_.*{axis}", rf"(a(?!ng)|lin).*{axis}"
 
 
 def _covariance_columns(size: int) -> str:
@@ -65,22 +126,33 @@ IMU = Table(
     + ",".join(f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz")
     + "".join(f",a_RS_S_{axis} [m s^-2]" for axis in "xyz"),
     _imu_sample,
-    (
-        r"t|(time|stamp).*",
-        *(rf"(w|g|omega|ang).*{axis}" for axis in "xyz"),
-        *(rf"(a(?!ng)|lin).*{axis}" for axis in "xyz"),
-    ),
+    {
+        "time": TIME,
+        **{f"w{axis}": _angular_velocity(axis) for axis in "xyz"},
+        **{f"a{axis}": _acceleration(axis) for axis in "xyz"},
+    },
+    max_period_s=0.2,
 )
 POSES = Table(
     "gnss_pose0",
     f"#mcvo_format 1\n#timestamp [ns],x [m],y [m],z [m],qx,qy,qz,qw,{_covariance_columns(6)}",
     _gnss_pose,
+    POSE_COLUMNS,
+    covariances=36,
 )
 FIXES = Table(
     "gnss_fix0",
     "#mcvo_format 1\n#timestamp [ns],latitude [deg],longitude [deg],height [m],status,"
     + _covariance_columns(3),
     _gnss_fix,
+    {
+        "time": TIME,
+        "latitude": ("lat(itude)?", "(.*_)lat(itude)?"),
+        "longitude": ("lon(g|gitude)?|lng", "(.*_)lon(g|gitude)?"),
+        "height": (".*ellips.*", "h|height|alt(itude)?", "(.*_)(height|alt(itude)?)"),
+        "status": ("status", "(.*_)status"),
+    },
+    covariances=9,
 )
 
 
