@@ -1,14 +1,23 @@
 """ROS's camera_info: the YAML of camera_calibration, or the message's own fields."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
+from mcvo.formats.rigs import ros_fisheye
 from mcvo.formats.rigs.kalibr_lenses import read_distortion
 from mcvo.formats.rigs.part import Anchor, Part, make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_matrix
-from mcvo.rig import Camera
-from mcvo.rig.models import Pinhole
+from mcvo.geometry.poses import pose
+from mcvo.rig import Camera, Lens
+from mcvo.rig.models import KannalaBrandt, Pinhole
+
+_K = ("camera_matrix", "K")
+_D = ("distortion_coefficients", "D")
+_R = ("rectification_matrix", "R")
+_P = ("projection_matrix", "P")
 
 
 def recognizes(file: Section) -> bool:
@@ -16,27 +25,73 @@ def recognizes(file: Section) -> bool:
     return "camera_matrix" in file or ("K" in file and "P" in file)
 
 
-def read(file: Section) -> Part:
-    """The raw camera, placed relative to the rectified left camera of its pair."""
-    return Part(file.path, [raw_camera(file)], Anchor.RECTIFIED)
+def read(*infos: Section) -> Part:
+    """The raw cameras of one file, placed relative to the rectified left camera of their pair."""
+    cameras = [raw_camera(info) for info in infos]
+    overwritten = [i for i, info in enumerate(infos) if has_overwritten_projection(info)]
+    return Part(infos[0].path, cameras, Anchor.RECTIFIED, overwritten_projections=overwritten)
 
 
 def raw_camera(info: Section) -> Camera:
-    """The camera that took the raw image, posed in the rectified left camera's frame."""
-    key = info.spelling("camera_matrix", "K")
-    model, distortion = read_distortion(info, info.spelling("distortion_coefficients", "D"))
+    """The camera that took the raw image, posed in the rectified left camera's frame.
+
+    Where `has_overwritten_projection`, the baseline is good to a few percent until
+    `ros_fisheye.placed_right` has seen the left camera too.
+    """
+    key = info.spelling(*_K)
+    model, distortion = _distortion(info)
     lens = make_lens(model, [*_intrinsics(info.numbers(key, 9)), *distortion], info.where(key))
     name = info.text("camera_name") or "cam0"
-    return Camera(name, lens, *_size(info), _rectifying_pose(info), info.text("rostopic"))
+    camera = Camera(name, lens, *_size(info), _rectifying_pose(info), info.text("rostopic"))
+    if not (camera.T_body_cam[:3, 3].any() and has_overwritten_projection(info)):
+        return camera
+    projection = info.spelling(*_P)
+    focal = ros_fisheye.rectified_focal_length(camera, info.where(projection))
+    offset = -info.numbers(projection)[3::4] / focal
+    return replace(camera, T_body_cam=pose(camera.T_body_cam[:3, :3], offset))
 
 
 def rectified_camera(info: Section) -> Camera:
     """The camera that the rectified image stands for, posed in the same frame."""
-    key = info.spelling("projection_matrix", "P")
+    if has_overwritten_projection(info):
+        # Rectifying with K R in P's place turns the image by R once more.
+        raw = raw_camera(info)
+        T = pose(raw.T_body_cam[:3, :3].T, raw.T_body_cam[:3, 3])
+        return Camera("cam0", Pinhole(*raw.lens.parameters[:4].tolist()), *_size(info), T)
+    key = info.spelling(*_P)
     lens = make_lens(Pinhole, _intrinsics(info.numbers(key, 12)), info.where(key))
     T = _rectifying_pose(info)
     T[:3, :3] = np.eye(3)
     return Camera("cam0", lens, *_size(info), T)
+
+
+def has_overwritten_projection(info: Section) -> bool:
+    """Whether this is a camera of a fisheye pair, whose P the calibrator has replaced by K R."""
+    return _projection_is_product(info) and _distortion(info)[0] is KannalaBrandt
+
+
+def _projection_is_product(info: Section) -> bool:
+    keys = [info.spelling(*names) for names in (_K, _R, _P)]
+    if not all(key in info for key in keys):
+        return False
+    K = info.numbers(keys[0], 9).reshape(3, 3)
+    R = info.numbers(keys[1], 9).reshape(3, 3)
+    P = info.numbers(keys[2], 12).reshape(3, 4)
+    return bool(R.any()) and ros_fisheye.is_overwritten(K, R, P)
+
+
+def _distortion(info: Section) -> tuple[type[Lens], Floats]:
+    """With no model named it is plumb_bob, as in ROS, unless the file shows a fisheye.
+
+    `fisheye_model` is what OpenCV's calibration tutorial writes.
+    """
+    key = info.spelling(*_D)
+    if info.text("distortion_model") is not None:
+        return read_distortion(info, key)
+    values = info.numbers(key) if key in info else np.zeros(0)
+    if info.flag("fisheye_model", len(values) == 4 and _projection_is_product(info)):
+        return read_distortion(info, key, "equidistant")
+    return read_distortion(info, key, "plumb_bob") if values.any() else (Pinhole, np.zeros(0))
 
 
 def _size(info: Section) -> tuple[int, int]:
@@ -50,8 +105,8 @@ def _intrinsics(values: Floats) -> list[float]:
 
 def _rectifying_pose(info: Section) -> Pose:
     """R turns the raw camera's frame into the rectified one, and P holds -f times the baseline."""
-    rotation = info.spelling("rectification_matrix", "R")
-    projection = info.spelling("projection_matrix", "P")
+    rotation = info.spelling(*_R)
+    projection = info.spelling(*_P)
     T = np.eye(4)
     if rotation in info and info.numbers(rotation, 9).any():
         T[:3, :3] = info.numbers(rotation).reshape(3, 3)

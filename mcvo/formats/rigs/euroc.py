@@ -1,4 +1,4 @@
-"""EuRoC's sensor.yaml, one file for each sensor."""
+"""EuRoC's sensor.yaml and Kimera's copies of it, one file for each sensor."""
 
 from mcvo.formats.rigs.kalibr import NOISE_KEYS
 from mcvo.formats.rigs.kalibr_lenses import read_lens
@@ -13,12 +13,13 @@ def recognizes(file: Section) -> bool:
 
 
 def read(file: Section) -> Part:
-    """A camera, named after its folder, or an IMU."""
+    """A camera, named after its folder, or an IMU. Kimera's time shift has Kalibr's sign."""
     kind = file.choice("sensor_type", ("camera", "imu")) if "sensor_type" in file else None
     T_body_sensor = file.transform("T_BS")
     if kind == "imu" or (kind is None and NOISE_KEYS[0] in file):
         imu = read_imu_model(file, NOISE_KEYS, "rate_hz")
-        return Part(file.path, imu=imu, T_anchor_imu=T_body_sensor)
+        shift_ns = file.time_shift_ns("imu_time_shift")
+        return Part(file.path, imu=imu, T_anchor_imu=T_body_sensor, time_shift_ns=shift_ns)
     name = file.path.resolve().parent.name if file.path.stem.lower() == "sensor" else "cam0"
     size = file.size("resolution")
     camera = Camera(name, read_lens(file), *size, T_body_sensor, file.text("rostopic"))

@@ -10,6 +10,15 @@ from mcvo.formats import layout
 _CAMCHAINS = (r"(camchain|rig)\.ya?ml", r".*imucam.*\.ya?ml", r".*camchain.*\.ya?ml")
 _OTHERS = (r"calib\.txt", r".*calib.*\.(ya?ml|json)", r"calib_results\.txt")
 _IMU = r"(?!.*cam)(.*[-_])?imu\d?([-_].*)?\.ya?ml"
+_SETS = (
+    r"(left|right)cameraparams\.yaml|imuparams\.yaml",
+    r"(in|ex)trinsics\.ya?ml",
+    r"(left|right)\.yaml",
+    r"ost\.yaml",
+    r"ost\.txt",
+    r"sn\d+\.conf",
+)
+"""What Kimera, OpenCV's stereo sample, ROS's calibrator and the ZED SDK leave in a folder."""
 
 
 class NoCalibration(InputError):
@@ -18,15 +27,30 @@ class NoCalibration(InputError):
 
 def calibration_files(recording: Path) -> list[Path]:
     """The files in the nearest place that has any; none if no place has."""
-    for folder in _places(recording):
-        if chain := _only(folder, _CAMCHAINS):
-            imus = _matching(folder, _IMU)
-            return [*imus, chain] if len(imus) == 1 else [chain]
-        if sensors := _sensor_files(folder):
-            return sensors
-        if other := _only(folder, _OTHERS):
-            return [other]
-    return []
+    return next(filter(None, map(_files_in, _places(recording))), [])
+
+
+def folder_files(folder: Path) -> list[Path]:
+    """The calibration of a folder that is no bag: of a recording, or of one tool's output.
+
+    A tool's own names are not looked for near a bag, whose camera_info knows better whether its
+    images are rectified.
+    """
+    by_tool = next(filter(None, (_matching(folder, pattern) for pattern in _SETS)), [])
+    has_images = any(path.is_dir() for path in layout.entries(folder))
+    if by_tool and not has_images and not _files_in(folder):
+        return by_tool
+    return calibration_files(folder) or by_tool
+
+
+def _files_in(folder: Path) -> list[Path]:
+    if chain := _only(folder, _CAMCHAINS):
+        imus = _matching(folder, _IMU)
+        return [*imus, chain] if len(imus) == 1 else [chain]
+    if sensors := _sensor_files(folder):
+        return sensors
+    other = _only(folder, _OTHERS)
+    return [other] if other else []
 
 
 def _places(recording: Path) -> list[Path]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from mcvo.errors import InputError
 from mcvo.formats.limits import check_image_size
 from mcvo.formats.text import parse_number
+from mcvo.rig import Lens
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}
 
@@ -18,6 +19,14 @@ class Hints:
     """Width and height of one camera's images, or of a pair's side by side."""
     unit_m: float | None = None
     """The file's unit of length, in metres."""
+
+    def camera_size(self, lens: Lens) -> tuple[int, int] | None:
+        """One camera's `image_size`. A pair side by side has its principal point at a quarter."""
+        if self.image_size is None:
+            return None
+        width, height = self.image_size
+        side_by_side = width % 2 == 0 and lens.cx / width < 0.75 * lens.cy / height
+        return (width // 2 if side_by_side else width), height
 
 
 def parse_image_size(text: str, where: str) -> tuple[int, int]:

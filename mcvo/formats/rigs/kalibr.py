@@ -11,32 +11,31 @@ from mcvo.arrays import Bools, Pose
 from mcvo.errors import InputError
 from mcvo.formats.images import read_image
 from mcvo.formats.layout import is_file
+from mcvo.formats.rigs import camchain_keys
+from mcvo.formats.rigs.camchain_keys import POSE_KEYS, camera_keys, places, undotted
 from mcvo.formats.rigs.deviations import read_sigmas, with_mount_sigmas
 from mcvo.formats.rigs.kalibr_lenses import read_lens
+from mcvo.formats.rigs.known_keys import ignored_keys
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, read_imu_model
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import natural_order
 from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.rig import Camera, ImuModel
 
 FORMAT_VERSION = 1
-NOISE_KEYS = (
-    "gyroscope_noise_density",
-    "accelerometer_noise_density",
-    "gyroscope_random_walk",
-    "accelerometer_random_walk",
-)
+NOISE_KEYS = camchain_keys.NOISE_KEYS
 
 # How far T_cn_cnm1 may be from what T_cam_imu implies, in metres and radians.
 _ROUNDING = (0.002, math.radians(0.1))
 _CONTRADICTION = (0.05, math.radians(3))
 
 _MAX_READOUT_S = 0.2
+_SECTION = re.compile(r"(cam(era)?[\W_]?\d+|imu0|gnss)(\..*)?")
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has cameras, an IMU or a GNSS unit in this layout."""
-    return bool(_camera_keys(file)) or any(key in file for key in ("imu0", "gnss", *NOISE_KEYS))
+    """Whether a file has cameras, an IMU or a GNSS unit in this layout, even if misspelt."""
+    has_section = any(_SECTION.fullmatch(key) for key in file.content)
+    return has_section or any(key in file for key in NOISE_KEYS)
 
 
 def read(file: Section, openvins: bool) -> Part:
@@ -46,15 +45,26 @@ def read(file: Section, openvins: bool) -> Part:
     """
     if file.number("mcvo_format", FORMAT_VERSION) > FORMAT_VERSION:
         raise file.error("mcvo_format", f"this mcvo reads up to {FORMAT_VERSION}, so update it")
-    keys = _camera_keys(file)
-    check_camera_count(len(keys), file.path)
+    file = undotted(file)
+    check_camera_count(len(camera_keys(file)), file.path)
+    camchain_keys.check_indentation(file)
+    warnings = ignored_keys(places(file))
+    part = _read_part(file, openvins)
+    for warning in warnings:
+        log.warning(warning)
+    return part
+
+
+def _read_part(file: Section, openvins: bool) -> Part:
+    keys = camera_keys(file)
     sections = [file.section(key) for key in keys]
     for section in sections:
         if openvins and len(section.numbers("intrinsics")) == 4:
             section.content["camera_model"] = "pinhole"
     poses, anchor = _poses(sections)
     _check_chain(sections, poses, openvins)
-    if file.content.get("has_imu") is False:
+    _check_numbering(keys, sections)
+    if not file.flag("has_imu", True):
         anchor = Anchor.BODY
     shift_ns = sections[0].time_shift_ns("timeshift_cam_imu") if sections else 0
     cameras = [
@@ -63,14 +73,10 @@ def read(file: Section, openvins: bool) -> Part:
     ]
     if cameras and isinstance(file.content.get("calibration"), dict):
         cameras[0] = with_mount_sigmas(cameras[0], file.section("calibration"))
-    gnss = file.section("gnss") if "gnss" in file else Section(file.path, {})
+    gnss = file.optional_section("gnss")
     antenna = gnss.numbers("antenna", 3) if "antenna" in gnss else None
     T_body_ins = gnss.transform("T_body_ins") if "T_body_ins" in gnss else None
     return Part(file.path, cameras, anchor, _imu(file), antenna=antenna, T_body_ins=T_body_ins)
-
-
-def _camera_keys(file: Section) -> list[str]:
-    return sorted((key for key in file.content if re.fullmatch(r"cam\d+", key)), key=natural_order)
 
 
 def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
@@ -159,7 +165,7 @@ def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
 
 
 def _pose_key(camera: Section) -> str:
-    return camera.spelling("T_cam_imu", "T_imu_cam", "T_bundle_camera")
+    return camera.spelling(*POSE_KEYS)
 
 
 def _stated_pose(camera: Section) -> Pose | None:
@@ -176,11 +182,20 @@ def _stated_pose(camera: Section) -> Pose | None:
 
 def _link(camera: Section) -> Pose:
     if "T_cn_cnm1" not in camera:
-        raise InputError(
-            f"{camera.where('T_cn_cnm1')} is missing, so the camera cannot be placed; "
-            "add it, or T_cam_imu to every camera"
-        )
+        remedy = "to place the camera, add it, or T_cam_imu to every camera"
+        raise camera.missing("T_cn_cnm1", remedy)
     return camera.transform("T_cn_cnm1")
+
+
+def _check_numbering(keys: list[str], cameras: list[Section]) -> None:
+    """After a camera was deleted, the next one's T_cn_cnm1 still refers to it."""
+    for (before, key), camera in zip(pairwise(keys), cameras[1:], strict=True):
+        expected = int(key.removeprefix("cam")) - 1
+        if int(before.removeprefix("cam")) < expected and _pose_key(camera) not in camera:
+            log.warning(
+                f"{camera.where('T_cn_cnm1')} is taken to refer to {before}, as there is no "
+                f"cam{expected}; if that is right, number the cameras without a gap"
+            )
 
 
 def _exceeds(T: Pose, limits: tuple[float, float]) -> bool:

@@ -53,12 +53,17 @@ def read_lens(camera: Section) -> Lens:
     return make_lens(model, parameters, camera.where("intrinsics"))
 
 
-def read_distortion(camera: Section, key: str) -> tuple[type[Lens], Floats]:
-    """The lens that `distortion_model` makes of a pinhole, and the coefficients under `key`."""
-    given = key in camera and camera.numbers(key).any()
-    if "distortion_model" not in camera and not given:
+def read_distortion(
+    camera: Section, key: str, name: str | None = None
+) -> tuple[type[Lens], Floats]:
+    """The lens that `distortion_model` makes of a pinhole, and the coefficients under `key`.
+
+    `name` stands for that key in formats that lack it.
+    """
+    given = key in camera and camera.coefficients(key).any()
+    if name is None and "distortion_model" not in camera and not given:
         return models.Pinhole, np.zeros(0)
-    name = camera.choice("distortion_model", [*_DISTORTIONS, *_SYNONYMS])
+    name = name or camera.choice("distortion_model", [*_DISTORTIONS, *_SYNONYMS])
     model, counts = _DISTORTIONS[_SYNONYMS.get(name, name)]
     if name == "none" and not given:
         return model, np.zeros(0)

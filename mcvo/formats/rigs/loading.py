@@ -9,30 +9,35 @@ from mcvo.formats.bags import Bag
 from mcvo.formats.rigs import (
     basalt,
     camera_info,
+    depthai,
     euroc,
     from_bag,
     kalibr,
     kitti,
     ocamcalib,
+    okvis,
+    opencv_stereo,
     openvins,
     orbslam,
     ost,
+    ros_fisheye,
     vins,
+    zed,
 )
-from mcvo.formats.rigs.finding import NoCalibration, calibration_files
+from mcvo.formats.rigs.camchain_keys import ADDED_KEYS
+from mcvo.formats.rigs.finding import NoCalibration, calibration_files, folder_files
 from mcvo.formats.rigs.hints import Hints
+from mcvo.formats.rigs.known_keys import unread_near_misses
+from mcvo.formats.rigs.lens_limits import check_lens
 from mcvo.formats.rigs.part import Part, join, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml, read_text
 from mcvo.rig import Rig
 
-_TEXT_FORMATS = (
-    (ost.recognizes, ost.read),
-    (kitti.recognizes, kitti.read),
-    (ocamcalib.recognizes, ocamcalib.read),
-)
 _YAML_FORMATS = (
     (basalt.recognizes, basalt.read),
+    (depthai.recognizes, depthai.read),
+    (okvis.recognizes, okvis.read),
     (orbslam.recognizes, orbslam.read),
     (openvins.recognizes, openvins.read),
     (vins.recognizes, vins.read),
@@ -40,8 +45,8 @@ _YAML_FORMATS = (
     (euroc.recognizes, euroc.read),
 )
 _EXPECTED = (
-    "expected a calibration from Kalibr, OpenVINS, Basalt, EuRoC, VINS, camodocal, ORB-SLAM3, "
-    "ROS camera_info, OCamCalib or KITTI"
+    "expected a calibration from Kalibr, OpenVINS, Basalt, EuRoC, Kimera, VINS, camodocal, "
+    "ORB-SLAM3, OKVIS, ROS camera_info, OpenCV, DepthAI, ZED, OCamCalib or KITTI"
 )
 
 
@@ -62,36 +67,61 @@ def load_rig(
     if not paths:
         raise InputError("name at least one calibration file")
     hints = Hints(image_size, unit_m)
-    rig = join([part for path in dict.fromkeys(paths) for part in _parts(path, hints)])
+    found = [item for path in dict.fromkeys(paths) for item in _parts(path, hints)]
+    parts = [item for item in found if isinstance(item, Part)]
+    if halves := [item for item in found if isinstance(item, Section)]:
+        parts.append(_checked(opencv_stereo.read(halves, hints)))
+    rig = join(ros_fisheye.with_pair_baseline(parts))
     if need_cameras and not rig.cameras:
         raise InputError(f"{paths[0]} describes no camera; add the cameras' calibration file")
     return rig
 
 
-def _parts(path: Path, hints: Hints) -> list[Part]:
-    if not path.is_dir() and not layout.bag_files(path):
-        return [_read(path, hints)]
-    if files := calibration_files(path):
-        return [_read(file, hints) for file in files]
-    if files := layout.bag_files(path):
-        return [from_bag.read(Bag(files, log.debug))]
-    raise NoCalibration(f"{path}: found no calibration in or beside it; name one with --rig")
+def _parts(path: Path, hints: Hints) -> list[Part | Section]:
+    """OpenCV's two files make a part only together, so they are returned as they are."""
+    bag_files = layout.bag_files(path)
+    if bag_files:
+        files = calibration_files(path)
+        if not files:
+            return [from_bag.read(Bag(bag_files, log.debug))]
+    else:
+        files = folder_files(path) if path.is_dir() else [path]
+    if not files:
+        raise NoCalibration(f"{path}: found no calibration in or beside it; name one with --rig")
+    found = [_read(file, hints) for file in files]
+    return [_checked(item) if isinstance(item, Part) else item for item in found]
 
 
-def _read(path: Path, hints: Hints) -> Part:
+def _checked(part: Part) -> Part:
+    for camera in part.cameras:
+        check_lens(camera, part.path)
+    return part
+
+
+def _read(path: Path, hints: Hints) -> Part | Section:
     text = read_text(path)
-    for recognizes_text, read_path in _TEXT_FORMATS:
-        if recognizes_text(text):
-            return read_path(path)
+    if ost.recognizes(text):
+        return ost.read(path)
+    if zed.recognizes(text):
+        return zed.read(path, hints)
+    if kitti.recognizes(text):
+        return kitti.read(path, hints)
+    if ocamcalib.recognizes(text):
+        return ocamcalib.read(path)
     content = load_yaml(path)
     if not isinstance(content, Mapping):
         raise InputError(f"{path} {'has no keys' if content else 'is empty'}; {_EXPECTED}")
     file = Section(path, content)
     for recognizes, read in _YAML_FORMATS:
         if recognizes(file):
-            return read(file)
+            part = read(file)
+            for warning in unread_near_misses(file, ADDED_KEYS):
+                log.warning(warning)
+            return part
     if kalibr.recognizes(file):
         return kalibr.read(file, openvins="%YAML:" in text)
+    if opencv_stereo.recognizes(file):
+        return file
     if "ncameras" in file:
         raise InputError(
             f"{path} is in the ncameras layout of maplab and Sevensense, which is not supported; "

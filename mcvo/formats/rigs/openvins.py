@@ -17,7 +17,7 @@ def read(file: Section) -> Part:
     keys = ["relative_config_imucam", *["relative_config_imu"] * ("relative_config_imu" in file)]
     parts = [kalibr.read(file.named_file(key), openvins=True) for key in keys]
     cameras = parts[0].cameras[: max(int(file.number("max_cameras", len(parts[0].cameras))), 1)]
-    if str(file.content.get("use_mask")).lower() in ("true", "1"):
+    if file.flag("use_mask", False):
         cameras = [
             replace(camera, mask=kalibr.read_mask(file, f"mask{i}", camera.width, camera.height))
             for i, camera in enumerate(cameras)

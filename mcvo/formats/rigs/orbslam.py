@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from mcvo.formats.rigs import camera_info
-from mcvo.formats.rigs.part import Anchor, Part, make_lens, read_imu_model
+from mcvo.formats.rigs.part import Anchor, Part, log, make_lens, read_imu_model
 from mcvo.formats.rigs.section import Section
-from mcvo.geometry.poses import inverse, pose
+from mcvo.geometry.poses import distance, inverse, pose
 from mcvo.rig import Camera, models
 
 _NOISE_KEYS = ("IMU.NoiseGyro", "IMU.NoiseAcc", "IMU.GyroWalk", "IMU.AccWalk")
+_BASELINE_TOLERANCE = 0.01
+"""The share by which two keys may differ on the baseline."""
 
 
 def recognizes(file: Section) -> bool:
@@ -38,34 +40,73 @@ def _pair(file: Section) -> list[Camera]:
     left = _camera(file, "Camera1" if "Camera1.fx" in file else "Camera", 0)
     key = file.spelling("Stereo.T_c1_c2", "Tlr")
     rectified = "Stereo.b" in file or "Camera.bf" in file
-    if key in file or ("Camera2.fx" in file and not rectified):
+    only_baseline = rectified and _kind(file) == "rectified"
+    if not only_baseline and (key in file or ("Camera2.fx" in file and not rectified)):
         return [left, replace(_camera(file, "Camera2", 1), T_body_cam=file.transform(key))]
     if not rectified or "DepthMapFactor" in file or "RGBD.DepthMapFactor" in file:
         return [left]
-    baseline = file.number("Stereo.b", file.number("Camera.bf", 0.0) / left.lens.fx)
+    by_bf = file.number("Camera.bf", 0.0) / left.lens.fx
+    baseline = file.number("Stereo.b", by_bf)
+    if by_bf:
+        _compare_baselines(file, "Stereo.b", baseline, "Camera.bf", by_bf)
     return [left, replace(left, name="cam1", T_body_cam=pose(None, (baseline, 0, 0)))]
 
 
 def _raw_pair(file: Section) -> list[Camera]:
-    """Old stereo files hold a camera_info for each raw image, under LEFT. and RIGHT."""
+    """Old stereo files hold a camera_info for each raw image, under LEFT. and RIGHT.
+
+    ORB-SLAM takes the baseline from Camera.bf, and never reads the one in RIGHT.P.
+    """
     cameras: list[Camera] = []
     for side in ("LEFT.", "RIGHT."):
         prefix = side.lower()
         keys = {k.removeprefix(prefix): v for k, v in file.content.items() if k.startswith(prefix)}
         info = Section(file.path, keys | {"distortion_model": "plumb_bob"}, side)
         cameras.append(replace(camera_info.raw_camera(info), name=f"cam{len(cameras)}"))
-    return cameras
+    left, right = cameras
+    bf = file.number("Camera.bf", 0.0)
+    if bf <= 0:
+        return cameras
+    focal = max(file.number("Camera.fx", left.lens.fx), 1.0)
+    by_projection = distance(right.T_body_cam)
+    if by_projection and _compare_baselines(
+        file, "Camera.bf", bf / focal, "RIGHT.P", by_projection
+    ):
+        return cameras
+    direction = right.T_body_cam[:3, 3] / by_projection if by_projection else np.array([1, 0, 0])
+    return [left, replace(right, T_body_cam=pose(right.T_body_cam[:3, :3], direction * bf / focal))]
+
+
+def _compare_baselines(file: Section, key: str, used: float, other_key: str, other: float) -> bool:
+    """Whether two keys agree on the baseline. If not, a warning names both."""
+    if abs(used - other) <= _BASELINE_TOLERANCE * abs(used):
+        return True
+    log.warning(
+        f"{file.where(key)} gives a baseline of {used:.4f} m, but {other_key} gives {other:.4f} m; "
+        f"using {key}, as ORB-SLAM does. Measure the baseline, and mend the key that is wrong"
+    )
+    return False
+
+
+def _kind(file: Section) -> str:
+    kinds = ("pinhole", "rectified", "kannalabrandt8")
+    return file.choice("Camera.type", kinds) if "Camera.type" in file else "pinhole"
 
 
 def _camera(file: Section, prefix: str, index: int) -> Camera:
-    kinds = ("pinhole", "rectified", "kannalabrandt8")
-    kind = file.choice("Camera.type", kinds) if "Camera.type" in file else "pinhole"
+    kind = _kind(file)
     fisheye = kind == "kannalabrandt8"
     intrinsics = [file.number(f"{prefix}.{key}") for key in ("fx", "fy", "cx", "cy")]
     if fisheye:
         distortion = [file.number(f"{prefix}.{key}") for key in ("k1", "k2", "k3", "k4")]
     else:
         distortion = [file.number(f"{prefix}.{key}", 0.0) for key in ("k1", "k2", "p1", "p2", "k3")]
+    if kind == "rectified" and any(distortion):
+        log.warning(
+            f"{file.where('Camera.type')} is Rectified, so {prefix}.k1 and the other distortion "
+            "keys are ignored, as in ORB-SLAM3; if the images are not rectified, set it to PinHole"
+        )
+        distortion = [0.0] * len(distortion)
     model = models.KannalaBrandt if fisheye else models.Pinhole
     lens = make_lens(model, intrinsics + distortion, file.where(f"{prefix}.fx"))
     return Camera(f"cam{index}", lens, *file.size("Camera.width", "Camera.height"), np.eye(4))

@@ -3,8 +3,10 @@
 import re
 from pathlib import Path
 
-from mcvo.formats.rigs.camera_info import raw_camera
-from mcvo.formats.rigs.part import Anchor, Part
+import numpy as np
+
+from mcvo.formats.rigs import camera_info
+from mcvo.formats.rigs.part import Part, check_camera_count, log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import read_text
 
@@ -16,32 +18,54 @@ _KEYS = {
     "rectification": "R",
     "projection": "P",
 }
-_IMAGE = r"(?im)^\s*\[image\]"
+_IMAGE = re.compile(r"(?im)^[ \t]*\[image\]")
+_FILLED_LINE = re.compile(r"\S.*")
 
 
 def recognizes(text: str) -> bool:
     """Whether a file has the heading that begins a camera."""
-    return bool(re.search(_IMAGE, text))
+    return bool(_IMAGE.search(text))
 
 
 def read(path: Path) -> Part:
     """The raw cameras, placed relative to the rectified left one."""
-    blocks = re.split(_IMAGE, re.sub(r"[#;].*", "", read_text(path)))[1:]
-    cameras = [raw_camera(_section(path, block, index)) for index, block in enumerate(blocks)]
-    return Part(path, cameras, Anchor.RECTIFIED)
+    blocks = _IMAGE.split(re.sub(r"[#;].*", "", read_text(path)))[1:]
+    check_camera_count(len(blocks), path)
+    infos = [_section(path, block, index) for index, block in enumerate(blocks)]
+    for info in infos:
+        _name_model(info)
+    return camera_info.read(*infos)
 
 
 def _section(path: Path, block: str, index: int) -> Section:
     """A key stands on a line of its own, and its numbers on the lines below."""
     values: dict[str, list[str]] = {}
     numbers: list[str] = []
-    for line in block.lower().split("\n"):
+    for line in _FILLED_LINE.findall(block.lower()):
         if key := _KEYS.get(" ".join(line.split())):
             numbers = values[key] = []
-        elif re.match(r"\s*[\[a-z]", line):
+        elif line[0] == "[" or line[0].isalpha():
             numbers = []
         else:
             numbers += line.split()
     content = {key: cells[0] if len(cells) == 1 else cells for key, cells in values.items()}
-    names = {"camera_name": f"cam{index}", "distortion_model": "plumb_bob"}
-    return Section(path, {**content, **names}, f"camera {index}: ")
+    return Section(path, {**content, "camera_name": f"cam{index}"}, f"camera {index}: ")
+
+
+def _name_model(info: Section) -> None:
+    """The file names no model, but the calibrator writes four coefficients only for a fisheye."""
+    if "D" not in info:
+        raise info.missing("distortion")
+    is_fisheye = len(info.numbers("D")) == 4
+    info.content["distortion_model"] = "equidistant" if is_fisheye else "plumb_bob"
+    if not is_fisheye or camera_info.has_overwritten_projection(info):
+        return
+    # For a lone fisheye, the calibrator's P keeps the principal point of K.
+    centre = info.numbers("K", 9)[[2, 5]]
+    keeps_centre = "P" in info and np.allclose(info.numbers("P", 12)[[2, 6]], centre)
+    if keeps_centre and info.numbers("D").any():
+        return
+    log.warning(
+        f"{info.where('distortion')} has four numbers, so it is read as a fisheye's; "
+        "for a pinhole, add a fifth number, 0"
+    )

@@ -44,6 +44,10 @@ class Part:
     T_body_ins: Pose | None = None
     includes: Sequence[Path] = ()
     """Other files that this one names and has read."""
+    time_shift_ns: int = 0
+    """To add to that of every camera in the rig, where the IMU's file states it."""
+    overwritten_projections: Sequence[int] = ()
+    """The cameras, by index, whose P is from ROS's calibration of a fisheye pair."""
 
 
 def join(parts: Sequence[Part]) -> Rig:
@@ -59,7 +63,11 @@ def join(parts: Sequence[Part]) -> Rig:
     T_anchor_body = next((p.T_anchor_imu for p in parts if p.T_anchor_imu is not None), np.eye(4))
     if imu and anchor is not Anchor.IMU:
         names = ", ".join(str(part.path) for part in parts)
-        log.warning(f"{names}: the IMU is left out, as no T_cam_imu says where it is")
+        reason = "has_imu is false" if anchor is Anchor.BODY else "no T_cam_imu says where it is"
+        log.warning(f"{names}: the IMU is left out, as {reason}")
+    if anchor is Anchor.IMU:
+        shift_ns = next((part.time_shift_ns for part in reversed(parts) if part.imu), 0)
+        cameras = [replace(c, time_shift_ns=c.time_shift_ns + shift_ns) for c in cameras]
     if anchor in (Anchor.RECTIFIED, Anchor.OWN):
         T_anchor_body = cameras[0].T_body_cam
     if len({camera.name for camera in cameras}) < len(cameras):

@@ -1,8 +1,10 @@
 """Typed access to a calibration file's keys, with errors that name the file, key and value."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Collection, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +18,40 @@ from mcvo.formats.text import load_yaml, parse_number
 from mcvo.formats.transforms import pose_from_matrix
 
 _MAX_MAGNITUDE = 1e18
+_MAX_COMPARED = 1000
 _MAX_TIME_SHIFT_S = 4e9
+_TRUE = ("true", "yes", "on", "1", "1.0")
+_FALSE = ("false", "no", "off", "0", "0.0")
+_DECIMAL_COMMAS = "it seems to have decimal commas; write 0.25 for 0,25"
 
 
 class Section:
     """A mapping in a file. Letter case in keys is ignored, and an empty value counts as none."""
 
     def __init__(self, path: Path, content: Mapping[Any, Any], prefix: str = "") -> None:
-        self.path, self.prefix = path, prefix
+        self.path = path
+        self.prefix = prefix
         self.content = {str(k).strip().lower(): v for k, v in content.items() if v is not None}
+        self.written = {str(key).strip().lower(): str(key).strip() for key in content}
+        """Every key as the file spells it, by its lower case."""
+        self.sought: dict[str, str] = {}
+        """Likewise the keys that a reader has looked for."""
 
     def __contains__(self, key: str) -> bool:
+        self.sought[key.lower()] = key
         return key.lower() in self.content
 
     def __getitem__(self, key: str) -> Any:
         if key not in self:
-            close = difflib.get_close_matches(key.lower(), self.content, 1, 0.85)
-            remedy = f"is {close[0]!r} a misspelling of it?" if close else "add it"
-            raise InputError(f"{self.where(key)} is missing; {remedy}")
+            raise self.missing(key)
         return self.content[key.lower()]
+
+    def missing(self, key: str, remedy: str = "add it") -> InputError:
+        """An error, to be raised, that names an absent key, and any other that is like it."""
+        unread = [name for name in self.content if name not in self.sought][:_MAX_COMPARED]
+        if close := difflib.get_close_matches(key.lower(), unread, 1, 0.85):
+            remedy = f"is {self.written.get(close[0], close[0])!r} a misspelling of it?"
+        return InputError(f"{self.where(key)} is missing; {remedy}")
 
     def where(self, key: str) -> str:
         """The file and the full name of a key."""
@@ -53,6 +70,10 @@ class Section:
         if not isinstance(self[key], Mapping):
             raise self.error(key, "expected indented keys below it")
         return Section(self.path, self[key], f"{self.prefix}{key}.")
+
+    def optional_section(self, key: str) -> "Section":
+        """The mapping under a key, or an empty one."""
+        return self.section(key) if key in self else Section(self.path, {}, f"{self.prefix}{key}.")
 
     def items(self, key: str) -> "Section":
         """The list under a key, with "0", "1" and so on as its keys."""
@@ -81,6 +102,15 @@ class Section:
             raise self.error(key, f"expected one of {', '.join(choices)}")
         return name
 
+    def flag(self, key: str, default: bool) -> bool:
+        """An optional truth value: true or false, yes or no, 1 or 0, in quotes or not."""
+        if key not in self:
+            return default
+        word = str(self[key]).strip().lower()
+        if word not in (*_TRUE, *_FALSE):
+            raise self.error(key, "expected true or false")
+        return word in _TRUE
+
     def number(self, key: str, default: float | None = None) -> float:
         """A finite number, which must be there unless it has a default."""
         if default is not None and key not in self:
@@ -92,13 +122,32 @@ class Section:
 
     def numbers(self, key: str, *counts: int) -> Floats:
         """A list, a list of rows or an OpenCV matrix, flattened; of one of `counts`, if given."""
-        values = [parse_number(value) for value in _flatten(self[key])]
+        items = _flatten(self[key])
+        values = [parse_number(item) for item in items]
         if any(value is None or abs(value) > _MAX_MAGNITUDE for value in values):
+            if any(
+                isinstance(item, str) and re.fullmatch(r"[-+]?\d+,\d[\deE+-]*", item)
+                for item in items
+            ):
+                raise self.error(key, _DECIMAL_COMMAS)
             raise self.error(key, "expected finite numbers, with commas between them")
         if counts and len(values) not in counts:
             expected = " or ".join(map(str, counts))
-            raise self.error(key, f"expected {expected} numbers, not {len(values)}")
+            problem = f"expected {expected} numbers, not {len(values)}"
+            if len(values) > min(counts) and _has_split_number(items, 1):
+                problem += "; if it has decimal commas, write 0.25 for 0,25"
+            raise self.error(key, problem)
         return np.array(values, float)
+
+    def coefficients(self, key: str, *counts: int) -> Floats:
+        """Distortion coefficients, whose count alone does not betray decimal commas.
+
+        A list takes -0,2834 for the whole numbers 0 and 2834, and no lens has such coefficients.
+        """
+        items = _flatten(self[key])
+        if _has_split_number(items, 1 if len(items) > 4 else 2):
+            raise self.error(key, _DECIMAL_COMMAS)
+        return self.numbers(key, *counts)
 
     def transform(self, key: str) -> Pose:
         """A 4 x 4 or 3 x 4 rigid motion."""
@@ -120,6 +169,19 @@ class Section:
         if width % 1 or height % 1:
             raise self.error(keys[0 if width % 1 else -1], "expected whole numbers of pixels")
         return int(width), int(height)
+
+
+def _has_split_number(items: list[Any], least: int) -> bool:
+    """Whether a whole number is followed by one of `least` or more, as the digits after a comma."""
+    return any(
+        _is_whole(first) and _is_whole(second) and (parse_number(second) or 0) >= least
+        for first, second in pairwise(items)
+    )
+
+
+def _is_whole(item: Any) -> bool:
+    """Whether a number was written without a point."""
+    return type(item) is int or (isinstance(item, str) and item.lstrip("+-").isdigit())
 
 
 def _flatten(value: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from mcvo.arrays import Pose
 from mcvo.formats.limits import MAX_CAMERAS
 from mcvo.formats.rigs.kalibr import read_readout
 from mcvo.formats.rigs.ocamcalib import scaramuzza_lens
-from mcvo.formats.rigs.part import Anchor, Part, make_lens, read_imu_model
+from mcvo.formats.rigs.part import Anchor, Part, log, make_lens, read_imu_model
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_matrix
 from mcvo.rig import Camera, ImuModel, Lens, models
@@ -39,7 +39,7 @@ def read(file: Section) -> Part:
     camera = replace(_camera("cam0", file), topic=file.text("image_topic"))
     if file.number("rolling_shutter", 0):
         camera = replace(camera, readout=read_readout(file, "rolling_shutter_tr"))
-    if "extrinsicRotation" not in file or file.number("estimate_extrinsic", 0) == 2:
+    if _mount_is_unknown(file) or "extrinsicRotation" not in file:
         return Part(file.path, [camera])
     shift_ns = file.time_shift_ns("td")
     camera = replace(camera, T_body_cam=_mono_pose(file), time_shift_ns=shift_ns)
@@ -51,17 +51,30 @@ def _fusion_config(file: Section) -> Part:
     if not 1 <= count <= MAX_CAMERAS:
         raise file.error("num_of_cam", f"expected 1 to {MAX_CAMERAS}")
     lenses = [file.named_file(f"cam{index}_calib") for index in range(int(count))]
+    has_imu = bool(file.number("imu", 1)) and not _mount_is_unknown(file)
+    needs_pose = has_imu or count > 1
     cameras = [
         replace(
             _camera(f"cam{index}", lens),
-            T_body_cam=file.transform(f"body_T_cam{index}"),
+            T_body_cam=file.transform(f"body_T_cam{index}") if needs_pose else np.eye(4),
             topic=file.text(f"image{index}_topic"),
             time_shift_ns=file.time_shift_ns("td"),
         )
         for index, lens in enumerate(lenses)
     ]
     part = Part(file.path, cameras, includes=[lens.path for lens in lenses])
-    return replace(part, anchor=Anchor.IMU, imu=_imu(file)) if file.number("imu", 1) else part
+    return replace(part, anchor=Anchor.IMU, imu=_imu(file)) if has_imu else part
+
+
+def _mount_is_unknown(file: Section) -> bool:
+    """Whether estimate_extrinsic says that the stated mount is no more than a placeholder."""
+    if file.number("estimate_extrinsic", 0) != 2:
+        return False
+    log.warning(
+        f"{file.where('estimate_extrinsic')} is 2, so the IMU's mount is unknown and the IMU is "
+        "left out; `mcvo calibrate mount` finds it, or set 1 if the stated mount is right"
+    )
+    return True
 
 
 def _mono_pose(file: Section) -> Pose:

@@ -1,0 +1,61 @@
+"""The mount of a mapping camera, for `mcvo geotag`: a file of its own, or a camchain's camera."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mcvo.arrays import Pose
+from mcvo.errors import InputError
+from mcvo.formats.rigs import camchain_keys
+from mcvo.formats.rigs.known_keys import Place, ignored_keys
+from mcvo.formats.rigs.part import log
+from mcvo.formats.rigs.section import Section
+from mcvo.formats.text import load_yaml
+from mcvo.geometry.poses import inverse
+
+MOUNT_VERSION = 1
+_POSE_KEYS = ("T_cam_imu", "T_body_cam", "T_imu_cam")
+_ROUNDING = 0.002
+
+
+def read_mount(path: Path) -> tuple[Pose, int]:
+    """The mapping camera's `T_body_cam`, and the shift from its clock to the run's."""
+    content = load_yaml(path)
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected the key T_body_cam, or Kalibr's T_cam_imu")
+    file = camchain_keys.undotted(Section(path, content))
+    if file.number("format_version", MOUNT_VERSION) != MOUNT_VERSION:
+        raise file.error("format_version", f"this mcvo reads {MOUNT_VERSION}")
+    if "cam1" in file:
+        raise InputError(f"{path} has several cameras; keep only the mapping camera, as cam0")
+    mount = file.section("cam0") if "cam0" in file else file
+    warnings = ignored_keys(_places(file, mount))
+    T_body_cam = _pose(mount)
+    shift_ns = mount.time_shift_ns("timeshift_cam_imu")
+    for warning in warnings:
+        log.warning(warning)
+    return T_body_cam, shift_ns
+
+
+def _places(file: Section, mount: Section) -> list[Place]:
+    """A camchain's other keys have no bearing on a mount, and are passed over."""
+    top = ("format_version", "cam0", "imu0", "gnss", "has_imu", "mcvo_format", "calibration")
+    known = (*_POSE_KEYS, *camchain_keys.CAMERA_KEYS)
+    has_pose = any(key in mount for key in _POSE_KEYS)
+    vital = ("timeshift_cam_imu", *(() if has_pose else ("cam0", *_POSE_KEYS)))
+    if mount is file:
+        return [Place(file, (*known, *top), vital, "at the top level")]
+    return [Place(file, top, (), "at the top level"), Place(mount, known, vital, "under cam0")]
+
+
+def _pose(mount: Section) -> Pose:
+    poses = {key: mount.transform(key) for key in _POSE_KEYS if key in mount}
+    if not poses:
+        raise mount.missing("T_body_cam")
+    if "T_cam_imu" in poses:
+        poses["T_cam_imu"] = inverse(poses["T_cam_imu"])
+    first, *others = poses
+    for key in others:
+        if np.abs(poses[key] - poses[first]).max() > _ROUNDING:
+            raise InputError(f"{mount.where(key)} and {first} give different mounts; remove one")
+    return poses[first]
