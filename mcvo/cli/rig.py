@@ -56,19 +56,49 @@ def show(
 @app.command()
 def convert(
     files: Files,
-    out: Annotated[Path, typer.Option(help="The Kalibr camchain to write.")],
+    out: Annotated[Path, typer.Option(help="The camchain to write, or the main file of --for.")],
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     image_size: ImageSize = None,
     unit: Unit = None,
+    tool: Annotated[
+        str | None,
+        typer.Option(
+            "--for",
+            metavar="kalibr|openvins|basalt",
+            help="Write the files that this tool loads, with lenses of its own models.",
+        ),
+    ] = None,
 ) -> None:
-    """Join calibration files of any known format into one camchain."""
+    """Join calibration files of any known format into one camchain, or another tool's files."""
     from mcvo.formats.rigs import write_camchain
 
     rig = _load(files, image_size, unit)
-    if out.exists() and out.stat().st_size and not force:
-        raise InputError(f"{out} exists already; choose another name, or add --force")
-    write_camchain(out, rig)
+    _check_free(out, force)
+    further: list[str] = []
+    if tool is None:
+        write_camchain(out, rig)
+    else:
+        further = _export(rig, tool, out, force)
     print(f"Wrote {out} with {', '.join(camera.name for camera in rig.cameras)}")
+    for line in further:
+        print(line)
+
+
+def _export(rig: "Rig", tool: str, out: Path, force: bool) -> list[str]:
+    """Write a tool's files. Returns the lines on the further files and the losses."""
+    from mcvo.formats.rig_export import export_rig
+
+    export = export_rig(rig, tool, out)
+    beside = [path for path in export.files if path != out]
+    for path in beside:
+        _check_free(path, force)
+    export.write()
+    return [*(f"Wrote {path} with the IMU" for path in beside), *export.notes]
+
+
+def _check_free(path: Path, force: bool) -> None:
+    if path.exists() and path.stat().st_size and not force:
+        raise InputError(f"{path} exists already; choose another name, or add --force")
 
 
 def _load(

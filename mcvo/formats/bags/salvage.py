@@ -207,7 +207,7 @@ def _is_whole_database(file: BinaryIO) -> bool:
     """Whether a file has as many pages as its header says. A page size of 1 stands for 65,536."""
     file.seek(16)
     page_size, pages = struct.unpack(">H10xI", file.read(16))
-    return file.seek(0, os.SEEK_END) >= pages * (65536 if page_size == 1 else page_size)
+    return bool(file.seek(0, os.SEEK_END) >= pages * (65536 if page_size == 1 else page_size))
 
 
 def has_write_ahead_log(path: Path) -> bool:
