@@ -31,6 +31,8 @@ class Input:
     truth: Trajectory | None = None
     warnings: Sequence[str] = ()
     """May grow while the measurements are read."""
+    choices: Sequence[str] = ()
+    """As in `Recording`."""
 
 
 def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> RunFolder:
@@ -43,6 +45,7 @@ def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> Ru
 def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) -> None:
     """Estimate, write and print. What was estimated before a signal or a fault is written too."""
     saved = configured_map(config.loops)
+    log.tell(source.choices)
     log.add(*source.warnings)
     if sys.stderr.isatty():
         print("Loading the kernels, which the first run has to compile", file=sys.stderr)

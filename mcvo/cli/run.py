@@ -58,13 +58,13 @@ def run(
             gnss_topic=gnss_topic,
             rig_files=rig or (),
         )
-        log.tell(recording.choices)
         # The estimator is slow to import, and a mistake above should not wait for it.
         from mcvo.cli.replay import Input, claim_folder, replay
         from mcvo.resection.mapper import check_scale_source
 
         check_scale_source(recording.rig, recording.has_imu, recording.has_gnss)
         images, warnings = recording.frame_count, recording.warnings
-        source = Input(path.resolve().name, recording.rig, recording, images, true, warnings)
+        title, choices = path.resolve().name, recording.choices
+        source = Input(title, recording.rig, recording, images, true, warnings, choices)
         with claim_folder(out, path.resolve().stem, config, force) as folder:
             replay(source, config, folder, log)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcvo.arrays import Floats, Pose
 from mcvo.geometry.matching import Matches
-from mcvo.geometry.poses import inverse, pose, rotation_exp
+from mcvo.geometry.poses import angle, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.rig.camera import Camera
 from mcvo.rig.models import KannalaBrandt, Pinhole
@@ -20,7 +20,9 @@ _CLEAR_PARALLAX_PX = 1.5
 _WIDE = 0.8
 """Half the image's width over the focal length, from which the lens models differ clearly."""
 _MIN_MATCHES = 50
-_CLEARLY_LESS = 0.7
+_FREE_TURN = np.radians(0.2)
+_MAX_TURN = np.radians(2.0)
+_CLEARLY_LESS = 0.6
 """A model wins with this share of the other's error."""
 
 
@@ -114,18 +116,23 @@ def better_lenses(matches: Matches, first: Camera, second: Camera) -> tuple[Came
         return None
     if len(stated.first) < _MIN_MATCHES:
         return (a, b) if other.fit(T).is_good else None
-    errors = [_error_px(matches, *pair, T) for pair in ((first, second), (a, b))]
-    return (a, b) if errors[1] < min(_CLEARLY_LESS * errors[0], MAX_ERROR_PX) else None
+    stated_px, stated_turn = _error_px(stated, second, T)
+    other_px, other_turn = _error_px(other, b, T)
+    # A large turn can make up for errors of the intrinsics, and so hide a wrong model.
+    is_plausible = other_turn < min(stated_turn + _FREE_TURN, _MAX_TURN)
+    is_better = other_px < min(_CLEARLY_LESS * stated_px, MAX_ERROR_PX)
+    is_ahead = other.fit(T).behind < MAX_BEHIND_TURNED
+    return (a, b) if is_plausible and is_better and is_ahead else None
 
 
-def _error_px(matches: Matches, first: Camera, second: Camera, T: Pose) -> float:
-    """The epipolar error that three quarters of the matches keep, after the best turn.
+def _error_px(rays: MatchedRays, second: Camera, T: Pose) -> tuple[float, float]:
+    """The epipolar error that three quarters of the matches keep after the best turn, and that.
 
-    It is measured in the image, as a pinhole's pixels span ever smaller angles towards its edge.
+    The error is measured in the image, as a pinhole's pixels span ever smaller angles towards its edge.
     """
-    rays = MatchedRays.of(matches, first, second)
-    T = rays.best_turn(T) @ T
+    turn = rays.best_turn(T)
+    T = turn @ T
     across = unit(np.cross(rays.first @ T[:3, :3].T, T[:3, 3]) + 1e-12)
     on_curve = unit(rays.second - across * (across * rays.second).sum(axis=1, keepdims=True))
     misses = second.lens.pixels_of(on_curve) - second.lens.pixels_of(rays.second)
-    return float(np.nanquantile(np.linalg.norm(misses, axis=1), 0.75))
+    return float(np.nanquantile(np.linalg.norm(misses, axis=1), 0.75)), angle(turn)

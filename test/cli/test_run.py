@@ -138,7 +138,7 @@ def test_warnings_of_the_calibration_and_the_recording_are_printed_once_and_kept
 
 @pytest.mark.parametrize(
     ("spoil", "message"),
-    [(np.zeros_like, "no pose could be estimated"), (lambda image: image[::2, ::2], "376 x 240")],
+    [(np.zeros_like, "no pose could be estimated"), (lambda image: image[::2], "752 x 240")],
 )
 def test_useless_images_are_no_success(mcvo, flight, flown, tmp_path, spoil, message):
     frames = [replace(m, image=spoil(m.image)) for m in flown if isinstance(m, Frame)]

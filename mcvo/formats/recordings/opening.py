@@ -96,7 +96,8 @@ def _open_folders(
     content: list[Path], rig: Rig, wishes: _Wishes, remarks: Remarks, warnings: Warnings
 ) -> tuple[Rig, Source]:
     root = content[0].parent
-    if len(content) == 1 and _is_shared(rig, _size_in(content[0])):
+    size = _size_in(content[0]) if len(content) == 1 else None
+    if size and image_layout.holds_all(rig.cameras, *size):
         folders, sharing = {0: content[0]}, {0: list(range(len(rig.cameras)))}
     else:
         folders = match_folders(content, rig.cameras, warnings)
@@ -118,15 +119,6 @@ def _open_folders(
 
     count = sum(len(sharing[image.camera]) for image in images)
     return rig, Source(read, count, bool(imu), bool(gnss))
-
-
-def _is_shared(rig: Rig, size: _Size | None) -> bool:
-    """Whether images of a size hold all of several cameras."""
-    if size is None or len(rig.cameras) < 2:
-        return False
-    with suppress(InputError):
-        return bool(image_layout.crops(rig.cameras, *size))
-    return all(camera.crop for camera in rig.cameras)
 
 
 def _fitted(rig: Rig, indices: list[int], size: _Size, source: object, remarks: Remarks) -> Rig:

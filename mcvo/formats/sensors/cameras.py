@@ -18,7 +18,9 @@ from mcvo.formats.bags.names import (
     without_transport,
     words,
 )
+from mcvo.formats.sensors.image_layout import holds_all
 from mcvo.formats.sensors.offer import Offer, Remarks, alike, listing
+from mcvo.formats.sensors.readers import first_frame
 from mcvo.rig import Camera
 
 _TRANSPORTS = ("", "zstd", "compressed")
@@ -33,7 +35,7 @@ def choose_cameras(
     streams = image_streams(offer)
     found = [_own_topic(offer, streams, index, camera) for index, camera in enumerate(cameras)]
     if not any(found):
-        found = _guessed_topics(streams, cameras, remarks) or found
+        found = _guessed_topics(offer, streams, cameras, remarks) or found
     missing = [c.topic or c.name for c, topic in zip(cameras, found, strict=True) if not topic]
     if missing:
         problem = f"{offer.path} has no images for {', '.join(missing)}"
@@ -122,12 +124,12 @@ def _own_topic(offer: Offer, streams: Sequence[Topic], index: int, camera: Camer
 
 
 def _guessed_topics(
-    streams: Sequence[Topic], cameras: Sequence[Camera], remarks: Remarks
+    offer: Offer, streams: Sequence[Topic], cameras: Sequence[Camera], remarks: Remarks
 ) -> list[Topic | None]:
     """For a calibration whose topics are not there: as many as it has cameras, or one for all."""
     streams = [topic for topic in streams if not is_truth_or_output(topic.name)]
     available = distinct_cameras(streams, all(map(_is_undistorted, cameras)))
-    if len(available) == 1 < len(cameras):
+    if len(available) == 1 and _may_hold_all(offer, available[0], cameras):
         return [available[0]] * len(cameras)
     if any(camera.topic for camera in cameras):
         return []
@@ -138,6 +140,15 @@ def _guessed_topics(
     names = ", ".join(topic.name for topic in available)
     remarks.warnings.append(f"the calibration names no topics; taking {names} in that order")
     return list(available)
+
+
+def _may_hold_all(offer: Offer, topic: Topic, cameras: Sequence[Camera]) -> bool:
+    """Whether its images may be those of several cameras, as far as can be told beforehand."""
+    names = [camera.topic or f"/cam{index}/image_raw" for index, camera in enumerate(cameras)]
+    if len(cameras) < 2 or any(alike(list(offer.counts), name) for name in names):
+        return False
+    frame = first_frame(offer, topic)
+    return frame is None or holds_all(cameras, *frame.image.shape[::-1])
 
 
 def _best_transport(offer: Offer, topics: Sequence[Topic]) -> Topic:

@@ -1,6 +1,7 @@
 """How a driver's images differ from the calibrated ones: several in one, or scaled."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +47,15 @@ def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
         f"images, which is not {len(cameras)} of {first.width} x {first.height} side by side; give "
         "each camera its own rostopic, or its crop: [x, y, width, height]"
     )
+
+
+def holds_all(cameras: Sequence[Camera], width: int, height: int) -> bool:
+    """Whether an image is shared by several cameras, by their crops or by its size."""
+    if len(cameras) < 2:
+        return False
+    with suppress(InputError):
+        return bool(crops(cameras, width, height))
+    return all(camera.crop for camera in cameras)
 
 
 def split(image: Image, cameras: Sequence[Camera]) -> list[Image]:
