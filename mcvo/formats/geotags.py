@@ -1,22 +1,18 @@
 """Exposure times and a mount in; OpenDroneMap's image geolocation file out."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pymap3d
 from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats, Pose
-from mcvo.errors import InputError
 from mcvo.formats.exposures import read_exposures as read_exposures
 from mcvo.formats.frame_table import FrameTable
-from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import load_yaml
-from mcvo.geometry.poses import carry_covariance, covariance_to_ros, inverse
+from mcvo.formats.rigs.mount import read_mount as read_mount
+from mcvo.geometry.poses import carry_covariance, covariance_to_ros
 from mcvo.result import State
 
-MOUNT_VERSION = 1
 _COLUMNS = "image x y z yaw pitch roll horizontal_sigma vertical_sigma attitude_sigma"
 _MAX_GAP_NS = 1_500_000_000
 _NED_FROM_ENU = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
@@ -33,25 +29,6 @@ class Geotag:
     name: str
     T: Pose
     covariance: Floats
-
-
-def read_mount(path: Path) -> tuple[Pose, int]:
-    """The mapping camera's `T_body_cam`, and the shift from its clock to the run's."""
-    content = load_yaml(path)
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: expected the key T_body_cam, or Kalibr's T_cam_imu")
-    mount = Section(path, content)
-    if mount.number("format_version", MOUNT_VERSION) != MOUNT_VERSION:
-        raise mount.error("format_version", f"this mcvo reads {MOUNT_VERSION}")
-    if "cam1" in mount:
-        raise InputError(f"{path} has several cameras; keep only the mapping camera, as cam0")
-    mount = mount.section("cam0") if "cam0" in mount else mount
-    T = (
-        inverse(mount.transform("T_cam_imu"))
-        if "T_cam_imu" in mount
-        else mount.transform("T_body_cam")
-    )
-    return T, mount.time_shift_ns("timeshift_cam_imu")
 
 
 def locate(frames: FrameTable, name: str, t_ns: int, T_body_cam: Pose) -> Geotag | None:

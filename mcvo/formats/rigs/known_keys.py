@@ -91,7 +91,7 @@ def _misspelt(place: Place, key: str) -> str | None:
     short = re.sub(r"(?i)^camera(?=[\W_]?\d)", "cam", key)
     slip = next((name for name in place.known if is_misspelling(short, name)), None)
     where = section.where(" ".join(key[:60].split()))
-    if slip in place.vital and slip not in section and _matters(section, key):
+    if slip and slip in place.vital and slip not in section and _matters(section, key):
         raise InputError(f"{where} is not a known key; rename it to {slip}, or remove it")
     meant = slip or nearest(key, place.known)
     return meant and f"{where} is not a known key, and is ignored; the nearest is {meant}"

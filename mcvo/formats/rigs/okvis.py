@@ -65,5 +65,5 @@ def _lens(camera: Section) -> Lens:
         alpha_beta = camera.numbers("eucm_parameters", 2)
         return make_lens(models.ExtendedUnified, [*intrinsics, *alpha_beta], where)
     model, counts = _DISTORTIONS[camera.choice("distortion_type", _DISTORTIONS)]
-    distortion = camera.coefficients("distortion_coefficients", *counts) if counts else []
+    distortion = camera.coefficients("distortion_coefficients", *counts) if counts else ()
     return make_lens(model, [*intrinsics, *distortion], where)

@@ -56,14 +56,13 @@ def _name_model(info: Section) -> None:
     """The file names no model, but the calibrator writes four coefficients only for a fisheye."""
     if "D" not in info:
         raise info.missing("distortion")
-    is_fisheye = len(info.numbers("D")) == 4
+    is_fisheye = len(info.numbers("D")) == 4 and info.numbers("D").any()
     info.content["distortion_model"] = "equidistant" if is_fisheye else "plumb_bob"
     if not is_fisheye or camera_info.has_overwritten_projection(info):
         return
     # For a lone fisheye, the calibrator's P keeps the principal point of K.
     centre = info.numbers("K", 9)[[2, 5]]
-    keeps_centre = "P" in info and np.allclose(info.numbers("P", 12)[[2, 6]], centre)
-    if keeps_centre and info.numbers("D").any():
+    if "P" in info and np.allclose(info.numbers("P", 12)[[2, 6]], centre):
         return
     log.warning(
         f"{info.where('distortion')} has four numbers, so it is read as a fisheye's; "

@@ -32,13 +32,10 @@ def is_misspelling(written: str, known: str) -> bool:
 def nearest(written: str, known: Iterable[str]) -> str | None:
     """The known key that is most like a written one, if any is like it."""
     by_bare = {_bare(key): key for key in known}
-    close = difflib.get_close_matches(_bare(written), by_bare, 1, 0.7)
-    if close:
-        return by_bare[close[0]]
-    begun = (
-        key for bare, key in by_bare.items() if len(written) > 3 and bare.startswith(_bare(written))
-    )
-    return next(begun, None)
+    bare = _bare(written)
+    longer = [key for key in by_bare if len(bare) >= _MIN_LENGTH and key.startswith(bare)]
+    close = longer or difflib.get_close_matches(bare, by_bare, 1, 0.7)
+    return by_bare[min(close, key=len)] if close else None
 
 
 def _bare(key: str) -> str:
