@@ -128,7 +128,7 @@ def better_lenses(matches: Matches, first: Camera, second: Camera) -> tuple[Came
 def _error_px(rays: MatchedRays, second: Camera, T: Pose) -> tuple[float, float]:
     """The epipolar error that three quarters of the matches keep after the best turn, and that.
 
-    The error is measured in the image, as a pinhole's pixels span ever smaller angles towards its edge.
+    It is measured in the image, as a pinhole's pixels span ever smaller angles towards its edge.
     """
     turn = rays.best_turn(T)
     T = turn @ T

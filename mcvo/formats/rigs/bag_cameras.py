@@ -30,6 +30,8 @@ class Described:
     T_rectified_frame: Pose
     projection: Floats
     """(3, 4) P."""
+    raw_fisheye: Camera | None
+    """The raw camera, if ROS's fisheye calibrator has overwritten P."""
     first: Frame | None = None
 
     @property
@@ -90,6 +92,7 @@ def _describe(bag: Bag, images: Topic) -> Described | None:
         frame=message.header.frame_id.strip("/"),
         T_rectified_frame=raw.T_body_cam,
         projection=info.numbers("P", 12).reshape(3, 4),
+        raw_fisheye=raw if camera_info.has_overwritten_projection(info) else None,
     )
 
 

@@ -12,6 +12,7 @@ from mcvo.formats.bags.static_frames import StaticFrames
 from mcvo.formats.rigs.bag_cameras import Described, described_cameras
 from mcvo.formats.rigs.finding import NoCalibration
 from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log
+from mcvo.formats.rigs.ros_fisheye import placed_right
 from mcvo.formats.sensors.gnss import fix_topics
 from mcvo.formats.sensors.imus import imu_units
 from mcvo.geometry.matching import Picture, match
@@ -65,6 +66,7 @@ def _placed(described: list[Described], frames: StaticFrames, bag: Bag) -> list[
         T_nominal = frames.pose(before.frame, this.frame) if has_own_frame else None
         is_paired = index > 0 and not is_paired and _is_pair(before, this, T_nominal)
         if is_paired:
+            this = _with_fisheye_baseline(this, before)
             described[index] = this = _on_its_side(this, before, T_nominal)
         elif T is not None and has_own_frame:
             T_origin_rectified = T @ inverse(this.T_rectified_frame)
@@ -91,6 +93,13 @@ def _is_pair(first: Described, second: Described, T_nominal: Pose | None) -> boo
         return False
     are_turned = all(angle(one.T_rectified_frame) > 1e-6 for one in (first, second))
     return are_turned or np.allclose(first.projection[1, 1:3], second.projection[1, 1:3])
+
+
+def _with_fisheye_baseline(right: Described, left: Described) -> Described:
+    if not (left.raw_fisheye and right.raw_fisheye) or left.offset.any():
+        return right
+    placed = placed_right(left.raw_fisheye, right.raw_fisheye, right.info.name)
+    return right.with_offset(placed.T_body_cam[:3, 3])
 
 
 def _on_its_side(second: Described, first: Described, T_nominal: Pose | None) -> Described:

@@ -47,6 +47,7 @@ def choose_cameras(
     for index, topic in enumerate(found):
         if topic:
             chosen[topic].append(index)
+            _check_rectification(cameras[index], topic, remarks)
     for topic, indices in chosen.items():
         remarks.take(" and ".join(cameras[index].name for index in indices), topic)
     explain_other_images(offer, list(chosen), remarks)
@@ -107,6 +108,14 @@ def explain_other_images(offer: Offer, taken: Sequence[Topic], remarks: Remarks)
         else:
             reason = "no camera of the calibration"
         remarks.pass_over([topic], reason)
+
+
+def _check_rectification(camera: Camera, topic: Topic, remarks: Remarks) -> None:
+    if not camera.topic and is_rectified(topic.name) and not _is_undistorted(camera):
+        remarks.warnings.append(
+            f"{topic.name} is named as rectified, but {camera.name}'s lens has distortion; if the "
+            "calibration is that of the raw images, record those, or use the bag's camera_info"
+        )
 
 
 def _own_topic(offer: Offer, streams: Sequence[Topic], index: int, camera: Camera) -> Topic | None:

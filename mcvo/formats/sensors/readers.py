@@ -167,10 +167,11 @@ class Px4ImuReader(Reader):
         self._last_ns = 0
 
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[ImuSample]:
+        is_in_order = self._stamp_ns is None or t_ns > self._stamp_ns
         t_ns = self._on_host_clock(t_ns, arrival_ns) - 500 * int(message.gyro_integral_dt)
         gyro = _FLU_FROM_FRD * np.asarray(message.gyro_rad, float)
         accel = _FLU_FROM_FRD * np.asarray(message.accelerometer_m_s2, float)
-        if 0 <= self._last_ns - t_ns < _OTHER_CLOCK_NS:
+        if is_in_order and 0 <= self._last_ns - t_ns < _OTHER_CLOCK_NS:
             return []  # The offset has just fallen.
         self._last_ns = t_ns
         return [ImuSample(t_ns, gyro, accel)]
@@ -178,7 +179,7 @@ class Px4ImuReader(Reader):
     def _on_host_clock(self, stamp_ns: int, arrival_ns: int) -> int:
         before_ns, self._stamp_ns = self._stamp_ns, stamp_ns
         delay_ns = arrival_ns - stamp_ns
-        if before_ns is None or not 0 <= stamp_ns - before_ns < _OTHER_CLOCK_NS:
+        if before_ns is None or abs(stamp_ns - before_ns) > _OTHER_CLOCK_NS:
             self._offset_ns = delay_ns if abs(delay_ns) > _OTHER_CLOCK_NS else 0
         elif self._offset_ns:
             drifted_ns = self._offset_ns + round(_CLOCK_DRIFT * (stamp_ns - before_ns))
