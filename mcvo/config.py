@@ -1,5 +1,6 @@
 """Every setting, once: for `--set`, config files, ROS parameters and the reference page."""
 
+import re
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -13,10 +14,23 @@ def _setting(
 
 def _place(text: str) -> tuple[float, float, float]:
     advice = "give latitude and longitude in degrees and the height in metres: 50.7, 7.1, 110"
+    text = text.strip("[]() ")
+    if ";" in text:
+        text = text.replace(",", ".").replace(";", " ")
+    elif " " in text and re.search(r"(^| )[-+]?\d+,\d+,?( |$)", text):
+        raise ValueError(f"use a point as the decimal mark, and {advice}")
     try:
-        latitude, longitude, height = map(float, text.strip("[]() ").replace(",", " ").split())
+        numbers = [float(word) for word in text.replace(",", " ").split()]
     except ValueError:
         raise ValueError(advice) from None
+    if len(numbers) == 2:
+        raise ValueError(
+            "the height is missing; add it, in metres above the WGS 84 ellipsoid, "
+            f"as in {numbers[0]}, {numbers[1]}, 110"
+        )
+    if len(numbers) != 3:
+        raise ValueError(advice)
+    latitude, longitude, height = numbers
     if not (abs(latitude) <= 90 and abs(longitude) <= 180 and abs(height) < 1e5):
         raise ValueError(advice)
     return latitude, longitude, height

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -74,7 +74,8 @@ class Control:
         rows = _rows(table)
         if not rows:
             raise InputError(f"{path} has no rows; expected one for each image of each point")
-        time = TimeColumn.of(table, table.places["time"]).with_unit(rows, 1, math.inf)
+        time = TimeColumn.of(table, table.places["time"])
+        time = replace(time, ns_per_unit=time.unit(rows, 1, math.inf))
         rows = [time.first(row, table.select(row, places)) for row in rows]
         points: dict[str, _Point] = {}
         images = [_parse(row, rig, points, is_geodetic) for row in rows]

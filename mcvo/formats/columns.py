@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import dropwhile, islice
+from itertools import chain, islice
 from pathlib import Path
 
 from mcvo.errors import InputError
@@ -112,8 +112,7 @@ class Columns:
 
     def select(self, row: Row, places: Sequence[int]) -> list[str]:
         """Some cells of a row, in metres and radians where the header states another unit."""
-        if len(row.cells) <= max(places):
-            raise row.error(f"{len(row.cells)} columns where {max(places) + 1} are needed")
+        row.require(max(places) + 1)
         scales = self.header.scales if self.header else {}
         if not scales:
             return [row.cells[place] for place in places]
@@ -121,7 +120,7 @@ class Columns:
 
     def _find_header(self) -> Header | None:
         """Of the lines above the rows, the last of those that name the most columns."""
-        above = deque[Row](maxlen=_MAX_LINES_ABOVE)
+        above = deque[tuple[int, str]](maxlen=_MAX_LINES_ABOVE)
         titles = 0
         first: list[str] = []
         for number, line in numbered_lines(self._text):
@@ -131,13 +130,20 @@ class Columns:
                 first = cells
             if first or titles > _MAX_LINES_ABOVE:
                 break
-            above.append(Row(self.path, number, [line]))
-        found = [
-            header
-            for row in reversed(above)
-            for header in possible_headers(row, self.layout.columns)
-            if header.places and not _is_prose(header, first)
-        ]
+            above.append((number, line))
+        found: list[Header] = []
+        characters = 0
+        for number, line in reversed(above):
+            characters += len(line)
+            if characters > limits.MAX_HEADER_CHARACTERS:
+                if found or not first or line.startswith("#"):
+                    break
+                raise Row(self.path, number, []).error(
+                    f"the header is over the limit of {limits.MAX_HEADER_CHARACTERS:,} "
+                    "characters; remove the columns that are not needed"
+                )
+            headers = possible_headers(Row(self.path, number, [line]), self.layout.columns)
+            found += [each for each in headers if each.places and not _is_prose(each, first)]
         return max(found, key=lambda header: len(header.places), default=None)
 
     def _rows(self) -> Iterator[Row]:
@@ -148,7 +154,10 @@ class Columns:
             for number, line in numbered_lines(self._text)
             if number > start and (cells := self._cells(line)) and cells != repeated
         )
-        return dropwhile(self._is_title, rows)
+        for titles, row in enumerate(rows):
+            if titles == _MAX_LINES_ABOVE or not self._is_title(row):
+                return chain([row], rows)
+        return rows
 
     def _is_title(self, row: Row) -> bool:
         is_data = self.layout.is_data(row.cells) or any(map(is_spreadsheet_error, row.cells))
@@ -157,7 +166,7 @@ class Columns:
     def _cells(self, line: str) -> list[str]:
         """The header's separator goes first: it keeps empty cells and those with spaces."""
         line = without_comment(line, self.layout.has_names)
-        if self.header and self.header.separator:
+        if line and self.header and self.header.separator:
             cells = split_at(line, self.header.separator)
             if len(cells) >= len(self.header.names) >= len(trimmed(cells)):
                 return cells

@@ -118,9 +118,11 @@ def _name_place(table: Columns, row: Row, words: list[int]) -> int:
 
 def _no_exposure(row: Row) -> InputError:
     cells = [cell for cell in row.cells if cell][:2]
-    remedy = "mend or remove the row"
-    if not any(map(is_spreadsheet_error, cells)):
-        remedy = "write a time as a number with a decimal point, and a name without spaces"
+    remedy = "write a time as a number with a decimal point, and a name without spaces"
+    if len(cells) < 2:
+        remedy = "add what is missing, or remove the row"
+    if any(map(is_spreadsheet_error, cells)):
+        remedy = "mend or remove the row"
     return row.error(f"{cells!r:.90} is not a picture's name and a time; {remedy}")
 
 

@@ -35,7 +35,6 @@ _SCALES = {
 }
 _SUFFIXES = {*TIME_UNITS, *_SCALES, "m", "deg", "px"}
 _BRACKETS = re.compile(r"[\[(]([^\[\]()\d][^\[\]()]*)[\])]")
-_MAX_LINE_CHARACTERS = 20_000
 _MAX_NAME_CHARACTERS = 80
 
 
@@ -71,8 +70,6 @@ class Header:
 
 def possible_headers(line: Row, columns: Mapping[str, Names]) -> Iterator[Header]:
     """The ways to read a line, which is the row's one cell, as a header. It may be a comment."""
-    if len(line.cells[0]) > _MAX_LINE_CHARACTERS:
-        return
     text = re.sub(r"^ *#(?![,;\t])[# ]*(?:[A-Za-z ]{1,40}: )?", "", line.cells[0])
     text = re.sub(r"\s#\s.*", "", text)
     separator = separator_of(text)

@@ -45,11 +45,18 @@ class Row:
         """An error, to be raised, that points at this row."""
         return InputError(f"{self.path}, line {self.line}: {problem}")
 
+    def require(self, count: int) -> None:
+        """Refuse a row that ends before its first `count` columns do."""
+        if len(self.cells) < count:
+            raise self.error(
+                f"{len(self.cells)} columns where {count} are needed; "
+                f"fill in column {len(self.cells) + 1}, or remove the row"
+            )
+
     def numbers(self, start: int, count: int, *, finite: bool = True) -> Floats:
         """`count` numbers from column `start` on, counted from 0."""
+        self.require(start + count)
         cells = self.cells[start : start + count]
-        if len(cells) < count:
-            raise self.error(f"{len(self.cells)} columns where {start + count} are needed")
         if all(map(NUMBER.match, cells)) and math.isfinite(sum(usual := list(map(float, cells)))):
             return np.array(usual, float)
         values = [parse_number(cell) for cell in cells]
@@ -120,17 +127,19 @@ def read_header(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> list[str
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are not empty, with their numbers from 1."""
+    """The lines that are not blank, with their numbers from 1."""
     number = 1
     end = 0
-    for match in re.finditer(r"[^\n]+", text):
-        number += match.start() - end
+    for match in re.finditer(r"(?m)^[^\S\n]*\S.*", text):
+        number += text.count("\n", end, match.start())
         end = match.end()
         yield number, match[0]
 
 
 def without_comment(line: str, has_names: bool = False) -> str:
     """A line up to its `#`. In a table with names, that of GCP#1 or GCP #1 begins no comment."""
+    if line.startswith("# ") or line == "#":
+        return ""
     if "#" in line:
         for match in (_COMMENT_AMONG_NAMES if has_names else _COMMENT).finditer(line):
             if match[1]:
@@ -164,6 +173,8 @@ def separator_of(line: str) -> str:
 def split_cells(line: str) -> list[str]:
     """A line's cells, by the separator that it shows. Tabs in a row count as one."""
     line = line.strip()
+    if not line:
+        return []
     separator = separator_of(line)
     if separator == "\t" and '"' not in line:
         cells = [_with_point(cell.strip(",")) for cell in line.split()]

@@ -24,6 +24,9 @@ TIME: Names = (
 _UNIX_SECONDS = (9e8, 4.2e9)
 """The years 1998 to 2103."""
 _MAX_SECONDS = 1e11
+_DAY_S = 86_400
+_PERIOD_RANGE = 5000
+"""The ratio of the longest likely period of a sensor to the shortest."""
 
 
 @dataclass(frozen=True)
@@ -58,32 +61,48 @@ class TimeColumn:
         """The last column that the time needs."""
         return max(self.place, self.fraction[0] if self.fraction else 0)
 
-    def with_unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> Self:
-        """With the unit that the times show, if the header states none.
+    def unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> int:
+        """The unit that the header states, or else the one that the times show.
 
         Unix times show it by their size. A clock that counts nanoseconds from power-on passes
         through those sizes too, and is told by its steps, which are at most `max_period_s`.
         `small_unit` is the unit of small whole numbers.
         """
-        cells = [row.cells[self.place] for row in rows if len(row.cells) > self.place]
-        times = [time for time in map(parse_number, cells) if time is not None]
+        times = self._numbers(rows)
         if self.ns_per_unit or not times:
-            return self
+            return self.ns_per_unit or small_unit
         size = statistics.median(map(abs, times))
-        step = statistics.median([b - a for a, b in pairwise(sorted(times))] or [0])
+        step = _step(times)
         unit = unix_unit(size)
-        if unit is None or step * unit > max_period_s * SECOND:
-            unit = small_unit if size <= _MAX_SECONDS else 1
-            if size <= _MAX_SECONDS and any(time % 1 for time in times):
-                unit = SECOND
-            elif step > 1e5:  # In seconds, that is more than a day.
-                unit = 1
+        if unit and step * unit <= max_period_s * SECOND:
+            return unit
+        if size > _MAX_SECONDS:
+            return 1
+        if any(time % 1 for time in times):
+            return SECOND
+        return 1 if step > _DAY_S else small_unit
+
+    def with_unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> Self:
+        """With its `unit`, and a warning if that was a guess that gives an unlikely rate."""
+        unit = self.unit(rows, small_unit, max_period_s)
+        times = self._numbers(rows)
+        period_s = _step(times) * unit / SECOND
+        is_likely = max_period_s / _PERIOD_RANGE <= period_s <= max_period_s
+        is_guess = not self.ns_per_unit and not any(time % 1 or unix_unit(time) for time in times)
+        if is_guess and period_s and not is_likely:
+            log.warning(
+                f"{rows[0].path}: the times are taken for {'nano' * (unit == 1)}seconds, which "
+                f"puts the rows {period_s:g} s apart; name their unit in a header, as in time_us"
+            )
         return replace(self, ns_per_unit=unit)
+
+    def _numbers(self, rows: Sequence[Row]) -> list[float]:
+        cells = [row.cells[self.place] for row in rows if len(row.cells) > self.place]
+        return [time for time in map(parse_number, cells) if time is not None]
 
     def first(self, row: Row, cells: Sequence[str] = ()) -> Row:
         """A row of the time, in this column's unit, and then of `cells`."""
-        if len(row.cells) <= self.last_place:
-            raise row.error(f"{len(row.cells)} columns where {self.last_place + 1} are needed")
+        row.require(self.last_place + 1)
         time = row.cells[self.place]
         if self.fraction:
             place, unit = self.fraction
@@ -124,6 +143,10 @@ def warn_if_rounded(rows: Sequence[Row], times_ns: Sequence[int]) -> bool:
         f"{rows[0].line}; if a spreadsheet rounded them, use the original file"
     )
     return True
+
+
+def _step(times: Sequence[float]) -> float:
+    return statistics.median([b - a for a, b in pairwise(sorted(times))] or [0])
 
 
 def _are_parts(rows: Sequence[Row], whole: int, part: int, unit: int) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats
 from mcvo.errors import InputError
@@ -45,6 +46,8 @@ _NUMBERED = ("time", "x", "y", "z", "q1", "q2", "q3", "q0")
 _POSES = Layout(POSE_COLUMNS | {"state": ("state",)} | {f"q{i}": (f"q_?{i}",) for i in range(4)})
 _TIMES = Layout({"time": TIME}, is_data=lambda cells: count_numbers(cells) == len(cells))
 _MAX_PERIOD_S = 3.0
+_SURELY_UNIT = 1e-3
+"""A quaternion whose length is further from 1 is judged on its own."""
 
 
 def read_trajectory(path: Path) -> Trajectory:
@@ -71,8 +74,7 @@ def read_trajectory(path: Path) -> Trajectory:
     time = TimeColumn.of(table, time_place).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
     rows = [time.first(row, table.select(row, places)) for row in rows]
     times = [row.time_ns() for row in rows]
-    poses = np.array([_pose(row) for row in rows])
-    return _in_order(rows, times, poses, is_explained=warn_if_rounded(rows, times))
+    return _in_order(rows, times, _poses(rows), is_explained=warn_if_rounded(rows, times))
 
 
 def write_trajectory(path: Path, trajectory: Trajectory) -> None:
@@ -130,20 +132,26 @@ def _usual_places(table: Columns) -> list[int]:
     if "qw" in table.places:
         is_euroc = table.places["qw"] == start + _EUROC.index("qw")
     else:
-        time = TimeColumn.of(table, start).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+        unit = TimeColumn.of(table, start).unit(table.sample, SECOND, _MAX_PERIOD_S)
         is_csv = table.path.suffix.lower() == ".csv"
-        is_euroc = table.width > 9 or (is_csv and time.ns_per_unit == 1)
+        is_euroc = table.width > 9 or (is_csv and unit == 1)
     keys = _EUROC if is_euroc else _TUM
     places = dict(zip(keys, table.find(keys, start), strict=True))
     return [places[key] for key in _TUM]
 
 
-def _pose(row: Row) -> Floats:
-    values = row.numbers(1, 7)
-    T = pose_from_quaternion(values[:3], values[3:])
-    if T is None:
-        raise row.error(f"{values[3:].tolist()} as qx, qy, qz, qw is not a unit quaternion")
-    return T
+def _poses(rows: Sequence[Row]) -> Floats:
+    """The poses (N, 4, 4) of TUM's rows."""
+    values = np.array([row.numbers(1, 7) for row in rows])
+    lengths = np.linalg.norm(values[:, 3:].clip(-2, 2), axis=1)
+    for index in np.flatnonzero(np.abs(lengths - 1) > _SURELY_UNIT):
+        xyzw = values[index, 3:]
+        if pose_from_quaternion(values[index, :3], xyzw) is None:
+            raise rows[index].error(f"{xyzw.tolist()} as qx, qy, qz, qw is not a unit quaternion")
+    poses = np.tile(np.eye(4), (len(rows), 1, 1))
+    poses[:, :3, :3] = Rotation.from_quat(values[:, 3:]).as_matrix()
+    poses[:, :3, 3] = values[:, :3]
+    return poses
 
 
 def _in_order(

@@ -35,8 +35,9 @@ def load_yaml(path: Path) -> Any:
 
 def parse_yaml(text: str, where: str) -> Any:
     """The content of YAML text. `where` begins the message of an error."""
-    # The editor's tab width is not on record.
-    for tab_width in (4, 3, 8) if re.search(r"(?m)^[ -]*\t", text) else ():
+    # The editor's tab width is not on record, and matters where spaces indent too.
+    is_mixed = re.search(r"(?m)^[ -]*\t", text) and re.search(r"(?m)^\t* |-\t", text)
+    for tab_width in (4, 3, 8) if is_mixed else ():
         try:
             return _parse(text.expandtabs(tab_width), where)
         except _PastLimit:

@@ -86,6 +86,14 @@ def test_nanoseconds_since_power_on_are_not_taken_for_a_unix_time(table, start):
     assert read_trajectory(table(text)).t_ns.tolist() == times
 
 
+def test_a_unit_that_cannot_be_told_is_asked_for(table, caplog):
+    rows = "\n".join(f"{120_000_000 + i * 4000},1,2,3,0,0,0,1" for i in range(3))
+    assert read_trajectory(table("t_us,x,y,z,qx,qy,qz,qw\n" + rows)).t_ns[0] == 120 * 10**9
+    assert not caplog.text
+    read_trajectory(table("t,x,y,z,qx,qy,qz,qw\n" + rows))
+    assert "taken for seconds, which puts the rows 4000 s apart" in caplog.text
+
+
 def test_frames_csv_is_a_trajectory_from_its_first_pose(table):
     smoothed = "1,2,3,0,0,0.6,0.8" + ",0" * 21
     online = "9,9,9,0,0,0,1" + ",inf" * 21
@@ -112,6 +120,13 @@ def test_frames_csv_is_a_trajectory_from_its_first_pose(table):
 def test_a_row_or_header_that_cannot_be_read_is_named(table, text, message):
     with pytest.raises(InputError, match=message):
         read_trajectory(table(text))
+
+
+def test_titles_and_headers_have_limits(table):
+    with pytest.raises(InputError, match="but line 101 has 2"):
+        read_trajectory(table("a title\n" * 100 + "one more", "{s} 1 2 3 0 0 0 1"))
+    with pytest.raises(InputError, match="line 1: the header is over the limit"):
+        read_trajectory(table("name," * 20_000, "{s} 1 2 3 0 0 0 1"))
 
 
 def test_lost_digits_raise_a_warning_and_true_whole_seconds_none(table, caplog):
