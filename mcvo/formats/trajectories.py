@@ -144,7 +144,7 @@ def _poses(rows: Sequence[Row]) -> Floats:
     """The poses (N, 4, 4) of TUM's rows."""
     values = np.array([row.numbers(1, 7) for row in rows])
     lengths = np.linalg.norm(values[:, 3:].clip(-2, 2), axis=1)
-    for index in np.flatnonzero(np.abs(lengths - 1) > _SURELY_UNIT):
+    for index in np.flatnonzero(np.abs(lengths - 1) > _SURELY_UNIT).tolist():
         xyzw = values[index, 3:]
         if pose_from_quaternion(values[index, :3], xyzw) is None:
             raise rows[index].error(f"{xyzw.tolist()} as qx, qy, qz, qw is not a unit quaternion")
