@@ -19,7 +19,7 @@ demo: $(VENV)/.demo
 # Plugins are named, because those of a sourced ROS do not load in a current pytest.
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
-		$(BIN)/python -m pytest -p xdist.plugin -n $(JOBS) --dist loadfile $(ARGS)
+		$(BIN)/python -m pytest -p pytest_timeout --timeout 600 -p xdist.plugin -n $(JOBS) --dist loadfile $(ARGS)
 
 # `make bench ARGS=FOLDER` takes your own sequences. ORB-SLAM3 is GPL, and only installed here.
 bench: $(VENV)/.demo

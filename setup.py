@@ -16,6 +16,7 @@ ROS_WHEELS = [
         "visualization-msgs",
     )
 ]
+MAVLINK = ["pymavlink>=2.4.40", "pyserial>=3.5"]
 
 
 def files_in(folder: str) -> list[str]:
@@ -59,8 +60,17 @@ setup(
         "typer>=0.12",
     ],
     extras_require={
+        "mavlink": MAVLINK,
         "ros": ROS_WHEELS,
-        "test": ["evo", "hypothesis", "pytest", "pytest-xdist", "setuptools>=70.1"],
+        "test": [
+            *MAVLINK,
+            "evo",
+            "hypothesis",
+            "pytest",
+            "pytest-timeout",
+            "pytest-xdist",
+            "setuptools>=70.1",
+        ],
         "lint": ["import-linter>=2.18", "mypy", "ruff", "types-PyYAML"],
     },
     entry_points={"console_scripts": ["mcvo = mcvo.cli.main:main"]},

@@ -15,7 +15,9 @@ ARGUMENTS = (
     ("config", str(CONFIG / "mav.yaml"), "The settings."),
     ("map", "", "The map.npz of an earlier run, to localize in."),
     ("out", "~/.ros/mcvo/flight", "The folder for the results; numbered if it holds a run."),
-    ("namespace", "/mcvo", "Of the nodes, their topics and their services."),
+    ("namespace", "/mcvo", "Of the nodes. In /uav1/mcvo, they read their inputs under /uav1."),
+    ("frame_prefix", "", "Goes before the name of every frame, such as uav1/."),
+    ("mavlink", "", "Send odometry to an autopilot at this URL, such as /dev/ttyACM0,921600."),
     ("odometry", "odometry", "The topic for odometry, such as /mavros/odometry/out."),
     ("imu_odometry", "imu_odometry", "The same for odometry at the IMU's rate."),
     ("respawn", "true", "Start a node again if it dies."),
@@ -24,7 +26,8 @@ ARGUMENTS = (
 
 
 def node(name):
-    types = {"rig": str, "config": str, "map": str, "out": str, "use_sim_time": bool}
+    types = dict.fromkeys(("rig", "config", "map", "out", "mavlink", "frame_prefix"), str)
+    types["use_sim_time"] = bool
     return Node(
         package="mcvo",
         executable=name,

@@ -18,6 +18,7 @@ ARGUMENTS = (
     ("rig", LaunchConfiguration("bag"), "The calibration; by default that in or beside the bag."),
     ("out", "out/replay", "The folder for the results; numbered if it holds a run."),
     ("rate", "1.0", "A multiple of real time. At 0, no frame set is dropped on any machine."),
+    ("namespace", "/mcvo", "Of the nodes and the player."),
 )
 
 
@@ -34,14 +35,14 @@ def generate_launch_description():
         str(Path(__file__).with_name("mav.launch.py")),
         launch_arguments={
             "rig": LaunchConfiguration("rig"),
-            "namespace": "/mcvo",
+            "namespace": LaunchConfiguration("namespace"),
             "respawn": "false",
             "use_sim_time": "true",
         }.items(),
     )
-    bag, rig, rate = map(LaunchConfiguration, ("bag", "rig", "rate"))
+    bag, rig, rate, namespace = map(LaunchConfiguration, ("bag", "rig", "rate", "namespace"))
     player = ExecuteProcess(
-        cmd=["mcvo", "play", bag, "--rig", rig, "--rate", rate, "--wait"],
+        cmd=["mcvo", "play", bag, "--rig", rig, "--rate", rate, "--namespace", namespace, "--wait"],
         name="play",
         output="both",
     )

@@ -207,6 +207,14 @@ class RosConfig(_Group):
     path_poses: int = _setting(300, "The path is thinned to this many poses.", 2, 100000)
     map_points: int = _setting(5000, "The map is thinned to this many points.", 1, 1000000)
     overlay_width: int = _setting(640, "The width of the overlay of all cameras.", 128, 4096)
+    frame_prefix: str = _setting("", "Goes before the name of every frame, such as uav1/.")
+    mavlink: str = _setting(
+        "", "Send odometry to an autopilot at this pymavlink URL, such as udpout:127.0.0.1:14550."
+    )
+
+    def frame(self, name: str) -> str:
+        """A frame's name as it is published."""
+        return self.frame_prefix + name
 
 
 class Config(_Group):

@@ -10,6 +10,9 @@ _OUT = "The folder for the results, which is numbered if it holds a run."
 _SET = "A setting of docs/settings.md, such as ros.sync=exact. May be repeated."
 _MAP = "Localize in the map.npz of an earlier run."
 _DEVICE = "In place of topics: a V4L2 device, GStreamer pipeline or video, once for each camera."
+_MAVLINK = "Send odometry to an autopilot, as in udpout:127.0.0.1:14550 or /dev/ttyACM0,921600."
+_NAMESPACE = "Of the nodes. In /uav1/mcvo, they read their inputs under /uav1."
+_FRAME_PREFIX = "Goes before the name of every frame. By default uav1/ in /uav1/mcvo."
 
 
 def live(
@@ -29,16 +32,22 @@ def live(
     pose_topic: Annotated[str | None, Option(help="The georeferenced poses to use.")] = None,
     gnss_topic: Annotated[str | None, Option(help="The NavSatFix topic to use.")] = None,
     sim_time: Annotated[bool, Option("--sim-time", help="Take the time from /clock.")] = False,
+    mavlink: Annotated[str | None, Option(metavar="URL", help=_MAVLINK)] = None,
+    namespace: Annotated[str, Option(metavar="NAME", help=_NAMESPACE)] = "/mcvo",
+    frame_prefix: Annotated[str | None, Option(metavar="TEXT", help=_FRAME_PREFIX)] = None,
 ) -> None:
     """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
     from mcvo.cli.terminal import deferred_signals
     from mcvo.formats.config_file import config_text, load_config, with_settings
     from mcvo.formats.maps import configured_map
     from mcvo.formats.rigs import load_rig
-    from mcvo.ros import DEVICE_SEPARATOR, environment
+    from mcvo.ros import DEVICE_SEPARATOR, environment, vehicle_namespace
     from mcvo.ros.supervisor import supervise
 
     environment.prepare()
+    from mcvo.ros.topics import absolute_topic
+
+    namespace = absolute_topic(namespace)
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
     options = {
         **{f"{group}.enabled": False for group, is_off in switches.items() if is_off},
@@ -46,13 +55,18 @@ def live(
         **({"ros.gnss_topic": gnss_topic} if gnss_topic else {}),
         **({"loops.map": str(saved_map)} if saved_map else {}),
         **({"ros.devices": DEVICE_SEPARATOR.join(device)} if device else {}),
+        **({"ros.mavlink": mavlink} if mavlink else {}),
     }
     config = with_settings(load_config(config_file, assignments or ()), options, "options")
+    if frame_prefix is None:
+        by_namespace = f"{vehicle_namespace(namespace)}/".lstrip("/")
+        frame_prefix = config.ros.frame_prefix or by_namespace
+    config = with_settings(config, {"ros.frame_prefix": frame_prefix}, "--frame-prefix")
     load_rig(*rig)  # So that a mistake in it is told once, and not by every node.
     configured_map(config.loops)
     with TemporaryDirectory(prefix="mcvo-") as folder, deferred_signals() as signals:
         settings = Path(folder, "config.yaml")
         settings.write_text(config_text(config))
         files = {"rig": list(map(str, rig)), "config": str(settings), "out": str(out)}
-        if not supervise(files | {"use_sim_time": sim_time}, signals):
+        if not supervise(files | {"use_sim_time": sim_time}, signals, namespace):
             raise Exit(1)

@@ -44,7 +44,7 @@ class Overlay:
             return
         picture = mosaic(frame_set, tracks, self._config.overlay_width)
         stamped, (height, width) = (
-            header(frame_set.t_ns, self._config.base_frame),
+            header(frame_set.t_ns, self._config.frame(self._config.base_frame)),
             picture.shape[:2],
         )
         if raw:
@@ -96,7 +96,7 @@ class MapDisplay:
         is_wanted = (path or cloud or loops) and self._every.due()
         if not is_wanted or not len(keys := backend.keyframes()):
             return
-        stamped = header(keys.t_ns[-1], self._config.map_frame)
+        stamped = header(keys.t_ns[-1], self._config.frame(self._config.map_frame))
         if path:
             chosen = _spread(len(keys), self._config.path_poses)
             poses = [self._pose(keys.t_ns[k], keys.poses[k]) for k in chosen]
@@ -109,7 +109,7 @@ class MapDisplay:
             self._loops.publish(_lines(stamped, keys.poses[pairs.ravel()] @ self._T_body_base))
 
     def _pose(self, t_ns: int, T_map_body: Pose) -> PoseStamped:
-        message = PoseStamped(header=header(t_ns, self._config.map_frame))
+        message = PoseStamped(header=header(t_ns, self._config.frame(self._config.map_frame)))
         set_pose(message.pose.position, message.pose.orientation, T_map_body @ self._T_body_base)
         return message
 

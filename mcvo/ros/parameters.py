@@ -17,8 +17,11 @@ _FILES = {
     "rig": ("", "The calibration: a file, a list of files, or a recording that has one."),
     "config": ("", "A file of settings, which the other parameters override."),
     "map": ("", "The map.npz of an earlier run, to localize in: short for loops.map."),
+    "mavlink": ("", "The autopilot's URL: short for ros.mavlink."),
+    "frame_prefix": ("", "Short for ros.frame_prefix."),
     "out": ("out/live", "The folder for the results. It is numbered if it holds a run."),
 }
+_SHORT_FOR = {"map": "loops.map", "mavlink": "ros.mavlink", "frame_prefix": "ros.frame_prefix"}
 _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
@@ -42,7 +45,7 @@ def declare_parameters(node: Node) -> Parameters:
         node.undeclare_parameter(name)
     files = {name: given.pop(name, None) or default for name, (default, _) in _FILES.items()}
     config = load_config(_path(files["config"]) if files["config"] else None)
-    given |= {"loops.map": files["map"]} if files["map"] else {}
+    given |= {key: files[name] for name, key in _SHORT_FOR.items() if files[name]}
     config = with_settings(config, given, "parameters")
     for name, (_, description) in _FILES.items():
         _declare(node, name, files[name], ParameterDescriptor(description=description))

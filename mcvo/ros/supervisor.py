@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 
-from mcvo.ros import NODES
+from mcvo.ros import NAMESPACE, NODES
 from mcvo.ros.main import BAD_INPUT
 
 _POLL_S, _RESPAWN_S = 0.1, 1.0
@@ -25,9 +25,11 @@ def node_command(name: str, parameters: Mapping[str, object], *ros_arguments: st
     return [sys.executable, "-m", "mcvo.ros", name, "--ros-args", *options, *ros_arguments]
 
 
-def supervise(parameters: Mapping[str, object], signals: Sequence[int]) -> bool:
+def supervise(
+    parameters: Mapping[str, object], signals: Sequence[int], namespace: str = NAMESPACE
+) -> bool:
     """Run the nodes, and respawn any that dies, until `signals` has one. True if all ended well."""
-    processes = {name: _spawn(name, parameters) for name in NODES}
+    processes = {name: _spawn(name, parameters, namespace) for name in NODES}
     try:
         while not signals:
             time.sleep(_POLL_S)
@@ -38,7 +40,7 @@ def supervise(parameters: Mapping[str, object], signals: Sequence[int]) -> bool:
                     ended = f"the {name} node ended with status {process.returncode}"
                     print(f"mcvo: warning: {ended}; starting it again", file=sys.stderr)
                     time.sleep(_RESPAWN_S)
-                    processes[name] = _spawn(name, parameters)
+                    processes[name] = _spawn(name, parameters, namespace)
     finally:
         for process in processes.values():
             process.send_signal(signal.SIGINT)
@@ -46,8 +48,11 @@ def supervise(parameters: Mapping[str, object], signals: Sequence[int]) -> bool:
     return all(status in (0, -signal.SIGINT) for status in statuses)
 
 
-def _spawn(name: str, parameters: Mapping[str, object]) -> "subprocess.Popen[bytes]":
-    process = subprocess.Popen(node_command(name, parameters), preexec_fn=_end_with_parent)
+def _spawn(
+    name: str, parameters: Mapping[str, object], namespace: str
+) -> "subprocess.Popen[bytes]":
+    command = node_command(name, parameters, "-r", f"__ns:={namespace}")
+    process = subprocess.Popen(command, preexec_fn=_end_with_parent)
     print(f"mcvo: started {name} as process {process.pid}", file=sys.stderr, flush=True)
     return process
 

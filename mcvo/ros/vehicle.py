@@ -27,6 +27,9 @@ class Vehicle:
 
     def __init__(self, rig: Rig, config: RosConfig) -> None:
         self._rig, self._config = rig, config
+        self._map_frame = config.frame(config.map_frame)
+        self._odom_frame = config.frame(config.odom_frame)
+        self._base_frame = config.frame(config.base_frame)
         angles = config.mount_roll_deg, config.mount_pitch_deg, config.mount_yaw_deg
         T_base_mount = pose(
             Rotation.from_euler("xyz", angles, degrees=True).as_matrix(),
@@ -45,8 +48,8 @@ class Vehicle:
     def odometry(self, estimate: Estimate) -> Odometry:
         """odom -> base_link, with the twist in base_link."""
         message = Odometry(
-            header=header(estimate.t_ns, self._config.odom_frame),
-            child_frame_id=self._config.base_frame,
+            header=header(estimate.t_ns, self._odom_frame),
+            child_frame_id=self._base_frame,
         )
         self._fill(message.pose, self.T_odom_base(estimate), estimate.odom_covariance)
         twist = self._to_base @ estimate.twist
@@ -58,7 +61,7 @@ class Vehicle:
 
     def map_pose(self, estimate: Estimate) -> PoseWithCovarianceStamped:
         """map -> base_link."""
-        message = PoseWithCovarianceStamped(header=header(estimate.t_ns, self._config.map_frame))
+        message = PoseWithCovarianceStamped(header=header(estimate.t_ns, self._map_frame))
         self._fill(message.pose, estimate.T_map_body @ self.T_body_base, estimate.map_covariance)
         return message
 
@@ -69,7 +72,7 @@ class Vehicle:
         lost = estimate.state is State.LOST
         status = NavSatStatus.STATUS_NO_FIX if lost else NavSatStatus.STATUS_FIX
         return NavSatFix(
-            header=header(estimate.t_ns, self._config.base_frame),
+            header=header(estimate.t_ns, self._base_frame),
             status=NavSatStatus(status=status),
             latitude=latitude,
             longitude=longitude,
@@ -80,18 +83,18 @@ class Vehicle:
 
     def transforms(self, estimate: Estimate) -> list[TransformStamped]:
         """map -> odom, which takes every correction, and odom -> base_link."""
-        names, T_odom_base = self._config, self.T_odom_base(estimate)
+        T_odom_base = self.T_odom_base(estimate)
         T_map_odom = estimate.T_map_body @ self.T_body_base @ inverse(T_odom_base)
         return [
-            _transform(estimate.t_ns, names.map_frame, names.odom_frame, T_map_odom),
-            _transform(estimate.t_ns, names.odom_frame, names.base_frame, T_odom_base),
+            _transform(estimate.t_ns, self._map_frame, self._odom_frame, T_map_odom),
+            _transform(estimate.t_ns, self._odom_frame, self._base_frame, T_odom_base),
         ]
 
     def camera_transforms(self) -> list[TransformStamped]:
         """base_link -> each camera's optical frame."""
         T_base_cams = inverse(self.T_body_base) @ self._rig.T_body_cams
         return [
-            _transform(0, self._config.base_frame, f"{camera.name}_optical", T)
+            _transform(0, self._base_frame, self._config.frame(f"{camera.name}_optical"), T)
             for camera, T in zip(self._rig.cameras, T_base_cams, strict=True)
         ]
 
