@@ -13,6 +13,7 @@ from mcvo.errors import InputError
 _RIG = "The calibration, which names the topics; by default the one in or beside INPUT."
 _RATE = "A multiple of real time. At 0, each frame set goes out when the nodes are done."
 _WAIT = "Wait for the four nodes, even if none of them is there yet."
+_NAMESPACE = "That of the nodes. For /uav1/mcvo, the topics go under /uav1."
 _PREVIEW = 300
 """So many measurements are read ahead, to learn which sensors there are."""
 
@@ -27,6 +28,7 @@ def play(
     compressed: Annotated[bool, Option("--compressed", help="Send images as JPEG.")] = False,
     pose_topic: Annotated[str | None, Option(help="The poses to send on /gnss/pose.")] = None,
     gnss_topic: Annotated[str | None, Option(help="The fixes to send on /gnss/fix.")] = None,
+    namespace: Annotated[str, Option(metavar="NAME", help=_NAMESPACE)] = "/mcvo",
 ) -> None:
     """Publish a recording's images, IMU and GNSS on ROS 2 topics, with /clock."""
     from mcvo.cli.terminal import WarningLog, progress_bar
@@ -37,6 +39,7 @@ def play(
         raise InputError(f"--rate is {rate}; give a number, such as 0.5")
     environment.prepare()
     from mcvo.ros.player import Player, own_node
+    from mcvo.ros.topics import absolute_topic
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -45,7 +48,7 @@ def play(
             path, pose_topic=pose_topic, gnss_topic=gnss_topic, rig_files=rig or ()
         )
         log.tell(recording.choices)
-        with own_node("play") as node:
+        with own_node("play", absolute_topic(namespace)) as node:
             player = Player(node, recording.rig, rate, best_effort, compressed)
             player.advertise(islice(recording, _PREVIEW))
             log.add(*recording.warnings)

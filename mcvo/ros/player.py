@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,11 +19,12 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
+from mcvo.errors import InputError
 from mcvo.formats.recordings.writers import Messages
 from mcvo.formats.sensors.image_layout import joined
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
-from mcvo.ros import NAMESPACE, NODES, links
+from mcvo.ros import NAMESPACE, NODES, links, vehicle_namespace, within
 from mcvo.ros.links import Inlet, Label, Link, Receipt
 from mcvo.ros.stamps import header
 from mcvo.ros.topics import absolute_topic
@@ -41,10 +42,13 @@ _BUSY_PATIENCE_S = 120.0
 """For a backend that is known to be alive. Saving a long flight takes tens of seconds."""
 _SAME_EXPOSURE_NS = 20_000_000
 _MAX_PAUSE_S = 10.0
+_START_S = 90.0
+"""For the nodes to get ready, from the start or from the end of their compiling."""
+_COMPILING_S = 1800.0
 
 
 class Player:
-    """Publishes on the topics that the nodes read by default.
+    """Publishes on the topics that the nodes in its node's namespace read by default.
 
     `rate` is a multiple of real time. At 0, each image waits until the nodes have worked off
     the frame sets so far. Capture's receipts say which those are, however it groups the images.
@@ -81,25 +85,22 @@ class Player:
         ]:
             self._publisher(*self._messages.of(measurement))
 
-    def wait_for_nodes(self, insist: bool = False) -> bool:
-        """Wait until all four nodes are ready: if any is there, or if told to `insist`."""
-        ready: dict[str, bool] = {}
+    def wait_for_nodes(self, insist: bool = False, seconds: float = _START_S) -> bool:
+        """Wait until all four nodes are ready: if any is there, or if told to `insist`.
 
-        def note(message: DiagnosticArray) -> None:
-            for status in message.status:
-                values = {item.key: item.value for item in status.values}
-                ready[status.name] = values.get("ready") == "True"
-
-        subscription = self._node.create_subscription(DiagnosticArray, "/diagnostics", note, 20)
+        InputError if one is not after so many `seconds`, not counting the time of compiling.
+        """
         if there := insist or self.spin_until(self._sees_a_node, _DISCOVERY_S):
             print("mcvo: waiting for the four nodes to be ready", file=sys.stderr, flush=True)
-            self.spin_until(lambda: all(ready.get(f"{NAMESPACE}/{name}") for name in NODES))
+            with closing(_Readiness(self._node, seconds)) as nodes:
+                self.spin_until(lambda: not nodes.unready or nodes.is_overdue, _COMPILING_S)
+            if nodes.unready:
+                raise InputError(f"{'; '.join(nodes.unready)}; is `mcvo live` running there?")
             publishers = self._publishers.values()
             self.spin_until(
                 lambda: all(p.get_subscription_count() for p in publishers), _DISCOVERY_S
             )
             self.spin_until(lambda: False, _SETTLING_S)
-        self._node.destroy_subscription(subscription)
         return there
 
     def play(self, measurements: Iterable[Measurement]) -> None:
@@ -150,7 +151,7 @@ class Player:
             publisher.wait_for_all_acked(Duration(seconds=1))
         self.wait_until_done()
 
-    def spin_until(self, done: Callable[[], bool], seconds: float = float("inf")) -> bool:
+    def spin_until(self, done: Callable[[], bool], seconds: float = _COMPILING_S) -> bool:
         """Serve the node's callbacks until something holds. False if time ran out first."""
         deadline = time.monotonic() + seconds
         while not done():
@@ -166,14 +167,54 @@ class Player:
 
     def _sees_a_node(self) -> bool:
         present = self._node.get_node_names_and_namespaces()
-        return any((name, NAMESPACE) in present for name in NODES)
+        return any((name, self._node.get_namespace()) in present for name in NODES)
 
     def _publisher(self, topic: str, message: Any) -> Any:
         if topic not in self._publishers:
             kind = _TYPES[message.__msgtype__.rpartition("/")[2]]
             qos = QoSProfile(depth=1000 if kind is Imu else 10, reliability=self._reliability)
-            self._publishers[topic] = self._node.create_publisher(kind, absolute_topic(topic), qos)
+            name = within(vehicle_namespace(self._node.get_namespace()), absolute_topic(topic))
+            self._publishers[topic] = self._node.create_publisher(kind, name, qos)
         return self._publishers[topic]
+
+
+class _Readiness:
+    """What the four nodes say of themselves on /diagnostics."""
+
+    def __init__(self, node: Node, seconds: float) -> None:
+        self._node = node
+        self._seconds = seconds
+        self._deadline = time.monotonic() + seconds
+        self._faults: dict[str, str | None] = {
+            f"{node.get_namespace().rstrip('/')}/{name}": "has not been heard from"
+            for name in NODES
+        }
+        self._subscription = node.create_subscription(
+            DiagnosticArray, "/diagnostics", self._note, 20
+        )
+
+    @property
+    def unready(self) -> list[str]:
+        """A line for each node that is not ready. One that is missing keeps the others waiting."""
+        lines = [f"the node {name} {fault}" for name, fault in self._faults.items() if fault]
+        return [line for line in lines if line.endswith("heard from")] or lines
+
+    @property
+    def is_overdue(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+
+    def _note(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            if status.name not in self._faults:
+                continue
+            values = {item.key: item.value for item in status.values}
+            is_ready = values.get("ready") == "True"
+            self._faults[status.name] = None if is_ready else f"is not ready ({status.message})"
+            if values.get("compiling") == "True":
+                self._deadline = time.monotonic() + self._seconds
 
 
 class _Progress:
@@ -259,11 +300,11 @@ class _Lockstep:
 
 
 @contextmanager
-def own_node(name: str) -> Iterator[Node]:
+def own_node(name: str, namespace: str = NAMESPACE) -> Iterator[Node]:
     """A node in a context of its own, which leaves signals to Python."""
     context = rclpy.Context()
     rclpy.init(args=[], context=context, signal_handler_options=rclpy.SignalHandlerOptions.NO)
-    node = rclpy.create_node(name, namespace=NAMESPACE, context=context)
+    node = rclpy.create_node(name, namespace=namespace, context=context)
     try:
         yield node
     finally:

@@ -24,10 +24,11 @@ from mcvo.formats.sensors.cameras import choose_cameras
 from mcvo.formats.sensors.gnss import FIXES, POSES, choose_gnss, fix_topics
 from mcvo.formats.sensors.image_layout import is_scaled, scaling_warning
 from mcvo.formats.sensors.imus import IMUS, choose_imu, imu_units
-from mcvo.formats.sensors.offer import Offer, Remarks, alike
+from mcvo.formats.sensors.offer import Remarks, alike
 from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, imu_reader
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.rig import Rig
+from mcvo.ros import vehicle_namespace, within
 from mcvo.ros.health import Rate
 from mcvo.ros.polling import Doorbell, waiting
 from mcvo.ros.stamps import JUMP_NS, jumped_back
@@ -48,6 +49,7 @@ _IMAGE_DEPTH, _IMU_DEPTH, _GNSS_DEPTH = 4, 2000, 500
 _VIDEO_DEPTH = 60
 """A lost packet spoils all pictures up to the next keyframe."""
 _REPLAYED_NS = 3 * 10**9
+_FRAME_PREFIX = "ros.frame_prefix"
 
 
 class Sensor(Generic[Reading]):
@@ -62,7 +64,7 @@ class Sensor(Generic[Reading]):
         node: Node,
         expected: str,
         kinds: Sequence[str],
-        choose: Callable[[Offer, Remarks], Reader | None],
+        choose: Callable[[LiveTopics, Remarks], Reader | None],
         depth: int,
         callback: Callable[[Reading], None] | None = None,
     ) -> None:
@@ -91,7 +93,7 @@ class Sensor(Generic[Reading]):
         """Follow the publishers as they come, go and change. Topics that deliver are kept."""
         reader, remarks = self.reader, Remarks()
         if not (reader and self.received.recent and all(map(self._reliability, reader.topics))):
-            reader = self._choose(LiveTopics(self._node, [self._expected]), remarks)
+            reader = self._choose(self._graph(), remarks)
         reliabilities = [self._reliability(topic) for topic in reader.topics] if reader else []
         self.published = bool(reliabilities) and all(reliabilities)
         if reader is None or not self.published:
@@ -121,7 +123,8 @@ class Sensor(Generic[Reading]):
 
     def describe(self) -> str:
         """What arrives, or why nothing does."""
-        names = [topic.name for topic in self.reader.topics] if self.reader else [self._expected]
+        names = [topic.name for topic in self.reader.topics] if self.reader else []
+        names = names or [within(vehicle_namespace(self._node.get_namespace()), self._expected)]
         topic = " and ".join(map(self._node.resolve_topic_name, names))
         state = self.received.describe()
         if self.malformed.recent:
@@ -133,6 +136,12 @@ class Sensor(Generic[Reading]):
         elif not self.published and not self.received.total:
             state = f"no publisher{self._hint(self._node.resolve_topic_name(names[0]))}"
         return f"{topic}: {state}"
+
+    def _graph(self) -> LiveTopics:
+        """A vehicle that shares the network with others has a prefix for its frames."""
+        node = self._node
+        has_prefix = node.has_parameter(_FRAME_PREFIX) and node.get_parameter(_FRAME_PREFIX).value
+        return LiveTopics(node, [self._expected], is_one_of_many=bool(has_prefix))
 
     def _reliability(self, topic: Topic) -> ReliabilityPolicy | None:
         offered = {
@@ -170,7 +179,7 @@ class Sensor(Generic[Reading]):
     def _hint(self, topic: str) -> str:
         if others := self._node.get_publishers_info_by_topic(topic):
             return f" of {' or '.join(self._kinds)}, but one of {others[0].topic_type}"
-        fitting = [topic.name for topic in LiveTopics(self._node).topics(*self._kinds)]
+        fitting = [topic.name for topic in self._graph().topics(*self._kinds)]
         similar = get_close_matches(topic, fitting, n=4, cutoff=0)
         return f" (but there is {', '.join(similar)})" if similar else ""
 
@@ -264,9 +273,10 @@ def camera_sensor(
 ) -> Sensor[Frame]:
     """A camera's images. Of cameras that share a topic, the first reads it for all."""
 
-    def choose(offer: Offer, remarks: Remarks) -> Reader | None:
+    def choose(offer: LiveTopics, remarks: Remarks) -> Reader | None:
+        cameras = [replace(c, topic=c.topic and offer.resolve(c.topic)) for c in rig.cameras]
         with suppress(InputError):
-            for topic, indices in choose_cameras(offer, rig.cameras, remarks).items():
+            for topic, indices in choose_cameras(offer, cameras, remarks, offer.vehicle).items():
                 if indices[0] == index:
                     return _CalibratedImageReader(node, topic, rig, indices)
         return None
@@ -289,16 +299,16 @@ def imu_sensor(
     named = config.ros.imu_topic or rig.imu.topic
     expected = absolute_topic(named or "/imu/data")
 
-    def choose(offer: Offer, remarks: Remarks) -> Reader | None:
+    def choose(offer: LiveTopics, remarks: Remarks) -> Reader | None:
         units = imu_units(offer)
-        if alike(offer.topics(*IMUS), expected):
-            name = expected
+        if alike(offer.topics(*IMUS), offer.resolve(expected)):
+            name = offer.resolve(expected)
         elif named:
-            folder = expected.rpartition("/")[0] + "/"
+            folder = offer.resolve(expected).rpartition("/")[0] + "/"
             halves = (unit[0].name for unit in units if len(unit) == 2)
             name = next((half for half in halves if half.startswith(folder)), "")
         else:
-            name = units[0][0].name if _is_one_device([unit[0] for unit in units]) else ""
+            name = units[0][0].name if _is_one_device(offer, [unit[0] for unit in units]) else ""
         topics = choose_imu(offer, rig, name, remarks) if name else ()
         return imu_reader(topics) if topics else None
 
@@ -329,17 +339,18 @@ def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:
     While the topic of the fixes is the default and has no publisher, any one receiver's is taken.
     """
 
-    def choose_poses(offer: Offer, remarks: Remarks) -> Reader | None:
+    def choose_poses(offer: LiveTopics, remarks: Remarks) -> Reader | None:
         with suppress(InputError):
-            topic = choose_gnss(offer, config.pose_topic, None, remarks)
+            topic = choose_gnss(offer, offer.resolve(config.pose_topic), None, remarks)
             return GnssReader(topic) if topic else None
         return None
 
-    def choose_fixes(offer: Offer, remarks: Remarks) -> Reader | None:
-        name, others = config.gnss_topic, fix_topics(offer)
-        is_free = name == RosConfig().gnss_topic and not alike(others, name)
+    def choose_fixes(offer: LiveTopics, remarks: Remarks) -> Reader | None:
+        name = offer.resolve(config.gnss_topic)
+        others = fix_topics(offer)
+        is_free = config.gnss_topic == RosConfig().gnss_topic and not alike(others, name)
         with suppress(InputError):
-            name = others[0].name if is_free and _is_one_device(others) else name
+            name = others[0].name if is_free and _is_one_device(offer, others) else name
             topic = choose_gnss(offer, None, name, remarks)
             return GnssReader(topic) if topic else None
         return None
@@ -352,6 +363,6 @@ def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:
     return sensors
 
 
-def _is_one_device(topics: Sequence[Topic]) -> bool:
+def _is_one_device(offer: LiveTopics, topics: Sequence[Topic]) -> bool:
     """Whether there are topics, and all in one namespace. Others may be another vehicle's."""
-    return len({topic.name.split("/")[1] for topic in topics}) == 1
+    return len({topic.name.removeprefix(offer.vehicle).split("/")[1] for topic in topics}) == 1

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-import yaml
 from pydantic import BaseModel, ValidationError
 
 from mcvo.errors import InputError
+from mcvo.formats.text import parse_yaml
 from mcvo.simulation.scenario import (
     Booms,
     Faults,
@@ -86,8 +86,8 @@ def _assign(tree: dict[str, Any], assignment: str, extend: bool) -> None:
     key, equals, text = assignment.partition("=")
     advice = f"--set {assignment!r}: write KEY=VALUE with a YAML value, such as gnss.rate=5"
     try:
-        value = yaml.safe_load(text)
-    except (yaml.YAMLError, ValueError, RecursionError):
+        value = parse_yaml(text, "--set")
+    except InputError:
         raise InputError(advice) from None
     if not equals:
         raise InputError(advice)

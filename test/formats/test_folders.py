@@ -167,3 +167,12 @@ def test_what_is_no_recording_is_refused(tmp_path):
     (tmp_path / "empty.mcap").touch()
     with pytest.raises(InputError, match="holds no whole message"):
         open_recording(tmp_path)
+
+
+def test_the_header_of_a_cameras_table_decides_its_columns_and_unit(rig, measurements, tmp_path):
+    frames = [m for m in measurements if isinstance(m, Frame)]
+    write_euroc(tmp_path, rig, frames)
+    rows = [f"{i},{f.t_ns}.png,{f.t_ns // 1000}" for i, f in enumerate(frames[::2])]
+    (tmp_path / "mav0/cam0/data.csv").write_text("\n".join([",filename,time_us", *rows]))
+    found = [frame.t_ns for frame in open_recording(tmp_path) if frame.camera == 0]
+    assert found == [frame.t_ns // 1000 * 1000 for frame in frames[::2]]

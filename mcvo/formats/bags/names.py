@@ -8,7 +8,7 @@ from mcvo.formats.bags.storage import Topic
 IMAGES = ("Image", "CompressedImage", "FFMPEGPacket", "CompressedVideo")
 
 _NO_SENSOR = re.compile(
-    r"^mcvo\b|truth|\b(gt|true|vicon|mocap|optitrack|qualisys|leica|vrpn|reference|gazebo)\b"
+    r"\bmcvo\b|truth|\b(gt|true|vicon|mocap|optitrack|qualisys|leica|vrpn|reference|gazebo)\b"
 )
 _TRANSPORT = re.compile(r"/(compressed|zstd|ffmpeg|foxglove|h264|h265|theora)\Z")
 _DEPTH = re.compile(r"depth|disparit|confidence|\bmask")

@@ -8,11 +8,14 @@ from decimal import Decimal
 from pathlib import Path, PureWindowsPath
 
 from mcvo.errors import InputError
+from mcvo.formats.columns import Columns, Layout
 from mcvo.formats.images import BitDepth, read_image
 from mcvo.formats.layout import image_files
 from mcvo.formats.recordings.recording import Warnings
 from mcvo.formats.recordings.tables import Table
-from mcvo.formats.text import Row, natural_order, read_table
+from mcvo.formats.rows import count_numbers
+from mcvo.formats.text import Row, natural_order
+from mcvo.formats.times import TIME, TimeColumn
 from mcvo.formats.trajectories import read_times
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Camera
@@ -20,6 +23,12 @@ from mcvo.rig import Camera
 NOMINAL_PERIOD_NS = 100_000_000
 """Between images that have numbers or names but no times."""
 _FAR_FROM_ZERO_NS = 10 * 10**9
+_MAX_PERIOD_S = 10.0
+_INDEX = Layout(
+    {"time": TIME, "filename": ("file_?name|file", ".*(name|file|image|path).*")},
+    has_names=True,
+    is_data=lambda cells: count_numbers(cells) > 0,
+)
 
 
 @dataclass(frozen=True, order=True)
@@ -104,10 +113,22 @@ def _samples(path: Path, table: Table, warnings: Warnings) -> Iterator[Measureme
     return iter(sorted(samples, key=lambda sample: sample.t_ns))
 
 
+def _index_rows(index: Path) -> Iterator[Row]:
+    """A camera's data.csv as rows of the time and, if there is one, the file's name."""
+    table = Columns(index, _INDEX)
+    if not table.sample:
+        return
+    start = int(table.width > 2 and table.has_index)
+    time_place, name_place = table.find(list(_INDEX.columns), start)
+    time = TimeColumn.of(table, time_place).with_unit(table.sample, 1, _MAX_PERIOD_S)
+    for row in table:
+        yield time.first(row, row.cells[name_place : name_place + 1])
+
+
 def _listed(index: Path, camera: int, files: list[Path], warnings: Warnings) -> list[ImageFile]:
     by_stem = {file.stem.lower(): file for file in files}  # Images get converted to JPEG.
     images, missing = [], list[Row]()
-    for row in read_table(index):
+    for row in _index_rows(index):
         t_ns = row.time_ns()
         name = PureWindowsPath(row.cells[1]).stem if len(row.cells) > 1 else row.cells[0]
         if file := by_stem.get(name.lower()):

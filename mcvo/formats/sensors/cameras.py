@@ -29,12 +29,16 @@ _DEPTH_ENCODINGS = ("16UC1", "32FC1")
 
 
 def choose_cameras(
-    offer: Offer, cameras: Sequence[Camera], remarks: Remarks
+    offer: Offer, cameras: Sequence[Camera], remarks: Remarks, namespace: str = ""
 ) -> dict[Topic, list[int]]:
-    """The indices of the cameras on each topic. Several on one topic share its images."""
+    """The indices of the cameras on each topic. Several on one topic share its images.
+
+    `namespace` is that of the default topics.
+    """
+    names = [c.topic or f"{namespace}/cam{i}/image_raw" for i, c in enumerate(cameras)]
     streams = image_streams(offer)
-    found = [_own_topic(offer, streams, index, camera) for index, camera in enumerate(cameras)]
-    if not any(found):
+    found = [_own_topic(offer, streams, *both) for both in zip(names, cameras, strict=True)]
+    if not any(alike(list(offer.counts), name) for name in names) and not any(found):
         found = _guessed_topics(offer, streams, cameras, remarks) or found
     missing = [c.topic or c.name for c, topic in zip(cameras, found, strict=True) if not topic]
     if missing:
@@ -63,7 +67,7 @@ def image_streams(offer: Offer) -> list[Topic]:
     """Each stream of a camera's images, by its best transport. Depth images are none."""
     transports = defaultdict[str, list[Topic]](list)
     for topic in offer.topics(*IMAGES):
-        if not is_depth(topic.name) and not words(topic.name).startswith("mcvo"):
+        if not is_depth(topic.name) and "mcvo" not in words(topic.name).split():
             transports[without_transport(topic.name)].append(topic)
     streams = [_best_transport(offer, topics) for topics in transports.values()]
     # Some cameras call their 16-bit images 16UC1 too, but then there are no others.
@@ -118,14 +122,13 @@ def _check_rectification(camera: Camera, topic: Topic, remarks: Remarks) -> None
         )
 
 
-def _own_topic(offer: Offer, streams: Sequence[Topic], index: int, camera: Camera) -> Topic | None:
-    """The one that the calibration names, or else the one with the camera's name in it."""
+def _own_topic(offer: Offer, streams: Sequence[Topic], name: str, camera: Camera) -> Topic | None:
+    """The one of that `name`, unless that is a default and another has the camera's name in it."""
     if not camera.topic:
         own = [t for t in streams if camera.name in t.name.split("/")]
         own = distinct_cameras(own, _is_undistorted(camera))
         if len(own) == 1:
             return own[0]
-    name = camera.topic or f"/cam{index}/image_raw"
     topics = alike(offer.topics(*IMAGES), name)
     if topics and transport(name) and topics[0].name.strip("/") == name.strip("/"):
         return topics[0]
@@ -153,8 +156,7 @@ def _guessed_topics(
 
 def _may_hold_all(offer: Offer, topic: Topic, cameras: Sequence[Camera]) -> bool:
     """Whether its images may be those of several cameras, as far as can be told beforehand."""
-    names = [camera.topic or f"/cam{index}/image_raw" for index, camera in enumerate(cameras)]
-    if len(cameras) < 2 or any(alike(list(offer.counts), name) for name in names):
+    if len(cameras) < 2:
         return False
     frame = first_frame(offer, topic)
     return frame is None or holds_all(cameras, *frame.image.shape[::-1])

@@ -1,0 +1,81 @@
+"""Vehicles that share a network, and nodes that never come."""
+
+
+import pytest
+from nav_msgs.msg import Odometry
+from ros.bench import Listener, live
+from sensor_msgs.msg import Image, NavSatFix
+
+from mcvo.config import RosConfig
+from mcvo.errors import InputError
+from mcvo.evaluation import evaluate
+from mcvo.formats.rigs import write_camchain
+from mcvo.rig import Rig
+from mcvo.ros.player import Player, own_node
+from mcvo.ros.sensors import camera_sensor, gnss_sensors
+from mcvo.ros.vehicle import Vehicle
+from mcvo.simulation import Flight, Scenario, reference_rig
+
+
+def test_a_namespace_reaches_nodes_inputs_frames_and_the_player(domain, tmp_path):
+    flight = Flight(Scenario(duration=1.5, rig=reference_rig(2)))
+    measurements = list(flight)
+    write_camchain(tmp_path / "rig.yaml", flight.rig)
+    with (
+        live(tmp_path, "--rig", tmp_path / "rig.yaml", "--namespace", "/uav1/mcvo"),
+        own_node("test", "/uav1/mcvo") as node,
+        own_node("drivers", "/uav1/mcvo") as drivers,
+        own_node("drivers") as others,
+    ):
+        ear = Listener(node, odometry=Odometry)
+        stranger = Player(others, flight.rig, rate=1)
+        stranger.advertise(measurements)
+        player = Player(drivers, flight.rig, rate=0)
+        player.advertise(measurements)
+        player.wait_for_nodes(insist=True)
+        player.play(measurements)
+        player.finish()
+        ear.until(lambda: len(ear.heard["odometry"]) >= 14)
+        assert node.count_subscribers("/uav1/cam0/image_raw") == 1
+        assert node.count_subscribers("/uav1/imu/data") == 3
+        assert not node.count_subscribers("/cam0/image_raw") + node.count_subscribers("/imu/data")
+    last = ear.heard["odometry"][-1]
+    assert (last.header.frame_id, last.child_frame_id) == ("uav1/odom", "uav1/base_link")
+    assert evaluate(flight.truth, ear.trajectory("odometry")).rmse < 0.02
+
+
+def test_the_prefix_reaches_the_cameras_frames():
+    link = Vehicle(reference_rig(2), RosConfig(frame_prefix="uav1/")).camera_transforms()[1]
+    assert (link.header.frame_id, link.child_frame_id) == ("uav1/base_link", "uav1/cam1_optical")
+
+
+@pytest.mark.parametrize(("prefix", "falls_back"), [("", True), ("uav1/", False)])
+def test_only_a_lone_vehicle_reads_topics_outside_its_namespace(domain, prefix, falls_back):
+    with own_node("capture", "/uav1") as node, own_node("drivers") as drivers:
+        node.declare_parameter("ros.frame_prefix", prefix)
+        drivers.create_publisher(Image, "/cam0/image_raw", 1)
+        Listener(node).until(lambda: node.count_publishers("/cam0/image_raw"))
+        sensor = camera_sensor(node, Rig(reference_rig().cameras[:1]), 0, print)
+        sensor.look()
+        assert sensor.published == falls_back
+
+
+def test_another_vehicles_receiver_is_not_taken(domain):
+    with own_node("backend") as node, own_node("backend", "/uav2/mcvo") as other:
+        other.create_publisher(NavSatFix, "/uav2/gnss/fix", 1)
+        Listener(node).until(
+            lambda: (
+                node.count_publishers("/uav2/gnss/fix")
+                and ("backend", "/uav2/mcvo") in node.get_node_names_and_namespaces()
+            )
+        )
+        fixes = gnss_sensors(node, RosConfig())[1]
+        fixes.look()
+        assert not fixes.published
+
+
+def test_the_player_names_a_node_that_never_comes(domain):
+    with own_node("play", "/uav3/mcvo") as node:
+        player = Player(node, reference_rig(2), rate=0)
+        with pytest.raises(InputError, match="the node /uav3/mcvo/tracker has not been heard from"):
+            player.wait_for_nodes(insist=True, seconds=0.2)
