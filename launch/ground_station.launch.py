@@ -11,7 +11,10 @@ VIEW = Path(__file__).parents[1] / "rviz/mcvo.rviz"
 ARGUMENTS = (
     ("view", str(VIEW), "RViz's configuration."),
     ("use_sim_time", "false", "Take the time from /clock, to watch a replay."),
+    ("namespace", "/mcvo", "That of the vehicle's nodes."),
+    ("frame", "map", "The fixed frame, such as uav1/map."),
 )
+TOPICS = ("path", "pose", "map", "loops", "overlay/compressed")
 
 
 def generate_launch_description():
@@ -22,7 +25,10 @@ def generate_launch_description():
     rviz = Node(
         package="rviz2",
         executable="rviz2",
-        arguments=["-d", LaunchConfiguration("view")],
+        arguments=["-d", LaunchConfiguration("view"), "-f", LaunchConfiguration("frame")],
+        remappings=[
+            (f"/mcvo/{topic}", [LaunchConfiguration("namespace"), f"/{topic}"]) for topic in TOPICS
+        ],
         parameters=[{"use_sim_time": LaunchConfiguration("use_sim_time")}],
     )
     return LaunchDescription([*arguments, rviz])
