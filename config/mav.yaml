@@ -5,5 +5,5 @@ tracking:
   threads: 2  # Leaves a core to resection and the drivers, and one to the backend.
 ros:
   sync: tolerant
-  imu_odometry_hz: 50  # What an autopilot asks for, and its serial link carries.
+  imu_odometry_hz: 50  # Enough for a controller, and a quarter of the IMU's rate.
   display_hz: 1.0

@@ -10,6 +10,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 CONFIG = Path(__file__).parents[1] / "config"
 PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
+TOPICS = ("odometry", "imu_odometry", "autopilot_odometry")
 ARGUMENTS = (
     ("rig", None, "The calibration."),
     ("config", str(CONFIG / "mav.yaml"), "The settings."),
@@ -18,8 +19,9 @@ ARGUMENTS = (
     ("namespace", "/mcvo", "Of the nodes. In /uav1/mcvo, they read their inputs under /uav1."),
     ("frame_prefix", "", "Goes before the name of every frame, such as uav1/."),
     ("mavlink", "", "Send odometry to an autopilot at this URL, such as /dev/ttyACM0,921600."),
-    ("odometry", "odometry", "The topic for odometry, such as /mavros/odometry/out."),
+    ("odometry", "odometry", "The topic for odometry."),
     ("imu_odometry", "imu_odometry", "The same for odometry at the IMU's rate."),
+    ("autopilot_odometry", "autopilot_odometry", "For an autopilot: /mavros/odometry/out."),
     ("respawn", "true", "Start a node again if it dies."),
     ("use_sim_time", "false", "Take the time from /clock."),
 )
@@ -35,7 +37,7 @@ def node(name):
         parameters=[
             {key: ParameterValue(LaunchConfiguration(key), value_type=types[key]) for key in types}
         ],
-        remappings=[(topic, LaunchConfiguration(topic)) for topic in ("odometry", "imu_odometry")],
+        remappings=[(topic, LaunchConfiguration(topic)) for topic in TOPICS],
         additional_env={
             PROFILE: EnvironmentVariable(PROFILE, default_value=str(CONFIG / "fastdds.xml"))
         },

@@ -211,6 +211,10 @@ class RosConfig(_Group):
     mavlink: str = _setting(
         "", "Send odometry to an autopilot at this pymavlink URL, such as udpout:127.0.0.1:14550."
     )
+    mavlink_system: int = _setting(1, "The vehicle's MAVLink system id.", 1, 254)
+    autopilot_hz: float = _setting(
+        40.0, "The rate of the odometry for an autopilot, by MAVLink or MAVROS.", 10.0, 50.0
+    )
 
     def frame(self, name: str) -> str:
         """A frame's name as it is published."""

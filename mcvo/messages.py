@@ -123,6 +123,11 @@ class Estimate:
     """How often odometry has stepped, or has gone on from a guess."""
     doubts: tuple[str, ...] = ()
     """Why the state is not better, or a sensor is left out: a line each."""
+    local_covariance: Floats = field(default_factory=lambda: np.full((6, 6), np.nan))
+    """Of `T_odom_body`, given that of a second ago or at the last reset, and with the error of
+    the vertical. Unlike `odom_covariance`, it does not grow with the flight. NaN if unknown."""
+    jumps: int = 0
+    """`resets`, and the levellings whose step `odom_covariance` has covered."""
 
     @property
     def warnings(self) -> tuple[str, ...]:

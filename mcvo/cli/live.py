@@ -37,6 +37,7 @@ def live(
     frame_prefix: Annotated[str | None, Option(metavar="TEXT", help=_FRAME_PREFIX)] = None,
 ) -> None:
     """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
+    from mcvo.autopilot.address import checked_address
     from mcvo.cli.terminal import deferred_signals
     from mcvo.formats.config_file import config_text, load_config, with_settings
     from mcvo.formats.maps import configured_map
@@ -64,6 +65,8 @@ def live(
     config = with_settings(config, {"ros.frame_prefix": frame_prefix}, "--frame-prefix")
     load_rig(*rig)  # So that a mistake in it is told once, and not by every node.
     configured_map(config.loops)
+    if config.ros.mavlink:
+        checked_address(config.ros.mavlink)
     with TemporaryDirectory(prefix="mcvo-") as folder, deferred_signals() as signals:
         settings = Path(folder, "config.yaml")
         settings.write_text(config_text(config))

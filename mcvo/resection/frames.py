@@ -10,6 +10,7 @@ from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import angle, carry_covariance, exp, inverse, log
 from mcvo.inertial.gravity import levelling, tilt, tilt_covariance
 from mcvo.messages import NO_KEYFRAME, MapUpdate
+from mcvo.resection.drift import RecentDrift
 
 _REMEMBERED_KEYFRAMES = 64
 _SLEW_TURN = np.radians(1.0)
@@ -59,18 +60,21 @@ class Frames:
         """Where levelling and the time offset have moved the odom frame's first origin."""
         self._scale_error: Floats = np.zeros(3)
         """In the chain frame, the sum of the steps, each times the deviation of its scale."""
+        self.drift = RecentDrift()
 
     def add_keyframe(self, t_ns: int, T: Pose, covariance: Floats) -> None:
         """Make a pose the one that those after it refer to."""
         self._odom_covariance, self._map_covariance = self.covariances(T, covariance)
         self.keyframe_ns, self.T_keyframe = t_ns, T
         self._links[t_ns] = _Link(T, covariance, self._scale_error)
+        self.drift.add_keyframe(T, covariance)
         if len(self._links) > _REMEMBERED_KEYFRAMES:
             self._links.popitem(last=False)
 
     def add_step(self, step: Floats, scale_sigma: float) -> None:
         """Take a step in the chain frame. The errors of an uncertain scale do not average out."""
         self._scale_error = self._scale_error + scale_sigma * step
+        self.drift.add_scale_error(scale_sigma * step)
 
     def scale_covariance(self, T: Pose) -> Floats:
         """What those errors add to the odom covariance of a chain pose."""
@@ -184,6 +188,7 @@ class Frames:
             if (size := math.hypot(*part.tolist())) > allowed:
                 part *= allowed / size
         self.T_odom_chain = T_odom_body @ exp(gap) @ inverse(T)
+        self.drift.add_slew(T, gap.ravel())
 
     def covariances(self, T: Pose, since_keyframe: Floats) -> tuple[Floats, Floats]:
         """The covariance of a chain pose in the odom frame and in the map frame."""

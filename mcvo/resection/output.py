@@ -28,6 +28,8 @@ class Output:
         self._expects_imu = expects_imu
         self.frames = Frames(np.eye(4), np.eye(4))
         self.resets = 0
+        self._covered_steps = 0
+        """The levellings that were steps, but no resets."""
         self.stamp_shift_ns = 0
         """From a frame set's stamp to that of its estimate."""
         self.latest: Estimate | None = None
@@ -70,6 +72,8 @@ class Output:
         turn = self.frames.level(self._motion.T, stamp_ns + self.stamp_shift_ns)
         if self.latest and turn**2 > _STEP_SIGMAS**2 * self.latest.odom_covariance[:3, :3].trace():
             self.resets += 1
+        elif turn:
+            self._covered_steps += 1
         return turn
 
     def located(self, stamp_ns: int, covariance: Floats, doubts: list[str]) -> Estimate:
@@ -88,6 +92,9 @@ class Output:
         T = inertial.T if inertial else self._motion.T
         self._noted_sets = max(self._noted_sets - 1, 0)
         self._own_doubts = doubts
+        before = self.latest
+        is_reset = before is None or before.resets != self.resets or state is State.LOST
+        self.frames.drift.end_frame_set(self._motion.t_ns, is_reset)
         self.latest = self._estimate(stamp_ns, T, covariance, None, state, doubts)
         return self.latest
 
@@ -116,9 +123,12 @@ class Output:
         twist, twist_covariance = self._motion.uncertain_twist(later)
         odom_covariance, map_covariance = frames.covariances(T, covariance + _LEAST_COVARIANCE)
         odom_covariance += frames.scale_covariance(T) + frames.unslewed_covariance(T)
+        local_covariance = frames.drift.covariance(T) + covariance + _LEAST_COVARIANCE
         if self._expects_imu:
-            odom_covariance += frames.tilt_covariance(T, frames.T_odom_chain)
-            odom_covariance += frames.rotation_covariance(T)
+            of_frame = frames.tilt_covariance(T, frames.T_odom_chain)
+            of_frame += frames.rotation_covariance(T)
+            odom_covariance += of_frame
+            local_covariance += _over_a_second(of_frame[:3, :3], twist[3:])
             across = skew(twist[3:]) * frames.rotation_sigma
             twist_covariance[3:, 3:] += across @ across.T
             if not (frames.is_level or frames.georeferenced):
@@ -128,6 +138,7 @@ class Output:
             timing = navigator.monitor.vision.offset_sigma**2 * np.outer(twist, twist)
             odom_covariance += timing
             map_covariance += timing
+            local_covariance += timing
         doubts += self.tracking_doubts + frames.doubts
         if navigator.fault:
             doubts += (f"vision carries on without the IMU: {navigator.fault}",)
@@ -149,4 +160,12 @@ class Output:
             imu_trusted=navigator.is_initialized and not navigator.fault,
             resets=self.resets,
             doubts=doubts,
+            local_covariance=local_covariance,
+            jumps=self.resets + self._covered_steps,
         )
+
+
+def _over_a_second(attitude_covariance: Floats, velocity: Floats) -> Floats:
+    """(6, 6) Of a pose whose attitude, and so whose last second of travel, is turned wrongly."""
+    jacobian = np.vstack([np.eye(3), -skew(velocity)])
+    return jacobian @ attitude_covariance @ jacobian.T

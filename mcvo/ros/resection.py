@@ -15,6 +15,7 @@ from mcvo.messages import Estimate, MapUpdate, TrackedSet
 from mcvo.resection import Resection
 from mcvo.result import State
 from mcvo.ros import links
+from mcvo.ros.autopilot import AutopilotOutputs
 from mcvo.ros.health import Report
 from mcvo.ros.links import Inlet, Label, Outlet
 from mcvo.ros.outputs import PoseOutputs
@@ -33,6 +34,8 @@ class ResectionNode(Shell):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
+        self._vehicle = Vehicle(self.rig, self.config.ros)
+        self._autopilot = AutopilotOutputs(node, self._vehicle, self.config.ros)
         self._stage = Resection(self.rig, self.config)
         self.warm_up()
         self._run, self._earlier_resets = time.time_ns(), 0
@@ -49,7 +52,6 @@ class ResectionNode(Shell):
         self._is_imu_steady = False
         self._skipped_wild = False
         self._system_clock = SystemClock()
-        self._vehicle = Vehicle(self.rig, self.config.ros)
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected, self._rejected = Outlet(node, links.RESECTED), Outlet(node, links.REJECTED)
         self._calibrations = Outlet(node, links.CALIBRATION)
@@ -68,8 +70,12 @@ class ResectionNode(Shell):
         self._take_handover()
         if self._imu:
             self._imu.look()
-            self._imu.bell.on = self._outputs.wants_imu_rate
+            self._imu.bell.on = self._outputs.wants_imu_rate or self._autopilot.is_wanted
             self._take_imu()
+
+    def close(self) -> None:
+        self._autopilot.close()
+        super().close()
 
     def report(self) -> Report:
         report, latest = self.input_report(self._tracks), self._latest
@@ -91,6 +97,7 @@ class ResectionNode(Shell):
                 f"base_link started {self._start_tilt_deg:.0f} degrees from upright; "
                 "if the vehicle stood level, set ros.mount_roll_deg and ros.mount_pitch_deg"
             )
+        self._autopilot.add_to(report)
         return report
 
     def _on_tracks(self, tracked: TrackedSet, label: Label) -> None:
@@ -145,6 +152,7 @@ class ResectionNode(Shell):
 
     def _publish(self, estimate: Estimate, label: Label) -> None:
         self._outputs.publish_odometry(estimate)
+        self._autopilot.add_measured(estimate)
         self._latencies_ms.append((time.time_ns() - label.arrived_ns) / 1e6)
         self._outputs.publish_map_pose(estimate, self._origin)
         if self._start_tilt_deg is None:
@@ -155,8 +163,14 @@ class ResectionNode(Shell):
         """Runs only while someone listens at the IMU's rate. A backlog gives one pose."""
         self._add_imu(sample)
         self._take_imu()
-        is_due = self._is_imu_steady and self._outputs.imu_odometry_is_due(self._sample_ns)
-        if is_due and (estimate := self._stage.extrapolate(self._sample_ns)):
+        t_ns = self._sample_ns
+        for_topic = self._outputs.wants_imu_rate and self._outputs.imu_odometry_is_due(t_ns)
+        for_autopilot = self._autopilot.is_due(t_ns)
+        is_due = self._is_imu_steady and (for_topic or for_autopilot)
+        estimate = self._stage.extrapolate(t_ns) if is_due else None
+        if estimate and for_autopilot:
+            self._autopilot.add_extrapolated(estimate)
+        if estimate and for_topic:
             self._outputs.publish_imu_odometry(estimate)
 
     def _take_imu(self) -> None:
@@ -201,6 +215,7 @@ class ResectionNode(Shell):
         self._run = time.time_ns()
         self._latest = self._stamp_ns = self._handover_until = None
         self._outputs.begin_run()
+        self._autopilot.begin_run()
         for sample in self._samples.up_to(t_ns):
             self._stage.add_imu(sample)
 

@@ -18,8 +18,8 @@ import numpy as np
 
 from mcvo.errors import InputError
 
-FORMAT_VERSION = 2
-"""Version 2 only adds fields that have defaults, so messages of version 1 are read as they are."""
+FORMAT_VERSION = 3
+"""Each version only adds fields that have defaults, so older messages are read as they are."""
 _HEAD = struct.Struct("<4sII")
 _MAGIC = b"mcvo"
 

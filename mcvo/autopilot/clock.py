@@ -1,0 +1,78 @@
+"""The one clock on which the link stamps its poses and answers TIMESYNC."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+_WINDOW_NS = 3 * 10**9
+_MAX_LATENCY_NS = 10 * 10**9
+"""Stamps further behind the system's time are on another clock."""
+
+
+class LinkClock(Protocol):
+    """Tells the time, and converts the sensors' stamps to it."""
+
+    def now_ns(self) -> int:
+        """The time, or 0 if it is not known yet."""
+
+    def of_stamp(self, stamp_ns: int) -> int | None:
+        """The time of a pose that has just been made. None if it is too old to send."""
+
+    def begin_run(self) -> None:
+        """Let the stamps begin anew."""
+
+
+class MonotonicClock:
+    """The time since boot. A respawn keeps it, and it does not step when NTP sets the stamps."""
+
+    MAX_AGE_NS = 500_000_000
+
+    def __init__(
+        self,
+        monotonic_ns: Callable[[], int] = time.monotonic_ns,
+        system_ns: Callable[[], int] = time.time_ns,
+    ) -> None:
+        self._monotonic_ns = monotonic_ns
+        self._system_ns = system_ns
+        self._leads: deque[tuple[int, int]] = deque(maxlen=200)
+        """When each recent pose came, and by how much its stamp was ahead of that time."""
+
+    def now_ns(self) -> int:
+        """The monotonic time."""
+        return self._monotonic_ns()
+
+    def of_stamp(self, stamp_ns: int) -> int | None:
+        """Exact for stamps on the system's clock. On another, the least latency counts as none."""
+        now_ns = self._monotonic_ns()
+        system_lead_ns = self._system_ns() - now_ns
+        self._leads.append((now_ns, stamp_ns - now_ns))
+        while self._leads[0][0] < now_ns - _WINDOW_NS:
+            self._leads.popleft()
+        lead_ns = max(lead_ns for _, lead_ns in self._leads)
+        if 0 <= system_lead_ns - lead_ns < _MAX_LATENCY_NS:
+            lead_ns = system_lead_ns
+        t_ns = stamp_ns - lead_ns
+        return t_ns if now_ns - t_ns <= self.MAX_AGE_NS else None
+
+    def begin_run(self) -> None:
+        """Forget the stamps so far."""
+        self._leads.clear()
+
+
+class SimulatedClock:
+    """The time of /clock, which the stamps and a simulated autopilot share."""
+
+    def __init__(self, now_ns: Callable[[], int]) -> None:
+        self._now_ns = now_ns
+
+    def now_ns(self) -> int:
+        """The simulated time."""
+        return self._now_ns()
+
+    def of_stamp(self, stamp_ns: int) -> int | None:
+        """The stamp itself. MAVLink has no negative ones."""
+        return stamp_ns if stamp_ns >= 0 else None
+
+    def begin_run(self) -> None:
+        """Nothing is kept."""
