@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mcvo.kernel_cache import KernelCache
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
@@ -23,11 +25,7 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile with Numba: cached on disk, free of the GIL, and x / 0 is inf rather than an error.
-
-    The cache notices edits to a kernel's own file only. After editing a kernel that others call
-    from another file, run `make clean`.
-    """
+    """Compile with Numba: cached on disk, free of the GIL, and x / 0 is inf, not an error."""
     return _compile(function, counts_references=True)
 
 
@@ -43,10 +41,16 @@ def _compile(function: _Function, counts_references: bool) -> _Function:
     # Unless inlined, a callee exists in several optimized copies that round differently, and the
     # run that compiles them uses another copy than the runs that load them from the cache.
     compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, forceinline=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath=_FAST_MATH,
+        forceinline=True,
         _nrt=counts_references,
-    )  # fmt: skip
-    return cast(_Function, compiler(function))
+    )
+    dispatcher = compiler(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = KernelCache(function, dispatcher.targetoptions)
+    return cast(_Function, dispatcher)
 
 
 def plain(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:

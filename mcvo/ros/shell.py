@@ -1,15 +1,14 @@
 """What the four nodes have in common."""
 
-import fcntl
 import logging
 import time
 from abc import ABC, abstractmethod
-from pathlib import Path
 from typing import Any
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
+from mcvo.compilation import Compilation
 from mcvo.ros import environment
 from mcvo.ros.health import Health, Report
 from mcvo.ros.links import Inlet, Outlet
@@ -56,10 +55,9 @@ class Shell(ABC):
         """Get the kernels ready. The nodes take turns, so that only the first has to compile."""
         from mcvo import warmup
 
-        text = "loading the kernels, which the first run has to compile"
-        self._health.publish(Report(text, values={"ready": False}), urgent=True)
-        with Path(warmup.__file__).open() as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+        values: dict[str, object] = {"ready": False, "compiling": False}
+        self._health.publish(Report("loading the kernels", values=values), urgent=True)
+        with Compilation(self._report_compilation):
             warmup.warm_up()
 
     def monotonic_ns(self) -> int | None:
@@ -75,11 +73,16 @@ class Shell(ABC):
             report.warnings.append(f"overloaded: {inlet.dropped.total} frame sets dropped so far")
         return report
 
+    def _report_compilation(self, compilation: Compilation) -> None:
+        values: dict[str, object] = {"ready": False, "compiling": True}
+        self._health.publish(Report(compilation.describe(), values=values))
+
     def _on_tick(self) -> None:
         self.tick()
         if self._reporting.due():
             report = self.report()
             report.values["ready"] = self.ready
+            report.values["compiling"] = False
             self._health.publish(report)
 
 
