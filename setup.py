@@ -29,6 +29,7 @@ setup(
     version="0.1.0",
     description="Real-time visual odometry for multi-camera rigs",
     license="Apache-2.0",
+    python_requires=">=3.11",
     packages=find_packages(include=["mcvo", "mcvo.*"]),
     package_data={"": ["py.typed", "*.html", "*.css"]},
     data_files=[
@@ -49,7 +50,6 @@ setup(
         "numpy>=1.26",
         "opencv-python-headless>=4.10",
         "pillow>=10",
-        "poselib>=2.0.4",
         "pydantic>=2.6",
         "pymap3d>=3.1",
         "pyyaml>=6",
@@ -71,7 +71,7 @@ setup(
             "pytest-xdist",
             "setuptools>=70.1",
         ],
-        "lint": ["import-linter>=2.18", "mypy", "ruff", "types-PyYAML"],
+        "lint": ["import-linter>=2.18", "mypy", "ruff", "types-PyYAML", "uv"],
     },
     entry_points={"console_scripts": ["mcvo = mcvo.cli.main:main"]},
 )

@@ -11,6 +11,7 @@ from mcvo.config import Config, ImuConfig, ResectionConfig, TrackingConfig
 from mcvo.geometry.adjustment import reduce
 from mcvo.geometry.poses import adjoint, pose
 from mcvo.geometry.resection import agreeing
+from mcvo.geometry.three_point import three_point_poses
 from mcvo.inertial import Navigator
 from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet, ImuSample
@@ -63,6 +64,7 @@ def warm_up() -> None:
 def _agree_and_feel(rig: Rig) -> None:
     """The kernels of RANSAC and the IMU, which the slide does not need."""
     agreeing(np.eye(4), Tracks.empty().observations(rig), np.zeros((0, 4)), 0.0)
+    three_point_poses(np.zeros((3, 3)), np.eye(3), np.eye(3))
     navigator = Navigator(ImuConfig())
     for t_ns in range(0, 6 * 10**8, 10**8):
         navigator.add(ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81])))

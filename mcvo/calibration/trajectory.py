@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import poselib
 
 from mcvo.arrays import Floats, Ints, Pose, look_up
 from mcvo.geometry.adjustment import adjust
+from mcvo.geometry.five_point import five_point_poses
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations, linearize, noise_level
 from mcvo.geometry.points import ScenePoints
@@ -122,13 +122,13 @@ def _relative_pose(a: Floats, b: Floats, tolerance: float, rng: np.random.Genera
     best, least = pose(), np.inf
     for _ in range(100):
         five = rng.choice(len(a), 5, replace=False)
-        for found in poselib.relpose_5pt(list(a[five]), list(b[five])):
-            turned, t = a @ found.R.T, found.t / np.linalg.norm(found.t)
-            normals = np.cross(t, turned)
+        for T_b_a in five_point_poses(a[five], b[five]):
+            turned = a @ T_b_a[:3, :3].T
+            normals = np.cross(T_b_a[:3, 3], turned)
             lengths = np.linalg.norm(normals, axis=1) + 1e-12
             misses = np.abs(np.sum(normals * b, axis=1)) / lengths
             behind = np.sum(np.cross(b, turned) * normals, axis=1) / lengths < -tolerance
             cost = np.sum(np.where(behind, tolerance, np.minimum(misses, tolerance)) ** 2)
             if cost < least:
-                best, least = inverse(pose(found.R, t)), cost
+                best, least = inverse(T_b_a), cost
     return best

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import poselib
 
 from mcvo.arrays import Bools, Floats, Ints, Pose, kernel, plain
 from mcvo.geometry import cholesky, lie
@@ -16,6 +15,7 @@ from mcvo.geometry.observations import (
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import whiten
+from mcvo.geometry.three_point import three_point_poses
 
 MIN_NOISE = 0.3
 """The least noise level that is believed, as a multiple of the rays' stated deviations."""
@@ -99,10 +99,10 @@ def ransac_pose(
     origins, rays, X, cosine = plain(seen.origins), plain(seen.rays), plain(X), np.cos(tolerance)
     draws = finite[_three_of(len(finite), trials, rng)]
     samples = zip(origins[draws], rays[draws], X[draws, :3] / X[draws, 3:], strict=True)
-    best, most, T_body_world = None, 3, np.eye(4)
+    best = None
+    most = 3
     for trial, sample in enumerate(samples, 1):
-        for found in poselib.gp3p(*sample):
-            T_body_world[:3] = found.Rt
+        for T_body_world in three_point_poses(*sample):
             count = np.count_nonzero(_agreeing(T_body_world, origins, rays, X, cosine))
             if count > most:
                 best, most = inverse(T_body_world), int(count)
