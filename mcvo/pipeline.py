@@ -1,7 +1,7 @@
 """The whole estimator in one process: capture, tracking, resection and backend in a row."""
 
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from mcvo.backend import Backend
+from mcvo.backend.inputs import MAX_READINGS, BackendInput, Reading
 from mcvo.capture import Assembler
 from mcvo.capture.stamp_filter import StampFilter
 from mcvo.config import Config
 from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
-from mcvo.messages import Estimate, TrackedSet
+from mcvo.messages import Estimate, Resected, TrackedSet
 from mcvo.resection import Resection
 from mcvo.result import Result, SavedMap, Snapshot
 from mcvo.rig import Rig
@@ -41,6 +42,9 @@ class Pipeline:
         self._sets, self._snapshot_every = 0, 1
         self.onlookers: list[Callable[[FrameSet, TrackedSet], None]] = []
         """Each is shown every frame set with its tracks."""
+        self.on_backend_input: Callable[[BackendInput], None] | None = None
+        """Is given all that the backend gets, as for a flight log."""
+        self._readings: deque[Reading] = deque(maxlen=MAX_READINGS)
         warm_up()
 
     def add(self, measurement: Measurement | TrackedSet) -> list[Estimate]:
@@ -53,11 +57,13 @@ class Pipeline:
         if isinstance(measurement, Frame):
             return [self._process(frame_set) for frame_set in self._capture.add(measurement)]
         if isinstance(measurement, ImuSample):
-            for stage in (self._tracker, self._resection, self._backend):
-                if self._config.imu.enabled:
+            if self._config.imu.enabled:
+                for stage in (self._tracker, self._resection, self._backend):
                     stage.add_imu(measurement)
+                self._readings.append(measurement)
         elif self._config.gnss.enabled:
             self._backend.add_gnss(measurement)
+            self._readings.append(measurement)
         return []
 
     def finish(self) -> Result:
@@ -86,11 +92,21 @@ class Pipeline:
         with self._timed("resection"):
             resected = self._resection.locate(tracked)
             self._tracker.drop(resected.rejected)
+        self._pass_on(resected)
         with self._timed("backend"):
             for update in self._backend.add(resected.estimate, resected.keyframe):
                 self._resection.apply(update)
             self._tracker.set_calibration(self._resection.calibration)
         return resected.estimate
+
+    def _pass_on(self, resected: Resected) -> None:
+        """Before the backend works, so that a log holds an input at which it fails."""
+        if self.on_backend_input:
+            cpu_ms = {stage: ms[-1] for stage, ms in self._cpu_ms.items() if stage != "backend"}
+            readings = tuple(self._readings)
+            given = BackendInput(resected.estimate, resected.keyframe, readings, cpu_ms)
+            self.on_backend_input(given)
+        self._readings.clear()
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:

@@ -11,8 +11,10 @@ from mcvo.cli.evaluate import evaluate
 from mcvo.cli.geotag import geotag
 from mcvo.cli.live import live
 from mcvo.cli.play import play
+from mcvo.cli.recover import recover
 from mcvo.cli.run import run
 from mcvo.cli.simulate import SimulateCommand, simulate
+from mcvo.cli.warmup import warmup
 from mcvo.errors import InputError
 from mcvo.memory import collect_rarely
 
@@ -21,6 +23,8 @@ app.command()(demo)
 app.command()(run)
 app.command()(live)
 app.command()(play)
+app.command()(recover)
+app.command()(warmup)
 app.command()(check)
 app.command(cls=SimulateCommand)(simulate)
 app.command("eval")(evaluate)

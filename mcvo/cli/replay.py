@@ -1,6 +1,5 @@
 """Feeding measurements to the pipeline and saving what comes of them, for `run` and `demo`."""
 
-import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +7,9 @@ from pathlib import Path
 import typer
 
 from mcvo.checks import Inspector
+from mcvo.cli.run_log import RunLog
 from mcvo.cli.terminal import WarningLog, deferred_signals, progress_bar
+from mcvo.cli.warmup import warm_up_with_progress
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.formats.maps import configured_map
@@ -47,17 +48,17 @@ def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) ->
     saved = configured_map(config.loops)
     log.tell(source.choices)
     log.add(*source.warnings)
-    if sys.stderr.isatty():
-        print("Loading the kernels, which the first run has to compile", file=sys.stderr)
+    warm_up_with_progress()
     pipeline = Pipeline(source.rig, config, saved)
     inspector = Inspector(source.rig, config)
-    with deferred_signals() as signals:
+    with deferred_signals() as signals, RunLog(folder.path, source.rig, config, saved) as run_log:
+        pipeline.on_backend_input = run_log.add
         try:
-            _feed(pipeline, inspector, source, log, signals)
+            _feed(pipeline, inspector, source, log, run_log, signals)
         except Exception as error:
-            _save(pipeline, source, folder, log, stopped_by=f"a fault ({error})")
+            _save(pipeline, source, folder, log, run_log, stopped_by=f"a fault ({error})")
             raise
-        summary = _save(pipeline, source, folder, log, "a signal" if signals else None)
+        summary = _save(pipeline, source, folder, log, run_log, "a signal" if signals else None)
     if signals:
         raise typer.Exit(128 + signals[0])
     if not summary or not summary.tracked:
@@ -74,7 +75,12 @@ def _why_no_pose(rig: Rig, has_imu_samples: bool) -> str:
 
 
 def _feed(
-    pipeline: Pipeline, inspector: Inspector, source: Input, log: WarningLog, signals: list[int]
+    pipeline: Pipeline,
+    inspector: Inspector,
+    source: Input,
+    log: WarningLog,
+    run_log: RunLog,
+    signals: list[int],
 ) -> None:
     pipeline.onlookers.append(inspector.see)
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
@@ -83,7 +89,7 @@ def _feed(
             doubts = [
                 doubt for estimate in pipeline.add(measurement) for doubt in estimate.warnings
             ]
-            log.add(*source.warnings, *inspector.warnings, *doubts)
+            log.add(*source.warnings, *inspector.warnings, *doubts, *run_log.warnings)
             if signals:
                 return
     inspector.judge()
@@ -95,6 +101,7 @@ def _save(
     source: Input,
     folder: RunFolder,
     log: WarningLog,
+    run_log: RunLog,
     stopped_by: str | None,
 ) -> Summary | None:
     result = pipeline.finish()
@@ -104,11 +111,31 @@ def _save(
     if stopped_by:
         log.add(f"stopped by {stopped_by} after {len(result.online):,} frame sets")
     result = replace(result, warnings=tuple(log.seen))
-    summary = folder.write(result, source.truth, source.title, complete=not stopped_by)
+    run_log.close()
+    try:
+        summary = folder.write(
+            result,
+            truth=source.truth,
+            title=source.title,
+            complete=not stopped_by,
+            run_id=run_log.header.run_id,
+        )
+    except OSError as error:
+        advice = f"; with room, `mcvo recover {folder.path}` writes what the flight log holds"
+        raise InputError(
+            f"the results are not saved: {error.filename or folder.path}: {error.strerror}"
+            + (advice if run_log.path.is_file() else "")
+        ) from None
+    run_log.remove()
     log.add(*summary.warnings)
-    rows = _figures(summary) | {"Report": str(folder.path / "report.html")}
-    print("\n".join(f"{label:<16}{figure}" for label, figure in rows.items()))
+    print_figures(summary, folder.path)
     return summary
+
+
+def print_figures(summary: Summary, folder: Path) -> None:
+    """Print what a run came to, and where its report is."""
+    rows = _figures(summary) | {"Report": str(folder / "report.html")}
+    print("\n".join(f"{label:<16}{figure}" for label, figure in rows.items()))
 
 
 def _figures(summary: Summary) -> dict[str, str]:

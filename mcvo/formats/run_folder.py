@@ -1,6 +1,7 @@
 """The folder that a run leaves: claimed before the run, written after it, read by other tools."""
 
 import json
+import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
 from mcvo.formats.config_file import config_text
+from mcvo.formats.flight_log import FILE_NAME as FLIGHT_LOG
 from mcvo.formats.frame_table import FrameTable, frame_table_text, read_frame_table
 from mcvo.formats.geojson import geojson_text
 from mcvo.formats.maps import write_map
@@ -70,6 +72,8 @@ class Summary(BaseModel):
     rmse_m: dict[str, float] | None = None
     warnings: tuple[str, ...]
     calibration: tuple[CameraChange, ...] | None = None
+    run_id: int | None = None
+    last_ns: int | None = None
 
 
 class RunFolder:
@@ -95,10 +99,7 @@ class RunFolder:
                 if self._claim() or if_taken == "replace":
                     break
                 if if_taken == "refuse":
-                    raise InputError(
-                        f"{path} holds files of an earlier run ({', '.join(self._present())}); "
-                        "name another folder, or add --force"
-                    )
+                    raise InputError(_refusal(path))
                 self.path = Path(f"{path if path.name else path.resolve()}-{number}")
         except OSError as error:
             self.close()
@@ -111,8 +112,12 @@ class RunFolder:
         truth: Trajectory | None = None,
         title: str = "mcvo run",
         complete: bool = True,
+        run_id: int | None = None,
     ) -> Summary:
-        """Write every file, the trajectories first. A later call replaces them all."""
+        """Write every file, the trajectories first. A later call replaces them all.
+
+        `run_id` is that of the run's flight log.
+        """
         self._unused = []
         write_trajectory(self.path / "online.tum", result.online)
         write_trajectory(self.path / "trajectory.tum", result.smoothed)
@@ -128,6 +133,7 @@ class RunFolder:
         self._write_map(result)
         result = self._write_refined_rig(result)
         summary = summarize(result, truth, complete)
+        summary.run_id = run_id
         content = json.dumps(summary.model_dump(exclude_none=True), indent=2)
         write_atomically(self.path / "summary.json", content + "\n")
         write_atomically(self.path / "report.html", run_report(result, truth, title))
@@ -172,15 +178,12 @@ class RunFolder:
         line = f"{REFINED_RIG} is this run's rig file and is kept; see {self._rig_path.name}"
         return replace(result, warnings=(*result.warnings, line))
 
-    def _present(self) -> list[str]:
-        return [name for name in (*FILES, "map.npz", REFINED_RIG) if (self.path / name).exists()]
-
     def _claim(self) -> bool:
         """Of two runs that start at once, only one can create config.yaml."""
         self._unused = list(takewhile(lambda p: not p.exists(), [self.path, *self.path.parents]))
         self.path.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=self.path).close()
-        if self._present():
+        if run_files(self.path):
             return False
         try:
             with (self.path / "config.yaml").open("x") as file:
@@ -189,6 +192,59 @@ class RunFolder:
         except FileExistsError:
             return False
         return True
+
+
+def run_files(folder: Path) -> list[str]:
+    """The names of those files in a folder that a run leaves."""
+    names = (*FILES, "map.npz", REFINED_RIG, FLIGHT_LOG)
+    return [name for name in names if (folder / name).exists()]
+
+
+def numbered_folders(path: Path) -> list[Path]:
+    """Those of path, path-2, path-3 and so on that exist, in that order."""
+    first = path if path.name else path.resolve()
+    folders = {}
+    with suppress(OSError):
+        if path.is_dir():
+            folders[1] = path
+        for sibling in first.parent.iterdir():
+            match = re.fullmatch(rf"{re.escape(first.name)}-([2-9]|[1-9][0-9]+)", sibling.name)
+            if match and sibling.is_dir():
+                folders[int(match[1])] = sibling
+    return [folders[number] for number in sorted(folders)]
+
+
+def logged_folders(path: Path) -> list[Path]:
+    """Those of `numbered_folders` that hold a flight log."""
+    logged = []
+    for folder in numbered_folders(path):
+        with suppress(OSError):
+            if (folder / FLIGHT_LOG).is_file():
+                logged.append(folder)
+    return logged
+
+
+def saved_until_ns(folder: Path, run_id: int) -> int | None:
+    """The time of the last frame set in a folder's results, if they are whole and of this run."""
+    try:
+        summary = _read_summary(folder / "summary.json")
+        is_whole = all((folder / name).exists() for name in FILES)
+    except (InputError, OSError):
+        return None
+    return summary.last_ns if is_whole and summary.run_id == run_id else None
+
+
+def _refusal(path: Path) -> str:
+    present = run_files(path)
+    if FLIGHT_LOG in present:
+        return (
+            f"{path} holds the {FLIGHT_LOG} of an earlier run, which `mcvo recover {path}` reads; "
+            "name another folder, or add --force"
+        )
+    return (
+        f"{path} holds files of an earlier run ({', '.join(present)}); "
+        "name another folder, or add --force"
+    )
 
 
 def _describes(path: Path, rig: Rig) -> bool:
@@ -239,6 +295,7 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
         rmse_m={name: evaluation.rmse for name, evaluation in evaluations.items()} or None,
         warnings=(*result.warnings, *notes),
         calibration=changes,
+        last_ns=int(result.online.t_ns[-1]) if len(result.online) else None,
     )
 
 
@@ -254,7 +311,9 @@ def read_run(folder: Path) -> SavedRun:
     """The run in a folder."""
     path = folder / "summary.json"
     if not path.is_file():
-        raise InputError(f"{folder} has no summary.json; name the --out folder of a run")
+        is_killed = (folder / FLIGHT_LOG).is_file()
+        advice = f"run `mcvo recover {folder}`" if is_killed else "name the --out folder of a run"
+        raise InputError(f"{folder} has no summary.json; {advice}")
     summary = _read_summary(path)
     frames = read_frame_table(folder / "frames.csv")
     if len(frames.states) != summary.frame_sets:

@@ -155,7 +155,8 @@ class _TracksLink(Link[TrackedSet]):
 FRAMES = Link[FrameSet]("frames", FrameSet, depth=2)
 TRACKS = _TracksLink("tracks", TrackedSet, depth=3, message_type=PointCloud2)
 REJECTED = Link[Ints]("rejected", np.ndarray, depth=10)
-RESECTED = Link[Resected]("resected", Resected, depth=300)
+RESECTED = Link[Resected]("resected", Resected, 300, DurabilityPolicy.TRANSIENT_LOCAL)
+"""Resection keeps the last messages, so that a respawned backend gets those that it missed."""
 CALIBRATION = Link[Calibration]("calibration", Calibration, 1, DurabilityPolicy.TRANSIENT_LOCAL)
 UPDATES = Link[MapUpdate]("updates", MapUpdate, depth=10)
 HANDOVER = Link[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL, lease_s=2.0)

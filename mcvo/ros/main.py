@@ -13,6 +13,12 @@ from mcvo.ros import NAMESPACE, NODES, environment
 
 BAD_INPUT = 2
 """The exit status after a mistake that starting again would not cure."""
+NOT_SAVED = 3
+"""The exit status of a backend that could not write a run's results."""
+
+
+class NotSaved(Exception):
+    """Ends a node whose results could not be written."""
 
 
 def main(name: str) -> None:
@@ -25,16 +31,17 @@ def main(name: str) -> None:
         keep_freed_memory()
         with suppress(KeyboardInterrupt):
             _run(name)
-    except (InputError, OSError) as error:
-        print(f"mcvo {name}: {' '.join(str(error).split())}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+    except (InputError, OSError, NotSaved) as error:
+        with suppress(OSError):  # The log may lie on the disk that is full.
+            print(f"mcvo {name}: {' '.join(str(error).split())}", file=sys.stderr)
+        sys.exit(NOT_SAVED if isinstance(error, NotSaved) else BAD_INPUT)
 
 
 def _run(name: str) -> None:
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
 
-    rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
+    _init_ros()
     # The node appears before the slow imports, so that `mcvo play` knows to wait for it.
     node = rclpy.create_node(
         name, namespace=NAMESPACE, automatically_declare_parameters_from_overrides=True
@@ -50,11 +57,26 @@ def _run(name: str) -> None:
         try:
             while not signals:
                 executor.spin_once()
+        except (InputError, OSError) as error:
+            raise RuntimeError(error) from error  # In flight, starting again may well cure it.
         finally:
             shell.close()
     finally:
         node.destroy_node()
         rclpy.try_shutdown()
+
+
+def _init_ros() -> None:
+    """ROS refuses to start without its log file, as on a full or read-only disk."""
+    import rclpy
+
+    options = rclpy.SignalHandlerOptions.NO
+    try:
+        rclpy.init(signal_handler_options=options)
+    except RuntimeError:
+        rclpy.try_shutdown()
+        arguments = [*sys.argv, "--ros-args", "--disable-external-lib-logs"]
+        rclpy.init(args=arguments, signal_handler_options=options)
 
 
 def _on_signals(handler: Callable[[int, object], None]) -> None:

@@ -7,11 +7,20 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 
+from mcvo.formats.run_folder import logged_folders
 from mcvo.ros import NAMESPACE, NODES
-from mcvo.ros.main import BAD_INPUT
+from mcvo.ros.main import BAD_INPUT, NOT_SAVED
 
-_POLL_S, _RESPAWN_S = 0.1, 1.0
+Process = subprocess.Popen[bytes]
+_POLL_S = 0.1
+_RESPAWN_S = 1.0
+STOP_LIMITS_S = dict.fromkeys(NODES, 60.0) | {"backend": 900.0}
+"""From SIGINT to SIGKILL. The backend smooths the whole flight, and may have to replay its log."""
+_KILL_LIMIT_S = 10.0
+"""A process that waits for a dead device outlasts SIGKILL too."""
 _PR_SET_PDEATHSIG = 1
 
 
@@ -29,31 +38,69 @@ def supervise(
     parameters: Mapping[str, object], signals: Sequence[int], namespace: str = NAMESPACE
 ) -> bool:
     """Run the nodes, and respawn any that dies, until `signals` has one. True if all ended well."""
+    out = Path(str(parameters.get("out", "out/live"))).expanduser()
+    earlier_logs = logged_folders(out)
     processes = {name: _spawn(name, parameters, namespace) for name in NODES}
     try:
-        while not signals:
-            time.sleep(_POLL_S)
-            for name, process in processes.items():
-                if process.poll() == BAD_INPUT:
-                    return False
-                if process.returncode is not None and not signals:
-                    ended = f"the {name} node ended with status {process.returncode}"
-                    print(f"mcvo: warning: {ended}; starting it again", file=sys.stderr)
-                    time.sleep(_RESPAWN_S)
-                    processes[name] = _spawn(name, parameters, namespace)
+        has_run_well = _keep_running(processes, parameters, signals, namespace)
     finally:
-        for process in processes.values():
-            process.send_signal(signal.SIGINT)
-        statuses = [process.wait() for process in processes.values()]
-    return all(status in (0, -signal.SIGINT) for status in statuses)
+        has_stopped_well = stop(processes)
+    left_logs = [folder for folder in logged_folders(out) if folder not in earlier_logs]
+    for folder in left_logs:
+        _say(f"{folder} lacks its last results; `mcvo recover {folder}` writes them")
+    return has_run_well and has_stopped_well and not left_logs
 
 
-def _spawn(
-    name: str, parameters: Mapping[str, object], namespace: str
-) -> "subprocess.Popen[bytes]":
+def stop(processes: Mapping[str, Process], limits_s: Mapping[str, float] = STOP_LIMITS_S) -> bool:
+    """Interrupt the nodes, and kill any that outlasts its limit. True if all ended well."""
+    start = time.monotonic()
+    for process in processes.values():
+        process.send_signal(signal.SIGINT)
+    for name in sorted(processes, key=limits_s.__getitem__):
+        process = processes[name]
+        try:
+            process.wait(max(start + limits_s[name] - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            _say(f"the {name} node has not ended {limits_s[name]:g} s after SIGINT; killing it")
+            process.kill()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_KILL_LIMIT_S)
+    return all(process.returncode in (0, -signal.SIGINT) for process in processes.values())
+
+
+def _keep_running(
+    processes: dict[str, Process],
+    parameters: Mapping[str, object],
+    signals: Sequence[int],
+    namespace: str,
+) -> bool:
+    """Only a node's first start can end all: later, the others may be flying on their own."""
+    respawned = set[str]()
+    is_saved = True
+    while not signals:
+        time.sleep(_POLL_S)
+        for name, process in processes.items():
+            status = process.poll()
+            if status == BAD_INPUT and name not in respawned:
+                return False
+            if status is not None and not signals:
+                is_saved = is_saved and status != NOT_SAVED
+                _say(f"warning: the {name} node ended with status {status}; starting it again")
+                time.sleep(_RESPAWN_S)
+                processes[name] = _spawn(name, parameters, namespace)
+                respawned.add(name)
+    return is_saved
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # The log may lie on a disk that is full.
+        print(f"mcvo: {line}", file=sys.stderr, flush=True)
+
+
+def _spawn(name: str, parameters: Mapping[str, object], namespace: str) -> Process:
     command = node_command(name, parameters, "-r", f"__ns:={namespace}")
     process = subprocess.Popen(command, preexec_fn=_end_with_parent)
-    print(f"mcvo: started {name} as process {process.pid}", file=sys.stderr, flush=True)
+    _say(f"started {name} as process {process.pid}")
     return process
 
 

@@ -142,11 +142,12 @@ def test_a_camera_that_stops_is_named_and_flown_without(ear, fly, flight):
     ear.until(lambda: int(ear.value("capture", "cam3 missing")) >= 19)
 
 
-def test_odometry_outlives_a_killed_backend_whose_successor_keeps_the_map_frame(
+def test_odometry_outlives_a_killed_backend_whose_successor_takes_up_the_run(
     graph, ear, fly, flight
 ):
     fly(stop=25)
-    origin = json.loads((latest_run(ear) / "summary.json").read_text())["origin"]
+    folder = latest_run(ear)
+    origin = json.loads((folder / "summary.json").read_text())["origin"]
     os.kill(graph.process.pid, signal.SIGSTOP)  # Holds back the respawn.
     try:
         pid = graph.pid("backend")
@@ -160,8 +161,10 @@ def test_odometry_outlives_a_killed_backend_whose_successor_keeps_the_map_frame(
 
     assert len(ear.heard["odometry"]) == 50
     assert rmse(flight, ear.trajectory("odometry")) < 0.05
-    summary = json.loads((latest_run(ear) / "summary.json").read_text())
-    assert summary["frame_sets"] >= 20 and summary["keyframes"] > 1
+    assert latest_run(ear) == folder
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["frame_sets"] == 50
+    assert rmse(flight, read_trajectory(folder / "trajectory.tum")) < 0.05
     assert summary["origin"] == origin
     shift = pymap3d.geodetic2enu(*origin, *flight.origin)
     errors = ear.trajectory("pose").positions + shift - flight.truth.positions

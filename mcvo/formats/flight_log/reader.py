@@ -1,0 +1,76 @@
+"""Reading a flight log, which may be cut short or damaged anywhere."""
+
+import fcntl
+import mmap
+from collections.abc import Iterator
+from pathlib import Path
+
+from mcvo.backend.inputs import BackendInput
+from mcvo.errors import InputError
+from mcvo.formats.flight_log.records import MAGIC, Header, Record, decode, record_end
+
+
+class FlightLog:
+    """The whole records of a log. Reading goes on at the next one after any damage."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.damaged_bytes = 0
+        """Between whole records, as of the last reading. A damaged tail does not count."""
+
+    def __iter__(self) -> Iterator[Record]:
+        for data in self._whole_records():
+            if record := self._decode(data):
+                yield record
+
+    def header(self) -> Header | None:
+        """The first, unless the log ends before it."""
+        return next((record for record in self if isinstance(record, Header)), None)
+
+    def last_ns(self) -> int | None:
+        """The time of the last frame set. Only the log's end is read."""
+        for data in self._whole_records_backwards():
+            if isinstance(record := self._decode(data), BackendInput):
+                return record.estimate.t_ns
+        return None
+
+    def _decode(self, data: bytes) -> Record | None:
+        try:
+            return decode(data)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}; use the mcvo that wrote it") from None
+
+    def _whole_records(self) -> Iterator[bytes]:
+        self.damaged_bytes = 0
+        data = self._mapped()
+        last_end = 0
+        start = data.find(MAGIC, 0)
+        while start >= 0:
+            if end := record_end(data, start):
+                self.damaged_bytes += start - last_end
+                last_end = end
+                yield data[start:end]
+            start = data.find(MAGIC, end or start + 1)
+
+    def _whole_records_backwards(self) -> Iterator[bytes]:
+        data = self._mapped()
+        start = len(data)
+        while (start := data.rfind(MAGIC, 0, start)) >= 0:
+            if end := record_end(data, start):
+                yield data[start:end]
+
+    def _mapped(self) -> mmap.mmap | bytes:
+        if not self.path.stat().st_size:
+            return b""
+        with self.path.open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether a running process holds the log."""
+    with path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False

@@ -1,0 +1,134 @@
+"""Appending to a flight log from a thread, so that no pose waits for the disk."""
+
+import errno
+import fcntl
+import os
+import shutil
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+from threading import Event, Lock, Thread
+
+from mcvo.formats.atomic import sync_folder
+from mcvo.formats.flight_log.records import Record, encode
+
+_SYNC_S = 0.5
+"""The pause between two syncs, and between two attempts on a disk that has failed."""
+_MAX_UNWRITTEN_BYTES = 64 << 20
+_MAX_QUEUED_RECORDS = 3000
+_RESULTS_SHARE = 0.5
+"""The log leaves this share of its own size free, which is room for the run's files."""
+
+
+class LogWriter:
+    """`add` never waits and never raises. What the disk refuses is kept, and tried again.
+
+    `locate` gives the file, or raises OSError. It is first called when there is something to write.
+    """
+
+    def __init__(self, locate: Callable[[], Path]) -> None:
+        self._locate = locate
+        self._file: FileIO | None = None
+        self._queue: deque[Record] = deque()
+        self._unwritten = bytearray()
+        self._is_synced = True
+        self._sync_due = 0.0
+        self._writing = Lock()
+        self._wake = Event()
+        self._is_closed = False
+        self.fault = ""
+        """Why the last attempt to write failed, if it did."""
+        self.dropped = 0
+        """Records that were given up, as the disk failed or stalled for too long."""
+        self._thread = Thread(target=self._work, name="flight log", daemon=True)
+        self._thread.start()
+
+    def add(self, record: Record) -> None:
+        """Queue a record, which must not change afterwards."""
+        if len(self._queue) < _MAX_QUEUED_RECORDS:
+            self._queue.append(record)
+        else:
+            self.dropped += 1
+        self._wake.set()
+
+    def flush(self) -> bool:
+        """Write and sync now. True if the file has every record that was added."""
+        self._attempt(sync=True)
+        return not self.fault and not self.dropped
+
+    def close(self) -> None:
+        """Flush, and let go of the file."""
+        if self._is_closed:
+            return
+        self._is_closed = True
+        self._wake.set()
+        self._thread.join()
+        self.flush()
+        if self._file:
+            with suppress(OSError):
+                self._file.close()
+
+    def _work(self) -> None:
+        while not self._is_closed:
+            self._wake.wait(max(self._sync_due - time.monotonic(), 0))
+            self._wake.clear()
+            is_due = time.monotonic() >= self._sync_due
+            if is_due or not self.fault:
+                self._attempt(sync=is_due)
+
+    def _attempt(self, sync: bool) -> None:
+        with self._writing:
+            if sync:
+                self._sync_due = time.monotonic() + _SYNC_S
+            self._encode_queue()
+            try:
+                self._write()
+                if sync and self._file and not self._is_synced:
+                    os.fsync(self._file.fileno())
+                    self._is_synced = True
+                self.fault = ""
+            except OSError as error:
+                self.fault = error.strerror or str(error)
+
+    def _encode_queue(self) -> None:
+        while self._queue:
+            record = self._queue.popleft()
+            if self.fault and len(self._unwritten) > _MAX_UNWRITTEN_BYTES:
+                self.dropped += 1
+            else:
+                self._unwritten += encode(record)
+
+    def _write(self) -> None:
+        """A write that fails half way goes on from the same byte."""
+        while self._unwritten:
+            file = self._file or self._open()
+            _check_room(file)
+            written = file.write(self._unwritten)
+            self._is_synced = False
+            del self._unwritten[:written]
+
+    def _open(self) -> FileIO:
+        path = self._locate()
+        self._file = FileIO(path, "a")
+        with suppress(OSError):  # Not every file system has locks.
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        for folder in path.resolve().parents:  # The run may have made several of them.
+            with suppress(OSError):
+                sync_folder(folder)
+        return self._file
+
+
+def remove_log(path: Path) -> None:
+    """Delete a closed log, once the names of the files that replace it are on the disk."""
+    with suppress(OSError):
+        sync_folder(path.parent)
+        path.unlink()
+
+
+def _check_room(file: FileIO) -> None:
+    disk = shutil.disk_usage(file.fileno())
+    if disk.total and disk.free < _RESULTS_SHARE * file.tell():
+        raise OSError(errno.ENOSPC, "the disk is nearly full, and the rest is kept for the results")

@@ -1,0 +1,106 @@
+"""Dataclasses as bytes, whatever their fields: an outline in JSON, and the arrays' contents.
+
+Nothing here names a field, so a new one is packed without further ado. Unlike pickle, unpacking
+builds only the classes that the expected types mention.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from functools import cache
+from typing import Any, get_args, get_type_hints
+
+import numpy as np
+
+UNPACKING_ERRORS = (ValueError, TypeError, LookupError, OverflowError, RecursionError)
+
+
+def packed(value: object) -> tuple[bytes, list[memoryview]]:
+    """The outline and the arrays of nested dataclasses, enums, tuples, lists, dicts and scalars."""
+    blocks: list[memoryview] = []
+    return json.dumps(_outline(value, blocks), separators=(",", ":")).encode(), blocks
+
+
+def unpacked(
+    outline: bytes, blocks: memoryview, kinds: tuple[type, ...], skip_unknown: bool = False
+) -> Any:
+    """What `packed` was given. It may hold `kinds`, and what their fields' types mention.
+
+    A missing field gets its default. With `skip_unknown`, unknown fields are left out, and a value
+    of an unknown class becomes None. Anything else raises one of `UNPACKING_ERRORS`.
+    """
+    return _Reader(blocks, _classes(kinds), skip_unknown).read(json.loads(outline))
+
+
+def _outline(value: Any, blocks: list[memoryview]) -> Any:
+    """A scalar as it is, and all else as a list that begins with its kind."""
+    if isinstance(value, np.ndarray):
+        blocks.append(value.ravel().view(np.uint8).data)
+        return ["array", value.dtype.str, value.shape]
+    if isinstance(value, Enum):
+        return [type(value).__name__, value.value]
+    if is_dataclass(value):
+        names = _field_names(type(value))
+        parts = {name: _outline(getattr(value, name), blocks) for name in names}
+        return [type(value).__name__, parts]
+    if isinstance(value, dict):
+        return ["dict", *(_outline(item, blocks) for item in value.items())]
+    if isinstance(value, tuple | list):
+        kind = "tuple" if isinstance(value, tuple) else "list"
+        return [kind, *(_outline(item, blocks) for item in value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _Reader:
+    """Follows an outline, and takes its arrays from the blocks in turn."""
+
+    def __init__(self, blocks: memoryview, classes: dict[str, type], skip_unknown: bool) -> None:
+        self._blocks = blocks
+        self._classes = classes
+        self._skip_unknown = skip_unknown
+
+    def read(self, outline: Any) -> Any:
+        match outline:
+            case ["array", dtype, shape]:
+                values = np.frombuffer(self._blocks, dtype, math.prod(shape))
+                self._blocks = self._blocks[values.nbytes :]
+                return values.reshape(shape).copy()  # Aligned and writable, as kernels expect.
+            case ["tuple" | "list" | "dict" as kind, *items]:
+                return {"tuple": tuple, "list": list, "dict": dict}[kind](map(self.read, items))
+            case [name, dict(parts)]:
+                return self._build(name, {key: self.read(part) for key, part in parts.items()})
+            case [name, member]:
+                return None if self._is_skipped(name) else self._classes[name](member)
+        return outline
+
+    def _build(self, name: str, parts: dict[str, Any]) -> Any:
+        if self._is_skipped(name):
+            return None
+        kind = self._classes[name]
+        if self._skip_unknown:
+            parts = {key: parts[key] for key in _field_names(kind) if key in parts}
+        return kind(**parts)
+
+    def _is_skipped(self, name: str) -> bool:
+        return self._skip_unknown and name not in self._classes
+
+
+@cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.init)
+
+
+@cache
+def _classes(kinds: tuple[type, ...]) -> dict[str, type]:
+    return {found.__name__: found for kind in kinds for found in _mentioned(kind)}
+
+
+def _mentioned(hint: Any) -> Iterator[type]:
+    inner = get_args(hint)
+    if isinstance(hint, type) and (is_dataclass(hint) or issubclass(hint, Enum)):
+        yield hint
+        inner = tuple(get_type_hints(hint).values()) if is_dataclass(hint) else ()
+    for part in inner:
+        yield from _mentioned(part)

@@ -1,0 +1,43 @@
+"""Taking a node's input while its executor is in a long computation."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Event, Lock, Thread
+
+_PERIOD_S = 0.2
+
+
+class Standby:
+    """A thread that calls `receive` a few times a second, but only inside `covering`.
+
+    So `receive` needs no locks, if the code inside `covering` keeps off what it changes.
+    """
+
+    def __init__(self, receive: Callable[[], None]) -> None:
+        self._receive = receive
+        self._turn = Lock()
+        self._is_covering = False
+        self._closed = Event()
+        self._thread = Thread(target=self._work, name="standby", daemon=True)
+        self._thread.start()
+
+    @contextmanager
+    def covering(self) -> Iterator[None]:
+        """For the time of a computation."""
+        self._is_covering = True
+        try:
+            yield
+        finally:
+            with self._turn:
+                self._is_covering = False
+
+    def close(self) -> None:
+        """End the thread."""
+        self._closed.set()
+        self._thread.join()
+
+    def _work(self) -> None:
+        while not self._closed.wait(_PERIOD_S):
+            with self._turn:
+                if self._is_covering:
+                    self._receive()
