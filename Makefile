@@ -2,8 +2,8 @@
 
 VENV ?= .venv
 JOBS ?= 2
-PYTHON ?= $(shell for python in python3 python3.12 python3.11; do \
-	$$python -c 'import sys; assert (3, 11) <= sys.version_info < (3, 13)' 2>/dev/null \
+PYTHON ?= $(shell for python in python3 python3.12 python3.11 python3.13 python3.14; do \
+	$$python -c 'import sys; assert (3, 11) <= sys.version_info < (3, 15)' 2>/dev/null \
 	&& echo $$python && break; done)
 
 BIN := $(VENV)/bin
@@ -11,7 +11,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(if $(ROS_DISTRO),"numpy<2") --editable
 TEST_EXTRAS := test$(if $(ROS_DISTRO),,,ros)
 
-.PHONY: bench demo test lint docs clean
+.PHONY: bench demo test lint aarch64 docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/mcvo demo $(ARGS)
@@ -32,16 +32,25 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Whether all that a drone's computer needs has wheels, for the glibc of Ubuntu 22.04. Nothing is
+# installed. Unlike pip, uv applies the requirements' markers to the target and not to this machine.
+aarch64: $(VENV)/.lint
+	for version in 3.11 3.12 3.13 3.14; do \
+		echo 'mcvo[mavlink] @ .' | $(BIN)/uv pip compile - --python $(BIN)/python \
+			--python-version $$version --python-platform aarch64-manylinux_2_35 \
+			--only-binary :all: --no-binary mcvo >/dev/null || exit 1; \
+	done
+
 docs: $(VENV)/.demo
 	$(BIN)/python -m mcvo.formats.settings_page > docs/settings.md
 
-# Numba keeps its compiled kernels in __pycache__. Results and $(VENV) stay.
+# The compiled kernels are in __pycache__ too. Results and $(VENV) stay.
 clean:
 	rm -rf build dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
 	find . -name '.?*' -prune -o -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/pip:
-	$(if $(PYTHON),,$(error mcvo needs Python 3.11 or 3.12; name one with PYTHON=/path/to/python))
+	$(if $(PYTHON),,$(error mcvo needs Python 3.11 to 3.14; name one with PYTHON=/path/to/python))
 	@# Debian and Ubuntu ship venv without its copy of pip; the system's pip can supply one.
 	$(PYTHON) -m venv $(VENV) || $(PYTHON) -m pip --python $(BIN)/python install --quiet pip
 
