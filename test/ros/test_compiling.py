@@ -1,0 +1,75 @@
+"""A node goes on reporting while it waits for another that compiles, and while it compiles."""
+
+import fcntl
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import rclpy
+from rclpy.parameter import Parameter
+from ros.bench import Listener
+from tiny_kernels import TinyPackage
+
+from mcvo.compilation import Compilation
+from mcvo.formats.rigs import write_camchain
+from mcvo.geometry.poses import pose
+from mcvo.rig import Camera, Rig
+from mcvo.rig.models import Pinhole
+from mcvo.ros.health import Report
+from mcvo.ros.player import own_node
+from mcvo.ros.shell import Shell
+
+
+class IdleNode(Shell):
+    def tick(self):
+        pass
+
+    def report(self):
+        return Report()
+
+
+@pytest.fixture
+def ear(domain):
+    with own_node("test") as node:
+        yield Listener(node)
+
+
+@pytest.fixture
+def shell(ear, tmp_path):
+    camera = Camera("cam0", Pinhole(50.0, 50.0, 32.0, 24.0), 64, 48, pose())
+    write_camchain(tmp_path / "rig.yaml", Rig((camera,)))
+    node = rclpy.create_node(
+        "idle",
+        context=ear.node.context,
+        parameter_overrides=[Parameter("rig", value=str(tmp_path / "rig.yaml"))],
+        automatically_declare_parameters_from_overrides=True,
+    )
+    yield IdleNode(node)
+    node.destroy_node()
+
+
+def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_path, monkeypatch):
+    tiny = TinyPackage(tmp_path, monkeypatch)
+    may_finish = threading.Event()
+
+    def compile_slowly():
+        tiny.run()
+        may_finish.wait(30)
+
+    def state_when_saying(phrase):
+        ear.says("idle", phrase)
+        return ear.value("idle", "ready"), ear.value("idle", "compiling")
+
+    monkeypatch.setattr("mcvo.warmup.warm_up", compile_slowly)
+    monkeypatch.setattr("mcvo.ros.shell.Compilation", partial(Compilation, lock=tmp_path / "lock"))
+    with ThreadPoolExecutor() as pool, (tmp_path / "lock").open("w") as other_node:
+        fcntl.flock(other_node, fcntl.LOCK_EX)
+        warming = pool.submit(shell.warm_up)
+        assert state_when_saying("waiting for another process") == ("False", "True")
+        other_node.close()
+        assert state_when_saying("2 of at most") == ("False", "True")
+        may_finish.set()
+        warming.result()
+    ear.executor.add_node(shell.node)
+    assert state_when_saying("running") == ("True", "False")
