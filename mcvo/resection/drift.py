@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import adjoint, carry_covariance, inverse
+from mcvo.geometry.poses import adjoint, carry_covariance, inverse, skew
+from mcvo.inertial.state import UNKNOWN_TILT
 
 _SPAN_NS = 10**9
+_PARKED_TILT = np.radians(2.0)
+"""The deviation from level of a vehicle on the ground, its mount's error included."""
 
 
 @dataclass
@@ -60,3 +63,17 @@ class RecentDrift:
         in_chain = errors.covariance + np.outer(errors.slew, errors.slew)
         in_chain[3:, 3:] += np.outer(errors.scale, errors.scale)
         return carry_covariance(in_chain, T)
+
+
+def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
+    """(3, 3) The covariance of roll and pitch where only a level start tells the vertical."""
+    up = T_odom_body[2, :3]
+    across = np.eye(3) - np.outer(up, up)
+    drift = float(np.sum(across * odom_covariance[:3, :3]))
+    return np.asarray(across * min(_PARKED_TILT**2 + drift, UNKNOWN_TILT**2) / 2)
+
+
+def over_a_second(attitude_covariance: Floats, velocity: Floats) -> Floats:
+    """(6, 6) Of a pose whose attitude, and so whose last second of travel, is turned wrongly."""
+    jacobian = np.vstack([np.eye(3), -skew(velocity)])
+    return np.asarray(jacobian @ attitude_covariance @ jacobian.T)

@@ -88,6 +88,11 @@ class Frames:
         is_provisional = self.is_level and self._level_s < _PROVISIONAL_S
         self._down_sigma = 2 * sigma if is_provisional else sigma
 
+    @property
+    def has_gravity(self) -> bool:
+        """Whether it has been seen since the attitude was last a guess."""
+        return self._down is not None
+
     def needs_levelling(self) -> bool:
         """Whether gravity as last seen calls for `level`."""
         assert self._down is not None

@@ -6,6 +6,7 @@ from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import inverse, skew
 from mcvo.inertial.state import POSE, InertialState
 from mcvo.messages import SETTLING, Estimate
+from mcvo.resection.drift import assumed_tilt, over_a_second
 from mcvo.resection.frames import Frames
 from mcvo.resection.motion import Motion
 from mcvo.result import State
@@ -123,16 +124,19 @@ class Output:
         twist, twist_covariance = self._motion.uncertain_twist(later)
         odom_covariance, map_covariance = frames.covariances(T, covariance + _LEAST_COVARIANCE)
         odom_covariance += frames.scale_covariance(T) + frames.unslewed_covariance(T)
-        local_covariance = frames.drift.covariance(T) + covariance + _LEAST_COVARIANCE
+        attitude_covariance = assumed_tilt(frames.T_odom_chain @ T, odom_covariance)
         if self._expects_imu:
             of_frame = frames.tilt_covariance(T, frames.T_odom_chain)
             of_frame += frames.rotation_covariance(T)
             odom_covariance += of_frame
-            local_covariance += _over_a_second(of_frame[:3, :3], twist[3:])
+            if frames.has_gravity:
+                attitude_covariance = of_frame[:3, :3]
             across = skew(twist[3:]) * frames.rotation_sigma
             twist_covariance[3:, 3:] += across @ across.T
             if not (frames.is_level or frames.georeferenced):
                 map_covariance += frames.tilt_covariance(T, frames.T_map_chain)
+        local_covariance = frames.drift.covariance(T) + covariance + _LEAST_COVARIANCE
+        local_covariance += over_a_second(attitude_covariance, twist[3:])
         if navigator.is_initialized:
             # The pose is that of the exposure, whose time on the IMU's clock is uncertain.
             timing = navigator.monitor.vision.offset_sigma**2 * np.outer(twist, twist)
@@ -163,9 +167,3 @@ class Output:
             local_covariance=local_covariance,
             jumps=self.resets + self._covered_steps,
         )
-
-
-def _over_a_second(attitude_covariance: Floats, velocity: Floats) -> Floats:
-    """(6, 6) Of a pose whose attitude, and so whose last second of travel, is turned wrongly."""
-    jacobian = np.vstack([np.eye(3), -skew(velocity)])
-    return jacobian @ attitude_covariance @ jacobian.T
