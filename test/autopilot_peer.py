@@ -5,7 +5,7 @@
         peer.until(lambda: len(peer.odometry) > 100)
         trajectory = peer.trajectory()
 
-With `--sim-time` its stamps are those of the flight. Otherwise they are on the monotonic clock.
+With `--sim-time` its stamps are those of the flight. Otherwise they are the present time.
 """
 
 import os

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
+_MAX_AGE_NS = 500_000_000
 _WINDOW_NS = 3 * 10**9
 _MAX_LATENCY_NS = 10 * 10**9
 """Stamps further behind the system's time are on another clock."""
@@ -24,9 +25,11 @@ class LinkClock(Protocol):
 
 
 class MonotonicClock:
-    """The time since boot. A respawn keeps it, and it does not step when NTP sets the stamps."""
+    """The system's time at the start, carried on by the monotonic clock.
 
-    MAX_AGE_NS = 500_000_000
+    So it agrees with others who answer TIMESYNC on the same link, but does not step when NTP sets
+    the time. One stamp far ahead would make PX4 drop all that follow.
+    """
 
     def __init__(
         self,
@@ -35,16 +38,17 @@ class MonotonicClock:
     ) -> None:
         self._monotonic_ns = monotonic_ns
         self._system_ns = system_ns
+        self._boot_ns = system_ns() - monotonic_ns()
         self._leads: deque[tuple[int, int]] = deque(maxlen=200)
         """When each recent pose came, and by how much its stamp was ahead of that time."""
 
     def now_ns(self) -> int:
-        """The monotonic time."""
-        return self._monotonic_ns()
+        """The time."""
+        return self._boot_ns + self._monotonic_ns()
 
     def of_stamp(self, stamp_ns: int) -> int | None:
         """Exact for stamps on the system's clock. On another, the least latency counts as none."""
-        now_ns = self._monotonic_ns()
+        now_ns = self.now_ns()
         system_lead_ns = self._system_ns() - now_ns
         self._leads.append((now_ns, stamp_ns - now_ns))
         while self._leads[0][0] < now_ns - _WINDOW_NS:
@@ -53,7 +57,7 @@ class MonotonicClock:
         if 0 <= system_lead_ns - lead_ns < _MAX_LATENCY_NS:
             lead_ns = system_lead_ns
         t_ns = stamp_ns - lead_ns
-        return t_ns if now_ns - t_ns <= self.MAX_AGE_NS else None
+        return t_ns if now_ns - t_ns <= _MAX_AGE_NS else None
 
     def begin_run(self) -> None:
         """Forget the stamps so far."""

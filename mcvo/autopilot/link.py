@@ -18,7 +18,7 @@ from mcvo.config import RosConfig
 from mcvo.messages import Estimate
 
 _IDLE_S = 0.05
-_READ_PAUSE_S = 0.001
+_READ_PAUSE_S = 0.002
 """After each read, so that a flood of input leaves the interpreter to the estimator."""
 _CLOSE_S = 2.0
 _WANTED_HZ = 30.0

@@ -11,7 +11,8 @@ from typing import Protocol
 
 from mcvo.autopilot.address import Address, NetworkAddress, SerialAddress
 
-_READ_BYTES = 65536
+_READ_BYTES = 4096
+_MAX_DATAGRAMS = 32
 _CONNECT_S = 1.0
 _MAX_QUEUED_BYTES = 256
 """About one pose. More in the driver's queue would only make the next one late."""
@@ -94,11 +95,15 @@ class _UdpPort:
         return self._socket.fileno()
 
     def read(self) -> bytes:
-        data, peer = self._socket.recvfrom(_READ_BYTES)
-        if self._listens:
-            others = [other for other in self._peers if other != peer]
-            self._peers = [peer, *others][:_MAX_PEERS]
-        return data
+        datagrams = []
+        with suppress(BlockingIOError):
+            for _ in range(_MAX_DATAGRAMS):
+                data, peer = self._socket.recvfrom(_READ_BYTES)
+                datagrams.append(data)
+                if self._listens:
+                    others = [other for other in self._peers if other != peer]
+                    self._peers = [peer, *others][:_MAX_PEERS]
+        return b"".join(datagrams)
 
     def write(self, data: bytes) -> int:
         for peer in self._peers:

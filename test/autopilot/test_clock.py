@@ -31,6 +31,7 @@ def test_a_step_ahead_of_the_system_clock_moves_no_stamp():
     assert 0 <= machine.age_ms(under_way_ns) <= 30
     machine.monotonic_ns += 25 * MS
     assert machine.age_ms(machine.system_ns() - 30 * MS) == 30
+    assert machine.clock.now_ns() == machine.system_ns() - HOUR
 
 
 def test_a_step_back_holds_up_no_pose_of_the_new_run():

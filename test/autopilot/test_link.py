@@ -120,11 +120,12 @@ def test_timesync_and_the_stamps_share_the_simulated_clock(peer, tmp_path):
         assert peer.ask_time() == 5000 * MS
 
 
-def test_timesync_and_the_stamps_share_the_monotonic_clock(tmp_path):
+def test_timesync_and_the_stamps_share_the_system_clock(tmp_path):
     clock = MonotonicClock(lambda: 70_000 * MS, lambda: 9_000_000 * MS)
     with udp_peer() as peer, link_to(peer, tmp_path, clock) as link:
         m = received(peer, link, estimate(9_000_000 - 30))
-        assert peer.ask_time() - 1000 * m.time_usec == 30 * MS
+        assert m.time_usec == 1000 * (9_000_000 - 30)
+        assert peer.ask_time() == 9_000_000 * MS
         assert not link.errors
         link.send(estimate(9_000_000 - 600))
         assert "over 0.5 s old" in link.errors[0]

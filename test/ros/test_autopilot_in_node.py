@@ -1,0 +1,134 @@
+"""The resection node feeds an autopilot. It runs in this process, on simulated tracks and time."""
+
+import logging
+import subprocess
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import pytest
+import rclpy
+from autopilot_peer import udp_peer
+from flights import flight, tracks
+from nav_msgs.msg import Odometry
+from rclpy.parameter import Parameter
+from ros.bench import MCVO, Listener
+from rosgraph_msgs.msg import Clock
+
+from mcvo.evaluation import evaluate
+from mcvo.measurements import ImuSample
+from mcvo.ros import NAMESPACE, links
+from mcvo.ros.links import Handover, Inlet, Label, Outlet
+from mcvo.ros.player import Player, own_node
+from mcvo.ros.resection import ResectionNode
+from mcvo.ros.stamps import header
+
+FLIGHT = flight(3.0, imu={})
+STEP_NS = 5_000_000
+
+
+class Bench:
+    """Stands in for the sensors, the tracker and a backend that knows of no earlier pose."""
+
+    def __init__(self, node, peer, rig_file):
+        self.peer = peer
+        self.ear = Listener(node, autopilot_odometry=Odometry)
+        self._rig_file = rig_file
+        self._player = Player(node, FLIGHT.rig, rate=1)
+        self.ear.executor.add_node(node)
+        self._measurements = tracks(FLIGHT, points_per_camera=40)
+        self._player.advertise(self._measurements[:1])
+        self._clock = node.create_publisher(Clock, "/clock", 1)
+        self._tracks = Outlet(node, links.TRACKS)
+        self._resected = Inlet(node, links.RESECTED, lambda *_: None)
+        Outlet(node, links.HANDOVER).send(Handover(None), Label())
+
+    @contextmanager
+    def resection(self, **settings):
+        values = {"rig": str(self._rig_file), "mavlink": self.peer.url, "use_sim_time": True}
+        node = rclpy.create_node(
+            "resection",
+            namespace=NAMESPACE,
+            context=self.ear.node.context,
+            parameter_overrides=[Parameter(k, value=v) for k, v in (values | settings).items()],
+            automatically_declare_parameters_from_overrides=True,
+        )
+        with ExitStack() as stack:
+            stack.callback(node.destroy_node)
+            stack.callback(ResectionNode(node).close)
+            stack.callback(self.ear.executor.remove_node, node)
+            self.ear.executor.add_node(node)
+            self.ear.status.clear()
+            self.ear.until(lambda: self._tracks.connected and self.ear.value("resection", "state"))
+            self._node = node
+            yield
+
+    def play(self, start_s, end_s, pause_s=0.0):
+        """The messages that a part of the flight brings. The node gets `pause_s` for each step."""
+        count = len(self.peer.odometry)
+        start_ns, end_ns = (int(FLIGHT.truth.t_ns[0]) + round(1e9 * s) for s in (start_s, end_s))
+        for t_ns in range(start_ns, end_ns, STEP_NS):
+            self._clock.publish(Clock(clock=header(t_ns).stamp))
+            self.ear.until(lambda t_ns=t_ns: self._node.get_clock().now().nanoseconds == t_ns)
+            for m in self._measurements:
+                if t_ns <= m.t_ns < t_ns + STEP_NS:
+                    self._send(m)
+            for _ in range(3):
+                self.ear.executor.spin_once(timeout_sec=pause_s)
+        self.peer.ask_time()
+        return self.peer.odometry[count:]
+
+    def _send(self, measurement):
+        if isinstance(measurement, ImuSample):
+            self._player.publish(measurement)
+            return
+        count = self._resected.received.total
+        self._tracks.send(measurement, Label())
+        self.ear.until(lambda: self._resected.received.total > count)
+
+
+@pytest.fixture
+def bench(domain, recording, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
+    monkeypatch.setattr(logging.getLogger("mcvo"), "handlers", [])  # The node adds one.
+    with udp_peer() as peer, own_node("test") as node:
+        yield Bench(node, peer, recording / "camchain.yaml")
+
+
+def rate_hz(messages):
+    return 1e6 * (len(messages) - 1) / (messages[-1].time_usec - messages[0].time_usec)
+
+
+def test_both_routes_get_the_flight_and_a_reset_and_a_respawn_are_counted(bench):
+    with bench.resection():
+        flown = bench.play(0.0, 1.6)
+        level = [m for m in flown if m.reset_counter == flown[-1].reset_counter]
+        by_mavlink = bench.peer.trajectory(level)
+        assert len(level) > 30
+        assert 35 < rate_hz(level) < 41
+        assert evaluate(FLIGHT.truth, by_mavlink).rmse < 0.05
+        assert abs(bench.peer.ask_time() - by_mavlink.t_ns[-1]) < 5e7
+
+        heard = bench.ear.heard["autopilot_odometry"]
+        bench.ear.until(lambda: bench.ear.last_stamp("autopilot_odometry") >= by_mavlink.t_ns[-1])
+        by_topic = bench.ear.trajectory("autopilot_odometry")
+        same = np.searchsorted(by_topic.t_ns, by_mavlink.t_ns)
+        np.testing.assert_allclose(by_mavlink.poses, by_topic.poses[same], atol=1e-5)
+        assert flown[-1].pose_covariance[0] == pytest.approx(heard[same[-1]].pose.covariance[0])
+        assert "no heartbeat of an autopilot" in bench.ear.status["resection"].message
+
+        assert bench.ear.call("reset").success
+        after_reset = bench.play(1.6, 1.9)
+        assert after_reset[0].reset_counter == (flown[-1].reset_counter + 1) % 256
+
+    with bench.resection(**{"imu.enabled": False}):
+        without_imu = bench.play(2.0, 2.7, pause_s=0.007)
+        assert {m.reset_counter for m in without_imu} == {(after_reset[-1].reset_counter + 1) % 256}
+        assert 30 < rate_hz(without_imu) < 42
+
+
+def test_a_malformed_url_ends_live_before_any_node_starts(domain, recording):
+    command = [*MCVO, "live", "--rig", recording / "camchain.yaml", "--mavlink", "flight.tlog"]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert ended.returncode
+    (line,) = ended.stderr.splitlines()
+    assert "'flight.tlog' is no serial device, UDP or TCP address" in line
