@@ -32,8 +32,7 @@ class RunLog:
     @property
     def warnings(self) -> list[str]:
         """A line if the disk has failed."""
-        fault = self._writer.fault if self._writer else ""
-        return [f"{self.path} is not being written: {fault}"] if fault else []
+        return self._writer.warnings if self._writer else []
 
     def close(self) -> None:
         """Write and sync the rest."""

@@ -42,9 +42,9 @@ def _outline(value: Any, blocks: list[memoryview]) -> Any:
     if isinstance(value, Enum):
         return [type(value).__name__, value.value]
     if is_dataclass(value):
-        names = _field_names(type(value))
-        parts = {name: _outline(getattr(value, name), blocks) for name in names}
-        return [type(value).__name__, parts]
+        built_as: type = type(value)
+        parts = {name: _outline(getattr(value, name), blocks) for name in _field_names(built_as)}
+        return [built_as.__name__, parts]
     if isinstance(value, dict):
         return ["dict", *(_outline(item, blocks) for item in value.items())]
     if isinstance(value, tuple | list):

@@ -62,7 +62,7 @@ class BackendNode(Shell):
         """The first is being adjusted, and the last gets the input. Mostly they are one."""
         self._readings: deque[Reading] = deque(maxlen=MAX_READINGS)
         self._skipped = Rate()
-        self._folder_fault = self._try_folder()
+        self._folder_warnings = self._try_folder()
         self._save_fault = ""
         self._lost_run_fault = ""
         self._calibration: Calibration | None = None
@@ -239,17 +239,17 @@ class BackendNode(Shell):
         self.log.info(f"saved the run in {folder}")
         return True, str(folder)
 
-    def _try_folder(self) -> str:
-        """Why no run could be stored, if none could. So it shows before the flight."""
+    def _try_folder(self) -> list[str]:
+        """A warning if no run could be stored, so that it shows before the flight."""
         try:
             RunFolder(self.out, self.config, "number").close()
         except InputError as error:
-            return str(error)
-        return ""
+            return [f"the flight log is not being written: {error}"]
+        return []
 
     def _storage_warnings(self) -> list[str]:
-        if self._folder_fault and not self._runs:
-            self._folder_fault = self._try_folder()
-        fault = self._runs[-1].storage.fault if self._runs else self._folder_fault
-        log_warning = fault and f"the flight log is not being written: {fault}"
-        return [line for line in (log_warning, self._save_fault or self._lost_run_fault) if line]
+        if self._folder_warnings and not self._runs:
+            self._folder_warnings = self._try_folder()
+        warnings = self._runs[-1].storage.warnings if self._runs else self._folder_warnings
+        fault = self._save_fault or self._lost_run_fault
+        return [*warnings, fault] if fault else warnings

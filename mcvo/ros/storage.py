@@ -38,9 +38,9 @@ class RunStorage:
         """Whether the running backend gets every frame set that the log has."""
 
     @property
-    def fault(self) -> str:
-        """Why the log is not being written, if it is not."""
-        return self._writer.fault
+    def warnings(self) -> list[str]:
+        """A line if the disk has failed."""
+        return self._writer.warnings
 
     def is_new(self, t_ns: int) -> bool:
         """Whether a frame set is later than all that are stored."""
@@ -51,7 +51,7 @@ class RunStorage:
         if not self._has_header:
             self._has_header = True
             self._writer.add(self._header)
-            if self._saved and not self.inherited:
+            if self._saved and (self.last_ns is None or not self.inherited):
                 self._writer.add(self._saved)
         self._writer.add(given)
         self.last_ns = given.estimate.t_ns

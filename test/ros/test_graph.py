@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from sensor_msgs.msg import CompressedImage, NavSatFix, PointCloud2
 from std_msgs.msg import UInt8MultiArray
 
 from mcvo.evaluation import evaluate
+from mcvo.formats.flight_log import FILE_NAME, FlightLog
 from mcvo.formats.ros_messages import decode_image, stamp_ns
 from mcvo.formats.run_folder import FILES
 from mcvo.formats.trajectories import read_trajectory
@@ -185,6 +187,26 @@ def test_a_backend_that_is_behind_saves_every_pose_that_was_published(graph, ear
     assert len(read_trajectory(latest_run(ear) / "online.tum")) == 20
 
 
+def test_a_disk_that_fills_is_reported_and_costs_nothing_once_there_is_room(
+    graph, ear, fly, flight
+):
+    fly(stop=3)
+    folder = latest_run(ear)
+    pid = graph.pid("backend")
+    limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (1, limits[1]))
+    try:
+        fly(3, 15)
+        assert not ear.call("save").success
+        status = ear.says("backend", "log is not being written: File too large", "not saved")
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
+    assert status.level != DiagnosticStatus.OK
+    assert len(read_trajectory(folder / "online.tum")) == 3
+    ear.until(lambda: FlightLog(folder / FILE_NAME).last_ns() == flight.truth.t_ns[14])
+    assert len(read_trajectory(latest_run(ear) / "online.tum")) == 15
+
+
 def test_a_killed_resection_and_tracker_go_on_from_the_last_pose(graph, ear, fly, flight):
     fly(stop=15)
     graph.kill("resection", ear)
@@ -216,6 +238,7 @@ def test_a_reset_and_a_jump_back_in_time_each_begin_a_new_run(ear, fly):
     np.testing.assert_allclose(positions[20:], positions[:15], atol=0.1)
     ear.until(lambda: ear.value("resection", "resets") == str(resets + 2))
     assert latest_run(ear) != first and len(read_trajectory(first / "online.tum")) == 15
+    assert not (first / FILE_NAME).exists()
     assert ear.says("resection", "no input", "/mcvo/tracks").level == DiagnosticStatus.ERROR
 
 

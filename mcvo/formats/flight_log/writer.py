@@ -46,6 +46,13 @@ class LogWriter:
         self._thread = Thread(target=self._work, name="flight log", daemon=True)
         self._thread.start()
 
+    @property
+    def warnings(self) -> list[str]:
+        """A line if the log is failing, or has failed for good."""
+        if self.fault:
+            return [f"the flight log is not being written: {self.fault}"]
+        return ["the flight log has a gap, as its disk failed for too long"] if self.dropped else []
+
     def add(self, record: Record) -> None:
         """Queue a record, which must not change afterwards."""
         if len(self._queue) < _MAX_QUEUED_RECORDS:
