@@ -50,7 +50,8 @@ def recover_folder(path: Path, out: Path | None) -> None:
     if header is None:
         raise InputError(f"{log.path}: its first record, with the rig, is damaged; copy it again")
     for earlier in numbered_folders(out) if out else [path, *numbered_folders(path / _SUBFOLDER)]:
-        if saved_until_ns(earlier, header.run_id) == last_ns:
+        saved_ns = saved_until_ns(earlier, header.run_id)
+        if saved_ns is not None and saved_ns >= last_ns:
             print(f"{earlier} already has all that {log.path} holds")
             return
     with _claim(path, out, header.config()) as folder:
@@ -67,9 +68,9 @@ def _claim(path: Path, out: Path | None, config: Config) -> RunFolder:
     """Beside the log, unless results lie there: of an earlier save, or of an earlier run."""
     if out:
         return RunFolder(out, config, "number")
-    if set(run_files(path)) - {FILE_NAME, "config.yaml"}:
-        return RunFolder(path / _SUBFOLDER, config, "number")
     try:
+        if set(run_files(path)) - {FILE_NAME, "config.yaml"}:
+            return RunFolder(path / _SUBFOLDER, config, "number")
         return RunFolder(path, config, "replace")
     except InputError as error:
         raise InputError(f"{error} with --out") from None
