@@ -10,7 +10,9 @@ from rclpy.node import Node
 from mcvo.ros.stamps import header
 
 RECENT_S = 3.0
-_LOG_PAUSE_S, _LOG_REPEAT_S = 3.0, 30.0
+_LOG_PAUSE_S = 3.0
+_LOG_REPEAT_S = 30.0
+_LOG_PROGRESS_S = 10.0
 
 
 class Rate:
@@ -84,10 +86,12 @@ class Health:
             self._log(report, text)
 
     def _log(self, report: Report, text: str) -> None:
-        """A text that differs only in its numbers is no news. Errors are repeated now and then."""
+        """A text that differs only in its numbers is no news. Errors and progress are repeated."""
         gist = "".join(letter for letter in text if not letter.isdigit())
-        repeat = report.errors and time.monotonic() > self._logged_at + _LOG_REPEAT_S
-        if gist == self._logged and not repeat:
+        silence_s = time.monotonic() - self._logged_at
+        is_error_due = report.errors and silence_s > _LOG_REPEAT_S
+        is_progress_due = report.values.get("compiling") and silence_s > _LOG_PROGRESS_S
+        if gist == self._logged and not (is_error_due or is_progress_due):
             return
         self._logged, self._logged_at = gist, time.monotonic()
         # rclpy wants a line of code of its own for each severity.
