@@ -1,7 +1,6 @@
 """`mcvo live`: the four ROS 2 nodes, without `ros2 launch`."""
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from typer import Exit, Option
@@ -39,7 +38,8 @@ def live(
     """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
     from mcvo.autopilot.address import checked_address
     from mcvo.cli.terminal import deferred_signals
-    from mcvo.formats.config_file import config_text, load_config, with_settings
+    from mcvo.config import Config
+    from mcvo.formats.config_file import flatten, load_config, with_settings
     from mcvo.formats.maps import configured_map
     from mcvo.formats.rigs import load_rig
     from mcvo.ros import DEVICE_SEPARATOR, environment, vehicle_namespace
@@ -67,9 +67,10 @@ def live(
     configured_map(config.loops)
     if config.ros.mavlink:
         checked_address(config.ros.mavlink)
-    with TemporaryDirectory(prefix="mcvo-") as folder, deferred_signals() as signals:
-        settings = Path(folder, "config.yaml")
-        settings.write_text(config_text(config))
-        files = {"rig": list(map(str, rig)), "config": str(settings), "out": str(out)}
-        if not supervise(files | {"use_sim_time": sim_time}, signals, namespace):
+    # As parameters and not in a file, so that a full disk does not stop the start.
+    defaults = flatten(Config())
+    settings = {key: value for key, value in flatten(config).items() if value != defaults[key]}
+    parameters = {"rig": list(map(str, rig)), "out": str(out), "use_sim_time": sim_time}
+    with deferred_signals() as signals:
+        if not supervise(parameters | settings, signals, namespace):
             raise Exit(1)

@@ -48,8 +48,8 @@ def run(
         config = with_settings(config, {"loops.map": str(saved_map)}, "--map")
     if (pose_topic or gnss_topic) and not config.gnss.enabled:
         raise InputError(f"GNSS is switched off, so leave out {pose_topic or gnss_topic}")
-    true = read_trajectory(truth) if truth else None
     with WarningLog() as log:
+        true = read_trajectory(truth) if truth else None
         recording = open_recording(
             path,
             imu=config.imu.enabled,

@@ -1,6 +1,5 @@
 """Vehicles that share a network, and nodes that never come."""
 
-
 import pytest
 from nav_msgs.msg import Odometry
 from ros.bench import Listener, live
@@ -16,13 +15,15 @@ from mcvo.ros.sensors import camera_sensor, gnss_sensors
 from mcvo.ros.vehicle import Vehicle
 from mcvo.simulation import Flight, Scenario, reference_rig
 
+SETTINGS = "--set", "calibration.position_sigma_m=1e-5", "--gnss-topic", "/rtk/fix"
+
 
 def test_a_namespace_reaches_nodes_inputs_frames_and_the_player(domain, tmp_path):
     flight = Flight(Scenario(duration=1.5, rig=reference_rig(2)))
     measurements = list(flight)
     write_camchain(tmp_path / "rig.yaml", flight.rig)
     with (
-        live(tmp_path, "--rig", tmp_path / "rig.yaml", "--namespace", "/uav1/mcvo"),
+        live(tmp_path, "--rig", tmp_path / "rig.yaml", "--namespace", "/uav1/mcvo", *SETTINGS),
         own_node("test", "/uav1/mcvo") as node,
         own_node("drivers", "/uav1/mcvo") as drivers,
         own_node("drivers") as others,
