@@ -70,15 +70,17 @@ class _Reader:
             case ["tuple" | "list" | "dict" as kind, *items]:
                 return {"tuple": tuple, "list": list, "dict": dict}[kind](map(self.read, items))
             case [name, dict(parts)]:
-                return self._build(name, {key: self.read(part) for key, part in parts.items()})
+                return self._build(name, parts)
             case [name, member]:
                 return None if self._is_skipped(name) else self._classes[name](member)
         return outline
 
-    def _build(self, name: str, parts: dict[str, Any]) -> Any:
-        if self._is_skipped(name):
+    def _build(self, name: str, outlines: dict[str, Any]) -> Any:
+        kind = None if self._is_skipped(name) else self._classes[name]
+        # Also those of a skipped value are read, as its arrays lie before the next one's.
+        parts = {key: self.read(outline) for key, outline in outlines.items()}
+        if kind is None:
             return None
-        kind = self._classes[name]
         if self._skip_unknown:
             parts = {key: parts[key] for key in _field_names(kind) if key in parts}
         return kind(**parts)
