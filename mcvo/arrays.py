@@ -59,6 +59,13 @@ def plain(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
     return array if array.flags.carray else array.copy()
 
 
+def read_only(image: Image) -> Image:
+    """A contiguous view that cannot be written: the one kind that any image has without a copy."""
+    view = np.ascontiguousarray(image, np.uint8).view()
+    view.flags.writeable = False
+    return view
+
+
 def rms(rows: Floats) -> float:
     """The root mean square of numbers (N,), or of the lengths of vectors (N, D)."""
     return float(np.sqrt(np.vdot(rows, rows) / len(rows)))
@@ -78,7 +85,7 @@ class Table:
         indices = np.asarray(rows)
         if indices.dtype == bool:
             indices = indices.nonzero()[0]
-        return type(self)(*[column.take(indices, axis=0) for column in columns])
+        return type(self)(*[column.take(indices, 0) for column in columns])
 
     def __setitem__(self, rows: Ints | Bools | slice, other: Self) -> None:
         for column, values in zip(vars(self).values(), vars(other).values(), strict=True):

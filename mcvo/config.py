@@ -57,7 +57,9 @@ class CaptureConfig(_Group):
 class TrackingConfig(_Group):
     """How corners are found, followed and matched."""
 
-    points_per_camera: int = _setting(200, "The number of tracks to keep up.", 20, 2000)
+    points_per_camera: int = _setting(
+        200, "The number of tracks to keep up, as far as rig_budget allows.", 20, 2000
+    )
     threads: int = _setting(0, "Cameras tracked at once; 0 is one per two cores.", 0, 64)
     min_gradient: float = _setting(
         1.5, "The weakest corner: its RMS grey-level slope in its weaker direction.", 0.1, 50.0
@@ -75,6 +77,13 @@ class TrackingConfig(_Group):
         3.0, "The nearest stereo point, in baselines of its pair.", 1.0, 100.0
     )
     pixel_sigma: float = _setting(0.1, "The least standard deviation of an image point.", 0.01, 5.0)
+    rig_budget: float = _setting(
+        2.5,
+        "The tracks of all cameras together, as a multiple of points_per_camera. Each camera "
+        "keeps at least half of that.",
+        1.0,
+        64.0,
+    )
 
 
 class ResectionConfig(_Group):
@@ -83,20 +92,20 @@ class ResectionConfig(_Group):
     min_points: int = _setting(12, "The fewest agreeing rays that make a pose.", 6, 500)
     huber_sigmas: float = _setting(1.5, "Residuals past this lose weight.", 0.5, 10.0)
     min_weight: float = _setting(0.25, "A track whose weight falls below this ends.", 0.01, 0.9)
-    keyframe_distance_m: float = _setting(1.0, "Travel that makes a keyframe.", 0.01, 100.0)
+    keyframe_distance_m: float = _setting(2.0, "Travel that makes a keyframe.", 0.01, 100.0)
     keyframe_angle_deg: float = _setting(30.0, "Rotation that makes a keyframe.", 1.0, 120.0)
     keyframe_parallax_deg: float = _setting(
-        3.0, "Parallax of the nearer scene points that makes a keyframe sooner.", 0.2, 45.0
+        5.0, "Parallax of the nearer scene points that makes a keyframe sooner.", 0.2, 45.0
     )
     keyframe_overlap: float = _setting(
-        0.7, "A keyframe is made when less than this share of the tracks is in the last.", 0.1, 0.99
+        0.6, "A keyframe is made when less than this share of the tracks is in the last.", 0.1, 0.99
     )
 
 
 class BackendConfig(_Group):
     """How keyframes are adjusted."""
 
-    window: int = _setting(24, "Keyframes kept in full detail, at most.", 8, 200)
+    window: int = _setting(18, "Keyframes kept in full detail, at most.", 8, 200)
     batch_keyframes: int = _setting(5, "The first keyframes, adjusted in a batch.", 1, 7)
     blacklist_sigmas: float = _setting(6.0, "A residual past this blacklists its point.", 2.0, 50.0)
     graph_window: int = _setting(

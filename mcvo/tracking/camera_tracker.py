@@ -17,12 +17,16 @@ from mcvo.tracking.ray_motion import RayMotion
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.search import Search
 from mcvo.tracking.templates import Fit, centre_corners, cut_templates
+from mcvo.tracking.tiles import tiles_around
 from mcvo.tracking.turns import fit_turn, guess_turn, least_turn
 from mcvo.tracking.usable import UsableArea
 
-_REFILL_BELOW = 0.9
+_REFILL_BATCH = 0.1
+"""Of `points_per_camera`. A refill has a fixed cost, so it waits until so many are missing."""
 _WORN_STRETCH = 2.0
 """A track ends once its template is warped this much. With a new template it would drift."""
+_START_TILE_PX = 32
+"""It holds a new template wherever the centring of its corner puts it."""
 _MAX_GYRO_MISS = 0.1
 _LONGEST_PREDICTION_S = 1.0
 _STILL_PX = 1.0
@@ -35,13 +39,17 @@ _STILL_TURNS = 3
 class CameraTracker:
     """Follows features from image to image, and replaces those that are lost."""
 
-    def __init__(self, camera: Camera, config: TrackingConfig) -> None:
-        self.camera, self._config = camera, config
+    def __init__(self, camera: Camera, config: TrackingConfig, target: int | None = None) -> None:
+        self.camera = camera
+        self._config = config
+        self.target = target or config.points_per_camera
+        """The number of tracks to keep up."""
         self.rays = RayTable(camera)
         pixel_table(camera)  # Made now, and not while the second image waits.
         self.area = UsableArea(camera, self.rays)
-        self._grid = CornerGrid(self.area, config.points_per_camera, config.min_gradient)
-        self.pyramid = build_pyramid(np.zeros((camera.height, camera.width), np.uint8))
+        self._grid = CornerGrid(self.area, self.target, config.min_gradient)
+        blank = np.zeros((camera.height, camera.width), np.uint8)
+        self.pyramid = build_pyramid(blank, smooths_level_0=False)
         self.features = self._start(np.zeros((0, 2)), 0)
         self.t_ns = 0
         self.motion = RayMotion.none()
@@ -49,12 +57,14 @@ class CameraTracker:
 
     def follow(self, t_ns: int, image: Image, gyro_turn: Floats | None) -> None:
         """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's."""
-        pyramid, old, config = build_pyramid(image), self.features, self._config
+        pyramid = build_pyramid(image, smooths_level_0=False)
+        old = self.features
+        config = self._config
         seconds = max(t_ns - self.t_ns, 1) / 1e9
         if seconds > _LONGEST_PREDICTION_S:
             # No motion lasts so long. If the clock has stepped, one usual period has passed.
             seconds = min(self._last_turn[1], _LONGEST_PREDICTION_S)
-        self.area.watch(pyramid, urgent=len(old) < config.points_per_camera / 4)
+        self.area.watch(pyramid, urgent=len(old) < self.target / 4)
         if len(old):
             search = Search(
                 self.camera, old, self.pyramid, pyramid, seconds, config.min_correlation
@@ -64,10 +74,11 @@ class CameraTracker:
             found &= valid & self.area.contains(fit.pixels) & (stretch(fit.warps) < _WORN_STRETCH)
             rows = found.nonzero()[0]
             before = old.rays.take(rows, axis=0)
-            R = self._turn(before, new.rays.take(rows, axis=0), gyro_turn)
+            after = new.rays.take(rows, axis=0)
+            R = self._turn(before, after, gyro_turn)
             self._last_turn = R, seconds
             turn = gyro_turn if R is gyro_turn else None
-            self.motion = self.motion.followed(old.ids[rows], before, new.rays[rows], turn, seconds)
+            self.motion = self.motion.followed(old.ids.take(rows), before, after, turn, seconds)
             self.features = Features(
                 old.ids, old.templates, old.births, old.still_turns,
                 fit.pixels, fit.warps, fit.pixels - old.pixels,
@@ -85,12 +96,11 @@ class CameraTracker:
 
     def refill(self, first_id: int) -> int:
         """Start tracks where there are too few, with ids from `first_id`. Returns how many."""
-        target, count = self._config.points_per_camera, len(self.features)
-        if count >= _REFILL_BELOW * target:
+        target, count = self.target, len(self.features)
+        if target - count <= _REFILL_BATCH * self._config.points_per_camera:
             return 0
         corners = self._grid.detect(self.pyramid, self.features.pixels, target - count)
-        corners = centre_corners(self.pyramid[0], corners)
-        self.add(self._start(corners[self.area.contains(corners)], first_id))
+        self.add(self._start(corners, first_id))
         return len(self.features) - count
 
     def crowded(self) -> Ints:
@@ -140,7 +150,13 @@ class CameraTracker:
             self.drop(f.ids[on_rig])
 
     def _start(self, corners: Floats, first_id: int) -> Features:
-        count, templates = len(corners), cut_templates(self.pyramid[0], corners)
+        """New features at those `corners` (N, 2) that are still usable once they are centred."""
+        tiles, offsets = tiles_around(self.pyramid[0], corners, _START_TILE_PX)
+        centred = centre_corners(tiles, corners + offsets)
+        usable = self.area.contains(centred - offsets)
+        templates = cut_templates(tiles, centred[usable])
+        corners = (centred - offsets)[usable]
+        count = len(corners)
         unwarped = np.tile(np.eye(2), (count, 1, 1))
         fit = Fit(corners, unwarped, np.ones(count), np.zeros((count, 2, 2)))
         ids = first_id + np.arange(count)

@@ -12,6 +12,9 @@ _CELLS_PER_POINT = 2.0
 _CROWDED_CELLS = 0.6
 _SPREADING = 3
 """A corner's strength counts over this power of the density of tracks round it."""
+_DENSITY_SIGMA = 2.0
+"""In cells: how far round a corner that density is taken."""
+_MIN_DENSITY = 0.01
 _WINDOW = 5
 """The structure tensor's side on level 1, where the corners are found."""
 _REST = 5
@@ -26,21 +29,25 @@ class CornerGrid:
         height, width = area.half_size.shape
         self._cell = max(int(np.sqrt(area.half_size.sum() / (_CELLS_PER_POINT * points))), 4)
         self._resting = np.zeros((-(-height // self._cell), -(-width // self._cell)), np.int64)
+        self._blurs = [_blur_matrix(size) for size in self._resting.shape]
 
     def detect(self, pyramid: Pyramid, tracked: Floats, wanted: int) -> Floats:
         """Up to `wanted` corners (M, 2), away from the `tracked` pixels (N, 2) and each other."""
         if len(tracked) < wanted:
             self._resting[:] = 0  # Most tracks are gone, so the view has changed.
-        occupied = np.zeros(self._resting.shape, np.float32)
         columns, rows = (tracked / (2 * self._cell)).astype(np.int64).T
-        np.add.at(occupied, (rows, columns), 1)
+        shape = self._resting.shape
+        occupied = np.bincount(rows * shape[1] + columns, minlength=self._resting.size)
+        occupied = occupied.reshape(shape)
         empty = (self._resting <= 0) & (occupied == 0)
         self._resting -= 1
-        cells = np.argwhere(empty)
-        corners, scores = _best_corners(pyramid[1], self._area.half_size, cells.copy(), self._cell)
+        cells = np.column_stack(empty.nonzero())
+        corners, scores = _best_corners(pyramid[1], self._area.half_size, cells, self._cell)
         strong = scores >= self._min_score
         self._resting[tuple(cells[~strong].T)] = _REST
-        merit = scores / _density(occupied)[empty] ** _SPREADING
+        down, across = self._blurs
+        density = down @ occupied @ across.T + _MIN_DENSITY
+        merit = scores / density[empty] ** _SPREADING
         ranked = 2 * corners[strong][np.argsort(-merit[strong], kind="stable")]
         return ranked[_keep_apart(ranked, tracked, float(self._cell))][:wanted]
 
@@ -49,9 +56,9 @@ class CornerGrid:
         return ~_keep_apart(pixels, pixels[:0], _CROWDED_CELLS * self._cell)
 
 
-def _density(counts: Floats) -> Floats:
-    """The tracks per cell in each cell's surroundings, and never quite zero."""
-    return np.asarray(cv2.GaussianBlur(counts, (0, 0), 2.0) + 0.01)
+def _blur_matrix(size: int) -> Floats:
+    """(size, size) The Gaussian blur of a column of cells. As a product it is quickest."""
+    return np.asarray(cv2.GaussianBlur(np.eye(size), (1, 0), 0, sigmaY=_DENSITY_SIGMA))
 
 
 @kernel

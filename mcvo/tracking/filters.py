@@ -1,59 +1,132 @@
-"""The two filters of a pyramid. Each mirrors the image at its border, as OpenCV does."""
+"""The filters of a pyramid. Each mirrors the image at its border, as OpenCV does."""
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, inner_kernel, kernel
+from mcvo.arrays import Floats, Image, inner_kernel, kernel, read_only
+from mcvo.tracking.lanes import LANES, Lanes, load_bytes, load_even, store
 
-_SIDE, _MIDDLE = np.float32(0.2), np.float32(0.6)
-_FOUR, _SIX, _SHARE = np.float32(4), np.float32(6), np.float32(1 / 256)
+_SIDE = np.float32(0.2)
+_MIDDLE = np.float32(0.6)
+_BINOMIAL = (6, 4, 1, 0)
+"""A symmetric filter, from its centre outwards."""
+_SMOOTHED_BINOMIAL = (26, 19, 7, 1)
+"""The same, convolved with (1, 3, 1)."""
 
 
-@kernel
 def smooth(image: Image, result: Floats) -> None:
     """Convolve with (0.2, 0.6, 0.2) along both axes."""
     height, width = image.shape
-    line = np.empty(width + 2, np.float32)
-    for v in range(height):
-        above, here, below = image[_mirror(v - 1, height)], image[v], image[_mirror(v + 1, height)]
-        for u in range(width):
-            outer = np.float32(above[u]) + np.float32(below[u])
-            line[u + 1] = _SIDE * outer + _MIDDLE * np.float32(here[u])
-        _mirror_ends(line, 1)
-        for u in range(width):
-            result[v, u] = _SIDE * (line[u] + line[u + 2]) + _MIDDLE * line[u + 1]
+    tile = np.empty((height, width + -width % LANES), np.float32)
+    smooth_tile(read_only(image), 0, 0, tile)
+    result[:] = tile[:, :width]
+
+
+@inner_kernel
+def smooth_tile(image: Image, left: int, top: int, tile: Floats) -> None:
+    """Fill a tile, whose width is a multiple of `LANES`, with a part of the `smooth` image.
+
+    What lies outside the image is NaN.
+    """
+    height, width = image.shape
+    rows, columns = tile.shape
+    if not (1 <= left < width - columns and 1 <= top < height - rows):
+        for v in range(rows):
+            for u in range(columns):
+                tile[v, u] = _smooth_pixel(image, left + u, top + v)
+        return
+    for u in range(0, columns, LANES):
+        at = top * width + left + u
+        above = _smooth_along_row(image, at - width)
+        here = _smooth_along_row(image, at)
+        for v in range(rows):
+            below = _smooth_along_row(image, at + (v + 1) * width)
+            store(tile, v * columns + u, (above + below) * _SIDE + here * _MIDDLE)
+            above = here
+            here = below
+
+
+@inner_kernel
+def _smooth_along_row(image: Image, at: int) -> Lanes:
+    sides = load_bytes(image, at - 1) + load_bytes(image, at + 1)
+    return sides * _SIDE + load_bytes(image, at) * _MIDDLE
+
+
+@inner_kernel
+def _smooth_pixel(image: Image, u: int, v: int) -> float:
+    height, width = image.shape
+    if not (0 <= u < width and 0 <= v < height):
+        return np.nan
+    left = _mirror(u - 1, width)
+    right = _mirror(u + 1, width)
+    total = 0.0
+    for offset in range(-1, 2):
+        row = _mirror(v + offset, height)
+        sides = np.float32(image[row, left]) + np.float32(image[row, right])
+        weight = _SIDE if offset else _MIDDLE
+        total += weight * (_SIDE * sides + _MIDDLE * np.float32(image[row, u]))
+    return total
 
 
 @kernel
 def halve(image: Floats, result: Floats) -> None:
     """Convolve with (1, 4, 6, 4, 1) / 16 along both axes, and keep the even rows and columns."""
     height, width = image.shape
-    line = np.empty(width + 4, np.float32)
-    for v in range(0, height, 2):
-        a, b = image[_mirror(v - 2, height)], image[_mirror(v - 1, height)]
-        d, e = image[_mirror(v + 1, height)], image[_mirror(v + 2, height)]
+    line = np.empty(width + 6, np.float32)
+    w0, w1, w2 = np.float32(_BINOMIAL[0]), np.float32(_BINOMIAL[1]), np.float32(_BINOMIAL[2])
+    for v in range(len(result)):
+        here = image[2 * v]
+        up1, down1 = image[_mirror(2 * v - 1, height)], image[_mirror(2 * v + 1, height)]
+        up2, down2 = image[_mirror(2 * v - 2, height)], image[_mirror(2 * v + 2, height)]
         for u in range(width):
-            line[u + 2] = a[u] + e[u] + _FOUR * (b[u] + d[u]) + _SIX * image[v, u]
-        _mirror_ends(line, 2)
-        _halve_line(line, result[v // 2])
+            line[u + 3] = w0 * here[u] + w1 * (up1[u] + down1[u]) + w2 * (up2[u] + down2[u])
+        _halve_line(line, _BINOMIAL, result[v])
+
+
+@kernel
+def smooth_and_halve(image: Image, result: Floats) -> None:
+    """`halve` of the `smooth` image, without making that."""
+    height, width = image.shape
+    line = np.empty(width + 6, np.float32)
+    w0, w1, w2, w3 = _SMOOTHED_BINOMIAL
+    for v in range(len(result)):
+        here = image[2 * v]
+        up1, down1 = image[_mirror(2 * v - 1, height)], image[_mirror(2 * v + 1, height)]
+        up2, down2 = image[_mirror(2 * v - 2, height)], image[_mirror(2 * v + 2, height)]
+        up3, down3 = image[_mirror(2 * v - 3, height)], image[_mirror(2 * v + 3, height)]
+        for u in range(width):
+            inner = w0 * np.int64(here[u]) + w1 * np.int64(up1[u] + down1[u])
+            outer = w2 * np.int64(up2[u] + down2[u]) + w3 * np.int64(up3[u] + down3[u])
+            line[u + 3] = np.int16(inner + outer)  # It fits, and the compiler then adds 16 at once.
+        _halve_line(line, _SMOOTHED_BINOMIAL, result[v])
 
 
 @inner_kernel
-def _halve_line(line: Floats, result: Floats) -> None:
-    """Unsigned indices spare Numba's check for negative ones, so the loop vectorizes."""
-    for u in range(len(result)):
-        a, b, c = line[np.uint64(2 * u)], line[np.uint64(2 * u + 1)], line[np.uint64(2 * u + 2)]
-        d, e = line[np.uint64(2 * u + 3)], line[np.uint64(2 * u + 4)]
-        result[u] = _SHARE * (a + e + _FOUR * (b + d) + _SIX * c)
+def _halve_line(line: Floats, taps: tuple[int, int, int, int], result: Floats) -> None:
+    """Filter a row that has three spare places at either end, and undo the gain of both axes."""
+    size = len(line) - 6
+    for k in range(1, 4):
+        line[3 - k] = line[3 + _mirror(-k, size)]
+        line[2 + size + k] = line[3 + _mirror(size - 1 + k, size)]
+    scale = 1 / (taps[0] + 2 * (taps[1] + taps[2] + taps[3])) ** 2
+    whole = len(result) & -LANES
+    for u in range(0, whole, LANES):
+        centre = 2 * u + 3
+        sums = load_even(line, centre) * (scale * taps[0])
+        for k in range(1, 4):
+            sides = load_even(line, centre - k) + load_even(line, centre + k)
+            sums = sums + sides * (scale * taps[k])
+        store(result, u, sums)
+    for u in range(whole, len(result)):
+        total = taps[0] * line[2 * u + 3]
+        for k in range(1, 4):
+            total += taps[k] * (line[2 * u + 3 - k] + line[2 * u + 3 + k])
+        result[u] = scale * total
 
 
 @inner_kernel
 def _mirror(index: int, size: int) -> int:
-    return abs(size - 1 - abs(size - 1 - abs(index))) if size > 1 else 0
-
-
-@inner_kernel
-def _mirror_ends(line: Floats, margin: int) -> None:
-    size = len(line) - 2 * margin
-    for k in range(1, margin + 1):
-        line[margin - k] = line[margin + _mirror(-k, size)]
-        line[margin + size - 1 + k] = line[margin + _mirror(size - 1 + k, size)]
+    if 0 <= index < size:
+        return index
+    period = max(2 * size - 2, 1)
+    index %= period
+    return min(index, period - index)

@@ -18,12 +18,11 @@ _CONVERGED_PX = 0.1
 _MAX_STEP_PX = 2.0
 
 
-@kernel
 def follow(before: Pyramid, after: Pyramid, pixels: Floats, guesses: Floats, top: int) -> Floats:
     """Where `pixels` (N, 2) of `before` are in `after`, from level `top` down to level 1."""
     found, work = guesses.copy(), workspace()
     for i in range(len(pixels)):
-        follow_one(before, after, pixels[i], found[i], top, work)
+        follow_one(before[1:], after[1:], pixels[i], found[i], top, work)
     return found
 
 
@@ -37,11 +36,14 @@ def workspace() -> Floats:
 def follow_one(
     before: Pyramid, after: Pyramid, pixel: Floats, guess: Floats, top: int, work: Floats
 ) -> None:
-    """`follow` for one `pixel` (2,). It moves the `guess` (2,) in place."""
+    """`follow` for one `pixel` (2,). It moves the `guess` (2,) in place.
+
+    The pyramids are given from level 1 on.
+    """
     for level in range(top, 0, -1):
         scale = 1.0 / (1 << level)
-        if sample_square(before[level], pixel[0] * scale, pixel[1] * scale, SIZE + 2, work[4]):
-            x, y = _align(work[4], after[level], guess[0] * scale, guess[1] * scale, work)
+        if sample_square(before[level - 1], pixel[0] * scale, pixel[1] * scale, SIZE + 2, work[4]):
+            x, y = _align(work[4], after[level - 1], guess[0] * scale, guess[1] * scale, work)
             guess[0], guess[1] = x / scale, y / scale
 
 

@@ -14,11 +14,12 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from mcvo.arrays import Floats
+from mcvo.arrays import Floats, Image
 
 LANES = 8
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR, _INDICES = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_BYTES = ir.VectorType(ir.IntType(8), LANES)
 _FUSE = ("contract",)
 
 
@@ -39,7 +40,7 @@ _LANES = _LanesType()
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
+def _instruction(result: Any, dtype: Any = types.float32) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, *operands)` callable in kernels. Arrays arrive as (data, columns)."""
 
     def define(emit: Callable[..., Any]) -> Any:
@@ -52,7 +53,7 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
 
         def typed(_: Any, *kinds: Any) -> Any:
             arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
-            if any(array.dtype != types.float32 or array.layout != "C" for array in arrays):
+            if any(array.dtype != dtype or array.layout != "C" for array in arrays):
                 return None
             return result(types.StarArgTuple.from_types(kinds)), lower
 
@@ -95,6 +96,17 @@ def _load(builder: Any, array: Any, index: Any) -> Any:
 
 def _store(builder: Any, array: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, _place(builder, array[0], index, _VECTOR), align=4)
+
+
+def _load_even(builder: Any, array: Any, index: Any) -> Any:
+    first = _load(builder, array, index)
+    second = _load(builder, array, builder.add(index, index.type(LANES - 1)))
+    return _pick(builder, first, second, (0, 2, 4, 6, 9, 11, 13, 15))
+
+
+def _load_bytes(builder: Any, array: Any, index: Any) -> Any:
+    packed = builder.load(_place(builder, array[0], index, _BYTES), align=1)
+    return builder.sitofp(builder.zext(packed, _INDICES), _VECTOR)
 
 
 def _total(builder: Any, lanes: Any) -> Any:
@@ -163,6 +175,12 @@ if TYPE_CHECKING:
     def load(array: Floats, index: int) -> Lanes:
         """Eight numbers of a contiguous float32 array, from a flat index on."""
 
+    def load_even(array: Floats, index: int) -> Lanes:
+        """Every second of fifteen such numbers."""
+
+    def load_bytes(image: Image, index: int) -> Lanes:
+        """`load` for a contiguous uint8 array."""
+
     def store(array: Floats, index: int, lanes: Lanes) -> None:
         """The opposite of `load`."""
 
@@ -178,4 +196,6 @@ if TYPE_CHECKING:
 else:
     filled, root = _instruction(_LANES)(lambda _, lanes: lanes), _instruction(_LANES)(_root)
     load, store = _instruction(_LANES)(_load), _instruction(types.none)(_store)
+    load_even = _instruction(_LANES)(_load_even)
+    load_bytes = _instruction(_LANES, types.uint8)(_load_bytes)
     total, bilinear = _instruction(types.float32)(_total), _instruction(_LANES)(_bilinear)

@@ -39,6 +39,10 @@ class _Spots:
         return cls(_peaks(smooth), _peaks(~smooth))
 
     @property
+    def are_many(self) -> bool:
+        return bool(np.count_nonzero(self.bright) > _MIN_SPOTS)
+
+    @property
     def is_lopsided(self) -> bool:
         count = np.count_nonzero(self.bright)
         return bool(count > max(_MIN_SPOTS, _LOPSIDED * np.count_nonzero(self.dark)))
@@ -61,11 +65,13 @@ class ProjectorFilter:
         """Take the next image of one camera."""
         phase = self._images % _INSPECTED_EVERY
         self._images += 1
-        if phase > 3:
+        if phase > 3 or phase != len(self._inspected):
             return
         self._inspected.append(_Spots.of(image))
         self.is_filtering |= self._inspected[-1].is_lopsided
-        if phase == 3:
+        if phase == 1 and not (self.is_filtering or any(s.are_many for s in self._inspected)):
+            self._inspected = []
+        elif phase == 3:
             self._judge(self._inspected)
             self._inspected = []
 
@@ -83,8 +89,7 @@ class ProjectorFilter:
         bright = _share_staying(before.bright, after.bright)
         is_moving = _share_staying(before.dark, after.dark) < _LEAVING
         if is_moving or not before.is_lopsided:
-            are_many = np.count_nonzero(before.bright) > _MIN_SPOTS
-            self.has_found_dots = bool(is_moving and are_many and bright > _STAYING)
+            self.has_found_dots = bool(is_moving and before.are_many and bright > _STAYING)
             self.is_filtering = self.has_found_dots or (before.is_lopsided and bright > _LEAVING)
 
 

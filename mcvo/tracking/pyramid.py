@@ -1,25 +1,41 @@
 """Image pyramids, and the patches that the other kernels cut from them."""
 
-import numpy as np
+from itertools import pairwise
+from typing import Any
 
-from mcvo.arrays import Floats, Image, inner_kernel
-from mcvo.tracking.filters import halve, smooth
+import numpy as np
+from numpy.typing import NDArray
+
+from mcvo.arrays import Floats, Image, inner_kernel, read_only
+from mcvo.tracking.filters import halve, smooth, smooth_and_halve
 from mcvo.tracking.lanes import LANES, bilinear, filled, load, store, total
 
 LEVELS = 5
-Pyramid = tuple[Floats, ...]
-"""`LEVELS` float32 images, each half the size of the last. Pixel p of level 0 is p / 2^level."""
+Pyramid = tuple[NDArray[Any], ...]
+"""`LEVELS` images, each half the size of the last. Pixel p of level 0 is p / 2^level.
+
+All are float32, but for a level 0 that is not smoothed.
+"""
 
 
-def build_pyramid(image: Image) -> Pyramid:
-    """Level 0 is smoothed a little, which takes most of the bias out of bilinear sampling."""
-    levels: list[Floats] = [np.empty(image.shape, np.float32)]
-    smooth(np.require(image, requirements=("C", "W")), levels[0])
-    while len(levels) < LEVELS:
-        height, width = levels[-1].shape
-        levels.append(np.empty(((height + 1) // 2, (width + 1) // 2), np.float32))
-        halve(levels[-2], levels[-1])
-    return tuple(levels)
+def build_pyramid(image: Image, smooths_level_0: bool = True) -> Pyramid:
+    """The image is smoothed a little, which takes most of the bias out of bilinear sampling.
+
+    Without `smooths_level_0`, that level is the image itself, and `mcvo.tracking.tiles` smooths
+    the few parts of it that are needed.
+    """
+    image = read_only(image)
+    height, width = image.shape
+    sizes = [(-(-height >> level), -(-width >> level)) for level in range(1, LEVELS)]
+    levels = [np.empty(size, np.float32) for size in sizes]
+    smooth_and_halve(image, levels[0])
+    for finer, coarser in pairwise(levels):
+        halve(finer, coarser)
+    if not smooths_level_0:
+        return (image, *levels)
+    smoothed = np.empty(image.shape, np.float32)
+    smooth(image, smoothed)
+    return (smoothed, *levels)
 
 
 @inner_kernel

@@ -5,13 +5,17 @@ an IMU. The gyroscope, if there is one, only takes the rotation out beforehand.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, look_up
+from mcvo.arrays import Bools, Floats, Ints, kernel, look_up, plain
 from mcvo.geometry.poses import rotation_exp, rotation_log, skew
 from mcvo.geometry.rays import tangent_basis, unit
+from mcvo.tracking.pixel_table import turned
 from mcvo.tracking.search import fill_from_nearest
+
+_NO_TURN = np.eye(3)
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,19 @@ class RayMotion:
         self, ids: Ints, before: Floats, rays: Floats, turn: Floats | None, seconds: float
     ) -> "RayMotion":
         """At the next image, in which some tracks have moved from `before` to `rays`."""
-        order = np.argsort(ids)
-        R = np.eye(3) if turn is None else turn
-        velocities = (rays - before @ R.T)[order] / seconds
-        accelerations = np.zeros(velocities.shape)
-        if self.turn_rate.any() == (turn is not None):
-            rows, found = look_up(self.ids, ids[order])
-            changes = velocities[found] - self.velocities[rows] @ R.T
-            accelerations[found] = changes / ((seconds + self.seconds) / 2)
-        return RayMotion(ids[order], seconds, rotation_log(R) / seconds, velocities, accelerations)
+        order = ids.argsort()
+        ids = ids.take(order)
+        R = _NO_TURN if turn is None else plain(turn)
+        is_comparable = self._has_turn == (turn is not None)
+        rows, found = look_up(self.ids if is_comparable else self.ids[:0], ids)
+        velocities, accelerations = _differences(
+            before, rays, order, R, seconds, self.velocities, rows, found, self.seconds
+        )
+        return RayMotion(ids, seconds, rotation_log(R) / seconds, velocities, accelerations)
+
+    @cached_property
+    def _has_turn(self) -> bool:
+        return any(self.turn_rate.tolist())
 
     def moved(self, ids: Ints, rays: Floats, seconds: float, turn: Floats | None) -> Floats:
         """The rays (N, 3) so much later, or mostly earlier. NaN for a track with only one image.
@@ -57,18 +65,52 @@ class RayMotion:
         steps = np.full(rays.shape, np.nan)
         bend = seconds * (seconds + self.seconds) / 2
         steps[found] = seconds * self.velocities[rows] + bend * self.accelerations[rows]
-        if turn is None or not self.turn_rate.any():
+        if turn is None or not self._has_turn:
             turn = rotation_exp(self.turn_rate * seconds)
         return unit(rays + steps) @ turn.T
 
     def rates(self, ids: Ints, rays: Floats, pixels: Floats, turn_rate: Floats | None) -> Floats:
         """(N, 3) At the image's time, given the gyroscope's then. New tracks take a neighbour's."""
         rows, found = look_up(self.ids, ids)
-        rates = np.zeros(rays.shape)
-        rates[found] = self.velocities[rows] + self.seconds / 2 * self.accelerations[rows]
-        if turn_rate is None or not self.turn_rate.any():
+        if turn_rate is None or not self._has_turn:
             turn_rate = self.turn_rate
+        own = self.velocities + self.seconds / 2 * self.accelerations
+        if len(rows) == len(ids):
+            return own.take(rows, axis=0) + rays @ skew(turn_rate).T
+        rates = np.zeros(rays.shape)
+        rates[found] = own.take(rows, axis=0)
         return fill_from_nearest(pixels, found, rates) + rays @ skew(turn_rate).T
+
+
+@kernel
+def _differences(
+    before: Floats,
+    after: Floats,
+    order: Ints,
+    R: Floats,
+    seconds: float,
+    old_velocities: Floats,
+    old_rows: Ints,
+    has_old: Bools,
+    old_seconds: float,
+) -> tuple[Floats, Floats]:
+    """v = (after - R before) / t and a = (v - R v_old) / ((t + t_old) / 2), sorted by `order`."""
+    velocities = np.zeros((len(order), 3))
+    accelerations = np.zeros((len(order), 3))
+    count = 0
+    for k in range(len(order)):
+        i = order[k]
+        predicted = turned(R, before[i, 0], before[i, 1], before[i, 2])
+        for a in range(3):
+            velocities[k, a] = (after[i, a] - predicted[a]) / seconds
+        if has_old[k]:
+            old = old_velocities[old_rows[count]]
+            count += 1
+            predicted = turned(R, old[0], old[1], old[2])
+            for a in range(3):
+                change = velocities[k, a] - predicted[a]
+                accelerations[k, a] = 2 * change / (seconds + old_seconds)
+    return velocities, accelerations
 
 
 def carried_covariance(rays: Floats, covariance: Floats, moved: Floats) -> Floats:

@@ -4,16 +4,22 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, inner_kernel, kernel, plain
+from mcvo.arrays import Bools, Floats, Image, inner_kernel, kernel, plain
 from mcvo.rig import Camera
 from mcvo.tracking import klt, templates
 from mcvo.tracking.features import Features, keeps_shape, transfer
 from mcvo.tracking.pyramid import LEVELS, Pyramid
 from mcvo.tracking.templates import Fit
+from mcvo.tracking.tiles import MAX_SIDE, tile_around
 
 _NEAR_LEVEL = 2
 """Where the search starts for a well predicted track; it then reaches about 12 pixels."""
 _MAX_SHIFT_PX = 2.5
+_DIRECT_CORRELATION = 0.85
+_DIRECT_SHIFT_PX = 1.0
+"""A template that correlates so well at its guess, and then moves no farther, needs no KLT."""
+_WARP_ROOM = 1.3
+"""The factor by which a fit may widen its template."""
 _ROUND_TRIP_PX = 2.0
 _ENOUGH = 0.9
 """With this share of the visible features found, the rest are not worth a wider search."""
@@ -55,7 +61,7 @@ class Search:
         led, missing = guesses, visible.copy()
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
             _find(
-                self._before, self._after, top, self._min_correlation,
+                self._before[1:], self._after[1:], self._after[0], top, self._min_correlation,
                 (old.templates, old.pixels, old.warps), (led, distortion),
                 (fit.pixels, fit.warps, fit.correlation, fit.covariance), missing,
             )  # fmt: skip
@@ -68,30 +74,68 @@ class Search:
 
 @kernel
 def _find(
-    before: Pyramid, after: Pyramid, top: int, min_correlation: float,
+    before: Pyramid, after: Pyramid, image: Image, top: int, min_correlation: float,
     old: tuple[Floats, Floats, Floats], expected: tuple[Floats, Floats],
     fit: tuple[Floats, Floats, Floats, Floats], missing: Bools,
 ) -> None:  # fmt: skip
-    """KLT from pyramid level `top`, the template's fit, and KLT back if the guess was off."""
+    """Fit each template at its guess, or else where KLT from pyramid level `top` puts it.
+
+    A track that KLT finds far from its guess must also be found on the way back. The pyramids
+    are given from level 1 on, and `image` is level 0 of the later one.
+    """
     (patches, old_pixels, old_warps), (guesses, distortion) = old, expected
     pixels, warps, correlation, covariance = fit
     for_klt, for_fit, coarse = klt.workspace(), templates.workspace(), np.empty(2)
-    for i in np.flatnonzero(missing):
+    buffer = np.empty(MAX_SIDE**2, np.float32)
+    for i in range(len(missing)):
+        if not missing[i]:
+            continue
         pixel, A, was = pixels[i], warps[i], old_pixels[i]
         coarse[0], coarse[1] = guesses[i, 0], guesses[i, 1]
-        klt.follow_one(before, after, was, coarse, top, for_klt)
-        for a in range(2):
-            pixel[a] = coarse[a]
-            for b in range(2):
-                A[a, b] = distortion[i, a, 0] * old_warps[i, 0, b]
-                A[a, b] += distortion[i, a, 1] * old_warps[i, 1, b]
-        correlation[i] = templates.fit_one(after[0], patches[i], pixel, A, covariance[i], for_fit)
-        sound = correlation[i] >= min_correlation and _apart(pixel, coarse) <= _MAX_SHIFT_PX
+        templates.prepare(patches[i], for_fit)
+        for by_klt in range(2):
+            if by_klt:
+                klt.follow_one(before, after, was, coarse, top, for_klt)
+            for a in range(2):
+                pixel[a] = coarse[a]
+                for b in range(2):
+                    A[a, b] = distortion[i, a, 0] * old_warps[i, 0, b]
+                    A[a, b] += distortion[i, a, 1] * old_warps[i, 1, b]
+            give_up = -1.0 if by_klt else _DIRECT_CORRELATION
+            reach = _MAX_SHIFT_PX if by_klt else _DIRECT_SHIFT_PX
+            correlation[i] = _fit(image, pixel, A, covariance[i], give_up, reach, for_fit, buffer)
+            sound = correlation[i] >= min_correlation and _apart(pixel, coarse) <= reach
+            if sound:
+                break
         if sound and _apart(pixel, guesses[i]) > _MAX_SHIFT_PX:
             coarse[0], coarse[1] = was[0], was[1]
             klt.follow_one(after, before, pixel, coarse, _NEAR_LEVEL, for_klt)
             sound = _apart(coarse, was) < _ROUND_TRIP_PX
         missing[i] = not (sound and keeps_shape(A))
+
+
+@kernel
+def _fit(
+    image: Image,
+    pixel: Floats,
+    A: Floats,
+    covariance: Floats,
+    give_up: float,
+    max_shift: float,
+    work: templates.Workspace,
+    buffer: Floats,
+) -> float:
+    """`templates.fit_prepared`, in a tile that lets the template move by `max_shift` pixels."""
+    half = _WARP_ROOM * (templates.SIZE // 2)
+    reach_x = half * (abs(A[0, 0]) + abs(A[0, 1])) + max_shift
+    reach_y = half * (abs(A[1, 0]) + abs(A[1, 1])) + max_shift
+    tile, left, top = tile_around(image, pixel, reach_x, reach_y, buffer)
+    pixel[0] -= left
+    pixel[1] -= top
+    correlation = templates.fit_prepared(tile, pixel, A, covariance, give_up, work)
+    pixel[0] += left
+    pixel[1] += top
+    return correlation
 
 
 @inner_kernel
@@ -107,13 +151,23 @@ def fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
 @kernel
 def _fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
     """Each pixel's value if that is `known`, else that of the nearest known one, else zero."""
-    result, donors = np.zeros(values.shape), np.flatnonzero(known)
-    for i in range(len(pixels) if len(donors) else 0):
-        least, nearest = np.inf, i
-        for j in donors[:0] if known[i] else donors:
-            gap = (pixels[i, 0] - pixels[j, 0]) ** 2 + (pixels[i, 1] - pixels[j, 1]) ** 2
-            if gap < least:
-                least, nearest = gap, j
-        for k in range(values.shape[1]):
-            result[i, k] = values[nearest, k]
+    result = np.zeros(values.shape)
+    for i in range(len(pixels)):
+        nearest = i if known[i] else _nearest(pixels, known, i)
+        if nearest >= 0:
+            for k in range(values.shape[1]):
+                result[i, k] = values[nearest, k]
     return result
+
+
+@inner_kernel
+def _nearest(pixels: Floats, known: Bools, i: int) -> int:
+    """The row of the `known` pixel that is nearest to pixel i; -1 if none is known."""
+    least = np.inf
+    nearest = -1
+    for j in range(len(pixels)):
+        gap = (pixels[i, 0] - pixels[j, 0]) ** 2 + (pixels[i, 1] - pixels[j, 1]) ** 2
+        if known[j] and gap < least:
+            least = gap
+            nearest = j
+    return nearest

@@ -19,6 +19,7 @@ from mcvo.tracking.pair_geometry import PairGeometry
 from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, turned
 from mcvo.tracking.pyramid import compare, normalize, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import fit_templates
+from mcvo.tracking.tiles import tiles_around
 
 _SIZE = 8
 """The side of the correlated patches, which are cut from pyramid level 1."""
@@ -113,7 +114,9 @@ def _fitted(
     config: TrackingConfig,
 ) -> tuple[Features, Features]:
     """The features whose templates fit the target's image near `pixels`, and those fits."""
-    fit = fit_templates(target.pyramid[0], features.templates, pixels, distortion @ features.warps)
+    tiles, offsets = tiles_around(target.pyramid[0], pixels)
+    fit = fit_templates(tiles, features.templates, pixels + offsets, distortion @ features.warps)
+    fit.pixels[:] -= offsets
     sound = is_sound(fit, pixels, config.min_correlation, _MAX_SHIFT_PX)
     sound &= target.area.contains(fit.pixels)
     features = features[sound]

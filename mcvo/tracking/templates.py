@@ -67,7 +67,7 @@ def centre_corners(image: Floats, pixels: Floats) -> Floats:
     """
     centred, templates, work = pixels.copy(), cut_templates(image, pixels), workspace()
     for i in range(len(pixels)):
-        _prepare(templates[i], work)
+        prepare(templates[i], work)
         C = np.zeros((4, 6))
         for a in range(4):
             C[a, a] = 1.0
@@ -110,11 +110,20 @@ def workspace() -> Workspace:
 def fit_one(
     image: Floats, template: Floats, pixel: Floats, A: Floats, covariance: Floats, work: Workspace
 ) -> float:
-    """Refine one `pixel` and its warp A in place, fill its covariance, and return the correlation.
+    """Refine one `pixel` and its warp A in place and fill its covariance. Returns correlation."""
+    prepare(template, work)
+    return fit_prepared(image, pixel, A, covariance, -1.0, work)
+
+
+@inner_kernel
+def fit_prepared(
+    image: Floats, pixel: Floats, A: Floats, covariance: Floats, give_up: float, work: Workspace
+) -> float:
+    """`fit_one` for the template that was last given to `prepare`.
 
     Each step solves L L^T step = J (patch - correlation * template), both patches normalized.
+    At a correlation below `give_up`, the fit ends with -1.
     """
-    _prepare(template, work)
     rows, L, vectors = work
     patch, by_offset, by_gain, step = rows[_PATCH][:_PIXELS], vectors[0], vectors[1], vectors[2]
     for _ in range(_ITERATIONS):
@@ -122,6 +131,9 @@ def fit_one(
             correlation = -1.0
             break
         mean, contrast, correlation = compare(patch, rows[_TEMPLATE])
+        if correlation < give_up:
+            correlation = -1.0
+            break
         _project(rows, _PATCH, step)
         for a in range(6):
             step[a] = (step[a] - mean * by_offset[a]) / contrast - correlation * by_gain[a]
@@ -133,7 +145,7 @@ def fit_one(
 
 
 @inner_kernel
-def _prepare(bordered: Floats, work: Workspace) -> None:
+def prepare(bordered: Floats, work: Workspace) -> None:
     """The Jacobian J for (a00, a01, a10, a11, x, y), and the Cholesky factor of J J^T.
 
     What a change of offset or gain explains, J 1 and J template, is taken out of J J^T.

@@ -8,7 +8,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Ints, among
+from mcvo.arrays import Bools, Floats, Image, Ints, among
 from mcvo.config import Config
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
@@ -18,6 +18,7 @@ from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.tracking import stereo
 from mcvo.tracking.alignment import PairAligner
+from mcvo.tracking.budget import seeing_cameras, track_target
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import describe
 from mcvo.tracking.features import Features, measured_pixels
@@ -28,6 +29,8 @@ from mcvo.tracking.stamps import StampTest
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
+_THIN_EVERY = 3
+"""Every so many frame sets, tracks that have run into older ones end."""
 _MAX_SURPLUS = 1.15
 """Matches from its partner may fill a camera to this multiple of its share."""
 
@@ -37,7 +40,8 @@ class Tracker:
 
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig, self._config = rig, config.tracking
-        self.cameras = [CameraTracker(camera, config.tracking) for camera in rig.cameras]
+        target = track_target(config.tracking, len(rig.cameras))
+        self.cameras = [CameraTracker(camera, config.tracking, target) for camera in rig.cameras]
         self._describes = config.loops.enabled
         self._imu = ImuBuffer()
         self._next_id = self._sets = 0
@@ -124,26 +128,31 @@ class Tracker:
         tracks = Tracks.concatenate(found or [Tracks.empty()])
         self._next_id += len(self.cameras) * self._config.points_per_camera
         self._sets += 1
+        self._share_budget(present)
         tracks = tracks[np.argsort(tracks.ids, kind="stable")]
         has_dots = any(projector.has_found_dots for projector in self._projectors.values())
         doubts = ((DOTS,) if has_dots else ()) + self._timing.doubts
         return TrackedSet(frame_set.t_ns, tracks, present, doubts)
+
+    def _share_budget(self, present: Bools) -> None:
+        counts = [len(c.features) * is_in for c, is_in in zip(self.cameras, present, strict=True)]
+        target = track_target(self._config, seeing_cameras(self._config, counts))
+        for camera in self.cameras:
+            camera.target = target
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
 
         One that has lost most of its tracks first takes those of its partners.
         """
-        share = self._config.points_per_camera
-        for index in group:
-            crowded = self.cameras[index].crowded()
-            for other in group if len(crowded) else ():
-                self.cameras[other].drop(crowded)
+        if self._sets % _THIN_EVERY == 0:
+            self._drop_crowded(group)
         for index in group:
             partners = [partner for partner in self._partners[index] if partner in group]
-            for partner in partners if len(self.cameras[index].features) < share / 3 else ():
-                self._match(partner, index, 0)
-            first_id = self._next_id + index * share
+            if len(self.cameras[index].features) < self.cameras[index].target / 3:
+                for partner in partners:
+                    self._match(partner, index, 0)
+            first_id = self._next_id + index * self._config.points_per_camera
             new_corners = self.cameras[index].refill(first_id)
             for partner in partners:
                 is_realigned = self._align(index, partner)
@@ -155,6 +164,13 @@ class Tracker:
                 elif new_corners:
                     self._match(index, partner, first_id)
             self._first_ids[index] = first_id
+
+    def _drop_crowded(self, group: list[int]) -> None:
+        for index in group:
+            crowded = self.cameras[index].crowded()
+            if len(crowded):
+                for other in group:
+                    self.cameras[other].drop(crowded)
 
     def _align(self, index: int, partner: int) -> bool:
         """Returns whether the pair's epipolar curves have moved."""
@@ -170,7 +186,7 @@ class Tracker:
     def _match(self, index: int, partner: int, from_id: int) -> None:
         source, target = self.cameras[index], self.cameras[partner]
         ids = source.features.ids
-        room = int(_MAX_SURPLUS * self._config.points_per_camera) - len(target.features)
+        room = int(_MAX_SURPLUS * target.target) - len(target.features)
         single = np.flatnonzero((ids >= from_id) & ~among(ids, target.features.ids))
         if room <= 0 or not len(single):
             return

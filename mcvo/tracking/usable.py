@@ -14,6 +14,9 @@ _LEVEL = 2
 _SCALE = 2**_LEVEL
 _RIM_MARGIN_PX = 2 * REACH
 _UPDATE_EVERY = 10
+_SETTLED_IMAGES = 30
+_SETTLED_EVERY = 60
+"""After so many images the rim is known, and is drawn anew only this often."""
 _STRIKES_TO_MASK = 1.5
 _STRIKE_DECAY = 0.995
 """Per update, so that a masked place is tried again after some hundred images."""
@@ -35,6 +38,7 @@ class UsableArea:
         self._brightest = np.zeros(self._allowed.shape, np.float32)
         self._strikes = np.zeros(self._allowed.shape, np.float32)
         self._images = 0
+        self._has_new_strikes = False
         self.half_size = self._combine()
         """The usable pixels of pyramid level 1."""
 
@@ -52,12 +56,16 @@ class UsableArea:
         if urgent or self._images % _UPDATE_EVERY == 0:
             np.maximum(self._brightest, pyramid[_LEVEL], out=self._brightest)
             self._strikes *= _STRIKE_DECAY
-            self.half_size = self._combine()
+            is_settled = self._images > _SETTLED_IMAGES and self._images % _SETTLED_EVERY
+            if urgent or self._has_new_strikes or not is_settled:
+                self.half_size = self._combine()
+                self._has_new_strikes = False
         self._images += 1
 
     def strike(self, pixels: Floats) -> None:
         """Note that tracks at `pixels` (N, 2) stood still although the scene moved."""
         reach = REACH // _SCALE + 1
+        self._has_new_strikes |= bool(len(pixels))
         for u, v in np.rint(pixels / _SCALE).astype(int):
             self._strikes[max(v - reach, 0) : v + reach + 1, max(u - reach, 0) : u + reach + 1] += 1
 

@@ -1,0 +1,60 @@
+"""Smoothed tiles of an image. Templates read under a fifth of it, so the rest is not smoothed."""
+
+import numpy as np
+
+from mcvo.arrays import Floats, Image, inner_kernel, kernel, plain
+from mcvo.tracking.filters import smooth_tile
+from mcvo.tracking.lanes import LANES
+
+MAX_SIDE = 48
+"""In pixels. It holds a template at its largest stretch, with the room to move."""
+
+
+def tiles_around(image: Image, pixels: Floats, side: int = MAX_SIDE) -> tuple[Floats, Floats]:
+    """One image of N square tiles below each other, and what is added to each pixel (N, 2) there.
+
+    `side` is a multiple of `LANES`.
+    """
+    tiles = np.empty((len(pixels) * side, side), np.float32)
+    offsets = np.empty((len(pixels), 2))
+    _fill_tiles(image, plain(pixels), tiles, offsets)
+    return tiles, offsets
+
+
+@kernel
+def _fill_tiles(image: Image, pixels: Floats, tiles: Floats, offsets: Floats) -> None:
+    side = tiles.shape[1]
+    for i in range(len(pixels)):
+        left = _start(pixels[i, 0], side)
+        top = _start(pixels[i, 1], side)
+        smooth_tile(image, left, top, tiles[i * side : (i + 1) * side])
+        offsets[i, 0] = -left
+        offsets[i, 1] = i * side - top
+
+
+@kernel
+def tile_around(
+    image: Image, pixel: Floats, reach_x: float, reach_y: float, buffer: Floats
+) -> tuple[Floats, int, int]:
+    """A tile that reaches so far from a `pixel` (2,), and its left and top in the image.
+
+    It is made in `buffer` (`MAX_SIDE`^2,).
+    """
+    columns = (_side(reach_x) + LANES - 1) & -LANES
+    rows = _side(reach_y)
+    left = _start(pixel[0], columns)
+    top = _start(pixel[1], rows)
+    tile = buffer[: rows * columns].reshape(rows, columns)
+    smooth_tile(image, left, top, tile)
+    return tile, left, top
+
+
+@inner_kernel
+def _side(reach: float) -> int:
+    return int(2 * reach) + 3 if 2 * reach + 3 < MAX_SIDE else MAX_SIDE
+
+
+@inner_kernel
+def _start(centre: float, side: int) -> int:
+    """The first pixel of a span round a centre. Without a centre, the span is outside the image."""
+    return int(np.floor(centre + 1 - side / 2)) if abs(centre) < 1e6 else -side
