@@ -19,8 +19,9 @@ def product(A: Floats, B: Floats) -> Floats:
     C = np.zeros((A.shape[0], B.shape[1]))
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
+            factor = A[i, k]
             for j in range(B.shape[1]):
-                C[i, j] += A[i, k] * B[k, j]
+                C[i, j] += factor * B[k, j]
     return C
 
 

@@ -27,12 +27,15 @@ class Rows:
 
     def add_to(self, H: Floats, g: Floats) -> None:
         """Add to normal equations whose step is H^-1 g."""
-        transposed = np.swapaxes(self.jacobians, 1, 2)
+        transposed = self.jacobians.swapaxes(1, 2)
         gradients = -(transposed @ self.residuals[..., None])[..., 0]
-        count = max(len(gradients), len(self.columns))
-        columns = plain(np.broadcast_to(self.columns, (count, gradients.shape[1])), np.int64)
-        blocks = np.broadcast_to(transposed @ self.jacobians, (count, *[columns.shape[1]] * 2))
-        _scatter(plain(blocks), plain(gradients), columns, H, g)
+        blocks = transposed @ self.jacobians
+        columns = self.columns
+        if columns.shape != gradients.shape or len(blocks) != len(gradients):
+            count = max(len(gradients), len(columns))
+            columns = np.broadcast_to(columns, (count, gradients.shape[1]))
+            blocks = np.broadcast_to(blocks, (count, *blocks.shape[1:]))
+        _scatter(plain(blocks), plain(gradients), plain(columns, np.int64), H, g)
 
 
 class BlockMap(NamedTuple):

@@ -27,7 +27,9 @@ def whitening(rays: Floats, covariance: Floats) -> Floats:
     `covariance` (N, 2, 2): W = inverse(cholesky(covariance)) @ tangent_basis.
     """
     W = tangent_basis(rays)
-    _whiten_all(W, plain(np.broadcast_to(covariance, (len(rays), 2, 2))))
+    if np.shape(covariance) != (len(rays), 2, 2):
+        covariance = np.broadcast_to(covariance, (len(rays), 2, 2))
+    _whiten_all(W, plain(covariance))
     return W
 
 

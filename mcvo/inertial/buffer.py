@@ -7,8 +7,8 @@ from operator import sub
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, kernel
-from mcvo.geometry.poses import rotation_exp
+from mcvo.arrays import Floats, Ints, Table, kernel, plain
+from mcvo.geometry import lie
 from mcvo.measurements import ImuSample
 
 MAX_GAP_NS = 150_000_000
@@ -32,11 +32,7 @@ class ImuSteps(Table):
 
     def rotation(self, gyro_bias: Floats | float = 0.0) -> Floats:
         """`R_start_end`, with the first-order term for an axis that itself turns (coning)."""
-        turns = (self.gyro - gyro_bias) * self.seconds[:, None]
-        before = np.cumsum(turns, axis=0) - turns
-        coning = before.T @ turns
-        twist = (coning - coning.T)[[1, 2, 0], [2, 0, 1]]
-        return rotation_exp(turns.sum(axis=0) + twist / 2)
+        return _rotation(plain(self.seconds), plain(self.gyro - gyro_bias))[:3, :3].copy()
 
 
 class ImuBuffer:
@@ -53,8 +49,9 @@ class ImuBuffer:
 
     def add(self, sample: ImuSample) -> None:
         """Take a sample."""
-        t_ns, reading = self._t_ns, np.concatenate([sample.gyro, sample.accel])
-        if not math.hypot(*reading.tolist()) < _MAX_READING:
+        t_ns = self._t_ns
+        reading = np.asarray(sample.gyro).tolist() + np.asarray(sample.accel).tolist()
+        if not math.hypot(*reading) < _MAX_READING:
             return
         while t_ns and t_ns[-1] > sample.t_ns + MAX_GAP_NS:
             del t_ns[-1]  # A wild stamp would block all later ones.
@@ -142,6 +139,22 @@ class ImuBuffer:
         """Of the samples in an interval, and of the one on either side."""
         first = max(bisect_right(self._t_ns, start_ns + self.time_offset_ns) - 1, 0)
         return slice(first, bisect_left(self._t_ns, end_ns + self.time_offset_ns) + 1)
+
+
+@kernel
+def _rotation(seconds: Floats, rates: Floats) -> Floats:
+    """As a pose: exp(sum of turn + (sum of the turns before it) x turn / 2)."""
+    before = np.zeros(3)
+    xi = np.zeros(6)
+    for i in range(len(seconds)):
+        for a in range(3):
+            b = (a + 1) % 3
+            c = (a + 2) % 3
+            coning = (before[b] * rates[i, c] - before[c] * rates[i, b]) / 2
+            xi[a] += (rates[i, a] + coning) * seconds[i]
+        for a in range(3):
+            before[a] += rates[i, a] * seconds[i]
+    return lie.exp(xi)
 
 
 @kernel

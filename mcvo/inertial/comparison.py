@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table, kernel, plain, rms
+from mcvo.arrays import Floats, Table, inner_kernel, kernel, plain, rms
 from mcvo.geometry import cholesky, lie
 from mcvo.geometry.poses import nearest_rotation
 from mcvo.inertial.buffer import ImuSteps
@@ -135,10 +135,10 @@ def clipped_vibration(readings: Floats) -> float:
 
     It shows as single samples that share the peak of a wide swing.
     """
-    sizes = np.abs(readings[:, 3:])
-    peaks = sizes.max(axis=0, initial=0.0)
-    if peaks.max() <= _LEAST_ACCEL_RANGE:
+    if _most_at_peak(plain(readings)) < _CLIPPED_STEPS:
         return 0.0
+    sizes = np.abs(readings[:, 3:])
+    peaks = sizes.max(axis=0)
     swings = np.ptp(readings[:, 3:], axis=0)
     # A reading that is merely sent again repeats on every axis.
     is_new = np.diff(readings, axis=0).any(axis=1, keepdims=True)
@@ -149,11 +149,13 @@ def clipped_vibration(readings: Floats) -> float:
 
 def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
     """How long gyroscope and accelerometer clip: a large reading that repeats exactly."""
-    period = float(steps.seconds.max())
     counts = (
         _most_stuck(plain(steps.gyro), 0.2),
         _most_stuck(plain(steps.accel), _LEAST_ACCEL_RANGE),
     )
+    if max(counts) < _CLIPPED_STEPS:
+        return 0.0, 0.0
+    period = float(steps.seconds.max())
     gyro, accel = (period * (count + 2) if count >= _CLIPPED_STEPS else 0.0 for count in counts)
     return gyro, accel
 
@@ -162,6 +164,7 @@ def is_frozen(steps: ImuSteps) -> bool:
     """Whether a turning gyroscope and the accelerometer repeat all six numbers throughout."""
     return bool(
         len(steps) >= _FROZEN_STEPS
+        and steps.gyro[0].tolist() == steps.gyro[-1].tolist()
         and steps.gyro[0].any()
         and (steps.gyro == steps.gyro[0]).all()
         and (steps.accel == steps.accel[0]).all()
@@ -214,6 +217,21 @@ def _fit_parabola(seconds: Floats, places: Floats) -> tuple[Floats, float, float
     solution = lie.product(covariance, lie.product(design.T, places))
     squares = ((lie.product(design, solution) - places) ** 2).sum()
     return solution, np.sqrt(covariance[2, 2]), np.sqrt(squares / len(seconds))
+
+
+@inner_kernel
+def _most_at_peak(readings: Floats) -> int:
+    """How many samples (N, 6) at most share the largest size of one accelerometer axis."""
+    most = 0
+    for a in range(3, 6):
+        peak = _LEAST_ACCEL_RANGE
+        count = 0
+        for i in range(len(readings)):
+            size = abs(readings[i, a])
+            count = 1 if size > peak else count + (size == peak)
+            peak = max(peak, size)
+        most = max(most, count)
+    return most
 
 
 @kernel

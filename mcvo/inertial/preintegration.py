@@ -7,7 +7,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.arrays import Floats, inner_kernel, kernel, plain
 from mcvo.inertial.buffer import ImuSteps
 from mcvo.inertial.comparison import clipped_seconds, clipped_vibration
 from mcvo.rig import ImuModel
@@ -52,21 +52,18 @@ def in_flight(
     """
     seconds = float(steps.seconds.sum())
     lasting = min(seconds, _MANOEUVRE_S)
-    rate = _lengths(steps.gyro).max()
-    felt = _lengths(steps.accel).sum() / len(steps)
-    force = abs(felt - gravity) + gravity * min(rate * lasting, _MANOEUVRE_TILT)
+    rate, _, gyro_scatter = _statistics(plain(steps.seconds), plain(steps.gyro))
+    _, mean_force, accel_scatter = _statistics(plain(steps.seconds), plain(steps.accel))
+    force = abs(mean_force - gravity) + gravity * min(rate * lasting, _MANOEUVRE_TILT)
     densities = []
-    for stated, values, size, clipped in zip(
+    for stated, values, size, scatter, clipped in zip(
         (model.gyro_noise, model.accel_noise),
         (steps.gyro, steps.accel),
         (rate, force),
+        (gyro_scatter, accel_scatter),
         clipped_seconds(steps),
         strict=True,
     ):
-        # Each step averages two samples, so a difference of steps has half a sample's variance.
-        changes = values[1:] - values[:-1]
-        scatter = 2 * np.vdot(changes, changes) / values.size * seconds / len(steps)
-        scatter = min(scatter, _integral_scatter(steps.seconds, values))
         variance = max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * lasting
         if clipped:
             variance += (_CLIPPED_EXCESS * np.abs(values).max() * clipped) ** 2 / seconds
@@ -76,19 +73,43 @@ def in_flight(
     return replace(model, gyro_noise=densities[0], accel_noise=densities[1])
 
 
-def _integral_scatter(seconds: Floats, readings: Floats) -> float:
-    """The squared noise density by the integral of the readings, in which vibration cancels.
+@kernel
+def _statistics(seconds: Floats, readings: Floats) -> tuple[float, float, float]:
+    """The largest and the mean length of the readings (N, 3), and their squared noise density.
 
-    The integrals over spans h have second differences of variance 6 h times that.
+    Each step averages two samples, so a difference of steps has half a sample's variance.
     """
-    span = max(round(_SPAN_S * len(seconds) / seconds.sum()), 1)
-    if len(seconds) <= 3 * span + 1:
+    count = len(seconds)
+    integral = np.zeros((count + 1, 3))
+    longest = lengths = duration = squared_changes = 0.0
+    for i in range(count):
+        length = np.sqrt(readings[i, 0] ** 2 + readings[i, 1] ** 2 + readings[i, 2] ** 2)
+        longest = max(longest, length)
+        lengths += length
+        duration += seconds[i]
+        for a in range(3):
+            integral[i + 1, a] = integral[i, a] + readings[i, a] * seconds[i]
+            squared_changes += (readings[i, a] - readings[max(i - 1, 0), a]) ** 2
+    period = duration / count
+    by_changes = 2 * squared_changes / (3 * count) * period
+    return longest, lengths / count, min(by_changes, _integral_scatter(integral, period))
+
+
+@inner_kernel
+def _integral_scatter(integral: Floats, period: float) -> float:
+    """The squared noise density by the running integral of readings, in which vibration cancels.
+
+    The integrals over spans h have second differences of variance 6 h times that. The first and
+    the last step are left out, as they are only parts of a period.
+    """
+    span = max(int(np.rint(_SPAN_S / period)), 1)
+    count = len(integral) - 2 - 3 * span
+    if count <= 0:
         return np.inf
-    integral = np.cumsum(readings * seconds[:, None], axis=0)[:-1]
-    for _ in range(3):
-        integral = integral[span:] - integral[:-span]
-    return float(np.mean(integral**2) / (6 * span * seconds.mean()))
-
-
-def _lengths(vectors: Floats) -> Floats:
-    return np.asarray(np.sqrt((vectors * vectors).sum(axis=1)))
+    squares = 0.0
+    for i in range(1, count + 1):
+        for a in range(3):
+            outer = integral[i + 3 * span, a] - integral[i, a]
+            inner = integral[i + 2 * span, a] - integral[i + span, a]
+            squares += (outer - 3 * inner) ** 2
+    return squares / (3 * count) / (6 * span * period)

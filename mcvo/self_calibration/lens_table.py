@@ -10,7 +10,7 @@ from mcvo.rig import Camera
 
 _NODES = 56
 """Along each axis. Straight lines between them are good to two thousandths of the derivative."""
-_ENTRIES = 15
+_ENTRIES = 18
 _MARGIN = 0.05
 _MAX_REACH = 4.0
 """152 degrees off axis."""
@@ -20,7 +20,7 @@ class LensTable(NamedTuple):
     """For each of C cameras, a grid of the stereographic coordinates (x, y) / (1 + z) of rays."""
 
     nodes: Floats
-    """(C, rows, columns, 15) The derivatives (3, 5) by the intrinsics and `DISTORTION`."""
+    """(C, rows, columns, 18) The derivatives (3, 6) by the states in `LENS`, in float32."""
     corners: Floats
     """(C, 2)."""
     spacings: Floats
@@ -33,8 +33,8 @@ def lens_table(cameras: tuple[Camera, ...], baselines: Floats) -> LensTable:
 
 
 def rays_by_lens(table: LensTable, cameras: Ints, rays: Floats) -> Floats:
-    """(N, 3, 5) For unit rays (N, 3) of the given cameras (N,)."""
-    return _interpolate(*table, plain(cameras, np.int64), plain(rays)).reshape(-1, 3, 5)
+    """(N, 3, 6) For unit rays (N, 3) of the given cameras (N,). The readout's column is zero."""
+    return _interpolate(*table, plain(cameras, np.int64), plain(rays)).reshape(-1, 3, 6)
 
 
 def toe_axis(baseline: Floats) -> Floats:
@@ -53,8 +53,8 @@ def _grid(camera: Camera, baseline: Floats) -> tuple[Floats, Floats, Floats]:
     rays = np.hstack([2 * plane, 1 - squared]) / (1 + squared)
     normals = unit(np.cross(baseline, rays) + 1e-12)
     across = (normals * np.cross(toe_axis(baseline), rays)).sum(axis=1, keepdims=True) * normals
-    nodes = np.dstack([camera.lens.rays_by_intrinsics(rays), across * baseline.any()])
-    return nodes.reshape(_NODES, _NODES, _ENTRIES), low, spacing
+    nodes = np.dstack([camera.lens.rays_by_intrinsics(rays), across * baseline.any(), 0 * rays])
+    return nodes.reshape(_NODES, _NODES, _ENTRIES).astype(np.float32), low, spacing
 
 
 @kernel
@@ -74,10 +74,15 @@ def _interpolate(
             continue
         x = min(max(x, 0.0), _NODES - 1.001)
         y = min(max(y, 0.0), _NODES - 1.001)
-        for row in range(int(y), int(y) + 2):
-            for column in range(int(x), int(x) + 2):
-                weight = (1 - abs(y - row)) * (1 - abs(x - column))
-                node = (c * _NODES + row) * _NODES + column
-                for k in range(np.uint64(_ENTRIES)):
-                    result[np.uint64(i), k] += weight * nodes[np.uint64(node), k]
+        node = np.uint64((c * _NODES + int(y)) * _NODES + int(x))
+        upper_left = nodes[node]
+        upper_right = nodes[node + np.uint64(1)]
+        lower_left = nodes[node + np.uint64(_NODES)]
+        lower_right = nodes[node + np.uint64(_NODES + 1)]
+        right = x - int(x)
+        down = y - int(y)
+        for k in range(_ENTRIES):
+            upper = (1 - right) * upper_left[k] + right * upper_right[k]
+            lower = (1 - right) * lower_left[k] + right * lower_right[k]
+            result[i, k] = (1 - down) * upper + down * lower
     return result

@@ -79,7 +79,9 @@ class SensorModel:
         self._links[0] = rig.T_body_cams[0]
         self.baselines = self._links[self.partners, :3, 3]
         """(P, 3) Each of the `partners` in its parent's frame."""
-        self._shutters = np.array([(camera.height, camera.readout) for camera in rig.cameras]).T
+        self._heights = np.array([camera.height for camera in rig.cameras], float)
+        self._readouts = np.array([camera.readout for camera in rig.cameras], float)
+        self._has_readout = bool(self._readouts.any())
         self._is_partner = np.isin(np.arange(self.count), self.partners)
 
     def links(self, steps: Floats) -> Floats:
@@ -118,17 +120,19 @@ class SensorModel:
 
         A rolling shutter's rays are taken back to the time of the middle row.
         """
-        heights, readouts = self._shutters[:, tracks.cameras.clip(0, self.count - 1)]
-        by_readout = tracks.rates * (0.5 - (tracks.pixels[:, 1:] + 0.5) / heights[:, None])
-        rays = unit(tracks.rays + readouts[:, None] * by_readout) if readouts.any() else tracks.rays
-        by_intrinsics = rays_by_lens(self._lens_table, tracks.cameras, tracks.rays)
+        by_lens = rays_by_lens(self._lens_table, tracks.cameras, tracks.rays)
+        row_times = 0.5 - (tracks.pixels[:, 1] + 0.5) / self._heights.take(tracks.cameras)
+        by_readout = np.multiply(tracks.rates, row_times[:, None], out=by_lens[..., -1])
+        rays = tracks.rays
+        if self._has_readout:
+            rays = unit(rays + self._readouts[tracks.cameras, None] * by_readout)
         return CameraRays(
             ids=tracks.ids,
             views=np.full(len(tracks), view, np.int64),
             cameras=tracks.cameras,
             rays=rays,
             whitening=whitening(tracks.rays, tracks.covariance),
-            by_lens=np.concatenate([by_intrinsics, by_readout[..., None]], axis=2),
+            by_lens=by_lens,
         )
 
     @cached_property
@@ -267,7 +271,9 @@ def _rounded(seconds: float) -> float:
 def _stepped_links(links: Floats, steps: Floats, is_partner: Bools) -> Floats:
     """`stepped_links`, with each partner's position t scaled to the length t . t_0 / |t_0|."""
     stepped = stepped_links(links, steps)
-    for c in np.flatnonzero(is_partner):
+    for c in range(len(links)):
+        if not is_partner[c]:
+            continue
         along = before = after = 0.0
         for a in range(3):
             along += stepped[c, a, 3] * links[c, a, 3]
