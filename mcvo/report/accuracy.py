@@ -66,10 +66,14 @@ def evaluation_report(evaluation: Evaluation, title: str) -> str:
     """The page of `mcvo eval`."""
     plane = charts.Plane.fitting(evaluation.truth.positions)
     plan = plane.chart()
-    plan.plot(*plane(evaluation.truth.positions), color=charts.GREY, linewidth=3, label="truth")
-    plan.plot(*plane(evaluation.estimate.positions), linewidth=1.2, label="estimate")
+    charts.plot(
+        plan, *plane(evaluation.truth.positions), colour=charts.GREY, width=3, label="truth"
+    )
+    charts.plot(plan, *plane(evaluation.estimate.positions), label="estimate")
     drift = charts.chart(charts.SQUARE, "length of the stretch (m)", "mean error (m)")
-    drift.plot([0, *evaluation.drift], [0, *evaluation.drift.values()], marker="o")
+    stretches = [0, *evaluation.drift], [0, *evaluation.drift.values()]
+    charts.plot(drift, *stretches, colour=charts.BLUE, width=1.5)
+    charts.plot(drift, *stretches, "dot", colour=charts.BLUE, width=7)
     return page(
         title,
         headlines(figures(evaluation)),
@@ -99,8 +103,8 @@ def error_charts(evaluations: Mapping[str, Evaluation], start_ns: int) -> Html:
         t = (evaluation.estimate.t_ns - start_ns) / 1e9
         charts.curve(position, t, evaluation.errors, label=name)
         charts.curve(attitude, t, evaluation.rotation_errors_deg, label=name)
-    position.set_ylim(bottom=0)
-    attitude.set_ylim(bottom=0)
+    position.y_limits = (0, None)
+    attitude.y_limits = (0, None)
     return columns(
         charts.embed(position, "The distance from the true position."),
         charts.embed(attitude, "The angle from the true attitude."),

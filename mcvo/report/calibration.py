@@ -144,8 +144,10 @@ def _plan(poses: Floats) -> Html:
     centres = poses[:, :3, 3]
     plane = charts.Plane.fitting(centres)
     axes = plane.chart()
-    axes.quiver(*plane(centres), *plane(poses[:, :3, 2]), color=charts.GREY, width=0.003, scale=25)
-    axes.plot(*plane(centres), ".", markersize=4)
+    places = np.column_stack(plane(centres))
+    arrow_length = (np.ptp(places, axis=0).max() or 1.0) / 22
+    charts.arrows(axes, places, arrow_length * np.column_stack(plane(poses[:, :3, 2])), charts.GREY)
+    charts.plot(axes, *plane(centres), "dot", width=3)
     return charts.embed(axes, "Where the first camera was in each view, and where it looked.")
 
 
@@ -154,7 +156,7 @@ def _by_view(cameras: Sequence[tuple[Camera, Residuals]]) -> Html:
     for camera, own in cameras:
         views, rms = _binned_rms(own.views, own)
         charts.curve(axes, views, rms, label=camera.name)
-    axes.set_ylim(bottom=0)
+    axes.y_limits = (0, None)
     return charts.embed(axes, "A step or a peak points to blur, a knock or a moving scene.")
 
 
@@ -164,7 +166,7 @@ def _by_angle(cameras: Sequence[tuple[Camera, Residuals]]) -> Html:
         angles = np.degrees(np.arccos(camera.lens.unproject(own.pixels)[0][:, 2].clip(-1, 1)))
         bins, rms = _binned_rms((angles // 5).astype(int), own)
         charts.curve(axes, 5 * bins + 2.5, rms, label=camera.name)
-    axes.set_ylim(bottom=0)
+    axes.y_limits = (0, None)
     return charts.embed(axes, "A rise towards the rim points to a lens model that does not fit.")
 
 
@@ -177,7 +179,7 @@ def _binned_rms(bins: Ints, residuals: Residuals) -> tuple[Floats, Floats]:
 def _coverage(camera: Camera, own: Residuals) -> Html:
     axes = charts.chart((5.5, 0.85 + 4.55 * camera.height / camera.width), "u (px)", "v (px)")
     dots = own.pixels[:: len(own) // _MAX_DOTS + 1]
-    axes.plot(*dots.T, ".", markersize=1.5, color=charts.SKY, zorder=1)
+    charts.plot(axes, dots[:, 0], dots[:, 1], "dot", colour=charts.SKY, width=1.75)
     side = camera.width / _CELLS
     cells, rows, counts = np.unique(
         own.pixels // side, axis=0, return_inverse=True, return_counts=True
@@ -185,8 +187,9 @@ def _coverage(camera: Camera, own: Residuals) -> Html:
     means = np.array([np.bincount(rows.ravel(), offsets) for offsets in own.offsets.T]) / counts
     arrows = 100 * means[:, counts >= 5]
     middles = (cells[counts >= 5].T + 0.5) * side
-    axes.quiver(*middles, *arrows, angles="xy", scale_units="xy", scale=1, color=charts.RED)
-    axes.set(xlim=(0, camera.width), ylim=(camera.height, 0))
+    charts.arrows(axes, middles.T, arrows.T, charts.RED)
+    axes.x_limits = (0, camera.width)
+    axes.y_limits = (camera.height, 0)
     return charts.embed(
         axes,
         f"{camera.name}: {len(own):,} image points, {own.rms:.3f} px RMS. "

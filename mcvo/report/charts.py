@@ -1,15 +1,16 @@
-"""Matplotlib charts in one style, made without pyplot and its global state."""
+"""The charts of the reports, in one style."""
 
-import io
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
+import cv2
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from mcvo.arrays import Floats
+from mcvo.report import svg
 from mcvo.report.page import Html, picture
+from mcvo.report.svg import Axes, Figure, Series, Shape, separated
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
     "#1769aa",
@@ -19,80 +20,128 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
     "#b0569b",
     "#56b4e9",
 )
-INK, GREY = "#1c2733", "#9aa5b1"
+INK = svg.INK
+GREY = "#9aa5b1"
 WIDE, HALF, SQUARE = (11.0, 2.5), (5.5, 2.9), (5.5, 4.8)
 """Sizes in inches: across the page, and two for `page.columns`."""
-_MARGINS = (0.8, 0.5, 0.15, 0.35)
-"""Left, bottom, right and top, in inches. Automatic layout would draw each chart twice."""
-_DPI = 130
+_POINTS_PER_INCH = 72
+_MARGINS = (58, 36, 11, 25)
+"""Left, bottom, right and top, in points."""
+_GRID_MARGINS = (63, 22, 8, 36)
+_GRID_GAPS = (38, 18)
+"""Between columns and between rows."""
+_COLOUR_LEVELS = 64
 
 
 def chart(size: tuple[float, float], x_label: str, y_label: str) -> Axes:
     """Empty axes on a figure of their own."""
-    width, height = size
+    figure = Figure(size[0] * _POINTS_PER_INCH, size[1] * _POINTS_PER_INCH)
     left, bottom, right, top = _MARGINS
-    axes = Figure(size, dpi=_DPI).add_axes(
-        (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
-    )
-    axes.set_xlabel(x_label, fontsize=9, color=INK, parse_math=False)
-    axes.set_ylabel(y_label, fontsize=9, color=INK, parse_math=False)
-    _style(axes, ticks=6)
+    axes = figure.add_axes(left, top, figure.width - left - right, figure.height - top - bottom)
+    axes.x_label = x_label
+    axes.y_label = y_label
     return axes
 
 
 def grid(rows: int, columns: int, row_inches: float) -> list[list[Axes]]:
     """Small empty axes across the page, on one figure."""
-    height = rows * row_inches + 0.6
-    figure = Figure((WIDE[0], height), dpi=_DPI)
-    margins = {"left": 0.08, "right": 0.99, "bottom": 0.3 / height, "top": 1 - 0.5 / height}
-    cells = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.25})
-    for axes in cells.flat:
-        _style(axes, ticks=3)
-    for axes in cells[:-1].flat:
-        axes.set_xticks([])
-    return [list(row) for row in cells]
+    left, bottom, right, top = _GRID_MARGINS
+    column_gap, row_gap = _GRID_GAPS
+    row_step = row_inches * _POINTS_PER_INCH
+    figure = Figure(WIDE[0] * _POINTS_PER_INCH, top + rows * row_step - row_gap + bottom)
+    column_step = (figure.width - left - right + column_gap) / columns
+    size = column_step - column_gap, row_step - row_gap
+    for row, column in np.ndindex(rows, columns):
+        axes = figure.add_axes(left + column * column_step, top + row * row_step, *size)
+        axes.x_intervals = 4 if row == rows - 1 else 0
+        axes.y_intervals = 4
+    return [figure.axes[row * columns : (row + 1) * columns] for row in range(rows)]
 
 
 def head(axes: Axes, title: str) -> None:
-    """A title and a legend above the first axes of a column."""
-    axes.set_title(title, fontsize=9, color=INK, pad=18)
-    axes.legend(loc=(0, 1.0), ncols=4, frameon=False, fontsize=8, columnspacing=0.8, handlelength=1)
-
-
-def _style(axes: Axes, ticks: int) -> None:
-    axes.tick_params(labelsize=8, length=0, labelcolor=INK)
-    axes.locator_params(nbins=ticks)
-    axes.grid(color="#e8ecf0")
-    axes.set_axisbelow(True)
-    axes.set_prop_cycle(color=PALETTE)
-    for spine in axes.spines.values():
-        spine.set_color("#ccd3da")
+    """A title above the first axes of a column."""
+    axes.title = title
 
 
 def embed(axes: Axes, caption: str) -> Html:
-    """The finished chart as a picture, with a legend above it if anything has a label."""
-    if axes.get_legend_handles_labels()[0]:
-        legend = axes.legend(loc=(0, 1.01), ncols=6, frameon=False, fontsize=8, columnspacing=1.2)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-    return embed_figure(axes, caption)
+    """The whole figure that holds the axes, as a picture. What has a label is in a legend."""
+    assert axes.figure
+    return picture(axes.figure.svg(), "svg+xml", caption)
 
 
-def embed_figure(axes: Axes, caption: str) -> Html:
-    """The whole figure that holds the axes, as a picture."""
-    assert isinstance(axes.figure, Figure)
-    file = io.BytesIO()
-    axes.figure.savefig(file, format="png", metadata={"Software": None})
-    return picture(file.getvalue(), "png", caption)
+embed_figure = embed
 
 
-def curve(axes: Axes, x: Floats, y: Floats, bins: int = 1000, **style: Any) -> None:
+def plot(
+    axes: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    shape: Shape = "line",
+    *,
+    colour: str | None = None,
+    width: float = 1.2,
+    label: str = "",
+) -> None:
+    """A line or markers, by default in the first colour of the palette that is least used."""
+    used = [series.colour for series in axes.series]
+    colour = colour or min(PALETTE, key=used.count)
+    axes.series.append(Series(svg.points(x, y), shape, colour, width, label))
+
+
+def curve(
+    axes: Axes, x: Floats, y: Floats, bins: int = 1000, colour: str | None = None, label: str = ""
+) -> None:
     """A line over rising `x`. A long one is thinned to each bin's extremes, so that peaks stay."""
     if len(x) > 2 * bins:
         starts = np.linspace(0, len(x), bins, endpoint=False).astype(int)
         extremes = [np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]
-        x, y = np.repeat(x[starts], 2), np.column_stack(extremes).ravel()
-    axes.plot(x, y, **{"linewidth": 1.2, "marker": "o" if len(x) == 1 else "", **style})
+        x = np.repeat(x[starts], 2)
+        y = np.column_stack(extremes).ravel()
+    if len(x) == 1:
+        plot(axes, x, y, "dot", colour=colour, width=6, label=label)
+    else:
+        plot(axes, x, y, colour=colour, label=label)
+
+
+def band(
+    axes: Axes,
+    x: Floats,
+    low: Floats,
+    high: Floats,
+    colour: str,
+    opacity: float = 1.0,
+    label: str = "",
+) -> None:
+    """The area between two curves."""
+    known = np.isfinite(low) & np.isfinite(high)
+    outline = np.vstack([svg.points(x, low)[known], svg.points(x, high)[known][::-1]])
+    axes.series.append(Series(outline, "area", colour, 0, label, opacity))
+
+
+def spans(axes: Axes, intervals: ArrayLike, colour: str, label: str) -> None:
+    """Bars of the axes' height, each from a start to an end (N, 2). Brief ones still show."""
+    x = np.asarray(intervals, float)[:, [0, 0, 1, 1, 0]]
+    outlines = np.stack(np.broadcast_arrays(x, [0, 1, 1, 0, 0]), axis=-1)
+    axes.series.append(Series(separated(outlines), "area", colour, 0.8, label, y_is_share=True))
+
+
+def scatter(axes: Axes, x: Floats, y: Floats, values: Floats) -> None:
+    """Small dots, coloured from the least of `values` to the greatest."""
+    shades = np.linspace(0, 255, _COLOUR_LEVELS).astype(np.uint8)
+    colours = cv2.applyColorMap(shades[None], cv2.COLORMAP_VIRIDIS)[0, :, ::-1]
+    levels = np.rint((values - values.min()) / (np.ptp(values) or 1) * (_COLOUR_LEVELS - 1))
+    for level in np.unique(levels).astype(int):
+        own = levels == level
+        plot(axes, x[own], y[own], "dot", colour=f"#{colours[level].tobytes().hex()}", width=1.6)
+
+
+def arrows(axes: Axes, tails: Floats, vectors: Floats, colour: str) -> None:
+    """Arrows (N, 2), for axes with one scale in both directions."""
+    tips = tails + vectors
+    across = vectors[:, ::-1] * (-0.12, 0.12)
+    barbs = tips - 0.3 * vectors
+    lines = np.stack([tails, tips, barbs + across, tips, barbs - across], axis=1)
+    axes.series.append(Series(separated(lines), "line", colour, 1.0))
 
 
 @dataclass(frozen=True)
@@ -122,7 +171,7 @@ class Plane:
         """Empty axes with one scale for both directions."""
         x_label, y_label = (f"{self.names[axis]} (m)" for axis in self.axes)
         axes = chart(SQUARE, x_label, y_label)
-        axes.set_aspect("equal", adjustable="datalim")
+        axes.equal_scales = True
         return axes
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ import numpy as np
 from mcvo.arrays import Floats, Ints
 from mcvo.report import charts
 from mcvo.report.page import Html, element, length, section, table
+from mcvo.report.svg import Series, points
 from mcvo.result import Result
 
 _MIN_OUTAGE = 1.0
@@ -25,17 +26,15 @@ def georeference_section(result: Result, start_ns: int) -> Html:
     horizontal[result.online.t_ns < since] = vertical[result.online.t_ns < since] = np.nan
     gaps = (outages(log.t_ns[log.accepted], int(result.online.t_ns[-1])) - start_ns) / 1e9
     axes = charts.chart(charts.WIDE, "time (s)", "standard deviation (m)")
+    if len(gaps):
+        charts.spans(axes, gaps, "#e3e7eb", "outage")
     charts.curve(axes, t, horizontal, label="horizontal")
     charts.curve(axes, t, vertical, label="vertical")
-    along_time = axes.get_xaxis_transform()
-    if len(gaps):
-        spans = [(start, end - start) for start, end in gaps]
-        axes.broken_barh(spans, (0, 1), transform=along_time, color="#e3e7eb", label="outage")
     rejected = (log.t_ns[~log.accepted] - start_ns) / 1e9
     if len(rejected):
-        marks = np.full(len(rejected), 0.04)
-        axes.plot(rejected, marks, "|", transform=along_time, color=charts.RED, label="rejected")
-    axes.set_ylim(bottom=0)
+        marks = points(rejected, 0.04)
+        axes.series.append(Series(marks, "tick", charts.RED, label="rejected", y_is_share=True))
+    axes.y_limits = (0, None)
     return section(
         "Georeference",
         element("p", _summary(result, (since - start_ns) / 1e9, len(gaps))),

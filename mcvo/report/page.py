@@ -79,7 +79,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
 
 
 def picture(data: bytes, subtype: str, caption: str) -> Html:
-    """An embedded image file; `subtype` is "png" or "jpeg"."""
+    """An embedded image file; `subtype` is "png", "jpeg" or "svg+xml"."""
     source = f"data:image/{subtype};base64,{base64.b64encode(data).decode()}"
     image = Html(f'<img src="{source}" alt="{html.escape(caption)}">')
     return element("figure", image, element("figcaption", caption))

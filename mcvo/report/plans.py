@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from mcvo.arrays import Floats, Pose
 from mcvo.evaluation import Evaluation
@@ -11,6 +10,7 @@ from mcvo.geometry.poses import inverse
 from mcvo.report import charts
 from mcvo.report.accuracy import estimated_poses
 from mcvo.report.page import Html, columns, section
+from mcvo.report.svg import Axes, Shape
 from mcvo.result import Result
 
 _MAX_DRAWN = 15_000
@@ -48,19 +48,20 @@ class _Plan:
         axes = self.plane.chart()
         if evaluation:
             truth = _moved(inverse(evaluation.T_truth_estimate), evaluation.truth.positions)
-            self._plot(axes, truth, "truth", color=charts.GREY, linewidth=4)
+            self._plot(axes, truth, "truth", charts.GREY, width=4)
         estimates = estimated_poses(result)
         smoothed = estimates["smoothed"].positions
-        self._plot(axes, estimates["online"].positions, "online", color=charts.ORANGE)
-        self._plot(axes, smoothed, "smoothed", color=charts.BLUE)
+        self._plot(axes, estimates["online"].positions, "online", charts.ORANGE)
+        self._plot(axes, smoothed, "smoothed", charts.BLUE)
         ends = result.keyframes.positions[np.array(result.loops, int).reshape(-1, 2)]
         links = np.concatenate([ends, np.full((len(ends), 1, 3), np.nan)], axis=1).reshape(-1, 3)
-        self._plot(axes, links, "loops", color=charts.PURPLE, marker="o", markersize=3)
+        self._plot(axes, links, "", charts.PURPLE)
+        self._plot(axes, links, "loops", charts.PURPLE, "dot", width=4)
         rejected = result.gnss.positions[~result.gnss.accepted]
         reach = max(np.ptp(result.smoothed.positions, axis=0).max(), 10.0)
         nearby = np.linalg.norm(rejected - result.smoothed.positions.mean(axis=0), axis=1) < reach
-        self._plot(axes, rejected[nearby], "rejected", color=charts.RED, marker="x", linestyle="")
-        self._plot(axes, smoothed[:1], "", color=charts.INK, marker="s")
+        self._plot(axes, rejected[nearby], "rejected", charts.RED, "cross")
+        self._plot(axes, smoothed[:1], "", charts.INK, "square", width=7)
         return charts.embed(axes, "The square is the start. Online poses are as known in flight.")
 
     def map(self, result: Result, points: Floats) -> Html:
@@ -69,10 +70,10 @@ class _Plan:
         if len(drawn):
             low, high = np.percentile(drawn, (15, 85), axis=0)
             drawn = drawn[(abs(drawn - (low + high) / 2) <= 1.5 * (high - low).max()).all(axis=1)]
+        if len(drawn):
             depth = drawn[:, self.plane.normal].clip(*np.array([low, high])[:, self.plane.normal])
-            axes.scatter(*self.plane(drawn), c=depth, s=2.5, linewidths=0, cmap="viridis")
-        dots = {"marker": ".", "markersize": 3, "linestyle": ""}
-        self._plot(axes, result.keyframes.positions, "keyframes", color=charts.RED, **dots)
+            charts.scatter(axes, *self.plane(drawn), depth)
+        self._plot(axes, result.keyframes.positions, "keyframes", charts.RED, "dot", width=2.5)
         caption = (
             f"{len(drawn):,} of {len(result.points):,} scene points, coloured by "
             f"{self.plane.names[self.plane.normal]}. {len(result.points) - len(points):,} lie at "
@@ -80,10 +81,18 @@ class _Plan:
         )
         return charts.embed(axes, caption)
 
-    def _plot(self, axes: Axes, positions: Floats, label: str, **style: object) -> None:
+    def _plot(
+        self,
+        axes: Axes,
+        positions: Floats,
+        label: str,
+        colour: str,
+        shape: Shape = "line",
+        width: float = 1.2,
+    ) -> None:
         if len(positions):
-            (line,) = axes.plot(*self.plane(_moved(self.T_plan_map, positions)), linewidth=1.2)
-            line.set(label=label, **style)
+            x, y = self.plane(_moved(self.T_plan_map, positions))
+            charts.plot(axes, x, y, shape, colour=colour, width=width, label=label)
 
 
 def _moved(T: Pose, points: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """report.html of a run."""
 
 from collections import Counter
-from itertools import groupby
+from itertools import cycle, groupby
 
 import numpy as np
 
@@ -85,15 +85,16 @@ def _states_section(states: tuple[State, ...], t: Floats) -> Html:
     first = 0
     for state, run in groupby(states):
         end = first + len(list(run))
-        spans[state].append((edges[first], edges[end] - edges[first]))
+        spans[state].append((edges[first], edges[end]))
         first = end
     axes = charts.chart((charts.WIDE[0], 1.2), "time (s)", "")
     counts = Counter(states)
     for state, colour in _STATE_COLOURS.items():
         if counts[state]:  # Worse states come later and have an outline, so brief ones still show.
             label = f"{state.value}: {counts[state]:,}"
-            axes.broken_barh(spans[state], (0, 1), color=colour, linewidth=0.8, label=label)
-    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1), yticks=[])
+            charts.spans(axes, spans[state], colour, label)
+    axes.x_limits = (edges[0], edges[-1])
+    axes.y_intervals = 0
     return section("State", charts.embed(axes, "The state of each frame set."))
 
 
@@ -116,8 +117,11 @@ def _timing_section(cpu_ms: dict[str, Floats], t: Floats) -> Html:
     starts = np.arange(0, len(t), -(-len(t) // _TIMING_BINS))
     means = np.add.reduceat(stages, starts, axis=1) / np.diff(starts, append=len(t))
     axes = charts.chart(charts.WIDE, "time (s)", "CPU time (ms)")
-    axes.stackplot(t[starts], means, labels=list(cpu_ms), colors=charts.PALETTE, linewidth=0)
-    axes.margins(x=0)
+    tops = np.cumsum(means, axis=0)
+    for name, mean, top, colour in zip(cpu_ms, means, tops, cycle(charts.PALETTE)):
+        charts.band(axes, t[starts], top - mean, top, colour, label=name)
+    axes.x_limits = (t[0], t[starts[-1]])
+    axes.y_limits = (0, None)
     rows = [
         [name, *(number(v, ".1f", "ms") for v in (ms.mean(), *np.percentile(ms, (50, 95, 100))))]
         for name, ms in [*cpu_ms.items(), ("all stages", stages.sum(axis=0))]

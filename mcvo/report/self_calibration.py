@@ -56,20 +56,19 @@ def _charts(log: CalibrationLog, model: SensorModel, start_ns: int) -> Html:
     grid = charts.grid(len(names), len(_PANELS), _ROW_INCHES)
     for camera, row in enumerate(grid):
         parent = names[model.parents[camera]] if camera else "the body"
-        row[0].set_ylabel(f"{names[camera]}\nin {parent}", fontsize=9, parse_math=False)
+        row[0].y_label = f"{names[camera]}\nin {parent}"
         for axes, (title, part, factor, labels) in zip(row, _PANELS, strict=True):
             values = factor * log.values[chosen, camera, part]
             sigmas = factor * log.sigmas[chosen, camera, part]
-            for index, label in enumerate(labels):
-                colour = charts.PALETTE[index]
-                low, high = values[:, index] - sigmas[:, index], values[:, index] + sigmas[:, index]
-                axes.fill_between(t, low, high, color=colour, alpha=0.15, linewidth=0)
-                charts.curve(axes, t, values[:, index], color=colour, label=label)
-            axes.set_ylim(*_limits(values, sigmas))
+            for value, sigma, colour in zip(values.T, sigmas.T, charts.PALETTE, strict=False):
+                charts.band(axes, t, value - sigma, value + sigma, colour, opacity=0.15)
+            for value, label, colour in zip(values.T, labels, charts.PALETTE, strict=False):
+                charts.curve(axes, t, value, colour=colour, label="" if camera else label)
+            axes.y_limits = _limits(values, sigmas)
             if camera == 0:
                 charts.head(axes, title)
     caption = "Each state over the seconds of the run, with a band of one standard deviation."
-    return charts.embed_figure(grid[0][0], caption)
+    return charts.embed(grid[0][0], caption)
 
 
 def _limits(values: Floats, sigmas: Floats) -> tuple[float, float]:

@@ -131,7 +131,7 @@ def test_a_long_curve_keeps_its_peak():
     axes, values = charts.chart(charts.HALF, "", ""), np.zeros(30_000)
     values[12_345] = 7
     charts.curve(axes, np.arange(30_000.0), values)
-    drawn = axes.lines[0].get_ydata()
+    drawn = axes.series[0].points[:, 1]
     assert (len(drawn), drawn.max()) == (2000, 7)
 
 
