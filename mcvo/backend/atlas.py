@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from mcvo.arrays import Bools, Floats
 from mcvo.backend.closures import Closures
@@ -86,11 +84,11 @@ class Atlas:
     def in_main_map(self) -> Bools:
         """Which keyframes loops have joined to the saved map, or else to most of the others."""
         count = len(self._local_maps)
-        nodes = np.array([*self._local_maps, count])  # So that SAVED, as an index, is the last.
+        maps = np.array([*self._local_maps, count])  # So that SAVED, as an index, is the last.
         ends = [(loop.old, loop.new) for loop in self.closures.accepted.values()]
-        old, new = nodes[np.array(ends, int).reshape(-1, 2).T]
-        joins = coo_array((np.ones(len(ends)), (old, new)), (count + 1, count + 1))
-        maps = connected_components(joins, directed=False)[1][nodes]
+        for old, new in ends:
+            if maps[old] != maps[new]:
+                maps[maps == max(maps[old], maps[new])] = min(maps[old], maps[new])
         main = (
             maps[SAVED] if self.closures.localized else np.bincount(maps[:-1], minlength=1).argmax()
         )

@@ -15,7 +15,6 @@ from mcvo.backend.graph import PoseGraph
 from mcvo.backend.history import History
 from mcvo.backend.inertial_states import LONGEST_INTERVAL_NS
 from mcvo.backend.levelling import Levelling
-from mcvo.backend.refinement import Refinement
 from mcvo.backend.window import Solved, Window
 from mcvo.config import Config
 from mcvo.geometry.points import ScenePoints
@@ -48,7 +47,11 @@ class Backend:
         self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
         self._gnss = Georeference(rig, config.gnss, self._graph, self._history)
         self._atlas = Atlas(rig, config.loops, self._graph, saved)
-        self._refinement = Refinement(config) if config.loops.refine else None
+        self._refinement = None
+        if config.loops.refine:
+            from mcvo.backend.refinement import Refinement  # SciPy's sparse is slow to import.
+
+            self._refinement = Refinement(config)
         self._last: Keyframe | None = None
         self._inherits_georeference = False  # From a backend that ran before this one.
         self._T_odom_window: Pose = np.eye(4)

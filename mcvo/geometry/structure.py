@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
-from scipy.optimize import least_squares
 
 from mcvo.arrays import Floats
 from mcvo.geometry.adjustment import Reduced, reduce
@@ -27,6 +26,8 @@ def gyro_bias(seen: Observations, attitudes: Callable[[Floats], Floats], noise: 
 
     `seen` is sorted by id and view, and `noise` is a ray's deviation in radians.
     """
+    from scipy.optimize import least_squares  # Slow to import, and a stereo start needs none.
+
     first = np.flatnonzero(seen.ids[_VIEWS_APART:] == seen.ids[:-_VIEWS_APART])
     views = seen.views[first]
     by_view = (views == np.unique(views)[:, None]).astype(float)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from importlib import import_module
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -64,6 +65,8 @@ class Initializer:
         self._camera_axes = rig.T_body_cams[:, :3, :3]
         self._added = 0
         self._views = deque[tuple[int, Observations]](maxlen=_VIEWS)
+        if not rig.pairs:
+            import_module("scipy.optimize")  # Now, so that no frame set waits for it.
 
     def add(self, t_ns: int, seen: Observations, by_imu: bool = True) -> Initialization | None:
         """Take a frame set. Returns a start, once there is one."""

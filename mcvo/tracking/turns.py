@@ -4,10 +4,10 @@ from itertools import product
 
 import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Bools, Floats, kernel, quantile
 from mcvo.geometry import cholesky
+from mcvo.geometry.poses import exps, rotation_exp
 from mcvo.rig import Camera
 from mcvo.tracking.pyramid import LEVELS, Pyramid
 
@@ -35,7 +35,8 @@ def guess_turn(camera: Camera, usable: Bools, before: Pyramid, after: Pyramid) -
     best, step = np.zeros((1, 3)), np.radians(_WIDE_STEP_DEG)
     for offsets in (_WIDE, _NARROW, _NARROW, _NARROW) if len(rays) else ():
         vectors = (best[:, None] + step * offsets).reshape(-1, 3)
-        pixels, visible = camera.project(rays @ Rotation.from_rotvec(-vectors).as_matrix())
+        turns = exps(np.hstack([-vectors, np.zeros_like(vectors)]))[:, :3, :3]
+        pixels, visible = camera.project(rays @ turns)
         at = np.where(visible[..., None], pixels / _SCALE, -2).astype(np.float32)
         # Blurred to the size of a step, a match cannot fall between two steps.
         blur = 0.25 * step / (camera.pixel_angle * _SCALE)
@@ -43,7 +44,7 @@ def guess_turn(camera: Camera, usable: Bools, before: Pyramid, after: Pyramid) -
         seen = cv2.remap(b, at[..., 0], at[..., 1], cv2.INTER_LINEAR)
         agreement = seen @ a[v, u] / (np.linalg.norm(seen, axis=1) + 1e-6)
         best, step = vectors[np.argsort(-agreement, kind="stable")[:_CANDIDATES]], step / 2
-    return np.asarray(Rotation.from_rotvec(best[0]).as_matrix())
+    return rotation_exp(best[0])
 
 
 @kernel

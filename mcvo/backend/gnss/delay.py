@@ -8,12 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
-from scipy.special import expit
 
 from mcvo.arrays import Bools, Floats, Ints, Pose
 from mcvo.backend.gnss.receiver import Reading
-from mcvo.geometry.poses import exps, increments, nearest_rotation, rotation_exp
+from mcvo.geometry.poses import exps, increments, nearest_rotation, pose, rotation_exp
 from mcvo.geometry.trajectory import Trajectory
 
 _PRIOR_SIGMA_S = 0.15
@@ -68,9 +66,8 @@ class DelayEstimator:
     @property
     def probability(self) -> float:
         """That there is a delay, by the Savage-Dickey ratio."""
-        return float(
-            expit(np.log(self.sigma / _PRIOR_SIGMA_S) + (self.estimate / self.sigma) ** 2 / 2)
-        )
+        log_odds = np.log(self.sigma / _PRIOR_SIGMA_S) + (self.estimate / self.sigma) ** 2 / 2
+        return float(1 / (1 + np.exp(-log_odds)))
 
     @property
     def delay(self) -> float:
@@ -173,7 +170,7 @@ def _linearized(
     attitudes = R @ poses[:, :3, :3]
     offsets = (poses[:, :3, 3] - centre) @ R.T
     twists = increments(before, after) / (2 * _RATE_SPAN_NS / 1e9)
-    turns = Rotation.from_matrix(measured[:, :3, :3] @ attitudes.swapaxes(1, 2)).as_rotvec()
+    turns = np.einsum("nij,nj->ni", attitudes, increments(pose(R) @ poses, measured)[:, :3])
     residuals = np.hstack([turns, places - x[3:6] - (1 + x[6]) * offsets])
     J = np.zeros((len(t_ns), 6, 8))
     J[:, :3, :3] = J[:, 3:, 3:6] = np.eye(3)
