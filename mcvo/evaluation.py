@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats, Ints, Pose, rms
 from mcvo.errors import InputError
@@ -73,7 +72,9 @@ def evaluate(truth: Trajectory, estimate: Trajectory, align: bool = True) -> Eva
     if align and extent[1] < 3 * rms(errors) + 1e-6:
         # Positions on a spot or a line leave the alignment's rotation open, so fit the attitudes.
         turns = turns @ poses.nearest_rotation(turns.sum(axis=0)).T
-    angles = np.degrees(Rotation.from_matrix(turns).magnitude())
+    sines = np.linalg.norm(turns - turns.swapaxes(1, 2), axis=(1, 2)) / np.sqrt(8)
+    cosines = (np.trace(turns, axis1=1, axis2=2) - 1) / 2
+    angles = np.degrees(np.arctan2(sines, cosines))
     if extent[2] < _MIN_TRAVEL:
         return Evaluation(truth, aligned, T, errors, angles, None, {})
     scale_error = _scale(truth.positions, estimate.positions) - 1

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats
 from mcvo.errors import InputError
@@ -14,7 +13,12 @@ from mcvo.formats.columns import Columns, Layout
 from mcvo.formats.headers import Names
 from mcvo.formats.rows import Row, count_numbers
 from mcvo.formats.times import SECOND, TIME, TimeColumn, warn_if_rounded
-from mcvo.formats.transforms import pose_from_matrix, pose_from_quaternion, quaternion
+from mcvo.formats.transforms import (
+    pose_from_matrix,
+    pose_from_quaternion,
+    quaternion,
+    rotation_matrix,
+)
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.result import State
 
@@ -149,7 +153,7 @@ def _poses(rows: Sequence[Row]) -> Floats:
         if pose_from_quaternion(values[index, :3], xyzw) is None:
             raise rows[index].error(f"{xyzw.tolist()} as qx, qy, qz, qw is not a unit quaternion")
     poses = np.tile(np.eye(4), (len(rows), 1, 1))
-    poses[:, :3, :3] = Rotation.from_quat(values[:, 3:]).as_matrix()
+    poses[:, :3, :3] = rotation_matrix(values[:, 3:])
     poses[:, :3, 3] = values[:, :3]
     return poses
 

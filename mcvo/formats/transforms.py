@@ -1,8 +1,9 @@
 """Poses from the numbers in files and messages, checked before they are trusted."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Floats, Pose
 from mcvo.geometry.poses import orthonormalized, pose
@@ -26,11 +27,35 @@ def pose_from_matrix(values: Floats) -> Pose | None:
 def pose_from_quaternion(position: ArrayLike, xyzw: ArrayLike) -> Pose | None:
     """The pose of a position and a quaternion, or None if that is not of unit length."""
     q = np.asarray(xyzw, float)
-    if not np.all(np.abs(q) < 2) or abs(np.linalg.norm(q) - 1) > _ROUNDING:
+    if not abs(math.hypot(*q.tolist()) - 1) <= _ROUNDING:
         return None
-    return pose(Rotation.from_quat(q).as_matrix(), position)
+    return pose(rotation_matrix(q), position)
+
+
+def rotation_matrix(xyzw: Floats) -> Floats:
+    """The rotation (3, 3) or rotations (N, 3, 3) of quaternions (4,) or (N, 4) of any length."""
+    x, y, z, w = xyzw.T
+    s = 2 / (x * x + y * y + z * z + w * w)
+    columns = [
+        [1 - s * (y * y + z * z), s * (x * y + z * w), s * (x * z - y * w)],
+        [s * (x * y - z * w), 1 - s * (x * x + z * z), s * (y * z + x * w)],
+        [s * (x * z + y * w), s * (y * z - x * w), 1 - s * (x * x + y * y)],
+    ]
+    return np.array(columns).T
 
 
 def quaternion(T: Pose) -> Floats:
-    """The x, y, z, w (..., 4) of poses (..., 4, 4), with w >= 0."""
-    return np.asarray(Rotation.from_matrix(np.array(T[..., :3, :3])).as_quat(canonical=True))
+    """The x, y, z, w (..., 4) of poses (..., 4, 4), with w >= 0.
+
+    The elements of the rotation give 4 q q^T, whose longest row is the most exact (Shepperd).
+    """
+    R = T[..., :3, :3]
+    trace = np.trace(R, axis1=-2, axis2=-1)[..., None, None]
+    outer = np.empty((*R.shape[:-2], 4, 4))
+    outer[..., :3, :3] = R + R.swapaxes(-1, -2) + (1 - trace) * np.eye(3)
+    outer[..., 3, :3] = outer[..., :3, 3] = (R - R.swapaxes(-1, -2))[..., (2, 0, 1), (1, 2, 0)]
+    outer[..., 3:, 3:] = 1 + trace
+    longest = outer.diagonal(axis1=-2, axis2=-1).argmax(axis=-1)
+    q = np.take_along_axis(outer, longest[..., None, None], axis=-2)[..., 0, :]
+    length = np.linalg.norm(q, axis=-1, keepdims=True)
+    return np.asarray(q / np.where(q[..., 3:] < 0, -length, length))

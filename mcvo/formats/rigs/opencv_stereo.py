@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Pose
 from mcvo.errors import InputError
@@ -15,7 +14,7 @@ from mcvo.formats.rigs.part import Part, log, make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import load_yaml
 from mcvo.formats.transforms import pose_from_matrix
-from mcvo.geometry.poses import inverse
+from mcvo.geometry.poses import inverse, rotation_exp
 from mcvo.rig import Camera, Lens
 
 _MATRICES = (("M1", "K1", "cameraMatrix1", "K_LEFT"), ("M2", "K2", "cameraMatrix2", "K_RIGHT"))
@@ -100,7 +99,7 @@ def _check_centre(file: Section, lens: Lens, size: tuple[int, int]) -> None:
 def _right_from_left(file: Section, unit_m: float) -> Pose:
     """R may be a matrix or a rotation vector."""
     R = file.numbers("R", 9, 3)
-    R = R.reshape(3, 3) if len(R) == 9 else Rotation.from_rotvec(R).as_matrix()
+    R = R.reshape(3, 3) if len(R) == 9 else rotation_exp(R)
     T = pose_from_matrix(np.column_stack([R, file.numbers("T", 3) * unit_m]))
     if T is None:
         raise file.error("R", "expected a rotation matrix")

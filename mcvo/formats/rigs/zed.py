@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mcvo.arrays import Pose
 from mcvo.errors import InputError
@@ -12,7 +11,7 @@ from mcvo.formats.rigs.hints import Hints
 from mcvo.formats.rigs.part import Part, log, make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text import read_text
-from mcvo.geometry.poses import inverse, pose
+from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.rig import Camera, Lens, models
 
 _SIZES = {
@@ -117,5 +116,5 @@ def _right_from_left(stereo: Section, mode: str) -> Pose:
         name: stereo.number(stereo.spelling(f"{name}_{mode}", name), 0.0)
         for name in ("RX", "CV", "RZ", "TY", "TZ")
     }
-    R = Rotation.from_rotvec([values["RX"], values["CV"], values["RZ"]]).as_matrix()
+    R = rotation_exp([values["RX"], values["CV"], values["RZ"]])
     return pose(R, np.array([-baseline, values["TY"], values["TZ"]]) * _MILLIMETRE)
