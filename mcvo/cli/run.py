@@ -1,5 +1,6 @@
 """`mcvo run`: estimate the trajectory of a recording."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -36,6 +37,8 @@ def run(
     force: Annotated[bool, Option("--force", help="Replace an earlier run in --out.")] = False,
 ) -> None:
     """Estimate the trajectory and the map of a recording, and write them with a report."""
+    # Each copy of OpenBLAS starts a thread for each core as it loads, and they spin for a while.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from mcvo.cli.terminal import WarningLog
     from mcvo.formats.config_file import load_config, with_settings
     from mcvo.formats.recordings import open_recording
