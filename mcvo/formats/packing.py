@@ -15,12 +15,14 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 UNPACKING_ERRORS = (ValueError, TypeError, LookupError, OverflowError, RecursionError)
+_SCALARS = {bool, int, float, str, type(None)}
+_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
 def packed(value: object) -> tuple[bytes, list[memoryview]]:
     """The outline and the arrays of nested dataclasses, enums, tuples, lists, dicts and scalars."""
     blocks: list[memoryview] = []
-    return json.dumps(_outline(value, blocks), separators=(",", ":")).encode(), blocks
+    return _ENCODER.encode(_outline(value, blocks)).encode(), blocks
 
 
 def unpacked(
@@ -39,17 +41,19 @@ def _outline(value: Any, blocks: list[memoryview]) -> Any:
     if isinstance(value, np.ndarray):
         blocks.append(value.ravel().view(np.uint8).data)
         return ["array", value.dtype.str, value.shape]
+    kind: type = type(value)
+    if kind in _SCALARS:
+        return value
     if isinstance(value, Enum):
-        return [type(value).__name__, value.value]
-    if is_dataclass(value):
-        built_as: type = type(value)
-        parts = {name: _outline(getattr(value, name), blocks) for name in _field_names(built_as)}
-        return [built_as.__name__, parts]
+        return [kind.__name__, value.value]
+    if is_dataclass(kind):
+        parts = {name: _outline(getattr(value, name), blocks) for name in _field_names(kind)}
+        return [kind.__name__, parts]
     if isinstance(value, dict):
         return ["dict", *(_outline(item, blocks) for item in value.items())]
     if isinstance(value, tuple | list):
-        kind = "tuple" if isinstance(value, tuple) else "list"
-        return [kind, *(_outline(item, blocks) for item in value)]
+        name = "tuple" if isinstance(value, tuple) else "list"
+        return [name, *[_outline(item, blocks) for item in value]]
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -35,6 +35,8 @@ _SIZES = struct.Struct("<IIQ")
 """The format version, the bytes of the outline, and those of the compressed content."""
 _CONTENT_START = len(MAGIC) + _CHECKSUM.size + _SIZES.size
 _MAX_CONTENT_BYTES = 4 << 30
+_LEVEL = -1
+"""Of Zstandard. On arrays of floats, level 1 takes half as long again to save 2 %."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ _KINDS = (Header, SavedMap, BackendInput, *_LENSES)
 def encode(record: Record) -> bytes:
     """A record as it stands in the file."""
     outline, blocks = packed(record)
-    content = zstd.compress(b"".join([outline, *blocks]), level=1)
+    content = zstd.compress(b"".join([outline, *blocks]), level=_LEVEL)
     checked = _SIZES.pack(FORMAT_VERSION, len(outline), len(content)) + content
     return MAGIC + _CHECKSUM.pack(zlib.crc32(checked)) + checked
 
