@@ -86,10 +86,11 @@ def _feed(
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
         for measurement in measurements:
             inspector.add(measurement)
-            doubts = [
-                doubt for estimate in pipeline.add(measurement) for doubt in estimate.warnings
-            ]
-            log.add(*source.warnings, *inspector.warnings, *doubts, *run_log.warnings)
+            if estimates := pipeline.add(measurement):
+                doubts = [doubt for estimate in estimates for doubt in estimate.warnings]
+                log.add(*source.warnings, *inspector.warnings, *doubts, *run_log.warnings)
+            elif source.warnings:
+                log.add(*source.warnings)
             if signals:
                 return
     inspector.judge()

@@ -75,17 +75,18 @@ def progress_bar(
     """
     bar = Progress(console=Console(stderr=True, soft_wrap=True), auto_refresh=False)
     task = bar.add_task(label, total=images)
+    is_drawn = bar.console.is_terminal
 
     def counted() -> Iterator[Measurement]:
         due = 0.0
+        count = 0
         for measurement in measurements:
             if not bar.live.is_started:
                 bar.start()
             yield measurement
-            if isinstance(measurement, Frame):
-                bar.advance(task)
+            count += isinstance(measurement, Frame)
             if time.monotonic() > due:
-                bar.refresh()
+                bar.update(task, completed=count, refresh=is_drawn)
                 due = time.monotonic() + _REFRESH_S
         bar.update(task, completed=images)
 

@@ -71,8 +71,9 @@ def indexed_records(path: Path, topics: Collection[Topic]) -> Iterator[Record]:
     """The messages of some topics, in the order in which they were recorded."""
     with _reader(path) as reader:
         wanted = [c for c in reader.connections if _topic(c) in topics]
+        by_id = {connection.id: _topic(connection) for connection in wanted}
         for connection, t_ns, data in reader.messages(wanted) if wanted else ():
-            yield Record(t_ns, _topic(connection), data)
+            yield Record(t_ns, by_id[connection.id], data)
 
 
 def _has_summary(path: Path) -> bool:

@@ -23,10 +23,17 @@ class _Sensor:
     held: list[Measurement] = field(default_factory=list)
     last_ns: int | None = None
     overtaken: int = 0
+    is_sorted: bool = True
+
+    def hold(self, measurement: Measurement) -> None:
+        """Take the latest arrival."""
+        if self.held and measurement.t_ns < self.held[-1].t_ns:
+            self.is_sorted = False
+        self.held.append(measurement)
 
     def release(self) -> Measurement | None:
         """The earliest one held, or None if one had to be dropped instead."""
-        earliest = min(range(len(self.held)), key=lambda i: self.held[i].t_ns)
+        earliest = 0 if self.is_sorted else self._find_earliest()
         self.overtaken = self.overtaken + 1 if earliest else 0
         if self.overtaken > LOOKAHEAD and self.held[0].t_ns > self.held[-1].t_ns:
             self.overtaken = 0
@@ -41,6 +48,11 @@ class _Sensor:
             self._report(measurement, "out of order; sorting such data")
         self.last_ns = measurement.t_ns
         return measurement
+
+    def _find_earliest(self) -> int:
+        stamps = [measurement.t_ns for measurement in self.held]
+        self.is_sorted = stamps == sorted(stamps)
+        return stamps.index(min(stamps))
 
     def _report(self, measurement: Measurement, fault: str) -> None:
         text = f"{self.name}: the stamp {measurement.t_ns / 1e9:.6f} is {fault}"
@@ -59,7 +71,7 @@ def in_stamp_order(
     turns, frames_held = deque[object](), 0
     for arrival in measurements:
         turns.append(arrival.camera if isinstance(arrival, Frame) else type(arrival))
-        sensors[turns[-1]].held.append(arrival)
+        sensors[turns[-1]].hold(arrival)
         frames_held += isinstance(arrival, Frame)
         while frames_held > LOOKAHEAD * len(cameras) or len(turns) > _MAX_HELD:
             frames_held -= isinstance(turns[0], int)
