@@ -118,6 +118,38 @@ def quantile(values: Floats, share: float) -> float:
 
 
 @kernel
+def select(values: Floats, rank: int) -> float:
+    """The value that has this rank among `values`, by quickselect. NaN ranks last.
+
+    It is quicker than Numba's `np.partition`, and far quicker to compile.
+    """
+    rest = values.copy()
+    above = np.empty(len(values))
+    count = len(values)
+    while count:
+        pivot = rest[count // 2]
+        if pivot != pivot:
+            pivot = np.inf
+        lower = higher = 0
+        for i in range(count):  # Without branches, which would be mispredicted half the time.
+            value = rest[i]
+            rest[np.uint64(lower)] = above[np.uint64(higher)] = value
+            lower += value < pivot
+            higher += not value <= pivot
+        if rank < lower:
+            count = lower
+        elif rank < count - higher:
+            return float(pivot)
+        elif higher == count:
+            break
+        else:
+            rank -= count - higher
+            rest, above = above, rest
+            count = higher
+    return np.nan
+
+
+@kernel
 def _look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
     """Bisection, unless an id is at or just after the row of the one before, as rising ones are."""
     rows, found = np.empty(len(wanted), np.int64), np.zeros(len(wanted), np.bool_)

@@ -20,9 +20,10 @@ def factorize(A: Floats) -> None:
 def solve_lower(L: Floats, b: Floats) -> None:
     """Overwrite b with L^-1 b."""
     for i in range(len(L)):
+        rest = b[i]
         for k in range(i):
-            b[i] -= L[i, k] * b[k]
-        b[i] /= L[i, i]
+            rest -= L[i, k] * b[k]
+        b[i] = rest / L[i, i]
 
 
 @inner_kernel
@@ -30,9 +31,11 @@ def solve(L: Floats, b: Floats) -> None:
     """Overwrite b with (L L^T)^-1 b."""
     solve_lower(L, b)
     for i in range(len(L) - 1, -1, -1):
-        for k in range(i + 1, len(L)):
-            b[i] -= L[k, i] * b[k]
-        b[i] /= L[i, i]
+        solved = b[i] / L[i, i]
+        b[i] = solved
+        row = L[i]
+        for k in range(i):
+            b[k] -= row[k] * solved
 
 
 @kernel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.arrays import Floats, Pose, inner_kernel, kernel, plain
 from mcvo.geometry.poses import skew
-from mcvo.geometry.rays import tangent_basis
+from mcvo.geometry.rays import fill_tangent_basis
 
 
 def coplanarity(
@@ -15,12 +15,41 @@ def coplanarity(
     Both are angles (N,). The miss is b^T E a, scaled by the length of the plane's normal E a.
     """
     E = skew(T_b_a[:3, 3]) @ T_b_a[:3, :3]
-    by_b, by_a = rays_a @ E.T, rays_b @ E
-    variance = _variance(by_a, rays_a, covariance_a) + _variance(by_b, rays_b, covariance_b)
-    scale = np.linalg.norm(by_b, axis=1) + 1e-12
-    return np.einsum("ni,ni->n", rays_b, by_b) / scale, np.sqrt(variance) / scale
+    return _coplanarity(E, plain(rays_a), plain(covariance_a), plain(rays_b), plain(covariance_b))
 
 
-def _variance(gradient: Floats, rays: Floats, covariance: Floats) -> Floats:
-    reduced = np.einsum("nij,nj->ni", tangent_basis(rays), gradient)
-    return np.asarray(np.einsum("ni,nij,nj->n", reduced, covariance, reduced))
+@kernel
+def _coplanarity(
+    E: Floats, rays_a: Floats, covariance_a: Floats, rays_b: Floats, covariance_b: Floats
+) -> tuple[Floats, Floats]:
+    misses = np.empty(len(rays_a))
+    sigmas = np.empty(len(rays_a))
+    by_a = np.empty(3)
+    by_b = np.empty(3)
+    basis = np.empty((2, 3))
+    for i in range(len(rays_a)):
+        a = rays_a[i]
+        b = rays_b[i]
+        for k in range(3):
+            by_a[k] = E[0, k] * b[0] + E[1, k] * b[1] + E[2, k] * b[2]
+            by_b[k] = _dot(E[k], a)
+        variance = _variance(by_a, a, covariance_a[i], basis)
+        variance += _variance(by_b, b, covariance_b[i], basis)
+        scale = np.sqrt(_dot(by_b, by_b)) + 1e-12
+        misses[i] = _dot(b, by_b) / scale
+        sigmas[i] = np.sqrt(variance) / scale
+    return misses, sigmas
+
+
+@inner_kernel
+def _variance(gradient: Floats, ray: Floats, C: Floats, basis: Floats) -> float:
+    """Of gradient . ray, where the ray has the covariance C in its tangent plane."""
+    fill_tangent_basis(ray[0], ray[1], ray[2], basis)
+    u = _dot(basis[0], gradient)
+    v = _dot(basis[1], gradient)
+    return float(u * u * C[0, 0] + u * v * (C[0, 1] + C[1, 0]) + v * v * C[1, 1])
+
+
+@inner_kernel
+def _dot(a: Floats, b: Floats) -> float:
+    return float(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])

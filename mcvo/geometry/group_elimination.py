@@ -3,18 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from mcvo.arrays import Floats, Ints, inner_kernel
 from mcvo.geometry import cholesky
 from mcvo.geometry.elimination import mirror, solve_columns
+from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import chain_to_point, linearize_ray
 
 _DAMPING = 1e-11
 """Keeps a point without parallax solvable. More would tie all points, and so the scale, down."""
 LENS_COLUMNS = 6
-_MOST_COLUMNS = LENS_COLUMNS + 1 + 3 + 6 + 3
-"""Of one ray: its lens, a time offset, a position, the group's pose and a rotation."""
-_PADDED = 20
+_DELAY = LENS_COLUMNS
+_SHIFT = _DELAY + 1
+_PARTNER_POSE = _SHIFT + 3
+_TURN = _PARTNER_POSE + 6
+_MOST_COLUMNS = _TURN + 3
+"""Of a partner's ray: its lens, a time offset, a position, the group's pose and a rotation."""
+_FIRST_CAMERA_COLUMNS = LENS_COLUMNS + 6
 
 
 class GroupRays(NamedTuple):
@@ -47,20 +53,29 @@ class GroupColumns(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """Of one ray (r, A, by_pose and B), of its point (L and runs), of all points, of each image."""
+    """The room that the kernels need, for P points, N rays and I images."""
 
     r: Floats
+    """(2,) One ray's residual."""
     A: Floats
+    """(2, 3) Its derivative by the point."""
     by_pose: Floats
     B: Floats
+    """(2, 19) Its derivative by the unknowns of its image."""
     L: Floats
-    Y: Floats
-    y: Floats
+    """(3, 3) Of one point."""
     runs: Ints
-    sums: Floats
-    """B^T B, in rows that suit vector instructions."""
+    """(2, 2) The start and the end of the shared columns, and of those of the point's views."""
+    Y: Floats
+    """(P, 3, size)."""
+    y: Floats
+    rows: Floats
+    """(20, 2 N) [r B]^T of all rays, weighted and sorted by image."""
+    ends: Ints
+    """(I,) Where the next of each image's `rows` goes."""
     columns: Ints
-    counts: Ints
+    """(I, 19) The unknowns of each image, rising."""
+    gram: Floats
 
 
 def eliminate_from_group(
@@ -76,31 +91,36 @@ def eliminate_from_group(
     Per point, with A^T A = L L^T and Y = L^-1 A^T B: H += B^T B - Y^T Y, and g likewise.
     """
     images = len(poses) * layout.cameras
+    row_counts = 2 * np.bincount(seen.views * layout.cameras + seen.cameras, minlength=images)
+    firsts = row_counts.cumsum() - row_counts
     work = _Workspace(
         r=np.empty(2),
         A=np.empty((2, 3)),
         by_pose=np.empty((2, 6)),
-        B=np.zeros((2, _PADDED)),
+        B=np.empty((2, _MOST_COLUMNS)),
         L=np.empty((3, 3)),
+        runs=np.array([[0, (LENS_COLUMNS + 1) * layout.cameras - 1], [0, 0]]),
         Y=np.zeros((len(X), 3, layout.size)),
         y=np.zeros((len(X), 3)),
-        runs=np.array([[0, (LENS_COLUMNS + 1) * layout.cameras - 1], [0, 0]]),
-        sums=np.zeros((images, _MOST_COLUMNS, _PADDED)),
+        rows=np.empty((_MOST_COLUMNS + 1, 2 * len(seen.views))),
+        ends=firsts.copy(),
         columns=np.empty((images, _MOST_COLUMNS), np.uint64),
-        counts=np.zeros(images, np.int64),
+        gram=np.empty((_MOST_COLUMNS + 1, _MOST_COLUMNS + 1)),
     )
     H = np.zeros((layout.size, layout.size))
     g = np.zeros(layout.size)
-    _accumulate(poses, twists, seen, X, spread, layout, work, H, g)
-    mirror(H)
+    _linearize_points(poses, twists, seen, X, spread, layout, work)
+    _add_images(firsts, layout.cameras, work, H, g)
     Y = work.Y.reshape(-1, layout.size)
-    H -= Y.T @ Y
+    if len(Y):
+        blas.dsyrk(-1.0, Y.T, beta=1.0, c=H.T, overwrite_c=True)
+    mirror(H)
     g += work.y.ravel() @ Y
     return H, g
 
 
 @inner_kernel
-def _accumulate(
+def _linearize_points(
     poses: Floats,
     twists: Floats,
     seen: GroupRays,
@@ -108,108 +128,124 @@ def _accumulate(
     spread: Floats,
     layout: GroupColumns,
     work: _Workspace,
-    H: Floats,
-    g: Floats,
 ) -> None:
-    """H += B^T B in the lower triangle and g -= B^T r, and each point's Y and y = L^-1 A^T r."""
-    r, A, by_pose, B, L, all_Y, all_y, runs, sums, columns, counts = work
+    """Fill the workspace's `rows`, and each point's Y and y = L^-1 A^T r."""
+    for image in range(len(work.columns)):
+        _fill_columns(image // layout.cameras, image % layout.cameras, layout, work.columns[image])
+    L = work.L
+    runs = work.runs
     for p in range(len(X)):
-        L[:] = 0.0
-        L[0, 0] = L[1, 1] = L[2, 2] = _DAMPING
-        Y, y = all_Y[p], all_y[p]
+        for a in range(3):
+            for b in range(3):
+                L[a, b] = _DAMPING if a == b else 0.0
         runs[1, 0] = layout.size
         runs[1, 1] = 0
         for i in range(seen.starts[p], seen.starts[p + 1]):
-            if seen.weights[i] > 0:
-                view = seen.views[i]
-                image = view * layout.cameras + seen.cameras[i]
-                T, own = poses[view], columns[image]
-                linearize_ray(T, seen.origins, seen.rays, seen.whitening, i, X[p], r, by_pose)
-                chain_to_point(T, seen.origins, i, X[p], spread[p], seen.whitening, A)
-                counts[image] = _fill_jacobian(seen, i, by_pose, twists[view], layout, B, own)
-                _add_ray(seen.weights[i], r, A, B, own, counts[image], sums[image], g, L, Y, y)
-                first = layout.positions[view] if seen.cameras[i] else layout.poses[view]
-                runs[1, 0] = min(runs[1, 0], first)
-                runs[1, 1] = max(runs[1, 1], np.int64(own[counts[image] - 1]) + 1)
+            if not seen.weights[i] > 0:
+                continue
+            view = seen.views[i]
+            T = poses[view]
+            linearize_ray(T, seen.origins, seen.rays, seen.whitening, i, X[p], work.r, work.by_pose)
+            chain_to_point(T, seen.origins, i, X[p], spread[p], seen.whitening, work.A)
+            count = _fill_jacobian(seen, i, work.by_pose, twists[view], work.B)
+            image = view * layout.cameras + seen.cameras[i]
+            _add_ray(np.sqrt(seen.weights[i]), p, image, count, work)
+            first = layout.positions[view] if seen.cameras[i] else layout.poses[view]
+            runs[1, 0] = min(runs[1, 0], first)
+            runs[1, 1] = max(runs[1, 1], np.int64(work.columns[image, count - 1]) + 1)
         if runs[1, 1] > 0:
             cholesky.factorize(L)
-            cholesky.solve_lower(L, y)
-            solve_columns(L, Y, runs)
-    for image in range(len(counts)):
-        for j in range(counts[image]):
-            for k in range(j + 1):
-                H[columns[image, j], columns[image, k]] += sums[image, j, k]
+            cholesky.solve_lower(L, work.y[p])
+            solve_columns(L, work.Y[p], runs)
 
 
 @inner_kernel
-def _fill_jacobian(
-    seen: GroupRays,
-    i: int,
-    by_pose: Floats,
-    twist: Floats,
-    layout: GroupColumns,
-    B: Floats,
-    columns: Ints,
-) -> int:
-    """Fill B and its rising `columns` for ray i, and return their number.
+def _fill_columns(view: int, camera: int, layout: GroupColumns, columns: Ints) -> None:
+    """The unknowns that the columns of `_fill_jacobian` stand for in one image."""
+    pose = _PARTNER_POSE if camera else LENS_COLUMNS
+    for j in range(LENS_COLUMNS):
+        columns[j] = LENS_COLUMNS * camera + j
+    for j in range(6):
+        columns[pose + j] = layout.poses[view] + j
+    if camera:
+        columns[_DELAY] = LENS_COLUMNS * layout.cameras + camera - 1
+        for a in range(3):
+            columns[_SHIFT + a] = layout.positions[view] + 3 * (camera - 1) + a
+            columns[_TURN + a] = layout.poses[view] + 6 + 3 * (camera - 1) + a
+
+
+@inner_kernel
+def _fill_jacobian(seen: GroupRays, i: int, by_pose: Floats, twist: Floats, B: Floats) -> int:
+    """Fill B for ray i, and return the number of its columns.
 
     To its rays, a motion of a partner is one of the whole group: a delay is the twist, a shift is
     a step, and a turn w about its centre o is the twist (w, o x w).
     """
-    camera, view = seen.cameras[i], seen.views[i]
-    delay, shift, turn = LENS_COLUMNS, LENS_COLUMNS + 1, _MOST_COLUMNS - 3
-    pose = shift + 3 if camera else LENS_COLUMNS
+    is_partner = seen.cameras[i] > 0
+    by_lens = seen.by_lens[i]
+    ox, oy, oz = seen.origins[i, 0], seen.origins[i, 1], seen.origins[i, 2]
     for k in range(2):
+        row = B[k]
+        W = seen.camera_whitening[i, k]
+        wx, wy, wz = W[0], W[1], W[2]
         for j in range(LENS_COLUMNS):
-            B[k, j] = 0.0
-            for a in range(3):
-                B[k, j] -= seen.camera_whitening[i, k, a] * seen.by_lens[i, a, j]
-            columns[j] = LENS_COLUMNS * camera + j
+            row[j] = -(wx * by_lens[0, j] + wy * by_lens[1, j] + wz * by_lens[2, j])
+        J = by_pose[k]
+        if not is_partner:
+            for j in range(6):
+                row[LENS_COLUMNS + j] = J[j]
+            continue
+        by_delay = 0.0
         for j in range(6):
-            B[k, pose + j] = by_pose[k, j]
-            columns[pose + j] = layout.poses[view] + j
-    if camera == 0:
-        return pose + 6
-    columns[delay] = LENS_COLUMNS * layout.cameras + camera - 1
-    for k in range(2):
-        B[k, delay] = 0.0
-        for j in range(6):
-            B[k, delay] += by_pose[k, j] * twist[j]
+            row[_PARTNER_POSE + j] = J[j]
+            by_delay += J[j] * twist[j]
+        row[_DELAY] = by_delay
         for a in range(3):
-            b, c = (a + 1) % 3, (a + 2) % 3
-            lever = by_pose[k, 3 + b] * seen.origins[i, c] - by_pose[k, 3 + c] * seen.origins[i, b]
-            B[k, shift + a] = by_pose[k, 3 + a]
-            B[k, turn + a] = by_pose[k, a] + lever
-            columns[shift + a] = layout.positions[view] + 3 * (camera - 1) + a
-            columns[turn + a] = layout.poses[view] + 6 + 3 * (camera - 1) + a
-    return _MOST_COLUMNS
+            row[_SHIFT + a] = J[3 + a]
+        row[_TURN] = J[0] + J[4] * oz - J[5] * oy
+        row[_TURN + 1] = J[1] + J[5] * ox - J[3] * oz
+        row[_TURN + 2] = J[2] + J[3] * oy - J[4] * ox
+    return _MOST_COLUMNS if is_partner else _FIRST_CAMERA_COLUMNS
 
 
 @inner_kernel
-def _add_ray(
-    weight: float,
-    r: Floats,
-    A: Floats,
-    B: Floats,
-    columns: Ints,
-    count: int,
-    sums: Floats,
-    g: Floats,
-    L: Floats,
-    Y: Floats,
-    y: Floats,
-) -> None:
-    """sums += B^T B, g -= B^T r, L += A^T A, Y += A^T B and y += A^T r; all weighted."""
+def _add_ray(root_weight: float, p: int, image: int, count: int, work: _Workspace) -> None:
+    """Append [r B] to the image's rows; L += A^T A, Y += A^T B and y += A^T r. All weighted."""
+    A = work.A
+    first = (root_weight * A[0, 0], root_weight * A[0, 1], root_weight * A[0, 2])
+    second = (root_weight * A[1, 0], root_weight * A[1, 1], root_weight * A[1, 2])
+    at = np.uint64(work.ends[image])
+    work.ends[image] += 2
+    Y = work.Y[p]
+    columns = work.columns[image]
     for j in range(count):
-        first, second = weight * B[0, j], weight * B[1, j]
-        row = columns[j]
-        g[row] -= first * r[0] + second * r[1]
-        for k in range(_PADDED):
-            sums[j, k] += first * B[0, k] + second * B[1, k]
-        for a in range(3):
-            Y[a, row] += first * A[0, a] + second * A[1, a]
+        upper = root_weight * work.B[0, j]
+        lower = root_weight * work.B[1, j]
+        column = columns[j]
+        work.rows[j + 1, at] = upper
+        work.rows[j + 1, at + np.uint64(1)] = lower
+        Y[0, column] += first[0] * upper + second[0] * lower
+        Y[1, column] += first[1] * upper + second[1] * lower
+        Y[2, column] += first[2] * upper + second[2] * lower
+    upper = root_weight * work.r[0]
+    lower = root_weight * work.r[1]
+    work.rows[0, at] = upper
+    work.rows[0, at + np.uint64(1)] = lower
+    y = work.y[p]
     for a in range(3):
-        first, second = weight * A[0, a], weight * A[1, a]
-        y[a] += first * r[0] + second * r[1]
-        for b in range(a + 1):
-            L[a, b] += first * A[0, b] + second * A[1, b]
+        y[a] += first[a] * upper + second[a] * lower
+        for b in range(3):
+            work.L[a, b] += first[a] * first[b] + second[a] * second[b]
+
+
+@inner_kernel
+def _add_images(firsts: Ints, cameras: int, work: _Workspace, H: Floats, g: Floats) -> None:
+    """H += B^T B in the lower triangle, and g -= B^T r."""
+    for image in range(len(firsts)):
+        count = _MOST_COLUMNS if image % cameras else _FIRST_CAMERA_COLUMNS
+        gram_matrix(work.rows[: count + 1], firsts[image], work.ends[image], work.gram)
+        columns = work.columns[image]
+        for j in range(count):
+            g[columns[j]] -= work.gram[j + 1, 0]
+            for k in range(j + 1):
+                H[columns[j], columns[k]] += work.gram[j + 1, k + 1]

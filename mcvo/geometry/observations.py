@@ -221,12 +221,16 @@ def linearize_ray(
     w = X[3]
     qx, qy, qz = _into_body(T, X[0], X[1], X[2], w)
     x, y, z = qx - w * origins[i, 0], qy - w * origins[i, 1], qz - w * origins[i, 2]
+    is_ahead = x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0
+    first = residual_and_gradient(W, i, 0, x, y, z)
+    second = residual_and_gradient(W, i, 1, x, y, z)
+    if not is_ahead:
+        first = (BEHIND, 0.0, 0.0, 0.0)
+        second = (0.0, 0.0, 0.0, 0.0)
     for k in range(2):
-        r[k], gx, gy, gz = residual_and_gradient(W, i, k, x, y, z)
+        r[k], gx, gy, gz = second if k else first
         J[k, 0], J[k, 1], J[k, 2] = gy * qz - gz * qy, gz * qx - gx * qz, gx * qy - gy * qx
         J[k, 3], J[k, 4], J[k, 5] = -w * gx, -w * gy, -w * gz
-    if not x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0:
-        r[0], r[1], J[:] = BEHIND, 0.0, 0.0
 
 
 @inner_kernel
@@ -235,13 +239,14 @@ def chain_to_point(
 ) -> None:
     """Fill the derivative J (2, 3) of the same r by the point: dr/dp times p of `spread`."""
     x, y, z = _from_camera(T, origins, i, X[0], X[1], X[2], X[3])
-    for k in range(2):
-        _, gx, gy, gz = residual_and_gradient(W, i, k, x, y, z)
-        for j in range(3):
-            dx, dy, dz = _from_camera(
-                T, origins, i, spread[0, j], spread[1, j], spread[2, j], spread[3, j]
-            )
-            J[k, j] = gx * dx + gy * dy + gz * dz
+    _, ax, ay, az = residual_and_gradient(W, i, 0, x, y, z)
+    _, bx, by, bz = residual_and_gradient(W, i, 1, x, y, z)
+    for j in range(3):
+        dx, dy, dz = _from_camera(
+            T, origins, i, spread[0, j], spread[1, j], spread[2, j], spread[3, j]
+        )
+        J[0, j] = ax * dx + ay * dy + az * dz
+        J[1, j] = bx * dx + by * dy + bz * dz
 
 
 @inner_kernel

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, kernel, plain
+from mcvo.arrays import Bools, Floats, Ints, Pose, kernel, plain, select
 from mcvo.geometry import cholesky, lie
+from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import (
     RAYLEIGH_MEDIAN,
     Observations,
@@ -153,21 +154,20 @@ def _refine(
 
     Returns the pose, the nuisance parameters, Cholesky's factor for both, the noise and the errors.
     """
-    n, T, noise = len(rays), start, 1.0
-    r, J, errors, L = np.empty((n, 2)), np.empty((n, 2, 6)), np.empty(n), information
+    T = start
+    noise = 1.0
+    L = information
     nuisance = np.zeros(basis.shape[2])
+    firsts, places = _group_by_camera(cameras, len(basis))
+    rows = np.empty((7, 2 * len(rays)))
+    errors = np.empty(len(rays))
     for limit in (np.inf, _INLIER_SIGMAS):
         W = _with_point_errors(T, origins, whitening, X, spread)
         for _ in range(12):
             poses = _deflected(T, basis, nuisance)
-            for i in range(n):
-                linearize_ray(poses[cameras[i]], origins, rays, W, i, X[i], r[i], J[i])
-                errors[i] = np.sqrt(r[i, 0] ** 2 + r[i, 1] ** 2)
-            middle = round((n - 1) / 2)
-            noise = max(np.partition(errors, middle)[middle] / RAYLEIGH_MEDIAN, MIN_NOISE)
-            normals, rights = _normal_equations(
-                r, J, errors, noise, huber, limit, cameras, len(basis)
-            )
+            _linearize(poses, cameras, origins, rays, W, X, places, rows, errors)
+            noise = max(select(errors, round((len(rays) - 1) / 2)) / RAYLEIGH_MEDIAN, MIN_NOISE)
+            normals, rights = _normal_equations(rows, firsts, noise, huber, limit)
             L, step = _with_nuisance(normals, rights, basis, nuisance)
             _add_prior(information, lie.log(lie.product(lie.inverse(start), T)), L, step)
             gain = _solve(L, step)
@@ -177,6 +177,46 @@ def _refine(
             if not gain >= 0.1:
                 break
     return T, nuisance, L, noise, errors
+
+
+@kernel
+def _group_by_camera(cameras: Ints, count: int) -> tuple[Ints, Ints]:
+    """With two rows for each ray, sorted by camera: each camera's first row, and each ray's."""
+    firsts = np.zeros(count + 1, np.int64)
+    places = np.empty(len(cameras), np.int64)
+    for i in range(len(cameras)):
+        places[i] = firsts[cameras[i] + 1]
+        firsts[cameras[i] + 1] += 2
+    for c in range(count):
+        firsts[c + 1] += firsts[c]
+    for i in range(len(cameras)):
+        places[i] += firsts[cameras[i]]
+    return firsts, places
+
+
+@kernel
+def _linearize(
+    poses: Floats,
+    cameras: Ints,
+    origins: Floats,
+    rays: Floats,
+    W: Floats,
+    X: Floats,
+    places: Ints,
+    rows: Floats,
+    errors: Floats,
+) -> None:
+    """Fill `rows` (7, 2 N) with [r J]^T at each ray's place, and `errors` with the lengths of r."""
+    r = np.empty(2)
+    J = np.empty((2, 6))
+    for i in range(len(rays)):
+        linearize_ray(poses[cameras[i]], origins, rays, W, i, X[i], r, J)
+        errors[i] = np.sqrt(r[0] ** 2 + r[1] ** 2)
+        for k in range(2):
+            at = np.uint64(places[i] + k)
+            rows[0, at] = r[k]
+            for a in range(6):
+                rows[a + 1, at] = J[k, a]
 
 
 @kernel
@@ -233,25 +273,30 @@ def _with_point_errors(T: Pose, origins: Floats, W: Floats, X: Floats, spread: F
 
 @kernel
 def _normal_equations(
-    r: Floats,
-    J: Floats,
-    errors: Floats,
-    noise: float,
-    huber: float,
-    limit: float,
-    cameras: Ints,
-    count: int,
+    rows: Floats, firsts: Ints, noise: float, huber: float, limit: float
 ) -> tuple[Floats, Floats]:
-    """J^T J and -J^T r by camera, with Huber's weights over noise^2, of errors under `limit`."""
-    normals, rights = np.zeros((count, 6, 6)), np.zeros((count, 6))
-    for i in range(len(r)):
-        if errors[i] < limit * noise:
-            weight = min(huber * noise / errors[i], 1.0) / noise**2
-            for a in range(6):
-                first, second = weight * J[i, 0, a], weight * J[i, 1, a]
-                rights[cameras[i], a] -= first * r[i, 0] + second * r[i, 1]
-                for b in range(6):
-                    normals[cameras[i], a, b] += first * J[i, 0, b] + second * J[i, 1, b]
+    """J^T J and -J^T r by camera, with Huber's weights over noise^2, of errors under `limit`.
+
+    The `rows` of `_linearize` are weighted in place.
+    """
+    roots = np.empty(rows.shape[1])
+    for i in range(len(roots) // 2):
+        error = np.sqrt(rows[0, 2 * i] ** 2 + rows[0, 2 * i + 1] ** 2) / noise
+        root = np.sqrt(min(huber / error, 1.0)) / noise
+        roots[2 * i] = roots[2 * i + 1] = root if error < limit else 0.0
+    for a in range(7):
+        for i in range(len(roots)):
+            rows[a, i] = rows[a, i] * roots[i] if roots[i] > 0 else 0.0
+    count = len(firsts) - 1
+    normals = np.empty((count, 6, 6))
+    rights = np.empty((count, 6))
+    gram = np.empty((7, 7))
+    for c in range(count):
+        gram_matrix(rows, firsts[c], firsts[c + 1], gram)
+        for a in range(6):
+            rights[c, a] = -gram[a + 1, 0]
+            for b in range(a + 1):
+                normals[c, a, b] = normals[c, b, a] = gram[a + 1, b + 1]
     return normals, rights
 
 

@@ -210,13 +210,33 @@ def _propagate(
         motion, vector = _step(vector, dt, gyro[i], accel[i])
         T = lie.product(T, motion)
         F = _transition(motion, vector, dt)
-        covariance = lie.product(F, lie.product(F, covariance).T.copy())
+        covariance = _transposed_product(F, _transposed_product(F, covariance))
         for k in range(6):
             covariance[12 + k, 12 + k] += variances[6 + k] * dt
             for a in range(12):
-                for b in range(12):
-                    covariance[a, b] += F[a, 12 + k] * F[b, 12 + k] * variances[k] / dt
+                if F[a, 12 + k] != 0:
+                    factor = F[a, 12 + k] * variances[k] / dt
+                    for b in range(12):
+                        covariance[a, b] += factor * F[b, 12 + k]
     return T, vector, covariance
+
+
+@kernel
+def _transposed_product(F: Floats, P: Floats) -> Floats:
+    """(F P)^T, for a sparse F."""
+    result = np.empty((SIZE, SIZE))
+    row = np.empty(SIZE)
+    for i in range(SIZE):
+        for j in range(SIZE):
+            row[j] = 0.0
+        for k in range(SIZE):
+            factor = F[i, k]
+            if factor != 0:
+                for j in range(SIZE):
+                    row[j] += factor * P[k, j]
+        for j in range(SIZE):
+            result[j, i] = row[j]
+    return result
 
 
 @kernel

@@ -231,22 +231,29 @@ def _cost(
     The Bayes factor is the Savage-Dickey ratio N(0; d, S) / N(0; 0, P) over the held rows. The
     groups of a kind share a chance of being stale, so one without evidence follows the others.
     """
-    rows = np.flatnonzero(held[groups])
-    L = np.empty((len(rows), len(rows)))
-    for a in range(len(rows)):
+    rows = np.empty(len(groups), np.int64)
+    count = 0
+    for row in range(len(groups)):
+        rows[count] = row
+        count += held[groups[row]]
+    L = np.empty((count, count))
+    whitened = np.empty(count)
+    for a in range(count):
+        whitened[a] = offsets[rows[a]]
         for b in range(a + 1):
             L[a, b] = spread[rows[a], rows[b]]
     cholesky.factorize(L)
-    whitened = offsets[rows]
     cholesky.solve_lower(L, whitened)
     cost = 0.0
-    for a in range(len(rows)):
+    for a in range(count):
         cost += whitened[a] ** 2 + 2 * np.log(L[a, a])
     for group in range(len(held)):
         cost -= priors[group] if held[group] else 0.0
     for kind in range(_KINDS):
-        kept = np.count_nonzero(held & (kinds == kind))
-        freed = np.count_nonzero(~held & (kinds == kind))
+        kept = freed = 0
+        for group in range(len(held)):
+            kept += kinds[group] == kind and held[group]
+            freed += kinds[group] == kind and not held[group]
         cost -= 2 * (math.lgamma(_BETA_SHAPE + kept) + math.lgamma(_BETA_SHAPE + freed))
         cost += _READOUT_COST * freed if kind == _READOUT else 0.0
     return cost

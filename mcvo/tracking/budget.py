@@ -1,26 +1,47 @@
 """How many tracks each camera keeps.
 
-The errors that tracks share, of lens and slip, limit the pose long before their noise does. So
-more cameras need fewer tracks each.
+The errors that tracks share, of lens and slip, limit the pose long before their noise does. So a
+rig of many cameras needs fewer tracks in each, as long as it has enough stereo matches.
 """
 
-from collections.abc import Sequence
+import numpy as np
 
 from mcvo.config import TrackingConfig
+from mcvo.messages import Tracks
+from mcvo.rig import Rig
 
 _MIN_SHARE = 0.5
 """Of `points_per_camera`. A camera needs so many to calibrate itself and to show a knock."""
-_BLIND_SHARE = 0.2
-"""Of `points_per_camera`. A camera with fewer tracks leaves its part to the others."""
+_MIN_MATCHED = 0.52
+"""The share of the wanted tracks that must be halves of stereo matches. One blind pair of two
+leaves too few."""
+_PATIENCE_NS = 500_000_000
+"""A change must last so long. A dropped image is none."""
+_AMPLE_OVERLAP = 0.5
 
 
-def track_target(config: TrackingConfig, cameras: int) -> int:
-    """The number of tracks for each of so many cameras that see the scene."""
-    share = min(max(config.rig_budget / max(cameras, 1), _MIN_SHARE), 1.0)
-    return round(share * config.points_per_camera)
+class TrackBudget:
+    """`target` is the number for each camera. It is the full one while matches are scarce."""
 
+    def __init__(self, rig: Rig, config: TrackingConfig) -> None:
+        share = min(max(config.rig_budget / len(rig.cameras), _MIN_SHARE), 1.0)
+        self._full = config.points_per_camera
+        self._reduced = round(share * self._full)
+        self._cameras = len(rig.cameras)
+        overlaps = any(pair.overlap >= _AMPLE_OVERLAP for pair in rig.pairs)
+        self.target = self._reduced if overlaps else self._full
+        self._confirmed_ns: int | None = None
+        """When the matches last agreed with `target`."""
 
-def seeing_cameras(config: TrackingConfig, track_counts: Sequence[int]) -> int:
-    """How many of the cameras with these numbers of tracks see the scene. If none does, all may."""
-    least = _BLIND_SHARE * config.points_per_camera
-    return sum(count >= least for count in track_counts) or len(track_counts)
+    def update(self, t_ns: int, tracks: Tracks) -> bool:
+        """Take a frame set's tracks, by rising id. Returns whether `target` has changed."""
+        matches = np.count_nonzero(tracks.ids[1:] == tracks.ids[:-1])
+        is_ample = 2 * matches >= _MIN_MATCHED * self.target * self._cameras
+        wanted = self._reduced if is_ample else self._full
+        if wanted == self.target or self._confirmed_ns is None:
+            self._confirmed_ns = t_ns
+        if t_ns - self._confirmed_ns < _PATIENCE_NS:
+            return False
+        self.target = wanted
+        self._confirmed_ns = t_ns
+        return True

@@ -42,18 +42,21 @@ class CameraTracker:
     def __init__(self, camera: Camera, config: TrackingConfig, target: int | None = None) -> None:
         self.camera = camera
         self._config = config
-        self.target = target or config.points_per_camera
-        """The number of tracks to keep up."""
         self.rays = RayTable(camera)
         pixel_table(camera)  # Made now, and not while the second image waits.
         self.area = UsableArea(camera, self.rays)
-        self._grid = CornerGrid(self.area, self.target, config.min_gradient)
+        self.set_target(target or config.points_per_camera)
         blank = np.zeros((camera.height, camera.width), np.uint8)
         self.pyramid = build_pyramid(blank, smooths_level_0=False)
         self.features = self._start(np.zeros((0, 2)), 0)
         self.t_ns = 0
         self.motion = RayMotion.none()
         self._last_turn: tuple[Floats, float] = np.eye(3), 1.0
+
+    def set_target(self, target: int) -> None:
+        """Set the number of tracks to keep up. A surplus is left to end by itself."""
+        self.target = target
+        self._grid = CornerGrid(self.area, target, self._config.min_gradient)
 
     def follow(self, t_ns: int, image: Image, gyro_turn: Floats | None) -> None:
         """Move on to a new image. `gyro_turn` (3, 3) takes the last image's rays to this one's."""

@@ -7,14 +7,17 @@ samples, which no change of exposure reverses.
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, inner_kernel, kernel
+from mcvo.arrays import Bytes, Floats, Ints, inner_kernel, kernel, look_up
 from mcvo.messages import DESCRIPTOR_BYTES
+from mcvo.tracking.features import Features
 from mcvo.tracking.pyramid import Pyramid, sample_warped, square_grid
 
 _SIZE, _STEP = 11, 2.5
 """Samples along the patch's side, and the pixels between them at the image's centre."""
 _COARSE_SIZE, _COARSE_STEP = 7, 4.0
 """The same for the patch that gives the direction."""
+_KEPT_NS = 350_000_000
+"""In this time a view changes far less than between two visits to a place."""
 _GRID, _COARSE_GRID = square_grid(_SIZE), square_grid(_COARSE_SIZE)
 
 
@@ -44,6 +47,35 @@ def describe(pyramid: Pyramid, pixels: Floats, ray_per_pixel: Floats, pixel_angl
         pyramid[1], pyramid[2], pixels, ray_per_pixel / pixel_angle, _COMPARISONS, descriptors
     )
     return descriptors
+
+
+class DescriptorCache:
+    """One camera's descriptors, which are kept for a few images."""
+
+    def __init__(self, pixel_angle: float) -> None:
+        self._pixel_angle = pixel_angle
+        self._ids: Ints = np.zeros(0, np.int64)
+        """Rising."""
+        self._descriptors: Bytes = np.zeros((0, DESCRIPTOR_BYTES), np.uint8)
+        self._refreshed_ns = 0
+
+    def describe(self, t_ns: int, pyramid: Pyramid, features: Features) -> Bytes:
+        """The descriptors (N, 32) of the features in the image of that time."""
+        if not 0 <= t_ns - self._refreshed_ns < _KEPT_NS:
+            self._refreshed_ns = t_ns
+            self._ids = self._ids[:0]
+        rows, found = look_up(self._ids, features.ids)
+        if len(rows) == len(features):
+            return self._descriptors.take(rows, axis=0)
+        descriptors = np.empty((len(features), DESCRIPTOR_BYTES), np.uint8)
+        descriptors[found] = self._descriptors.take(rows, axis=0)
+        new = ~found
+        slopes = features.ray_per_pixel[new]
+        descriptors[new] = describe(pyramid, features.pixels[new], slopes, self._pixel_angle)
+        order = features.ids.argsort()
+        self._ids = features.ids.take(order)
+        self._descriptors = descriptors.take(order, axis=0)
+        return descriptors
 
 
 @kernel

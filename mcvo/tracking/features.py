@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Table, inner_kernel, kernel
+from mcvo.arrays import Bools, Floats, Ints, Table, inner_kernel, kernel, plain
 from mcvo.rig import Camera
 from mcvo.tracking.pixel_table import PixelTable, in_view, pixel_table, project, turned
 from mcvo.tracking.ray_table import RayTable
@@ -84,7 +84,7 @@ def transfer(
 
     Returns the pixels (N, 2), the image's local distortion (N, 2, 2), and which are in view.
     """
-    return _transfer(pixel_table(to), np.ascontiguousarray(R), rays, features.ray_per_pixel)
+    return _transfer(pixel_table(to), plain(R), plain(rays), features.ray_per_pixel)
 
 
 @kernel

@@ -63,7 +63,7 @@ def _smooth_pixel(image: Image, u: int, v: int) -> float:
         row = _mirror(v + offset, height)
         sides = np.float32(image[row, left]) + np.float32(image[row, right])
         weight = _SIDE if offset else _MIDDLE
-        total += weight * (_SIDE * sides + _MIDDLE * np.float32(image[row, u]))
+        total += float(weight * (_SIDE * sides + _MIDDLE * np.float32(image[row, u])))
     return total
 
 

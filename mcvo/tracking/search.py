@@ -18,6 +18,8 @@ _MAX_SHIFT_PX = 2.5
 _DIRECT_CORRELATION = 0.85
 _DIRECT_SHIFT_PX = 1.0
 """A template that correlates so well at its guess, and then moves no farther, needs no KLT."""
+_HOPELESS_CORRELATION = 0.4
+"""One that correlates less where KLT puts it is not fitted."""
 _WARP_ROOM = 1.3
 """The factor by which a fit may widen its template."""
 _ROUND_TRIP_PX = 2.0
@@ -61,7 +63,8 @@ class Search:
         led, missing = guesses, visible.copy()
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
             _find(
-                self._before[1:], self._after[1:], self._after[0], top, self._min_correlation,
+                self._before[1:], self._after[1:], self._after[0], top, led is guesses,
+                self._min_correlation,
                 (old.templates, old.pixels, old.warps), (led, distortion),
                 (fit.pixels, fit.warps, fit.correlation, fit.covariance), missing,
             )  # fmt: skip
@@ -74,11 +77,12 @@ class Search:
 
 @kernel
 def _find(
-    before: Pyramid, after: Pyramid, image: Image, top: int, min_correlation: float,
+    before: Pyramid, after: Pyramid, image: Image, top: int, is_first: bool,
+    min_correlation: float,
     old: tuple[Floats, Floats, Floats], expected: tuple[Floats, Floats],
     fit: tuple[Floats, Floats, Floats, Floats], missing: Bools,
 ) -> None:  # fmt: skip
-    """Fit each template at its guess, or else where KLT from pyramid level `top` puts it.
+    """Fit each template where KLT from level `top` puts it; if `is_first`, at its guess before.
 
     A track that KLT finds far from its guess must also be found on the way back. The pyramids
     are given from level 1 on, and `image` is level 0 of the later one.
@@ -93,7 +97,7 @@ def _find(
         pixel, A, was = pixels[i], warps[i], old_pixels[i]
         coarse[0], coarse[1] = guesses[i, 0], guesses[i, 1]
         templates.prepare(patches[i], for_fit)
-        for by_klt in range(2):
+        for by_klt in range(0 if is_first else 1, 2):
             if by_klt:
                 klt.follow_one(before, after, was, coarse, top, for_klt)
             for a in range(2):
@@ -101,7 +105,7 @@ def _find(
                 for b in range(2):
                     A[a, b] = distortion[i, a, 0] * old_warps[i, 0, b]
                     A[a, b] += distortion[i, a, 1] * old_warps[i, 1, b]
-            give_up = -1.0 if by_klt else _DIRECT_CORRELATION
+            give_up = _HOPELESS_CORRELATION if by_klt else _DIRECT_CORRELATION
             reach = _MAX_SHIFT_PX if by_klt else _DIRECT_SHIFT_PX
             correlation[i] = _fit(image, pixel, A, covariance[i], give_up, reach, for_fit, buffer)
             sound = correlation[i] >= min_correlation and _apart(pixel, coarse) <= reach

@@ -8,7 +8,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image, Ints, among
+from mcvo.arrays import Floats, Image, Ints, among
 from mcvo.config import Config
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
@@ -18,9 +18,9 @@ from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.tracking import stereo
 from mcvo.tracking.alignment import PairAligner
-from mcvo.tracking.budget import seeing_cameras, track_target
+from mcvo.tracking.budget import TrackBudget
 from mcvo.tracking.camera_tracker import CameraTracker
-from mcvo.tracking.descriptors import describe
+from mcvo.tracking.descriptors import DescriptorCache
 from mcvo.tracking.features import Features, measured_pixels
 from mcvo.tracking.pair_geometry import PairGeometry
 from mcvo.tracking.projector import DOTS, ProjectorFilter
@@ -40,9 +40,11 @@ class Tracker:
 
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig, self._config = rig, config.tracking
-        target = track_target(config.tracking, len(rig.cameras))
+        self._budget = TrackBudget(rig, config.tracking)
+        target = self._budget.target
         self.cameras = [CameraTracker(camera, config.tracking, target) for camera in rig.cameras]
         self._describes = config.loops.enabled
+        self._descriptors = [DescriptorCache(camera.pixel_angle) for camera in rig.cameras]
         self._imu = ImuBuffer()
         self._next_id = self._sets = 0
         self._first_ids = [0] * len(rig.cameras)
@@ -128,17 +130,13 @@ class Tracker:
         tracks = Tracks.concatenate(found or [Tracks.empty()])
         self._next_id += len(self.cameras) * self._config.points_per_camera
         self._sets += 1
-        self._share_budget(present)
         tracks = tracks[np.argsort(tracks.ids, kind="stable")]
+        if self._budget.update(frame_set.t_ns, tracks):
+            for camera in self.cameras:
+                camera.set_target(self._budget.target)
         has_dots = any(projector.has_found_dots for projector in self._projectors.values())
         doubts = ((DOTS,) if has_dots else ()) + self._timing.doubts
         return TrackedSet(frame_set.t_ns, tracks, present, doubts)
-
-    def _share_budget(self, present: Bools) -> None:
-        counts = [len(c.features) * is_in for c, is_in in zip(self.cameras, present, strict=True)]
-        target = track_target(self._config, seeing_cameras(self._config, counts))
-        for camera in self.cameras:
-            camera.target = target
 
     def _refill(self, group: list[int]) -> None:
         """Each camera in turn finds corners and hands them to its partners, who then need fewer.
@@ -238,8 +236,7 @@ class Tracker:
         turn_rate = None if body_rate is None else -body_rate @ self._rig.T_body_cams[index, :3, :3]
         descriptors = np.zeros((len(f), 0), np.uint8)
         if self._describes:
-            pixel_angle = tracker.camera.pixel_angle
-            descriptors = describe(tracker.pyramid, f.pixels, f.ray_per_pixel, pixel_angle)
+            descriptors = self._descriptors[index].describe(tracker.t_ns, tracker.pyramid, f)
         return Tracks(
             ids=f.ids,
             cameras=np.full(len(f), index),

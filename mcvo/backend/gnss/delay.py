@@ -23,11 +23,15 @@ _MIN_READINGS = 10
 _MIN_INTERVAL_NS = 80_000_000
 _REFIT_SHARE = 0.1
 """A block is fitted again once it has grown by this share."""
+_KNOWN_SIGMA_S = 0.003
+"""Once the delay is known this well, a block has to double instead."""
 _PRIOR_SIGMAS = np.array([0.2, 0.2, 10.0, 1e4, 1e4, 1e4, 0.02, _PRIOR_SIGMA_S])
 """Of the path's rotation about the map's axes, its shift, its scale, and the delay."""
 _DRIFT_FACTOR = 2.0
 """On the variance, for the slow errors of odometry that the fit takes up unseen."""
 _ITERATIONS = 5
+_CONVERGED = 0.1
+"""The squared length of the last step, in standard deviations."""
 _OUTLIER_SIGMAS = 4.0
 _RATE_SPAN_NS = 100_000_000
 
@@ -90,7 +94,7 @@ class DelayEstimator:
             self.close_block()
         if not self._readings or reading.t_ns - self._readings[-1].t_ns >= _MIN_INTERVAL_NS:
             self._readings.append(reading)
-        is_known = self._information > 100 * _PRIOR_SIGMA_S**-2
+        is_known = self._information > 100 * _PRIOR_SIGMA_S**-2 or self.sigma < _KNOWN_SIGMA_S
         due = self._fitted * (2 if is_known else 1 + _REFIT_SHARE)
         return len(self._readings) >= max(_MIN_READINGS, due)
 
@@ -145,6 +149,8 @@ def _fit(readings: Sequence[Reading], path: Trajectory, delay: float) -> _Fit:
         step = np.linalg.solve(H + np.diag(_PRIOR_SIGMAS**-2), gradient - x / _PRIOR_SIGMAS**2)
         R = rotation_exp(step[:3]) @ R
         x[3:] += step[3:]
+        if step @ H @ step < _CONVERGED:
+            break
     inliers = sizes < _OUTLIER_SIGMAS * noise
     H = H / _redundancy(residuals[inliers], readings)
     nuisance = H[:-1, :-1] + np.diag(_PRIOR_SIGMAS[:-1] ** -2)
