@@ -7,6 +7,8 @@ PYTHON ?= $(shell for python in python3 python3.12 python3.11 python3.13 python3
 	&& echo $$python && break; done)
 
 BIN := $(VENV)/bin
+BASELINE := 25188b5
+BASELINE_VENV := $(VENV)/baseline-$(BASELINE)
 # The message libraries of a sourced ROS are built for NumPy 1. Without one, ROS comes from PyPI.
 INSTALL := $(BIN)/python -m pip install --quiet $(if $(ROS_DISTRO),"numpy<2") --editable
 TEST_EXTRAS := test$(if $(ROS_DISTRO),,,ros)
@@ -21,8 +23,10 @@ test: $(VENV)/.test
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
 		$(BIN)/python -m pytest -p pytest_timeout --timeout 600 -p xdist.plugin -n $(JOBS) --dist loadfile $(ARGS)
 
-# `make bench ARGS=FOLDER` takes your own sequences. ORB-SLAM3 is GPL, and only installed here.
-bench: $(VENV)/.demo
+# Beside the release $(BASELINE), then beside ORB-SLAM3, which is GPL and only installed here.
+# `make bench ARGS=FOLDER` gives the second part your own sequences.
+bench: $(VENV)/.demo $(BASELINE_VENV)/.installed
+	$(BIN)/python -m benchmarks.speed --baseline $(BASELINE_VENV)/bin/python
 	-test ! -d ../shared/peer || $(BIN)/python -m pip install --quiet pyorbslam3
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
@@ -56,6 +60,12 @@ $(BIN)/pip:
 
 $(VENV)/.demo: setup.py | $(BIN)/pip
 	$(INSTALL) .
+	touch $@
+
+$(BASELINE_VENV)/.installed: | $(BIN)/pip
+	$(BIN)/python -m venv --without-pip $(BASELINE_VENV)
+	git archive --output $(BASELINE_VENV)/source.tar $(BASELINE)
+	$(BIN)/python -m pip --python $(BASELINE_VENV)/bin/python install --quiet $(BASELINE_VENV)/source.tar
 	touch $@
 
 $(VENV)/.test: setup.py | $(BIN)/pip

@@ -5,7 +5,9 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from rich.table import Table
 import mcvo
 from mcvo.arrays import Floats
 from mcvo.config import Config
+from mcvo.errors import InputError
 from mcvo.geometry.poses import inverse, log
 from mcvo.measurements import Measurement
 from mcvo.messages import Estimate, TrackedSet
@@ -24,6 +27,39 @@ from mcvo.result import Result
 from mcvo.rig import Rig
 
 SHARED = Path(os.environ.get("MCVO_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+@dataclass(frozen=True)
+class Process:
+    """What a finished command printed and cost. CPU time is that of all its threads."""
+
+    output: str
+    cpu_ms: float
+    peak_mb: float
+    wall_s: float
+
+
+def call(*command: object, folder: Path | None = None, **environment: object) -> Process:
+    """Run a command in a folder, with some more environment variables."""
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [str(word) for word in command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        cwd=folder,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise InputError((output.strip().splitlines() or [f"wait status {status}"])[-1])
+    return Process(
+        output=output,
+        cpu_ms=1e3 * (usage.ru_utime + usage.ru_stime),
+        peak_mb=usage.ru_maxrss / 1024,
+        wall_s=time.perf_counter() - start,
+    )
 
 
 def run(

@@ -5,8 +5,6 @@ two cameras, so costs are compared per image.
 """
 
 import json
-import os
-import subprocess
 import sys
 from collections import defaultdict
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ from typing import Annotated
 
 import typer
 
-from benchmarks.common import SHARED, fill_caches, hardware, print_table
+from benchmarks.common import SHARED, call, fill_caches, hardware, print_table
 from mcvo.errors import InputError
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
@@ -33,13 +31,6 @@ IMAGES_ONLY = ("--no-imu", "--no-gnss")
 
 
 @dataclass(frozen=True)
-class Process:
-    output: str
-    cpu_ms: float
-    peak_mb: float
-
-
-@dataclass(frozen=True)
 class Outcome:
     """Times are CPU milliseconds per image."""
 
@@ -48,17 +39,6 @@ class Outcome:
     process_ms: float
     peak_mb: float
     details: tuple[str, ...] = ("", "", "")
-
-
-def _call(*command: object) -> Process:
-    with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    ) as child:
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise InputError((output.strip().splitlines() or [f"wait status {status}"])[-1])
-    return Process(output, 1e3 * (usage.ru_utime + usage.ru_stime), usage.ru_maxrss / 1024)
 
 
 def _rmse(recording: Path, estimate: Path) -> str:
@@ -75,7 +55,7 @@ def _rmse(recording: Path, estimate: Path) -> str:
 
 
 def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
-    process = _call(
+    process = call(
         sys.executable, "-m", "mcvo", "run", recording, "--out", out, "--force", *options
     )
     summary, images = (
@@ -101,7 +81,7 @@ def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
 def _peer(recording: Path, out: Path, python: Path) -> Outcome | None:
     folder = SHARED / "peer"
     try:
-        process = _call(python, folder / "orbslam3.py", recording, folder / "vocabulary.txt", out)
+        process = call(python, folder / "orbslam3.py", recording, folder / "vocabulary.txt", out)
         words = next(
             line for line in process.output.splitlines() if line.startswith("tracked ")
         ).split()
@@ -134,7 +114,7 @@ def _recordings(folder: Path | None, scratch: Path) -> list[Path]:
     if folder:
         return sorted(path for path in folder.resolve().iterdir() if path.is_dir())
     lap = scratch / "rendered-lap"
-    _call(sys.executable, "-m", "mcvo", "simulate", lap, "--format", "euroc", "--gnss", "pose")
+    call(sys.executable, "-m", "mcvo", "simulate", lap, "--format", "euroc", "--gnss", "pose")
     real = [SHARED / "data" / name for name in REAL if (SHARED / "data" / name).exists()]
     if not real:
         print(f"The real recordings are skipped: they are not in {SHARED / 'data'}")

@@ -1,4 +1,4 @@
-"""Image to odometry through the four nodes: at least 99 % posed, 95 % within 60 ms, at 10 Hz.
+"""Image to odometry through the four nodes: the share of frame sets posed, and their latency.
 
 Higher rates play the same recording faster, so the IMU and the keyframes speed up too.
 On a machine with more cores, run it under `taskset -c 0,1`.
