@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcvo.kernel_cache import KernelCache
+from mcvo.kernel_compiler import make_dispatcher
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -40,14 +41,14 @@ def inner_kernel(function: _Function) -> _Function:
 def _compile(function: _Function, counts_references: bool) -> _Function:
     # Unless inlined, a callee exists in several optimized copies that round differently, and the
     # run that compiles them uses another copy than the runs that load them from the cache.
-    compiler = numba.njit(
+    dispatcher = make_dispatcher(
+        function,
         nogil=True,
         error_model="numpy",
         fastmath=_FAST_MATH,
         forceinline=True,
         _nrt=counts_references,
     )
-    dispatcher = compiler(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = KernelCache(function, dispatcher.targetoptions)
     return cast(_Function, dispatcher)

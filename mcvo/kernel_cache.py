@@ -26,6 +26,7 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from mcvo.compilation import Compilation
+from mcvo.kernel_compiler import prepare_to_load
 from mcvo.kernel_sources import file_digest, source_digest
 
 _CHECKSUM_BYTES = 32
@@ -51,7 +52,7 @@ class KernelCache:
 
     def load_overload(self, signature: object, context: Any) -> Any:
         """The `CompileResult`, or None if it has to be compiled."""
-        context.refresh()
+        prepare_to_load(context)
         name = self._file_name(signature, context.codegen())
         payload = self._read(name)
         if payload is None and Compilation.current and Compilation.current.wait_for_turn():

@@ -50,7 +50,7 @@ def test_an_edit_to_any_source_of_a_kernel_replaces_its_file(tiny, file, old, ne
     path = tiny.source / f"{file}.py"
     path.write_text(path.read_text().replace(old, new))
     assert tiny.run() == (result, True)
-    assert len(list(tiny.beside.iterdir())) == 2
+    assert len(list(tiny.beside.iterdir())) == 1
 
 
 def test_the_file_of_another_signature_is_not_taken(tiny):
@@ -66,7 +66,7 @@ def test_an_install_that_cannot_be_written_uses_the_users_cache(tiny):
     tiny.beside.touch()  # Unlike a folder's mode, this stops root too.
     assert tiny.run() == COMPILED
     assert tiny.run() == LOADED
-    assert len(list(tiny.user_cache.glob("mcvo/*/*.kernel"))) == 2
+    assert len(list(tiny.user_cache.glob("mcvo/*/*.kernel"))) == 1
 
 
 def test_the_installers_cache_is_read_without_any_write(tiny):
@@ -89,7 +89,7 @@ def test_numbas_variable_chooses_the_folder(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "chosen"))
     assert tiny.run() == COMPILED
     assert tiny.run() == LOADED
-    assert len(list(tmp_path.glob("chosen/*/*.kernel"))) == 2
+    assert len(list(tmp_path.glob("chosen/*/*.kernel"))) == 1
     assert not tiny.beside.exists()
 
 
@@ -114,4 +114,4 @@ def test_a_file_is_synced_before_it_gets_its_name_and_the_folder_after(tiny, mon
 
     monkeypatch.setattr(os, "fsync", note)
     tiny.run()
-    assert syncs == [("file", 0), ("folder", 1), ("file", 1), ("folder", 2)]
+    assert syncs == [("file", 0), ("folder", 1)]
