@@ -16,58 +16,134 @@ from mcvo.inertial import Navigator
 from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet, ImuSample
 from mcvo.memory import keep_freed_memory
-from mcvo.messages import DESCRIPTOR_BYTES, Tracks
+from mcvo.messages import DESCRIPTOR_BYTES, TrackedSet, Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.tracking import Tracker
 from mcvo.tracking.turns import least_turn
 
-_WIDTH, _HEIGHT, _DISPARITY = 256, 192, 6
+_WIDTH = 256
+_HEIGHT = 192
+_FOCAL_PX = 200.0
+_BASELINE_M = 0.1
+_DISPARITY_PX = 6
+_STEP_PX = 2
+_STEP_NS = 10**8
+_STEPS = 4
+_CONFIG = Config(
+    tracking=TrackingConfig(points_per_camera=150, threads=1),
+    resection=ResectionConfig(keyframe_distance_m=0.01),
+)
 
 
-@cache
 def warm_up() -> None:
     """Compile the kernels or load them from the cache, by sliding a small pair along a wall.
 
-    Also keeps BLAS and OpenCV to one thread each: on arrays this small, more only spin.
+    Also keeps BLAS and OpenCV to one thread each: on arrays this small, more only spin. All this
+    happens once, and in this process alone.
     """
+    for part in PARTS:
+        part()
+
+
+@cache
+def _configure_process() -> None:
     keep_freed_memory()
     threadpool_limits(1)
     cv2.setNumThreads(1)
-    lens = Pinhole(200.0, 200.0, _WIDTH / 2, _HEIGHT / 2)
-    rig = Rig(
-        tuple(Camera(f"cam{c}", lens, _WIDTH, _HEIGHT, pose(None, (0.1 * c, 0, 0))) for c in (0, 1))
-    )
-    config = Config(
-        tracking=TrackingConfig(points_per_camera=150, threads=1),
-        resection=ResectionConfig(keyframe_distance_m=0.01),
-    )
-    tracker, resection, backend = Tracker(rig, config), Resection(rig, config), Backend(rig, config)
-    tracker.set_calibration(resection.calibration)
+
+
+@cache
+def _warm_up_tracking() -> None:
+    _configure_process()
+    rig = _stereo_rig()
+    tracker = Tracker(rig, _CONFIG)
     blobs = np.random.default_rng(0).integers(0, 256, (_HEIGHT // 6, _WIDTH // 4), np.uint8)
     wall = np.asarray(cv2.resize(blobs, None, fx=6, fy=6, interpolation=cv2.INTER_CUBIC), np.uint8)
-    for step in range(4):
-        shifts = 2 * step, 2 * step + _DISPARITY
+    for step in range(_STEPS):
+        if step == _STEPS - 1:  # Late, when a process that warms up estimation has cached it.
+            tracker.set_calibration(Resection(rig, _CONFIG).calibration)
+        shifts = _STEP_PX * step, _STEP_PX * step + _DISPARITY_PX
         images = tuple(wall[:, shift : shift + _WIDTH].copy() for shift in shifts)
-        tracked = tracker.track(FrameSet((step + 1) * 10**8, images))
-        resected = resection.locate(tracked)
-        tracker.drop(resected.rejected)
+        tracked = tracker.track(FrameSet((step + 1) * _STEP_NS, images))
+        tracker.drop(tracked.tracks.ids[:1])
+    least_turn(np.eye(3), np.eye(3))  # For tracks that stand still.
+
+
+@cache
+def _warm_up_estimation() -> None:
+    _configure_process()
+    rig = _stereo_rig()
+    resection = Resection(rig, _CONFIG)
+    backend = Backend(rig, _CONFIG)
+    for step in range(_STEPS):
+        tracks = _tracks_on_wall(step)
+        resected = resection.locate(TrackedSet((step + 1) * _STEP_NS, tracks, np.ones(2, bool)))
         for update in backend.add(resected.estimate, resected.keyframe):
             resection.apply(update)
-    reduce(np.eye(4)[None], tracked.tracks.observations(rig))  # For a start without stereo.
-    hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))  # No loop closes along a wall.
-    least_turn(np.eye(3), np.eye(3))  # Nor does a track stand still.
-    _agree_and_feel(rig)
 
 
-def _agree_and_feel(rig: Rig) -> None:
-    """The kernels of RANSAC and the IMU, which the slide does not need."""
-    agreeing(np.eye(4), Tracks.empty().observations(rig), np.zeros((0, 4)), 0.0)
+@cache
+def _warm_up_ransac() -> None:
+    agreeing(np.eye(4), Tracks.empty().observations(_stereo_rig()), np.zeros((0, 4)), 0.0)
     three_point_poses(np.zeros((3, 3)), np.eye(3), np.eye(3))
+
+
+@cache
+def _warm_up_inertial() -> None:
     navigator = Navigator(ImuConfig())
-    for t_ns in range(0, 6 * 10**8, 10**8):
+    for t_ns in range(0, 6 * _STEP_NS, _STEP_NS):
         navigator.add(ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81])))
         navigator.correct(t_ns, np.eye(4), 0.01)
-    navigator.correct(10**9, np.eye(4), 0.01)
+    navigator.correct(10 * _STEP_NS, np.eye(4), 0.01)
     adjoint(np.eye(4))
+
+
+@cache
+def _warm_up_monocular_start() -> None:
+    reduce(np.eye(4)[None], _tracks_on_wall(0).observations(_stereo_rig()))
+
+
+@cache
+def _warm_up_loop_closure() -> None:
+    hamming(*np.zeros((2, 1, DESCRIPTOR_BYTES), np.uint8))
+
+
+PARTS = (
+    _warm_up_tracking,
+    _warm_up_estimation,
+    _warm_up_ransac,
+    _warm_up_inertial,
+    _warm_up_monocular_start,
+    _warm_up_loop_closure,
+)
+"""All of `warm_up`, the slowest to compile first. None needs another's result."""
+
+
+def _stereo_rig() -> Rig:
+    lens = Pinhole(_FOCAL_PX, _FOCAL_PX, _WIDTH / 2, _HEIGHT / 2)
+    mounts = [pose(None, (_BASELINE_M * c, 0, 0)) for c in (0, 1)]
+    return Rig(tuple(Camera(f"cam{c}", lens, _WIDTH, _HEIGHT, T) for c, T in enumerate(mounts)))
+
+
+def _tracks_on_wall(step: int) -> Tracks:
+    """Such as the tracker finds: points that both cameras see, with a tenth of a pixel of noise."""
+    count = _CONFIG.tracking.points_per_camera
+    ids = np.arange(count).repeat(2)
+    cameras = np.tile([0, 1], count)
+    random = np.random.default_rng(0)
+    corners = random.uniform(16, (_WIDTH - 16, _HEIGHT - 16), (count, 2))
+    descriptors = random.integers(0, 256, (count, DESCRIPTOR_BYTES), np.uint8)
+    pixels = corners[ids] + np.random.default_rng(step).normal(0, 0.1, (len(ids), 2))
+    pixels[:, 0] -= _STEP_PX * step + _DISPARITY_PX * cameras
+    rays = np.column_stack([pixels - (_WIDTH / 2, _HEIGHT / 2), np.full(len(ids), _FOCAL_PX)])
+    return Tracks(
+        ids=ids,
+        cameras=cameras,
+        pixels=pixels,
+        flow=np.tile([-float(_STEP_PX), 0.0], (len(ids), 1)),
+        rays=rays / np.linalg.norm(rays, axis=1, keepdims=True),
+        covariance=np.tile(np.eye(2) * (0.3 / _FOCAL_PX) ** 2, (len(ids), 1, 1)),
+        descriptors=descriptors[ids],
+    )
