@@ -34,6 +34,8 @@ class Compilation:
         self.compiled: set[str] = set()
         self.save_error: OSError | None = None
         """Why a compiled kernel could not be cached."""
+        self.on_cacheable_miss: Callable[[], None] | None = None
+        """Called before a kernel is compiled, if a folder of the cache can be written."""
         self._report = report
         self._lock = lock
         self._max_wait_s = max_wait_s

@@ -13,6 +13,7 @@ import logging
 import os
 import pickle
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -29,6 +30,8 @@ from mcvo.compilation import Compilation
 from mcvo.kernel_compiler import prepare_to_load
 from mcvo.kernel_sources import file_digest, source_digest
 
+WRITING = threading.Lock()
+"""Held while a partial file exists, so that a thread can end the process without leaving one."""
 _CHECKSUM_BYTES = 32
 
 
@@ -55,9 +58,14 @@ class KernelCache:
         prepare_to_load(context)
         name = self._file_name(signature, context.codegen())
         payload = self._read(name)
-        if payload is None and Compilation.current and Compilation.current.wait_for_turn():
+        compilation = Compilation.current
+        if payload is None and compilation and compilation.wait_for_turn():
             payload = self._read(name)
-        return None if payload is None else CompileResult._rebuild(context, *pickle.loads(payload))
+        if payload is not None:
+            return CompileResult._rebuild(context, *pickle.loads(payload))
+        if compilation and compilation.on_cacheable_miss and self._can_write():
+            compilation.on_cacheable_miss()
+        return None
 
     def save_overload(self, signature: object, result: Any) -> None:
         """Write a `CompileResult` to the first folder that takes it. If none does, only warn."""
@@ -105,11 +113,20 @@ class KernelCache:
                     return payload
         return None
 
+    def _can_write(self) -> bool:
+        for folder in cache_folders(self._source.parent):
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                if os.access(folder, os.W_OK):
+                    return True
+        return False
+
     def _write(self, name: str, content: bytes) -> OSError | None:
         failure = None
         for folder in cache_folders(self._source.parent):
             try:
-                _write_synced(folder / name, content)
+                with WRITING:
+                    _write_synced(folder / name, content)
             except OSError as error:
                 failure = error
             else:

@@ -17,7 +17,8 @@ from mcvo.compilation import Compilation
 def tiny(tmp_path, monkeypatch):
     """Its kernel takes the place of the estimator's."""
     package = TinyPackage(tmp_path, monkeypatch)
-    monkeypatch.setattr("mcvo.warmup.warm_up", package.run)
+    monkeypatch.setattr("mcvo.warmup.PARTS", [package.run])
+    monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 1)
     return package
 
 

@@ -12,12 +12,12 @@ _CLEAR_LINE = "\r\x1b[K"
 
 def warmup() -> None:
     """Compile all that a run or the nodes need, so that their first start is as quick as any."""
+    from mcvo.compile_workers import run_parts
     from mcvo.formats.images import warm_up_decoder
-    from mcvo.warmup import warm_up
+    from mcvo.warmup import PARTS
 
     with compilation_progress() as compilation:
-        warm_up()
-        warm_up_decoder()
+        run_parts([*PARTS, warm_up_decoder], compilation)
     if compilation.save_error:
         raise OSError(f"the compiled kernels were not saved: {compilation.save_error}")
     print("The kernels are compiled and cached")
@@ -25,10 +25,11 @@ def warmup() -> None:
 
 def warm_up_with_progress() -> None:
     """Get the estimator's kernels ready. Prints nothing if all are cached."""
-    from mcvo.warmup import warm_up
+    from mcvo.compile_workers import run_parts
+    from mcvo.warmup import PARTS
 
-    with compilation_progress():
-        warm_up()
+    with compilation_progress() as compilation:
+        run_parts(PARTS, compilation)
 
 
 @contextmanager

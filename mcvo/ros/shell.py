@@ -54,11 +54,12 @@ class Shell(ABC):
     def warm_up(self) -> None:
         """Get the kernels ready. The nodes take turns, so that only the first has to compile."""
         from mcvo import warmup
+        from mcvo.compile_workers import run_parts
 
         values: dict[str, object] = {"ready": False, "compiling": False}
         self._health.publish(Report("loading the kernels", values=values), urgent=True)
-        with Compilation(self._report_compilation):
-            warmup.warm_up()
+        with Compilation(self._report_compilation) as compilation:
+            run_parts(warmup.PARTS, compilation)
 
     def monotonic_ns(self) -> int | None:
         """The time that no one sets, unless the stamps follow a simulated clock."""

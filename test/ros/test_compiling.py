@@ -61,7 +61,8 @@ def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_pa
         ear.says("idle", phrase)
         return ear.value("idle", "ready"), ear.value("idle", "compiling")
 
-    monkeypatch.setattr("mcvo.warmup.warm_up", compile_slowly)
+    monkeypatch.setattr("mcvo.warmup.PARTS", [compile_slowly])
+    monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 1)
     monkeypatch.setattr("mcvo.ros.shell.Compilation", partial(Compilation, lock=tmp_path / "lock"))
     with ThreadPoolExecutor() as pool, (tmp_path / "lock").open("w") as other_node:
         fcntl.flock(other_node, fcntl.LOCK_EX)
