@@ -12,7 +12,7 @@ from mcvo.geometry.adjustment import reduce
 from mcvo.geometry.poses import adjoint, pose
 from mcvo.geometry.resection import agreeing
 from mcvo.geometry.three_point import three_point_poses
-from mcvo.inertial import Navigator
+from mcvo.inertial import ImuBuffer, Navigator
 from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet, ImuSample
 from mcvo.memory import keep_freed_memory
@@ -93,10 +93,14 @@ def _warm_up_ransac() -> None:
 @cache
 def _warm_up_inertial() -> None:
     navigator = Navigator(ImuConfig())
+    buffer = ImuBuffer()
     for t_ns in range(0, 6 * _STEP_NS, _STEP_NS):
-        navigator.add(ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81])))
+        sample = ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81]))
+        buffer.add(sample)
+        navigator.add(sample)
         navigator.correct(t_ns, np.eye(4), 0.01)
     navigator.correct(10 * _STEP_NS, np.eye(4), 0.01)
+    buffer.rotation(_STEP_NS, 2 * _STEP_NS)
     adjoint(np.eye(4))
 
 
