@@ -92,20 +92,27 @@ class ResectionConfig(_Group):
     min_points: int = _setting(12, "The fewest agreeing rays that make a pose.", 6, 500)
     huber_sigmas: float = _setting(1.5, "Residuals past this lose weight.", 0.5, 10.0)
     min_weight: float = _setting(0.25, "A track whose weight falls below this ends.", 0.01, 0.9)
-    keyframe_distance_m: float = _setting(2.0, "Travel that makes a keyframe.", 0.01, 100.0)
+    keyframe_distance_m: float = _setting(1.0, "Travel that makes a keyframe.", 0.01, 100.0)
     keyframe_angle_deg: float = _setting(30.0, "Rotation that makes a keyframe.", 1.0, 120.0)
     keyframe_parallax_deg: float = _setting(
-        5.0, "Parallax of the nearer scene points that makes a keyframe sooner.", 0.2, 45.0
+        3.0, "Parallax of the nearer scene points that makes a keyframe sooner.", 0.2, 45.0
     )
     keyframe_overlap: float = _setting(
-        0.6, "A keyframe is made when less than this share of the tracks is in the last.", 0.1, 0.99
+        0.7, "A keyframe is made when less than this share of the tracks is in the last.", 0.1, 0.99
+    )
+    keyframe_interval_s: float = _setting(
+        0.45,
+        "While the scale is well known, a keyframe this soon after the last takes 2.5 times the "
+        "travel or parallax, or the square of that share.",
+        0.0,
+        10.0,
     )
 
 
 class BackendConfig(_Group):
     """How keyframes are adjusted."""
 
-    window: int = _setting(18, "Keyframes kept in full detail, at most.", 8, 200)
+    window: int = _setting(24, "Keyframes kept in full detail, at most.", 8, 200)
     batch_keyframes: int = _setting(5, "The first keyframes, adjusted in a batch.", 1, 7)
     blacklist_sigmas: float = _setting(6.0, "A residual past this blacklists its point.", 2.0, 50.0)
     graph_window: int = _setting(

@@ -40,6 +40,10 @@ _EPOCH_S = 1.0
 """An epoch ends once it has both so many keyframes and so many seconds."""
 _LONGEST_EPOCH_S = 5.0
 _MAX_EPOCHS = 12
+_AMPLE_SPAN_NS = 7 * 10**9
+_AMPLE_SHARE = 2 / 3
+_KNOWN_SCALE = 0.01
+"""A window that spans so long, and knows the scale so well, needs only this share of its size."""
 _FINISH_EVERY = 4
 """Keyframes between two sums of the ended tracks. A sum costs more than its few rays do."""
 _MAX_ITERATIONS = 8
@@ -158,7 +162,7 @@ class Window:
     def add(self, keyframe: Keyframe) -> Solved:
         """Adjust with one more keyframe. After a `LinAlgError` the window is of no more use."""
         state = self._state
-        if len(self.poses) >= self._config.backend.window or len(state.links) >= _MAX_EPOCHS:
+        if self._is_full:
             self._marginalize(
                 min(int(state.epochs[(len(self.poses) - 1) // 3]) + 1, len(state.links) - 1)
             )
@@ -168,6 +172,16 @@ class Window:
         anew = self._inertial.begins_anew(keyframe.stamp_ns, keyframe.inertial)
         self._append(keyframe, anew)
         return self._adjust(keyframe, anew)
+
+    @property
+    def _is_full(self) -> bool:
+        """Keyframes that are far apart fill it sooner, as few tracks span them all."""
+        state = self._state
+        most: float = self._config.backend.window
+        is_long = state.stamps_ns[-1] - state.stamps_ns[0] >= _AMPLE_SPAN_NS
+        if is_long and self.scale_sigma < _KNOWN_SCALE:
+            most = _AMPLE_SHARE * most
+        return len(self.poses) >= most or len(state.links) >= _MAX_EPOCHS
 
     def _complete_first(self, first: Keyframe, second: Keyframe) -> None:
         """Give a first image's rays their rates, or they would testify against a readout time."""

@@ -6,10 +6,16 @@ from mcvo.arrays import Floats, Ints, Pose, look_up
 from mcvo.config import ResectionConfig
 from mcvo.geometry.poses import angle, distance
 from mcvo.messages import NO_KEYFRAME, Keyframe
+from mcvo.resection import scale
 from mcvo.resection.motion import Motion
 from mcvo.resection.output import Output
 from mcvo.resection.rays import FrameRays
 from mcvo.rig.calibration import Calibration
+
+_SOON_TRAVEL = 2.5
+"""The factor on travel and parallax within `keyframe_interval_s`."""
+_SETTLING_NS = 3 * 10**9
+"""For so long a new map needs all its keyframes, to find gravity and the calibration."""
 
 
 class Keyframes:
@@ -20,6 +26,8 @@ class Keyframes:
         self._output = output
         self.segment_ns = NO_KEYFRAME
         """As in `Keyframe`."""
+        self._t_ns = 0
+        """Of the last one, on the steady clock."""
         self.ids: Ints = np.zeros(0, np.int64)
         self.twist: Floats = np.zeros(6)
         self._is_unbroken = False
@@ -34,6 +42,11 @@ class Keyframes:
     def T(self) -> Pose:
         """The last one's pose in the chain frame."""
         return self._output.frames.T_keyframe
+
+    def is_soon(self, now: FrameRays, scale_sigma: float, interval_s: float) -> bool:
+        """Whether the last one is recent, and the estimate good enough to do with fewer."""
+        is_settled = now.stamp_ns - self.segment_ns > _SETTLING_NS and scale_sigma < scale.WEAK
+        return is_settled and now.t_ns - self._t_ns < 1e9 * interval_s
 
     def follow_motion(self) -> None:
         """After `Motion` has moved on."""
@@ -51,6 +64,7 @@ class Keyframes:
         frames.add_keyframe(t_ns, T, covariance)
         motion.navigator.anchor(t_ns)
         inertial = motion.inertial(self._is_unbroken)
+        self._t_ns = now.t_ns
         self.ids = now.tracks.ids
         self.twist = motion.twist
         self._is_unbroken = inertial is not None
@@ -72,17 +86,24 @@ class Keyframes:
 
 
 def wants_keyframe(
-    T_keyframe_body: Pose, keyframe_ids: Ints, ids: Ints, nearness: float, config: ResectionConfig
+    T_keyframe_body: Pose,
+    keyframe_ids: Ints,
+    ids: Ints,
+    nearness: float,
+    config: ResectionConfig,
+    is_soon: bool = False,
 ) -> bool:
     """After enough travel, rotation or parallax, or when many tracks are new.
 
     `nearness` is the inverse distance of the nearer scene points. Tracks that merely end make no
-    keyframe, so a camera that drops an image does not.
+    keyframe, so a camera that drops an image does not. One that `is_soon` after the last takes
+    more, which bounds the backend's cost in a fast flight.
     """
-    travel = distance(T_keyframe_body)
+    travel = distance(T_keyframe_body) / (_SOON_TRAVEL if is_soon else 1.0)
+    overlap = config.keyframe_overlap ** (2 if is_soon else 1)
     return bool(
         travel >= config.keyframe_distance_m
         or np.degrees(angle(T_keyframe_body)) >= config.keyframe_angle_deg
         or np.degrees(travel * nearness) >= config.keyframe_parallax_deg
-        or len(look_up(keyframe_ids, ids)[0]) < config.keyframe_overlap * len(ids)
+        or len(look_up(keyframe_ids, ids)[0]) < overlap * len(ids)
     )

@@ -248,11 +248,8 @@ class Resection:
         covariance = located.covariance + np.outer(step, step)
         if coasted is not None:
             covariance += coasted
-        nearness = self._mapper.local.nearness(now.seen.ids, located.T[:3, 3])
         is_event = is_levelled or coasted is not None or located.knocked is not None
-        is_due = wants_keyframe(
-            moved, self._keyframes.ids, now.seen.ids, nearness, self._config.resection
-        )
+        is_due = self._is_keyframe_due(now, located.T, scale_sigma)
         keyframe = None
         if is_due or is_event or not located.support:
             keyframe = self._keyframe(now, covariance, located.deflections)
@@ -262,6 +259,18 @@ class Resection:
         covariance = covariance + located.deflection_covariance
         estimate = self._output.located(now.stamp_ns, covariance, doubts)
         return Resected(estimate, keyframe, located.rejected)
+
+    def _is_keyframe_due(self, now: FrameRays, T: Pose, scale_sigma: float) -> bool:
+        config = self._config.resection
+        is_soon = self._keyframes.is_soon(now, scale_sigma, config.keyframe_interval_s)
+        return wants_keyframe(
+            T_keyframe_body=inverse(self._keyframes.T) @ T,
+            keyframe_ids=self._keyframes.ids,
+            ids=now.seen.ids,
+            nearness=self._mapper.local.nearness(now.seen.ids, T[:3, 3]),
+            config=config,
+            is_soon=is_soon and not self._mapper.is_by_motion,
+        )
 
     def _recover(self, now: FrameRays, located: Located, prediction: Prediction) -> Located:
         """Begin a new local map where vision and the IMU together put the rig after a gap."""
