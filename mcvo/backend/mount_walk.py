@@ -68,9 +68,10 @@ class MountWalk:
     def flexure(self) -> Floats:
         """The covariance of the states that bending leaves between the rig and a right file."""
         variances = _BENDING_PERIOD_S * (self.rates**2 - (_RIGID * MIN_BENDING) ** 2).clip(0)
-        links = columns_of(self._model.count, LINK)
         covariance = np.zeros([self._model.count * PARAMETERS] * 2)
-        covariance[np.ix_(links, links)] = np.tensordot(variances, self._components, 1)
+        if variances.any():
+            links = columns_of(self._model.count, LINK)
+            covariance[np.ix_(links, links)] = self._weighted_components(variances)
         return covariance
 
     def set_vibration(self, vibration: Floats) -> None:
@@ -108,11 +109,14 @@ class MountWalk:
         )
         self.rates = np.clip(self.rates * np.sqrt(found / expected), self._min_rates, _MAX_BENDING)
 
+    def _weighted_components(self, variances: Floats) -> Floats:
+        return np.asarray(variances[0] * self._components[0] + variances[1] * self._components[1])
+
     def _seconds(self) -> Floats:
         return np.diff(self._state.epoch_stamps_ns) / 1e9
 
     def _covariances(self) -> Floats:
         """(E - 1, 6 C, 6 C) Of the steps."""
-        per_second = np.tensordot(self.rates**2, self._components, 1)
+        per_second = self._weighted_components(self.rates**2)
         per_second += np.diag(np.tile(_CREEP**2, self._model.count))
         return np.asarray(self._seconds()[:, None, None] * per_second + self._knocks)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from mcvo.arrays import Floats, Ints, inner_kernel
 from mcvo.geometry import cholesky
@@ -65,7 +64,7 @@ class _Workspace(NamedTuple):
     L: Floats
     """(3, 3) Of one point."""
     runs: Ints
-    """(2, 2) The start and the end of the shared columns, and of those of the point's views."""
+    """(P, 2, 2) The start and the end of the shared columns, and of those of a point's views."""
     Y: Floats
     """(P, 3, size)."""
     y: Floats
@@ -99,7 +98,7 @@ def eliminate_from_group(
         by_pose=np.empty((2, 6)),
         B=np.empty((2, _MOST_COLUMNS)),
         L=np.empty((3, 3)),
-        runs=np.array([[0, (LENS_COLUMNS + 1) * layout.cameras - 1], [0, 0]]),
+        runs=np.empty((len(X), 2, 2), np.int64),
         Y=np.zeros((len(X), 3, layout.size)),
         y=np.zeros((len(X), 3)),
         rows=np.empty((_MOST_COLUMNS + 1, 2 * len(seen.views))),
@@ -111,11 +110,8 @@ def eliminate_from_group(
     g = np.zeros(layout.size)
     _linearize_points(poses, twists, seen, X, spread, layout, work)
     _add_images(firsts, layout.cameras, work, H, g)
-    Y = work.Y.reshape(-1, layout.size)
-    if len(Y):
-        blas.dsyrk(-1.0, Y.T, beta=1.0, c=H.T, overwrite_c=True)
+    _subtract_points(work, H, g)
     mirror(H)
-    g += work.y.ravel() @ Y
     return H, g
 
 
@@ -133,8 +129,10 @@ def _linearize_points(
     for image in range(len(work.columns)):
         _fill_columns(image // layout.cameras, image % layout.cameras, layout, work.columns[image])
     L = work.L
-    runs = work.runs
     for p in range(len(X)):
+        runs = work.runs[p]
+        runs[0, 0] = 0
+        runs[0, 1] = (LENS_COLUMNS + 1) * layout.cameras - 1
         for a in range(3):
             for b in range(3):
                 L[a, b] = _DAMPING if a == b else 0.0
@@ -249,3 +247,43 @@ def _add_images(firsts: Ints, cameras: int, work: _Workspace, H: Floats, g: Floa
             g[columns[j]] -= work.gram[j + 1, 0]
             for k in range(j + 1):
                 H[columns[j], columns[k]] += work.gram[j + 1, k + 1]
+
+
+@inner_kernel
+def _subtract_points(work: _Workspace, H: Floats, g: Floats) -> None:
+    """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns that the points touch.
+
+    Most tracks span a few views, so this does far less than one dense product. Two points are
+    taken at once, which halves the traffic to H.
+    """
+    for p in range(0, len(work.Y), 2):
+        q = min(p + 1, len(work.Y) - 1)
+        Y, Z = work.Y[p], work.Y[q]
+        share = 1.0 if q > p else 0.0
+        shared = work.runs[p, 0, 1]
+        start = min(work.runs[p, 1, 0], work.runs[q, 1, 0])
+        end = max(work.runs[p, 1, 1], work.runs[q, 1, 1])
+        for k in range(shared + end - start if end else 0):
+            a = k if k < shared else k - shared + start
+            y = (Y[0, a], Y[1, a], Y[2, a])
+            z = (share * Z[0, a], share * Z[1, a], share * Z[2, a])
+            for j in range(3):
+                g[a] += y[j] * work.y[p, j] + z[j] * work.y[q, j]
+            _subtract_rows(y, Y, z, Z, 0, min(shared, a + 1), H[a])
+            _subtract_rows(y, Y, z, Z, start, a + 1, H[a])
+
+
+@inner_kernel
+def _subtract_rows(
+    y: tuple[float, float, float],
+    Y: Floats,
+    z: tuple[float, float, float],
+    Z: Floats,
+    start: int,
+    end: int,
+    row: Floats,
+) -> None:
+    """row -= y Y + z Z, from column `start` to before `end`."""
+    for b in range(np.uint64(start), np.uint64(end)):
+        first = y[0] * Y[0, b] + y[1] * Y[1, b] + y[2] * Y[2, b]
+        row[b] -= first + z[0] * Z[0, b] + z[1] * Z[1, b] + z[2] * Z[2, b]

@@ -13,6 +13,8 @@ from mcvo.inertial.state import integrate
 _COMPARED_S = 2.0
 _FIRST_VERDICT_S = 0.3
 _CLEAR_VERDICT_S = 0.9
+_VERDICT_EVERY_S = 0.25
+"""While the two agree. The test of each pose against its prediction does not wait for it."""
 _MIN_INTERVALS = 3
 _LONGEST_INTERVAL_S = 0.6
 """Over a longer one, the unknown bias of the gyroscope spoils the comparison."""
@@ -36,6 +38,7 @@ class ImuMonitor:
         """The verdict once it is clear. It stays while the disagreement lasts."""
         self._intervals: Intervals | None = None
         self._gyro_bias: Floats = np.zeros(3)
+        self._unjudged_s = 0.0
 
     @property
     def blames_imu(self) -> bool:
@@ -57,6 +60,11 @@ class ImuMonitor:
         seconds = intervals.seconds.sum()
         if len(intervals) <= _MIN_INTERVALS or seconds < _FIRST_VERDICT_S:
             return
+        self._unjudged_s += float(steps.seconds.sum())
+        is_steady = self.disagreement is None and seconds >= _CLEAR_VERDICT_S
+        if is_steady and self._unjudged_s < _VERDICT_EVERY_S:
+            return
+        self._unjudged_s = 0.0
         fit = Comparison.of(intervals)
         self.disagreement = contradiction(intervals, fit, self._gravity, self.vision)
         if self.disagreement is None:

@@ -102,7 +102,8 @@ class SignificanceTest:
         """
         count = len(values)
         tested = self._is_tested
-        rows = np.pad(self._rows, ((0, 0), (0, len(covariance) - count)))
+        rows = np.zeros((len(self._rows), len(covariance)))
+        rows[:, :count] = self._rows
         offsets = self._rows @ values
         spike = self._rows @ flexure @ self._rows.T + np.diag(self._stated_variances)
         spike = spike * np.outer(tested, tested) + np.diag(self._exact_variances)
@@ -113,7 +114,7 @@ class SignificanceTest:
         bias = self._bias.covariance(free, noise)
         _search(
             plain((offsets - rows @ gain @ offsets[~tested])[tested]),
-            plain((rows @ (free + bias) @ rows.T + spike)[np.ix_(tested, tested)]),
+            plain((rows @ (free + bias) @ rows.T + spike)[tested][:, tested]),
             self._groups,
             self._kinds,
             self._prior_log_determinants,
@@ -121,7 +122,7 @@ class SignificanceTest:
         )
         held = ~tested
         held[tested] = self._held[self._groups]
-        spread = rows[held] @ covariance @ rows[held].T + spike[np.ix_(held, held)]
+        spread = rows[held] @ covariance @ rows[held].T + spike[held][:, held]
         multipliers = np.linalg.solve(spread, offsets[held]) @ self._rows[held]
         toe_ins = (self._rows / np.sqrt(spike.diagonal() + _KEPT_TOE_IN**2)[:, None])[
             held & self._is_toe_in
@@ -130,7 +131,7 @@ class SignificanceTest:
             ignored = covariance[:, :count] @ multipliers
             return Decision(multipliers, covariance + np.outer(ignored, ignored), free, toe_ins)
         stale = _conditioned(free + bias, rows, spike, held & tested & self._is_stated)[1]
-        stale += unestimated
+        stale = stale + unestimated
         likely = _conditioned(free + bias, rows, spike, tested)[1] if held.all() else stale
         return Decision(multipliers, stale, likely, toe_ins)
 
@@ -139,8 +140,10 @@ def _conditioned(
     covariance: Floats, rows: Floats, noise: Floats, chosen: Bools
 ) -> tuple[Floats, Floats]:
     """Kalman's gain and the new covariance, once the `chosen` rows are observed with that noise."""
+    if not chosen.any():
+        return np.zeros((len(covariance), 0)), covariance
     across = rows[chosen] @ covariance
-    gain = np.linalg.solve(across @ rows[chosen].T + noise[np.ix_(chosen, chosen)], across).T
+    gain = np.linalg.solve(across @ rows[chosen].T + noise[chosen][:, chosen], across).T
     return gain, covariance - gain @ across
 
 

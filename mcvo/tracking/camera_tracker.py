@@ -50,6 +50,7 @@ class CameraTracker:
         self.pyramid = build_pyramid(blank, smooths_level_0=False)
         self.features = self._start(np.zeros((0, 2)), 0)
         self.t_ns = 0
+        self._dropped: Ints = np.zeros(0, np.int64)
         self.motion = RayMotion.none()
         self._last_turn: tuple[Floats, float] = np.eye(3), 1.0
 
@@ -75,6 +76,8 @@ class CameraTracker:
             fit, found = search.run(self._turns(gyro_turn, seconds, pyramid))
             new, valid = place(self.rays, old.ids, old.templates, fit, config.pixel_sigma)
             found &= valid & self.area.contains(fit.pixels) & (stretch(fit.warps) < _WORN_STRETCH)
+            if len(self._dropped):
+                found &= ~among(old.ids, self._dropped)
             rows = found.nonzero()[0]
             before = old.rays.take(rows, axis=0)
             after = new.rays.take(rows, axis=0)
@@ -88,7 +91,9 @@ class CameraTracker:
                 (new.rays - old.rays @ R.T) / seconds, new.rays, new.ray_per_pixel, new.covariance,
             )[rows]  # fmt: skip
             self._shed_airframe(before)
-        self.pyramid, self.t_ns = pyramid, t_ns
+        self._dropped = self._dropped[:0]
+        self.pyramid = pyramid
+        self.t_ns = t_ns
 
     def drop_dots(self, gyro_turn: Floats) -> None:
         """End the tracks that have stayed put though the gyroscope has turned the scene."""
@@ -120,6 +125,12 @@ class CameraTracker:
         doomed = among(self.features.ids, ids)
         if doomed.any():
             self.features = self.features[~doomed]
+
+    def drop_at_next_image(self, ids: Ints) -> None:
+        """Like `drop`, but `follow` does it, which selects among the tracks anyway."""
+        if len(self._dropped):
+            self.drop(self._dropped)
+        self._dropped = np.array(ids, np.int64)
 
     def _turns(self, gyro_turn: Floats | None, seconds: float, after: Pyramid) -> Iterator[Floats]:
         """The rotations to try: the gyroscope's, the last one again, and one searched for."""

@@ -29,17 +29,23 @@ def smooth_tile(image: Image, left: int, top: int, tile: Floats) -> None:
     """
     height, width = image.shape
     rows, columns = tile.shape
-    if not (1 <= left < width - columns and 1 <= top < height - rows):
-        for v in range(rows):
-            for u in range(columns):
-                tile[v, u] = _smooth_pixel(image, left + u, top + v)
-        return
     for u in range(0, columns, LANES):
-        at = top * width + left + u
+        first = last = 0  # The rows between these have all their neighbours in the image.
+        if 1 <= left + u < width - LANES:
+            first = min(max(1 - top, 0), rows)
+            last = max(min(height - 1 - top, rows), first)
+        for outer in range(rows - (last - first)):
+            v = outer if outer < first else outer + last - first
+            for k in range(u, u + LANES):
+                tile[v, k] = _smooth_pixel(image, left + k, top + v)
+        if first == last:
+            continue
+        at = (top + first) * width + left + u
         above = _smooth_along_row(image, at - width)
         here = _smooth_along_row(image, at)
-        for v in range(rows):
-            below = _smooth_along_row(image, at + (v + 1) * width)
+        for v in range(first, last):
+            at += width
+            below = _smooth_along_row(image, at)
             store(tile, v * columns + u, (above + below) * _SIDE + here * _MIDDLE)
             above = here
             here = below

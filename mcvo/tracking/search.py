@@ -1,6 +1,7 @@
 """Find a camera's features in its next image."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from mcvo.arrays import Bools, Floats, Image, inner_kernel, kernel, plain
 from mcvo.rig import Camera
 from mcvo.tracking import klt, templates
 from mcvo.tracking.features import Features, keeps_shape, transfer
+from mcvo.tracking.filters import smooth_tile
 from mcvo.tracking.pyramid import LEVELS, Pyramid
 from mcvo.tracking.templates import Fit
-from mcvo.tracking.tiles import MAX_SIDE, tile_around
+from mcvo.tracking.tiles import MAX_SIDE, tile_bounds
 
 _NEAR_LEVEL = 2
 """Where the search starts for a well predicted track; it then reaches about 12 pixels."""
@@ -61,13 +63,17 @@ class Search:
         guesses, distortion, visible = transfer(old, self._unturned, R, self._camera)
         fit = Fit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
         led, missing = guesses, visible.copy()
+        images = _Images(self._before[1:], self._after[1:], self._after[0])
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
             _find(
-                self._before[1:], self._after[1:], self._after[0], top, led is guesses,
+                images,
+                _Sought(old.templates, old.pixels, old.warps, led, distortion),
+                (fit.pixels, fit.warps, fit.correlation, fit.covariance),
+                missing,
+                top,
+                led is guesses,
                 self._min_correlation,
-                (old.templates, old.pixels, old.warps), (led, distortion),
-                (fit.pixels, fit.warps, fit.correlation, fit.covariance), missing,
-            )  # fmt: skip
+            )
             found = visible & ~missing
             if np.count_nonzero(found) >= _ENOUGH * np.count_nonzero(visible):
                 break
@@ -75,50 +81,93 @@ class Search:
         return fit, found
 
 
+class _Images(NamedTuple):
+    """Two pyramids from level 1 on, and level 0 of the later one."""
+
+    before: Pyramid
+    after: Pyramid
+    image: Image
+
+
+class _Sought(NamedTuple):
+    """N features as they were, and how they are expected to look."""
+
+    templates: Floats
+    pixels: Floats
+    warps: Floats
+    guesses: Floats
+    distortion: Floats
+
+
+_FitArrays = tuple[Floats, Floats, Floats, Floats]
+"""The fields of a `Fit`."""
+_Workspace = tuple[Floats, templates.Workspace, Floats, Floats]
+"""That of KLT, that of the templates, a tile, and one pixel."""
+
+
 @kernel
 def _find(
-    before: Pyramid, after: Pyramid, image: Image, top: int, is_first: bool,
+    images: _Images,
+    sought: _Sought,
+    fit: _FitArrays,
+    missing: Bools,
+    top: int,
+    tries_guess: bool,
     min_correlation: float,
-    old: tuple[Floats, Floats, Floats], expected: tuple[Floats, Floats],
-    fit: tuple[Floats, Floats, Floats, Floats], missing: Bools,
-) -> None:  # fmt: skip
-    """Fit each template where KLT from level `top` puts it; if `is_first`, at its guess before.
-
-    A track that KLT finds far from its guess must also be found on the way back. The pyramids
-    are given from level 1 on, and `image` is level 0 of the later one.
-    """
-    (patches, old_pixels, old_warps), (guesses, distortion) = old, expected
-    pixels, warps, correlation, covariance = fit
-    for_klt, for_fit, coarse = klt.workspace(), templates.workspace(), np.empty(2)
-    buffer = np.empty(MAX_SIDE**2, np.float32)
+) -> None:
+    """Fit the `missing` templates, and clear that flag where a fit is sound."""
+    work = (klt.workspace(), templates.workspace(), np.empty(MAX_SIDE**2, np.float32), np.empty(2))
     for i in range(len(missing)):
-        if not missing[i]:
-            continue
-        pixel, A, was = pixels[i], warps[i], old_pixels[i]
-        coarse[0], coarse[1] = guesses[i, 0], guesses[i, 1]
-        templates.prepare(patches[i], for_fit)
-        for by_klt in range(0 if is_first else 1, 2):
-            if by_klt:
-                klt.follow_one(before, after, was, coarse, top, for_klt)
-            for a in range(2):
-                pixel[a] = coarse[a]
-                for b in range(2):
-                    A[a, b] = distortion[i, a, 0] * old_warps[i, 0, b]
-                    A[a, b] += distortion[i, a, 1] * old_warps[i, 1, b]
-            give_up = _HOPELESS_CORRELATION if by_klt else _DIRECT_CORRELATION
-            reach = _MAX_SHIFT_PX if by_klt else _DIRECT_SHIFT_PX
-            correlation[i] = _fit(image, pixel, A, covariance[i], give_up, reach, for_fit, buffer)
-            sound = correlation[i] >= min_correlation and _apart(pixel, coarse) <= reach
-            if sound:
-                break
-        if sound and _apart(pixel, guesses[i]) > _MAX_SHIFT_PX:
-            coarse[0], coarse[1] = was[0], was[1]
-            klt.follow_one(after, before, pixel, coarse, _NEAR_LEVEL, for_klt)
-            sound = _apart(coarse, was) < _ROUND_TRIP_PX
-        missing[i] = not (sound and keeps_shape(A))
+        if missing[i]:
+            missing[i] = not _find_one(
+                images, sought, fit, i, top, tries_guess, min_correlation, work
+            )
 
 
-@kernel
+@inner_kernel
+def _find_one(
+    images: _Images,
+    sought: _Sought,
+    fit: _FitArrays,
+    i: int,
+    top: int,
+    tries_guess: bool,
+    min_correlation: float,
+    work: _Workspace,
+) -> bool:
+    """Fit a template at its guess, and failing that where KLT from pyramid level `top` puts it.
+
+    A track that KLT finds far from its guess must also be found on the way back.
+    """
+    pixels, warps, correlation, covariance = fit
+    for_klt, for_fit, tile, start = work
+    pixel = pixels[i]
+    A = warps[i]
+    before = sought.pixels[i]
+    start[0], start[1] = sought.guesses[i, 0], sought.guesses[i, 1]
+    templates.prepare(sought.templates[i], for_fit)
+    for by_klt in range(0 if tries_guess else 1, 2):
+        if by_klt:
+            klt.follow_one(images.before, images.after, before, start, top, for_klt)
+        for a in range(2):
+            pixel[a] = start[a]
+            for b in range(2):
+                A[a, b] = sought.distortion[i, a, 0] * sought.warps[i, 0, b]
+                A[a, b] += sought.distortion[i, a, 1] * sought.warps[i, 1, b]
+        give_up = _HOPELESS_CORRELATION if by_klt else _DIRECT_CORRELATION
+        reach = _MAX_SHIFT_PX if by_klt else _DIRECT_SHIFT_PX
+        correlation[i] = _fit(images.image, pixel, A, covariance[i], give_up, reach, for_fit, tile)
+        is_sound = correlation[i] >= min_correlation and _apart(pixel, start) <= reach
+        if is_sound:
+            break
+    if is_sound and _apart(pixel, sought.guesses[i]) > _MAX_SHIFT_PX:
+        start[0], start[1] = before[0], before[1]
+        klt.follow_one(images.after, images.before, pixel, start, _NEAR_LEVEL, for_klt)
+        is_sound = _apart(start, before) < _ROUND_TRIP_PX
+    return bool(is_sound and keeps_shape(A))
+
+
+@inner_kernel
 def _fit(
     image: Image,
     pixel: Floats,
@@ -133,7 +182,9 @@ def _fit(
     half = _WARP_ROOM * (templates.SIZE // 2)
     reach_x = half * (abs(A[0, 0]) + abs(A[0, 1])) + max_shift
     reach_y = half * (abs(A[1, 0]) + abs(A[1, 1])) + max_shift
-    tile, left, top = tile_around(image, pixel, reach_x, reach_y, buffer)
+    left, top, rows, columns = tile_bounds(pixel, reach_x, reach_y)
+    tile = buffer[: rows * columns].reshape(rows, columns)
+    smooth_tile(image, left, top, tile)
     pixel[0] -= left
     pixel[1] -= top
     correlation = templates.fit_prepared(tile, pixel, A, covariance, give_up, work)

@@ -30,6 +30,8 @@ _GRID = square_grid(SIZE)
 _PIXELS = SIZE * SIZE
 _ROW = -(-_PIXELS // LANES) * LANES
 """A patch's pixels and the zeros that fill its last lanes."""
+_SUMS = (SIZE + 2) ** 2
+_TEMPLATE_LENGTH = _SUMS + 6 + 6 + 21
 _TEMPLATE, _PATCH, _ONES, _U, _V = range(6, 11)
 """The rows of a workspace, after the six of the Jacobian."""
 
@@ -51,10 +53,15 @@ class Fit(Table):
 
 @kernel
 def cut_templates(image: Floats, pixels: Floats) -> Floats:
-    """The patches around `pixels` (N, 2), with a border for gradients: (N, (SIZE + 2)^2)."""
-    templates = np.zeros((len(pixels), (SIZE + 2) ** 2), np.float32)
+    """A row for each of the `pixels` (N, 2): its patch, and the sums that all its fits share.
+
+    The patch has a border for gradients.
+    """
+    templates = np.zeros((len(pixels), _TEMPLATE_LENGTH), np.float32)
+    work = workspace()
     for i in range(len(pixels)):
         sample_square(image, pixels[i, 0], pixels[i, 1], SIZE + 2, templates[i])
+        _add_sums(templates[i], work)
     return templates
 
 
@@ -145,17 +152,37 @@ def fit_prepared(
 
 
 @inner_kernel
-def prepare(bordered: Floats, work: Workspace) -> None:
-    """The Jacobian J for (a00, a01, a10, a11, x, y), and the Cholesky factor of J J^T.
-
-    What a change of offset or gain explains, J 1 and J template, is taken out of J J^T.
-    """
+def prepare(template: Floats, work: Workspace) -> None:
+    """Fill the workspace with a template's Jacobian and its sums."""
     rows, L, vectors = work
-    by_offset, by_gain = vectors[0], vectors[1]
+    _fill_jacobian(template, rows)
+    at = _SUMS
+    for a in range(6):
+        vectors[0, a] = template[at]
+        vectors[1, a] = template[at + 1]
+        for b in range(a + 1):
+            L[a, b] = template[at + 2 + b]
+        at += a + 3
+
+
+@inner_kernel
+def _fill_jacobian(bordered: Floats, rows: Floats) -> None:
+    """The normalized patch, and its Jacobian J for (a00, a01, a10, a11, x, y)."""
     split_gradients(bordered, SIZE, rows[_TEMPLATE][:_PIXELS], rows[4], rows[5])
     for i in range(0, _ROW, LANES):
         for a in range(4):
             store(rows[a], i, load(rows[4 + a // 2], i) * load(rows[_U + a % 2], i))
+
+
+@inner_kernel
+def _add_sums(template: Floats, work: Workspace) -> None:
+    """Write J 1, J template and the Cholesky factor of J J^T behind the patch, row by row.
+
+    What a change of offset or gain explains, which is the first two, is taken out of J J^T.
+    """
+    rows, L, vectors = work
+    by_offset, by_gain = vectors[0], vectors[1]
+    _fill_jacobian(template, rows)
     _project(rows, _ONES, by_offset)
     _project(rows, _TEMPLATE, by_gain)
     for a in range(6):
@@ -164,6 +191,13 @@ def prepare(bordered: Floats, work: Workspace) -> None:
             L[a, b] -= by_offset[a] * by_offset[b] / _PIXELS + by_gain[a] * by_gain[b]
         L[a, a] += _WARP_DAMPING if a < 4 else 1e-6
     cholesky.factorize(L)
+    at = _SUMS
+    for a in range(6):
+        template[at] = by_offset[a]
+        template[at + 1] = by_gain[a]
+        for b in range(a + 1):
+            template[at + 2 + b] = L[a, b]
+        at += a + 3
 
 
 @inner_kernel

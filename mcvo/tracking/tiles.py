@@ -32,21 +32,12 @@ def _fill_tiles(image: Image, pixels: Floats, tiles: Floats, offsets: Floats) ->
         offsets[i, 1] = i * side - top
 
 
-@kernel
-def tile_around(
-    image: Image, pixel: Floats, reach_x: float, reach_y: float, buffer: Floats
-) -> tuple[Floats, int, int]:
-    """A tile that reaches so far from a `pixel` (2,), and its left and top in the image.
-
-    It is made in `buffer` (`MAX_SIDE`^2,).
-    """
-    columns = (_side(reach_x) + LANES - 1) & -LANES
+@inner_kernel
+def tile_bounds(pixel: Floats, reach_x: float, reach_y: float) -> tuple[int, int, int, int]:
+    """The left, top, rows and columns of a tile that reaches so far from a `pixel` (2,)."""
     rows = _side(reach_y)
-    left = _start(pixel[0], columns)
-    top = _start(pixel[1], rows)
-    tile = buffer[: rows * columns].reshape(rows, columns)
-    smooth_tile(image, left, top, tile)
-    return tile, left, top
+    columns = (_side(reach_x) + LANES - 1) & -LANES
+    return _start(pixel[0], columns), _start(pixel[1], rows), rows, columns
 
 
 @inner_kernel

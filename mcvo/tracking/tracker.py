@@ -93,8 +93,9 @@ class Tracker:
 
     def drop(self, ids: Ints) -> None:
         """End tracks for good."""
-        for camera in self.cameras if len(ids) else ():
-            camera.drop(ids)
+        if len(ids):
+            for camera in self.cameras:
+                camera.drop_at_next_image(ids)
 
     def track(self, frame_set: FrameSet) -> TrackedSet:
         """The tracks in a frame set. A camera without an image keeps its tracks for the next."""

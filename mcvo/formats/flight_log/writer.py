@@ -17,6 +17,8 @@ from mcvo.formats.flight_log.records import Record, encode
 
 _SYNC_S = 0.5
 """The pause between two syncs, and between two attempts on a disk that has failed."""
+_BATCH_RECORDS = 6
+"""Fewer wait for the next sync, since each turn of the thread slows the estimator."""
 _MAX_UNWRITTEN_BYTES = 64 << 20
 _MAX_QUEUED_RECORDS = 3000
 _RESULTS_SHARE = 0.5
@@ -59,7 +61,8 @@ class LogWriter:
             self._queue.append(record)
         else:
             self.dropped += 1
-        self._wake.set()
+        if self._file is None or len(self._queue) >= _BATCH_RECORDS:
+            self._wake.set()
 
     def flush(self) -> bool:
         """Write and sync now. True if the file has every record that was added."""
