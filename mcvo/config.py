@@ -80,7 +80,8 @@ class TrackingConfig(_Group):
     rig_budget: float = _setting(
         2.5,
         "The tracks of all cameras together, as a multiple of points_per_camera. Each camera "
-        "keeps at least half of that, and all of it while stereo matches are scarce.",
+        "keeps at least half of that, and all of it while stereo matches are scarce, "
+        "outliers are many or the calibration changes.",
         1.0,
         64.0,
     )

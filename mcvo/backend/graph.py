@@ -28,8 +28,8 @@ from mcvo.geometry.poses import adjoint, increments, inverse
 _FIXED = 1e-10 * np.eye(6)
 _FREE = np.diag(np.repeat([1.0, 1e3**2], 3))
 _LINK_FLOOR = 1e-12 * np.eye(6)
-_WORTHWHILE_GAIN = 0.25
-_NOTICEABLE = 0.1
+_WORTHWHILE_GAIN = 0.1
+_NOTICEABLE = 0.03
 """A link is made anew when its motion moves by this many sigmas, or the slack by this share."""
 _NOTICEABLE_CHANGE = 2e-5
 """In radians or metres."""

@@ -227,6 +227,7 @@ def linearize_ray(
     if not is_ahead:
         first = (BEHIND, 0.0, 0.0, 0.0)
         second = (0.0, 0.0, 0.0, 0.0)
+        qx = qy = qz = w = 0.0
     for k in range(2):
         r[k], gx, gy, gz = second if k else first
         J[k, 0], J[k, 1], J[k, 2] = gy * qz - gz * qy, gz * qx - gx * qz, gx * qy - gy * qx

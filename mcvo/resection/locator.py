@@ -8,7 +8,7 @@ from mcvo.arrays import Bools, Floats, Ints, Pose, look_up
 from mcvo.config import ResectionConfig
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import inverse, pose, rotation_log
+from mcvo.geometry.poses import distance, inverse, pose, rotation_log
 from mcvo.geometry.rays import unit
 from mcvo.geometry.relative import three_point_step
 from mcvo.geometry.resection import Flexibility, PoseFit, agreeing, ransac_pose, refine_pose
@@ -31,6 +31,13 @@ _SUSPECT_CAMERA_NOISE = 2.0
 _SUSPECT_NUISANCE = 5.0
 """Likewise one that the fit has turned by this many standard deviations of its vibration."""
 _MIN_CAMERA_RAYS = 20
+_MAX_ACCELERATION = 10.0
+_MIN_JUMP_M = 0.03
+"""A pose is abrupt beyond what this acceleration in m/s^2 explains, and beyond this distance."""
+_STEADY_SETS = 3
+"""After so many poses in a row, the velocity of the prediction is a measured one."""
+_MIN_MINORITY = 0.2
+"""The rays that fit only the prediction, as a share of those that fit an abrupt pose."""
 _FITTING = 2.5
 """A ray fits with an error below this multiple of the usual noise."""
 
@@ -75,6 +82,10 @@ class Locator:
         self._tolerance = _TOLERANCE_PX * max(camera.pixel_angle for camera in rig.cameras)
         self._rng = np.random.default_rng(0)
         self._noise = 1.0
+        self._located_ns = 0
+        self._local: LocalMap | None = None
+        self._located_in_a_row = 0
+        """Frame sets, in that map."""
 
     def in_map(
         self,
@@ -89,6 +100,9 @@ class Locator:
 
         `cameras` are those of the rays. The `loose` ones (C,) are known to have been knocked.
         """
+        located_in_a_row = self._located_in_a_row if local is self._local else 0
+        self._local = local
+        self._located_in_a_row = 0
         rows, found = local.find(seen.ids)
         if len(rows) < self._config.min_points:
             return None
@@ -106,9 +120,15 @@ class Locator:
             # Far points agree with any position, so with them a moving object can win the vote.
             start = pose(fit.T_world_body[:3, :3], prediction.T[:3, 3])
             fit = self._better(fit, start, mapped, basis)
+        if prediction.velocity is None and located_in_a_row >= _STEADY_SETS:
+            fit = self._without_jump(
+                fit, (t_ns - self._located_ns) / 1e9, prediction, mapped, basis
+            )
         located = self._located(mapped, fit, basis)
         if located is None:
             return None
+        self._located_ns = t_ns
+        self._located_in_a_row = located_in_a_row + 1
         self._noise += 0.2 * (fit.noise - self._noise)
         if self._flexure and not loose.any():
             self._flexure.learn(fit)
@@ -230,6 +250,29 @@ class Locator:
             return fit
         other = self._refined_on(agree, start, np.eye(6), mapped, basis)
         return other if other.noise < fit.noise else fit
+
+    def _without_jump(
+        self, fit: PoseFit, seconds: float, prediction: Prediction, mapped: _Mapped, basis: Floats
+    ) -> PoseFit:
+        """`fit`, unless it changes the velocity abruptly and enough rays keep to the prediction.
+
+        Without an IMU, this is what tells the scene from an object that holds most near points.
+        """
+        jump = distance(inverse(prediction.T) @ fit.T_world_body)
+        if jump < max(_MAX_ACCELERATION * seconds**2, _MIN_JUMP_M):
+            return fit
+        X = mapped.points.X[mapped.rows]
+        with_fit = agreeing(inverse(fit.T_world_body), mapped.seen, X, self._tolerance)
+        needed = max(self._config.min_points, _MIN_MINORITY * np.count_nonzero(with_fit))
+        if np.count_nonzero(~with_fit) < needed:
+            return fit
+        start = self._refined_on(~with_fit, prediction.T, np.eye(6), mapped, basis).T_world_body
+        with_start = agreeing(inverse(start), mapped.seen, X, self._tolerance)
+        if np.count_nonzero(with_start & ~with_fit) < needed:
+            return fit
+        other = self._refined_on(with_start, start, np.eye(6), mapped, basis)
+        is_continuous = distance(inverse(prediction.T) @ other.T_world_body) < jump / 2
+        return other if is_continuous and other.noise < _SUSPECT_NOISE * self._noise else fit
 
     def _refined_on(
         self, chosen: Bools, T: Pose, information: Floats, mapped: _Mapped, basis: Floats

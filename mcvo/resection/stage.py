@@ -39,6 +39,9 @@ from mcvo.rig.calibration import TIME_OFFSET, Calibration
 from mcvo.self_calibration import SensorModel
 from mcvo.self_calibration.priors import file_calibration
 
+_AMPLE_SUPPORT = 10
+"""A multiple of `min_points`. With fewer mapped rays, keyframes are never spaced out."""
+
 
 class Resection:
     """Never waits for the backend: stereo points of its own stand in until a map update comes."""
@@ -249,7 +252,7 @@ class Resection:
         if coasted is not None:
             covariance += coasted
         is_event = is_levelled or coasted is not None or located.knocked is not None
-        is_due = self._is_keyframe_due(now, located.T, scale_sigma)
+        is_due = self._is_keyframe_due(now, located, scale_sigma)
         keyframe = None
         if is_due or is_event or not located.support:
             keyframe = self._keyframe(now, covariance, located.deflections)
@@ -260,8 +263,10 @@ class Resection:
         estimate = self._output.located(now.stamp_ns, covariance, doubts)
         return Resected(estimate, keyframe, located.rejected)
 
-    def _is_keyframe_due(self, now: FrameRays, T: Pose, scale_sigma: float) -> bool:
+    def _is_keyframe_due(self, now: FrameRays, located: Located, scale_sigma: float) -> bool:
         config = self._config.resection
+        T = located.T
+        is_well_mapped = located.support >= _AMPLE_SUPPORT * config.min_points
         is_soon = self._keyframes.is_soon(now, scale_sigma, config.keyframe_interval_s)
         return wants_keyframe(
             T_keyframe_body=inverse(self._keyframes.T) @ T,
@@ -269,7 +274,7 @@ class Resection:
             ids=now.seen.ids,
             nearness=self._mapper.local.nearness(now.seen.ids, T[:3, 3]),
             config=config,
-            is_soon=is_soon and not self._mapper.is_by_motion,
+            is_soon=is_soon and is_well_mapped and not self._mapper.is_by_motion,
         )
 
     def _recover(self, now: FrameRays, located: Located, prediction: Prediction) -> Located:

@@ -20,7 +20,7 @@ _MAX_SHIFT_PX = 2.5
 _DIRECT_CORRELATION = 0.85
 _DIRECT_SHIFT_PX = 1.0
 """A template that correlates so well at its guess, and then moves no farther, needs no KLT."""
-_HOPELESS_CORRELATION = 0.4
+_HOPELESS_CORRELATION = 0.25
 """One that correlates less where KLT puts it is not fitted."""
 _WARP_ROOM = 1.3
 """The factor by which a fit may widen its template."""

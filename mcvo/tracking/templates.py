@@ -23,7 +23,7 @@ REACH = SIZE // 2 + 2
 """How far from its centre a template reads the image."""
 _MAX_CENTRING_PX = 4
 _ITERATIONS = 12
-_CONVERGED_PX = 0.02
+_CONVERGED_PX = 0.01
 _WARP_DAMPING = 0.05
 """Holds back those changes of the warp that a patch hardly shows."""
 _GRID = square_grid(SIZE)

@@ -14,7 +14,7 @@ from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.rig import Rig
-from mcvo.rig.calibration import Calibration
+from mcvo.rig.calibration import ROTATION, Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.tracking import stereo
 from mcvo.tracking.alignment import PairAligner
@@ -29,8 +29,6 @@ from mcvo.tracking.stamps import StampTest
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
-_THIN_EVERY = 3
-"""Every so many frame sets, tracks that have run into older ones end."""
 _MAX_SURPLUS = 1.15
 """Matches from its partner may fill a camera to this multiple of its share."""
 
@@ -81,6 +79,9 @@ class Tracker:
         """Match the pairs by an estimate and its uncertainty. Until then the rig file is exact."""
         if calibration is self._calibration or not self._calibrates:
             return
+        if self._calibration is not None:
+            change = (calibration.values - self._calibration.values)[:, ROTATION]
+            self._budget.add_calibration_change(self._t_ns, float(np.abs(change).max()))
         self._calibration = calibration
         rig = CalibratedRig(self._model, calibration)
         self._imu.time_offset_ns = round(1e9 * rig.time_offset)
@@ -94,6 +95,7 @@ class Tracker:
     def drop(self, ids: Ints) -> None:
         """End tracks for good."""
         if len(ids):
+            self._budget.add_outliers(self._t_ns, len(ids))
             for camera in self.cameras:
                 camera.drop_at_next_image(ids)
 
@@ -144,8 +146,7 @@ class Tracker:
 
         One that has lost most of its tracks first takes those of its partners.
         """
-        if self._sets % _THIN_EVERY == 0:
-            self._drop_crowded(group)
+        self._drop_crowded(group)
         for index in group:
             partners = [partner for partner in self._partners[index] if partner in group]
             if len(self.cameras[index].features) < self.cameras[index].target / 3:

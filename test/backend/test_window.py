@@ -157,8 +157,9 @@ def test_a_backend_that_joins_late_inherits_the_pose_and_its_uncertainty():
 def test_the_pose_graph_slides_without_changing_the_result():
     flown = flight(16.0)
     sets = tracks(flown, points_per_camera=30)
-    whole = run(flown.rig, sets, backend={"window": 10})[1]
-    sliding = run(flown.rig, sets, backend={"window": 10, "graph_window": 50})[1]
+    dense = {"keyframe_interval_s": 0}
+    whole = run(flown.rig, sets, resection=dense, backend={"window": 10})[1]
+    sliding = run(flown.rig, sets, resection=dense, backend={"window": 10, "graph_window": 50})[1]
     assert len(whole.keyframes) > 65
     gaps = inverse(whole.online.poses) @ sliding.online.poses - np.eye(4)
     assert np.abs(gaps).max() < 1e-4

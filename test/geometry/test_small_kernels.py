@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mcvo.arrays import among, look_up, plain
+from mcvo.arrays import among, look_up, plain, select
 from mcvo.geometry import poses
+from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import Observations, huber_weights, linearize, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import tangent_basis, unit, whitening
@@ -136,3 +137,18 @@ def test_ransac_draws_any_three_different_rays():
     draws = {tuple(three) for three in _three_of(4, 500, np.random.default_rng(0))}
     assert len(draws) == 4 * 3 * 2
     assert all(len(set(three)) == 3 for three in draws)
+
+
+@given(st.lists(st.sampled_from([0.0, 1.0, np.inf, np.nan]) | st.floats(-5, 5), min_size=1))
+def test_quickselect_finds_each_rank_as_sorting_does(values):
+    found = [select(np.array(values), rank) for rank in range(len(values))]
+    np.testing.assert_array_equal(found, np.sort(values))
+
+
+@given(generators, st.integers(1, 20), st.integers(0, 70))
+def test_a_gram_matrix_is_numpys(rng, columns, rows):
+    transposed = rng.normal(size=(columns, rows + 5))
+    found = np.zeros((columns, columns))
+    gram_matrix(transposed, 3, rows + 3, found)
+    part = transposed[:, 3 : rows + 3]
+    assert_allclose(found, np.tril(part @ part.T), atol=1e-10)

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mcvo.geometry.poses import exp, inverse, log
+from mcvo.geometry.poses import exp, inverse, log, rotation_exp
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.comparison import Comparison, Intervals, clipping
-from mcvo.inertial.preintegration import preintegrate
+from mcvo.inertial.comparison import Comparison, Intervals, clipped_vibration, clipping
+from mcvo.inertial.preintegration import _statistics, preintegrate
 from mcvo.inertial.state import InertialState, integrate
 from mcvo.measurements import ImuSample
 from mcvo.rig import ImuModel
@@ -98,3 +98,30 @@ def test_clipping_is_a_large_peak_that_repeats_while_other_axes_change(rng, limi
     stuck = same & ~same.all(axis=1, keepdims=True) & (size[1:] == size.max(axis=0))
     clips = (stuck & (size[1:] > 0.2)).sum(axis=0).max() >= 5
     assert bool(clipping(ImuSteps(np.ones(len(gyro)), gyro, 0 * gyro))) == clips
+
+
+@given(generators, st.integers(1, 60))
+def test_the_scatter_of_readings_is_the_lesser_of_two_plain_estimates(rng, count):
+    period = 0.005
+    readings = rng.normal(size=(count, 3)) + 3 * (-1) ** np.arange(count)[:, None]
+    by_changes = 2 * np.sum(np.diff(readings, axis=0) ** 2) / readings.size * period
+    integral = np.cumsum(readings * period, axis=0)[:-1]
+    for _ in range(3):
+        integral = integral[5:] - integral[:-5]
+    by_integral = np.mean(integral**2) / (6 * 5 * period) if len(integral) else np.inf
+    lengths = np.linalg.norm(readings, axis=1)
+    plain = lengths.max(), lengths.mean(), min(by_changes, by_integral)
+    assert_allclose(_statistics(np.full(count, period), readings), plain)
+
+
+@given(generators)
+def test_the_gyroscopes_rotation_is_the_product_of_its_steps(rng):
+    steps = ImuSteps(np.full(20, 0.005), rng.normal(size=(20, 3)), np.zeros((20, 3)))
+    plain = np.linalg.multi_dot([rotation_exp(rate * 0.005) for rate in steps.gyro])
+    assert_allclose(steps.rotation(), plain, atol=3e-5)
+
+
+def test_vibration_counts_as_clipped_once_samples_share_its_peak():
+    readings = np.random.default_rng(0).normal(0, 12, (80, 6))
+    assert clipped_vibration(readings) == 0
+    assert clipped_vibration(readings.clip(-15, 15)) > 0.5

@@ -1,0 +1,90 @@
+"""Tracks and keyframes are spent where they add information. Times are in the benchmarks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flights import flight, tracks
+
+from benchmarks.common import run
+from mcvo.capture import Assembler
+from mcvo.config import Config, TrackingConfig
+from mcvo.evaluation import evaluate
+from mcvo.messages import Tracks
+from mcvo.simulation import Faults, Flight, Outage, Scenario, reference_rig
+from mcvo.simulation.rigs import ring_rig
+from mcvo.tracking import Tracker
+from mcvo.tracking.budget import TrackBudget
+
+
+@pytest.mark.parametrize(
+    ("rig", "target"),
+    [(reference_rig(2), 200), (reference_rig(4), 125), (reference_rig(8), 100), (ring_rig(4), 200)],
+    ids=["pair", "two pairs", "four pairs", "thin overlap"],
+)
+def test_cameras_share_the_budget_unless_they_hardly_overlap(rig, target):
+    assert TrackBudget(rig, TrackingConfig()).target == target
+    assert TrackBudget(rig, TrackingConfig(points_per_camera=400)).target == 2 * target
+    assert TrackBudget(rig, TrackingConfig(rig_budget=8)).target == 200
+
+
+def test_a_pair_keeps_more_tracks_while_the_other_is_blind():
+    blind = Outage(start=0.5, duration=1.0, cameras=[0, 1])
+    flown = Flight(Scenario(duration=2.6, imu=None, faults=Faults(blind=[blind])))
+    tracker = Tracker(flown.rig, Config())
+    assembler = Assembler(flown.rig, Config().capture)
+    counts = []
+    for frame in flown:
+        for frame_set in assembler.add(frame):
+            counts.append(np.count_nonzero(tracker.track(frame_set).tracks.cameras == 2))
+    assert 100 <= counts[4] <= 145
+    assert counts[13] >= 170
+    assert tracker.cameras[2].target == 125
+
+
+def test_keyframes_thin_out_after_the_start_at_little_cost_in_accuracy():
+    flown = flight(9.0)
+    measurements = tracks(flown)
+    sparse = run(flown.rig, measurements)[1]
+    dense = run(flown.rig, measurements, resection={"keyframe_interval_s": 0})[1]
+    settled_ns = flown.truth.t_ns[0] + 3 * 10**9
+    early, late = zip(
+        *(np.bincount(r.keyframes.t_ns > settled_ns) for r in (sparse, dense)), strict=True
+    )
+    assert early[0] == early[1]
+    assert late[0] < 0.65 * late[1]
+    assert evaluate(flown.truth, sparse.online).rmse < 0.015
+
+
+@pytest.mark.parametrize("cause", ["outliers", "calibration"])
+def test_a_disturbance_lifts_the_budget_for_four_seconds(cause):
+    ids = np.arange(400).repeat(2)
+    matched = Tracks(ids, *[ids] * 5)
+    budget = TrackBudget(reference_rig(), TrackingConfig())
+    budget.add_outliers(0, 10)
+    budget.add_calibration_change(0, 1e-4)
+    assert not budget.update(0, matched)
+    if cause == "outliers":
+        budget.add_outliers(0, 60)
+    else:
+        budget.add_calibration_change(0, 0.01)
+    changes = [tenth for tenth in range(1, 60) if budget.update(tenth * 10**8, matched)]
+    assert changes == [1, 44]
+    assert budget.target == 125
+
+
+def test_without_an_imu_a_majority_that_moves_with_the_rig_does_not_stop_it():
+    flown = flight(3.0)
+    sets = tracks(flown)
+    last = sets[-2].tracks
+    stuck = np.unique(last.ids)[::5]
+    stuck = last[~np.isin(last.ids, stuck) & ~np.isin(last.ids, stuck + 1)]
+    moved = sets[-1].tracks
+    mixed = Tracks.concatenate([stuck, moved[~np.isin(moved.ids, stuck.ids)]])
+    sets[-1] = replace(sets[-1], tracks=mixed[np.argsort(mixed.ids, kind="stable")])
+    assert len(stuck) > 0.55 * len(mixed)
+    online = run(flown.rig, sets)[1].online
+    step, true_step = (
+        np.linalg.norm(t.positions[-1] - t.positions[-2]) for t in (online, flown.truth)
+    )
+    assert step == pytest.approx(true_step, abs=0.02)
