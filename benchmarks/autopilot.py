@@ -9,10 +9,10 @@ import typer
 
 from benchmarks.common import differences, hardware, print_table
 from benchmarks.contract import Odometry
-from mcvo.arrays import Floats
-from mcvo.autopilot.feed import Feed
+from mcvo.autopilot.feed import OdometryFeed
 from mcvo.backend import Backend
 from mcvo.config import Config
+from mcvo.core.arrays import Floats
 from mcvo.geometry.poses import inverse
 from mcvo.measurements import Frame, ImuSample
 from mcvo.messages import Estimate, TrackedSet
@@ -37,7 +37,7 @@ def fed(flight: Flight, measurements: Iterable[TrackedSet | ImuSample]) -> list[
     config = Config()
     resection = Resection(flight.rig, config)
     backend = Backend(flight.rig, config)
-    feed = Feed(config.ros.autopilot_hz)
+    feed = OdometryFeed(config.ros.autopilot_hz)
     events: list[tuple[int, TrackedSet | ImuSample | None]] = [
         (m.t_ns + _LATENCY_NS * isinstance(m, TrackedSet), m) for m in measurements
     ]
@@ -102,7 +102,7 @@ def _tracked(flight: Flight, frames: list[Frame]) -> list[TrackedSet | ImuSample
     """The tracks of the rendered images, as the whole pipeline makes them, and the IMU."""
     pipeline = Pipeline(flight.rig)
     measurements: list[TrackedSet | ImuSample] = []
-    pipeline.onlookers.append(lambda _, tracked: measurements.append(tracked))
+    pipeline.callbacks.append(lambda _, tracked: measurements.append(tracked))
     for measurement in flight.replay(frames):
         pipeline.add(measurement)
         if isinstance(measurement, ImuSample):

@@ -9,14 +9,14 @@ import numpy as np
 
 from benchmarks.calibration_scatter import PAIRS, quietly
 from benchmarks.common import print_table
-from mcvo.calibration.footage import Footage, track
-from mcvo.calibration.freedom import FREE
-from mcvo.calibration.layout import Layout
-from mcvo.calibration.rig import calibrate_rig, rig_freedom
+from mcvo.calibration.adjustment.parameter_mask import FREE
+from mcvo.calibration.rig.calibrate import calibrate_rig, rig_parameter_mask
+from mcvo.calibration.rig.layout import RigLayout
+from mcvo.calibration.rig.tracked_recording import TrackedRecording, track
 from mcvo.config import Config
 from mcvo.simulation import Flight, Scenario, reference_rig
 
-LAYOUT = Layout(reference_rig(), PAIRS)
+LAYOUT = RigLayout(reference_rig(), PAIRS)
 CHOICES = {"poses": [], "poses, focal and centre": [("focal", FREE), ("centre", FREE)]}
 KINDS = {
     "rotation": ("rx", "ry", "rz"),
@@ -30,9 +30,9 @@ def rendered_footage(seed, duration):
     return track(LAYOUT, flight, Config())
 
 
-def scores(footage: Footage, choices):
+def scores(footage: TrackedRecording, choices):
     """By kind of parameter, each error over its stated deviation. The start is the truth."""
-    freedom = rig_freedom(LAYOUT, LAYOUT.parameters(LAYOUT.rig), choices, [])
+    freedom = rig_parameter_mask(LAYOUT, LAYOUT.parameters(LAYOUT.rig), choices, [])
     estimates = calibrate_rig(LAYOUT.rig, LAYOUT, footage, freedom, quietly).findings().estimates
     return {
         kind: [each.change / each.sigma for each in estimates if each.name in names]

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.calibration_papers import error
-from mcvo.calibration.layout import with_poses
+from mcvo.calibration.rig.layout import with_poses
 from mcvo.formats.rigs import load_rig, write_camchain
 from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit

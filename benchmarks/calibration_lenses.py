@@ -12,10 +12,10 @@ import cv2
 import numpy as np
 from scipy.optimize import least_squares
 
-from mcvo.calibration.lens import Shots, calibrate_lenses
-from mcvo.calibration.lens_start import MODELS, target_pose
-from mcvo.calibration.shots import find_corners
-from mcvo.calibration.targets import Chessboard
+from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses
+from mcvo.calibration.lenses.initial_guess import MODELS, target_pose
+from mcvo.calibration.targets.detection import find_corners
+from mcvo.calibration.targets.patterns import Chessboard
 from mcvo.formats.recordings import read_frames
 from mcvo.geometry.poses import exp, inverse
 from mcvo.geometry.rays import unit
@@ -26,7 +26,7 @@ FOLDS = 3
 
 
 def by_mcvo(views, size, model):
-    shots = Shots(Camera("cam0", MODELS[model], *size), dict(enumerate(views)))
+    shots = TargetViews(Camera("cam0", MODELS[model], *size), dict(enumerate(views)))
     return calibrate_lenses([shots], BOARD, MODELS[model]).rig.cameras[0].lens
 
 
@@ -35,7 +35,8 @@ def by_opencv(views, size):
     names = ("CALIB_RECOMPUTE_EXTRINSIC", "CALIB_FIX_SKEW", "CALIB_USE_INTRINSIC_GUESS")
     flags = sum(getattr(cv2.fisheye, name, None) or getattr(cv2, name) for name in names)
     K = np.array([[size[0] / 4, 0, size[0] / 2], [0, size[0] / 4, size[1] / 2], [0, 0, 1]])
-    marks, pixels = [BOARD.marks[v.marks][None] for v in views], [v.pixels[None] for v in views]
+    marks = [BOARD.marks[v.marks][None] for v in views]
+    pixels = [v.pixels[None] for v in views]
     _, K, D, *_ = cv2.fisheye.calibrate(marks, pixels, size, K, np.zeros(4), flags=flags)
     return MODELS["kannala-brandt"].with_parameters([*K[[0, 1, 0, 1], [0, 1, 2, 2]], *D.ravel()])
 
@@ -62,7 +63,8 @@ def held_out(views, fit):
 
 def main(folder):
     for index, seen in find_corners(read_frames(folder), BOARD).items():
-        views, size = list(seen.corners.values()), seen.size
+        views = list(seen.corners.values())
+        size = seen.size
         rms = held_out(views, lambda some, size=size: by_opencv(some, size))
         print(f"cam{index}, {len(views)} images\n  {'cv2.fisheye':<16}{rms:.4f} px")
         for model in MODELS:

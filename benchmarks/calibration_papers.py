@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mcvo.calibration.adjustment import Gauge, Problem, adjust
-from mcvo.calibration.block import Block
-from mcvo.calibration.determinacy import hold_undetermined
-from mcvo.calibration.freedom import FREE, Freedom
-from mcvo.calibration.hand_eye import hand_eye
-from mcvo.calibration.parameters import Parameters
-from mcvo.calibration.priors import MarkDistance, Surveyed
-from mcvo.calibration.sightings import Sightings
+from mcvo.calibration.adjustment.block import Block
+from mcvo.calibration.adjustment.image_observations import ImageObservations
+from mcvo.calibration.adjustment.observability import hold_undetermined
+from mcvo.calibration.adjustment.parameter_mask import FREE, ParameterMask
+from mcvo.calibration.adjustment.parameters import CalibrationParameters
+from mcvo.calibration.adjustment.priors import MarkDistance, SurveyedPoints
+from mcvo.calibration.adjustment.solver import Gauge, Problem, adjust
+from mcvo.calibration.rig.hand_eye import hand_eye
 from mcvo.geometry.poses import angle, distance, exp, inverse, nearest_rotation, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.rig import Camera
@@ -46,7 +46,7 @@ def sight(cameras, poses, points, ids, sigma, rng):
             noisy = pixels[visible] + rng.normal(0, sigma, (count, 2))
             rows.append((ids[visible], np.full(count, view), np.full(count, index), noisy))
     columns = map(np.concatenate, zip(*rows, strict=True))
-    return Sightings.of_pixels(*columns, sigma, [camera.lens for camera in cameras])
+    return ImageObservations.of_pixels(*columns, sigma, [camera.lens for camera in cameras])
 
 
 def roughly(poses, rng, size=0.003):
@@ -106,12 +106,12 @@ def lebraly(seed, motion="general", size=SIZES[-1], sigma=0.1):
     from_first = np.column_stack([0 * before, before])[1:]
     published = hand_eye(own[0].poses, own[1].poses, np.eye(4), True, from_first)[0]
 
-    start = Parameters.of(np.array([np.eye(4), linear]), (0, 0), (_LENS, _LENS))
-    freedom = Freedom.none(start).but([("pose", FREE)])
+    start = CalibrationParameters.of(np.array([np.eye(4), linear]), (0, 0), (_LENS, _LENS))
+    freedom = ParameterMask.none(start).but([("pose", FREE)])
     T_first_own = own[0].poses[0] @ linear @ inverse(own[1].poses[0])
     marks = np.vstack([own[0].marks, own[1].marks @ T_first_own[:3, :3].T + T_first_own[:3, 3]])
     block = Block(start, np.array([*own[0].poses, *roughly(poses[len(before) :], rng)]), marks)
-    problem = Problem(seen, freedom.free, [*freedom.evidence(), *bars])
+    problem = Problem(seen, freedom.free, [*freedom.constraints(), *bars])
     solution, undetermined = hold_undetermined(adjust(block, problem, iterations=30), start)
     adjusted = solution.block.parameters.links[1]
     names = [item.name for item in undetermined]
@@ -120,13 +120,14 @@ def lebraly(seed, motion="general", size=SIZES[-1], sigma=0.1):
 
 def _own_block(camera, seen, poses, points, bars, rng):
     """One camera's own adjustment, from a scene that is known roughly, as in the paper."""
-    seen, first = seen[seen.cameras == camera], 11 * camera
+    seen = seen[seen.cameras == camera]
+    first = 11 * camera
     seen = replace(seen, ids=seen.ids + first, cameras=0 * seen.cameras)
     marks = points[first : first + 11] + rng.normal(0, 0.003, (11, 3))
-    parameters = Parameters.of(np.eye(4)[None], (0,), (_LENS,))
+    parameters = CalibrationParameters.of(np.eye(4)[None], (0,), (_LENS,))
     block = Block(parameters, roughly(poses @ _CAMERAS[camera].T_body_cam, rng), marks)
     bar = replace(bars[camera], first=0, second=1)
-    return adjust(block, Problem(seen, Freedom.none(parameters).free, [bar])).block
+    return adjust(block, Problem(seen, ParameterMask.none(parameters).free, [bar])).block
 
 
 # Habib: five cameras on a van in a yard with four walls, and five control points good to 5 cm.
@@ -140,7 +141,8 @@ _TABLE_2 = [
     (-89, 2, -0.7, -0.05, -1.50, 1.70),
     (-128, 0.5, -0.4, -0.05, -1.45, 2.45),
 ]
-_PIXEL_MM, _NOISE_MM = 0.0044, 0.0039
+_PIXEL_MM = 0.0044
+_NOISE_MM = 0.0039
 _FLIP = pose(np.diag([1.0, -1.0, -1.0]))
 """The paper's cameras look along -z. Its x axis is vertical."""
 _VAN = [
@@ -169,7 +171,7 @@ def habib(seed, directions):
     )
     ids = np.concatenate([-1 - np.arange(5), np.arange(350)])
     seen = sight(_VAN, poses, points, ids, _NOISE_MM / _PIXEL_MM, rng)
-    control = Surveyed(points[:5] + rng.normal(0, 0.05, (5, 3)), np.full(5, 0.05))
+    control = SurveyedPoints(points[:5] + rng.normal(0, 0.05, (5, 3)), np.full(5, 0.05))
     true = np.array([camera.T_body_cam for camera in _VAN])
     results = (method(seen, poses, true, control, rng) for method in (_two_steps, _single_step))
     return [rms([error(*both) for both in zip(T[1:], true[1:], strict=True)]) for T in results]
@@ -177,20 +179,24 @@ def habib(seed, directions):
 
 def _two_steps(seen, poses, mounts, control, rng):
     """Each image has a pose of its own, and the relative poses are averaged afterwards."""
-    parameters = Parameters.of(np.tile(np.eye(4), (5, 1, 1)), (0,) * 5, tuple(c.lens for c in _VAN))
+    parameters = CalibrationParameters.of(
+        np.tile(np.eye(4), (5, 1, 1)), (0,) * 5, tuple(c.lens for c in _VAN)
+    )
     block = Block(
         parameters, roughly((poses[:, None] @ mounts).reshape(-1, 4, 4), rng), control.places
     )
     seen = replace(seen, views=5 * seen.views + seen.cameras)
-    problem = Problem(seen, Freedom.none(parameters).free, [control], Gauge.ANCHORED)
+    problem = Problem(seen, ParameterMask.none(parameters).free, [control], Gauge.ANCHORED)
     images = adjust(block, problem).block.poses.reshape(-1, 5, 4, 4)
     means = (inverse(images[:, :1]) @ images).mean(axis=0)
     return [pose(nearest_rotation(T[:3, :3]), T[:3, 3]) for T in means]
 
 
 def _single_step(seen, poses, mounts, control, rng):
-    parameters = Parameters.of(roughly(mounts, rng), (0,) * 5, tuple(c.lens for c in _VAN))
-    free = Freedom.none(parameters).but([("pose", FREE)]).free
+    parameters = CalibrationParameters.of(
+        roughly(mounts, rng), (0,) * 5, tuple(c.lens for c in _VAN)
+    )
+    free = ParameterMask.none(parameters).but([("pose", FREE)]).free
     block = Block(parameters, roughly(poses, rng), control.places)
     return adjust(block, Problem(seen, free, [control], Gauge.ANCHORED)).block.parameters.mounts
 

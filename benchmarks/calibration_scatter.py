@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.calibration.footage import Footage
-from mcvo.calibration.freedom import FIXED, FREE
-from mcvo.calibration.layout import Layout
-from mcvo.calibration.mount import calibrate_mount
-from mcvo.calibration.rig import calibrate_rig, rig_freedom
+from mcvo.calibration.adjustment.parameter_mask import FIXED, FREE
+from mcvo.calibration.mount.calibrate import calibrate_mount
+from mcvo.calibration.rig.calibrate import calibrate_rig, rig_parameter_mask
+from mcvo.calibration.rig.layout import RigLayout
+from mcvo.calibration.rig.tracked_recording import TrackedRecording
 from mcvo.simulation import Flight, Gnss, Scenario, reference_rig
 from mcvo.simulation.tracks import SimulatedTracks
 
@@ -22,7 +22,7 @@ PAIRS = (0, 1), (2, 3)
 
 
 def footage_of(scenario, **options):
-    footage = Footage()
+    footage = TrackedRecording()
     for measurement in SimulatedTracks(Flight(scenario), **{"points_per_camera": 40, **options}):
         footage.add(measurement)
     return footage
@@ -35,9 +35,10 @@ def quietly(_):
 def estimates(seed):
     """Both commands, started from the truth: so each change is an error."""
     scenario = Scenario(path="eight", duration=15, speed=3, seed=seed, rig=RIG, gnss=Gnss())
-    rig, footage = scenario.rig, footage_of(scenario, distances=(2.0, 15.0), lost_share=0.02)
-    layout = Layout(rig, PAIRS)
-    freedom = rig_freedom(layout, layout.parameters(rig), [], [])
+    rig = scenario.rig
+    footage = footage_of(scenario, distances=(2.0, 15.0), lost_share=0.02)
+    layout = RigLayout(rig, PAIRS)
+    freedom = rig_parameter_mask(layout, layout.parameters(rig), [], [])
     cameras = calibrate_rig(rig, layout, footage, freedom, quietly).findings().estimates
     choices = [("cam*.pose", FREE), ("cam1.baseline", FIXED)]
     mount = calibrate_mount(rig, layout, footage, quietly, choices).findings().estimates

@@ -16,8 +16,8 @@ from rich.console import Console
 from rich.table import Table
 
 import mcvo
-from mcvo.arrays import Floats
 from mcvo.config import Config
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.geometry.poses import inverse, log
 from mcvo.measurements import Measurement
@@ -25,6 +25,8 @@ from mcvo.messages import Estimate, TrackedSet
 from mcvo.pipeline import Pipeline
 from mcvo.result import Result
 from mcvo.rig import Rig
+
+mcvo.tune_process()  # As the commands do.
 
 SHARED = Path(os.environ.get("MCVO_SHARED", Path(__file__).parents[2] / "shared"))
 

@@ -58,10 +58,8 @@ def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
     process = call(
         sys.executable, "-m", "mcvo", "run", recording, "--out", out, "--force", *options
     )
-    summary, images = (
-        json.loads((out / "summary.json").read_text()),
-        open_recording(recording).frame_count,
-    )
+    summary = json.loads((out / "summary.json").read_text())
+    images = open_recording(recording).frame_count
     per_image = summary["frame_sets"] / images
     # GNSS places the map only after the first poses, which no alignment could mend.
     poses = out / ("trajectory.tum" if summary["georeferenced"] else "online.tum")
@@ -123,7 +121,8 @@ def _recordings(folder: Path | None, scratch: Path) -> list[Path]:
 
 def _rows(path: Path, scratch: Path, peer_python: Path | None, runs: int) -> list[list[object]]:
     """The systems take turns, so that a machine whose speed drifts is fair to all."""
-    peers, ours = [], defaultdict(list)
+    peers = []
+    ours = defaultdict(list)
     for _ in range(runs):
         if peer_python and (outcome := _peer(path, scratch / "peer.tum", peer_python)):
             peers.append(outcome)
@@ -150,7 +149,8 @@ def main(
     runs: Annotated[int, typer.Option(min=1, help="Show the run of median CPU time.")] = 1,
 ) -> None:
     """By default on the shared recordings and a rendered lap."""
-    has_peer, rows = (SHARED / "peer" / "orbslam3.py").exists(), []
+    has_peer = (SHARED / "peer" / "orbslam3.py").exists()
+    rows = []
     if not has_peer:
         print(f"ORB-SLAM3 is skipped: it is not in {SHARED / 'peer'}")
     fill_caches()
@@ -159,11 +159,19 @@ def main(
         for path in _recordings(folder, Path(name)):
             rows += _rows(path, Path(name), peer_python if has_peer else None, runs)
     print_table(
-        ["Recording", "System", "RMSE (m)", "Estimator (ms/image)", "Process (ms/image)",
-         "Peak (MB)", "Tracking + resection + backend", "Set to pose, 95 % (ms)",
-         "Keyframe, median (ms)"],
+        [
+            "Recording",
+            "System",
+            "RMSE (m)",
+            "Estimator (ms/image)",
+            "Process (ms/image)",
+            "Peak (MB)",
+            "Tracking + resection + backend",
+            "Set to pose, 95 % (ms)",
+            "Keyframe, median (ms)",
+        ],
         rows,
-    )  # fmt: skip
+    )
 
 
 if __name__ == "__main__":

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.common import differences
-from mcvo.arrays import Floats, Ints, Pose
 from mcvo.backend import Backend
 from mcvo.capture.stamp_filter import StampFilter
 from mcvo.config import Config
+from mcvo.core.arrays import Floats, Ints, Pose
 from mcvo.geometry.poses import exp, inverse, log, pose, rotation_exp
 from mcvo.measurements import ImuSample
 from mcvo.messages import Estimate, TrackedSet
@@ -163,7 +163,8 @@ def published(
 
     The stages get the monotonic time. Frame sets lag by `lag_s`, and none comes during `no_images`.
     """
-    resection, backend = Resection(flight.rig, Config()), Backend(flight.rig, Config())
+    resection = Resection(flight.rig, Config())
+    backend = Backend(flight.rig, Config())
     stamps = StampFilter[TrackedSet]()
     slow: list[Estimate] = []
     fast: list[Estimate] = []

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.common import hardware
 from mcvo.config import Config
 from mcvo.formats.flight_log import FILE_NAME, FlightLog, Header, LogWriter
-from mcvo.formats.flight_log.records import Record
+from mcvo.formats.flight_log.records import LogRecord
 from mcvo.formats.flight_log.replay import replay_log
 from mcvo.formats.run_folder import RunFolder
 from mcvo.pipeline import Pipeline
@@ -23,7 +23,7 @@ def main(seconds: float) -> None:
     """Fly, log, replay, and print the figures for a minute of flight."""
     flight = Flight(Scenario(duration=seconds, gnss=Gnss(kind="fix")))
     header = Header.of(0, flight.rig, Config())
-    records: list[Record] = [header]
+    records: list[LogRecord] = [header]
     pipeline = Pipeline(flight.rig)
     pipeline.on_backend_input = records.append
     for measurement in flight:

@@ -11,10 +11,10 @@ import numpy as np
 import typer
 
 from benchmarks.common import differences, print_table, run
-from mcvo.arrays import rms
 from mcvo.backend import Backend
 from mcvo.capture import Assembler
 from mcvo.config import Config
+from mcvo.core.arrays import rms
 from mcvo.evaluation import evaluate
 from mcvo.geometry.poses import inverse
 from mcvo.measurements import Frame
@@ -29,9 +29,13 @@ SETTINGS = {"loops": {"enabled": False}, "gnss": {"origin": Gnss().origin}}
 
 
 def _tracks(flight: Flight) -> dict[int, TrackedSet]:
-    rig, config, sets = flight.rig, Config(**SETTINGS), {}
-    capture, tracker = Assembler(rig, config.capture), Tracker(rig, config)
-    resection, backend = Resection(rig, config), Backend(rig, config)
+    rig = flight.rig
+    config = Config(**SETTINGS)
+    sets = {}
+    capture = Assembler(rig, config.capture)
+    tracker = Tracker(rig, config)
+    resection = Resection(rig, config)
+    backend = Backend(rig, config)
     for frame_set in (ready for frame in flight.frames() for ready in capture.add(frame)):
         sets[frame_set.t_ns] = tracker.track(frame_set)
         resected = resection.locate(sets[frame_set.t_ns])
@@ -43,7 +47,8 @@ def _tracks(flight: Flight) -> dict[int, TrackedSet]:
 
 def _figures(seed: int) -> Iterator[tuple[str, float]]:
     lap = Flight(Scenario(seed=seed, world_seed=seed))
-    truth, sets = lap.truth, _tracks(lap)
+    truth = lap.truth
+    sets = _tracks(lap)
 
     def fly(gnss: Gnss | None, imu: bool = True):
         flight = Flight(lap.scenario.but(gnss=gnss, imu=Imu() if imu else None))

@@ -22,7 +22,8 @@ from mcvo.result import Result
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.tracks import SimulatedTracks
 
-MAX_RATIO, MAX_MEGABYTES = 1.3, 1000
+MAX_RATIO = 1.3
+MAX_MEGABYTES = 1000
 
 
 def main() -> int:
@@ -35,7 +36,8 @@ def main() -> int:
     pipeline = Pipeline(flight.rig)
     for measurement in SimulatedTracks(flight, points_per_camera=200, scenery=scenery):
         pipeline.add(measurement)
-    in_flight, start = peak_megabytes(), time.process_time()
+    in_flight = peak_megabytes()
+    start = time.process_time()
     result = pipeline.finish()
     with TemporaryDirectory() as folder:
         RunFolder(Path(folder), Config()).write(result)

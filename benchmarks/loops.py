@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.common import SHARED, differences, hardware, print_table, run
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.evaluation import evaluate
 from mcvo.formats.maps import read_map, write_map
 from mcvo.formats.recordings import open_recording
@@ -38,7 +38,8 @@ def across_loops(flight: Flight, result: Result) -> tuple[Floats, Floats]:
     """For each loop, the true pose of its new keyframe in its old one, and the error in that."""
     true = np.array([flight.pose_at(t_ns) for t_ns in result.keyframes.t_ns])
     old, new = np.array(result.loops, int).reshape(-1, 2).T
-    motions, poses = inverse(true[old]) @ true[new], result.keyframes.poses
+    motions = inverse(true[old]) @ true[new]
+    poses = result.keyframes.poses
     errors = differences(motions, inverse(poses[old]) @ poses[new]).reshape(-1, 6)
     return motions, np.linalg.norm(errors[:, 3:], axis=1)
 
@@ -65,7 +66,8 @@ def lap() -> Iterator[Figure]:
         if measurement.t_ns >= second.truth.t_ns[107]:
             pipeline.add(measurement)
     found = pipeline.finish()
-    online, T_truth_map = found.online, flight.truth.poses[0] @ inverse(result.smoothed.poses[0])
+    online = found.online
+    T_truth_map = flight.truth.poses[0] @ inverse(result.smoothed.poses[0])
     true = np.array([second.pose_at(t_ns) for t_ns in online.t_ns])
     errors = differences(true, T_truth_map @ online.poses)[online.t_ns >= found.localized_ns, 3:]
     yield "second flight: localized after, s", (found.localized_ns - online.t_ns[0]) / 1e9, 0, 1
@@ -92,7 +94,8 @@ def twins_after_a_loss() -> Iterator[Figure]:
 
 def real() -> Iterator[Figure]:
     folder = SHARED / "data/euroc-v101-sparse"
-    recording, truth = open_recording(folder), read_trajectory(folder / "truth.tum")
+    recording = open_recording(folder)
+    truth = read_trajectory(folder / "truth.tum")
     result = run(recording.rig, recording)[1]
     path = result.smoothed
     joined = result.joined[np.searchsorted(result.keyframes.t_ns, path.t_ns, "right") - 1]

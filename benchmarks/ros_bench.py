@@ -17,7 +17,7 @@ from mcvo.formats.ros_messages import stamp_ns
 from mcvo.measurements import Frame
 from mcvo.ros import environment
 from mcvo.ros.player import Player, own_node
-from mcvo.ros.polling import Doorbell, waiting
+from mcvo.ros.transport.polling import GatedCallbackGroup, take_queued
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.scenario import Gnss
 
@@ -52,7 +52,7 @@ class Stopwatch(Player):
         super().__init__(node, rig, rate, best_effort=True)
         self.sent_ns = {}
         self._odometry = node.create_subscription(
-            Odometry, "odometry", print, 5000, callback_group=Doorbell(on=False)
+            Odometry, "odometry", print, 5000, callback_group=GatedCallbackGroup(on=False)
         )
 
     def publish(self, measurement):
@@ -70,7 +70,7 @@ class Stopwatch(Player):
     def latencies_ms(self):
         """For each frame set in turn; infinite where no pose came."""
         self.finish()
-        messages = waiting(self._odometry)
+        messages = take_queued(self._odometry)
         came = {stamp_ns(m.header): info["received_timestamp"] for m, info in messages}
         return np.array([came.get(t, np.inf) - sent for t, sent in self.sent_ns.items()]) / 1e6
 

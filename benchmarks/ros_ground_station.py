@@ -88,7 +88,8 @@ def ground():
 def vehicle(path, rate):
     """Fly, while the link goes through its phases."""
     rig, measurements = load(path)
-    seconds, marks = (measurements[-1].t_ns - measurements[0].t_ns) / 1e9 / rate, []
+    seconds = (measurements[-1].t_ns - measurements[0].t_ns) / 1e9 / rate
+    marks = []
 
     def mark(command):
         marks.append((time.time_ns(), link_bytes()))

@@ -13,7 +13,8 @@ import numpy as np
 from benchmarks.ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
 from mcvo.measurements import Frame
 
-MIN_POSED, MAX_P95_MS = 99.0, 60.0
+MIN_POSED = 99.0
+MAX_P95_MS = 60.0
 
 
 def main():
@@ -28,7 +29,8 @@ def main():
 
     rig, measurements = load(options.input)
     stamps = [m.t_ns for m in measurements if isinstance(m, Frame) and m.camera == 0]
-    recorded_hz, held = 1e9 / np.median(np.diff(stamps)), []
+    recorded_hz = 1e9 / np.median(np.diff(stamps))
+    held = []
     for hz in options.hz:
         with graph(rig, *(f"--set={setting}" for setting in options.set)) as node:
             player = Stopwatch(node, rig, hz / recorded_hz)

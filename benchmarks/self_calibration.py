@@ -109,7 +109,8 @@ def pose_nees(flight: Flight, result: Result) -> float:
 
 def calibration_errors(flight: Flight, result: Result) -> np.ndarray:
     """(C, PARAMETERS) Of the last estimate, against the mounts of that moment."""
-    model, values = SensorModel(flight.rig), result.calibration.final.values
+    model = SensorModel(flight.rig)
+    values = result.calibration.final.values
     mounts = flight.mounts.at(seconds(int(result.keyframes.t_ns[-1])))
     true_links = inverse(mounts[model.parents]) @ mounts
     true_links[0] = mounts[0]
@@ -194,7 +195,8 @@ def rendered(
 def _real_rows() -> Iterator[list[object]]:
     for name in RECORDINGS:
         recording = open_recording(SHARED / "data" / name, imu=False, gnss=False)
-        truth, measurements = read_trajectory(SHARED / "data" / name / "truth.tum"), list(recording)
+        truth = read_trajectory(SHARED / "data" / name / "truth.tum")
+        measurements = list(recording)
         held = run(recording.rig, measurements, calibration={"enabled": False})[1]
         turns = np.vstack([np.zeros(3), 0.3 * np.eye(3), -0.3 * np.eye(3)])
         results = [run(turned(recording.rig, turn), measurements)[1] for turn in turns]

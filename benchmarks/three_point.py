@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 from benchmarks.common import print_table
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import angle, inverse, nearest_rotation, pose, rotation_exp
 from mcvo.geometry.rays import tangent_basis, unit
@@ -31,13 +31,16 @@ def _rays(T: Pose, X: Floats, cameras: np.ndarray, pixels: float, rng) -> Observ
 
 def _seventeen_point(before: Observations, now: Observations) -> Pose:
     """Solve d1 E d2 + m1 R d2 + d1 R m2 = 0 for E and R linearly, and then for t."""
-    d1, d2 = before.rays, now.rays
-    m1, m2 = np.cross(before.origins, d1), np.cross(now.origins, d2)
+    d1 = before.rays
+    d2 = now.rays
+    m1 = np.cross(before.origins, d1)
+    m2 = np.cross(now.origins, d2)
 
     def outer(a: Floats, b: Floats) -> Floats:
         return (a[:, :, None] * b[:, None]).reshape(-1, 9)
 
-    by_E, by_R = outer(d1, d2), outer(m1, d2) + outer(d1, m2)
+    by_E = outer(d1, d2)
+    by_R = outer(m1, d2) + outer(d1, m2)
     # Li, Hartley and Kim 2008: normalize E alone, or noise makes E = 0 the best solution.
     E = np.linalg.svd(by_E - by_R @ np.linalg.pinv(by_R) @ by_E)[2][-1].reshape(3, 3)
     U, _, Vt = np.linalg.svd(E)
@@ -50,7 +53,8 @@ def _seventeen_point(before: Observations, now: Observations) -> Pose:
 
 
 def _trial(pixels: float, gyro_deg: float, rng) -> list[float]:
-    yaw, length = rng.uniform(0.05, 0.15), rng.uniform(0.25, 0.75)
+    yaw = rng.uniform(0.05, 0.15)
+    length = rng.uniform(0.25, 0.75)
     T = pose(rotation_exp([0, 0, yaw]), length * np.array([np.cos(yaw / 2), np.sin(yaw / 2), 0]))
     X = np.column_stack([rng.uniform(-10, 10, (POINTS, 3)), np.ones(POINTS)])
     pair = np.where(
@@ -64,7 +68,8 @@ def _trial(pixels: float, gyro_deg: float, rng) -> list[float]:
         max(pixels, 0.01) * 1.5 * RIG.cameras[0].pixel_angle, np.radians(gyro_deg)
     )
     three = three_point_step(R, before, now, tolerance, rng, np.zeros(3), 10.0).translation
-    seventeen, t = _seventeen_point(before, now), T[:3, 3]
+    seventeen = _seventeen_point(before, now)
+    t = T[:3, 3]
     errors = [
         2 * np.linalg.norm(t - s) / (length + np.linalg.norm(s)) for s in (three, seventeen[:3, 3])
     ]

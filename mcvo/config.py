@@ -139,6 +139,9 @@ class CalibrationConfig(_Group):
         0.02, "Of the cameras' time offset to the IMU.", 1e-5, 0.1
     )
     readout_sigma_s: float = _setting(0.015, "Of a rolling shutter's readout time.", 1e-6, 0.1)
+    boom_length_m: float = _setting(
+        0.15, "The lever by which a boom that bends also shifts its cameras.", 0.01, 5.0
+    )
 
 
 class ImuConfig(_Group):
@@ -168,6 +171,14 @@ class GnssConfig(_Group):
     patience_s: float = _setting(
         15.0, "How long a steady offset from the odometry is taken for a false fix.", 0.0, 600.0
     )
+    fix_sigma_m: float = _setting(
+        3.0,
+        "Of a plain fix that states no covariance, east and north. With SBAS it is halved.",
+        0.01,
+        100.0,
+    )
+    rtk_sigma_m: float = _setting(0.1, "Of an RTK fix or a pose that states none.", 0.001, 100.0)
+    attitude_sigma_deg: float = _setting(1.0, "Of the attitude of such a pose.", 0.001, 30.0)
 
     @property
     def origin_wgs84(self) -> tuple[float, float, float] | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose, rms
+from mcvo.core.arrays import Floats, Ints, Pose, rms
 from mcvo.errors import InputError
 from mcvo.geometry import poses
 from mcvo.geometry.trajectory import Trajectory
@@ -118,7 +118,8 @@ def _nearest(few: Ints, many: Ints) -> tuple[Ints, Ints]:
 
 def _scale(truth: Floats, estimate: Floats) -> float:
     """The estimate's size relative to the truth's: the inverse of Umeyama's scale."""
-    truth, estimate = truth - truth.mean(axis=0), estimate - estimate.mean(axis=0)
+    truth = truth - truth.mean(axis=0)
+    estimate = estimate - estimate.mean(axis=0)
     agreement = np.sum(truth * (estimate @ poses.nearest_rotation(truth.T @ estimate).T))
     return float(np.sum(estimate**2) / agreement) if agreement > 0 else 0.0
 

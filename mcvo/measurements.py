@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mcvo.arrays import Floats, Image, Pose
+from mcvo.core.arrays import Floats, Image, Pose
 
 
 @dataclass(frozen=True)

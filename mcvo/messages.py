@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Bools, Bytes, Floats, Ints, Pose, Table
+from mcvo.core.arrays import Bools, Bytes, Floats, Ints, Pose, Table
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.result import State

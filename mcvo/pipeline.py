@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcvo.backend import Backend
-from mcvo.backend.inputs import MAX_READINGS, BackendInput, Reading
+from mcvo.backend.inputs import MAX_READINGS, BackendInput, SensorMeasurement
 from mcvo.capture import Assembler
 from mcvo.capture.stamp_filter import StampFilter
 from mcvo.config import Config
@@ -39,12 +39,13 @@ class Pipeline:
         self._tracker.set_calibration(self._resection.calibration)
         self._cpu_ms: dict[str, list[float]] = defaultdict(list)
         self._snapshots: list[Snapshot] = []
-        self._sets, self._snapshot_every = 0, 1
-        self.onlookers: list[Callable[[FrameSet, TrackedSet], None]] = []
+        self._sets = 0
+        self._snapshot_every = 1
+        self.callbacks: list[Callable[[FrameSet, TrackedSet], None]] = []
         """Each is shown every frame set with its tracks."""
         self.on_backend_input: Callable[[BackendInput], None] | None = None
         """Is given all that the backend gets, as for a flight log."""
-        self._readings: deque[Reading] = deque(maxlen=MAX_READINGS)
+        self._readings: deque[SensorMeasurement] = deque(maxlen=MAX_READINGS)
         warm_up()
 
     def add(self, measurement: Measurement | TrackedSet) -> list[Estimate]:
@@ -84,7 +85,7 @@ class Pipeline:
     def _process(self, frame_set: FrameSet) -> Estimate:
         with self._timed("tracking"):
             tracked = self._tracker.track(frame_set)
-        for look in (self._keep_snapshot, *self.onlookers):
+        for look in (self._keep_snapshot, *self.callbacks):
             look(frame_set, tracked)
         return self._estimate(tracked)
 
@@ -123,4 +124,5 @@ class Pipeline:
                 Snapshot(frame_set, tracks.cameras, tracks.ids, tracks.pixels, tracks.flow)
             )
         if len(self._snapshots) > _SNAPSHOTS:
-            self._snapshots, self._snapshot_every = self._snapshots[1::2], 2 * self._snapshot_every
+            self._snapshots = self._snapshots[1::2]
+            self._snapshot_every = 2 * self._snapshot_every

@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from mcvo.arrays import Bools, Bytes, Floats, Ints
+from mcvo.core.arrays import Bools, Bytes, Floats, Ints
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import FrameSet
 from mcvo.rig import Rig

@@ -4,24 +4,22 @@ from functools import cache
 
 import cv2
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from mcvo.backend import Backend
 from mcvo.config import Config, ImuConfig, ResectionConfig, TrackingConfig
 from mcvo.geometry.adjustment import reduce
 from mcvo.geometry.poses import adjoint, pose
-from mcvo.geometry.resection import agreeing
+from mcvo.geometry.resection import inlier_mask
 from mcvo.geometry.three_point import three_point_poses
-from mcvo.inertial import ImuBuffer, Navigator
+from mcvo.inertial import ImuBuffer, InertialFilter
 from mcvo.loops.index import hamming
 from mcvo.measurements import FrameSet, ImuSample
-from mcvo.memory import keep_freed_memory
 from mcvo.messages import DESCRIPTOR_BYTES, TrackedSet, Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.tracking import Tracker
-from mcvo.tracking.turns import least_turn
+from mcvo.tracking.rotation import rotation_lower_bound
 
 _WIDTH = 256
 _HEIGHT = 192
@@ -40,23 +38,14 @@ _CONFIG = Config(
 def warm_up() -> None:
     """Compile the kernels or load them from the cache, by sliding a small pair along a wall.
 
-    Also keeps BLAS and OpenCV to one thread each: on arrays this small, more only spin. All this
-    happens once, and in this process alone.
+    This happens once, and in this process alone.
     """
     for part in PARTS:
         part()
 
 
 @cache
-def _configure_process() -> None:
-    keep_freed_memory()
-    threadpool_limits(1)
-    cv2.setNumThreads(1)
-
-
-@cache
 def _warm_up_tracking() -> None:
-    _configure_process()
     rig = _stereo_rig()
     tracker = Tracker(rig, _CONFIG)
     blobs = np.random.default_rng(0).integers(0, 256, (_HEIGHT // 6, _WIDTH // 4), np.uint8)
@@ -68,12 +57,11 @@ def _warm_up_tracking() -> None:
         images = tuple(wall[:, shift : shift + _WIDTH].copy() for shift in shifts)
         tracked = tracker.track(FrameSet((step + 1) * _STEP_NS, images))
         tracker.drop(tracked.tracks.ids[:1])
-    least_turn(np.eye(3), np.eye(3))  # For tracks that stand still.
+    rotation_lower_bound(np.eye(3), np.eye(3))  # For tracks that stand still.
 
 
 @cache
 def _warm_up_estimation() -> None:
-    _configure_process()
     rig = _stereo_rig()
     resection = Resection(rig, _CONFIG)
     backend = Backend(rig, _CONFIG)
@@ -86,13 +74,13 @@ def _warm_up_estimation() -> None:
 
 @cache
 def _warm_up_ransac() -> None:
-    agreeing(np.eye(4), Tracks.empty().observations(_stereo_rig()), np.zeros((0, 4)), 0.0)
+    inlier_mask(np.eye(4), Tracks.empty().observations(_stereo_rig()), np.zeros((0, 4)), 0.0)
     three_point_poses(np.zeros((3, 3)), np.eye(3), np.eye(3))
 
 
 @cache
 def _warm_up_inertial() -> None:
-    navigator = Navigator(ImuConfig())
+    navigator = InertialFilter(ImuConfig())
     buffer = ImuBuffer()
     for t_ns in range(0, 6 * _STEP_NS, _STEP_NS):
         sample = ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81]))

@@ -25,6 +25,7 @@ def rmse(flight, trajectory, align=True):
 
 def step_errors(flight, poses):
     """How far each step between frame sets is from the true one, in metres."""
-    poses, truth = np.asarray(poses), flight.truth.poses
+    poses = np.asarray(poses)
+    truth = flight.truth.poses
     errors = differences(inverse(truth[:-1]) @ truth[1:], inverse(poses[:-1]) @ poses[1:])
     return np.linalg.norm(errors[:, 3:], axis=1)

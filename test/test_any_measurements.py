@@ -62,7 +62,8 @@ def assert_finite(estimates, result):
     st.integers(0, 1000),
 )
 def test_spoilt_measurements(kind, types, share, value, seed):
-    (rig, measurements), rng = sound(kind), np.random.default_rng(seed)
+    (rig, measurements) = sound(kind)
+    rng = np.random.default_rng(seed)
     spoilt = (
         spoil(m, value, rng) if type(m) in types and rng.random() < share else m
         for m in measurements
@@ -73,7 +74,9 @@ def test_spoilt_measurements(kind, types, share, value, seed):
 @settings(max_examples=8)
 @given(st.lists(st.sampled_from(["black", "white", "noise", "same noise", "stripes"]), max_size=5))
 def test_images_of_nothing(kinds):
-    rig, rng, shape = reference_rig(2), np.random.default_rng(0), (480, 752)
+    rig = reference_rig(2)
+    rng = np.random.default_rng(0)
+    shape = (480, 752)
     images = {
         "black": np.zeros(shape),
         "white": np.full(shape, 255),

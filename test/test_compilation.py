@@ -10,7 +10,7 @@ import pytest
 from tiny_kernels import TinyPackage
 
 from mcvo.cli.warmup import warm_up_with_progress, warmup
-from mcvo.compilation import Compilation
+from mcvo.core.jit.progress import Compilation
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def tiny(tmp_path, monkeypatch):
     """Its kernel takes the place of the estimator's."""
     package = TinyPackage(tmp_path, monkeypatch)
     monkeypatch.setattr("mcvo.warmup.PARTS", [package.run])
-    monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 1)
+    monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 1)
     return package
 
 

@@ -10,8 +10,8 @@ import sys
 import pytest
 from tiny_kernels import TinyPackage
 
-from mcvo.compilation import Compilation
-from mcvo.compile_workers import run_parts
+from mcvo.core.jit.progress import Compilation
+from mcvo.core.jit.workers import run_parts
 
 # `first` returns only once `second` has begun, which leaves `second` to a worker.
 _PARTS = """
@@ -48,8 +48,8 @@ def second_that_never_ends():
 
 _PARENT = """
 import signal, time
-from mcvo import compile_workers
-from mcvo.compilation import Compilation
+from mcvo.core.jit import workers
+from mcvo.core.jit.progress import Compilation
 from tiny import parts
 
 def first(original=parts.first):
@@ -59,9 +59,9 @@ def first(original=parts.first):
 
 first.__module__ = "tiny.parts"
 signal.signal(signal.SIGINT, signal.default_int_handler)
-compile_workers._available_cores = lambda: 2
+workers._available_cores = lambda: 2
 with Compilation(lambda _: None, parts.BEGUN.with_name("parts.py")) as compilation:
-    compile_workers.run_parts([first, parts.second_that_never_ends], compilation)
+    workers.run_parts([first, parts.second_that_never_ends], compilation)
 """
 
 
@@ -69,7 +69,7 @@ with Compilation(lambda _: None, parts.BEGUN.with_name("parts.py")) as compilati
 def tiny(tmp_path, monkeypatch):
     package = TinyPackage(tmp_path, monkeypatch)
     (package.source / "parts.py").write_text(_PARTS)
-    monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 2)
+    monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 2)
     return package
 
 
@@ -113,8 +113,8 @@ def test_no_worker_starts_in_vain(tiny, monkeypatch, reason):
         tiny.beside.touch()
         tiny.user_cache.touch()
     else:
-        monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 1)
-    monkeypatch.setattr("mcvo.compile_workers._Worker", lambda *_: pytest.fail("it started"))
+        monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 1)
+    monkeypatch.setattr("mcvo.core.jit.workers._Worker", lambda *_: pytest.fail("it started"))
     results = []
     run(tiny, *[lambda: results.append(tiny.run()[0])] * 2)
     assert results == [21, 21]

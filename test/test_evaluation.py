@@ -33,7 +33,8 @@ def for_evo(trajectory):
 @pytest.mark.parametrize("align", [True, False])
 @pytest.mark.parametrize("truth_rate", [5, 10, 100])
 def test_errors_agree_with_evo(align, truth_rate):
-    truth, estimate = Flight(Scenario(rate=truth_rate)).truth, noisy(TRUTH, jitter_ns=12_000_000)
+    truth = Flight(Scenario(rate=truth_rate)).truth
+    estimate = noisy(TRUTH, jitter_ns=12_000_000)
     ours = evaluate(truth, estimate, align)
     pair = sync.associate_trajectories(for_evo(truth), for_evo(estimate))
     if align:

@@ -9,11 +9,11 @@ import numba
 import pytest
 from tiny_kernels import TinyPackage
 
-from mcvo.kernel_compiler import IS_KNOWN_NUMBA, make_dispatcher
+from mcvo.core.jit.compiler import IS_KNOWN_NUMBA, make_dispatcher
 
 _ARRAYS = """
 import numpy as np
-from mcvo.arrays import kernel
+from mcvo.core.jit.decorators import kernel
 
 @kernel
 def ramp(count):
@@ -92,7 +92,7 @@ def test_a_failure_in_a_callee_is_reported_and_leaves_the_collector_as_it_was(is
 
 
 def test_an_unknown_numba_compiles_and_caches_in_its_own_way(tiny, monkeypatch):
-    monkeypatch.setattr("mcvo.kernel_compiler.IS_KNOWN_NUMBA", False)
+    monkeypatch.setattr("mcvo.core.jit.compiler.IS_KNOWN_NUMBA", False)
     assert tiny.run() == (21, True)
     assert tiny.run() == (21, False)
     assert list(tiny.beside.glob("*scale*"))

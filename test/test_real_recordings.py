@@ -64,7 +64,8 @@ def test_karlsruhe_is_better_than_its_file_and_raises_no_warning(shared):
 
 def test_a_knock_on_real_images_is_named(shared):
     rig, frames = opening(shared / "data/euroc-mh01", 200)
-    lens, (v, u) = rig.cameras[1].lens, np.mgrid[:480:2, :752:2]
+    lens = rig.cameras[1].lens
+    (v, u) = np.mgrid[:480:2, :752:2]
     rays = lens.unproject(np.column_stack([u.ravel(), v.ravel()]) + 0.5)[0]
     pixels = lens.project(rays @ turn(0.5, 0, 0)[:3, :3])[0].reshape(*u.shape, 2)
     warp = cv2.resize(pixels.astype(np.float32), (752, 480))
@@ -95,7 +96,8 @@ def test_a_rig_at_rest_has_stereo_points_and_stays_put(shared, name):
 def test_fixes_hold_kitti_and_improve_on_its_images(shared):
     folder = shared / "data" / "kitti-0039"
     recording = open_recording(folder)
-    truth, measurements = read_trajectory(folder / "truth.tum"), list(recording)
+    truth = read_trajectory(folder / "truth.tum")
+    measurements = list(recording)
     result = run(recording.rig, measurements)[1]
     alone = run(recording.rig, measurements, gnss={"enabled": False})[1]
     fixes = Trajectory(result.gnss.t_ns, np.array([pose(None, p) for p in result.gnss.positions]))

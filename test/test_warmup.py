@@ -28,8 +28,9 @@ def fly():
     faults = Faults(airframe=True, dropped=0.1, blind=(Outage(start=2.5, duration=0.3),))
     flight = Flight(Scenario(duration=3.6, gnss=Gnss(), faults=faults, yaw_rate_deg=90))
     measurements = list(flight)
-    pipeline, inspector = Pipeline(flight.rig), Inspector(flight.rig, Config())
-    pipeline.onlookers.append(inspector.see)
+    pipeline = Pipeline(flight.rig)
+    inspector = Inspector(flight.rig, Config())
+    pipeline.callbacks.append(inspector.add_tracks)
     ready = compiled()
     for measurement in measurements:
         inspector.add(measurement)

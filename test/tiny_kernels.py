@@ -8,9 +8,9 @@ import numba
 _SOURCES = {
     "__init__": "",
     "constants": "OFFSET = 1\n",
-    "callee": "from mcvo.arrays import kernel\n@kernel\ndef scale(x):\n    return 2 * x\n",
+    "callee": "from mcvo.core.jit.decorators import kernel\n@kernel\ndef scale(x):\n    return 2 * x\n",
     "caller": (
-        "from mcvo.arrays import kernel\n"
+        "from mcvo.core.jit.decorators import kernel\n"
         "from tiny import callee\n"
         "from tiny.constants import OFFSET\n"
         "@kernel\ndef line(x):\n    return callee.scale(x) + OFFSET\n"

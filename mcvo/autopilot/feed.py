@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats
-from mcvo.geometry.poses import carry_covariance, exp, inverse, log
+from mcvo.core.arrays import Floats
+from mcvo.geometry.poses import exp, inverse, log, transform_covariance
 from mcvo.messages import Estimate
 from mcvo.result import State
 
@@ -23,7 +23,7 @@ _MAX_PAUSE_NS = 500_000_000
 _GOOD_SIGMA_M = 0.1
 
 
-class Feed:
+class OdometryFeed:
     """Thins the estimates to a rate, and holds back those that would mislead an EKF.
 
     In those that it passes, `odom_covariance` is the local one, and `jumps` counts over all runs.
@@ -127,7 +127,7 @@ def _steps(before: Estimate, after: Estimate) -> bool:
 def _at_constant_twist(estimate: Estimate, ahead_ns: int) -> Estimate:
     seconds = ahead_ns / 1e9
     motion = exp(estimate.twist * seconds)
-    carried = carry_covariance(estimate.local_covariance, motion)
+    carried = transform_covariance(estimate.local_covariance, motion)
     return replace(
         estimate,
         t_ns=estimate.t_ns + ahead_ns,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mcvo.arrays import Floats, Pose
 from mcvo.config import RosConfig
-from mcvo.geometry.poses import adjoint, carry_covariance, covariance_to_ros, inverse, pose
+from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry.poses import adjoint, covariance_to_ros, inverse, pose, transform_covariance
 from mcvo.messages import Estimate
 from mcvo.rig import Rig
 
@@ -27,7 +27,7 @@ class BaseOdometry:
     twist_covariance: Floats
 
 
-class Mount:
+class BaseMount:
     """The mount is the IMU's frame, or else the first camera's with x ahead and z up."""
 
     def __init__(self, rig: Rig, config: RosConfig) -> None:
@@ -48,7 +48,7 @@ class Mount:
 
     def base_covariance(self, T_parent_base: Pose, of_body: Floats) -> Floats:
         """The covariance of base_link's pose as ROS orders it, given that of the body's."""
-        return covariance_to_ros(carry_covariance(of_body, self.T_body_base), T_parent_base)
+        return covariance_to_ros(transform_covariance(of_body, self.T_body_base), T_parent_base)
 
     def base_odometry(self, estimate: Estimate) -> BaseOdometry:
         """The estimate's odometry, moved to base_link."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from mcvo.arrays import Floats
 from mcvo.autopilot.mount import BaseOdometry
+from mcvo.core.arrays import Floats
 from mcvo.formats.transforms import quaternion
 
 _FRD_SIGNS = np.array([1.0, -1.0, -1.0])

@@ -24,7 +24,7 @@ _RECENT_S = 3.0
 
 
 @dataclass(frozen=True)
-class Outgoing:
+class QueuedOdometry:
     """A pose for the autopilot."""
 
     odometry: BaseOdometry
@@ -36,7 +36,7 @@ class Outgoing:
     """On the monotonic clock."""
 
 
-class Session:
+class MavlinkSession:
     """Drops what the port cannot take at once. One thread calls it; any may read its state."""
 
     def __init__(
@@ -79,7 +79,7 @@ class Session:
         """Whether a pose has been dropped lately."""
         return self._monotonic() < self._dropped_s + _RECENT_S
 
-    def step(self, pose: Outgoing | None, is_readable: bool) -> None:
+    def step(self, pose: QueuedOdometry | None, is_readable: bool) -> None:
         """Do what is due. `is_readable` says that the port has input."""
         was_sent = False
         try:
@@ -127,7 +127,7 @@ class Session:
             elif (now_ns := self._clock.now_ns()) > 0:  # With 0, the answer would be a request.
                 self._write(self._encoder.time_answer(message, now_ns))
 
-    def _send_heartbeat(self, pose: Outgoing | None) -> None:
+    def _send_heartbeat(self, pose: QueuedOdometry | None) -> None:
         now = self._monotonic()
         if pose:
             self._pose_s = now
@@ -137,7 +137,7 @@ class Session:
         if self._write(self._encoder.heartbeat(has_begun, now < self._pose_s + _STREAMING_S)):
             self._heartbeat_at = now + _HEARTBEAT_S
 
-    def _send_pose(self, pose: Outgoing) -> bool:
+    def _send_pose(self, pose: QueuedOdometry) -> bool:
         if pose.jumps != self._jumps:
             self._jumps = pose.jumps
             self.resets.increment()

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
-from mcvo.backend.closures import Closures
-from mcvo.backend.graph import PoseGraph
+from mcvo.backend.pose_graph.graph import PoseGraph
+from mcvo.backend.pose_graph.loop_closures import LoopClosures
 from mcvo.config import LoopsConfig
+from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.loops import SAVED, Recognizer
@@ -17,7 +17,7 @@ from mcvo.messages import NO_KEYFRAME, Keyframe
 from mcvo.result import SavedMap
 from mcvo.rig import Rig
 
-UNRECOGNIZED = "until a place of the saved map is recognized, poses are not in its frame"
+NOT_LOCALIZED_WARNING = "until a place of the saved map is recognized, poses are not in its frame"
 
 
 class Atlas:
@@ -26,8 +26,9 @@ class Atlas:
     def __init__(
         self, rig: Rig, config: LoopsConfig, graph: PoseGraph, saved: SavedMap | None
     ) -> None:
-        self._graph, self.saved = graph, saved
-        self.closures = Closures(graph)
+        self._graph = graph
+        self.saved = saved
+        self.closures = LoopClosures(graph)
         self.recognizer = Recognizer(rig, config, saved) if config.enabled else None
         self.localized_ns: int | None = None
         self._segment_ns = NO_KEYFRAME
@@ -36,9 +37,9 @@ class Atlas:
         """Of each keyframe."""
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def active_warnings(self) -> tuple[str, ...]:
         """What a pilot should know right now."""
-        return (UNRECOGNIZED,) if self.saved and not self.closures.localized else ()
+        return (NOT_LOCALIZED_WARNING,) if self.saved and not self.closures.localized else ()
 
     def shares_frame_with(self, measurement: GnssPose | GnssFix) -> bool:
         """Whether the saved map, if there is one, was placed by this kind of measurement."""
@@ -49,7 +50,9 @@ class Atlas:
 
     def add(self, keyframe: Keyframe, seen: Observations, points: ScenePoints, gnss: bool) -> None:
         """Take the graph's newest keyframe, with its rays and scene points in its body frame."""
-        graph, number, tracks = self._graph, len(self._graph) - 1, keyframe.tracks
+        graph = self._graph
+        number = len(self._graph) - 1
+        tracks = keyframe.tracks
         goes_on = keyframe.segment_ns == self._segment_ns
         self._local_maps.append(local_map := self._local_maps[-1] if goes_on else number)
         self._segment_ns = keyframe.segment_ns
@@ -59,7 +62,7 @@ class Atlas:
         if self.recognizer.is_due(number, local_map):
             self.search(gnss)
         covariance = graph.covariance(number) if gnss else np.zeros((6, 6))
-        self.recognizer.remember(number, local_map, tracks, points, graph.poses, covariance)
+        self.recognizer.add_place(number, local_map, tracks, points, graph.poses, covariance)
 
     def search(self, gnss: bool) -> None:
         """Look up the newest keyframe, unless that is done."""
@@ -67,11 +70,12 @@ class Atlas:
             return
         keyframe, seen = self._unsearched
         self._unsearched = None
-        number, tracks = len(self._graph) - 1, keyframe.tracks
+        number = len(self._graph) - 1
+        tracks = keyframe.tracks
         for loop in self.recognizer.recognize(
             number, self._local_maps[-1], tracks, seen if len(seen) == len(tracks) else None
         ):
-            if self.closures.offer(loop, gnss):
+            if self.closures.add_candidate(loop, gnss):
                 self.recognizer.confirm(loop, tracks)
         if self.closures.localized and self.localized_ns is None:
             self.localized_ns = keyframe.t_ns

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.result import CalibrationLog
 from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
@@ -25,7 +25,7 @@ class CalibrationHistory:
         self._values: list[Floats] = []
         self._sigmas: list[Floats] = []
         self._since_knock = 0
-        self.doubts: tuple[str, ...] = ()
+        self.active_warnings: tuple[str, ...] = ()
         """A line without figures for each camera that has moved, so that each is logged once."""
 
     def add(self, t_ns: int, calibration: Calibration) -> None:
@@ -38,7 +38,7 @@ class CalibrationHistory:
         self._sigmas.append(calibration.sigmas.astype(np.float32))
         if self._since_knock % _LOOK_EVERY == 0:
             changes = camera_changes(CalibratedRig(self._model, self.steady()))
-            self.doubts = tuple(
+            self.active_warnings = tuple(
                 f"{change.camera} has moved from where the rig file has it"
                 for change in changes
                 if change.moved

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.messages import Estimate, Keyframe
 
-Reading = ImuSample | GnssPose | GnssFix
+SensorMeasurement = ImuSample | GnssPose | GnssFix
 MAX_READINGS = 40_000
 """So many are kept while no frame set comes. The backend's IMU buffer holds no more."""
 
@@ -16,7 +16,7 @@ class BackendInput:
 
     estimate: Estimate
     keyframe: Keyframe | None = None
-    readings: tuple[Reading, ...] = ()
+    readings: tuple[SensorMeasurement, ...] = ()
     """Those that came since the frame set before."""
     cpu_ms: dict[str, float] = field(default_factory=dict)
     """What the stages before the backend spent on the frame set."""

@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
 from mcvo.backend.atlas import Atlas
 from mcvo.backend.calibration_history import CalibrationHistory
-from mcvo.backend.cloud import Cloud
-from mcvo.backend.common_errors import CommonErrors
 from mcvo.backend.gnss import Georeference
-from mcvo.backend.graph import PoseGraph
-from mcvo.backend.history import History
-from mcvo.backend.inertial_states import LONGEST_INTERVAL_NS
-from mcvo.backend.levelling import Levelling
-from mcvo.backend.window import Solved, Window
+from mcvo.backend.point_cloud import PointCloud
+from mcvo.backend.pose_graph.common_errors import CommonErrors
+from mcvo.backend.pose_graph.graph import PoseGraph
+from mcvo.backend.pose_graph.levelling import Levelling
+from mcvo.backend.pose_history import PoseHistory
+from mcvo.backend.window.imu_factors import LONGEST_INTERVAL_NS
+from mcvo.backend.window.sliding_window import SlidingWindow, WindowUpdate
 from mcvo.config import Config
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.trajectory import Trajectory
@@ -33,25 +33,29 @@ from mcvo.self_calibration.priors import after_knocks, file_calibration, is_plau
 
 
 class Backend:
-    """Heng's double window: a `Window` of recent keyframes feeds a `PoseGraph` of all."""
+    """Heng's double window: a `SlidingWindow` of recent keyframes feeds a `PoseGraph` of all."""
 
     def __init__(self, rig: Rig, config: Config, saved: SavedMap | None = None) -> None:
         self._config = config
-        self._model = SensorModel(rig)
+        self._model = SensorModel(rig, config.calibration)
         self._rig_file = file_calibration(self._model, config.calibration)
         self._calibrations = CalibrationHistory(self._model, self._rig_file)
         self._common = CommonErrors()
         self._samples = ImuBuffer()
-        self._window: Window | None = None
+        self._window: SlidingWindow | None = None
         self._graph = PoseGraph(config.backend.graph_window)
-        self._history, self._cloud, self._levelling = History(), Cloud(), Levelling()
+        self._history = PoseHistory()
+        self._cloud = PointCloud()
+        self._levelling = Levelling()
         self._gnss = Georeference(rig, config.gnss, self._graph, self._history)
         self._atlas = Atlas(rig, config.loops, self._graph, saved)
         self._refinement = None
         if config.loops.refine:
-            from mcvo.backend.refinement import Refinement  # SciPy's sparse is slow to import.
+            from mcvo.backend.pose_graph.global_adjustment import (
+                GlobalAdjustment,  # SciPy's sparse is slow to import.
+            )
 
-            self._refinement = Refinement(config)
+            self._refinement = GlobalAdjustment(config)
         self._last: Keyframe | None = None
         self._inherits_georeference = False  # From a backend that ran before this one.
         self._T_odom_window: Pose = np.eye(4)
@@ -95,7 +99,7 @@ class Backend:
         self._extend_graph(keyframe)
         window, solved = self._solve(keyframe)
         self._calibrations.add(keyframe.t_ns, window.calibration)
-        self._graph.follow(window.first, window.poses, self._link_covariances(window))
+        self._graph.update_links(window.first, window.poses, self._link_covariances(window))
         self._graph.refine_oldest(window.first, solved.T_oldest_refined)
         scale_sigma = window.scale_sigma if window.scale_sigma < 1 else None
         is_guessed = scale_sigma is None and not self._model.rig.pairs
@@ -110,7 +114,8 @@ class Backend:
         self._level(keyframe, window)
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, solved.finished.moved(T_body_window))
-        self._live, self._last = solved.live.moved(T_body_window), keyframe
+        self._live = solved.live.moved(T_body_window)
+        self._last = keyframe
         self._close_loops(keyframe, window)
         self._follow_gnss()
         return replace(
@@ -146,11 +151,12 @@ class Backend:
 
     def result(self) -> Result:
         """Smooth the whole flight. The backend can go on afterwards."""
-        poses, aligned = self._settle(), self._gnss.aligned
+        poses = self._settle()
+        aligned = self._gnss.aligned
         placed = (estimate.t_ns for estimate in self._history.estimates if estimate.georeferenced)
         covariances = self._graph.covariances()
         for keyframe, T in enumerate(poses):
-            covariances[keyframe] += self._gnss.wander.covariance(T, T)
+            covariances[keyframe] += self._gnss.bias.covariance(T, T)
             if not self._is_placed:
                 covariances[keyframe] += self._common_covariance(poses, keyframe)
         return Result(
@@ -183,7 +189,7 @@ class Backend:
             return self._graph.poses.copy()
         self._atlas.search(self._gnss.in_use)  # Flights tend to end where they began.
         self._adopt_saved_frame()
-        self._graph.relax()
+        self._graph.optimize()
         self._atlas.closures.review(self._gnss.in_use)
         if not self._is_placed:
             self._levelling.level_all(self._graph)
@@ -203,7 +209,7 @@ class Backend:
     def _origin(self) -> tuple[float, float, float] | None:
         return self._gnss.receiver.origin if self._gnss.aligned else None
 
-    def _update(self, keyframe: Keyframe, window: Window) -> MapUpdate:
+    def _update(self, keyframe: Keyframe, window: SlidingWindow) -> MapUpdate:
         covariance = self._graph.covariance(window.newest)
         if not self._is_placed:
             covariance = covariance + self._levelling.tilt_covariance(self._graph.poses)
@@ -214,10 +220,12 @@ class Backend:
             *self._gnss.best_guess(self._graph.poses[-1].copy(), covariance),
             self._gnss.aligned,
             self._origin,
-            doubts=self._gnss.doubts + self._atlas.doubts + self._calibrations.doubts,
+            doubts=self._gnss.active_warnings
+            + self._atlas.active_warnings
+            + self._calibrations.active_warnings,
         )
 
-    def _link_covariances(self, window: Window) -> Floats:
+    def _link_covariances(self, window: SlidingWindow) -> Floats:
         """The window's, for its last motions. Under GNSS they carry the common scale error too."""
         covariances = window.motion_covariances
         if self._gnss.last_observed is None:
@@ -232,8 +240,9 @@ class Backend:
     def _common_covariance(self, poses: Floats, keyframe: int) -> Floats:
         return self._common.covariance(poses[0], poses[keyframe], bool(self._levelling.keyframes))
 
-    def _close_loops(self, keyframe: Keyframe, window: Window) -> None:
-        graph, was_placed = self._graph, self._is_placed
+    def _close_loops(self, keyframe: Keyframe, window: SlidingWindow) -> None:
+        graph = self._graph
+        was_placed = self._is_placed
         mounts = window.mounts()
         lens_changes = self.calibration.values[:, LENS]
         seen = window.newest_rays.mounted(mounts[-1], lens_changes)
@@ -249,13 +258,15 @@ class Backend:
             self._gnss.adopt()
 
     def _follow_gnss(self) -> bool:
-        was_aligned, changed = self._gnss.aligned, self._gnss.observe()
+        was_aligned = self._gnss.aligned
+        changed = self._gnss.observe()
         if self._gnss.aligned and not was_aligned:
             self._history.place_latest(self._graph.poses, self._placed_covariance, True)
         return changed
 
     def _extend_graph(self, keyframe: Keyframe) -> None:
-        last, motion = self._last, None
+        last = self._last
+        motion = None
         if last is None:
             self._common.origin = keyframe.T_map_body[:3, 3]
             self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
@@ -271,7 +282,7 @@ class Backend:
             self._cloud.add(len(self._graph) - 2, self._live)
         self._history.add_keyframe(keyframe, motion)
 
-    def _solve(self, keyframe: Keyframe) -> tuple[Window, Solved]:
+    def _solve(self, keyframe: Keyframe) -> tuple[SlidingWindow, WindowUpdate]:
         """Go on with the window, or begin one: at first, after a loss, or after a failed solve."""
         if self._window and self._last and _goes_on(self._last, keyframe):
             try:
@@ -286,16 +297,18 @@ class Backend:
         )
         return self._begin_window(keyframe, calibration)
 
-    def _after_failure(self, window: Window) -> Calibration:
+    def _after_failure(self, window: SlidingWindow) -> Calibration:
         """The last estimate, or the rig file if the estimate is what ran away."""
         is_sound = is_plausible(self._model, window.calibration)
         calibration = self.calibration if is_sound else self._rig_file
         return replace(calibration, knocks=window.calibration.knocks)
 
-    def _begin_window(self, keyframe: Keyframe, calibration: Calibration) -> tuple[Window, Solved]:
+    def _begin_window(
+        self, keyframe: Keyframe, calibration: Calibration
+    ) -> tuple[SlidingWindow, WindowUpdate]:
         number = len(self._graph) - 1
         begin = partial(
-            Window, self._model, self._config, self._samples, number, gnss=self._gnss.track
+            SlidingWindow, self._model, self._config, self._samples, number, gnss=self._gnss.track
         )
         self._T_odom_window = np.eye(4)
         self._levelling.begin_segment(number)
@@ -307,7 +320,7 @@ class Backend:
             self._window = begin(keyframe, replace(self._rig_file, knocks=calibration.knocks))
             return self._window, self._window.start(keyframe)
 
-    def _level(self, keyframe: Keyframe, window: Window) -> None:
+    def _level(self, keyframe: Keyframe, window: SlidingWindow) -> None:
         """Follow resection's levelling of odometry, and level the map if it proves tilted."""
         if (known := window.down()) is None:
             return

@@ -4,9 +4,9 @@ from collections import deque
 from dataclasses import dataclass, field
 from statistics import median
 
-from mcvo.arrays import Image
 from mcvo.capture.phases import Phases
 from mcvo.config import CaptureConfig
+from mcvo.core.arrays import Image
 from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Rig
 
@@ -52,7 +52,8 @@ class Assembler:
     """
 
     def __init__(self, rig: Rig, config: CaptureConfig) -> None:
-        self._rig, self._config = rig, config
+        self._rig = rig
+        self._config = config
         self.counts = [CameraCounts() for _ in rig.cameras]
         self._open: list[_OpenSet] = []
         self._released_ns: int | None = None
@@ -64,7 +65,8 @@ class Assembler:
 
     def add(self, frame: Frame) -> list[FrameSet]:
         """Take an image, and return the sets that are ready."""
-        camera, counts = self._rig.cameras[frame.camera], self.counts[frame.camera]
+        camera = self._rig.cameras[frame.camera]
+        counts = self.counts[frame.camera]
         camera.check_size(frame.image)
         t_ns = frame.t_ns + camera.time_shift_ns
         counts.received += 1
@@ -76,7 +78,8 @@ class Assembler:
         if counts.newest_ns is None or t_ns > counts.newest_ns:
             if counts.newest_ns is not None:
                 self._periods.append(t_ns - counts.newest_ns)
-            counts.newest_ns, counts.missing_in_a_row = t_ns, 0
+            counts.newest_ns = t_ns
+            counts.missing_in_a_row = 0
         slot_ns = self._phases.slot(frame.camera, t_ns, self._tolerance_ns)
         if t_ns == counts.newest_ns:
             self._slots_ns[frame.camera] = slot_ns
@@ -115,7 +118,8 @@ class Assembler:
             self._open = sorted([*self._open, home], key=lambda candidate: candidate.t_ns)
         if frame.camera in home.images:
             return False
-        home.stamps[frame.camera], home.images[frame.camera] = t_ns, frame.image
+        home.stamps[frame.camera] = t_ns
+        home.images[frame.camera] = frame.image
         return True
 
     def _withdraw(self, camera: int, after_ns: int) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image
-from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.findings import Finding, FindingFactory
+from mcvo.core.arrays import Bools, Floats, Image
 
 _SAMPLES_ACROSS = 100
 _WHITE = 250
@@ -19,7 +19,8 @@ def levels(image: Image, mask: Bools | None) -> Floats:
 
     Only the circle that fits the image's longer side counts, as a fisheye's corners are black.
     """
-    (height, width), step = image.shape, max(max(image.shape) // _SAMPLES_ACROSS, 1)
+    (height, width) = image.shape
+    step = max(max(image.shape) // _SAMPLES_ACROSS, 1)
     v, u = np.mgrid[0:height:step, 0:width:step]
     used = np.hypot(u - width / 2, v - height / 2) < 0.4 * max(width, height)
     if mask is not None and mask.shape == image.shape:
@@ -30,7 +31,7 @@ def levels(image: Image, mask: Bools | None) -> Floats:
 
 def check_exposure(camera: str, samples: Sequence[Floats]) -> Finding:
     """From the `levels` of some of a camera's images."""
-    subject = Subject("Exposure", camera)
+    subject = FindingFactory("Exposure", camera)
     darkest, middle, brightest, saturated = np.median(samples, axis=0)
     span = f"grey levels {darkest:.0f} to {brightest:.0f}"
     if saturated > _MAX_SATURATED:

@@ -34,7 +34,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Subject:
+class FindingFactory:
     """Makes the findings of one check in one place."""
 
     check: str

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table
-from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.findings import Finding, FindingFactory
 from mcvo.checks.mounts import best_pair
-from mcvo.checks.steps import Step
+from mcvo.checks.steps import FrameStep
+from mcvo.core.arrays import Floats, Ints, Table
 from mcvo.geometry.poses import angle, nearest_rotation, rotation_log
-from mcvo.inertial import Navigator
+from mcvo.inertial import InertialFilter
 from mcvo.measurements import ImuSample
 from mcvo.rig import ImuModel
 
@@ -24,7 +24,7 @@ _NOISIER = 3.0
 
 
 @dataclass(frozen=True)
-class Readings(Table):
+class ImuReadings(Table):
     """N samples of an IMU."""
 
     t_ns: Ints
@@ -43,16 +43,20 @@ class _Alignment:
 
 
 def check_imu(
-    model: ImuModel, navigator: Navigator, samples: Sequence[ImuSample], steps: Sequence[Step]
+    model: ImuModel,
+    navigator: InertialFilter,
+    samples: Sequence[ImuSample],
+    steps: Sequence[FrameStep],
 ) -> Iterator[Finding]:
     """Compare finite samples, in time order, with the best pair's steps. Use a new navigator."""
     if len(samples) < _MIN_STEPS:
         return
-    readings = Readings(
+    readings = ImuReadings(
         *map(np.array, zip(*((s.t_ns, s.gyro, s.accel) for s in samples), strict=True))
     )
     yield from _noise(model, readings)
-    pair, subject = best_pair(steps), Subject("Agreement", "IMU")
+    pair = best_pair(steps)
+    subject = FindingFactory("Agreement", "IMU")
     steps = [step for step in steps if pair in step.motions]
     if pair is None or len(steps) < _MIN_STEPS:
         yield subject.note("not checked: vision measured too little motion to compare with")
@@ -73,7 +77,7 @@ def check_imu(
         yield subject.ok("gyroscope and accelerometer agree with vision")
 
 
-def _noise(model: ImuModel, readings: Readings) -> Iterator[Finding]:
+def _noise(model: ImuModel, readings: ImuReadings) -> Iterator[Finding]:
     """Second differences keep sqrt(6) times the white noise, and next to none of the flight."""
     period = float(np.mean(np.diff(readings.t_ns))) / 1e9
     for name, values, stated, unit in (
@@ -82,7 +86,7 @@ def _noise(model: ImuModel, readings: Readings) -> Iterator[Finding]:
     ):
         sigmas = 1.4826 * np.median(np.abs(np.diff(values, 2, axis=0)), axis=0) / np.sqrt(6)
         density = float(np.sqrt(np.mean(sigmas**2) * period))
-        subject = Subject("Noise", name)
+        subject = FindingFactory("Noise", name)
         text = f"{density:.1e} {unit}/sqrt(Hz), {density / stated:.1f} times the rig file's"
         if density > _NOISIER * stated:
             yield subject.note(
@@ -93,17 +97,18 @@ def _noise(model: ImuModel, readings: Readings) -> Iterator[Finding]:
 
 
 def _time_offset(alignment: _Alignment | None) -> Finding:
-    subject = Subject("Time offset", "IMU")
+    subject = FindingFactory("Time offset", "IMU")
     if alignment is None or alignment.shift_sigma_ms > _MAX_SHIFT_MS:
         return subject.note("not measured: that takes turns which both vision and the IMU follow")
-    shift, sigma = alignment.shift_ms, alignment.shift_sigma_ms
+    shift = alignment.shift_ms
+    sigma = alignment.shift_sigma_ms
     text = f"its stamps are {shift:+.1f} ms (+-{sigma:.1f}) from the cameras'"
     if abs(shift) > max(_MAX_SHIFT_MS, _SIGMAS * sigma):
         return subject.problem(f"{text}; add {shift / 1e3:+.4f} to each timeshift_cam_imu")
     return subject.ok(text)
 
 
-def _align(readings: Readings, steps: Sequence[Step], pair: int) -> _Alignment | None:
+def _align(readings: ImuReadings, steps: Sequence[FrameStep], pair: int) -> _Alignment | None:
     """Try every shift, each with its own best turn and bias. None if no shift fits."""
     t = (readings.t_ns - readings.t_ns[0]) / 1e9
     spans = (np.array([(s.before.t_ns, s.now.t_ns) for s in steps]) - readings.t_ns[0]) / 1e9
@@ -112,7 +117,8 @@ def _align(readings: Readings, steps: Sequence[Step], pair: int) -> _Alignment |
         return None
     seen = np.array([rotation_log(s.motions[pair].T[:3, :3]) / s.seconds for s in steps])[covered]
     felt = _mean_rates(t, readings.gyro, spans[covered] + _SHIFTS_S[:, None, None])
-    seen, felt = seen - seen.mean(axis=0), felt - felt.mean(axis=1, keepdims=True)
+    seen = seen - seen.mean(axis=0)
+    felt = felt - felt.mean(axis=1, keepdims=True)
     products = seen.T @ felt
     singular = np.linalg.svd(products, compute_uv=False)
     singular[:, 2] *= np.sign(np.linalg.det(products))
@@ -142,16 +148,19 @@ def _mean_rates(t: Floats, gyro: Floats, spans: Floats) -> Floats:
 
 
 def _fault(
-    navigator: Navigator, samples: Sequence[ImuSample], steps: Sequence[Step], pair: int
+    navigator: InertialFilter, samples: Sequence[ImuSample], steps: Sequence[FrameStep], pair: int
 ) -> str | None:
     """What the estimator's own comparison finds on most of the steps, if anything."""
     for sample in samples:
         navigator.add(sample)
-    T, last_ns, faults = np.eye(4), None, Counter[str | None]()
+    T = np.eye(4)
+    last_ns = None
+    faults = Counter[str | None]()
     for step in steps:
         if step.before.t_ns != last_ns:
-            navigator.coast(step.before.t_ns, T, None)
-        motion, last_ns = step.motions[pair], step.now.t_ns
+            navigator.dead_reckon(step.before.t_ns, T, None)
+        motion = step.motions[pair]
+        last_ns = step.now.t_ns
         T = T @ motion.T
         # The errors of chained steps add up over the seconds that are compared.
         navigator.correct(last_ns, T, 4 * float(np.sqrt(np.trace(motion.covariance[3:, 3:]))))

@@ -9,24 +9,25 @@ import numpy as np
 
 from mcvo.capture import Assembler
 from mcvo.checks import timing
-from mcvo.checks.findings import Finding, Subject, pair_name
+from mcvo.checks.findings import Finding, FindingFactory, pair_name
 from mcvo.checks.imu import check_imu
 from mcvo.checks.mounts import check_mounts
 from mcvo.checks.overlap import check_overlap
-from mcvo.checks.steps import Step, measure_step
+from mcvo.checks.steps import FrameStep, measure_step
 from mcvo.checks.stereo import StereoCheck
-from mcvo.checks.streams import MAX_STAMPS, Streams
+from mcvo.checks.streams import MAX_STAMPS, StreamChecks
 from mcvo.config import Config
 from mcvo.measurements import Frame, FrameSet, ImuSample, Measurement
 from mcvo.messages import TrackedSet
-from mcvo.resection.motion import Motion
+from mcvo.resection.motion_model import MotionModel
 from mcvo.rig import Rig
 from mcvo.tracking import Tracker
 
 _OPENING_NS = 3 * 10**9
 _STEREO_SETS = 3
 _STEREO_EVERY_NS = 10**9
-_STILL_S, _MOVING_S = 1.5, 3.0
+_STILL_S = 1.5
+_MOVING_S = 3.0
 _MOVING_PX = 1.5
 """The flow that a quarter of the tracks must exceed."""
 _IMU_SAMPLES = 20_000
@@ -36,7 +37,7 @@ class Inspector:
     """Show it the measurements and the tracker's results, and read its `warnings` as they grow.
 
     It looks at the first seconds, and at the first `moving_s` seconds in motion, whenever those
-    come. From then on it only keeps stamps. Shown no single images, it leaves out what `Streams`
+    come. From then on it only keeps stamps. Shown no single images, it leaves out what `StreamChecks`
     checks. In `real_time` it does a small piece of its work with each frame set, so that none is
     held up, and the warnings come some sets later.
     """
@@ -44,14 +45,18 @@ class Inspector:
     def __init__(
         self, rig: Rig, config: Config, moving_s: float = _MOVING_S, real_time: bool = False
     ) -> None:
-        self._real_time, self._chores = real_time, deque[Iterator[None]]()
-        self._rig, self._config, self._moving_s = rig, config, moving_s
-        self.streams, self._stereo = Streams(rig), StereoCheck(rig)
+        self._real_time = real_time
+        self._chores = deque[Iterator[None]]()
+        self._rig = rig
+        self._config = config
+        self._moving_s = moving_s
+        self.streams = StreamChecks(rig)
+        self._stereo = StereoCheck(rig)
         self._first_ns: int | None = None
         self._stereo_due_ns: int | None = None
         self._samples: deque[ImuSample] = deque(maxlen=_IMU_SAMPLES)
         self._imu_ns: list[int] = []
-        self._steps: list[Step] = []
+        self._steps: list[FrameStep] = []
         self._before: TrackedSet | None = None
         self._moving = self._opened = self._done = False
         self._problems: dict[tuple[str, str], str] = {}
@@ -81,7 +86,7 @@ class Inspector:
             ):
                 self._samples.append(measurement)
 
-    def see(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
+    def add_tracks(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
         """Take a frame set, and what the tracker made of it."""
         self._first_ns = frame_set.t_ns if self._first_ns is None else self._first_ns
         if not self._done:
@@ -91,10 +96,11 @@ class Inspector:
         ends = not self._done and self._moving and self._stepped_s >= self._moving_s
         if opens or ends:
             self._chores.append(self._warn(self._news()))
-            self._opened, self._done = True, ends
+            self._opened = True
+            self._done = ends
         self._work(all_of_it=not self._real_time)
 
-    def judge(self) -> None:
+    def update_warnings(self) -> None:
         """Bring the `warnings` up to date, as at the end of a recording."""
         self._chores.append(self._warn(self._news()))
         self._work(all_of_it=True)
@@ -129,7 +135,8 @@ class Inspector:
 
     def _step(self, tracked: TrackedSet) -> None:
         if not self._moving and _moves(tracked):
-            self._moving, self._steps = True, []
+            self._moving = True
+            self._steps = []
         if self._before and (self._moving or self._stepped_s < _STILL_S):
             self._steps.append(measure_step(self._rig, self._before, tracked))
         self._before = tracked
@@ -150,7 +157,7 @@ class Inspector:
         ]
         yield from check_mounts(self._rig, steps, self._moving)
         if self._rig.imu:
-            navigator = Motion(self._rig, self._config.imu).navigator
+            navigator = MotionModel(self._rig, self._config.imu).filter
             yield from check_imu(self._rig.imu, navigator, list(self._samples), steps)
 
     def _warn(self, findings: Iterable[Finding]) -> Iterator[None]:
@@ -166,20 +173,24 @@ def inspect(
     """Track all the measurements, and check them. Without a rig, only the images are checked."""
     config = config or Config()
     if rig is None:
-        streams = Streams(None)
+        streams = StreamChecks(None)
         for frame in measurements:
             if isinstance(frame, Frame):
                 streams.add(frame)
-        return [*streams.findings(), Subject("Stereo", "rig").note("not checked: no calibration")]
+        return [
+            *streams.findings(),
+            FindingFactory("Stereo", "rig").note("not checked: no calibration"),
+        ]
     inspector = Inspector(rig, config, moving_s=np.inf)
-    assembler, tracker = Assembler(rig, config.capture), Tracker(rig, config)
+    assembler = Assembler(rig, config.capture)
+    tracker = Tracker(rig, config)
     for measurement in measurements:
         inspector.add(measurement)
         if isinstance(measurement, Frame) and inspector.streams.fits(measurement):
             for frame_set in assembler.add(measurement):
-                inspector.see(frame_set, tracker.track(frame_set))
+                inspector.add_tracks(frame_set, tracker.track(frame_set))
     for frame_set in assembler.flush():
-        inspector.see(frame_set, tracker.track(frame_set))
+        inspector.add_tracks(frame_set, tracker.track(frame_set))
     return inspector.findings()
 
 

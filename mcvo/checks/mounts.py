@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.checks.findings import Finding, Subject, pair_name
-from mcvo.checks.steps import Step
+from mcvo.checks.calibration_monitor import CalibrationMonitor
+from mcvo.checks.findings import Finding, FindingFactory, pair_name
+from mcvo.checks.steps import FrameStep
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import adjoint, angle, distance, exp, log, nearest_rotation, pose, skew
-from mcvo.resection.watch import Evidence
 from mcvo.rig import Rig
 
 _MIN_STEPS = 8
@@ -21,19 +21,19 @@ _STILL = "not checked: the rig moves too little"
 _CURE = "check the transforms between them, or run `mcvo calibrate rig`"
 
 
-def best_pair(steps: Sequence[Step]) -> int | None:
+def best_pair(steps: Sequence[FrameStep]) -> int | None:
     """The first of the pairs that measured most steps."""
     counts = np.bincount([pair for step in steps for pair in step.motions])
     return int(np.argmax(counts >= 0.9 * counts.max())) if len(counts) else None
 
 
-def check_mounts(rig: Rig, steps: Sequence[Step], moving: bool) -> Iterator[Finding]:
+def check_mounts(rig: Rig, steps: Sequence[FrameStep], moving: bool) -> Iterator[Finding]:
     """Compare every other pair, and every camera without a partner, with the best pair."""
     reference = best_pair(steps) or 0
     names = [pair_name(rig, pair.first, pair.second) for pair in rig.pairs]
     for index, name in enumerate(names):
         if index != reference:
-            subject = Subject("Mount", name)
+            subject = FindingFactory("Mount", name)
             both = [step for step in steps if {index, reference} <= step.motions.keys()]
             if not moving or len(both) < _MIN_STEPS:
                 yield subject.note(
@@ -44,14 +44,15 @@ def check_mounts(rig: Rig, steps: Sequence[Step], moving: bool) -> Iterator[Find
     paired = {camera for pair in rig.pairs for camera in (pair.first, pair.second)}
     for index, camera in enumerate(rig.cameras if names else ()):
         if index not in paired:
-            subject, evidence = Subject("Mount", camera.name), Evidence(rig, index)
+            subject = FindingFactory("Mount", camera.name)
+            evidence = CalibrationMonitor(rig, index)
             for step in steps:
                 if motion := step.motions.get(reference):
                     evidence.add_step(step.before.tracks, step.now.tracks, motion.T)
             yield _single(subject, names[reference], evidence) if moving else subject.note(_STILL)
 
 
-def _twists(steps: Sequence[Step], first: int, second: int) -> tuple[Floats, Floats, Floats]:
+def _twists(steps: Sequence[FrameStep], first: int, second: int) -> tuple[Floats, Floats, Floats]:
     """The twists (N, 6) of two pairs, and the standard deviations (N, 6) of their difference."""
     a, b = ([step.motions[pair] for step in steps] for pair in (first, second))
     variances = [
@@ -60,11 +61,12 @@ def _twists(steps: Sequence[Step], first: int, second: int) -> tuple[Floats, Flo
     return np.array([log(m.T) for m in a]), np.array([log(m.T) for m in b]), np.sqrt(variances)
 
 
-def _pair(subject: Subject, reference: str, a: Floats, b: Floats, sigmas: Floats) -> Finding:
+def _pair(subject: FindingFactory, reference: str, a: Floats, b: Floats, sigmas: Floats) -> Finding:
     lengths = np.linalg.norm(a[:, 3:], axis=1), np.linalg.norm(b[:, 3:], axis=1)
     clear = lengths[0] > 10 * np.linalg.norm(sigmas[:, 3:], axis=1)
     X, information = _hand_eye(a, b, sigmas)
-    covariance, xi = np.linalg.inv(information), log(X)
+    covariance = np.linalg.inv(information)
+    xi = log(X)
     turned, shifted = (
         xi[part] @ np.linalg.solve(covariance[part, part], xi[part]) > _SIGMAS**2
         for part in (slice(0, 3), slice(3, 6))
@@ -102,8 +104,10 @@ def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
     start = nearest_rotation(
         (b.reshape(-1, 3) / spreads).T @ (a.reshape(-1, 3) / spreads) + np.eye(3)
     )
-    X, prior = pose(start), np.diag(np.append(_PRIOR_SIGMAS, 0.3) ** -2.0)
-    along, scale = b * [0, 0, 0, 1, 1, 1], 0.0
+    X = pose(start)
+    prior = np.diag(np.append(_PRIOR_SIGMAS, 0.3) ** -2.0)
+    along = b * [0, 0, 0, 1, 1, 1]
+    scale = 0.0
     for _ in range(8):
         moved = a @ adjoint(X).T
         residuals = (b + scale * along - moved) / sigmas
@@ -115,21 +119,23 @@ def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
         normal = np.einsum("n,nki,nkj->ij", weights, J, J) + prior
         gradient = np.einsum("n,nki,nk->i", weights, J, residuals)
         step = -np.linalg.solve(normal, gradient + prior @ np.append(log(X), scale))
-        X, scale = exp(step[:6]) @ X, scale + step[6]
+        X = exp(step[:6]) @ X
+        scale = scale + step[6]
     return X, np.linalg.inv(np.linalg.inv(normal)[:6, :6])
 
 
 def _bracket(twist: Floats) -> Floats:
     """ad(twist), which is minus the derivative of Ad(exp(xi)) twist by xi."""
-    turn, step = skew(twist[:3]), skew(twist[3:])
+    turn = skew(twist[:3])
+    step = skew(twist[3:])
     return np.block([[turn, np.zeros((3, 3))], [step, turn]])
 
 
-def _single(subject: Subject, reference: str, evidence: Evidence) -> Finding:
+def _single(subject: FindingFactory, reference: str, evidence: CalibrationMonitor) -> Finding:
     if not evidence.is_enough:
         return subject.note("not checked: too few tracks")
     turned = evidence.is_explained and np.linalg.norm(evidence.turn_deg) > _MAX_TURN_DEG
-    if turned or evidence.is_astray:
+    if turned or evidence.is_inconsistent:
         return subject.problem(
             f"its tracks miss the motion of {reference} by {evidence.error_px:.1f} px; {_CURE}"
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mcvo.checks.findings import Finding, Subject, pair_name
+from mcvo.checks.findings import Finding, FindingFactory, pair_name
 from mcvo.rig import Rig
 from mcvo.rig.rig import MIN_OVERLAP
 
@@ -12,21 +12,23 @@ _NO_PAIR = "the calibration has no two cameras that share a view"
 def check_overlap(rig: Rig) -> Iterator[Finding]:
     """A finding for each thin overlap and each camera without a partner."""
     if not rig.pairs and rig.imu:
-        yield Subject("Overlap", "rig").note(
+        yield FindingFactory("Overlap", "rig").note(
             f"{_NO_PAIR}; the IMU gives the scale, once the rig moves and changes its speed"
         )
     elif not rig.pairs and rig.has_baseline:
-        yield Subject("Stereo", "rig").problem(
+        yield FindingFactory("Stereo", "rig").problem(
             f"{_NO_PAIR}, and no IMU, so only turns or GNSS give the scale; "
             "if the cameras do share a view, see `mcvo rig show`"
         )
     elif not rig.pairs:
-        yield Subject("Overlap", "rig").note(f"{_NO_PAIR}, and no IMU; only GNSS gives the scale")
+        yield FindingFactory("Overlap", "rig").note(
+            f"{_NO_PAIR}, and no IMU; only GNSS gives the scale"
+        )
     for pair in rig.pairs:
         if pair.overlap < MIN_OVERLAP:
-            subject = Subject("Overlap", pair_name(rig, pair.first, pair.second))
+            subject = FindingFactory("Overlap", pair_name(rig, pair.first, pair.second))
             yield subject.note(f"they share only {pair.overlap:.0%} of a view")
     for group in rig.groups:
         if rig.pairs and len(group) == 1:
-            subject = Subject("Overlap", rig.cameras[group[0]].name)
+            subject = FindingFactory("Overlap", rig.cameras[group[0]].name)
             yield subject.note("it has no partner, so its points are intersected over time")

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, look_up
+from mcvo.core.arrays import Bools, Floats, Ints, Pose, look_up
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
-from mcvo.geometry.resection import agreeing, ransac_pose, refine_pose
+from mcvo.geometry.resection import inlier_mask, ransac_pose, refine_pose
 from mcvo.messages import TrackedSet, Tracks
 from mcvo.resection.local_map import is_stereo
 from mcvo.rig import Rig, StereoPair
@@ -21,7 +21,7 @@ _TOLERANCE_PX = 2.5
 
 
 @dataclass(frozen=True)
-class Motion:
+class PairMotion:
     """`T_before_now` of the body, and its covariance."""
 
     T: Pose
@@ -29,12 +29,12 @@ class Motion:
 
 
 @dataclass(frozen=True)
-class Step:
+class FrameStep:
     """Two successive frame sets, and the motion by each of `Rig.pairs` that could tell."""
 
     before: TrackedSet
     now: TrackedSet
-    motions: dict[int, Motion]
+    motions: dict[int, PairMotion]
 
     @property
     def seconds(self) -> float:
@@ -69,22 +69,23 @@ class _View:
         return np.eye(4) if T is None else T
 
     def agreeing(self, T: Pose) -> Bools:
-        return agreeing(inverse(T), self.seen, self.points.X[self.rows], self.tolerance)
+        return inlier_mask(inverse(T), self.seen, self.points.X[self.rows], self.tolerance)
 
-    def motion(self, T: Pose) -> Motion | None:
+    def motion(self, T: Pose) -> PairMotion | None:
         """Refine on the rays that agree with a start, and again while that wins many more."""
         agree = self.agreeing(T)
         for _ in range(4):
             if agree.sum() < _MIN_RAYS:
                 return None
             fit = refine_pose(T, np.eye(6), self.seen[agree], self.points, self.rows[agree], _HUBER)
-            T, count = fit.T_world_body, agree.sum()
+            T = fit.T_world_body
+            count = agree.sum()
             if (agree := self.agreeing(T)).sum() < 1.1 * count:
                 break
-        return Motion(T, fit.covariance) if fit.noise < _MAX_NOISE else None
+        return PairMotion(T, fit.covariance) if fit.noise < _MAX_NOISE else None
 
 
-def measure_step(rig: Rig, before: TrackedSet, now: TrackedSet) -> Step:
+def measure_step(rig: Rig, before: TrackedSet, now: TrackedSet) -> FrameStep:
     """Resect every pair alone.
 
     Each starts from the guess that most rays of the rig agree with, if enough of its own do. So a
@@ -99,4 +100,4 @@ def measure_step(rig: Rig, before: TrackedSet, now: TrackedSet) -> Step:
         default=np.eye(4),
     )
     motions = {i: view.motion(common) or view.motion(guesses[i]) for i, view in views.items()}
-    return Step(before, now, {index: motion for index, motion in motions.items() if motion})
+    return FrameStep(before, now, {index: motion for index, motion in motions.items() if motion})

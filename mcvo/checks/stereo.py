@@ -5,9 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from mcvo.arrays import Pose
-from mcvo.checks.findings import Finding, Subject, Verdict, pair_name
-from mcvo.geometry.matching import Matches, Picture, match
+from mcvo.checks.findings import Finding, FindingFactory, Verdict, pair_name
+from mcvo.core.arrays import Pose
+from mcvo.geometry.matching import ImageFeatures, Matches, match
 from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.measurements import FrameSet
 from mcvo.rig import Camera, Rig
@@ -15,11 +15,11 @@ from mcvo.rig.stereo_fit import (
     MAX_BEHIND,
     MAX_BEHIND_TURNED,
     MAX_ERROR_PX,
-    Fit,
+    EpipolarFit,
     MatchedRays,
     better_lenses,
 )
-from mcvo.tracking.stamps import SIMULTANEOUS_NS
+from mcvo.tracking.synchronization import SIMULTANEOUS_NS
 
 _FINE_ERROR_PX = 0.7
 _NOISE_PX = 0.15
@@ -36,7 +36,7 @@ class StereoCheck:
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
         self._pairs = [(pair.first, pair.second) for pair in rig.pairs]
-        self._sets: list[list[Picture | None]] = []
+        self._sets: list[list[ImageFeatures | None]] = []
         self._matches: dict[tuple[int, int, int], Matches] = {}
         self._delays_ns: list[tuple[int, ...]] = []
 
@@ -50,13 +50,13 @@ class StereoCheck:
 
     def add_slowly(self, frame_set: FrameSet) -> Iterator[None]:
         """`add`, with a pause after each image and each pair."""
-        pictures: list[Picture | None] = [None] * len(self._rig.cameras)
+        pictures: list[ImageFeatures | None] = [None] * len(self._rig.cameras)
         self._sets.append(pictures)
         if frame_set.delays_ns:
             self._delays_ns.append(frame_set.delays_ns)
         for index, image in enumerate(frame_set.images):
             if image is not None:
-                pictures[index] = Picture.of(image, self._rig.cameras[index].mask)
+                pictures[index] = ImageFeatures.of(image, self._rig.cameras[index].mask)
                 yield
         for pair in self._pairs:
             self._matched(*pair)
@@ -74,8 +74,10 @@ class StereoCheck:
                 yield from self._hidden_pair(first, second)
 
     def _judge(self, first: int, second: int) -> Finding:
-        a, b = self._rig.cameras[first], self._rig.cameras[second]
-        subject, T = self._subject(first, second), _between(a, b)
+        a = self._rig.cameras[first]
+        b = self._rig.cameras[second]
+        subject = self._subject(first, second)
+        T = _between(a, b)
         if distance(T) > _MAX_BASELINE:
             return subject.problem(f"the baseline is {distance(T):.0f} m; give it in metres")
         matches = self._matched(first, second)
@@ -95,7 +97,7 @@ class StereoCheck:
             return subject.ok(text)
         if fit.behind > MAX_BEHIND:
             text += f", {fit.behind:.0%} of them behind the cameras"
-        turn = rays.best_turn(T)
+        turn = rays.best_rotation(T)
         turned = rays.fit(turn @ T)
         mistake = self._mistake(first, second, matches, turned)
         apart_ns = max((abs(d[first] - d[second]) for d in self._delays_ns), default=0)
@@ -110,11 +112,10 @@ class StereoCheck:
         matches = self._matched(first, second)
         if matches is None:
             return
-        a, b = self._rig.cameras[first], self._rig.cameras[second]
-        subject, fit = (
-            self._subject(first, second),
-            MatchedRays.of(matches, a, b).fit(_between(a, b)),
-        )
+        a = self._rig.cameras[first]
+        b = self._rig.cameras[second]
+        subject = self._subject(first, second)
+        fit = MatchedRays.of(matches, a, b).fit(_between(a, b))
         text = "they show the same scene, though not by the calibration"
         if not fit.is_good and (mistake := self._mistake(first, second, matches)):
             yield subject.problem(f"{text}: {mistake}")
@@ -122,15 +123,17 @@ class StereoCheck:
             yield subject.problem(f"{text}; check their extrinsics with `mcvo rig show`")
 
     def _mistake(
-        self, first: int, second: int, matches: Matches, turned: Fit | None = None
+        self, first: int, second: int, matches: Matches, turned: EpipolarFit | None = None
     ) -> str | None:
         """The usual mistakes that would fit the matches, as far as they can be told apart.
 
         None is named that a `turned` camera beats: a toe-out puts far points behind the pair too.
         """
         cameras = self._rig.cameras
-        a, b = cameras[first], cameras[second]
-        rays, T = MatchedRays.of(matches, a, b), _between(a, b)
+        a = cameras[first]
+        b = cameras[second]
+        rays = MatchedRays.of(matches, a, b)
+        T = _between(a, b)
         fits = {
             "the transform between them is inverted (T_cn_cnm1 maps the earlier camera to the "
             "later)": rays.fit(inverse(T))
@@ -139,7 +142,8 @@ class StereoCheck:
             text = "their extrinsics are inverted (T_cam_imu maps the IMU to the camera)"
             fits[text] = rays.fit(b.T_body_cam @ inverse(a.T_body_cam))
         for one, other in [*self._pairs, *(pair[::-1] for pair in self._pairs)]:
-            c, d = cameras[one], cameras[other]
+            c = cameras[one]
+            d = cameras[other]
             text = f"the cameras are swapped: these are the images of {c.name} and {d.name}"
             fits[text] = MatchedRays.of(matches, c, d).fit(_between(c, d))
         good = {
@@ -161,15 +165,15 @@ class StereoCheck:
         rich: Sequence[Matches] = [matches for matches in found if len(matches) >= _MIN_MATCHES]
         return Matches.concatenate(rich) if rich else None
 
-    def _subject(self, first: int, second: int) -> Subject:
-        return Subject("Stereo", pair_name(self._rig, first, second))
+    def _subject(self, first: int, second: int) -> FindingFactory:
+        return FindingFactory("Stereo", pair_name(self._rig, first, second))
 
 
 def _between(first: Camera, second: Camera) -> Pose:
     return inverse(second.T_body_cam) @ first.T_body_cam
 
 
-def _cure(turn: Pose, turned: Fit) -> str:
+def _cure(turn: Pose, turned: EpipolarFit) -> str:
     if turned.error_px <= MAX_ERROR_PX / 2 and turned.behind < MAX_BEHIND_TURNED:
         return (
             f"one camera is turned by {np.degrees(angle(turn)):.1f} degrees from its calibration; "

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints
 from mcvo.checks import timing
 from mcvo.checks.exposure import check_exposure, levels
-from mcvo.checks.findings import Finding, Subject
+from mcvo.checks.findings import Finding, FindingFactory
+from mcvo.core.arrays import Floats, Ints
 from mcvo.measurements import Frame
 from mcvo.rig import Camera, Rig
 
@@ -17,7 +17,7 @@ _EXPOSURE_EVERY = 5
 _EXPOSURE_SAMPLES = 9
 
 
-class Streams:
+class StreamChecks:
     """Keeps the stamps of each camera's images, and a little about the first of them."""
 
     def __init__(self, rig: Rig | None) -> None:
@@ -33,7 +33,8 @@ class Streams:
 
     def add(self, frame: Frame) -> None:
         """Take an image."""
-        camera, stamps = self._cameras.get(frame.camera), self._stamps[frame.camera]
+        camera = self._cameras.get(frame.camera)
+        stamps = self._stamps[frame.camera]
         if (
             len(stamps) % _EXPOSURE_EVERY == 0
             and len(self._levels[frame.camera]) < _EXPOSURE_SAMPLES
@@ -58,13 +59,13 @@ class Streams:
         yield from timing.check_cameras(stamps) if stamps else ()
         for index, (width, height) in sorted(self._sizes.items()):
             yield _size(
-                Subject("Image size", names[index]), width, height, self._cameras.get(index)
+                FindingFactory("Image size", names[index]), width, height, self._cameras.get(index)
             )
         for index, samples in sorted(self._levels.items()):
             yield check_exposure(names[index], samples)
 
 
-def _size(subject: Subject, width: int, height: int, camera: Camera | None) -> Finding:
+def _size(subject: FindingFactory, width: int, height: int, camera: Camera | None) -> Finding:
     if camera is None or (width, height) == (camera.width, camera.height):
         return subject.ok(f"{width} x {height}")
     text = f"the images are {width} x {height}, but calibrated as {camera.width} x {camera.height}"

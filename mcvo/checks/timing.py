@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints
-from mcvo.checks.findings import Finding, Subject
-from mcvo.tracking.stamps import SIMULTANEOUS_NS
+from mcvo.checks.findings import Finding, FindingFactory
+from mcvo.core.arrays import Floats, Ints
+from mcvo.tracking.synchronization import SIMULTANEOUS_NS
 
 _MIN_STAMPS = 5
 _STILLS_HZ = 3.0
@@ -20,7 +20,7 @@ _MAX_JITTER_MS = 2.0
 
 
 @dataclass(frozen=True)
-class Beat:
+class RateStatistics:
     """The regular clock that best explains a sensor's stamps."""
 
     hz: float
@@ -51,42 +51,43 @@ def check_cameras(stamps: Mapping[str, Ints]) -> Iterator[Finding]:
     leader = max(stamps, key=lambda name: 10 * len(stamps[name]) >= 9 * most)
     lead = stamps[leader]
     for name, t_ns in stamps.items():
-        subject = Subject("Rate", name)
+        subject = FindingFactory("Rate", name)
         if not len(t_ns):
             yield subject.problem("no image arrived; check its topic or folder, and its cable")
         elif len(t_ns) < _MIN_STAMPS:
             yield subject.note(f"too few images to tell: {len(t_ns)}")
-        elif (beat := Beat.of(t_ns)).hz < _STILLS_HZ:
+        elif (beat := RateStatistics.of(t_ns)).hz < _STILLS_HZ:
             yield subject.note(f"{beat.hz:.1f} Hz: separate pictures, too far apart to track")
         else:
             yield _rate(subject, t_ns, lead, leader)
             yield from _regularity(name, beat, "images")
     for name, t_ns in stamps.items():
         if name != leader and len(t_ns):
-            yield _offset(Subject("Offset", name), t_ns, lead, leader)
+            yield _offset(FindingFactory("Offset", name), t_ns, lead, leader)
 
 
 def check_imu(t_ns: Ints, images_ns: Ints) -> Iterator[Finding]:
     """The IMU's beat, and whether it is on the cameras' clock at all."""
-    subject = Subject("Rate", "IMU")
+    subject = FindingFactory("Rate", "IMU")
     if len(t_ns) < _MIN_STAMPS:
         yield subject.problem(f"only {len(t_ns)} samples arrived while the cameras ran")
         return
-    beat = Beat.of(t_ns)
+    beat = RateStatistics.of(t_ns)
     if beat.hz < _MIN_IMU_HZ:
         yield subject.problem(f"{beat.hz:.1f} Hz is too slow to integrate; use 100 Hz or more")
     else:
         yield subject.ok(f"{beat.hz:.1f} Hz")
     yield from _regularity("IMU", beat, "samples")
     if t_ns[0] > images_ns[-1] + 1e9 or t_ns[-1] < images_ns[0] - 1e9:
-        yield Subject("Offset", "IMU").problem(
+        yield FindingFactory("Offset", "IMU").problem(
             f"its stamps are {(t_ns[0] - images_ns[0]) / 1e9:+.1f} s from the cameras'; "
             "stamp both from one clock"
         )
 
 
-def _rate(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
-    hz, lead_hz = Beat.of(t_ns).hz, Beat.of(lead).hz
+def _rate(subject: FindingFactory, t_ns: Ints, lead: Ints, leader: str) -> Finding:
+    hz = RateStatistics.of(t_ns).hz
+    lead_hz = RateStatistics.of(lead).hz
     differs = abs(hz / lead_hz - 1) > 0.1
     is_triggered = np.quantile(np.abs(_to_nearest(t_ns, lead)), 0.9) <= SIMULTANEOUS_NS
     if differs and is_triggered:
@@ -104,8 +105,9 @@ def _rate(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
     return subject.ok(f"{hz:.1f} Hz")
 
 
-def _regularity(name: str, beat: Beat, items: str) -> Iterator[Finding]:
-    drops, jitter = Subject("Drops", name), Subject("Jitter", name)
+def _regularity(name: str, beat: RateStatistics, items: str) -> Iterator[Finding]:
+    drops = FindingFactory("Drops", name)
+    jitter = FindingFactory("Jitter", name)
     text = f"{beat.dropped} of {beat.expected} {items} are missing"
     if beat.dropped > max(_TOLERATED_DROPS, _MAX_DROPPED * beat.expected):
         yield drops.problem(
@@ -123,7 +125,7 @@ def _regularity(name: str, beat: Beat, items: str) -> Iterator[Finding]:
         yield jitter.ok(f"{beat.jitter_ms:.2f} ms")
 
 
-def _offset(subject: Subject, t_ns: Ints, lead: Ints, leader: str) -> Finding:
+def _offset(subject: FindingFactory, t_ns: Ints, lead: Ints, leader: str) -> Finding:
     offsets = _to_nearest(t_ns, lead) / 1e6
     size = float(np.median(np.abs(offsets)))
     if size <= SIMULTANEOUS_NS / 1e6:

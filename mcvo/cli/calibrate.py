@@ -93,9 +93,15 @@ def rig(
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
     request = Request(
-        path, files or [path], parse_choices(fix, free, prior), assignments or [],
-        pose_topic, gnss_topic, skip, duration,
-    )  # fmt: skip
+        path,
+        files or [path],
+        parse_choices(fix, free, prior),
+        assignments or [],
+        pose_topic,
+        gnss_topic,
+        skip,
+        duration,
+    )
     run_rig(request, Destination(out, force), no_start, distance or [])
 
 
@@ -125,7 +131,13 @@ def mount(
 
     off = [f"{name}.enabled=false" for name, no in (("imu", no_imu), ("gnss", no_gnss)) if no]
     request = Request(
-        path, files or [path], parse_choices(fix, free, prior), [*(assignments or ()), *off],
-        pose_topic, gnss_topic, skip, duration,
-    )  # fmt: skip
+        path,
+        files or [path],
+        parse_choices(fix, free, prior),
+        [*(assignments or ()), *off],
+        pose_topic,
+        gnss_topic,
+        skip,
+        duration,
+    )
     run_mount(request, Destination(out, force), control)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mcvo.calibration.control import Control
-from mcvo.calibration.footage import Footage, sample_sets, track
-from mcvo.calibration.gnss_unit import GnssUnit
-from mcvo.calibration.layout import Layout
-from mcvo.calibration.mount import calibrate_mount, check_sensors, mount_freedom
-from mcvo.calibration.priors import CameraDistance
-from mcvo.calibration.rig import NO_SCALE, calibrate_rig, rig_freedom
-from mcvo.calibration.starts import load_start, without_start
+from mcvo.calibration.adjustment.priors import CameraDistance
+from mcvo.calibration.initial_rig import load_start, without_start
+from mcvo.calibration.mount.calibrate import calibrate_mount, check_sensors, mount_parameter_mask
+from mcvo.calibration.mount.gnss_unit import GnssUnit
+from mcvo.calibration.mount.ground_control import GroundControl
+from mcvo.calibration.rig.calibrate import NO_SCALE, calibrate_rig, rig_parameter_mask
+from mcvo.calibration.rig.layout import RigLayout
+from mcvo.calibration.rig.tracked_recording import TrackedRecording, sample_sets, track
 from mcvo.cli.calibrate_shared import Destination, excerpt, say
 from mcvo.cli.terminal import WarningLog, progress_bar
 from mcvo.config import Config
@@ -20,7 +20,7 @@ from mcvo.errors import InputError
 from mcvo.formats.config_file import load_config
 from mcvo.formats.recordings import Recording, open_recording
 from mcvo.formats.rigs import load_rig
-from mcvo.formats.text import parse_number
+from mcvo.formats.text.decoding import parse_number
 from mcvo.rig import ImuModel, Rig
 
 
@@ -40,21 +40,27 @@ class Request:
     def open(self, rig: Rig, config: Config, imu: bool) -> Recording:
         """The recording, with its IMU even if the rig has none yet."""
         recording = open_recording(
-            self.path, replace(rig, imu=rig.imu or ImuModel()), imu=imu and config.imu.enabled,
-            gnss=config.gnss.enabled, pose_topic=self.pose_topic, gnss_topic=self.gnss_topic,
-        )  # fmt: skip
+            self.path,
+            replace(rig, imu=rig.imu or ImuModel()),
+            imu=imu and config.imu.enabled,
+            gnss=config.gnss.enabled,
+            pose_topic=self.pose_topic,
+            gnss_topic=self.gnss_topic,
+        )
         WarningLog().tell(recording.choices)
         return recording
 
-    def layout(self, recording: Recording, config: Config) -> Layout:
+    def layout(self, recording: Recording, config: Config) -> RigLayout:
         """The stereo pairs that the first images confirm."""
         say("Checking the stereo pairs")
         samples = sample_sets(recording.rig, excerpt(recording, self.skip, self.duration), config)
         if not samples:
             raise InputError(f"{self.path} has no images after --start {self.skip:g}")
-        return Layout.checked(recording.rig, samples)
+        return RigLayout.checked(recording.rig, samples)
 
-    def footage(self, recording: Recording, layout: Layout, config: Config) -> Footage:
+    def tracked_recording(
+        self, recording: Recording, layout: RigLayout, config: Config
+    ) -> TrackedRecording:
         """All tracks and readings."""
         with progress_bar(recording, recording.frame_count, "Tracking") as measurements:
             return track(layout, excerpt(measurements, self.skip, self.duration), config)
@@ -71,17 +77,17 @@ def run_rig(request: Request, out: Destination, no_start: bool, lengths: Sequenc
         layout = request.layout(recording, config)
         if no_start:
             rig = without_start(rig, layout)
-        freedom = rig_freedom(layout, layout.parameters(rig), request.choices, distances)
+        freedom = rig_parameter_mask(layout, layout.parameters(rig), request.choices, distances)
         if not freedom.free.any():
             raise InputError("there is nothing to estimate; add a camera, or --free lens")
         if not (freedom.gives_scale or distances or recording.has_gnss):
             raise InputError(NO_SCALE)
-        footage = request.footage(recording, layout, config)
+        footage = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
         outcome = calibrate_rig(rig, layout, footage, freedom, say, distances, config.gnss)
         if no_start or not is_placed:
             outcome = replace(outcome, start=None)
-        out.deliver(outcome, "rig", request.path, log.seen)
+        out.deliver(outcome, "rig", request.path, log.lines)
 
 
 def run_mount(request: Request, out: Destination, control_file: Path | None) -> None:
@@ -91,15 +97,15 @@ def run_mount(request: Request, out: Destination, control_file: Path | None) -> 
         rig = load_rig(*_existing(request))
         recording = request.open(rig, config, imu=True)
         rig = replace(rig, cameras=recording.rig.cameras)
-        control = Control.read(control_file, rig) if control_file else None
+        control = GroundControl.read(control_file, rig) if control_file else None
         check_sensors(recording.has_gnss, recording.has_imu, control)
         layout = request.layout(recording, config)
-        unit = GnssUnit(rig, Footage(), config.gnss) if recording.has_gnss else None
-        mount_freedom(rig, layout, unit, request.choices)  # To refuse a mistyped name now.
-        footage = request.footage(recording, layout, config)
+        unit = GnssUnit(rig, TrackedRecording(), config.gnss) if recording.has_gnss else None
+        mount_parameter_mask(rig, layout, unit, request.choices)  # To refuse a mistyped name now.
+        footage = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
         outcome = calibrate_mount(rig, layout, footage, say, request.choices, control, config.gnss)
-        out.deliver(outcome, "mount", request.path, log.seen)
+        out.deliver(outcome, "mount", request.path, log.lines)
 
 
 def _existing(request: Request) -> Sequence[Path]:
@@ -111,7 +117,8 @@ def _existing(request: Request) -> Sequence[Path]:
 def _distance(text: str, cameras: int) -> CameraDistance:
     found = re.fullmatch(r"cam(\d+),cam(\d+)=(.*)", text.replace(" ", "").lower())
     if found and (metres := parse_number(found[3])) and metres > 0:
-        first, second = int(found[1]), int(found[2])
+        first = int(found[1])
+        second = int(found[2])
         if first != second and max(first, second) < cameras:
             return CameraDistance(first, second, metres)
     raise InputError(

@@ -8,10 +8,10 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from mcvo.calibration.lens import Shots, calibrate_lenses, connected
-from mcvo.calibration.lens_start import MODELS
-from mcvo.calibration.shots import Seen, find_corners
-from mcvo.calibration.targets import Target, parse_target
+from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected
+from mcvo.calibration.lenses.initial_guess import MODELS
+from mcvo.calibration.targets.detection import Detections, find_corners
+from mcvo.calibration.targets.patterns import Target, parse_target
 from mcvo.cli.calibrate_shared import Destination, say
 from mcvo.cli.terminal import WarningLog
 from mcvo.errors import InputError
@@ -57,7 +57,7 @@ def run_lens(request: LensRequest, out: Destination) -> None:
         seen = _detect(frames, target, names)
         log.add(*warnings)
         shots = [
-            Shots(_camera(request, start, index, name, is_bag, each), each.corners)
+            TargetViews(_camera(request, start, index, name, is_bag, each), each.corners)
             for index, (name, each) in enumerate(zip(names, seen, strict=True))
         ]
         groups = [sorted(group) for group in connected(shots)]
@@ -71,7 +71,7 @@ def run_lens(request: LensRequest, out: Destination) -> None:
             files = " ".join(f"--rig {each.path}" for each in outs)
             log.add(f"some cameras share no view; place them by mcvo calibrate rig FLIGHT {files}")
         for outcome, destination in zip(outcomes, outs, strict=True):
-            destination.deliver(outcome, "lens", request.path, log.seen)
+            destination.deliver(outcome, "lens", request.path, log.lines)
 
 
 def _model(name: str | None) -> Lens | None:
@@ -82,14 +82,15 @@ def _model(name: str | None) -> Lens | None:
 
 def _camera_names(request: LensRequest, warnings: Warnings) -> tuple[list[str], bool]:
     """The topics or folders that `read_frames` takes, and whether they are topics."""
-    path, chosen = request.path, list(request.topics)
+    path = request.path
+    chosen = list(request.topics)
     if not (path / "mav0").is_dir() and (files := layout.bag_files(path)):
         return chosen or [topic.name for topic in all_cameras(Bag(files, warnings.add))], True
     folders = [folder.name for folder in layout.camera_folders(path)]
     return [name.strip("/") for name in chosen] or folders or ["cam0"], False
 
 
-def _detect(frames: Iterable[Frame], target: Target, names: list[str]) -> list[Seen]:
+def _detect(frames: Iterable[Frame], target: Target, names: list[str]) -> list[Detections]:
     columns = TextColumn("Finding the target"), BarColumn(), TextColumn("{task.completed} images")
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
         seen = find_corners(progress.track(frames), target)
@@ -101,7 +102,7 @@ def _detect(frames: Iterable[Frame], target: Target, names: list[str]) -> list[S
 
 
 def _camera(
-    request: LensRequest, start: Rig | None, index: int, name: str, is_bag: bool, seen: Seen
+    request: LensRequest, start: Rig | None, index: int, name: str, is_bag: bool, seen: Detections
 ) -> Camera:
     if start is None:
         own_name, topic = (f"cam{index}", name) if is_bag else (name, None)

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcvo.calibration.freedom import FIXED, FREE
-from mcvo.calibration.outcome import Outcome
+from mcvo.calibration.adjustment.parameter_mask import FIXED, FREE
+from mcvo.calibration.result import CalibrationResult
 from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
-from mcvo.formats.text import parse_number
+from mcvo.formats.text.decoding import parse_number
 from mcvo.measurements import Frame, Measurement
 from mcvo.report.calibration import calibration_report
 
@@ -38,10 +38,11 @@ class Destination:
         return Destination(self.path.with_stem(f"{self.path.stem}-{number}"), self.force)
 
     def deliver(
-        self, outcome: Outcome, command: str, source: Path, warnings: Sequence[str]
+        self, outcome: CalibrationResult, command: str, source: Path, warnings: Sequence[str]
     ) -> None:
         """Write both files, and print the estimates."""
-        findings, report = outcome.findings(), self.path.with_suffix(".html")
+        findings = outcome.findings()
+        report = self.path.with_suffix(".html")
         if not findings.residuals.rms < _WORST_FIT_PX:
             raise InputError(
                 f"the calibration misses the images by {findings.residuals.rms:.1f} px RMS, so "

@@ -54,7 +54,9 @@ def _between(
     """What arrives in a span of time. The first image's camera keeps it, as clocks may differ."""
     from mcvo.measurements import Frame
 
-    first, elapsed, images = None, 0.0, 0
+    first = None
+    elapsed = 0.0
+    images = 0
     for measurement in measurements:
         if isinstance(measurement, Frame):
             first = first or measurement

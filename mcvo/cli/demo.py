@@ -14,7 +14,7 @@ def demo(
     force: Annotated[bool, Option("--force", help="Replace an earlier run in --out.")] = False,
 ) -> None:
     """Render a flight of four fisheye cameras, estimate it from the images, and print the error."""
-    from mcvo.cli.replay import Input, claim_folder, replay
+    from mcvo.cli.replay import ReplayInput, claim_folder, replay
     from mcvo.cli.terminal import WarningLog, progress_bar
     from mcvo.config import Config
     from mcvo.simulation import Flight
@@ -28,4 +28,4 @@ def demo(
         with progress_bar(flight, images, "Rendering ") as rendering:
             frames = list(rendering)
         title = "A rendered flight with four fisheye cameras"
-        replay(Input(title, flight.rig, frames, images, flight.truth), config, folder, log)
+        replay(ReplayInput(title, flight.rig, frames, images, flight.truth), config, folder, log)

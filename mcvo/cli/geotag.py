@@ -24,10 +24,12 @@ def geotag(
     """Write each picture's position, attitude and accuracy, as OpenDroneMap reads them."""
     from mcvo.cli.terminal import WarningLog
     from mcvo.config import Config
-    from mcvo.formats import geotags
     from mcvo.formats.atomic import write_atomically
     from mcvo.formats.config_file import with_settings
-    from mcvo.formats.projections import projection_name
+    from mcvo.formats.geotagging import geotags
+    from mcvo.formats.geotagging.exposures import read_exposures
+    from mcvo.formats.geotagging.projections import projection_name
+    from mcvo.formats.rigs.mount import read_mount
     from mcvo.formats.run_folder import read_run
 
     if out.exists():
@@ -44,9 +46,9 @@ def geotag(
             f"on GNSS poses, by --origin or --crs; it is named {len(frames)} times"
         )
     with WarningLog():
-        T_body_cam, shift_ns = geotags.read_mount(mount)
+        T_body_cam, shift_ns = read_mount(mount)
         clock_ns = int(saved.frames.smoothed.t_ns[0]) - shift_ns
-        exposures = geotags.read_exposures(times, clock_ns)
+        exposures = read_exposures(times, clock_ns)
     found = {
         name: geotags.locate(saved.frames, name, t_ns + shift_ns, T_body_cam)
         for name, t_ns in exposures.items()

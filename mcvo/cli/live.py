@@ -46,7 +46,7 @@ def live(
     from mcvo.ros.supervisor import supervise
 
     environment.prepare()
-    from mcvo.ros.topics import absolute_topic
+    from mcvo.ros.inputs.topics import absolute_topic
 
     namespace = absolute_topic(namespace)
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}

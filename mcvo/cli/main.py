@@ -15,8 +15,8 @@ from mcvo.cli.recover import recover
 from mcvo.cli.run import run
 from mcvo.cli.simulate import SimulateCommand, simulate
 from mcvo.cli.warmup import warmup
+from mcvo.core.process import collect_rarely
 from mcvo.errors import InputError
-from mcvo.memory import collect_rarely
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo)

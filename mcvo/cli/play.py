@@ -38,8 +38,8 @@ def play(
     if not math.isfinite(rate):
         raise InputError(f"--rate is {rate}; give a number, such as 0.5")
     environment.prepare()
+    from mcvo.ros.inputs.topics import absolute_topic
     from mcvo.ros.player import Player, own_node
-    from mcvo.ros.topics import absolute_topic
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

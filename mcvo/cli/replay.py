@@ -22,7 +22,7 @@ from mcvo.rig import Rig
 
 
 @dataclass(frozen=True)
-class Input:
+class ReplayInput:
     """A recording or a rendered flight. Its `truth` goes to the report, never to the pipeline."""
 
     title: str
@@ -43,7 +43,7 @@ def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> Ru
     return RunFolder(out, config, "replace" if force else "refuse")
 
 
-def replay(source: Input, config: Config, folder: RunFolder, log: WarningLog) -> None:
+def replay(source: ReplayInput, config: Config, folder: RunFolder, log: WarningLog) -> None:
     """Estimate, write and print. What was estimated before a signal or a fault is written too."""
     saved = configured_map(config.loops)
     log.tell(source.choices)
@@ -77,12 +77,12 @@ def _why_no_pose(rig: Rig, has_imu_samples: bool) -> str:
 def _feed(
     pipeline: Pipeline,
     inspector: Inspector,
-    source: Input,
+    source: ReplayInput,
     log: WarningLog,
     run_log: RunLog,
     signals: list[int],
 ) -> None:
-    pipeline.onlookers.append(inspector.see)
+    pipeline.callbacks.append(inspector.add_tracks)
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
         for measurement in measurements:
             inspector.add(measurement)
@@ -93,13 +93,13 @@ def _feed(
                 log.add(*source.warnings)
             if signals:
                 return
-    inspector.judge()
+    inspector.update_warnings()
     log.add(*inspector.warnings)
 
 
 def _save(
     pipeline: Pipeline,
-    source: Input,
+    source: ReplayInput,
     folder: RunFolder,
     log: WarningLog,
     run_log: RunLog,
@@ -111,7 +111,7 @@ def _save(
     log.add(*source.warnings, *result.warnings)
     if stopped_by:
         log.add(f"stopped by {stopped_by} after {len(result.online):,} frame sets")
-    result = replace(result, warnings=tuple(log.seen))
+    result = replace(result, warnings=tuple(log.lines))
     run_log.close()
     try:
         summary = folder.write(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.lens import equidistant_rays
 
@@ -37,7 +37,8 @@ def describe(rig: Rig) -> Iterator[str]:
 
 def _panorama(rig: Rig) -> Iterator[str]:
     """A drawing for the terminal: what each camera sees, in columns of 5 degrees."""
-    first, width = rig.cameras[0], max(len(camera.name) for camera in rig.cameras)
+    first = rig.cameras[0]
+    width = max(len(camera.name) for camera in rig.cameras)
     right, up = np.meshgrid(np.radians(range(-180, 181, 5)), np.radians([0, -30, 30, -60, 60]))
     rays = np.stack([np.cos(up) * np.sin(right), -np.sin(up), np.cos(up) * np.cos(right)], axis=-1)
     yield f"Views, in degrees to the right of {first.name} (# level with it, - only above or below)"
@@ -49,11 +50,13 @@ def _panorama(rig: Rig) -> Iterator[str]:
 
 
 def _camera_lines(camera: Camera) -> Iterator[str]:
-    lens, T = camera.lens, camera.T_body_cam
+    lens = camera.lens
+    T = camera.T_body_cam
     topic = f", on {camera.topic}" if camera.topic else ""
     yield f"{camera.name}: {lens.name}, {camera.width} x {camera.height}{topic}"
     yield f"  fx {lens.fx:.2f}, fy {lens.fy:.2f}, cx {lens.cx:.2f}, cy {lens.cy:.2f}"
-    across, down = _span_deg(camera, (1, 0)), _span_deg(camera, (0, 1))
+    across = _span_deg(camera, (1, 0))
+    down = _span_deg(camera, (0, 1))
     yield f"  field of view {across:.0f} x {down:.0f} degrees"
     yield f"  at {_vector(T[:3, 3])} m, looking along {_vector(T[:3, 2])}"
     if camera.time_shift_ns:

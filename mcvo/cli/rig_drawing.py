@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
 from mcvo.geometry.poses import nearest_rotation
@@ -37,7 +37,8 @@ def draw_rig(rig: Rig, path: Path) -> None:
 
 def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
     to_page = np.array([[0, -1, 0], [1, 0, 0]]) @ R_view_body
-    centres, looks = rig.T_body_cams[:, :3, 3] @ to_page.T, rig.T_body_cams[:, :3, 2] @ to_page.T
+    centres = rig.T_body_cams[:, :3, 3] @ to_page.T
+    looks = rig.T_body_cams[:, :3, 2] @ to_page.T
     reach = max(0.3 * np.ptp(centres, axis=0).max(), 0.02)
     for index, (camera, centre, look) in enumerate(zip(rig.cameras, centres, looks, strict=True)):
         axes.plot(*centre, "o", color=f"C{index}", label=f" {camera.name}")
@@ -45,7 +46,8 @@ def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
     for pair in rig.pairs:
         ends = centres[[pair.first, pair.second]]
         axes.plot(*ends.T, "k--", linewidth=1, zorder=0)
-        label, paper = f"{pair.baseline:.3f} m", {"color": "white", "pad": 1}
+        label = f"{pair.baseline:.3f} m"
+        paper = {"color": "white", "pad": 1}
         x, y = ends.mean(axis=0)
         axes.text(x, y, label, ha="center", va="center", bbox=paper)
     if rig.imu:
@@ -59,7 +61,8 @@ def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
 
 def _draw_coverage(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
     azimuth, elevation = np.meshgrid(np.linspace(-180, 180, 721), np.linspace(-90, 90, 361))
-    right, up = np.radians(azimuth), np.radians(elevation)
+    right = np.radians(azimuth)
+    up = np.radians(elevation)
     rays = np.stack([np.cos(up) * np.cos(right), -np.cos(up) * np.sin(right), np.sin(up)], axis=-1)
     for index, camera in enumerate(rig.cameras):
         seen = camera.in_view(rays @ R_view_body @ camera.T_body_cam[:3, :3]).astype(float)

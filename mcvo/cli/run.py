@@ -62,12 +62,14 @@ def run(
             rig_files=rig or (),
         )
         # The estimator is slow to import, and a mistake above should not wait for it.
-        from mcvo.cli.replay import Input, claim_folder, replay
+        from mcvo.cli.replay import ReplayInput, claim_folder, replay
         from mcvo.resection.mapper import check_scale_source
 
         check_scale_source(recording.rig, recording.has_imu, recording.has_gnss)
-        images, warnings = recording.frame_count, recording.warnings
-        title, choices = path.resolve().name, recording.choices
-        source = Input(title, recording.rig, recording, images, true, warnings, choices)
+        images = recording.frame_count
+        warnings = recording.warnings
+        title = path.resolve().name
+        choices = recording.choices
+        source = ReplayInput(title, recording.rig, recording, images, true, warnings, choices)
         with claim_folder(out, path.resolve().stem, config, force) as folder:
             replay(source, config, folder, log)

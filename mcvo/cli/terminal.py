@@ -22,13 +22,13 @@ class WarningLog(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.seen: list[str] = []
+        self.lines: list[str] = []
 
     def add(self, *texts: str) -> None:
         """Print those that are new."""
         for text in texts:
-            if text not in self.seen:
-                self.seen.append(text)
+            if text not in self.lines:
+                self.lines.append(text)
                 print(f"mcvo: warning: {text}", file=sys.stderr)
 
     def tell(self, lines: Iterable[str]) -> None:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mcvo.compilation import Compilation
+from mcvo.core.jit.progress import Compilation
 
 _LOG_PAUSE_S = 5.0
 _CLEAR_LINE = "\r\x1b[K"
@@ -12,7 +12,7 @@ _CLEAR_LINE = "\r\x1b[K"
 
 def warmup() -> None:
     """Compile all that a run or the nodes need, so that their first start is as quick as any."""
-    from mcvo.compile_workers import run_parts
+    from mcvo.core.jit.workers import run_parts
     from mcvo.formats.images import warm_up_decoder
     from mcvo.warmup import PARTS
 
@@ -24,10 +24,12 @@ def warmup() -> None:
 
 
 def warm_up_with_progress() -> None:
-    """Get the estimator's kernels ready. Prints nothing if all are cached."""
-    from mcvo.compile_workers import run_parts
+    """Tune the process and get the estimator's kernels ready. Prints nothing if all are cached."""
+    from mcvo.core.jit.workers import run_parts
+    from mcvo.core.process import tune_process
     from mcvo.warmup import PARTS
 
+    tune_process()
     with compilation_progress() as compilation:
         run_parts(PARTS, compilation)
 

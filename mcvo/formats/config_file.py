@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from mcvo.config import Config
 from mcvo.errors import InputError
-from mcvo.formats.text import load_yaml, parse_number
-from mcvo.formats.yaml_text import yaml_text
+from mcvo.formats.text.decoding import parse_number
+from mcvo.formats.text.yaml_text import load_yaml, yaml_text
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "format_version"

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
-from mcvo.formats.text import Row, read_header, read_table
+from mcvo.formats.text.rows import Row, read_header, read_table
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
 from mcvo.geometry.poses import covariance_from_ros, covariance_to_ros
 from mcvo.geometry.trajectory import Trajectory
@@ -48,7 +48,8 @@ def read_frame_table(path: Path) -> FrameTable:
     if read_header(path)[: len(COLUMNS)] != COLUMNS:
         raise InputError(f"{path}: the header is not a run's; keep the columns in their order")
     rows = list(read_table(path))
-    states, times = tuple(map(_state, rows)), [row.time_ns() for row in rows]
+    states = tuple(map(_state, rows))
+    times = [row.time_ns() for row in rows]
     if np.any(np.diff(times) <= 0):
         raise InputError(f"{path}: the times do not rise; use the file as the run wrote it")
     return FrameTable(states, *_poses(rows, times, 2), *_poses(rows, times, 2 + len(_POSE)))
@@ -57,7 +58,8 @@ def read_frame_table(path: Path) -> FrameTable:
 def _cells(poses: Floats, covariances: Floats) -> Iterator[str]:
     turns = quaternion(poses) if len(poses) else ()
     for T, turn, covariance in zip(poses, turns, covariances, strict=True):
-        pose, upper = [*T[:3, 3], *turn], covariance_to_ros(covariance, T)[_UPPER].tolist()
+        pose = [*T[:3, 3], *turn]
+        upper = covariance_to_ros(covariance, T)[_UPPER].tolist()
         yield ",".join([*(f"{value:.9f}" for value in pose), *(f"{value:.9e}" for value in upper)])
 
 
@@ -72,7 +74,8 @@ def _state(row: Row) -> State:
 
 
 def _poses(rows: list[Row], times: list[int], start: int) -> tuple[Trajectory, Floats]:
-    poses, covariances = [], np.zeros((len(rows), 6, 6))
+    poses = []
+    covariances = np.zeros((len(rows), 6, 6))
     for row, covariance in zip(rows, covariances, strict=True):
         T = pose_from_quaternion(row.numbers(start, 3), row.numbers(start + 3, 4))
         if T is None:

@@ -18,7 +18,8 @@ def geojson_text(
     """A line for each stretch of one state. Heights are above the WGS 84 ellipsoid."""
     latitude, longitude, height = pymap3d.enu2geodetic(*trajectory.positions.T, *origin)
     places = np.column_stack([np.round(longitude, 9), np.round(latitude, 9), np.round(height, 3)])
-    features, start = [], 0
+    features = []
+    start = 0
     for state, stretch in groupby(states):
         end = start + len(list(stretch))
         line = places[max(start - 1, 0) : end].tolist()

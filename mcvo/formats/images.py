@@ -10,7 +10,7 @@ import numpy as np
 import PIL.Image
 from numpy.typing import NDArray
 
-from mcvo.arrays import Image
+from mcvo.core.arrays import Image
 from mcvo.errors import InputError
 from mcvo.formats import limits, png
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mcvo.errors import InputError
 from mcvo.formats.images import IMAGE_SUFFIXES
-from mcvo.formats.text import natural_order
+from mcvo.formats.text.ordering import natural_order
 
 _BAG_FILE = re.compile(r"(?i)\.(bag(\.active)?|(mcap|db3)(\.zstd)?)\Z")
 _NO_CAMERA = re.compile(r"(?i)depth|mask|disparit|segment|vignette|dso|plots?\Z")

@@ -32,9 +32,16 @@ _ROWS = {
     "descriptors": (np.uint8, (DESCRIPTOR_BYTES,)),
 }
 _UNREADABLE = (
-    zipfile.BadZipFile, zlib.error, TokenError, SyntaxError,
-    ValueError, EOFError, RuntimeError, MemoryError, OSError,
-)  # fmt: skip
+    zipfile.BadZipFile,
+    zlib.error,
+    TokenError,
+    SyntaxError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    MemoryError,
+    OSError,
+)
 
 
 def write_map(path: Path, saved: SavedMap) -> None:
@@ -114,7 +121,8 @@ def _check_size(path: Path, archive: zipfile.ZipFile) -> None:
 
 
 def _checked(arrays: dict[str, Any]) -> SavedMap:
-    georeferenced, origin = arrays.pop("georeferenced"), arrays.pop("origin")
+    georeferenced = arrays.pop("georeferenced")
+    origin = arrays.pop("origin")
     for name, (kind, shape) in _ROWS.items():
         array = arrays[name]
         if array.dtype != kind or array.ndim == 0 or array.shape[1:] != shape:
@@ -134,7 +142,8 @@ def _checked(arrays: dict[str, Any]) -> SavedMap:
 
 
 def _check_places(saved: SavedMap) -> None:
-    counts, R = saved.counts, saved.poses[:, :3, :3]
+    counts = saved.counts
+    R = saved.poses[:, :3, :3]
     places = {len(counts), len(saved.poses), len(saved.covariances)}
     points = {counts.sum(), len(saved.points), len(saved.spreads), len(saved.descriptors)}
     if len(places) > 1 or len(points) > 1 or not 0 < len(counts) <= _MAX_PLACES:

@@ -5,7 +5,8 @@ import struct
 import deflate
 import numpy as np
 
-from mcvo.arrays import Bytes, Image, inner_kernel
+from mcvo.core.arrays import Bytes, Image
+from mcvo.core.jit.decorators import inner_kernel
 from mcvo.formats import limits
 
 _START = b"\x89PNG\r\n\x1a\n\0\0\0\x0dIHDR"
@@ -30,7 +31,9 @@ def decode_grey(data: bytes, where: object) -> Image | None:
 
 def _stream(data: memoryview) -> bytes:
     """The content of the IDAT chunks. A chunk is its length, kind, content and checksum."""
-    parts, start, kind = [], 8, b""
+    parts = []
+    start = 8
+    kind = b""
     while kind != b"IEND":
         length, kind = struct.unpack_from(">I4s", data, start)
         end = start + 8 + length
@@ -49,7 +52,10 @@ def _unfilter(rows: Bytes, image: Image) -> bool:
     A row is its filter's number, and then each pixel less a guess from the pixels before it.
     """
     for v in range(len(rows)):
-        method, rest, above, here = rows[v, 0], rows[v][1:], image[v], image[v + 1]
+        method = rows[v, 0]
+        rest = rows[v][1:]
+        above = image[v]
+        here = image[v + 1]
         left = corner = np.int64(0)
         if method == 0 or method == 2:
             for u in range(len(here)):
@@ -73,6 +79,8 @@ def _unfilter(rows: Bytes, image: Image) -> bool:
 @inner_kernel
 def _paeth(left: np.int64, up: np.int64, corner: np.int64) -> np.int64:
     """Whichever of the three is nearest to left + up - corner."""
-    by_left, by_up, by_corner = abs(up - corner), abs(left - corner), abs(left + up - 2 * corner)
+    by_left = abs(up - corner)
+    by_up = abs(left - corner)
+    by_corner = abs(left + up - 2 * corner)
     other = up if by_up <= by_corner else corner
     return left if by_left <= min(by_up, by_corner) else other

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.core.arrays import Bools, Floats
 
 MAX_RANGE = 500.0
 """A point further from the path, in metres, is little more than a direction."""

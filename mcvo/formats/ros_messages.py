@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from mcvo.arrays import Floats, Image, Pose
+from mcvo.core.arrays import Floats, Image, Pose
 from mcvo.errors import InputError
 from mcvo.formats.bags.compression import ZSTD_MAGIC, decompress
 from mcvo.formats.images import BitDepth, decode_file_bytes
@@ -35,12 +35,15 @@ _LAYOUTS: dict[str, tuple[int, int | None]] = {
     "yuyv": (2, cv2.COLOR_YUV2GRAY_YUY2),
 }
 _SYNONYMS = {
-    **{f"{bits}uc{n}": f"{name}{bits}" for bits in (8, 16) for n, name in
-       ((1, "mono"), (3, "bgr"), (4, "bgra"))},
+    **{
+        f"{bits}uc{n}": f"{name}{bits}"
+        for bits in (8, 16)
+        for n, name in ((1, "mono"), (3, "bgr"), (4, "bgra"))
+    },
     **dict.fromkeys(("yuv422", "uyvy"), "uyvy8"),
     **dict.fromkeys(("yuv422_yuy2", "yuyv"), "yuyv8"),
     **dict.fromkeys(("nv12", "nv21", "nv24"), "mono8"),  # The brightness plane comes first.
-}  # fmt: skip
+}
 _ZSTD_HEADER = struct.Struct("<IIBII")
 _MAX_PIXEL_BYTES = 9
 """Four channels of 16 bits, and some padding."""
@@ -82,7 +85,8 @@ def decode_image(message: Any, depth: BitDepth | None = None) -> Image:
 
 def imu_sample(message: Any) -> ImuSample:
     """A sensor_msgs/Imu."""
-    gyro, accel = _xyz(message.angular_velocity), _xyz(message.linear_acceleration)
+    gyro = _xyz(message.angular_velocity)
+    accel = _xyz(message.linear_acceleration)
     return ImuSample(stamp_ns(message.header), gyro, accel)
 
 
@@ -104,7 +108,8 @@ def gnss_pose(message: Any) -> GnssPose:
 
 def rigid_motion(position: Any, orientation: Any) -> Pose:
     """The pose of a Point or Vector3 and a Quaternion."""
-    xyz, xyzw = _xyz(position), [*_xyz(orientation).tolist(), float(orientation.w)]
+    xyz = _xyz(position)
+    xyzw = [*_xyz(orientation).tolist(), float(orientation.w)]
     T = pose_from_quaternion(xyz, xyzw)
     if T is None or not np.isfinite(xyz).all():
         raise InputError(f"position {xyz.tolist()} with quaternion {xyzw} is not a pose")
@@ -147,10 +152,13 @@ def _raw_grey(message: Any) -> NDArray[Any]:
             f"the image encoding {message.encoding!r} is not supported; "
             "use mono, rgb, bgr or bayer of 8 or 16 bits, or yuv422"
         )
-    width, height, channels = int(message.width), int(message.height), _LAYOUTS[parts[1]][0]
+    width = int(message.width)
+    height = int(message.height)
+    channels = _LAYOUTS[parts[1]][0]
     check_image_size(width, height, f"encoding {encoding}")
     dtype = np.dtype("u1" if parts[2] == "8" else ">u2" if message.is_bigendian else "<u2")
-    data, row = np.frombuffer(message.data, np.uint8), width * channels * dtype.itemsize
+    data = np.frombuffer(message.data, np.uint8)
+    row = width * channels * dtype.itemsize
     step = row if len(data) == row * height else int(message.step)  # Drivers get `step` wrong.
     if step < row or len(data) < step * height:
         raise InputError(

@@ -24,7 +24,7 @@ from mcvo.formats.geojson import geojson_text
 from mcvo.formats.maps import write_map
 from mcvo.formats.point_cloud import point_cloud_text
 from mcvo.formats.rigs import load_rig, write_camchain
-from mcvo.formats.text import read_text
+from mcvo.formats.text.decoding import read_text
 from mcvo.formats.trajectories import write_trajectory
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import run_report
@@ -154,7 +154,8 @@ class RunFolder:
 
     def _write_map(self, result: Result) -> None:
         """The map of a run that this one replaces goes, unless this one was given it."""
-        path, given = self.path / "map.npz", Path(self._config.loops.map).expanduser().resolve()
+        path = self.path / "map.npz"
+        given = Path(self._config.loops.map).expanduser().resolve()
         is_given = self._config.loops.map and given in (path.resolve(), self.path.resolve())
         if is_given and result.localized_ns is None:
             return

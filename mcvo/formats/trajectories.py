@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.formats.atomic import write_atomically
-from mcvo.formats.columns import Columns, Layout
-from mcvo.formats.headers import Names
-from mcvo.formats.rows import Row, count_numbers
-from mcvo.formats.times import SECOND, TIME, TimeColumn, warn_if_rounded
+from mcvo.formats.text.columns import ColumnLayout, Columns
+from mcvo.formats.text.headers import Names
+from mcvo.formats.text.rows import Row, count_numbers
+from mcvo.formats.text.times import SECOND, TIME, TimeColumn, warn_if_rounded
 from mcvo.formats.transforms import (
     pose_from_matrix,
     pose_from_quaternion,
@@ -47,8 +47,10 @@ POSE_COLUMNS = {
 _TUM = tuple(POSE_COLUMNS)
 _EUROC = ("time", "x", "y", "z", "qw", "qx", "qy", "qz")
 _NUMBERED = ("time", "x", "y", "z", "q1", "q2", "q3", "q0")
-_POSES = Layout(POSE_COLUMNS | {"state": ("state",)} | {f"q{i}": (f"q_?{i}",) for i in range(4)})
-_TIMES = Layout({"time": TIME}, is_data=lambda cells: count_numbers(cells) == len(cells))
+_POSES = ColumnLayout(
+    POSE_COLUMNS | {"state": ("state",)} | {f"q{i}": (f"q_?{i}",) for i in range(4)}
+)
+_TIMES = ColumnLayout({"time": TIME}, is_data=lambda cells: count_numbers(cells) == len(cells))
 _MAX_PERIOD_S = 3.0
 _SURELY_UNIT = 1e-3
 """A quaternion whose length is further from 1 is judged on its own."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import orthonormalized, pose
 
 _ROUNDING = 0.02

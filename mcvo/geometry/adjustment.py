@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from mcvo.arrays import Bools, Floats, quantile
+from mcvo.core.arrays import Bools, Floats, quantile
 from mcvo.geometry.elimination import eliminate_from_poses
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import BEHIND, Observations, huber_weights, ray_errors
@@ -14,7 +14,7 @@ from mcvo.geometry.poses import exp
 
 
 @dataclass(frozen=True)
-class Reduced:
+class ReducedSystem:
     """What rays say about K poses once the points are gone: the best step is H^-1 g, (6 K,)."""
 
     H: Floats
@@ -22,12 +22,12 @@ class Reduced:
     points: ScenePoints
     errors: Floats
     """(N,) The length of each ray's residual, in standard deviations."""
-    sound: Bools
+    is_inlier: Bools
     """(P,) The points that were used."""
 
 
 @dataclass(frozen=True)
-class Adjusted:
+class AdjustmentResult:
     """The result of a bundle adjustment."""
 
     poses: Floats
@@ -43,7 +43,7 @@ def reduce(
     huber: float = np.inf,
     limit: float = np.inf,
     known: ScenePoints | None = None,
-) -> Reduced:
+) -> ReducedSystem:
     """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points.
 
     A point with an error past `limit` is left out. If that would hit a third of the points, the
@@ -58,12 +58,12 @@ def reduce(
     if np.isfinite(huber):
         weights *= huber_weights(errors, huber)
     H, g = eliminate_from_poses(poses, seen, starts, points, weights)
-    return Reduced(H, g, points, errors, sound)
+    return ReducedSystem(H, g, points, errors, sound)
 
 
 def adjust(
     poses: Floats, seen: Observations, huber: float = np.inf, iterations: int = 20
-) -> Adjusted:
+) -> AdjustmentResult:
     """Gauss-Newton from approximate `poses`, of which the first stays fixed.
 
     The points need no approximate values, as each iteration intersects them anew. A direction
@@ -81,4 +81,4 @@ def adjust(
     covariance[6:, 6:] = linalg.cho_solve(factor, np.eye(len(step)))
     redundancy = 2 * len(seen) - 3 * len(reduced.points) - len(step)
     variance_factor = float(reduced.errors @ reduced.errors) / max(redundancy, 1)
-    return Adjusted(poses, reduced.points, covariance, variance_factor)
+    return AdjustmentResult(poses, reduced.points, covariance, variance_factor)

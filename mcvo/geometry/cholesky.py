@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel, kernel
+from mcvo.core.arrays import Floats
+from mcvo.core.jit.decorators import inner_kernel, kernel
 
 
 @inner_kernel

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, inner_kernel, kernel, plain
+from mcvo.core.arrays import Bools, Floats, Ints, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky
 from mcvo.geometry.observations import Observations, chain_to_point, linearize_ray
 from mcvo.geometry.points import ScenePoints
@@ -20,9 +21,10 @@ def eliminate_points(
     `by_point[i]` (2, 3) and `by_unknowns[i]` (2, K) for the unknowns `columns[i]` (K,). These may
     be anything: poses, relative poses, intrinsics.
     """
-    H, g = np.zeros((size, size)), np.zeros(size)
+    H = np.zeros((size, size))
+    g = np.zeros(size)
     _eliminate(starts, residuals, by_point, by_unknowns, columns, H, g)
-    mirror(H)
+    symmetrize(H)
     return H, g
 
 
@@ -33,10 +35,18 @@ def eliminate_from_poses(
 
     It linearizes as it goes, which spares the memory traffic of all the Jacobians.
     """
-    H, g = np.zeros((6 * len(poses), 6 * len(poses))), np.zeros(6 * len(poses))
-    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    _eliminate_from_poses(plain(poses), starts, *rays, points.X, points.spread, weights, H, g)
-    mirror(H)
+    H = np.zeros((6 * len(poses), 6 * len(poses)))
+    g = np.zeros(6 * len(poses))
+    rays = (
+        as_kernel_array(seen.views, np.int64),
+        as_kernel_array(seen.origins),
+        as_kernel_array(seen.rays),
+        as_kernel_array(seen.whitening),
+    )
+    _eliminate_from_poses(
+        as_kernel_array(poses), starts, *rays, points.X, points.spread, weights, H, g
+    )
+    symmetrize(H)
     return H, g
 
 
@@ -50,17 +60,23 @@ def _eliminate(
     starts: Ints, r: Floats, A: Floats, B: Floats, columns: Ints, H: Floats, g: Floats
 ) -> None:
     """Per point, with A^T A = L L^T and Y = L^-1 A^T B: H += B^T B - Y^T Y, and g likewise."""
-    L, Y = np.empty((3, 3)), np.zeros((3, len(g)))
-    y, row, touched = np.empty(3), np.empty(3), np.zeros(len(g) + 1, np.bool_)
+    L = np.empty((3, 3))
+    Y = np.zeros((3, len(g)))
+    y = np.empty(3)
+    row = np.empty(3)
+    touched = np.zeros(len(g) + 1, np.bool_)
     runs = np.empty((len(g), 2), np.int64)
     for p in range(len(starts) - 1):
         _point_normal(A[starts[p] : starts[p + 1]], L)
         y[:] = 0.0
-        low, high = len(g), 0
+        low = len(g)
+        high = 0
         for i in range(starts[p], starts[p + 1]):
             _add_ray(r, B, columns, i, H, g)
             for k in range(2):
-                row[0], row[1], row[2] = A[i, k, 0], A[i, k, 1], A[i, k, 2]
+                row[0] = A[i, k, 0]
+                row[1] = A[i, k, 1]
+                row[2] = A[i, k, 2]
                 cholesky.solve_lower(L, row)
                 for a in range(3):
                     y[a] += row[a] * r[i, k]
@@ -68,21 +84,39 @@ def _eliminate(
                         Y[a, columns[i, j]] += row[a] * B[i, k, j]
             for j in range(columns.shape[1]):
                 touched[columns[i, j]] = True
-                low, high = min(low, columns[i, j]), max(high, columns[i, j])
+                low = min(low, columns[i, j])
+                high = max(high, columns[i, j])
         _subtract_point(Y, y, runs[: _find_runs(touched, low, high, runs)], H, g)
 
 
 @kernel
 def _eliminate_from_poses(
-    poses: Floats, starts: Ints, views: Ints, origins: Floats, rays: Floats, W: Floats,
-    X: Floats, spread: Floats, weights: Floats, H: Floats, g: Floats,
-) -> None:  # fmt: skip
+    poses: Floats,
+    starts: Ints,
+    views: Ints,
+    origins: Floats,
+    rays: Floats,
+    W: Floats,
+    X: Floats,
+    spread: Floats,
+    weights: Floats,
+    H: Floats,
+    g: Floats,
+) -> None:
     """As `_eliminate`, but A^T A, A^T B and A^T r are summed in L, Y and y before L^-1 acts."""
-    r, A, B = np.empty(2), np.empty((2, 3)), np.empty((2, 6))
-    L, Y, y = np.empty((3, 3)), np.zeros((3, len(g))), np.empty(3)
-    touched, runs = np.zeros(len(poses) + 1, np.bool_), np.empty((len(poses), 2), np.int64)
+    r = np.empty(2)
+    A = np.empty((2, 3))
+    B = np.empty((2, 6))
+    L = np.empty((3, 3))
+    Y = np.zeros((3, len(g)))
+    y = np.empty(3)
+    touched = np.zeros(len(poses) + 1, np.bool_)
+    runs = np.empty((len(poses), 2), np.int64)
     for p in range(len(starts) - 1):
-        L[:], y[:], low, high = 0.0, 0.0, len(poses), 0
+        L[:] = 0.0
+        y[:] = 0.0
+        low = len(poses)
+        high = 0
         L[0, 0] = L[1, 1] = L[2, 2] = _DAMPING
         for i in range(starts[p], starts[p + 1]):
             if weights[i] > 0:
@@ -91,7 +125,9 @@ def _eliminate_from_poses(
                 chain_to_point(poses[view], origins, i, X[p], spread[p], W, A)
                 _add_to_pose(weights[i], r, B, np.uint64(6 * view), H, g)
                 _add_to_point(weights[i], r, A, B, np.uint64(6 * view), L, Y, y)
-                touched[view], low, high = True, min(low, view), max(high, view)
+                touched[view] = True
+                low = min(low, view)
+                high = max(high, view)
         columns = runs[: _find_runs(touched, low, high, runs)]
         for m in range(len(columns)):
             columns[m, 0], columns[m, 1] = 6 * columns[m, 0], 6 * columns[m, 1]
@@ -105,7 +141,8 @@ def _eliminate_from_poses(
 def _add_to_pose(weight: float, r: Floats, B: Floats, at: np.uint64, H: Floats, g: Floats) -> None:
     """H += B^T B and g -= B^T r, weighted, in the six rows and columns from `at`."""
     for a in range(6):
-        first, second = weight * B[0, a], weight * B[1, a]
+        first = weight * B[0, a]
+        second = weight * B[1, a]
         g[at + np.uint64(a)] -= first * r[0] + second * r[1]
         for b in range(a + 1):
             H[at + np.uint64(a), at + np.uint64(b)] += first * B[0, b] + second * B[1, b]
@@ -117,7 +154,8 @@ def _add_to_point(
 ) -> None:
     """L += A^T A, y += A^T r, and Y += A^T B in the six columns from `at`; all weighted."""
     for a in range(3):
-        first, second = weight * A[0, a], weight * A[1, a]
+        first = weight * A[0, a]
+        second = weight * A[1, a]
         y[a] += first * r[0] + second * r[1]
         for b in range(a + 1):
             L[a, b] += first * A[0, b] + second * A[1, b]
@@ -128,7 +166,12 @@ def _add_to_point(
 @inner_kernel
 def solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
     """Overwrite Y with L^-1 Y, over the columns in `runs`."""
-    l00, l10, l11, l20, l21, l22 = L[0, 0], L[1, 0], L[1, 1], L[2, 0], L[2, 1], L[2, 2]
+    l00 = L[0, 0]
+    l10 = L[1, 0]
+    l11 = L[1, 1]
+    l20 = L[2, 0]
+    l21 = L[2, 1]
+    l22 = L[2, 2]
     for m in range(len(runs)):
         for c in range(np.uint64(runs[m, 0]), np.uint64(runs[m, 1])):
             Y[0, c] /= l00
@@ -137,7 +180,7 @@ def solve_columns(L: Floats, Y: Floats, runs: Ints) -> None:
 
 
 @kernel
-def mirror(H: Floats) -> None:
+def symmetrize(H: Floats) -> None:
     """Copy the lower triangle to the upper."""
     for a in range(len(H)):
         for b in range(a):
@@ -168,13 +211,16 @@ def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) 
 @inner_kernel
 def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
     """List the (start, end) of each stretch of touched columns, clear them, and count them."""
-    count, start = 0, -1
+    count = 0
+    start = -1
     for column in range(low, high + 2):
         if touched[column] and start < 0:
             start = column
         elif not touched[column] and start >= 0:
-            runs[count, 0], runs[count, 1] = start, column
-            count, start = count + 1, -1
+            runs[count, 0] = start
+            runs[count, 1] = column
+            count = count + 1
+            start = -1
         touched[column] = False
     return count
 
@@ -184,7 +230,9 @@ def _subtract_point(Y: Floats, y: Floats, runs: Ints, H: Floats, g: Floats) -> N
     """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns in `runs`; then Y = 0."""
     for m in range(len(runs)):
         for a in range(runs[m, 0], runs[m, 1]):
-            y0, y1, y2 = Y[0, a], Y[1, a], Y[2, a]
+            y0 = Y[0, a]
+            y1 = Y[1, a]
+            y2 = Y[2, a]
             g[a] += y0 * y[0] + y1 * y[1] + y2 * y[2]
             for n in range(m + 1):
                 # Unsigned indices spare Numba's check for negative ones, so the loop vectorizes.

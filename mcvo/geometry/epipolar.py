@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, inner_kernel, kernel, plain
+from mcvo.core.arrays import Floats, Pose, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry.poses import skew
 from mcvo.geometry.rays import fill_tangent_basis
 
@@ -15,7 +16,13 @@ def coplanarity(
     Both are angles (N,). The miss is b^T E a, scaled by the length of the plane's normal E a.
     """
     E = skew(T_b_a[:3, 3]) @ T_b_a[:3, :3]
-    return _coplanarity(E, plain(rays_a), plain(covariance_a), plain(rays_b), plain(covariance_b))
+    return _coplanarity(
+        E,
+        as_kernel_array(rays_a),
+        as_kernel_array(covariance_a),
+        as_kernel_array(rays_b),
+        as_kernel_array(covariance_b),
+    )
 
 
 @kernel

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 
 _MONOMIALS: list[tuple[int, ...]] = sorted(
     combinations_with_replacement(range(4), 3), key=lambda factors: 3 in factors

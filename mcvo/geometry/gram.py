@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel
+from mcvo.core.arrays import Floats
+from mcvo.core.jit.decorators import inner_kernel
 
 
 @inner_kernel
@@ -16,8 +17,10 @@ def gram_matrix(transposed: Floats, start: int, end: int, result: Floats) -> Non
         row = transposed[j]
         for k in range(0, j + 1, 4):
             others = (k, min(k + 1, j), min(k + 2, j), min(k + 3, j))
-            a, b = transposed[others[0]], transposed[others[1]]
-            c, d = transposed[others[2]], transposed[others[3]]
+            a = transposed[others[0]]
+            b = transposed[others[1]]
+            c = transposed[others[2]]
+            d = transposed[others[3]]
             with_a = with_b = with_c = with_d = 0.0
             for i in range(np.uint64(start), np.uint64(end)):
                 with_a += row[i] * a[i]

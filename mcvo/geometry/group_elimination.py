@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, inner_kernel
+from mcvo.core.arrays import Floats, Ints
+from mcvo.core.jit.decorators import inner_kernel
 from mcvo.geometry import cholesky
-from mcvo.geometry.elimination import mirror, solve_columns
+from mcvo.geometry.elimination import solve_columns, symmetrize
 from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import chain_to_point, linearize_ray
 
@@ -111,7 +112,7 @@ def eliminate_from_group(
     _linearize_points(poses, twists, seen, X, spread, layout, work)
     _add_images(firsts, layout.cameras, work, H, g)
     _subtract_points(work, H, g)
-    mirror(H)
+    symmetrize(H)
     return H, g
 
 
@@ -181,11 +182,15 @@ def _fill_jacobian(seen: GroupRays, i: int, by_pose: Floats, twist: Floats, B: F
     """
     is_partner = seen.cameras[i] > 0
     by_lens = seen.by_lens[i]
-    ox, oy, oz = seen.origins[i, 0], seen.origins[i, 1], seen.origins[i, 2]
+    ox = seen.origins[i, 0]
+    oy = seen.origins[i, 1]
+    oz = seen.origins[i, 2]
     for k in range(2):
         row = B[k]
         W = seen.camera_whitening[i, k]
-        wx, wy, wz = W[0], W[1], W[2]
+        wx = W[0]
+        wy = W[1]
+        wz = W[2]
         for j in range(LENS_COLUMNS):
             row[j] = -(wx * by_lens[0, j] + wy * by_lens[1, j] + wz * by_lens[2, j])
         J = by_pose[k]
@@ -258,7 +263,8 @@ def _subtract_points(work: _Workspace, H: Floats, g: Floats) -> None:
     """
     for p in range(0, len(work.Y), 2):
         q = min(p + 1, len(work.Y) - 1)
-        Y, Z = work.Y[p], work.Y[q]
+        Y = work.Y[p]
+        Z = work.Y[q]
         share = 1.0 if q > p else 0.0
         shared = work.runs[p, 0, 1]
         start = min(work.runs[p, 1, 0], work.runs[q, 1, 0])

@@ -6,7 +6,8 @@ X = (d + rho c, rho). That is well conditioned anywhere in the map, and at rho =
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, inner_kernel, kernel, look_up, plain
+from mcvo.core.arrays import Floats, Ints, as_kernel_array, look_up
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky
 from mcvo.geometry.observations import Observations, residual_and_gradient
 from mcvo.geometry.points import ScenePoints
@@ -14,7 +15,8 @@ from mcvo.geometry.rays import fill_tangent_basis
 
 _RHO_INFORMATION = 0.01
 """Damping in m^2 that keeps a point without parallax solvable: rho is known to 10 per metre."""
-_SETTLED, _SETTLED_IF_KNOWN = 0.1, 2.0
+_SETTLED = 0.1
+_SETTLED_IF_KNOWN = 2.0
 """The last step, in standard deviations. A point that was solved before needs fewer."""
 
 
@@ -36,27 +38,49 @@ def intersect(
     if known is not None:
         rows, found = look_up(known.ids, points.ids)
         points.X[found] = known.X.take(rows, axis=0)
-    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    _intersect(plain(poses), starts, *rays, float(huber), float(min_rho), points.X, points.spread)
+    rays = (
+        as_kernel_array(seen.views, np.int64),
+        as_kernel_array(seen.origins),
+        as_kernel_array(seen.rays),
+        as_kernel_array(seen.whitening),
+    )
+    _intersect(
+        as_kernel_array(poses), starts, *rays, float(huber), float(min_rho), points.X, points.spread
+    )
     return points
 
 
 @kernel
 def _intersect(
-    poses: Floats, starts: Ints, views: Ints, origins: Floats, rays: Floats, whitening: Floats,
-    huber: float, min_rho: float, X: Floats, spread: Floats,
-) -> None:  # fmt: skip
+    poses: Floats,
+    starts: Ints,
+    views: Ints,
+    origins: Floats,
+    rays: Floats,
+    whitening: Floats,
+    huber: float,
+    min_rho: float,
+    X: Floats,
+    spread: Floats,
+) -> None:
     """Gauss-Newton on (d, rho): from X unless that is 0, else from the first ray and a guess."""
-    basis, normal, step, d = np.empty((2, 3)), np.empty((3, 3)), np.empty(3), np.empty(3)
-    centres, W = np.empty(origins.shape), np.empty(whitening.shape)
+    basis = np.empty((2, 3))
+    normal = np.empty((3, 3))
+    step = np.empty(3)
+    d = np.empty(3)
+    centres = np.empty(origins.shape)
+    W = np.empty(whitening.shape)
     for p in range(len(starts) - 1):
-        first, n = starts[p], starts[p + 1] - starts[p]
+        first = starts[p]
+        n = starts[p + 1] - starts[p]
         _into_world(poses, views, origins, whitening, first, centres[:n], W)
-        rho, settled = _from_point(X[p], centres[0], d), _SETTLED_IF_KNOWN
+        rho = _from_point(X[p], centres[0], d)
+        settled = _SETTLED_IF_KNOWN
         if not rho >= min_rho:
             for a in range(3):
                 d[a] = _turned(poses[views[first]], a, rays[first])
-            rho, settled = _linear_rho(centres[:n], W, d), _SETTLED
+            rho = _linear_rho(centres[:n], W, d)
+            settled = _SETTLED
         for _ in range(8):
             fill_tangent_basis(d[0], d[1], d[2], basis)
             _normal_equations(centres[:n], W, d, rho, basis, huber, normal, step)
@@ -68,12 +92,18 @@ def _intersect(
 
 @inner_kernel
 def _into_world(
-    poses: Floats, views: Ints, origins: Floats, whitening: Floats, first: int,
-    centres: Floats, W: Floats,
-) -> None:  # fmt: skip
+    poses: Floats,
+    views: Ints,
+    origins: Floats,
+    whitening: Floats,
+    first: int,
+    centres: Floats,
+    W: Floats,
+) -> None:
     """Fill `centres` with R origin + t and W with whitening R^T, for the rays from `first` on."""
     for i in range(len(centres)):
-        T, ray = poses[views[first + i]], first + i
+        T = poses[views[first + i]]
+        ray = first + i
         for a in range(3):
             centres[i, a] = T[a, 3] + _turned(T, a, origins[ray])
             W[i, 0, a] = _turned(T, a, whitening[ray, 0])
@@ -89,9 +119,13 @@ def _turned(T: Floats, a: int, v: Floats) -> float:
 @inner_kernel
 def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
     """Fill d and return rho, for a point X. NaN if X is 0."""
-    x, y, z = X[0] - X[3] * centre[0], X[1] - X[3] * centre[1], X[2] - X[3] * centre[2]
+    x = X[0] - X[3] * centre[0]
+    y = X[1] - X[3] * centre[1]
+    z = X[2] - X[3] * centre[2]
     length = np.sqrt(x * x + y * y + z * z)
-    d[0], d[1], d[2] = x / length, y / length, z / length
+    d[0] = x / length
+    d[1] = y / length
+    d[2] = z / length
     return float(X[3] / length)
 
 
@@ -115,7 +149,8 @@ def _step(
 @inner_kernel
 def _linear_rho(centres: Floats, W: Floats, d: Floats) -> float:
     """Least squares on W (d + rho (c_first - c)) = 0."""
-    top, bottom = 0.0, _RHO_INFORMATION
+    top = 0.0
+    bottom = _RHO_INFORMATION
     for i in range(len(centres)):
         for k in range(2):
             at_infinity = slope = 0.0
@@ -129,16 +164,26 @@ def _linear_rho(centres: Floats, W: Floats, d: Floats) -> float:
 
 @inner_kernel
 def _normal_equations(
-    centres: Floats, W: Floats, d: Floats, rho: float, basis: Floats, huber: float,
-    normal: Floats, right: Floats,
-) -> None:  # fmt: skip
+    centres: Floats,
+    W: Floats,
+    d: Floats,
+    rho: float,
+    basis: Floats,
+    huber: float,
+    normal: Floats,
+    right: Floats,
+) -> None:
     """Fill J^T J (its lower triangle) and -J^T r, for steps of d in `basis` and of rho."""
-    normal[:], right[:] = 0.0, 0.0
+    normal[:] = 0.0
+    right[:] = 0.0
     normal[2, 2] = _RHO_INFORMATION
     for i in range(len(centres)):
-        bx, by = centres[0, 0] - centres[i, 0], centres[0, 1] - centres[i, 1]
+        bx = centres[0, 0] - centres[i, 0]
+        by = centres[0, 1] - centres[i, 1]
         bz = centres[0, 2] - centres[i, 2]
-        x, y, z = d[0] + rho * bx, d[1] + rho * by, d[2] + rho * bz
+        x = d[0] + rho * bx
+        y = d[1] + rho * by
+        z = d[2] + rho * bz
         both = (residual_and_gradient(W, i, 0, x, y, z), residual_and_gradient(W, i, 1, x, y, z))
         error = np.sqrt(both[0][0] ** 2 + both[1][0] ** 2)
         weight = 1.0 if error <= huber else huber / error
@@ -161,8 +206,13 @@ def _store(
     """X = (d + rho c, rho) and spread = dX/d(d, rho) L^-T, both over the length of X."""
     for a in range(3):
         X[a] = d[a] + rho * centre[a]
-        spread[a, 0], spread[a, 1], spread[a, 2] = basis[0, a], basis[1, a], centre[a]
-    X[3], spread[3, 0], spread[3, 1], spread[3, 2] = rho, 0.0, 0.0, 1.0
+        spread[a, 0] = basis[0, a]
+        spread[a, 1] = basis[1, a]
+        spread[a, 2] = centre[a]
+    X[3] = rho
+    spread[3, 0] = 0.0
+    spread[3, 1] = 0.0
+    spread[3, 2] = 1.0
     length = np.sqrt(X[0] ** 2 + X[1] ** 2 + X[2] ** 2 + X[3] ** 2)
     for a in range(4):
         cholesky.solve_lower(L, spread[a])

@@ -6,7 +6,8 @@ pose that holds it.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, inner_kernel, kernel
+from mcvo.core.arrays import Floats, Pose
+from mcvo.core.jit.decorators import inner_kernel, kernel
 
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 _SMALL_ANGLE = 1e-3
@@ -53,13 +54,19 @@ def exp(xi: Floats) -> Pose:
     """
     square = xi[0] ** 2 + xi[1] ** 2 + xi[2] ** 2
     s = np.sqrt(square)
-    a, b, c = 1 - square / 6, 1 / 2 - square / 24, 1 / 6 - square / 120
+    a = 1 - square / 6
+    b = 1 / 2 - square / 24
+    c = 1 / 6 - square / 120
     if s > _SMALL_ANGLE:
-        a, b, c = np.sin(s) / s, 2 * np.sin(s / 2) ** 2 / square, (1 - np.sin(s) / s) / square
-    T, along = np.zeros((4, 4)), xi[0] * xi[3] + xi[1] * xi[4] + xi[2] * xi[5]
+        a = np.sin(s) / s
+        b = 2 * np.sin(s / 2) ** 2 / square
+        c = (1 - np.sin(s) / s) / square
+    T = np.zeros((4, 4))
+    along = xi[0] * xi[3] + xi[1] * xi[4] + xi[2] * xi[5]
     for i, j, k in _CYCLE:
         T[i, i] = 1 - b * (xi[j] ** 2 + xi[k] ** 2)
-        T[i, j], T[j, i] = b * xi[i] * xi[j] - a * xi[k], b * xi[i] * xi[j] + a * xi[k]
+        T[i, j] = b * xi[i] * xi[j] - a * xi[k]
+        T[j, i] = b * xi[i] * xi[j] + a * xi[k]
         T[i, 3] = a * xi[3 + i] + b * (xi[j] * xi[3 + k] - xi[k] * xi[3 + j]) + c * along * xi[i]
     T[3, 3] = 1.0
     return T
@@ -68,28 +75,35 @@ def exp(xi: Floats) -> Pose:
 @kernel
 def log(T: Pose) -> Floats:
     """w = log(R) and v = (I - [w]x / 2 + c [w]x^2) t, where c = (1 - s/2 cot(s/2)) / s^2."""
-    w, xi = rotation_log(T), np.empty(6)
+    w = rotation_log(T)
+    xi = np.empty(6)
     square = w[0] ** 2 + w[1] ** 2 + w[2] ** 2
     s = np.sqrt(square)
     c = (1 - s / 2 / np.tan(s / 2)) / square if s > _SMALL_ANGLE else 1 / 12 + square / 720
     along = w[0] * T[0, 3] + w[1] * T[1, 3] + w[2] * T[2, 3]
     for i, j, k in _CYCLE:
         across = w[j] * T[k, 3] - w[k] * T[j, 3]
-        xi[i], xi[3 + i] = w[i], T[i, 3] - across / 2 + c * (along * w[i] - square * T[i, 3])
+        xi[i] = w[i]
+        xi[3 + i] = T[i, 3] - across / 2 + c * (along * w[i] - square * T[i, 3])
     return xi
 
 
 @kernel
 def rotation_log(R: Floats) -> Floats:
     """By way of a multiple (q, real) of the quaternion, found from its largest part (Shepperd)."""
-    q, trace = np.empty(3), R[0, 0] + R[1, 1] + R[2, 2]
-    real, largest = 1 + trace, trace
+    q = np.empty(3)
+    trace = R[0, 0] + R[1, 1] + R[2, 2]
+    real = 1 + trace
+    largest = trace
     for i, j, k in _CYCLE:
         q[i] = R[k, j] - R[j, k]
     for i, j, k in _CYCLE:
         if R[i, i] > largest:
-            real, largest = R[k, j] - R[j, k], R[i, i]
-            q[i], q[j], q[k] = 1 + 2 * R[i, i] - trace, R[i, j] + R[j, i], R[i, k] + R[k, i]
+            real = R[k, j] - R[j, k]
+            largest = R[i, i]
+            q[i] = 1 + 2 * R[i, i] - trace
+            q[j] = R[i, j] + R[j, i]
+            q[k] = R[i, k] + R[k, i]
     length = np.sqrt(q[0] ** 2 + q[1] ** 2 + q[2] ** 2)
     scale = 2 * np.arctan2(length, abs(real)) / length if length > 0 else 0.0
     for i in range(3):
@@ -109,16 +123,18 @@ def adjoint(T: Pose) -> Floats:
 
 
 @kernel
-def carry_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
+def transform_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
     """A covariance A^T, where A is the adjoint of T_b_a."""
     A = adjoint(inverse(T_a_b))
     return product(product(A, covariance), A.T)
 
 
 @kernel
-def straighten(T: Pose) -> float:
+def orthonormalize_step(T: Pose) -> float:
     """A step of Newton's, R -= R (R^T R - I) / 2, in place. Returns |R^T R - I|^2 before it."""
-    excess, R, flaw = np.empty((3, 3)), T.copy(), 0.0
+    excess = np.empty((3, 3))
+    R = T.copy()
+    flaw = 0.0
     for i in range(3):
         for j in range(3):
             excess[i, j] = R[0, i] * R[0, j] + R[1, i] * R[1, j] + R[2, i] * R[2, j] - (i == j)

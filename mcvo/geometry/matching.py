@@ -6,7 +6,7 @@ from typing import Self
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Bytes, Floats, Image, Table
+from mcvo.core.arrays import Bools, Bytes, Floats, Image, Table
 
 _CORNERS = 500
 _WORKING_PIXELS = 500_000
@@ -27,7 +27,7 @@ class Matches(Table):
 
 
 @dataclass(frozen=True)
-class Picture:
+class ImageFeatures:
     """An image, perhaps shrunk by `scale`, with its ORB corners."""
 
     image: Image
@@ -54,7 +54,7 @@ class Picture:
         return np.asarray((pixels + 0.5) * self.scale - 0.5, float)
 
 
-def match(first: Picture, second: Picture) -> Matches:
+def match(first: ImageFeatures, second: ImageFeatures) -> Matches:
     """Corners that are clearly each other's best likeness, and move as their neighbours do."""
     none = Matches(np.zeros((0, 2)), np.zeros((0, 2)))
     if min(len(first.corners), len(second.corners)) <= _NEIGHBOURS:
@@ -66,7 +66,8 @@ def match(first: Picture, second: Picture) -> Matches:
     coherent = _coherent(a, b)
     if not coherent.any():
         return none
-    a, b = a[coherent], b[coherent]
+    a = a[coherent]
+    b = b[coherent]
     refined = _refine(first.image, second.image, a, b)
     sound = np.linalg.norm(refined - b, axis=1) < _MAX_SHIFT_PX
     return Matches(first.full_size(a[sound]), second.full_size(refined[sound]))

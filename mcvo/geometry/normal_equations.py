@@ -6,24 +6,25 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from mcvo.arrays import Floats, Ints, kernel, plain
+from mcvo.core.arrays import Floats, Ints, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 
 _DAMPINGS = 0.0, 1e-12, 1e-9, 1e-6
 """Shares of the diagonal, tried in turn where rounding has left H short of positive definite."""
 
 
 @dataclass(frozen=True)
-class Rows:
+class LinearFactors:
     """N whitened residuals (N, D), with their Jacobians (N, D, M) for some `columns` (N, M)."""
 
     residuals: Floats
     jacobians: Floats
     columns: Ints
 
-    def weighted(self, weights: Floats) -> "Rows":
+    def weighted(self, weights: Floats) -> "LinearFactors":
         """With each squared residual multiplied by its weight (N,)."""
         root = np.sqrt(weights)[:, None]
-        return Rows(self.residuals * root, self.jacobians * root[..., None], self.columns)
+        return LinearFactors(self.residuals * root, self.jacobians * root[..., None], self.columns)
 
     def add_to(self, H: Floats, g: Floats) -> None:
         """Add to normal equations whose step is H^-1 g."""
@@ -35,7 +36,13 @@ class Rows:
             count = max(len(gradients), len(columns))
             columns = np.broadcast_to(columns, (count, gradients.shape[1]))
             blocks = np.broadcast_to(blocks, (count, *blocks.shape[1:]))
-        _scatter(plain(blocks), plain(gradients), plain(columns, np.int64), H, g)
+        _scatter(
+            as_kernel_array(blocks),
+            as_kernel_array(gradients),
+            as_kernel_array(columns, np.int64),
+            H,
+            g,
+        )
 
 
 class BlockMap(NamedTuple):
@@ -82,7 +89,7 @@ class NormalEquations:
         _add_transposed_product(A, np.ascontiguousarray(half.T), self.H)
         _add_transposed_product(A, other.g.reshape(-1, 1), self.g.reshape(-1, 1))
 
-    def follow(self, step: Floats) -> None:
+    def apply_step(self, step: Floats) -> None:
         """Keep the meaning of the equations when the estimate takes a step."""
         self.g[:] -= self.H @ step[: len(self.g)]
 
@@ -104,7 +111,7 @@ class NormalEquations:
         own = NormalEquations(coupling.take(columns.ravel(), axis=1), self.g[columns.ravel()])
         gradients = -(information @ offsets.reshape(*columns.shape, 1))[..., 0]
         parts = np.arange(columns.size).reshape(columns.shape)
-        _scatter(plain(information), gradients, parts, own.H, own.g)
+        _scatter(as_kernel_array(information), gradients, parts, own.H, own.g)
         L = cholesky_factor(own.H)
         W = solve_lower(L, coupling)
         w = solve_lower(L, own.g)
@@ -164,8 +171,12 @@ def _add_transposed_product(A: BlockMap, B: Floats, result: Floats) -> None:
             result[j, k] += B[i, k]
     for n, i in enumerate(A.first_rows):
         for m, j in enumerate(A.columns[n]):
-            a, b, c = A.blocks[n, 0, m], A.blocks[n, 1, m], A.blocks[n, 2, m]
-            d, e, f = A.blocks[n, 3, m], A.blocks[n, 4, m], A.blocks[n, 5, m]
+            a = A.blocks[n, 0, m]
+            b = A.blocks[n, 1, m]
+            c = A.blocks[n, 2, m]
+            d = A.blocks[n, 3, m]
+            e = A.blocks[n, 4, m]
+            f = A.blocks[n, 5, m]
             for k in range(width):
                 upper = a * B[i, k] + b * B[i + 1, k] + c * B[i + 2, k]
                 result[j, k] += upper + d * B[i + 3, k] + e * B[i + 4, k] + f * B[i + 5, k]

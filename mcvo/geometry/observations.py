@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, inner_kernel, kernel, plain, quantile
+from mcvo.core.arrays import Floats, Ints, Table, as_kernel_array, quantile
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import fill_tangent_basis, whiten
 
@@ -42,12 +43,20 @@ class Observations(Table):
 
     @classmethod
     def of_cameras(
-        cls, ids: Ints, views: Ints | int, T_body_cams: Floats, cameras: Ints, rays: Floats,
+        cls,
+        ids: Ints,
+        views: Ints | int,
+        T_body_cams: Floats,
+        cameras: Ints,
+        rays: Floats,
         covariance: Floats,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """The same, with ray i from the camera at `T_body_cams[cameras[i]]`."""
         in_body = _mount(
-            plain(T_body_cams), plain(cameras, np.int64), plain(rays), plain(covariance)
+            as_kernel_array(T_body_cams),
+            as_kernel_array(cameras, np.int64),
+            as_kernel_array(rays),
+            as_kernel_array(covariance),
         )
         return cls(ids, np.zeros(len(ids), np.int64) + views, *in_body)
 
@@ -83,7 +92,7 @@ class Linearization(Table):
 
 def point_starts(sorted_ids: Ints) -> tuple[Ints, Ints]:
     """The first row of each point and N, (P + 1,); and each ray's point, (N,)."""
-    return _groups(plain(sorted_ids, np.int64))
+    return _groups(as_kernel_array(sorted_ids, np.int64))
 
 
 def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Linearization:
@@ -91,9 +100,18 @@ def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints
     n = len(seen)
     result = Linearization(np.zeros((n, 2)), np.zeros((n, 2, 6)), np.zeros((n, 2, 3)))
     _linearize(
-        np.ascontiguousarray(poses), seen.views, seen.origins, seen.rays, seen.whitening,
-        points.X, points.spread, rows, result.residuals, result.by_pose, result.by_point,
-    )  # fmt: skip
+        np.ascontiguousarray(poses),
+        seen.views,
+        seen.origins,
+        seen.rays,
+        seen.whitening,
+        points.X,
+        points.spread,
+        rows,
+        result.residuals,
+        result.by_pose,
+        result.by_point,
+    )
     return result
 
 
@@ -104,8 +122,13 @@ def ray_errors(poses: Floats, seen: Observations, points: ScenePoints, rows: Int
 
 def ray_residuals(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
     """The `residuals` of `linearize` alone."""
-    rays = plain(seen.views, np.int64), plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    return _residuals(plain(poses), *rays, plain(points.X), rows)
+    rays = (
+        as_kernel_array(seen.views, np.int64),
+        as_kernel_array(seen.origins),
+        as_kernel_array(seen.rays),
+        as_kernel_array(seen.whitening),
+    )
+    return _residuals(as_kernel_array(poses), *rays, as_kernel_array(points.X), rows)
 
 
 def huber_weights(errors: Floats, threshold: float) -> Floats:
@@ -125,7 +148,9 @@ def correlation_factor(residuals: Floats, starts: Ints, cameras: Ints) -> float 
     successive `residuals` (N, 2) of one point, the factor is (1 + c) / (1 - c).
     None without a long track.
     """
-    correlation = _successive_correlation(plain(residuals), starts, plain(cameras, np.int64))
+    correlation = _successive_correlation(
+        as_kernel_array(residuals), starts, as_kernel_array(cameras, np.int64)
+    )
     if np.isnan(correlation):
         return None
     correlation = min(max(correlation, 0.0), _MAX_CORRELATION)
@@ -135,7 +160,8 @@ def correlation_factor(residuals: Floats, starts: Ints, cameras: Ints) -> float 
 @kernel
 def _successive_correlation(residuals: Floats, starts: Ints, cameras: Ints) -> float:
     """Of the tracks that are long enough for their own point not to absorb their errors."""
-    products, squares = 0.0, 0.0
+    products = 0.0
+    squares = 0.0
     for p in range(len(starts) - 1):
         if starts[p + 1] - starts[p] < _LONG_TRACK_RAYS:
             continue
@@ -154,8 +180,11 @@ def _mount(
     T_body_cams: Floats, cameras: Ints, rays: Floats, covariance: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Each camera's t, and R ray and W R^T with its R."""
-    n, W = len(rays), np.empty((2, 3))
-    origins, turned, whitening = np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 2, 3))
+    n = len(rays)
+    W = np.empty((2, 3))
+    origins = np.empty((n, 3))
+    turned = np.empty((n, 3))
+    whitening = np.empty((n, 2, 3))
     for i in range(n):
         if not 0 <= cameras[i] < len(T_body_cams):
             raise IndexError("a ray is from a camera that the rig does not have")
@@ -172,10 +201,13 @@ def _mount(
 
 @kernel
 def _groups(ids: Ints) -> tuple[Ints, Ints]:
-    starts, rows, count = np.empty(len(ids) + 1, np.int64), np.empty(len(ids), np.int64), 0
+    starts = np.empty(len(ids) + 1, np.int64)
+    rows = np.empty(len(ids), np.int64)
+    count = 0
     for i in range(len(ids)):
         if i == 0 or ids[i] != ids[i - 1]:
-            starts[count], count = i, count + 1
+            starts[count] = i
+            count = count + 1
         rows[i] = count - 1
     starts[count] = len(ids)
     return starts[: count + 1], rows
@@ -183,9 +215,18 @@ def _groups(ids: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def _linearize(
-    poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats,
-    X: Floats, spread: Floats, rows: Ints, residuals: Floats, by_pose: Floats, by_point: Floats,
-) -> None:  # fmt: skip
+    poses: Floats,
+    views: Ints,
+    origins: Floats,
+    rays: Floats,
+    W: Floats,
+    X: Floats,
+    spread: Floats,
+    rows: Ints,
+    residuals: Floats,
+    by_pose: Floats,
+    by_point: Floats,
+) -> None:
     for i in range(len(views)):
         T = poses[views[i]]
         linearize_ray(T, origins, rays, W, i, X[rows[i]], residuals[i], by_pose[i])
@@ -220,7 +261,9 @@ def linearize_ray(
     """
     w = X[3]
     qx, qy, qz = _into_body(T, X[0], X[1], X[2], w)
-    x, y, z = qx - w * origins[i, 0], qy - w * origins[i, 1], qz - w * origins[i, 2]
+    x = qx - w * origins[i, 0]
+    y = qy - w * origins[i, 1]
+    z = qz - w * origins[i, 2]
     is_ahead = x * rays[i, 0] + y * rays[i, 1] + z * rays[i, 2] > 0
     first = residual_and_gradient(W, i, 0, x, y, z)
     second = residual_and_gradient(W, i, 1, x, y, z)
@@ -230,8 +273,12 @@ def linearize_ray(
         qx = qy = qz = w = 0.0
     for k in range(2):
         r[k], gx, gy, gz = second if k else first
-        J[k, 0], J[k, 1], J[k, 2] = gy * qz - gz * qy, gz * qx - gx * qz, gx * qy - gy * qx
-        J[k, 3], J[k, 4], J[k, 5] = -w * gx, -w * gy, -w * gz
+        J[k, 0] = gy * qz - gz * qy
+        J[k, 1] = gz * qx - gx * qz
+        J[k, 2] = gx * qy - gy * qx
+        J[k, 3] = -w * gx
+        J[k, 4] = -w * gy
+        J[k, 5] = -w * gz
 
 
 @inner_kernel
@@ -269,7 +316,9 @@ def residual_and_gradient(
 @inner_kernel
 def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float, float, float]:
     """R^T ((x, y, z) - w t)."""
-    x, y, z = x - w * T[0, 3], y - w * T[1, 3], z - w * T[2, 3]
+    x = x - w * T[0, 3]
+    y = y - w * T[1, 3]
+    z = z - w * T[2, 3]
     return (
         T[0, 0] * x + T[1, 0] * y + T[2, 0] * z,
         T[0, 1] * x + T[1, 1] * y + T[2, 1] * z,

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose, Table, kernel, plain
+from mcvo.core.arrays import Floats, Ints, Pose, Table, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 
 
 @dataclass(frozen=True)
@@ -23,23 +24,31 @@ class ScenePoints(Table):
 
     def moved(self, T_new_old: Pose) -> Self:
         """The same points in another frame."""
-        return type(self)(self.ids, *_moved(plain(T_new_old), plain(self.X), plain(self.spread)))
+        return type(self)(
+            self.ids,
+            *_moved(
+                as_kernel_array(T_new_old), as_kernel_array(self.X), as_kernel_array(self.spread)
+            ),
+        )
 
     def updated(self, newer: Self) -> Self:
         """These points and `newer` ones, which replace any of the same id."""
         both = self.concatenate([newer, self])
-        ids = plain(both.ids, np.int64)
+        ids = as_kernel_array(both.ids, np.int64)
         return both[_first_of_each(ids, ids.argsort(kind="stable"))]
 
     def inverse_distances(self, centre: Floats) -> tuple[Floats, Floats]:
         """1 / distance from a place (3,), and its standard deviation; each (P,)."""
-        return _inverse_distances(plain(self.X), plain(self.spread), plain(centre))
+        return _inverse_distances(
+            as_kernel_array(self.X), as_kernel_array(self.spread), as_kernel_array(centre)
+        )
 
 
 @kernel
 def _moved(T: Pose, X: Floats, spread: Floats) -> tuple[Floats, Floats]:
     """T X and T spread, both over the length of T X."""
-    new_X, new_spread = np.zeros(X.shape), np.zeros(spread.shape)
+    new_X = np.zeros(X.shape)
+    new_spread = np.zeros(spread.shape)
     for p in range(len(X)):
         square = 0.0
         for a in range(4):
@@ -58,20 +67,24 @@ def _moved(T: Pose, X: Floats, spread: Floats) -> tuple[Floats, Floats]:
 @kernel
 def _first_of_each(ids: Ints, order: Ints) -> Ints:
     """The `order` that sorts ids, without the rows that repeat one."""
-    rows, count = np.empty(len(order), np.int64), 0
+    rows = np.empty(len(order), np.int64)
+    count = 0
     for row in order:
         if count == 0 or ids[row] != ids[rows[count - 1]]:
-            rows[count], count = row, count + 1
+            rows[count] = row
+            count = count + 1
     return rows[:count]
 
 
 @kernel
 def _inverse_distances(X: Floats, spread: Floats, c: Floats) -> tuple[Floats, Floats]:
     """rho = w / |p| with p = (x, y, z) - w c, so that d rho = (dw - rho p . dp / |p|) / |p|."""
-    rho, sigma = np.empty(len(X)), np.empty(len(X))
+    rho = np.empty(len(X))
+    sigma = np.empty(len(X))
     for i in range(len(X)):
         p = X[i, 0] - X[i, 3] * c[0], X[i, 1] - X[i, 3] * c[1], X[i, 2] - X[i, 3] * c[2]
-        scale, variance = 1 / np.sqrt(p[0] ** 2 + p[1] ** 2 + p[2] ** 2), 0.0
+        scale = 1 / np.sqrt(p[0] ** 2 + p[1] ** 2 + p[2] ** 2)
+        variance = 0.0
         rho[i] = X[i, 3] * scale
         for j in range(3):
             along = 0.0

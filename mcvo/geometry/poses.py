@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats, Pose, plain
+from mcvo.core.arrays import Floats, Pose, as_kernel_array
 from mcvo.geometry import lie
 
 _IDENTITY = np.eye(4)
@@ -27,7 +27,7 @@ def pose(rotation: ArrayLike | None = None, translation: ArrayLike = (0.0, 0.0, 
 def inverse(T: Pose) -> Pose:
     """The inverse of one pose (4, 4) or of many (..., 4, 4)."""
     if T.shape == (4, 4):
-        return lie.inverse(plain(T))
+        return lie.inverse(as_kernel_array(T))
     result = np.zeros(T.shape)
     result[..., :3, :3] = T[..., :3, :3].swapaxes(-1, -2)
     result[..., :3, 3:] = -result[..., :3, :3] @ T[..., :3, 3:]
@@ -37,34 +37,36 @@ def inverse(T: Pose) -> Pose:
 
 def exp(xi: ArrayLike) -> Pose:
     """The pose reached by moving along the twist `xi` (6,) for unit time."""
-    return lie.exp(plain(xi).reshape(6))
+    return lie.exp(as_kernel_array(xi).reshape(6))
 
 
 def exps(twists: Floats) -> Floats:
     """The `exp` (..., 4, 4) of many twists (..., 6)."""
-    return lie.exps(plain(twists).reshape(-1, 6)).reshape(*twists.shape[:-1], 4, 4)
+    return lie.exps(as_kernel_array(twists).reshape(-1, 6)).reshape(*twists.shape[:-1], 4, 4)
 
 
 def log(T: Pose) -> Floats:
     """The twist (6,) whose `exp` is `T`."""
-    return lie.log(plain(T).reshape(4, 4))
+    return lie.log(as_kernel_array(T).reshape(4, 4))
 
 
 def increments(before: Floats, after: Floats) -> Floats:
     """The twists (K, 6) that lead from each of the poses `before` (K, 4, 4) to that `after`."""
-    return lie.increments(plain(before), plain(after).reshape(len(before), 4, 4))
+    return lie.increments(
+        as_kernel_array(before), as_kernel_array(after).reshape(len(before), 4, 4)
+    )
 
 
 def rotation_exp(vector: ArrayLike) -> Floats:
     """The rotation matrix of a rotation vector."""
     xi = np.zeros(6)
-    xi[:3] = plain(vector).reshape(3)
+    xi[:3] = as_kernel_array(vector).reshape(3)
     return lie.exp(xi)[:3, :3].copy()
 
 
 def rotation_log(R: Floats) -> Floats:
     """The rotation vector of a rotation matrix."""
-    return lie.rotation_log(plain(R).reshape(3, 3))
+    return lie.rotation_log(as_kernel_array(R).reshape(3, 3))
 
 
 def angle(T: Floats) -> float:
@@ -85,18 +87,20 @@ def skew(v: ArrayLike) -> Floats:
 
 def adjoint(T: Pose) -> Floats:
     """The (6, 6) matrix A with T @ exp(xi) = exp(A @ xi) @ T."""
-    return lie.adjoint(plain(T).reshape(4, 4))
+    return lie.adjoint(as_kernel_array(T).reshape(4, 4))
 
 
 def adjoints(poses: Floats) -> Floats:
     """The `adjoint` (K, 6, 6) of many poses (K, 4, 4)."""
-    return lie.adjoints(plain(poses))
+    return lie.adjoints(as_kernel_array(poses))
 
 
-def carry_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
+def transform_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
     """The covariance (6, 6) of `T_w_a @ T_a_b`, given that of `T_w_a` and an exact `T_a_b`."""
     if covariance.shape == (6, 6):
-        return lie.carry_covariance(plain(covariance), plain(T_a_b).reshape(4, 4))
+        return lie.transform_covariance(
+            as_kernel_array(covariance), as_kernel_array(T_a_b).reshape(4, 4)
+        )
     A = adjoint(inverse(T_a_b))
     return A @ covariance @ A.T
 
@@ -116,14 +120,15 @@ def nearest_rotation(M: Floats) -> Floats:
 def orthonormalized(T: Pose) -> Pose:
     """`T` without the rounding error that long chains of products gather."""
     straight = pose(T[:3, :3], T[:3, 3])
-    if lie.straighten(straight) < 1e-16:
+    if lie.orthonormalize_step(straight) < 1e-16:
         return straight
     return pose(nearest_rotation(T[:3, :3]), T[:3, 3])
 
 
 def align(source: Floats, target: Floats) -> Pose:
     """The `T_target_source` that best maps points `source` (N, 3) onto `target` (N, 3)."""
-    from_centre, to_centre = source.mean(axis=0), target.mean(axis=0)
+    from_centre = source.mean(axis=0)
+    to_centre = target.mean(axis=0)
     R = nearest_rotation((target - to_centre).T @ (source - from_centre))
     return pose(R, to_centre - R @ from_centre)
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel, kernel, plain
+from mcvo.core.arrays import Floats, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 
 
 def unit(vectors: Floats) -> Floats:
@@ -16,7 +17,7 @@ def tangent_basis(rays: Floats) -> Floats:
     Every 2 x 2 ray covariance in mcvo refers to this basis.
     """
     basis = np.empty((len(rays), 2, 3))
-    _fill_tangent_bases(plain(rays), basis)
+    _fill_tangent_bases(as_kernel_array(rays), basis)
     return basis
 
 
@@ -29,7 +30,7 @@ def whitening(rays: Floats, covariance: Floats) -> Floats:
     W = tangent_basis(rays)
     if np.shape(covariance) != (len(rays), 2, 2):
         covariance = np.broadcast_to(covariance, (len(rays), 2, 2))
-    _whiten_all(W, plain(covariance))
+    _whiten_all(W, as_kernel_array(covariance))
     return W
 
 
@@ -49,8 +50,12 @@ def fill_tangent_basis(x: float, y: float, z: float, basis: Floats) -> None:
     """The x and y axes, turned by the shortest rotation from the nearer pole to the ray."""
     sign = 1.0 if z >= 0 else -1.0
     a = -1.0 / (sign + z)
-    basis[0, 0], basis[0, 1], basis[0, 2] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
-    basis[1, 0], basis[1, 1], basis[1, 2] = x * y * a, sign + y * y * a, -y
+    basis[0, 0] = 1 + sign * x * x * a
+    basis[0, 1] = sign * x * y * a
+    basis[0, 2] = -sign * x
+    basis[1, 0] = x * y * a
+    basis[1, 1] = sign + y * y * a
+    basis[1, 2] = -y
 
 
 @kernel

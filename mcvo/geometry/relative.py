@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.observations import Observations
 
 _LEAST_LEVER_M = 1e-4
 
 
 @dataclass(frozen=True)
-class Step:
+class RelativeTranslation:
     """The translation of `T_before_now`, its covariance, and which pairs of rays agree."""
 
     translation: Floats
@@ -28,16 +28,23 @@ class Step:
 
 
 def three_point_step(
-    R: Floats, before: Observations, now: Observations, tolerance: float,
-    rng: np.random.Generator, guess: Floats, guess_sigma: float, trials: int = 100,
-) -> Step:  # fmt: skip
+    R: Floats,
+    before: Observations,
+    now: Observations,
+    tolerance: float,
+    rng: np.random.Generator,
+    guess: Floats,
+    guess_sigma: float,
+    trials: int = 100,
+) -> RelativeTranslation:
     """RANSAC over three or more pairs of rays, which agree if they miss by under `tolerance`.
 
     Without a turn, rays that stay in one camera leave the step's length open. The `guess` then
     supplies it.
     """
     turned = now.rays @ R.T
-    normals, offsets = np.cross(before.rays, turned), before.origins - now.origins @ R.T
+    normals = np.cross(before.rays, turned)
+    offsets = before.origins - now.origins @ R.T
     right = np.einsum("ni,ni->n", normals, offsets)
 
     def lever(t: Floats) -> Floats:
@@ -65,4 +72,4 @@ def three_point_step(
         )
         covariance = np.linalg.inv(J.T @ J + np.eye(3) / guess_sigma**2)
         t = t - covariance @ (J.T @ angles[inliers] * 2 / tolerance + (t - guess) / guess_sigma**2)
-    return Step(t, covariance, inliers)
+    return RelativeTranslation(t, covariance, inliers)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, kernel, plain, select
+from mcvo.core.arrays import Bools, Floats, Ints, Pose, as_kernel_array, select
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry import cholesky, lie
 from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import (
@@ -66,12 +67,17 @@ def refine_pose(
     """
     if not len(rows) == len(seen) > 0:
         raise ValueError("a pose needs rays, and a point for each")
-    rays = plain(seen.origins), plain(seen.rays), plain(seen.whitening)
-    X, spread = plain(points.X.take(rows, axis=0)), plain(points.spread.take(rows, axis=0))
+    rays = (
+        as_kernel_array(seen.origins),
+        as_kernel_array(seen.rays),
+        as_kernel_array(seen.whitening),
+    )
+    X = as_kernel_array(points.X.take(rows, axis=0))
+    spread = as_kernel_array(points.spread.take(rows, axis=0))
     flexibility = flexibility or Flexibility(np.zeros(len(rows), np.int64), np.zeros((1, 6, 0)))
-    bends = plain(flexibility.cameras, np.int64), plain(flexibility.basis)
+    bends = as_kernel_array(flexibility.cameras, np.int64), as_kernel_array(flexibility.basis)
     T, nuisance, L, noise, errors = _refine(
-        plain(start), plain(information), *rays, X, spread, float(huber), *bends
+        as_kernel_array(start), as_kernel_array(information), *rays, X, spread, float(huber), *bends
     )
     covariance = cholesky.inverse(L)
     rigid = cholesky.inverse(L[:6, :6].copy())
@@ -97,7 +103,10 @@ def ransac_pose(
     finite = np.flatnonzero(X[:, 3] > 1e-6)
     if len(finite) < 3:
         return None
-    origins, rays, X, cosine = plain(seen.origins), plain(seen.rays), plain(X), np.cos(tolerance)
+    origins = as_kernel_array(seen.origins)
+    rays = as_kernel_array(seen.rays)
+    X = as_kernel_array(X)
+    cosine = np.cos(tolerance)
     draws = finite[_three_of(len(finite), trials, rng)]
     samples = zip(origins[draws], rays[draws], X[draws, :3] / X[draws, 3:], strict=True)
     best = None
@@ -106,17 +115,18 @@ def ransac_pose(
         for T_body_world in three_point_poses(*sample):
             count = np.count_nonzero(_agreeing(T_body_world, origins, rays, X, cosine))
             if count > most:
-                best, most = inverse(T_body_world), int(count)
+                best = inverse(T_body_world)
+                most = int(count)
                 trials = min(trials, 10 + trials_needed(most / len(seen)))
         if trial >= trials:
             break
     return best
 
 
-def agreeing(T_body_world: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
+def inlier_mask(T_body_world: Pose, seen: Observations, X: Floats, tolerance: float) -> Bools:
     """Which rays miss their homogeneous points `X` (N, 4) by under `tolerance` radians."""
-    rays = plain(seen.origins), plain(seen.rays)
-    return _agreeing(plain(T_body_world), *rays, plain(X), np.cos(tolerance))
+    rays = as_kernel_array(seen.origins), as_kernel_array(seen.rays)
+    return _agreeing(as_kernel_array(T_body_world), *rays, as_kernel_array(X), np.cos(tolerance))
 
 
 def trials_needed(inlier_share: float) -> int:
@@ -140,16 +150,25 @@ def _agreeing(T: Pose, origins: Floats, rays: Floats, X: Floats, cosine: float) 
         for a in range(3):
             p = T[a, 0] * X[i, 0] + T[a, 1] * X[i, 1] + T[a, 2] * X[i, 2]
             p += (T[a, 3] - origins[i, a]) * X[i, 3]
-            along, square = along + p * rays[i, a], square + p * p
+            along = along + p * rays[i, a]
+            square = square + p * p
         agree[i] = along > cosine * np.sqrt(square)
     return agree
 
 
 @kernel
 def _refine(
-    start: Pose, information: Floats, origins: Floats, rays: Floats, whitening: Floats,
-    X: Floats, spread: Floats, huber: float, cameras: Ints, basis: Floats,
-) -> tuple[Pose, Floats, Floats, float, Floats]:  # fmt: skip
+    start: Pose,
+    information: Floats,
+    origins: Floats,
+    rays: Floats,
+    whitening: Floats,
+    X: Floats,
+    spread: Floats,
+    huber: float,
+    cameras: Ints,
+    basis: Floats,
+) -> tuple[Pose, Floats, Floats, float, Floats]:
     """Gauss-Newton, with the noise level and the weights found anew at each step.
 
     Returns the pose, the nuisance parameters, Cholesky's factor for both, the noise and the errors.
@@ -238,7 +257,9 @@ def _with_nuisance(
 ) -> tuple[Floats, Floats]:
     """The sum of each camera's equations through [I, basis[c]], and the prior of z."""
     size = 6 + len(nuisance)
-    normal, right, B = np.zeros((size, size)), np.zeros(size), np.zeros((6, size))
+    normal = np.zeros((size, size))
+    right = np.zeros(size)
+    B = np.zeros((6, size))
     for m in range(len(nuisance)):
         normal[6 + m, 6 + m] = 1.0
         right[6 + m] = -nuisance[m]
@@ -261,12 +282,17 @@ def _with_nuisance(
 @kernel
 def _with_point_errors(T: Pose, origins: Floats, W: Floats, X: Floats, spread: Floats) -> Floats:
     """W, whitened for I + J J^T, where J carries a point's uncertainty into its residual."""
-    widened, J = W.copy(), np.empty((2, 3))
+    widened = W.copy()
+    J = np.empty((2, 3))
     for i in range(len(W)):
         chain_to_point(T, origins, i, X[i], spread[i], W, J)
-        c00, c10, c11 = 1.0, 0.0, 1.0
+        c00 = 1.0
+        c10 = 0.0
+        c11 = 1.0
         for j in range(3):
-            c00, c10, c11 = c00 + J[0, j] ** 2, c10 + J[0, j] * J[1, j], c11 + J[1, j] ** 2
+            c00 = c00 + J[0, j] ** 2
+            c10 = c10 + J[0, j] * J[1, j]
+            c11 = c11 + J[1, j] ** 2
         whiten(widened[i], c00, c10, max(c11 * (1 + 1e-14), 1 + c10**2 / c00))
     return widened
 
@@ -311,7 +337,8 @@ def _add_prior(information: Floats, offset: Floats, normal: Floats, right: Float
 @kernel
 def _solve(normal: Floats, right: Floats) -> float:
     """Overwrite them with Cholesky's factor and the step. Returns the fall in squared error."""
-    before, gain = right.copy(), 0.0
+    before = right.copy()
+    gain = 0.0
     cholesky.factorize(normal)
     cholesky.solve(normal, right)
     for a in range(len(right)):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats
-from mcvo.geometry.adjustment import Reduced, reduce
+from mcvo.core.arrays import Floats
+from mcvo.geometry.adjustment import ReducedSystem, reduce
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.poses import exps, nearest_rotation, rotation_log
 from mcvo.geometry.rays import unit
@@ -45,7 +45,7 @@ def gyro_bias(seen: Observations, attitudes: Callable[[Floats], Floats], noise: 
     return np.asarray(found.x)
 
 
-def turns_without_parallax(seen: Observations, count: int) -> Floats:
+def rotations_without_parallax(seen: Observations, count: int) -> Floats:
     """(K - 1, 3, 3) From each of `count` views to the next, as if all points were far away."""
     turns = []
     for before, after in _ray_pairs(seen, count):
@@ -57,12 +57,12 @@ def turns_without_parallax(seen: Observations, count: int) -> Floats:
     return np.array(turns)
 
 
-def turns_by_five_points(seen: Observations, count: int, axes: Floats, noise: float) -> Floats:
+def rotations_by_five_points(seen: Observations, count: int, axes: Floats, noise: float) -> Floats:
     """The same by essential matrices (Nister 2004), in the best of the frames `axes` (C, 3, 3).
 
     `noise` is a ray's deviation in radians. A turn that is not found stays as without parallax.
     """
-    turns = turns_without_parallax(seen, count)
+    turns = rotations_without_parallax(seen, count)
     for k, (before, after) in enumerate(_ray_pairs(seen, count)):
         ahead = np.minimum(before @ axes[:, :, 2].T, after @ axes[:, :, 2].T) > _PINHOLE_COSINE
         camera = ahead.sum(axis=0).argmax()
@@ -117,13 +117,15 @@ def centres(seen: Observations, attitudes: Floats) -> Floats:
 
 def adjust_with_gyro(
     poses: Floats, seen: Observations, turns: Floats, seconds: Floats, gyro_noise: float
-) -> tuple[Floats, Floats, Reduced]:
+) -> tuple[Floats, Floats, ReducedSystem]:
     """A bundle adjustment with the gyroscope's `turns` (K - 1, 3, 3), over so many `seconds`.
 
     The first pose stays, and so does the path's size. Returns the poses, the change of the bias,
     and the rays' fit.
     """
-    count, bias, noise = len(poses), np.zeros(3), 3.0
+    count = len(poses)
+    bias = np.zeros(3)
+    noise = 3.0
     J: Floats = np.zeros((count - 1, 3, 6 * count + 3))
     for k in range(count - 1):
         J[k, :, 6 * k : 6 * k + 3] = -turns[k].T

@@ -23,7 +23,8 @@ case. Polynomials are listed from the constant up.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, inner_kernel, kernel, plain
+from mcvo.core.arrays import Floats, Pose, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 
 _Vector = tuple[float, float, float]
 _Line = tuple[_Vector, _Vector]
@@ -45,7 +46,7 @@ def three_point_poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
     """
     if not origins.shape == rays.shape == points.shape == (3, 3):
         raise ValueError("the three-point pose needs three rays, and a point for each")
-    return _poses(plain(origins), plain(rays), plain(points))
+    return _poses(as_kernel_array(origins), as_kernel_array(rays), as_kernel_array(points))
 
 
 @kernel
@@ -135,7 +136,11 @@ def _terms(p0: _Line, q1: _Line, q2: _Line, d1: _Vector, d2: _Vector, points: Fl
 @kernel
 def _product_of_branches(terms: Floats) -> Floats:
     """P^2 - Q^2 U."""
-    U, V, A, B, C = terms[_U], terms[_V], terms[_A], terms[_B], terms[_C]
+    U = terms[_U]
+    V = terms[_V]
+    A = terms[_A]
+    B = terms[_B]
+    C = terms[_C]
     k = terms[_K, 0]
     one = np.zeros(1)
     P = np.zeros(5)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose
+from mcvo.core.arrays import Floats, Ints, Pose
 from mcvo.geometry.poses import interpolate
 
 
@@ -42,5 +42,6 @@ class Trajectory:
         after = int(np.searchsorted(self.t_ns, t_ns))
         if self.t_ns[after] == t_ns:
             return np.array(self.poses[after])
-        start, end = self.t_ns[after - 1], self.t_ns[after]
+        start = self.t_ns[after - 1]
+        end = self.t_ns[after]
         return interpolate(self.poses[after - 1], self.poses[after], (t_ns - start) / (end - start))

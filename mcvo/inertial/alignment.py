@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.inertial.buffer import ImuSteps
-from mcvo.inertial.state import ACCEL_BIAS_SIGMA, integrate
+from mcvo.inertial.state import integrate
+from mcvo.rig import ImuModel
 
 _ITERATIONS = 5
 _GYRO_BIAS_SIGMA = 0.003
 
 
 @dataclass(frozen=True)
-class Alignment:
+class InertialAlignment:
     """At the last of the poses."""
 
     scale: float
@@ -33,7 +34,8 @@ def align(
     gyro_bias: Floats,
     accel_noise: float,
     gravity: float,
-) -> Alignment:
+    accel_bias_sigma: float = ImuModel.accel_bias_sigma,
+) -> InertialAlignment:
     """Fit scale p_k = p + v t_k + g t_k^2 / 2 + the double integral of R (force - bias).
 
     `poses` (K, 4, 4) are the body's, with K - 1 `intervals` between them. The noise of the double
@@ -41,10 +43,12 @@ def align(
     """
     t = np.cumsum([0.0, *(steps.seconds.sum() for steps in intervals)])
     steps, velocity, steps_by_bias, velocity_by_bias = _integrals(poses, intervals, gyro_bias)
-    early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
+    early = np.minimum.outer(t, t)
+    late = np.maximum.outer(t, t)
     of_imu = accel_noise**2 * early**2 * (3 * late - early) / 6
-    down, scale = -unit(velocity), 1.0
-    prior = np.diag(np.repeat([1e-6, ACCEL_BIAS_SIGMA**-2], [9, 3]))
+    down = -unit(velocity)
+    scale = 1.0
+    prior = np.diag(np.repeat([1e-6, accel_bias_sigma**-2], [9, 3]))
     for _ in range(_ITERATIONS):
         # The unknowns: the scale, p, v, the tilt of gravity, and the bias.
         by_tilt = gravity * tangent_basis(down[None])[0].T
@@ -61,7 +65,8 @@ def align(
         b = (whitening @ b).ravel()
         covariance = np.linalg.inv(A.T @ A + prior)
         x = covariance @ A.T @ b
-        down, scale = unit(gravity * down + by_tilt @ x[7:9]), float(x[0])
+        down = unit(gravity * down + by_tilt @ x[7:9])
+        scale = float(x[0])
     covariance *= max(np.sum((A @ x - b) ** 2) / (len(b) - 9), 1.0)
     R = poses[-1, :3, :3]
     velocity = x[4:7] + gravity * down * t[-1] + velocity + velocity_by_bias @ x[9:]
@@ -69,7 +74,7 @@ def align(
     J[:3, 4:] = R.T @ np.hstack([np.eye(3), t[-1] * by_tilt, velocity_by_bias])
     J[3:6, 7:9] = R.T @ by_tilt
     J[6:9, 9:] = np.eye(3)
-    return Alignment(
+    return InertialAlignment(
         scale=scale,
         scale_sigma=float(np.sqrt(covariance[0, 0]) / max(scale, 1e-9)),
         vector=np.concatenate([velocity @ R, gravity * down @ R, x[9:], gyro_bias]),
@@ -81,7 +86,8 @@ def _integrals(
     poses: Floats, intervals: Sequence[ImuSteps], gyro_bias: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The force's double integrals (K, 3), its last integral, and the same by the bias."""
-    steps, velocity = np.zeros((len(poses), 3, 4)), np.zeros((3, 4))
+    steps = np.zeros((len(poses), 3, 4))
+    velocity = np.zeros((3, 4))
     for k, interval in enumerate(intervals):
         seconds = interval.seconds.sum()
         motion, gain = integrate(interval, gyro_bias)

@@ -7,7 +7,8 @@ from operator import sub
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Table, kernel, plain
+from mcvo.core.arrays import Floats, Ints, Table, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry import lie
 from mcvo.measurements import ImuSample
 
@@ -32,7 +33,9 @@ class ImuSteps(Table):
 
     def rotation(self, gyro_bias: Floats | float = 0.0) -> Floats:
         """`R_start_end`, with the first-order term for an axis that itself turns (coning)."""
-        return _rotation(plain(self.seconds), plain(self.gyro - gyro_bias))[:3, :3].copy()
+        return _rotation(as_kernel_array(self.seconds), as_kernel_array(self.gyro - gyro_bias))[
+            :3, :3
+        ].copy()
 
 
 class ImuBuffer:
@@ -160,10 +163,14 @@ def _rotation(seconds: Floats, rates: Floats) -> Floats:
 @kernel
 def _steps(t_ns: Ints, readings: Floats, span_ns: int) -> tuple[Floats, Floats, Floats]:
     """Cut 0 to `span_ns` at the samples, and interpolate the readings at each step's middle."""
-    n, count = len(t_ns), 0
-    seconds, gyro, accel = np.empty(n + 1), np.empty((n + 1, 3)), np.empty((n + 1, 3))
+    n = len(t_ns)
+    count = 0
+    seconds = np.empty(n + 1)
+    gyro = np.empty((n + 1, 3))
+    accel = np.empty((n + 1, 3))
     for i in range(n + 1):
-        before, after = max(i - 1, 0), min(i, n - 1)
+        before = max(i - 1, 0)
+        after = min(i, n - 1)
         start = max(t_ns[before], 0) if i > 0 else 0
         end = min(t_ns[after], span_ns) if i < n else span_ns
         if end > start:
@@ -171,5 +178,6 @@ def _steps(t_ns: Ints, readings: Floats, span_ns: int) -> tuple[Floats, Floats, 
             for a in range(6):
                 mean = readings[before, a] + share * (readings[after, a] - readings[before, a])
                 (gyro if a < 3 else accel)[count, a % 3] = mean
-            seconds[count], count = (end - start) / 1e9, count + 1
+            seconds[count] = (end - start) / 1e9
+            count = count + 1
     return seconds[:count], gyro[:count], accel[:count]

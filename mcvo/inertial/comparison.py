@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table, inner_kernel, kernel, plain, rms
+from mcvo.core.arrays import Floats, Table, as_kernel_array, rms
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky, lie
 from mcvo.geometry.poses import nearest_rotation
 from mcvo.inertial.buffer import ImuSteps
@@ -42,21 +43,21 @@ class Intervals(Table):
     """N successive intervals between frame sets. All but the rates are in the world frame."""
 
     seconds: Floats
-    seen_rate: Floats
+    vision_rate: Floats
     """(N, 3) The mean angular rate by vision."""
-    felt_rate: Floats
+    gyro_rate: Floats
     """(N, 3) The same by the gyroscope, bias included."""
     position: Floats
     """(N, 3) At the interval's end, by vision."""
     position_sigma: Floats
-    felt_velocity: Floats
+    delta_velocity: Floats
     """(N, 3) The integral of the specific force."""
-    felt_step: Floats
+    delta_position: Floats
     """(N, 3) Its double integral."""
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ImuVisionFit:
     """The unknowns that fit some intervals best. `gravity` absorbs the accelerometer's bias."""
 
     gyro_bias: Floats
@@ -68,13 +69,17 @@ class Comparison:
     @classmethod
     def of(cls, intervals: Intervals) -> Self:
         """Fit position - felt path = p + v t + g t^2 / 2, with t = 0 at the end."""
-        seconds = plain(intervals.seconds)
+        seconds = as_kernel_array(intervals.seconds)
         falling, felt_velocity = _falling(
-            seconds, *map(plain, (intervals.position, intervals.felt_velocity, intervals.felt_step))
+            seconds,
+            *map(
+                as_kernel_array,
+                (intervals.position, intervals.delta_velocity, intervals.delta_position),
+            ),
         )
         solution, dilution, misfit = _fit_parabola(seconds, falling)
         return cls(
-            seconds @ (intervals.felt_rate - intervals.seen_rate) / seconds.sum(),
+            seconds @ (intervals.gyro_rate - intervals.vision_rate) / seconds.sum(),
             solution[1] + felt_velocity,
             solution[2],
             float(intervals.position_sigma.max()) * dilution,
@@ -94,12 +99,13 @@ class VisionErrors:
     """In m/s, from the scale."""
 
 
-def contradiction(
-    intervals: Intervals, fit: Comparison, gravity: float, vision: VisionErrors | None = None
+def diagnose_imu(
+    intervals: Intervals, fit: ImuVisionFit, gravity: float, vision: VisionErrors | None = None
 ) -> str | None:
     """Why the IMU cannot be believed, if so."""
     vision = vision or VisionErrors()
-    seen, felt = intervals.seen_rate, intervals.felt_rate
+    seen = intervals.vision_rate
+    felt = intervals.gyro_rate
     seconds = float(intervals.seconds.mean())
     acceleration = rms(np.diff(felt, axis=0)) / seconds
     slack = _RATE_SLACK + 0.1 * rms(seen)
@@ -109,7 +115,7 @@ def contradiction(
     noise = float(intervals.position_sigma.max())
     felt_gravity = math.hypot(*fit.gravity)
     is_gravity_off = abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma
-    force = rms(intervals.felt_velocity / intervals.seconds[:, None])
+    force = rms(intervals.delta_velocity / intervals.seconds[:, None])
     if is_gravity_off and abs(force - 1) < 0.5:
         return "the accelerometer reports in g; it must be m/s^2"
     if is_gravity_off and abs(force - gravity) > _GRAVITY_SLACK * gravity:
@@ -135,7 +141,7 @@ def clipped_vibration(readings: Floats) -> float:
 
     It shows as single samples that share the peak of a wide swing.
     """
-    if _most_at_peak(plain(readings)) < _CLIPPED_STEPS:
+    if _most_at_peak(as_kernel_array(readings)) < _CLIPPED_STEPS:
         return 0.0
     sizes = np.abs(readings[:, 3:])
     peaks = sizes.max(axis=0)
@@ -150,8 +156,8 @@ def clipped_vibration(readings: Floats) -> float:
 def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
     """How long gyroscope and accelerometer clip: a large reading that repeats exactly."""
     counts = (
-        _most_stuck(plain(steps.gyro), 0.2),
-        _most_stuck(plain(steps.accel), _LEAST_ACCEL_RANGE),
+        _most_stuck(as_kernel_array(steps.gyro), 0.2),
+        _most_stuck(as_kernel_array(steps.accel), _LEAST_ACCEL_RANGE),
     )
     if max(counts) < _CLIPPED_STEPS:
         return 0.0, 0.0
@@ -172,7 +178,8 @@ def is_frozen(steps: ImuSteps) -> bool:
 
 
 def _gyro_fault(intervals: Intervals, slack: float) -> str:
-    seen, felt = intervals.seen_rate, intervals.felt_rate
+    seen = intervals.vision_rate
+    felt = intervals.gyro_rate
     # Still tracks would fit any gyroscope in degrees/s, so it must also read too much for rad/s.
     is_telling = rms(felt) > _FAST_RATE or rms(np.radians(felt) - seen) < rms(seen) / 2
     if is_telling and rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
@@ -195,7 +202,9 @@ def _falling(
     seconds: Floats, position: Floats, felt_velocity: Floats, felt_step: Floats
 ) -> tuple[Floats, Floats]:
     """The positions less the path that was felt, (N, 3), and the velocity felt by the end."""
-    falling, velocity, path = position.copy(), np.zeros(3), np.zeros(3)
+    falling = position.copy()
+    velocity = np.zeros(3)
+    path = np.zeros(3)
     for i in range(len(seconds)):
         for a in range(3):
             path[a] += velocity[a] * seconds[i] + felt_step[i, a]
@@ -207,9 +216,12 @@ def _falling(
 @kernel
 def _fit_parabola(seconds: Floats, places: Floats) -> tuple[Floats, float, float]:
     """The rows p, v and g, the standard deviation of g for places of 1, and the RMS miss."""
-    design, t = np.empty((len(seconds), 3)), 0.0
+    design = np.empty((len(seconds), 3))
+    t = 0.0
     for i in range(len(seconds) - 1, -1, -1):
-        design[i, 0], design[i, 1], design[i, 2] = 1.0, t, t**2 / 2
+        design[i, 0] = 1.0
+        design[i, 1] = t
+        design[i, 2] = t**2 / 2
         t -= seconds[i]
     L = lie.product(design.T, design)
     cholesky.factorize(L)
@@ -239,11 +251,15 @@ def _most_stuck(readings: Floats, large: float) -> int:
     """How often at most an axis repeats its largest reading, if that is past `large`."""
     most = 0
     for a in range(3):
-        peak, count, b, c = large, 0, (a + 1) % 3, (a + 2) % 3
+        peak = large
+        count = 0
+        b = (a + 1) % 3
+        c = (a + 2) % 3
         for reading in readings:
             peak = max(peak, abs(reading[a]))
         for i in range(1, len(readings)):
-            now, before = readings[i], readings[i - 1]
+            now = readings[i]
+            before = readings[i - 1]
             # A reading that is merely sent again repeats on every axis.
             is_new = now[b] != before[b] or now[c] != before[c]
             count += is_new and now[a] == before[a] and abs(now[a]) == peak > large

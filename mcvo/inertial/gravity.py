@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import angle, carry_covariance, pose, rotation_exp
+from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry.poses import angle, pose, rotation_exp, transform_covariance
 
 
 def onto_vertical(down: Floats) -> Floats:
@@ -35,4 +35,4 @@ def tilt_covariance(T: Pose, down: Floats, sigma: float, origin: Floats) -> Floa
     """(6, 6) What the tilt of its frame about `origin` adds to the covariance of a pose."""
     covariance = np.zeros((6, 6))
     covariance[0, 0] = covariance[1, 1] = sigma**2 / 2 + tilt(T, down) ** 2
-    return carry_covariance(covariance, pose(None, -origin) @ T)
+    return transform_covariance(covariance, pose(None, -origin) @ T)

@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import rotation_log
 from mcvo.inertial.buffer import ImuSteps
-from mcvo.inertial.comparison import UNEXPLAINED, Comparison, Intervals, VisionErrors, contradiction
+from mcvo.inertial.comparison import (
+    UNEXPLAINED,
+    ImuVisionFit,
+    Intervals,
+    VisionErrors,
+    diagnose_imu,
+)
 from mcvo.inertial.state import integrate
 
 _COMPARED_S = 2.0
@@ -41,7 +47,7 @@ class ImuMonitor:
         self._unjudged_s = 0.0
 
     @property
-    def blames_imu(self) -> bool:
+    def is_imu_at_fault(self) -> bool:
         """Whether a mistake of units, axes or stamps explains the disagreement."""
         return self.fault is not None and self.fault not in UNEXPLAINED
 
@@ -65,12 +71,12 @@ class ImuMonitor:
         if is_steady and self._unjudged_s < _VERDICT_EVERY_S:
             return
         self._unjudged_s = 0.0
-        fit = Comparison.of(intervals)
-        self.disagreement = contradiction(intervals, fit, self._gravity, self.vision)
+        fit = ImuVisionFit.of(intervals)
+        self.disagreement = diagnose_imu(intervals, fit, self._gravity, self.vision)
         if self.disagreement is None:
             self.fault = None
             self._gyro_bias = fit.gyro_bias
-        elif seconds >= _CLEAR_VERDICT_S and not self.blames_imu:
+        elif seconds >= _CLEAR_VERDICT_S and not self.is_imu_at_fault:
             self.fault = self.disagreement
 
     def is_vision_abrupt(
@@ -88,12 +94,12 @@ class ImuMonitor:
             return None
         recent = intervals[-count:]
         velocities = np.diff(recent.position, axis=0) / recent.seconds[1:, None]
-        gains = recent.felt_velocity[1:] + np.outer(recent.seconds[1:], self.T[:3, :3] @ gravity)
+        gains = recent.delta_velocity[1:] + np.outer(recent.seconds[1:], self.T[:3, :3] @ gravity)
         imu_gain = gains.sum(axis=0) - (gains[0] + gains[-1]) / 2
         return (
             _exceeds(
-                recent.seen_rate[-1] - recent.seen_rate[0],
-                recent.felt_rate[-1] - recent.felt_rate[0],
+                recent.vision_rate[-1] - recent.vision_rate[0],
+                recent.gyro_rate[-1] - recent.gyro_rate[0],
             ),
             _exceeds(velocities[-1] - velocities[0], imu_gain),
         )
@@ -107,12 +113,12 @@ class ImuMonitor:
         R = self.T[:3, :3]
         newest = Intervals(
             seconds=np.array([seconds]),
-            seen_rate=rotation_log(motion[:3, :3])[None] / seconds,
-            felt_rate=imu_rate[None],
+            vision_rate=rotation_log(motion[:3, :3])[None] / seconds,
+            gyro_rate=imu_rate[None],
             position=(self.T[:3] @ motion[:, 3])[None],
             position_sigma=np.array([position_sigma]),
-            felt_velocity=(R @ imu_velocity)[None],
-            felt_step=(R @ imu_motion[:3, 3])[None],
+            delta_velocity=(R @ imu_velocity)[None],
+            delta_position=(R @ imu_motion[:3, 3])[None],
         )
         if self._intervals is None:
             return newest

@@ -7,7 +7,8 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel, kernel, plain
+from mcvo.core.arrays import Floats, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.inertial.buffer import ImuSteps
 from mcvo.inertial.comparison import clipped_seconds, clipped_vibration
 from mcvo.rig import ImuModel
@@ -15,8 +16,6 @@ from mcvo.rig import ImuModel
 _INTEGRATION_NOISE = 1e-4
 _SPAN_S = 0.025
 """Longer than a turn of the rotors, and shorter than any manoeuvre."""
-_SCALE_ERROR = 0.005
-"""What a calibrated MEMS unit's scale factors and axes are still off by."""
 _MANOEUVRE_S = 0.5
 _MANOEUVRE_TILT = 0.5
 """How long the errors of scale keep their sign, and how far gravity turns in the body meanwhile."""
@@ -41,7 +40,7 @@ def preintegrate(steps: ImuSteps, bias: Any, model: ImuModel) -> Any:
     return summed
 
 
-def in_flight(
+def in_flight_noise(
     model: ImuModel, steps: ImuSteps, gravity: float, readings: Floats | None = None
 ) -> ImuModel:
     """The noise densities during `steps`. A rig file's are of a unit at rest on a bench.
@@ -52,8 +51,10 @@ def in_flight(
     """
     seconds = float(steps.seconds.sum())
     lasting = min(seconds, _MANOEUVRE_S)
-    rate, _, gyro_scatter = _statistics(plain(steps.seconds), plain(steps.gyro))
-    _, mean_force, accel_scatter = _statistics(plain(steps.seconds), plain(steps.accel))
+    rate, _, gyro_scatter = _statistics(as_kernel_array(steps.seconds), as_kernel_array(steps.gyro))
+    _, mean_force, accel_scatter = _statistics(
+        as_kernel_array(steps.seconds), as_kernel_array(steps.accel)
+    )
     force = abs(mean_force - gravity) + gravity * min(rate * lasting, _MANOEUVRE_TILT)
     densities = []
     for stated, values, size, scatter, clipped in zip(
@@ -64,7 +65,7 @@ def in_flight(
         clipped_seconds(steps),
         strict=True,
     ):
-        variance = max(stated**2, scatter) + (_SCALE_ERROR * size) ** 2 * lasting
+        variance = max(stated**2, scatter) + (model.scale_sigma * size) ** 2 * lasting
         if clipped:
             variance += (_CLIPPED_EXCESS * np.abs(values).max() * clipped) ** 2 / seconds
         densities.append(math.sqrt(variance))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcvo.inertial.buffer import ImuBuffer
-from mcvo.inertial.preintegration import in_flight
+from mcvo.inertial.preintegration import in_flight_noise
 from mcvo.inertial.state import UNKNOWN_SPEED, InertialState
 from mcvo.rig import ImuModel
 
@@ -48,7 +48,7 @@ class Propagator:
             return None
         recent = self._samples.steps(t_ns - _STRIDE_NS, t_ns) or steps
         readings = self._samples.readings(t_ns, _STRIDE_NS)
-        noise = in_flight(self._model, recent, self._gravity, readings)
+        noise = in_flight_noise(self._model, recent, self._gravity, readings)
         gap_ns = self._samples.longest_gap_ns(state.t_ns, t_ns)
         if gap_ns > _USUAL_GAP_NS:
             noise = self._in_gap(noise, t_ns, int(gap_ns))

@@ -9,7 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose, kernel, plain
+from mcvo.core.arrays import Floats, Pose, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry import lie
 from mcvo.geometry.poses import exp, inverse, log, orthonormalized, skew
 from mcvo.inertial.buffer import ImuSteps
@@ -28,9 +29,6 @@ MAX_SPEED = 150.0
 """An estimate beyond it has diverged."""
 UNKNOWN_TILT = 0.35
 """That of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
-ACCEL_BIAS_SIGMA = 0.1
-_GYRO_BIAS_SIGMA = 0.06
-"""A MEMS unit's biases when it is switched on, in m/s^2 and rad/s."""
 _MAGNITUDE_SIGMA = 0.01
 """Of gravity over the Earth's surface, in m/s^2."""
 
@@ -47,10 +45,11 @@ class InertialState:
     """(18, 18) Of the pose, relative to the last `anchored` one, and of the `vector`."""
 
     @classmethod
-    def initial(cls, t_ns: int, T: Pose, gravity: Floats) -> Self:
+    def initial(cls, t_ns: int, T: Pose, gravity: Floats, model: ImuModel | None = None) -> Self:
         """With an unknown velocity, and `gravity` as rough as an accelerometer shows it."""
         gravity_sigma = UNKNOWN_TILT * np.linalg.norm(gravity)
-        sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA]
+        model = model or ImuModel()
+        sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, model.accel_bias_sigma, model.gyro_bias_sigma]
         vector = np.concatenate([np.zeros(3), gravity, np.zeros(6)])
         return cls(t_ns, T, vector, np.diag(np.repeat(sigmas, 3) ** 2))
 
@@ -105,12 +104,12 @@ class InertialState:
         """At a later time, to which `steps` lead."""
         densities = [noise.accel_noise, noise.gyro_noise, noise.accel_walk, noise.gyro_walk]
         T, vector, covariance = _propagate(
-            plain(self.T),
-            plain(self.vector),
-            plain(self.covariance),
-            plain(steps.seconds),
-            plain(steps.gyro),
-            plain(steps.accel),
+            as_kernel_array(self.T),
+            as_kernel_array(self.vector),
+            as_kernel_array(self.covariance),
+            as_kernel_array(steps.seconds),
+            as_kernel_array(steps.gyro),
+            as_kernel_array(steps.accel),
             np.repeat(densities, 3) ** 2,
         )
         return type(self)(t_ns, T, vector, covariance)
@@ -123,8 +122,8 @@ class InertialState:
         F[GRAVITY, GRAVITY] = R
         gravity = R @ self.gravity
         root_seconds = np.sqrt(abs(t_ns - self.t_ns) / 1e9)
-        accel_walk = min(noise.accel_walk * root_seconds, ACCEL_BIAS_SIGMA)
-        gyro_walk = min(noise.gyro_walk * root_seconds, _GYRO_BIAS_SIGMA)
+        accel_walk = min(noise.accel_walk * root_seconds, noise.accel_bias_sigma)
+        gyro_walk = min(noise.gyro_walk * root_seconds, noise.gyro_bias_sigma)
         sigmas = np.repeat([0, 0, UNKNOWN_SPEED, 0, accel_walk, gyro_walk], 3)
         covariance = F @ self.covariance @ F.T + np.diag(sigmas**2)
         covariance[GRAVITY, GRAVITY] += turn_sigma**2 * skew(gravity) @ skew(gravity).T
@@ -138,7 +137,7 @@ class InertialState:
         state.covariance[12:, 12:] = self.covariance[12:, 12:]
         return state
 
-    def misfit(self, T: Pose, covariance: Floats) -> float:
+    def squared_mahalanobis(self, T: Pose, covariance: Floats) -> float:
         """The squared Mahalanobis distance of a measured pose."""
         residual = log(inverse(self.T) @ T)
         return float(residual @ np.linalg.solve(self.covariance[POSE, POSE] + covariance, residual))
@@ -179,7 +178,12 @@ class InertialState:
 def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
     """The motion and the velocity from rest and without gravity, in the first body frame."""
     vector = np.concatenate([np.zeros(9), gyro_bias])
-    T, vector = _integrate(vector, plain(steps.seconds), plain(steps.gyro), plain(steps.accel))
+    T, vector = _integrate(
+        vector,
+        as_kernel_array(steps.seconds),
+        as_kernel_array(steps.gyro),
+        as_kernel_array(steps.accel),
+    )
     return T, T[:3, :3] @ vector[:3]
 
 

@@ -11,16 +11,19 @@ import numpy as np
 from numba import int64
 from numba.extending import intrinsic
 
-from mcvo.arrays import Bools, Bytes, Ints, inner_kernel, kernel
+from mcvo.core.arrays import Bools, Bytes, Ints
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.messages import DESCRIPTOR_BYTES
 
 PLACE_POINTS = 400
 """The most descriptors that one place has."""
-_WORDS, _KEYS, _BUCKET = DESCRIPTOR_BYTES // 2, 2**16, 8
+_WORDS = DESCRIPTOR_BYTES // 2
+_KEYS = 2**16
+_BUCKET = 8
 _VOTING_BITS = 44
 
 
-class Index:
+class DescriptorIndex:
     """The descriptors of places that go by a slot number. A slot may be filled anew."""
 
     def __init__(self, slots: int) -> None:
@@ -34,15 +37,20 @@ class Index:
         first = slot * PLACE_POINTS
         self._descriptors[first : first + PLACE_POINTS] = 0
         self._descriptors[first : first + len(descriptors)] = descriptors
-        keys, lots = _as(descriptors, np.uint16), self._rng.integers(2**31, size=len(descriptors))
+        keys = _as(descriptors, np.uint16)
+        lots = self._rng.integers(2**31, size=len(descriptors))
         _insert(keys, first, lots, self._buckets, self._offered)
 
     def votes(self, descriptors: Bytes, eligible: Bools) -> Ints:
         """For each slot, how many of the descriptors have their like in it; 0 if not eligible."""
         return _vote(
-            _as(descriptors, np.uint16), _as(descriptors, np.uint64),
-            _as(self._descriptors, np.uint64), self._buckets, self._offered, eligible,
-        )  # fmt: skip
+            _as(descriptors, np.uint16),
+            _as(descriptors, np.uint64),
+            _as(self._descriptors, np.uint64),
+            self._buckets,
+            self._offered,
+            eligible,
+        )
 
 
 def hamming(a: Bytes, b: Bytes) -> Ints:
@@ -71,7 +79,8 @@ def _insert(keys: Ints, first: int, lots: Ints, buckets: Ints, offered: Ints) ->
 def _vote(
     keys: Ints, query: Ints, stored: Ints, buckets: Ints, offered: Ints, eligible: Bools
 ) -> Ints:
-    votes, last_voter = np.zeros(len(eligible), np.int64), np.full(len(eligible), -1)
+    votes = np.zeros(len(eligible), np.int64)
+    last_voter = np.full(len(eligible), -1)
     for row in range(len(keys)):
         for word in range(_WORDS):
             key = keys[row, word]

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, Ints, Pose, look_up
+from mcvo.core.arrays import Bytes, Floats, Ints, Pose, look_up
 from mcvo.geometry.points import ScenePoints
-from mcvo.loops.index import PLACE_POINTS, Index
+from mcvo.loops.index import PLACE_POINTS, DescriptorIndex
 from mcvo.messages import Tracks
 from mcvo.result import SavedMap
 
@@ -38,7 +38,7 @@ class Place:
         rho, sigma = points.inverse_distances(np.zeros(3))
         points = points[rho > _RANGE_SIGMAS * sigma]
         rows, found = look_up(tracks.ids, points.ids)
-        kept = evenly(len(rows), PLACE_POINTS)
+        kept = even_subsample(len(rows), PLACE_POINTS)
         points = with_precision(points[found][kept], np.float32)
         return cls(keyframe, local_map, points, tracks.descriptors[rows[kept]], covariance)
 
@@ -54,8 +54,9 @@ class Places:
     def __init__(self, limit: int, saved: SavedMap | None) -> None:
         known = _unpack(saved) if saved else []
         self.slots: list[Place] = []
-        self._saved, self._capacity = len(known), len(known) + limit
-        self.index = Index(self._capacity)
+        self._saved = len(known)
+        self._capacity = len(known) + limit
+        self.index = DescriptorIndex(self._capacity)
         self.keyframes: Ints = np.zeros(self._capacity, np.int64)
         self.local_maps: Ints = np.zeros(self._capacity, np.int64)
         for place in known:
@@ -70,7 +71,8 @@ class Places:
             gaps = self.keyframes[order[2:]] - self.keyframes[order[:-2]]
             slot = int(order[1 + np.argmin(gaps)])
             self.slots[slot] = place
-        self.keyframes[slot], self.local_maps[slot] = place.keyframe, place.local_map
+        self.keyframes[slot] = place.keyframe
+        self.local_maps[slot] = place.local_map
         self.index.put(slot, place.descriptors)
 
 
@@ -106,6 +108,6 @@ def with_precision(points: ScenePoints, number: type) -> ScenePoints:
     return ScenePoints(points.ids, points.X.astype(number), points.spread.astype(number))
 
 
-def evenly(count: int, most: int) -> Ints:
+def even_subsample(count: int, most: int) -> Ints:
     """At most `most` of so many rows, evenly spread."""
     return np.arange(min(count, most)) * count // max(min(count, most), 1)

@@ -4,19 +4,20 @@ from collections import deque
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, among
 from mcvo.config import LoopsConfig
+from mcvo.core.arrays import Floats, Ints, isin
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
-from mcvo.loops.places import Place, Places, evenly
-from mcvo.loops.verification import Loop, Verifier
+from mcvo.loops.places import Place, Places, even_subsample
+from mcvo.loops.verification import GeometricVerifier, Loop
 from mcvo.messages import Tracks
 from mcvo.result import SavedMap
 from mcvo.rig import Rig
 
 _VOTERS = 300
-_MIN_VOTES, _MIN_VOTES_IF_YOUNG = 12, 5
+_MIN_VOTES = 12
+_MIN_VOTES_IF_YOUNG = 5
 _CANDIDATES = 3
 """Places verified per keyframe, at most."""
 _NEW_PLACE_BELOW = 0.6
@@ -32,9 +33,10 @@ class Recognizer:
     """A local map is a run of keyframes without a loss of tracking, named by the first of them."""
 
     def __init__(self, rig: Rig, config: LoopsConfig, saved: SavedMap | None = None) -> None:
-        self._rig, self._config = rig, config
+        self._rig = rig
+        self._config = config
         self.places = Places(config.max_places, saved)
-        self._verifier = Verifier(rig, config.min_points)
+        self._verifier = GeometricVerifier(rig, config.min_points)
         self._young = deque[Place]()
         self._covered: Ints = np.zeros(0, np.int64)
         self._rest_until = 0
@@ -52,19 +54,22 @@ class Recognizer:
         """
         seen = tracks.observations(self._rig) if seen is None else seen
         seen = seen[np.asarray(tracks.descriptors.any(axis=1))]
-        tracks, is_young = tracks.described(), _is_young(keyframe, local_map)
+        tracks = tracks.described()
+        is_young = _is_young(keyframe, local_map)
         if not len(tracks):
             return []
-        loops, votes = [], self._votes(keyframe, local_map, tracks)
+        loops = []
+        votes = self._votes(keyframe, local_map, tracks)
         for _ in range(_CANDIDATES):
             slot = int(votes.argmax())
             if votes[slot] < (_MIN_VOTES_IF_YOUNG if is_young else _MIN_VOTES):
                 break
-            place, votes[slot] = self.places.slots[slot], 0
-            if among(place.points.ids, tracks.ids).mean() > _STILL_TRACKED:
+            place = self.places.slots[slot]
+            votes[slot] = 0
+            if isin(place.points.ids, tracks.ids).mean() > _STILL_TRACKED:
                 continue
             # What unbroken tracks say is in the odometry already.
-            fresh = (place.local_map != local_map) | ~among(tracks.ids, place.points.ids)
+            fresh = (place.local_map != local_map) | ~isin(tracks.ids, place.points.ids)
             if loop := self._verifier.verify(
                 place, keyframe, seen[fresh], tracks.descriptors[fresh]
             ):
@@ -79,7 +84,7 @@ class Recognizer:
         if len(loop.duplicates) >= _WELL_KNOWN * len(np.unique(tracks.ids)):
             self._covered = tracks.ids
 
-    def remember(
+    def add_place(
         self,
         keyframe: int,
         local_map: int,
@@ -94,7 +99,7 @@ class Recognizer:
         for place in self._young:
             place.refine(points.moved(inverse(poses[place.keyframe]) @ poses[keyframe]))
         tracks = tracks.described()
-        if len(tracks) and among(tracks.ids, self._covered).mean() < _NEW_PLACE_BELOW:
+        if len(tracks) and isin(tracks.ids, self._covered).mean() < _NEW_PLACE_BELOW:
             place = Place.of(keyframe, local_map, tracks, points, covariance)
             if len(place.points) >= self._config.min_points:
                 self.places.add(place)
@@ -105,7 +110,9 @@ class Recognizer:
         places = self.places
         eligible = places.local_maps != local_map
         eligible |= places.keyframes <= keyframe - self._config.min_gap
-        return places.index.votes(tracks.descriptors[evenly(len(tracks), _VOTERS)], eligible)
+        return places.index.votes(
+            tracks.descriptors[even_subsample(len(tracks), _VOTERS)], eligible
+        )
 
 
 def _is_young(keyframe: int, local_map: int) -> bool:

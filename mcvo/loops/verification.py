@@ -4,21 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, Ints, Pose
+from mcvo.core.arrays import Bytes, Floats, Ints, Pose
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
-from mcvo.geometry.poses import carry_covariance, distance, inverse
-from mcvo.geometry.resection import PoseFit, agreeing, ransac_pose, refine_pose
+from mcvo.geometry.poses import distance, inverse, transform_covariance
+from mcvo.geometry.resection import PoseFit, inlier_mask, ransac_pose, refine_pose
 from mcvo.loops.index import hamming
 from mcvo.loops.places import Place
 from mcvo.rig import Rig
 
-_MATCH_BITS, _RATIO = 56, 0.8
+_MATCH_BITS = 56
+_RATIO = 0.8
 _GUIDED_BITS = 64
 """Once the pose is known, it picks the match among all points that look this similar."""
-_TOLERANCE_PX, _GUIDED_PX = 5.0, 3.0
+_TOLERANCE_PX = 5.0
+_GUIDED_PX = 3.0
 _TRIALS = 50
-_HUBER, _INLIER_SIGMAS, _MAX_NOISE = 1.5, 3.5, 8.0
+_HUBER = 1.5
+_INLIER_SIGMAS = 3.5
+_MAX_NOISE = 8.0
 CORRELATION = 9.0
 """A factor on the covariance: a place's points share errors, and its loops share the points."""
 _RANGE_BIAS = 0.01
@@ -39,7 +43,7 @@ class Loop:
     """(M, 2) The new and the old id of each scene point that both saw."""
 
 
-class Verifier:
+class GeometricVerifier:
     """Matches the rays of all cameras at once, whichever cameras saw the place."""
 
     def __init__(self, rig: Rig, min_points: int) -> None:
@@ -49,7 +53,8 @@ class Verifier:
 
     def verify(self, place: Place, new: int, seen: Observations, looks: Bytes) -> Loop | None:
         """The loop from a place to keyframe `new`, whose rays have the descriptors `looks`."""
-        distances, points = hamming(looks, place.descriptors), place.points
+        distances = hamming(looks, place.descriptors)
+        points = place.points
         T = self._rough_pose(seen, points, distances)
         if T is None:
             return None
@@ -68,11 +73,13 @@ class Verifier:
         rays, rows = _distinct_matches(distances)
         if _count(rows) < self._min_points:
             return None
-        seen, X, tolerance = seen[rays], points.X[rows], _TOLERANCE_PX * self._pixel
+        seen = seen[rays]
+        X = points.X[rows]
+        tolerance = _TOLERANCE_PX * self._pixel
         T = ransac_pose(seen, X, tolerance, self._rng, _TRIALS)
         if T is None:
             return None
-        agree = agreeing(inverse(T), seen, X, tolerance)
+        agree = inlier_mask(inverse(T), seen, X, tolerance)
         if _count(rows[agree]) < self._min_points / 2:
             return None
         return _refined(T, seen[agree], points, rows[agree]).T_world_body
@@ -82,8 +89,9 @@ class Verifier:
     ) -> tuple[Ints, Ints]:
         """For each ray, the most similar of the points that lie on it."""
         rays, rows = np.divmod(np.flatnonzero(distances <= _GUIDED_BITS), len(points))
-        agree = agreeing(inverse(T), seen[rays], points.X[rows], _GUIDED_PX * self._pixel)
-        rays, rows = rays[agree], rows[agree]
+        agree = inlier_mask(inverse(T), seen[rays], points.X[rows], _GUIDED_PX * self._pixel)
+        rays = rays[agree]
+        rows = rows[agree]
         order = np.argsort(distances[rays, rows], kind="stable")
         best = order[np.unique(rays[order], return_index=True)[1]]
         return rays[best], rows[best]
@@ -93,14 +101,16 @@ def _loop(place: Place, new: int, fit: PoseFit, duplicates: Ints) -> Loop:
     T = fit.T_world_body
     of_ranges = np.diag(np.repeat([0.0, (_RANGE_BIAS * distance(T)) ** 2], 3))
     covariance = CORRELATION * fit.covariance + of_ranges
-    old_covariance = carry_covariance(place.covariance, T)
+    old_covariance = transform_covariance(place.covariance, T)
     return Loop(place.keyframe, new, place.T_map_place @ T, covariance, old_covariance, duplicates)
 
 
 def _distinct_matches(distances: Ints) -> tuple[Ints, Ints]:
     """The rays that one point resembles clearly more than any other does, and those points."""
-    rays, rows = np.arange(len(distances)), distances.argmin(axis=1)
-    best, others = distances[rays, rows], distances.copy()
+    rays = np.arange(len(distances))
+    rows = distances.argmin(axis=1)
+    best = distances[rays, rows]
+    others = distances.copy()
     others[rays, rows] = 256
     clear = (best <= _MATCH_BITS) & (best < _RATIO * others.min(axis=1))
     return rays[clear], rows[clear]

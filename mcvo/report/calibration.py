@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcvo.arrays import Floats, Ints, Table
+from mcvo.core.arrays import Floats, Ints, Table
 from mcvo.geometry.poses import inverse
 from mcvo.report import charts, page
 from mcvo.report.page import Html, number
@@ -25,7 +25,7 @@ _FRUSTUM = np.array([[0, 0, 0], [-3, -2, 4], [3, -2, 4], [3, 2, 4], [-3, 2, 4]])
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ParameterEstimate:
     """One number, such as `rx` of `cam1 in cam0`. Without a start, its `change` is NaN."""
 
     group: str
@@ -64,11 +64,11 @@ class Residuals(Table):
 
 
 @dataclass(frozen=True)
-class Findings:
+class CalibrationSummary:
     """All that the report shows."""
 
     rig: Rig
-    estimates: Sequence[Estimate]
+    estimates: Sequence[ParameterEstimate]
     variance_factor: float
     residuals: Residuals
     poses: Floats
@@ -86,12 +86,14 @@ class Findings:
             **({"Motion": self.motion} if self.motion else {}),
         }
 
-    def groups(self) -> Iterator[tuple[str, list[Estimate]]]:
+    def groups(self) -> Iterator[tuple[str, list[ParameterEstimate]]]:
         """The estimates, by what they describe."""
         return ((name, list(own)) for name, own in groupby(self.estimates, lambda e: e.group))
 
 
-def calibration_report(title: str, findings: Findings, warnings: Sequence[str] = ()) -> str:
+def calibration_report(
+    title: str, findings: CalibrationSummary, warnings: Sequence[str] = ()
+) -> str:
     """A whole page."""
     tables = (
         page.table((name, "Value", "Std. deviation", "Change"), ((e.name, *e.cells) for e in own))

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.report import svg
 from mcvo.report.page import Html, picture
 from mcvo.report.svg import Axes, Figure, Series, Shape, separated
@@ -22,7 +22,9 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
 )
 INK = svg.INK
 GREY = "#9aa5b1"
-WIDE, HALF, SQUARE = (11.0, 2.5), (5.5, 2.9), (5.5, 4.8)
+WIDE = (11.0, 2.5)
+HALF = (5.5, 2.9)
+SQUARE = (5.5, 4.8)
 """Sizes in inches: across the page, and two for `page.columns`."""
 _POINTS_PER_INCH = 72
 _MARGINS = (58, 36, 11, 25)

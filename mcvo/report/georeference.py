@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints
+from mcvo.core.arrays import Floats, Ints
 from mcvo.report import charts
 from mcvo.report.page import Html, element, length, section, table
 from mcvo.report.svg import Series, points
@@ -15,7 +15,8 @@ _MAX_LISTED = 20
 
 def georeference_section(result: Result, start_ns: int) -> Html:
     """The stated accuracy over time, with rejected measurements and outages."""
-    log, since = result.gnss, result.georeferenced_ns
+    log = result.gnss
+    since = result.georeferenced_ns
     if since is None:
         note = f"Of {len(log.t_ns):,} GNSS measurements, too few were usable to place the map."
         if result.georeferenced:

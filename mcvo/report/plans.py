@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.evaluation import Evaluation
 from mcvo.geometry.poses import inverse
 from mcvo.report import charts

@@ -5,7 +5,7 @@ from itertools import cycle, groupby
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.evaluation import Evaluation
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.report import charts

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.report import charts
 from mcvo.report.page import Html, element, number, section, table
 from mcvo.result import CalibrationLog

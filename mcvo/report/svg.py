@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 
 INK = "#1c2733"
 _GRID = "#e8ecf0"

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image
+from mcvo.core.arrays import Bools, Floats, Image
 from mcvo.report.page import Html, columns, element, folded, picture, section
 from mcvo.result import Snapshot
 
-_STEREO_BGR, _SINGLE_BGR = (120, 230, 40), (0, 170, 255)
+_STEREO_BGR = (120, 230, 40)
+_SINGLE_BGR = (0, 170, 255)
 _MAX_SNAPSHOTS = 4
 _MAX_WIDTH = 800
 _SHIFT = 4

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, quantile
+from mcvo.core.arrays import Bools, quantile
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.rays import unit
 from mcvo.resection import scale
@@ -20,12 +20,12 @@ _EPIPOLAR_SIGMAS = 5.0
 
 
 class CalibrationState:
-    """`rig` is the latest estimate. `loose` (C,) are the cameras knocked since the backend's."""
+    """`rig` is the latest estimate. `displaced` (C,) are the cameras knocked since the backend's."""
 
     def __init__(self, model: SensorModel, calibration: Calibration) -> None:
         self._model = model
         self.rig = CalibratedRig(model, calibration)
-        self.loose: Bools = np.zeros(model.count, bool)
+        self.displaced: Bools = np.zeros(model.count, bool)
         self._judged: CalibratedRig | None = None
         self._window_scale_sigma = np.inf
         self.scale_sigma = 0.0
@@ -40,7 +40,7 @@ class CalibrationState:
         self._window_scale_sigma = np.inf if scale_sigma is None else scale_sigma
         before = self.rig
         knocks = before.calibration.knocks
-        self.loose = knocks > calibration.knocks
+        self.displaced = knocks > calibration.knocks
         self.rig = CalibratedRig(self._model, after_knocks(self._model, calibration, knocks))
         turns = (
             self.rig.pointing_by_values @ (calibration.values - before.calibration.values).ravel()
@@ -53,9 +53,9 @@ class CalibrationState:
         calibration = self.rig.calibration
         opened = after_knocks(self._model, calibration, calibration.knocks + knocked)
         self.rig = CalibratedRig(self._model, opened)
-        self.loose = self.loose | knocked
+        self.displaced = self.displaced | knocked
 
-    def judge_scale(self, rays: CameraRays, seen: Observations, is_by_motion: bool) -> None:
+    def update_scale_sigma(self, rays: CameraRays, seen: Observations, is_by_motion: bool) -> None:
         """Bring `scale_sigma` up to date by a frame set's matches, if the estimate is new.
 
         The window knows the scale of a rig that has travelled. Before that, only stereo does.

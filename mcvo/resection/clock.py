@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.geometry.poses import inverse, log
 
 _MIN_STEP_NS = 10**9
@@ -16,7 +16,7 @@ _USUAL_MISSES = np.array([0.05, 0.05])
 
 
 @dataclass(frozen=True)
-class Step:
+class ClockJump:
     """The stamps from `boundary_ns` on are `size_ns` ahead of those before."""
 
     boundary_ns: int
@@ -32,7 +32,7 @@ class _Stream:
     stamp_ns: int
     period_ns: int = 0
     arrival_ns: int | None = None
-    step: Step | None = None
+    step: ClockJump | None = None
     """A jump of its stamps that has been neither accepted nor dismissed."""
 
 
@@ -41,7 +41,7 @@ class SteadyClock:
 
     def __init__(self) -> None:
         self._streams: dict[str, _Stream] = {}
-        self._steps: list[Step] = []
+        self._steps: list[ClockJump] = []
         self._arrival_ns: int | None = None
 
     def steady(self, stamp_ns: int) -> int:
@@ -62,17 +62,17 @@ class SteadyClock:
         stream.stamp_ns = stamp_ns
         self._arrival_ns = stream.arrival_ns = arrival_ns
 
-    def pending(self, sensor: str) -> Step | None:
+    def pending(self, sensor: str) -> ClockJump | None:
         """The step that would close a gap of this sensor's, which no other sensor has filled."""
         stream = self._streams.get(sensor)
         return stream.step if stream else None
 
-    def accept(self, step: Step) -> None:
+    def accept(self, step: ClockJump) -> None:
         """Take a jump for a step of the clock."""
         self._steps.append(step)
         self.dismiss()
 
-    def amend(self, sensor: str, last_ns: int) -> Step | None:
+    def amend(self, sensor: str, last_ns: int) -> ClockJump | None:
         """The step back that keeps a sensor's time after `last_ns`, if the last was too large."""
         stream = self._streams[sensor]
         lacking_ns = last_ns + stream.period_ns - self.steady(stream.stamp_ns)
@@ -85,7 +85,7 @@ class SteadyClock:
         for stream in self._streams.values():
             stream.step = None
 
-    def _jump(self, stream: _Stream, stamp_ns: int, arrival_ns: int | None) -> Step | None:
+    def _jump(self, stream: _Stream, stamp_ns: int, arrival_ns: int | None) -> ClockJump | None:
         if earlier := next((s.step for s in self._streams.values() if s.step), None):
             return earlier if stamp_ns >= earlier.boundary_ns else None
         newest_ns = max(self.steady(s.stamp_ns) for s in self._streams.values())
@@ -100,7 +100,7 @@ class SteadyClock:
             waited_ns = arrival_ns - stream.arrival_ns
             passed_ns = waited_ns if waited_ns > passed_ns + _JITTER_NS else passed_ns
         size_ns = self.steady(stamp_ns) - self.steady(stream.stamp_ns) - passed_ns
-        return Step(stamp_ns - size_ns // 2, size_ns, is_timed, self.steady(stream.stamp_ns))
+        return ClockJump(stamp_ns - size_ns // 2, size_ns, is_timed, self.steady(stream.stamp_ns))
 
 
 def is_near(T_before: Pose, T_predicted: Pose, T: Pose) -> bool:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.geometry.poses import adjoint, carry_covariance, inverse, skew
+from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry.poses import adjoint, inverse, skew, transform_covariance
 from mcvo.inertial.state import UNKNOWN_TILT
 
 _SPAN_NS = 10**9
@@ -35,7 +35,7 @@ class RecentDrift:
 
     def add_keyframe(self, T: Pose, covariance: Floats) -> None:
         """Take the covariance of the motion from the keyframe before to one at a chain pose."""
-        self._open.covariance += carry_covariance(covariance, inverse(T))
+        self._open.covariance += transform_covariance(covariance, inverse(T))
 
     def add_scale_error(self, error: Floats) -> None:
         """Take a step in the chain frame, times the deviation of its scale."""
@@ -62,7 +62,7 @@ class RecentDrift:
         errors = self._sum
         in_chain = errors.covariance + np.outer(errors.slew, errors.slew)
         in_chain[3:, 3:] += np.outer(errors.scale, errors.scale)
-        return carry_covariance(in_chain, T)
+        return transform_covariance(in_chain, T)
 
 
 def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.resection import PoseFit
 from mcvo.self_calibration import SensorModel
-from mcvo.self_calibration.priors import BOOM_LENGTH_M, KNOCK_TURN, MIN_VIBRATION, boom_knock_sigmas
+from mcvo.self_calibration.priors import KNOCK_TURN, MIN_VIBRATION, boom_knock_sigmas
 
 _MAX_VIBRATION = np.radians([1.0, 0.5])
 _MAP_ERROR_PX = 0.06
@@ -40,7 +40,7 @@ class Flexure:
         """Which parameters are turns of a boom, and which of a camera."""
         self._components[0, : len(boom_turns)] = boom_turns
         self._components[1, len(boom_turns) :] = 1.0
-        self._boom_shifts = BOOM_LENGTH_M * (1 - self._components.sum(axis=0))
+        self._boom_shifts = model.boom_length * (1 - self._components.sum(axis=0))
         self._sigmas = np.maximum(vibration, MIN_VIBRATION)
         self._redundancies = np.zeros(2)
         self._map_error = _MAP_ERROR_PX * max(camera.pixel_angle for camera in model.rig.cameras)
@@ -62,7 +62,7 @@ class Flexure:
             sigmas = np.hypot(sigmas, knocks)
         return np.asarray(self._motions * sigmas)
 
-    def learn(self, fit: PoseFit) -> None:
+    def update_variances(self, fit: PoseFit) -> None:
         """Update the variances by a fit in which no camera was loose."""
         squares = self._components @ fit.nuisance**2
         redundancies = self._components @ (1 - fit.nuisance_variances).clip(0)

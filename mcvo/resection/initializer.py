@@ -7,15 +7,15 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from mcvo.arrays import Floats, quantile
+from mcvo.core.arrays import Floats, quantile
 from mcvo.geometry import structure
-from mcvo.geometry.adjustment import Reduced, reduce
+from mcvo.geometry.adjustment import ReducedSystem, reduce
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse, log, pose
 from mcvo.inertial.alignment import align
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.preintegration import in_flight
+from mcvo.inertial.preintegration import in_flight_noise
 from mcvo.inertial.state import integrate
 from mcvo.messages import Inertial
 from mcvo.resection.scale import GUESSED
@@ -104,8 +104,8 @@ class Initializer:
         seconds = np.diff([t_ns for t_ns, _ in self._views]) / 1e9
         central = replace(rays, origins=0 * rays.origins)
         guesses = (
-            structure.turns_without_parallax(rays, count),
-            structure.turns_by_five_points(rays, count, self._camera_axes, self._pixel),
+            structure.rotations_without_parallax(rays, count),
+            structure.rotations_by_five_points(rays, count, self._camera_axes, self._pixel),
         )
         solutions = []
         for turns in guesses:
@@ -120,11 +120,13 @@ class Initializer:
         if nearness is None:
             return None
         poses[:, :3, 3] *= nearness * _GUESSED_DISTANCE_M
-        points = reduce(poses, rays).points[fit.sound].moved(inverse(poses[-1]))
+        points = reduce(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
         twist = log(inverse(poses[-2]) @ poses[-1]) / seconds[-1]
         return Initialization(points, None, GUESSED, twist)
 
-    def _nearness(self, poses: Floats, fit: Reduced, least_parallax_px: float) -> float | None:
+    def _nearness(
+        self, poses: Floats, fit: ReducedSystem, least_parallax_px: float
+    ) -> float | None:
         """The inverse distance of the nearer points. None for a poor fit or too little parallax."""
         nearness = quantile(fit.points.inverse_distances(poses[-1, :3, 3])[0], 0.75)
         parallax = nearness * np.linalg.norm(np.ptp(poses[:, :3, 3], axis=0))
@@ -150,7 +152,7 @@ class Initializer:
         )
         R = attitudes(bias)
         poses = np.array([*map(pose, R, structure.centres(rays, R))])
-        noise = in_flight(self._model, ImuSteps.concatenate(intervals), self._gravity)
+        noise = in_flight_noise(self._model, ImuSteps.concatenate(intervals), self._gravity)
         seconds = np.array([steps.seconds.sum() for steps in intervals])
         # The cameras' places on the body can count only once the path has a scale.
         for seen in (replace(rays, origins=0 * rays.origins), rays):
@@ -162,7 +164,15 @@ class Initializer:
             if nearness is None:
                 return None
             sigma = _VIEW_NOISE * self._pixel / nearness
-            aligned = align(poses, sigma, intervals, bias, noise.accel_noise, self._gravity)
+            aligned = align(
+                poses,
+                sigma,
+                intervals,
+                bias,
+                noise.accel_noise,
+                self._gravity,
+                noise.accel_bias_sigma,
+            )
             if not aligned.scale_sigma < 1:
                 return None
             poses[:, :3, 3] *= aligned.scale
@@ -170,7 +180,7 @@ class Initializer:
         wanted = _PROMPT_SCALE_SIGMA + share**4 * (_LAST_SCALE_SIGMA - _PROMPT_SCALE_SIGMA)
         if aligned.scale_sigma > wanted:
             return None
-        points = reduce(poses, rays).points[fit.sound].moved(inverse(poses[-1]))
+        points = reduce(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
         inertial = Inertial.of(aligned.vector, aligned.covariance, unbroken=False)
         return Initialization(points, inertial, aligned.scale_sigma)
 

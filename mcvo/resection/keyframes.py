@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose, look_up
 from mcvo.config import ResectionConfig
+from mcvo.core.arrays import Floats, Ints, Pose, look_up
 from mcvo.geometry.poses import angle, distance
 from mcvo.messages import NO_KEYFRAME, Keyframe
 from mcvo.resection import scale
-from mcvo.resection.motion import Motion
-from mcvo.resection.output import Output
-from mcvo.resection.rays import FrameRays
+from mcvo.resection.estimate_builder import EstimateBuilder
+from mcvo.resection.frame_rays import FrameRays
+from mcvo.resection.motion_model import MotionModel
 from mcvo.rig.calibration import Calibration
 
 _SOON_TRAVEL = 2.5
@@ -18,10 +18,10 @@ _SETTLING_NS = 3 * 10**9
 """For so long a new map needs all its keyframes, to find gravity and the calibration."""
 
 
-class Keyframes:
+class KeyframeBuilder:
     """Makes them, and remembers what the next frame sets need of the last."""
 
-    def __init__(self, motion: Motion, output: Output) -> None:
+    def __init__(self, motion: MotionModel, output: EstimateBuilder) -> None:
         self._motion = motion
         self._output = output
         self.segment_ns = NO_KEYFRAME
@@ -48,21 +48,22 @@ class Keyframes:
         is_settled = now.stamp_ns - self.segment_ns > _SETTLING_NS and scale_sigma < scale.WEAK
         return is_settled and now.t_ns - self._t_ns < 1e9 * interval_s
 
-    def follow_motion(self) -> None:
-        """After `Motion` has moved on."""
-        self._is_unbroken &= self._motion.navigator.is_initialized
+    def update_motion(self) -> None:
+        """After `MotionModel` has moved on."""
+        self._is_unbroken &= self._motion.filter.is_initialized
         if not self.twist.any():
             self.twist = self._motion.twist  # The first of a local map knows no motion.
 
     def make(
         self, now: FrameRays, covariance: Floats, calibration: Calibration, turns: Floats | None
     ) -> Keyframe:
-        """Of the frame set that `Motion` has just moved on to. `turns` are its deflections."""
-        motion, frames = self._motion, self._output.frames
+        """Of the frame set that `MotionModel` has just moved on to. `turns` are its deflections."""
+        motion = self._motion
+        frames = self._output.frames
         T = motion.T
         t_ns = now.stamp_ns + self._output.stamp_shift_ns
         frames.add_keyframe(t_ns, T, covariance)
-        motion.navigator.anchor(t_ns)
+        motion.filter.anchor(t_ns)
         inertial = motion.inertial(self._is_unbroken)
         self._t_ns = now.t_ns
         self.ids = now.tracks.ids
@@ -85,7 +86,7 @@ class Keyframes:
         )
 
 
-def wants_keyframe(
+def needs_keyframe(
     T_keyframe_body: Pose,
     keyframe_ids: Ints,
     ids: Ints,

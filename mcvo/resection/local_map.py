@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose, among, look_up, quantile
+from mcvo.core.arrays import Bools, Floats, Ints, Pose, isin, look_up, quantile
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations, ray_errors
 from mcvo.geometry.points import ScenePoints
@@ -35,7 +35,7 @@ class LocalMap:
         self._recent.append(seen.ids)
         if len(self._recent) == 2 * _KEPT_SETS:
             del self._recent[:_KEPT_SETS]
-            self.points = self.points[among(self.points.ids, np.concatenate(self._recent))]
+            self.points = self.points[isin(self.points.ids, np.concatenate(self._recent))]
 
     def add_over_time(self, T: Pose, seen: Observations) -> None:
         """Without stereo: intersect the tracks whose ray has turned enough since their first."""
@@ -69,9 +69,9 @@ class LocalMap:
     def remove(self, ids: Ints) -> None:
         """Forget points."""
         if len(ids):
-            self.points = self.points[~among(self.points.ids, ids)]
+            self.points = self.points[~isin(self.points.ids, ids)]
 
-    def nearness(self, ids: Ints, centre: Floats) -> float:
+    def near_inverse_distance(self, ids: Ints, centre: Floats) -> float:
         """The inverse distance that a quarter of the mapped points among `ids` exceed."""
         rows = self.find(ids)[0]
         if not len(rows):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel, plain, quantile
+from mcvo.core.arrays import Floats, Ints, as_kernel_array, quantile
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry.observations import Observations
 from mcvo.resection.local_map import second_rays
 from mcvo.rig import Rig
@@ -23,7 +24,7 @@ GUESSED = 1.0
 
 def scale_sigma(rig: Rig, seen: Observations) -> float:
     """The relative error of distances, by the disparity of the nearest tenth of the matches."""
-    disparities = _disparities(plain(seen.ids, np.int64), plain(seen.rays))
+    disparities = _disparities(as_kernel_array(seen.ids, np.int64), as_kernel_array(seen.rays))
     if len(disparities) < _MIN_MATCHES:
         return UNKNOWN
     disparity = quantile(disparities, 0.9)
@@ -42,7 +43,8 @@ def calibration_sigma(
     second = second_rays(seen.ids)
     if len(second) < _MIN_MATCHES:
         return None
-    model, covariance = rig.model, rig.calibration.covariance
+    model = rig.model
+    covariance = rig.calibration.covariance
     disparities = seen.rays[second] - seen.rays[second - 1]
     rows = np.concatenate([second, second - 1])
     along = np.concatenate([disparities, -disparities])
@@ -64,10 +66,13 @@ def calibration_sigma(
 @kernel
 def _disparities(ids: Ints, rays: Floats) -> Floats:
     """|a - b| for each two successive rays of one point."""
-    disparities, count = np.empty(len(ids)), 0
+    disparities = np.empty(len(ids))
+    count = 0
     for i in range(1, len(ids)):
         if ids[i] == ids[i - 1]:
-            a, b = rays[i - 1], rays[i]
+            a = rays[i - 1]
+            b = rays[i]
             square = (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
-            disparities[count], count = np.sqrt(square), count + 1
+            disparities[count] = np.sqrt(square)
+            count = count + 1
     return disparities[:count]

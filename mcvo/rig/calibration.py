@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints
+from mcvo.core.arrays import Floats, Ints
 
 ROTATION = slice(0, 3)
 """Of a camera's link (see `mcvo.rig.links`), as a rotation vector."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image, Pose
+from mcvo.core.arrays import Bools, Floats, Image, Pose
 from mcvo.errors import InputError
 from mcvo.rig.lens import Lens, equidistant_rays
 
@@ -69,7 +69,8 @@ class Camera:
         scales = np.tile([width / self.width, height / self.height], 2)
         corner = np.array([0.0, 0.0, 0.5, 0.5])
         fx, fy, cx, cy = ((self.lens.parameters[:4] + corner) * scales - corner).tolist()
-        mask, sigmas = self.mask, self.sigmas
+        mask = self.mask
+        sigmas = self.sigmas
         if mask is not None:
             rows = ((np.arange(height) + 0.5) / scales[1]).astype(int)
             columns = ((np.arange(width) + 0.5) / scales[0]).astype(int)
@@ -109,7 +110,8 @@ class Camera:
         return float(abs(np.linalg.det(J)) ** -0.5)
 
     def _sees(self, pixels: Floats, rays: Floats) -> Bools:
-        u, v = pixels[..., 0], pixels[..., 1]
+        u = pixels[..., 0]
+        v = pixels[..., 1]
         inside = (u >= -0.5) & (u <= self.width - 0.5) & (v >= -0.5) & (v <= self.height - 0.5)
         if self.field_of_view is not None:
             inside &= rays[..., 2] >= np.cos(self.field_of_view / 2)

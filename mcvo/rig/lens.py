@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.rays import tangent_basis, unit
 
 _AZIMUTHS = np.linspace(-np.pi, np.pi, 33)
@@ -58,7 +58,8 @@ class Lens(ABC):
         with np.errstate(all="ignore"):
             # On strided arrays, NumPy 1 rounds arctan2 differently from one address to another.
             u, v = self.to_plane(*np.moveaxis(rays, -1, 0).copy())
-            pixels[..., 0], pixels[..., 1] = self.fx * u + self.cx, self.fy * v + self.cy
+            pixels[..., 0] = self.fx * u + self.cx
+            pixels[..., 1] = self.fy * v + self.cy
         return pixels
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
@@ -144,7 +145,8 @@ class Lens(ABC):
         widest = int(np.argmax(last))
         end = last[widest] + 1
         # A fold may begin anywhere between two azimuths, so each takes its neighbours' limits too.
-        before, after = last[[-2, *range(len(last) - 1)]], last[[*range(1, len(last)), 1]]
+        before = last[[-2, *range(len(last) - 1)]]
+        after = last[[*range(1, len(last)), 1]]
         return _ANGLES[np.min([before, last, after], axis=0)], radii[widest, :end], _ANGLES[:end]
 
 

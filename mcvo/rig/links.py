@@ -7,7 +7,8 @@ one while the link within it stays.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel
+from mcvo.core.arrays import Floats, Ints
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry import lie
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.rig.lens import Lens
 
 
@@ -130,7 +130,8 @@ class Scaramuzza(Lens):
         for _ in range(3):  # Newton's method on off_axis f(r) - z r = 0.
             miss = off_axis * _power_series(r, tuple(a)) - z * r
             r = r - miss / (off_axis * polynomial.polyval(r, slope) - z)
-        u, v = x * r / off_axis, y * r / off_axis
+        u = x * r / off_axis
+        v = y * r / off_axis
         return u + shear_x * v, v + shear_y * u
 
 
@@ -171,7 +172,10 @@ def _distort(u: Floats, v: Floats, coefficients: tuple[float, ...]) -> tuple[Flo
         v * radial + 2 * p2 * u * v + p1 * (r2 + 2 * v * v) + r2 * (s3 + s4 * r2),
     )
     if tau_x or tau_y:
-        cos_x, sin_x, cos_y, sin_y = np.cos(tau_x), np.sin(tau_x), np.cos(tau_y), np.sin(tau_y)
+        cos_x = np.cos(tau_x)
+        sin_x = np.sin(tau_x)
+        cos_y = np.cos(tau_y)
+        sin_y = np.sin(tau_y)
         w = sin_y * u - cos_y * sin_x * v + cos_y * cos_x
         u, v = cos_x * u / w, (cos_y * v - sin_x * sin_y * u) / w
     return u, v

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose
+from mcvo.core.arrays import Bools, Floats, Pose
 from mcvo.geometry.poses import distance, inverse
 from mcvo.rig.camera import Camera
 
@@ -28,6 +28,12 @@ class ImuModel:
     accel_walk: float = 2e-3
     rate_hz: float | None = None
     topic: str | None = None
+    gyro_bias_sigma: float = 0.06
+    """The standard deviation of the gyroscope's bias when it is switched on, in rad/s."""
+    accel_bias_sigma: float = 0.1
+    """That of the accelerometer's, in m/s^2."""
+    scale_sigma: float = 0.005
+    """The relative error of the scale factors and axes that the unit's own calibration leaves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +106,8 @@ class Rig:
         return bool(np.linalg.norm(centres[:, None] - centres, axis=2).max() >= MIN_BASELINE)
 
     def _overlap(self, first: int, second: int) -> "_Overlap":
-        a, b = self.cameras[first], self.cameras[second]
+        a = self.cameras[first]
+        b = self.cameras[second]
         T_b_a = inverse(b.T_body_cam) @ a.T_body_cam
         R = T_b_a[:3, :3]
         seen = {first: b.in_view(a.sample_rays @ R.T), second: a.in_view(b.sample_rays @ R)}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.matching import Matches
 from mcvo.geometry.poses import angle, inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
@@ -27,7 +27,7 @@ _CLEARLY_LESS = 0.6
 
 
 @dataclass(frozen=True)
-class Fit:
+class EpipolarFit:
     """How well matches agree with two lenses and the transform between them."""
 
     error_px: float
@@ -40,7 +40,7 @@ class Fit:
         """Whether stereo would work."""
         return self.error_px <= MAX_ERROR_PX and self.behind <= MAX_BEHIND
 
-    def beats(self, other: "Fit") -> bool:
+    def beats(self, other: "EpipolarFit") -> bool:
         """Whether it is twice as close to the curves, with most matches ahead of the cameras."""
         return 2 * self.error_px < other.error_px and self.behind < MAX_BEHIND_TURNED
 
@@ -56,16 +56,14 @@ class MatchedRays:
     @classmethod
     def of(cls, matches: Matches, first: Camera, second: Camera) -> "MatchedRays":
         """Those that both cameras have rays for."""
-        (a, a_valid), (b, b_valid) = (
-            first.unproject(matches.first),
-            second.unproject(matches.second),
-        )
+        (a, a_valid) = first.unproject(matches.first)
+        (b, b_valid) = second.unproject(matches.second)
         both = a_valid & b_valid
         # No calibration is as fine as the pixels of a large image, so those of a megapixel count.
         coarser = max((second.width * second.height / 1e6) ** 0.5, 1)
         return cls(a[both], b[both], second.pixel_angle * coarser)
 
-    def misses(self, T_second_first: Pose) -> tuple[Floats, Floats]:
+    def residuals(self, T_second_first: Pose) -> tuple[Floats, Floats]:
         """In pixels, each match's offset across its epipolar curve and its parallax along it."""
         turned = self.first @ T_second_first[:3, :3].T
         across = unit(np.cross(turned, T_second_first[:3, 3]) + 1e-12)
@@ -73,23 +71,30 @@ class MatchedRays:
         miss, parallax = np.einsum("kni,ni->kn", axes, self.second) / self.pixel_angle
         return miss, parallax
 
-    def fit(self, T_second_first: Pose) -> Fit:
+    def fit(self, T_second_first: Pose) -> EpipolarFit:
         """How well the rays agree with a transform."""
         if not len(self.first):
-            return Fit(np.inf, 0.0)
-        miss, parallax = self.misses(T_second_first)
-        return Fit(float(np.median(np.abs(miss))), float(np.mean(parallax < -_CLEAR_PARALLAX_PX)))
+            return EpipolarFit(np.inf, 0.0)
+        miss, parallax = self.residuals(T_second_first)
+        return EpipolarFit(
+            float(np.median(np.abs(miss))), float(np.mean(parallax < -_CLEAR_PARALLAX_PX))
+        )
 
-    def best_turn(self, T_second_first: Pose) -> Pose:
+    def best_rotation(self, T_second_first: Pose) -> Pose:
         """The turn of the second camera that leaves the least epipolar error."""
         from scipy.optimize import least_squares  # Slow to import, and a sound rig never needs it.
 
         turn = np.zeros(3)
         for scale in (10.0, 0.5):
             turn = least_squares(
-                lambda v: np.append(self.misses(pose(rotation_exp(v)) @ T_second_first)[0], 20 * v),
-                turn, loss="cauchy", f_scale=scale, max_nfev=15,
-            ).x  # fmt: skip
+                lambda v: np.append(
+                    self.residuals(pose(rotation_exp(v)) @ T_second_first)[0], 20 * v
+                ),
+                turn,
+                loss="cauchy",
+                f_scale=scale,
+                max_nfev=15,
+            ).x
         return pose(rotation_exp(turn))
 
 
@@ -107,11 +112,13 @@ def with_other_model(camera: Camera) -> Camera | None:
 
 def better_lenses(matches: Matches, first: Camera, second: Camera) -> tuple[Camera, Camera] | None:
     """Both cameras `with_other_model`, if that fits clearly better, however the pair is turned."""
-    a, b = with_other_model(first), with_other_model(second)
+    a = with_other_model(first)
+    b = with_other_model(second)
     if a is None or b is None or len(matches) < _MIN_MATCHES:
         return None
     T = inverse(second.T_body_cam) @ first.T_body_cam
-    stated, other = MatchedRays.of(matches, first, second), MatchedRays.of(matches, a, b)
+    stated = MatchedRays.of(matches, first, second)
+    other = MatchedRays.of(matches, a, b)
     if len(other.first) < _MIN_MATCHES:
         return None
     if len(stated.first) < _MIN_MATCHES:
@@ -130,7 +137,7 @@ def _error_px(rays: MatchedRays, second: Camera, T: Pose) -> tuple[float, float]
 
     It is measured in the image, as a pinhole's pixels span ever smaller angles towards its edge.
     """
-    turn = rays.best_turn(T)
+    turn = rays.best_rotation(T)
     T = turn @ T
     across = unit(np.cross(rays.first @ T[:3, :3].T, T[:3, 3]) + 1e-12)
     on_curve = unit(rays.second - across * (across * rays.second).sum(axis=1, keepdims=True))

@@ -1,4 +1,4 @@
-"""Four ROS 2 nodes, each a shell round one stage. `links.py` shows how they are wired."""
+"""Four ROS 2 nodes, one for each stage. `transport/channels.py` shows how they are wired."""
 
 NAMESPACE = "/mcvo"
 NODES = ("capture", "tracker", "resection", "backend")

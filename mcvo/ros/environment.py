@@ -9,7 +9,8 @@ from pathlib import Path
 from mcvo.errors import InputError
 
 _PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
-_SHARED_MEMORY, _MIN_BYTES = Path("/dev/shm"), 400 * 2**20
+_SHARED_MEMORY = Path("/dev/shm")
+_MIN_BYTES = 400 * 2**20
 
 
 def prepare() -> None:

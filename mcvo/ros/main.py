@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 
+from mcvo.core.process import keep_freed_memory
 from mcvo.errors import InputError
-from mcvo.memory import keep_freed_memory
 from mcvo.ros import NAMESPACE, NODES, environment
 
 BAD_INPUT = 2
@@ -47,7 +47,7 @@ def _run(name: str) -> None:
         name, namespace=NAMESPACE, automatically_declare_parameters_from_overrides=True
     )
     try:
-        shell = getattr(import_module(f"mcvo.ros.{name}"), f"{name.title()}Node")(node)
+        shell = getattr(import_module(f"mcvo.ros.nodes.{name}"), f"{name.title()}Node")(node)
         # From here a signal is only noted, so that no callback and no saving is cut short.
         signals: list[int] = []
         _on_signals(lambda number, _: signals.append(number))

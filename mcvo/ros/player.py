@@ -24,17 +24,19 @@ from mcvo.formats.recordings.writers import Messages
 from mcvo.formats.sensors.image_layout import joined
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
-from mcvo.ros import NAMESPACE, NODES, links, vehicle_namespace, within
-from mcvo.ros.links import Inlet, Label, Link, Receipt
-from mcvo.ros.stamps import header
-from mcvo.ros.topics import absolute_topic
+from mcvo.ros import NAMESPACE, NODES, vehicle_namespace, within
+from mcvo.ros.inputs.topics import absolute_topic
+from mcvo.ros.transport import channels
+from mcvo.ros.transport.channels import Channel, ChannelSubscriber, Label, Receipt
+from mcvo.ros.transport.stamps import header
 
 _TYPES = {
     kind.__name__: kind
     for kind in (Image, CompressedImage, Imu, NavSatFix, PoseWithCovarianceStamped)
 }
 _CLOCK_STEP_NS = 20_000_000
-_DISCOVERY_S, _SETTLING_S = 3.0, 0.7
+_DISCOVERY_S = 3.0
+_SETTLING_S = 0.7
 _PATIENCE_S = 20.0
 _SHORT_PATIENCE_S = 3.0
 """For a node that may be dead, or may not read the camera."""
@@ -60,13 +62,15 @@ class Player:
         named = [
             replace(c, topic=c.topic or f"/cam{i}/image_raw") for i, c in enumerate(rig.cameras)
         ]
-        self._node, self._rig = node, replace(rig, cameras=tuple(named))
+        self._node = node
+        self._rig = replace(rig, cameras=tuple(named))
         self._messages = Messages(self._rig, compressed)
         self._reliability = (
             ReliabilityPolicy.BEST_EFFORT if best_effort else ReliabilityPolicy.RELIABLE
         )
         self._publishers: dict[str, Any] = {}
-        self._clock, self._clock_ns = node.create_publisher(Clock, "/clock", 1), 0
+        self._clock = node.create_publisher(Clock, "/clock", 1)
+        self._clock_ns = 0
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         self._rate = rate
@@ -141,7 +145,7 @@ class Player:
         if self._lockstep:
             self._lockstep.wait(for_incomplete_sets=True)
         elif self._exposed_ns is not None and self._sees_a_node():
-            backend = self._backend = self._backend or _Progress(self._node, links.HANDOVER)
+            backend = self._backend = self._backend or _Progress(self._node, channels.HANDOVER)
             t_ns = self._exposed_ns
             self.spin_until(lambda: backend.is_near(t_ns), _SHORT_PATIENCE_S)
 
@@ -220,11 +224,11 @@ class _Readiness:
 class _Progress:
     """The latest frame set that a node has passed on."""
 
-    def __init__(self, node: Node, link: Link[Any]) -> None:
+    def __init__(self, node: Node, link: Channel[Any]) -> None:
         self._label = Label()
         self.is_overdue = False
         """Set by whoever stops waiting for the node, until it is heard again."""
-        self.inlet = Inlet(node, link, self._note)
+        self.inlet = ChannelSubscriber(node, link, self._note)
 
     def is_at(self, label: Label) -> bool:
         """The time of arrival tells a set from one with the same stamp in an earlier replay."""
@@ -254,9 +258,9 @@ class _Lockstep:
         self._is_capture_waiting = False
         self._released: Label | None = None
         """Of the newest set, until it has been waited for."""
-        Inlet(node, links.RECEIPTS, self._note)
-        self._resection = _Progress(node, links.RESECTED)
-        self._backend = _Progress(node, links.HANDOVER)
+        ChannelSubscriber(node, channels.RECEIPTS, self._note)
+        self._resection = _Progress(node, channels.RESECTED)
+        self._backend = _Progress(node, channels.HANDOVER)
 
     def expect(self, image: Frame) -> None:
         """Note the image that goes out next. The nodes take a stamp of zero for a missing one."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats
+from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.poses import rotation_log
 from mcvo.rig.calibration import INTRINSICS, READOUT, TIME_OFFSET
 from mcvo.self_calibration.model import CalibratedRig

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel, plain
+from mcvo.core.arrays import Floats, Ints, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry.rays import unit
 from mcvo.rig import Camera
 
@@ -34,7 +35,9 @@ def lens_table(cameras: tuple[Camera, ...], baselines: Floats) -> LensTable:
 
 def rays_by_lens(table: LensTable, cameras: Ints, rays: Floats) -> Floats:
     """(N, 3, 6) For unit rays (N, 3) of the given cameras (N,). The readout's column is zero."""
-    return _interpolate(*table, plain(cameras, np.int64), plain(rays)).reshape(-1, 3, 6)
+    return _interpolate(*table, as_kernel_array(cameras, np.int64), as_kernel_array(rays)).reshape(
+        -1, 3, 6
+    )
 
 
 def toe_axis(baseline: Floats) -> Floats:

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Table, kernel, plain, rms
+from mcvo.config import CalibrationConfig
+from mcvo.core.arrays import Bools, Floats, Ints, Table, as_kernel_array, rms
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import adjoint, exps, inverse, pose, skew
 from mcvo.geometry.rays import unit, whitening
@@ -47,13 +49,13 @@ class CameraRays(Table):
         """
         views = self.views if mounts.ndim == 4 else np.zeros(len(self), np.int64)
         mounted = _mount(
-            plain(mounts.reshape(-1, *mounts.shape[-3:])),
-            plain(lens_changes),
-            plain(views, np.int64),
-            plain(self.cameras, np.int64),
-            plain(self.rays),
-            plain(self.whitening),
-            plain(self.by_lens),
+            as_kernel_array(mounts.reshape(-1, *mounts.shape[-3:])),
+            as_kernel_array(lens_changes),
+            as_kernel_array(views, np.int64),
+            as_kernel_array(self.cameras, np.int64),
+            as_kernel_array(self.rays),
+            as_kernel_array(self.whitening),
+            as_kernel_array(self.by_lens),
         )
         return Observations(self.ids, self.views, *mounted)
 
@@ -64,8 +66,9 @@ class SensorModel:
     The first camera of each of `Rig.groups` is linked to camera 0, and its partners to it.
     """
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, config: CalibrationConfig | None = None) -> None:
         self.rig = rig
+        self.boom_length = (config or CalibrationConfig()).boom_length_m
         self.count = len(rig.cameras)
         self.parents = np.zeros(self.count, np.int64)
         self.group_of = np.zeros(self.count, np.int64)
@@ -86,7 +89,7 @@ class SensorModel:
 
     def links(self, steps: Floats) -> Floats:
         """The links (C, 4, 4) after `steps` (C, 6). A step across a baseline keeps its length."""
-        return _stepped_links(self._links, plain(steps), self._is_partner)
+        return _stepped_links(self._links, as_kernel_array(steps), self._is_partner)
 
     def mounts(self, steps: Floats) -> Floats:
         """`T_body_cam` (C, 4, 4) after `steps` (C, 6) of the links."""
@@ -296,7 +299,9 @@ def _mount(
 ) -> tuple[Floats, Floats, Floats]:
     """With u = unit(ray + D change) and the camera's [R, t]: t, R u and W (I - u u^T) R^T."""
     n = len(rays)
-    origins, turned, whitened = np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 2, 3))
+    origins = np.empty((n, 3))
+    turned = np.empty((n, 3))
+    whitened = np.empty((n, 2, 3))
     u = np.empty(3)
     for i in range(n):
         if not 0 <= cameras[i] < mounts.shape[1]:

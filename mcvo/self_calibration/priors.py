@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from mcvo.arrays import Bools, Floats, Ints
 from mcvo.config import CalibrationConfig
+from mcvo.core.arrays import Bools, Floats, Ints
 from mcvo.geometry.poses import adjoint, inverse
 from mcvo.rig.calibration import (
     DISTORTION,
@@ -29,8 +29,6 @@ MIN_BENDING = np.radians([0.001, 0.0001])
 KNOCK_TURN = np.radians(2.0)
 """The standard deviation of what a knock does to a camera or a boom."""
 _KNOCK_SHIFT_M = 0.001
-BOOM_LENGTH_M = 0.15
-"""From a boom's pivot to its cameras: they shift by this much per radian that it turns."""
 _IMU_POSITION_SIGMA_M = 0.005
 """Of all cameras together against the IMU, whose place no calibration finds as well as theirs."""
 _ASPECT_SHARE = 0.3
@@ -121,7 +119,7 @@ def link_covariance(
 
 def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
     """(2, 6 C, 6 C) Of the links, for a radian of bending of each boom, and of each camera."""
-    booms = np.tile(np.repeat([1.0, BOOM_LENGTH_M], 3), (len(model.rig.groups), 1))
+    booms = np.tile(np.repeat([1.0, model.boom_length], 3), (len(model.rig.groups), 1))
     cameras = np.tile(np.repeat([1.0, 0.0], 3), (model.count, 1))
     return np.array(
         [link_covariance(model, steps, booms=booms), link_covariance(model, steps, cameras=cameras)]
@@ -131,7 +129,7 @@ def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
 def boom_knock_sigmas(model: SensorModel, knocked: Bools) -> Floats:
     """(G, 6) How far a knock moves each boom: not at all, unless all its cameras are `knocked`."""
     whole_booms = [knocked[list(group)].all() for group in model.rig.groups]
-    return np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, BOOM_LENGTH_M], 3))
+    return np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, model.boom_length], 3))
 
 
 def knock_covariance(model: SensorModel, steps: Floats, knocked: Bools) -> Floats:

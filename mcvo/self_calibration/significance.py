@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import helmert
 
-from mcvo.arrays import Bools, Floats, Ints, kernel, plain
 from mcvo.config import CalibrationConfig
+from mcvo.core.arrays import Bools, Floats, Ints, as_kernel_array
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry import cholesky
 from mcvo.geometry.rays import unit
 from mcvo.rig.calibration import (
@@ -113,8 +114,8 @@ class SignificanceTest:
         unestimated = (gain * np.minimum(squares, self._prior_variances)[~tested]) @ gain.T
         bias = self._bias.covariance(free, noise)
         _search(
-            plain((offsets - rows @ gain @ offsets[~tested])[tested]),
-            plain((rows @ (free + bias) @ rows.T + spike)[tested][:, tested]),
+            as_kernel_array((offsets - rows @ gain @ offsets[~tested])[tested]),
+            as_kernel_array((rows @ (free + bias) @ rows.T + spike)[tested][:, tested]),
             self._groups,
             self._kinds,
             self._prior_log_determinants,

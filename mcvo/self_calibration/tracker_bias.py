@@ -7,7 +7,7 @@ on rendered flights, and are scaled by the noise that the rays turn out to have.
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.rig.calibration import (
     INTRINSICS,
     PARAMETERS,

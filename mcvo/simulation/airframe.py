@@ -6,7 +6,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image
+from mcvo.core.arrays import Floats, Image
 from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Rig
 from mcvo.simulation.renderer import Renderer
@@ -56,7 +56,8 @@ def _model(blade_position: int) -> tuple[World, World]:
         top = np.add(hub, (0, 0, 0.03))
         parts += [(hip, foot, 0.014, 1), (hub * (0.2, 0.2, 1), hub, 0.012, 1)]
         parts.append((top - blade, top + blade, 0.012, _BLADE_OPACITY))
-    painted, masks = [], []
+    painted = []
+    masks = []
     for start, end, radius, opacity in parts:
         texture = plaster(rng, (256, 24), 70 if opacity == 1 else 30, marks=60)
         for face in _rod(start, end, radius):

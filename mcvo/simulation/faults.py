@@ -6,7 +6,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image
+from mcvo.core.arrays import Floats, Image
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.measurements import Frame, Measurement
@@ -31,7 +31,8 @@ def apply_faults(frames: Iterable[Frame], faults: Faults, rig: Rig, seed: int) -
     airframes = [Airframe(camera, rig) for camera in rig.cameras] if faults.airframe else []
     dots = [1 + faults.projector * _dots(camera, rig) for camera in rig.cameras if faults.projector]
     for frame in frames:
-        index, image = frame.camera, frame.image
+        index = frame.camera
+        image = frame.image
         t = seconds(frame.t_ns + rig.cameras[index].time_shift_ns)
         rng = np.random.default_rng([seed, 5, index, frame.t_ns])
         if rng.random() < faults.dropped or any(span.covers(t, index) for span in faults.dead):

@@ -9,12 +9,12 @@ from operator import itemgetter
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, Pose
+from mcvo.core.arrays import Floats, Ints, Pose
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Frame, Measurement
+from mcvo.simulation.dynamics import FlightDynamics
 from mcvo.simulation.faults import apply_faults, with_clock_faults
-from mcvo.simulation.motion import Motion
 from mcvo.simulation.mounts import TrueMounts, stale_rig
 from mcvo.simulation.renderer import Renderer
 from mcvo.simulation.scenario import Gnss, Scenario
@@ -49,7 +49,7 @@ class Flight:
         self.mounts = TrueMounts(scenario)
         self.origin = (scenario.gnss or Gnss()).origin
         """Latitude, longitude and ellipsoidal height of the map frame."""
-        self._motion = Motion(scenario)
+        self._motion = FlightDynamics(scenario)
         self.frame_count = max(int(np.ceil(self._motion.duration * scenario.rate - 1e-6)), 1)
         """The number of exposures, each of which gives an image per camera."""
         times = np.arange(self.frame_count) / scenario.rate
@@ -76,7 +76,8 @@ class Flight:
         threads = min(os.cpu_count() or 1, _MAX_THREADS)
         with ThreadPoolExecutor(threads) as pool:
             preparing = pool.map(Renderer, self.scenario.rig.cameras)
-            world, renderers = build_world(scene, self.scenario.world_seed), list(preparing)
+            world = build_world(scene, self.scenario.world_seed)
+            renderers = list(preparing)
             pending = deque[Future[Frame]]()
             for t_ns, camera, exposure in self._exposures():
                 job = world, renderers[camera], exposure, camera, t_ns
@@ -87,7 +88,8 @@ class Flight:
 
     def replay(self, frames: Iterable[Frame]) -> Iterator[Measurement]:
         """Rendered frames with this scenario's faults applied, and its IMU and GNSS merged in."""
-        scenario, rig = self.scenario, self.scenario.rig
+        scenario = self.scenario
+        rig = self.scenario.rig
         in_time = (frame for frame in frames if self._exposed_ns(frame) <= self.truth.t_ns[-1])
         images = apply_faults(in_time, scenario.faults, rig, scenario.seed)
         # An image that is stamped too early still arrives after its exposure.
@@ -117,7 +119,8 @@ class Flight:
 
     def _exposures(self) -> list[tuple[int, int, int]]:
         """The time, the camera and its count of each image, in the order of time."""
-        scenario, exposures = self.scenario, []
+        scenario = self.scenario
+        exposures = []
         for camera in range(len(self.rig.cameras)):
             phase = scenario.phases[camera] if camera < len(scenario.phases) else 0.0
             rate = scenario.rates[camera] if camera < len(scenario.rates) else scenario.rate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, Ints
+from mcvo.core.arrays import Bytes, Floats, Ints
 from mcvo.messages import DESCRIPTOR_BYTES
 
 _REACH_M = 4.0
@@ -13,7 +13,8 @@ class Landmarks:
     """Each has a number, and a random descriptor. Unless they are `lasting`, none comes back."""
 
     def __init__(self, seed: int, lasting: bool) -> None:
-        self._rng, self._lasting = np.random.default_rng([seed, 10]), lasting
+        self._rng = np.random.default_rng([seed, 10])
+        self._lasting = lasting
         self.X: Floats = np.zeros((0, 4))
         self._first_seen_from: Floats = np.zeros((0, 3))
         self._looks: Bytes = self._bits(0)
@@ -37,7 +38,8 @@ class Landmarks:
         """Forget what cannot come back. Returns the new numbers of the `tracked` points."""
         if self._lasting:
             return tracked
-        self.X, self._looks = self.X[tracked], self._looks[tracked]
+        self.X = self.X[tracked]
+        self._looks = self._looks[tracked]
         self._first_seen_from = self._first_seen_from[tracked]
         return np.arange(len(tracked))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.rig import Rig

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from mcvo.errors import InputError
-from mcvo.formats.text import parse_yaml
+from mcvo.formats.text.yaml_text import parse_yaml
 from mcvo.simulation.scenario import (
     Booms,
     Faults,

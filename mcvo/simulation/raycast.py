@@ -11,7 +11,8 @@ Each loop does one simple thing to all of a tile's pixels in float32, so that it
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel
+from mcvo.core.arrays import Floats, Ints
+from mcvo.core.jit.decorators import kernel
 from mcvo.simulation.shading import PIXELS, dot, shade
 
 _SAMPLES = 16
@@ -71,12 +72,17 @@ def _trace(rays: Floats, views: Floats, candidates: Ints) -> Floats:
     """(3, N) Each ray's nearest candidate, its inverse distance, and the angle to an edge."""
     hits = np.empty(rays.shape, np.float32)
     for i in range(rays.shape[1]):
-        hits[0, i], hits[1, i], hits[2, i] = -1, 0, 1
+        hits[0, i] = -1
+        hits[1, i] = 0
+        hits[2, i] = 1
     for k in range(len(candidates)):
         view = views[candidates[k]]
         for i in range(rays.shape[1]):
-            x, y, z = rays[0, i], rays[1, i], rays[2, i]
-            margin, c = _margin(view, x, y, z), dot(view, 2, x, y, z)
+            x = rays[0, i]
+            y = rays[1, i]
+            z = rays[2, i]
+            margin = _margin(view, x, y, z)
+            c = dot(view, 2, x, y, z)
             hit = (margin > _SEAM) & (c > hits[1, i] * _TIE)
             hits[0, i] = np.float32(k) if hit else hits[0, i]
             hits[1, i] = c if hit else hits[1, i]
@@ -87,7 +93,8 @@ def _trace(rays: Floats, views: Floats, candidates: Ints) -> Floats:
 @kernel
 def _below(values: Floats, limit: float) -> Ints:
     """`np.flatnonzero(values < limit)`, several times as fast."""
-    indices, count = np.empty(len(values), np.uint32), 0
+    indices = np.empty(len(values), np.uint32)
+    count = 0
     for i in range(len(values)):
         indices[count] = i
         count += values[i] < limit
@@ -101,7 +108,8 @@ def _cover_edges(
     """Find from many rays the share that each candidate fills of the pixels `edges`."""
     subrays = np.empty((3, len(edges), _SAMPLES), np.float32)
     for axis in range(3):
-        per_column, per_row = tile[1, axis], tile[2, axis]
+        per_column = tile[1, axis]
+        per_row = tile[2, axis]
         for e in range(len(edges)):
             ray = rays[axis, edges[e]]
             for s in range(_SAMPLES):

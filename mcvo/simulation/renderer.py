@@ -5,7 +5,8 @@ from functools import cache, lru_cache
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Ints, Pose, kernel
+from mcvo.core.arrays import Floats, Image, Ints, Pose
+from mcvo.core.jit.decorators import kernel
 from mcvo.geometry.rays import unit
 from mcvo.rig import Camera, Lens
 from mcvo.simulation.raycast import cast
@@ -70,7 +71,8 @@ def _optics(
     """The rays and tiles that `cast` takes, and the share of light that reaches each pixel."""
     v, u = np.indices((height + -height % TILE, width + -width % TILE), float)
     rays, valid = lens.unproject(np.column_stack([u.ravel(), v.ravel()]))
-    rays, valid = rays.reshape(*u.shape, 3), valid.reshape(u.shape)
+    rays = rays.reshape(*u.shape, 3)
+    valid = valid.reshape(u.shape)
     angle = np.arccos(rays[..., 2].clip(-1, 1))
     widest = field_of_view / 2 if field_of_view else angle[valid].max(initial=0) + _RIM
     fade = np.clip((widest - angle) / _RIM + 0.5, 0, 1) * valid
@@ -95,11 +97,9 @@ def _describe_tiles(rays: Floats) -> Floats:
         count = np.isfinite(values[..., :1]).sum(axis=(1, 2))
         return np.asarray(np.nansum(values, axis=(1, 2)) / np.maximum(count, 1))
 
-    middle, per_column, per_row = (
-        mean(rays),
-        mean(np.diff(rays, axis=2)),
-        mean(np.diff(rays, axis=1)),
-    )
+    middle = mean(rays)
+    per_column = mean(np.diff(rays, axis=2))
+    per_row = mean(np.diff(rays, axis=1))
     lit = middle.any(axis=1)
     middle[lit] = unit(middle[lit])
     pixel = 0.5 * np.hypot(np.linalg.norm(per_column, axis=1), np.linalg.norm(per_row, axis=1))
@@ -118,7 +118,8 @@ def _normal_draws() -> Floats:
 def _digitize(
     light: Floats, gain: np.float32, noise: np.float32, draws: Floats, starts: Ints, image: Image
 ) -> None:
-    read, shot = np.float32(_READ_NOISE_SHARE), np.float32((1 - _READ_NOISE_SHARE) / 128)
+    read = np.float32(_READ_NOISE_SHARE)
+    shot = np.float32((1 - _READ_NOISE_SHARE) / 128)
     for row in range(len(image)):
         stretch = draws[starts[row] :]
         for column in range(image.shape[1]):

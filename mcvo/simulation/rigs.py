@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.errors import InputError
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.rig import Camera, ImuModel, Rig

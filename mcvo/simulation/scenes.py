@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcvo.arrays import Floats, Image
+from mcvo.core.arrays import Floats, Image
 from mcvo.geometry.rays import unit
 from mcvo.simulation import textures
 from mcvo.simulation.scenario import SceneName
@@ -71,7 +71,8 @@ def _room(rng: np.random.Generator) -> Iterator[Panel]:
     *_, floor = _faces((0, 0), (10, 8, 0))
     yield _painted(floor, texel, partial(textures.plaster, rng, tone=100, marks=900))
     for centre in ((-4.4, -2.5), (-4.4, 1.5), (4.4, 2.8), (4.4, -1), (1, 3.4), (-1.5, -3.4)):
-        tone, size = rng.uniform(80, 180), rng.uniform((0.6, 0.6, 0.6), (1.1, 1.1, 2.2))
+        tone = rng.uniform(80, 180)
+        size = rng.uniform((0.6, 0.6, 0.6), (1.1, 1.1, 2.2))
         for face, light in zip(_faces(centre, size), _SUNLIGHT, strict=True):
             yield _painted(face, texel, partial(paint, tone=tone * light))
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pymap3d
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.measurements import GnssFix, GnssPose, ImuSample
 from mcvo.rig import ImuModel, Rig
-from mcvo.simulation.motion import Motion
+from mcvo.simulation.dynamics import FlightDynamics
 from mcvo.simulation.scenario import Gnss, Imu
 
 START_NS = 1_750_000_000_000_000_000
@@ -33,7 +33,7 @@ def seconds(t_ns: int) -> float:
 
 
 def imu_samples(
-    motion: Motion, model: ImuModel, options: Imu, seed: int
+    motion: FlightDynamics, model: ImuModel, options: Imu, seed: int
 ) -> Iterator[tuple[float, ImuSample]]:
     """White noise and a walking bias on the true rates, from just before the first exposure."""
     rng = np.random.default_rng([seed, 3, options.seed])
@@ -61,7 +61,7 @@ def imu_samples(
 
 
 def gnss_measurements(
-    motion: Motion, rig: Rig, options: Gnss, seed: int
+    motion: FlightDynamics, rig: Rig, options: Gnss, seed: int
 ) -> Iterator[tuple[float, GnssPose | GnssFix]]:
     """Poses of the INS unit or fixes of the antenna, at moments between the exposures.
 

@@ -6,14 +6,18 @@ ellipse's major axis, each blended from the two mip levels nearest to its size.
 
 import numpy as np
 
-from mcvo.arrays import Floats, Ints, kernel
+from mcvo.core.arrays import Floats, Ints
+from mcvo.core.jit.decorators import kernel
 from mcvo.simulation.world import LEVELS
 
 TILE = 16
 PIXELS = TILE * TILE
 
 _f = np.float32
-_ZERO, _HALF, _ONE, _TINY = _f(0), _f(0.5), _f(1), _f(1e-18)
+_ZERO = _f(0)
+_HALF = _f(0.5)
+_ONE = _f(1)
+_TINY = _f(1e-18)
 _ONES = np.ones(PIXELS, np.float32)
 _HORIZON = _f(1e-6)
 """The least inverse distance."""
@@ -47,10 +51,13 @@ def shade(
     u, v, span_u, span_v, size, elongation = _footprints(rays, tile, view)
     taps = max(int(_total(elongation, coverage) / area + 0.3), 1)
     layout, shrink = _choose_levels(size, levels)
-    width, height = _f(levels[0, 1] - 2), _f(levels[0, 2] - 2)
-    x, y = np.empty(PIXELS, np.float32), np.empty(PIXELS, np.float32)
+    width = _f(levels[0, 1] - 2)
+    height = _f(levels[0, 2] - 2)
+    x = np.empty(PIXELS, np.float32)
+    y = np.empty(PIXELS, np.float32)
     for tap in range(taps):
-        along, weight = _f((tap + 0.5) / taps - 0.5), _f(1 / taps)
+        along = _f((tap + 0.5) / taps - 0.5)
+        weight = _f(1 / taps)
         for i in range(PIXELS):  # Counting its border, a level's first texel is centred on 1.
             x[i] = _clamp(u[i] + along * span_u[i], _ZERO, width) * shrink[i] + _HALF
             y[i] = _clamp(v[i] + along * span_v[i], _ZERO, height) * shrink[i] + _HALF
@@ -91,16 +98,25 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
     for i in range(PIXELS):
         a, b, c = _project(view, rays[0, i], rays[1, i], rays[2, i])
         depth = _ONE / _clamp(_f(c), _HORIZON, _ONE / _HORIZON)
-        u, v = a * depth, b * depth
-        u_x, u_y, v_x, v_y = a_x - u * c_x, a_y - u * c_y, b_x - v * c_x, b_y - v * c_y
-        uu, uv, vv = u_x * u_x + u_y * u_y, u_x * v_x + u_y * v_y, v_x * v_x + v_y * v_y
-        mean, half = _HALF * (uu + vv), _HALF * (uu - vv)
+        u = a * depth
+        v = b * depth
+        u_x = a_x - u * c_x
+        u_y = a_y - u * c_y
+        v_x = b_x - v * c_x
+        v_y = b_y - v * c_y
+        uu = u_x * u_x + u_y * u_y
+        uv = u_x * v_x + u_y * v_y
+        vv = v_x * v_x + v_y * v_y
+        mean = _HALF * (uu + vv)
+        half = _HALF * (uu - vv)
         spread = np.sqrt(half * half + uv * uv) + _TINY
-        major, minor = depth * np.sqrt(mean + spread), depth * np.sqrt(abs(mean - spread))
+        major = depth * np.sqrt(mean + spread)
+        minor = depth * np.sqrt(abs(mean - spread))
         width = max(max(minor, major / _MAX_TAPS), _ONE)
         span = np.sqrt(_HALF * max(major * major - width * width, _ZERO))
         cos_twice = half / spread  # Of the major axis's angle.
-        out[0, i], out[1, i] = u, v
+        out[0, i] = u
+        out[1, i] = v
         out[2, i] = span * np.sqrt(abs(_ONE + cos_twice))
         out[3, i] = (span if uv > _ZERO else -span) * np.sqrt(abs(_ONE - cos_twice))
         out[4, i] = _clamp(_TAP_SIZE * width, _ONE, _COARSEST)
@@ -111,13 +127,18 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
 @kernel
 def _choose_levels(size: Floats, levels: Ints) -> tuple[Ints, Floats]:
     """Of level l = floor(log2(size)): its start and width (2, PIXELS), and 2^-l (PIXELS,)."""
-    layout, shrink = np.empty((2, PIXELS), np.uint32), np.empty(PIXELS, np.float32)
+    layout = np.empty((2, PIXELS), np.uint32)
+    shrink = np.empty(PIXELS, np.float32)
     for level in range(LEVELS):
-        start, width, texel = levels[level, 0], levels[level, 1], _f(1 << level)
+        start = levels[level, 0]
+        width = levels[level, 1]
+        texel = _f(1 << level)
         reached = _ZERO
         for i in range(PIXELS):
             if size[i] >= texel:
-                layout[0, i], layout[1, i], shrink[i] = start, width, _ONE / texel
+                layout[0, i] = start
+                layout[1, i] = width
+                shrink[i] = _ONE / texel
                 reached += _ONE
         if not reached:
             break
@@ -127,7 +148,8 @@ def _choose_levels(size: Floats, levels: Ints) -> tuple[Ints, Floats]:
 @kernel
 def _fetch(texels: Ints, layout: Ints, x: Floats, y: Floats) -> Ints:
     """The two texels above and the two below each (x, y), as pairs in 32 bits (2, PIXELS)."""
-    pairs, one = np.empty((2, PIXELS), np.uint32), np.uint32(1)
+    pairs = np.empty((2, PIXELS), np.uint32)
+    one = np.uint32(1)
     for i in range(PIXELS):
         pairs[0, i] = layout[0, i] + np.int32(y[i]) * layout[1, i] + np.int32(x[i])
         pairs[1, i] = pairs[0, i] + layout[1, i]
@@ -142,11 +164,9 @@ def _interpolate(pairs: Ints, x: Floats, y: Floats, size: Floats, shrink: Floats
     """Trilinear: between the two levels in each texel, then between the four texels."""
     values = np.empty(PIXELS, np.float32)
     for i in range(PIXELS):
-        right, below, blend = (
-            x[i] - np.floor(x[i]),
-            y[i] - np.floor(y[i]),
-            size[i] * shrink[i] - _ONE,
-        )
+        right = x[i] - np.floor(x[i])
+        below = y[i] - np.floor(y[i])
+        blend = size[i] * shrink[i] - _ONE
         top = _mix(_unpack(pairs[0, i], blend), _unpack(pairs[0, i] >> 16, blend), right)
         bottom = _mix(_unpack(pairs[1, i], blend), _unpack(pairs[1, i] >> 16, blend), right)
         values[i] = _mix(top, bottom, below)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image
+from mcvo.core.arrays import Floats, Image
 
 Shape = tuple[int, int]
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose
+from mcvo.core.arrays import Bools, Floats, Ints, Pose
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
@@ -36,8 +36,12 @@ class SimulatedTracks:
         lost_share: float = 0.04,
         scenery: Literal["lasting", "ever new"] | None = None,
     ) -> None:
-        self._flight, self._count, self._pixel_sigma = flight, points_per_camera, pixel_sigma
-        self._distances, self._far_share, self._lost_share = distances, far_share, lost_share
+        self._flight = flight
+        self._count = points_per_camera
+        self._pixel_sigma = pixel_sigma
+        self._distances = distances
+        self._far_share = far_share
+        self._lost_share = lost_share
         self._rng = np.random.default_rng([flight.scenario.seed, 9])
         self._ids: Ints = np.zeros(0, np.int64)
         self._X: Floats = np.zeros((0, 4))
@@ -49,7 +53,8 @@ class SimulatedTracks:
         self._T_map_lorry: Pose | None = None
 
     def __iter__(self) -> Iterator[TrackedSet | ImuSample | GnssPose | GnssFix]:
-        flight, scenario = self._flight, self._flight.scenario
+        flight = self._flight
+        scenario = self._flight.scenario
         shift_ns = flight.rig.cameras[0].time_shift_ns
         stamps = (Frame(int(t_ns) - shift_ns, 0, _NO_IMAGE) for t_ns in flight.truth.t_ns)
         of_stamps = {"stamp_delay", "wild_stamps", "clock_step"}
@@ -64,7 +69,8 @@ class SimulatedTracks:
                 yield measurement
 
     def _track(self, t_ns: int, T_map_body: Pose) -> TrackedSet:
-        rig, faults = self._flight.rig, self._flight.scenario.faults
+        rig = self._flight.rig
+        faults = self._flight.scenario.faults
         t = (t_ns - self._flight.truth.t_ns[0]) / 1e9
         present = [
             not any(outage.covers(t, camera) for outage in faults.blind + faults.dead)
@@ -87,7 +93,8 @@ class SimulatedTracks:
 
     def _keep(self, kept: Bools) -> None:
         self._on_lorry = self._on_lorry[kept]
-        self._ids, self._X = self._ids[kept], self._X[kept]
+        self._ids = self._ids[kept]
+        self._X = self._X[kept]
         self._numbers = self._landmarks.keep(self._numbers[kept])
 
     def _move_lorry(self, T_map_lorry: Pose | None, centre: Floats) -> None:
@@ -115,7 +122,8 @@ class SimulatedTracks:
         return np.where((offsets < nearness[:, None] * LORRY_SIZE / 2).all(axis=1), nearness, 0.0)
 
     def _refill(self, index: int, T_map_cam: Pose) -> None:
-        camera, rng = self._flight.scenario.rig.cameras[index], self._rng
+        camera = self._flight.scenario.rig.cameras[index]
+        rng = self._rng
         near, far = self._distances
         count = max(self._count - int(camera.in_view(_rays(self._X, T_map_cam)).sum()), 0)
         known = self._landmarks.within_reach(T_map_cam[:3, 3], self._numbers)
@@ -135,8 +143,10 @@ class SimulatedTracks:
         self._born += len(known) + count
 
     def _see(self, index: int, T_map_cam: Pose) -> Tracks:
-        camera, rays = self._flight.scenario.rig.cameras[index], _rays(self._X, T_map_cam)
-        visible, sigma = camera.in_view(rays), self._pixel_sigma * camera.pixel_angle
+        camera = self._flight.scenario.rig.cameras[index]
+        rays = _rays(self._X, T_map_cam)
+        visible = camera.in_view(rays)
+        sigma = self._pixel_sigma * camera.pixel_angle
         count = int(visible.sum())
         noise = self._rng.normal(0, sigma, (count, 1, 2)) @ tangent_basis(rays[visible])
         rays = unit(rays[visible] + noise[:, 0])
@@ -144,9 +154,13 @@ class SimulatedTracks:
         if self._flight.scenario.stale:
             rays = self._flight.rig.cameras[index].lens.unproject(pixels)[0]
         tracks = Tracks(
-            self._ids[visible], np.full(count, index), pixels,
-            np.zeros((count, 2)), rays, np.tile(sigma**2 * np.eye(2), (count, 1, 1)),
-        )  # fmt: skip
+            self._ids[visible],
+            np.full(count, index),
+            pixels,
+            np.zeros((count, 2)),
+            rays,
+            np.tile(sigma**2 * np.eye(2), (count, 1, 1)),
+        )
         if not self._described:
             return tracks
         return replace(tracks, descriptors=self._landmarks.describe(self._numbers[visible]))

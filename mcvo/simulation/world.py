@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Ints
+from mcvo.core.arrays import Floats, Image, Ints
 
 LEVELS = 12
 _HALVING_FILTER = np.array([1, 3, 3, 1], np.float32) / 8

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, inner_kernel, kernel
-from mcvo.tracking.lanes import LANES, Lanes, load, root, store
+from mcvo.core.arrays import Bools, Floats, Ints
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.tracking.pyramid import Pyramid
-from mcvo.tracking.usable import UsableArea
+from mcvo.tracking.simd import LANES, FloatVector, load, root, store
+from mcvo.tracking.valid_region import ValidRegion
 
 _CELLS_PER_POINT = 2.0
 _CROWDED_CELLS = 0.6
@@ -24,10 +25,11 @@ _REST = 5
 class CornerGrid:
     """Finds new corners for one camera."""
 
-    def __init__(self, area: UsableArea, points: int, min_gradient: float) -> None:
-        self._area, self._min_score = area, min_gradient**2
-        height, width = area.half_size.shape
-        self._cell = max(int(np.sqrt(area.half_size.sum() / (_CELLS_PER_POINT * points))), 4)
+    def __init__(self, area: ValidRegion, points: int, min_gradient: float) -> None:
+        self._area = area
+        self._min_score = min_gradient**2
+        height, width = area.half_size_mask.shape
+        self._cell = max(int(np.sqrt(area.half_size_mask.sum() / (_CELLS_PER_POINT * points))), 4)
         self._resting = np.zeros((-(-height // self._cell), -(-width // self._cell)), np.int64)
         self._blurs = [_blur_matrix(size) for size in self._resting.shape]
 
@@ -42,7 +44,7 @@ class CornerGrid:
         empty = (self._resting <= 0) & (occupied == 0)
         self._resting -= 1
         cells = np.column_stack(empty.nonzero())
-        corners, scores = _best_corners(pyramid[1], self._area.half_size, cells, self._cell)
+        corners, scores = _best_corners(pyramid[1], self._area.half_size_mask, cells, self._cell)
         strong = scores >= self._min_score
         self._resting[tuple(cells[~strong].T)] = _REST
         down, across = self._blurs
@@ -64,11 +66,14 @@ def _blur_matrix(size: int) -> Floats:
 @kernel
 def _best_corners(image: Floats, usable: Bools, cells: Ints, cell: int) -> tuple[Floats, Floats]:
     """The usable pixel of each cell whose structure tensor has the largest smaller eigenvalue."""
-    corners, scores = np.zeros((len(cells), 2)), np.zeros(len(cells))
-    margin, (rows, columns) = _WINDOW // 2 + 1, image.shape
+    corners = np.zeros((len(cells), 2))
+    scores = np.zeros(len(cells))
+    margin = _WINDOW // 2 + 1
+    (rows, columns) = image.shape
     work = np.zeros((7, cell + _WINDOW, cell + _WINDOW + 2 * LANES), np.float32)
     for i in range(len(cells)):
-        top, left = max(cells[i, 0] * cell, margin), max(cells[i, 1] * cell, margin)
+        top = max(cells[i, 0] * cell, margin)
+        left = max(cells[i, 1] * cell, margin)
         height = min((cells[i, 0] + 1) * cell, rows - margin) - top
         width = min((cells[i, 1] + 1) * cell, columns - margin) - left
         if height > 0 and width > 0 and columns >= LANES + 2:
@@ -77,7 +82,9 @@ def _best_corners(image: Floats, usable: Bools, cells: Ints, cell: int) -> tuple
             for v in range(height):
                 for u in range(width):
                     if work[6, v, u] > best and usable[top + v, left + u]:
-                        best, corners[i, 0], corners[i, 1] = work[6, v, u], left + u, top + v
+                        best = work[6, v, u]
+                        corners[i, 0] = left + u
+                        corners[i, 1] = top + v
             scores[i] = best
     return corners, scores
 
@@ -89,7 +96,8 @@ def _score(image: Floats, top: int, left: int, height: int, width: int, work: Fl
     work[:3] gets gx^2, gx gy and gy^2, with central differences g that are twice the slope, and
     work[3:6] their sums along the rows.
     """
-    stride, columns = image.shape[1], width + _WINDOW - 1
+    stride = image.shape[1]
+    columns = width + _WINDOW - 1
     for v in range(height + _WINDOW - 1):
         for u in range(0, columns, LANES):
             at = (top + v + 1) * stride + left + 1 + u
@@ -113,7 +121,7 @@ def _score(image: Floats, top: int, left: int, height: int, width: int, work: Fl
 
 
 @inner_kernel
-def _load_within(image: Floats, at: int, spare: Floats) -> Lanes:
+def _load_within(image: Floats, at: int, spare: Floats) -> FloatVector:
     """`load`, which repeats the image's last pixel rather than read past it."""
     if at + LANES <= image.size:
         return load(image, at)
@@ -123,7 +131,7 @@ def _load_within(image: Floats, at: int, spare: Floats) -> Lanes:
 
 
 @inner_kernel
-def _window_sum(values: Floats, at: int, step: int) -> Lanes:
+def _window_sum(values: Floats, at: int, step: int) -> FloatVector:
     result = load(values, at)
     for k in range(1, _WINDOW):
         result = result + load(values, at + k * step)
@@ -133,11 +141,16 @@ def _window_sum(values: Floats, at: int, step: int) -> Lanes:
 @kernel
 def _keep_apart(ranked: Floats, tracked: Floats, distance: float) -> Bools:
     """Which pixels keep their distance from the `tracked` ones and from those kept before them."""
-    keep, kept, count = np.zeros(len(ranked), np.bool_), np.empty(ranked.shape), 0
+    keep = np.zeros(len(ranked), np.bool_)
+    kept = np.empty(ranked.shape)
+    count = 0
     for i in range(len(ranked)):
-        x, y = ranked[i, 0], ranked[i, 1]
+        x = ranked[i, 0]
+        y = ranked[i, 1]
         if _clear(x, y, tracked, distance) and _clear(x, y, kept[:count], distance):
-            keep[i], kept[count, 0], kept[count, 1] = True, x, y
+            keep[i] = True
+            kept[count, 0] = x
+            kept[count, 1] = y
             count += 1
     return keep
 

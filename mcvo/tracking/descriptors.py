@@ -7,18 +7,22 @@ samples, which no change of exposure reverses.
 
 import numpy as np
 
-from mcvo.arrays import Bytes, Floats, Ints, inner_kernel, kernel, look_up
+from mcvo.core.arrays import Bytes, Floats, Ints, look_up
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.messages import DESCRIPTOR_BYTES
 from mcvo.tracking.features import Features
 from mcvo.tracking.pyramid import Pyramid, sample_warped, square_grid
 
-_SIZE, _STEP = 11, 2.5
+_SIZE = 11
+_STEP = 2.5
 """Samples along the patch's side, and the pixels between them at the image's centre."""
-_COARSE_SIZE, _COARSE_STEP = 7, 4.0
+_COARSE_SIZE = 7
+_COARSE_STEP = 4.0
 """The same for the patch that gives the direction."""
 _KEPT_NS = 350_000_000
 """In this time a view changes far less than between two visits to a place."""
-_GRID, _COARSE_GRID = square_grid(_SIZE), square_grid(_COARSE_SIZE)
+_GRID = square_grid(_SIZE)
+_COARSE_GRID = square_grid(_COARSE_SIZE)
 
 
 def _comparisons() -> Bytes:
@@ -31,7 +35,8 @@ def _comparisons() -> Bytes:
     disc = np.flatnonzero(np.hypot(u, v) <= _SIZE / 2)
     bit = np.arange(40 * DESCRIPTOR_BYTES)
     first = 37 * bit % len(disc)
-    a, b = disc[first], disc[(first + 1 + (53 * bit + 7 * bit**2) % (len(disc) - 1)) % len(disc)]
+    a = disc[first]
+    b = disc[(first + 1 + (53 * bit + 7 * bit**2) % (len(disc) - 1)) % len(disc)]
     # Along the patch's direction, the brighter of two distant samples is known beforehand.
     open_ended = np.abs(u[a] - u[b]) <= 3
     return np.asarray(np.column_stack([a, b])[open_ended][: 8 * DESCRIPTOR_BYTES], np.uint8)
@@ -82,10 +87,12 @@ class DescriptorCache:
 def _describe(
     half: Floats, quarter: Floats, pixels: Floats, slopes: Floats, pairs: Bytes, result: Bytes
 ) -> None:
-    coarse, patch = np.empty(_COARSE_SIZE**2, np.float32), np.empty(_SIZE**2, np.float32)
+    coarse = np.empty(_COARSE_SIZE**2, np.float32)
+    patch = np.empty(_SIZE**2, np.float32)
     warp = np.empty((2, 2))
     for i in range(len(pixels)):
-        x, y = pixels[i, 0], pixels[i, 1]
+        x = pixels[i, 0]
+        y = pixels[i, 1]
         _rectify(slopes[i], _COARSE_STEP / 4, 0.0, warp)
         if not sample_warped(quarter, x / 4, y / 4, warp, _COARSE_GRID, coarse):
             continue
@@ -105,21 +112,27 @@ def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
     """warp = L^-T [[c, -s], [s, c]], where L L^T = slopes slopes^T is the image's metric."""
     xx = xy = yy = 0.0
     for a in range(3):
-        xx, yy = xx + slopes[0, a] ** 2, yy + slopes[1, a] ** 2
+        xx = xx + slopes[0, a] ** 2
+        yy = yy + slopes[1, a] ** 2
         xy += slopes[0, a] * slopes[1, a]
-    l00, l11 = np.sqrt(xx), np.sqrt(yy - xy * xy / xx)
-    warp[1, 0], warp[1, 1] = s / l11, c / l11
+    l00 = np.sqrt(xx)
+    l11 = np.sqrt(yy - xy * xy / xx)
+    warp[1, 0] = s / l11
+    warp[1, 1] = c / l11
     warp[0, 0], warp[0, 1] = c / l00 - xy / xx * warp[1, 0], -s / l00 - xy / xx * warp[1, 1]
 
 
 @inner_kernel
 def _direction(patch: Floats) -> tuple[float, float]:
     """The unit vector to the centre of brightness, under a round window."""
-    x, y, middle = 1e-9, 0.0, _COARSE_SIZE // 2
+    x = 1e-9
+    y = 0.0
+    middle = _COARSE_SIZE // 2
     for v in range(-middle, middle + 1):
         for u in range(-middle, middle + 1):
             weight = max((middle + 0.8) ** 2 - u * u - v * v, 0.0)
             value = weight * patch[(v + middle) * _COARSE_SIZE + u + middle]
-            x, y = x + u * value, y + v * value
+            x = x + u * value
+            y = y + v * value
     length = np.sqrt(x * x + y * y)
     return x / length, y / length

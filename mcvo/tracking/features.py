@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Table, inner_kernel, kernel, plain
+from mcvo.core.arrays import Bools, Floats, Ints, Table, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.rig import Camera
-from mcvo.tracking.pixel_table import PixelTable, in_view, pixel_table, project, turned
+from mcvo.tracking.pixel_table import PixelTable, in_view, pixel_table, project, rotate
 from mcvo.tracking.ray_table import RayTable
-from mcvo.tracking.templates import Fit
+from mcvo.tracking.templates import TemplateFit
 
 _MAX_STRETCH = 2.5
 _NOISE_CORRELATION = 4.0
@@ -25,9 +26,9 @@ class Features(Table):
 
     ids: Ints
     templates: Floats
-    births: Floats
+    first_pixels: Floats
     """(N, 2) Where each began."""
-    still_turns: Ints
+    static_counts: Ints
     """Through how many clear turns of the camera each has stayed there."""
     pixels: Floats
     warps: Floats
@@ -43,17 +44,26 @@ class Features(Table):
     """(N, 2, 2) Of the ray."""
 
 
-def place(
-    table: RayTable, ids: Ints, templates: Floats, fit: Fit, pixel_sigma: float
+def make_features(
+    table: RayTable, ids: Ints, templates: Floats, fit: TemplateFit, pixel_sigma: float
 ) -> tuple[Features, Bools]:
     """New features where templates were fitted, and which of them have a ray."""
     pixel_covariance = _widened(fit.covariance, fit.warps, pixel_sigma)
     pixels = measured_pixels(table, fit.pixels, fit.warps)
     rays, slopes, covariance = table.look_up(pixels, pixel_covariance)
     features = Features(
-        ids, templates, fit.pixels, np.zeros(len(ids), np.int64), fit.pixels, fit.warps,
-        np.zeros((len(ids), 2)), rays * np.nan, rays, slopes, covariance,
-    )  # fmt: skip
+        ids,
+        templates,
+        fit.pixels,
+        np.zeros(len(ids), np.int64),
+        fit.pixels,
+        fit.warps,
+        np.zeros((len(ids), 2)),
+        rays * np.nan,
+        rays,
+        slopes,
+        covariance,
+    )
     return features, np.isfinite(covariance[:, 0, 1])
 
 
@@ -84,7 +94,9 @@ def transfer(
 
     Returns the pixels (N, 2), the image's local distortion (N, 2, 2), and which are in view.
     """
-    return _transfer(pixel_table(to), plain(R), plain(rays), features.ray_per_pixel)
+    return _transfer(
+        pixel_table(to), as_kernel_array(R), as_kernel_array(rays), features.ray_per_pixel
+    )
 
 
 @kernel
@@ -92,15 +104,18 @@ def _transfer(
     table: PixelTable, R: Floats, rays: Floats, slopes: Floats
 ) -> tuple[Floats, Floats, Bools]:
     n = len(rays)
-    pixels, distortion, visible = np.empty((n, 2)), np.empty((n, 2, 2)), np.empty(n, np.bool_)
+    pixels = np.empty((n, 2))
+    distortion = np.empty((n, 2, 2))
+    visible = np.empty(n, np.bool_)
     for i in range(n):
-        x, y, z = turned(R, rays[i, 0], rays[i, 1], rays[i, 2])
+        x, y, z = rotate(R, rays[i, 0], rays[i, 1], rays[i, 2])
         pixels[i, 0], pixels[i, 1] = u, v = project(table, x, y, z)
         visible[i] = in_view(table, u, v, z)
         for a in range(2):
-            dx, dy, dz = turned(R, slopes[i, a, 0], slopes[i, a, 1], slopes[i, a, 2])
+            dx, dy, dz = rotate(R, slopes[i, a, 0], slopes[i, a, 1], slopes[i, a, 2])
             next_u, next_v = project(table, x + dx, y + dy, z + dz)
-            distortion[i, 0, a], distortion[i, 1, a] = next_u - u, next_v - v
+            distortion[i, 0, a] = next_u - u
+            distortion[i, 1, a] = next_v - v
     return pixels, distortion, visible
 
 
@@ -115,12 +130,18 @@ def stretch(warps: Floats) -> Floats:
 
 @inner_kernel
 def _stretch(A: Floats) -> float:
-    a, b, c, d = A[0, 0], A[0, 1], A[1, 0], A[1, 1]
-    turn, shear = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2, np.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
+    a = A[0, 0]
+    b = A[0, 1]
+    c = A[1, 0]
+    d = A[1, 1]
+    turn = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2
+    shear = np.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
     return float(max(turn + shear, 1 / max(turn - shear, 1e-6)))
 
 
-def is_sound(fit: Fit, started_at: Floats, min_correlation: float, max_shift_px: float) -> Bools:
+def is_valid_fit(
+    fit: TemplateFit, started_at: Floats, min_correlation: float, max_shift_px: float
+) -> Bools:
     """The consistency check: the template matches, in shape, where the coarse search put it."""
     return np.asarray(
         (fit.correlation >= min_correlation)
@@ -130,6 +151,6 @@ def is_sound(fit: Fit, started_at: Floats, min_correlation: float, max_shift_px:
 
 
 @inner_kernel
-def keeps_shape(A: Floats) -> bool:
-    """The part of `is_sound` that concerns one warp."""
+def is_valid_warp(A: Floats) -> bool:
+    """The part of `is_valid_fit` that concerns one warp."""
     return _stretch(A) < _MAX_STRETCH

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, inner_kernel, kernel, read_only
-from mcvo.tracking.lanes import LANES, Lanes, load_bytes, load_even, store
+from mcvo.core.arrays import Floats, Image, read_only
+from mcvo.core.jit.decorators import inner_kernel, kernel
+from mcvo.tracking.simd import LANES, FloatVector, load_bytes, load_even, store
 
 _SIDE = np.float32(0.2)
 _MIDDLE = np.float32(0.6)
@@ -52,7 +53,7 @@ def smooth_tile(image: Image, left: int, top: int, tile: Floats) -> None:
 
 
 @inner_kernel
-def _smooth_along_row(image: Image, at: int) -> Lanes:
+def _smooth_along_row(image: Image, at: int) -> FloatVector:
     sides = load_bytes(image, at - 1) + load_bytes(image, at + 1)
     return sides * _SIDE + load_bytes(image, at) * _MIDDLE
 
@@ -78,11 +79,15 @@ def halve(image: Floats, result: Floats) -> None:
     """Convolve with (1, 4, 6, 4, 1) / 16 along both axes, and keep the even rows and columns."""
     height, width = image.shape
     line = np.empty(width + 6, np.float32)
-    w0, w1, w2 = np.float32(_BINOMIAL[0]), np.float32(_BINOMIAL[1]), np.float32(_BINOMIAL[2])
+    w0 = np.float32(_BINOMIAL[0])
+    w1 = np.float32(_BINOMIAL[1])
+    w2 = np.float32(_BINOMIAL[2])
     for v in range(len(result)):
         here = image[2 * v]
-        up1, down1 = image[_mirror(2 * v - 1, height)], image[_mirror(2 * v + 1, height)]
-        up2, down2 = image[_mirror(2 * v - 2, height)], image[_mirror(2 * v + 2, height)]
+        up1 = image[_mirror(2 * v - 1, height)]
+        down1 = image[_mirror(2 * v + 1, height)]
+        up2 = image[_mirror(2 * v - 2, height)]
+        down2 = image[_mirror(2 * v + 2, height)]
         for u in range(width):
             line[u + 3] = w0 * here[u] + w1 * (up1[u] + down1[u]) + w2 * (up2[u] + down2[u])
         _halve_line(line, _BINOMIAL, result[v])
@@ -96,9 +101,12 @@ def smooth_and_halve(image: Image, result: Floats) -> None:
     w0, w1, w2, w3 = _SMOOTHED_BINOMIAL
     for v in range(len(result)):
         here = image[2 * v]
-        up1, down1 = image[_mirror(2 * v - 1, height)], image[_mirror(2 * v + 1, height)]
-        up2, down2 = image[_mirror(2 * v - 2, height)], image[_mirror(2 * v + 2, height)]
-        up3, down3 = image[_mirror(2 * v - 3, height)], image[_mirror(2 * v + 3, height)]
+        up1 = image[_mirror(2 * v - 1, height)]
+        down1 = image[_mirror(2 * v + 1, height)]
+        up2 = image[_mirror(2 * v - 2, height)]
+        down2 = image[_mirror(2 * v + 2, height)]
+        up3 = image[_mirror(2 * v - 3, height)]
+        down3 = image[_mirror(2 * v + 3, height)]
         for u in range(width):
             inner = w0 * np.int64(here[u]) + w1 * np.int64(up1[u] + down1[u])
             outer = w2 * np.int64(up2[u] + down2[u]) + w3 * np.int64(up3[u] + down3[u])

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.rig import Lens

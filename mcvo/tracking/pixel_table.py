@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel
+from mcvo.core.arrays import Floats
+from mcvo.core.jit.decorators import inner_kernel
 from mcvo.rig import Camera
 from mcvo.tracking.ray_table import parabola
 
@@ -36,7 +37,8 @@ def pixel_table(camera: Camera) -> PixelTable:
     rays = camera.unproject(np.column_stack([u.ravel(), v.ravel()]))[0]
     seen = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
     margin = _MARGIN * (1 + np.ptp(seen, axis=0))
-    low, high = seen.min(axis=0) - margin, seen.max(axis=0) + margin
+    low = seen.min(axis=0) - margin
+    high = seen.max(axis=0) + margin
     spacing = float((high - low).max()) / _NODES
     a, b = np.meshgrid(*(np.arange(*ends, spacing) for ends in zip(low, high, strict=True)))
     squared = (a * a + b * b)[..., None]
@@ -50,17 +52,22 @@ def pixel_table(camera: Camera) -> PixelTable:
 @inner_kernel
 def project(table: PixelTable, x: float, y: float, z: float) -> tuple[float, float]:
     """The pixel of a direction of any length. NaN outside the table or the lens's domain."""
-    nodes, depth = table.nodes, np.sqrt(x * x + y * y + z * z) + z
+    nodes = table.nodes
+    depth = np.sqrt(x * x + y * y + z * z) + z
     a = (x / depth - table.corner[0]) / table.spacing
     b = (y / depth - table.corner[1]) / table.spacing
     if not (0.5 <= a < nodes.shape[1] - 1.5 and 0.5 <= b < nodes.shape[0] - 1.5):
         return np.nan, np.nan
-    column, row, u, v = np.uint64(a - 0.5), np.uint64(b - 0.5), 0.0, 0.0
+    column = np.uint64(a - 0.5)
+    row = np.uint64(b - 0.5)
+    u = 0.0
+    v = 0.0
     for j in range(3):
         for i in range(3):
             weight = parabola(i - 1, a - column - 1)[0] * parabola(j - 1, b - row - 1)[0]
             node = nodes[row + np.uint64(j), column + np.uint64(i)]
-            u, v = u + weight * node[0], v + weight * node[1]
+            u = u + weight * node[0]
+            v = v + weight * node[1]
     return (u, v) if nodes[int(b + 0.5), int(a + 0.5), 2] else (np.nan, np.nan)
 
 
@@ -73,7 +80,7 @@ def in_view(table: PixelTable, u: float, v: float, z: float) -> bool:
 
 
 @inner_kernel
-def turned(R: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
+def rotate(R: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
     """R (x, y, z), for a rotation or a pose."""
     return (
         R[0, 0] * x + R[0, 1] * y + R[0, 2] * z,

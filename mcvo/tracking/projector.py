@@ -6,9 +6,9 @@ from typing import Self
 import cv2
 import numpy as np
 
-from mcvo.arrays import Bools, Image
+from mcvo.core.arrays import Bools, Image
 
-DOTS = (
+PROJECTOR_WARNING = (
     "the images show a projector's dots, which move with the rig; they are filtered out, "
     "but poses are better with the emitter off"
 )

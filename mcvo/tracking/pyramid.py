@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcvo.arrays import Floats, Image, inner_kernel, read_only
+from mcvo.core.arrays import Floats, Image, read_only
+from mcvo.core.jit.decorators import inner_kernel
 from mcvo.tracking.filters import halve, smooth, smooth_and_halve
-from mcvo.tracking.lanes import LANES, bilinear, filled, load, store, total
+from mcvo.tracking.simd import LANES, bilinear, filled, load, store, total
 
 LEVELS = 5
 Pyramid = tuple[NDArray[Any], ...]
@@ -47,12 +48,14 @@ def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -
     height, width = image.shape
     if not (0 <= x <= width - 1 and 0 <= y <= height - 1):
         return False
-    x, y = x - (size - 1) / 2, y - (size - 1) / 2
+    x = x - (size - 1) / 2
+    y = y - (size - 1) / 2
     if size < LANES or not (0 <= x < width - size and 0 <= y < height - size):
         for i in range(size * size):
             patch[i] = _sample(image, x + i % size, y + i // size)
         return True
-    left, top = int(x), int(y)
+    left = int(x)
+    top = int(y)
     for start in range(0, size, LANES):
         column = min(start, size - LANES)
         at = top * width + left + column
@@ -68,9 +71,12 @@ def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -
 @inner_kernel
 def _sample(image: Floats, x: float, y: float) -> float:
     height, width = image.shape
-    x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
-    left, top = int(x), int(y)
-    right, bottom = min(left + 1, width - 1), min(top + 1, height - 1)
+    x = min(max(x, 0.0), width - 1.0)
+    y = min(max(y, 0.0), height - 1.0)
+    left = int(x)
+    top = int(y)
+    right = min(left + 1, width - 1)
+    bottom = min(top + 1, height - 1)
     upper = image[top, left] + (x - left) * (image[top, right] - image[top, left])
     lower = image[bottom, left] + (x - left) * (image[bottom, right] - image[bottom, left])
     return float(upper + (y - top) * (lower - upper))
@@ -87,16 +93,24 @@ def sample_warped(
     image: Floats, x: float, y: float, A: Floats, grid: Floats, patch: Floats
 ) -> bool:
     """Fill `patch` at (x, y) + A (u, v) for a `square_grid`, if all of it is inside the image."""
-    (height, width), half, n = image.shape, grid[0, -1], grid.shape[1]
-    a, b, c, d = A[0, 0], A[0, 1], A[1, 0], A[1, 1]
-    reach_x, reach_y = half * (abs(a) + abs(b)), half * (abs(c) + abs(d))
+    (height, width) = image.shape
+    half = grid[0, -1]
+    n = grid.shape[1]
+    a = A[0, 0]
+    b = A[0, 1]
+    c = A[1, 0]
+    d = A[1, 1]
+    reach_x = half * (abs(a) + abs(b))
+    reach_y = half * (abs(c) + abs(d))
     if not (reach_x <= x < width - 1.01 - reach_x and reach_y <= y < height - 1.01 - reach_y):
         return False
     for i in range(0, _whole(n), LANES):
-        u, v = load(grid, i), load(grid, n + i)
+        u = load(grid, i)
+        v = load(grid, n + i)
         store(patch, i, bilinear(image, u * a + v * b + x, u * c + v * d + y))
     for i in range(_whole(n), n):
-        du, dv = grid[0, i], grid[1, i]
+        du = grid[0, i]
+        dv = grid[1, i]
         patch[i] = _sample(image, x + a * du + b * dv, y + c * du + d * dv)
     return True
 
@@ -104,15 +118,22 @@ def sample_warped(
 @inner_kernel
 def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
     """A patch's mean, its length less that mean, and its correlation with a normalized template."""
-    n, base = len(patch), patch[0]  # Less one of its pixels, the squares lose no digits.
+    n = len(patch)
+    base = patch[0]  # Less one of its pixels, the squares lose no digits.
     sums = squares = products = filled(0.0)
     for i in range(0, _whole(n), LANES):
         p = load(patch, i) - base
-        sums, squares, products = sums + p, squares + p * p, products + p * load(template, i)
-    s, ss, st = total(sums), total(squares), total(products)
+        sums = sums + p
+        squares = squares + p * p
+        products = products + p * load(template, i)
+    s = total(sums)
+    ss = total(squares)
+    st = total(products)
     for i in range(_whole(n), n):
         q = patch[i] - base
-        s, ss, st = s + q, ss + q * q, st + q * template[i]
+        s = s + q
+        ss = ss + q * q
+        st = st + q * template[i]
     length = np.sqrt(max(ss - s * s / n, 0.0)) + 1e-3
     return base + s / n, length, st / length
 
@@ -121,7 +142,8 @@ def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
 def normalize(patch: Floats) -> np.float32:
     """Remove gain and offset in place: mean 0, length 1. Returns the length it had."""
     mean, length, _ = compare(patch, patch)
-    offset, gain = np.float32(mean), np.float32(1 / length)
+    offset = np.float32(mean)
+    gain = np.float32(1 / length)
     for i in range(0, _whole(len(patch)), LANES):
         store(patch, i, (load(patch, i) - offset) * gain)
     for i in range(_whole(len(patch)), len(patch)):
@@ -132,7 +154,8 @@ def normalize(patch: Floats) -> np.float32:
 @inner_kernel
 def dot(a: Floats, b: Floats) -> np.float32:
     """The scalar product; for two normalized patches, their correlation."""
-    products, rest = filled(0.0), np.float32(0)
+    products = filled(0.0)
+    rest = np.float32(0)
     for i in range(0, _whole(len(a)), LANES):
         products = products + load(a, i) * load(b, i)
     for i in range(_whole(len(a)), len(a)):
@@ -156,10 +179,12 @@ def _difference(
 ) -> None:
     """plus * bordered[i + ahead] - minus * bordered[i + behind], for each inner pixel i."""
     for row in range(size):
-        at, to = (row + 1) * (size + 2) + 1, row * size
+        at = (row + 1) * (size + 2) + 1
+        to = row * size
         for start in range(0, size if size >= LANES else 0, LANES):
             k = min(start, size - LANES)
-            first, second = load(bordered, at + k + ahead), load(bordered, at + k + behind)
+            first = load(bordered, at + k + ahead)
+            second = load(bordered, at + k + behind)
             store(result, to + k, first * plus - second * minus)
         for k in range(size if size < LANES else 0):
             result[to + k] = plus * bordered[at + k + ahead] - minus * bordered[at + k + behind]
@@ -169,7 +194,8 @@ def _difference(
 def ignore_brightness(slope: Floats, patch: Floats) -> None:
     """Take from `slope` what a change of gain or offset of the normalized `patch` explains."""
     mean, length, correlation = compare(slope, patch)
-    offset, share = np.float32(mean), np.float32(length * correlation)
+    offset = np.float32(mean)
+    share = np.float32(length * correlation)
     for i in range(0, _whole(len(slope)), LANES):
         store(slope, i, load(slope, i) - load(patch, i) * share - offset)
     for i in range(_whole(len(slope)), len(slope)):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, inner_kernel, kernel
+from mcvo.core.arrays import Floats
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry.rays import fill_tangent_basis
 from mcvo.rig import Camera
 
@@ -38,18 +39,24 @@ def _mean_pixels(nodes: Floats, pixels: Floats, axes: Floats) -> Floats:
     """Each pixel moves by trace(A A^T f'') / 2, taken back through the slopes of the rays f."""
     means = pixels.copy()
     for i in range(len(pixels)):
-        x, y, A = pixels[i, 0] / SPACING, pixels[i, 1] / SPACING, axes[i]
+        x = pixels[i, 0] / SPACING
+        y = pixels[i, 1] / SPACING
+        A = axes[i]
         if not _covers(nodes, x, y):
             continue
         u, v = _nearest(nodes, x, y)
-        xx, yy = A[0, 0] ** 2 + A[0, 1] ** 2, A[1, 0] ** 2 + A[1, 1] ** 2
+        xx = A[0, 0] ** 2 + A[0, 1] ** 2
+        yy = A[1, 0] ** 2 + A[1, 1] ** 2
         xy = A[0, 0] * A[1, 0] + A[0, 1] * A[1, 1]
         uu = uv = vv = along_u = along_v = 0.0
         for a in range(3):
             f_u, f_v, f_uu, f_uv, f_vv = _differences(nodes, u, v, a)
             bend = (xx * f_uu + 2 * xy * f_uv + yy * f_vv) / (2 * SPACING)
-            uu, uv, vv = uu + f_u * f_u, uv + f_u * f_v, vv + f_v * f_v
-            along_u, along_v = along_u + f_u * bend, along_v + f_v * bend
+            uu = uu + f_u * f_u
+            uv = uv + f_u * f_v
+            vv = vv + f_v * f_v
+            along_u = along_u + f_u * bend
+            along_v = along_v + f_v * bend
         means[i, 0] += (vv * along_u - uv * along_v) / (uu * vv - uv * uv)
         means[i, 1] += (uu * along_v - uv * along_u) / (uu * vv - uv * uv)
     return means
@@ -58,7 +65,10 @@ def _mean_pixels(nodes: Floats, pixels: Floats, axes: Floats) -> Floats:
 @inner_kernel
 def _differences(f: Floats, u: int, v: int, a: int) -> tuple[float, float, float, float, float]:
     """The first and second central differences of component a at a node."""
-    left, right, up, down = f[v, u - 1, a], f[v, u + 1, a], f[v - 1, u, a], f[v + 1, u, a]
+    left = f[v, u - 1, a]
+    right = f[v, u + 1, a]
+    up = f[v - 1, u, a]
+    down = f[v + 1, u, a]
     mixed = f[v + 1, u + 1, a] - f[v + 1, u - 1, a] - f[v - 1, u + 1, a] + f[v - 1, u - 1, a]
     twice = 2 * f[v, u, a]
     return (right - left) / 2, (down - up) / 2, left + right - twice, mixed / 4, up + down - twice
@@ -66,8 +76,11 @@ def _differences(f: Floats, u: int, v: int, a: int) -> tuple[float, float, float
 
 @kernel
 def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
-    n, basis = len(pixels), np.empty((2, 3))
-    rays, slopes, propagated = np.zeros((n, 3)), np.zeros((n, 2, 3)), np.empty((n, 2, 2))
+    n = len(pixels)
+    basis = np.empty((2, 3))
+    rays = np.zeros((n, 3))
+    slopes = np.zeros((n, 2, 3))
+    propagated = np.empty((n, 2, 2))
     for i in range(n):
         _interpolate(nodes, pixels[i, 0] / SPACING, pixels[i, 1] / SPACING, rays[i], slopes[i])
         fill_tangent_basis(rays[i, 0], rays[i, 1], rays[i, 2], basis)
@@ -79,7 +92,8 @@ def _look_up(nodes: Floats, pixels: Floats, covariance: Floats) -> tuple[Floats,
 def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats) -> None:
     """Add the biquadratic through the nine nodes nearest to (x, y), and its slopes per pixel."""
     if not _covers(nodes, x, y):
-        ray[:], slopes[:] = np.nan, np.nan
+        ray[:] = np.nan
+        slopes[:] = np.nan
         return
     u, v = _nearest(nodes, x, y)
     for row in range(-1, 2):
@@ -104,7 +118,8 @@ def _covers(nodes: Floats, x: float, y: float) -> bool:
 @inner_kernel
 def _nearest(nodes: Floats, x: float, y: float) -> tuple[int, int]:
     """The nearest node that has eight neighbours."""
-    u, v = int(x + 0.5), int(y + 0.5)
+    u = int(x + 0.5)
+    v = int(y + 0.5)
     return min(max(u, 1), nodes.shape[1] - 2), min(max(v, 1), nodes.shape[0] - 2)
 
 
@@ -119,8 +134,10 @@ def _propagate(basis: Floats, slopes: Floats, C: Floats, result: Floats) -> None
     """J C J^T, with J = basis slopes^T."""
     a = b = c = d = 0.0
     for k in range(3):
-        a, b = a + basis[0, k] * slopes[0, k], b + basis[0, k] * slopes[1, k]
-        c, d = c + basis[1, k] * slopes[0, k], d + basis[1, k] * slopes[1, k]
+        a = a + basis[0, k] * slopes[0, k]
+        b = b + basis[0, k] * slopes[1, k]
+        c = c + basis[1, k] * slopes[0, k]
+        d = d + basis[1, k] * slopes[1, k]
     result[0, 0] = a * a * C[0, 0] + 2 * a * b * C[0, 1] + b * b * C[1, 1]
     result[1, 1] = c * c * C[0, 0] + 2 * c * d * C[0, 1] + d * d * C[1, 1]
     result[0, 1] = result[1, 0] = a * c * C[0, 0] + (a * d + b * c) * C[0, 1] + b * d * C[1, 1]

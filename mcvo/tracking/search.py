@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Image, inner_kernel, kernel, plain
+from mcvo.core.arrays import Bools, Floats, Image, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.rig import Camera
 from mcvo.tracking import klt, templates
-from mcvo.tracking.features import Features, keeps_shape, transfer
+from mcvo.tracking.features import Features, is_valid_warp, transfer
 from mcvo.tracking.filters import smooth_tile
 from mcvo.tracking.pyramid import LEVELS, Pyramid
-from mcvo.tracking.templates import Fit
+from mcvo.tracking.templates import TemplateFit
 from mcvo.tracking.tiles import MAX_SIDE, tile_bounds
 
 _NEAR_LEVEL = 2
@@ -33,22 +34,31 @@ _CHANCE = 0.08
 """A smaller share than this can be found in any image."""
 
 
-class Search:
+class FeatureSearch:
     """The search for `features` of the image `before` in the image `after`, `seconds` later."""
 
     def __init__(
-        self, camera: Camera, features: Features, before: Pyramid, after: Pyramid,
-        seconds: float, min_correlation: float,
-    ) -> None:  # fmt: skip
-        self._camera, self._old, self._min_correlation = camera, features, min_correlation
-        self._before, self._after = before, after
+        self,
+        camera: Camera,
+        features: Features,
+        before: Pyramid,
+        after: Pyramid,
+        seconds: float,
+        min_correlation: float,
+    ) -> None:
+        self._camera = camera
+        self._old = features
+        self._min_correlation = min_correlation
+        self._before = before
+        self._after = after
         known = np.isfinite(features.parallax[:, 0])
         parallax = _fill_from_nearest(features.pixels, known, features.parallax)
         self._unturned = features.rays + seconds * parallax
 
-    def run(self, turns: Iterable[Floats]) -> tuple[Fit, Bools]:
+    def run(self, turns: Iterable[Floats]) -> tuple[TemplateFit, Bools]:
         """The fits, and which to believe, under the first convincing rotation or else the best."""
-        results, total = [], len(self._old)
+        results = []
+        total = len(self._old)
         for R in turns:
             fit, found = self._under(R)
             results.append((np.count_nonzero(found), fit, found))
@@ -57,12 +67,14 @@ class Search:
         count, fit, found = max(results, key=lambda result: result[0])
         return fit, found if count > _CHANCE * total else np.zeros(total, bool)
 
-    def _under(self, R: Floats) -> tuple[Fit, Bools]:
+    def _under(self, R: Floats) -> tuple[TemplateFit, Bools]:
         """Look near the prediction first, and then widely, led by the tracks that were found."""
-        old, n = self._old, len(self._old)
+        old = self._old
+        n = len(self._old)
         guesses, distortion, visible = transfer(old, self._unturned, R, self._camera)
-        fit = Fit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
-        led, missing = guesses, visible.copy()
+        fit = TemplateFit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
+        led = guesses
+        missing = visible.copy()
         images = _Images(self._before[1:], self._after[1:], self._after[0])
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
             _find(
@@ -100,7 +112,7 @@ class _Sought(NamedTuple):
 
 
 _FitArrays = tuple[Floats, Floats, Floats, Floats]
-"""The fields of a `Fit`."""
+"""The fields of a `TemplateFit`."""
 _Workspace = tuple[Floats, templates.Workspace, Floats, Floats]
 """That of KLT, that of the templates, a tile, and one pixel."""
 
@@ -144,11 +156,12 @@ def _find_one(
     pixel = pixels[i]
     A = warps[i]
     before = sought.pixels[i]
-    start[0], start[1] = sought.guesses[i, 0], sought.guesses[i, 1]
+    start[0] = sought.guesses[i, 0]
+    start[1] = sought.guesses[i, 1]
     templates.prepare(sought.templates[i], for_fit)
     for by_klt in range(0 if tries_guess else 1, 2):
         if by_klt:
-            klt.follow_one(images.before, images.after, before, start, top, for_klt)
+            klt.track_one(images.before, images.after, before, start, top, for_klt)
         for a in range(2):
             pixel[a] = start[a]
             for b in range(2):
@@ -161,10 +174,11 @@ def _find_one(
         if is_sound:
             break
     if is_sound and _apart(pixel, sought.guesses[i]) > _MAX_SHIFT_PX:
-        start[0], start[1] = before[0], before[1]
-        klt.follow_one(images.after, images.before, pixel, start, _NEAR_LEVEL, for_klt)
+        start[0] = before[0]
+        start[1] = before[1]
+        klt.track_one(images.after, images.before, pixel, start, _NEAR_LEVEL, for_klt)
         is_sound = _apart(start, before) < _ROUND_TRIP_PX
-    return bool(is_sound and keeps_shape(A))
+    return bool(is_sound and is_valid_warp(A))
 
 
 @inner_kernel
@@ -200,7 +214,7 @@ def _apart(a: Floats, b: Floats) -> float:
 
 def fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
     """`values` (N, D), with each one that is not `known` taken from the nearest known pixel."""
-    return _fill_from_nearest(plain(pixels), known, plain(values))
+    return _fill_from_nearest(as_kernel_array(pixels), known, as_kernel_array(values))
 
 
 @kernel

@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose, among, inner_kernel, kernel
 from mcvo.config import TrackingConfig
+from mcvo.core.arrays import Bools, Floats, Pose, isin
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry.epipolar import coplanarity
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.tracking.camera_tracker import CameraTracker
-from mcvo.tracking.features import Features, is_sound, place, transfer
+from mcvo.tracking.features import Features, is_valid_fit, make_features, transfer
 from mcvo.tracking.pair_geometry import PairGeometry
-from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, turned
+from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, rotate
 from mcvo.tracking.pyramid import compare, normalize, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import fit_templates
 from mcvo.tracking.tiles import tiles_around
@@ -32,7 +33,7 @@ _FARTHEST = -0.02
 _MAX_PAST_INFINITY = np.radians(3.0)
 """How much farther an uncertain toe-in may draw the curve."""
 _MAX_ACROSS_SIGMA_PX = 0.7
-"""Correlation finds nothing farther beside its curve. `mcvo.tracking.alignment` moves the curve."""
+"""Correlation finds nothing farther beside its curve. `mcvo.tracking.epipolar_alignment` moves the curve."""
 _MAX_SIGMAS = 3.0
 _MAX_SHIFT_PX = 3.0
 _COUNTER_PX = 2.5
@@ -63,7 +64,7 @@ def match(
     returning = found
     if shifts is not None:
         R = geometry.T_target_source[:3, :3]
-        shifts = shifts[among(features.ids, found.ids)]
+        shifts = shifts[isin(features.ids, found.ids)]
         returning = replace(found, rays=unit(found.rays - shifts @ R.T))
     back, _, valid = _search(returning, target, source, geometry.reversed(), config)
     valid &= np.linalg.norm(back - matched.pixels, axis=1) < _COUNTER_PX
@@ -117,10 +118,10 @@ def _fitted(
     tiles, offsets = tiles_around(target.pyramid[0], pixels)
     fit = fit_templates(tiles, features.templates, pixels + offsets, distortion @ features.warps)
     fit.pixels[:] -= offsets
-    sound = is_sound(fit, pixels, config.min_correlation, _MAX_SHIFT_PX)
-    sound &= target.area.contains(fit.pixels)
+    sound = is_valid_fit(fit, pixels, config.min_correlation, _MAX_SHIFT_PX)
+    sound &= target.region.contains(fit.pixels)
     features = features[sound]
-    found, valid = place(
+    found, valid = make_features(
         target.rays, features.ids, features.templates, fit[sound], config.pixel_sigma
     )
     return (features, found) if valid.all() else (features[valid], found[valid])
@@ -177,11 +178,12 @@ def _half_size_curves(table: PixelTable, rays: Floats, T: Pose, knots: Floats) -
     curves = np.empty((len(rays), len(knots), 2))
     baseline = np.sqrt(T[0, 3] ** 2 + T[1, 3] ** 2 + T[2, 3] ** 2)
     for i in range(len(rays)):
-        x, y, z = turned(T, rays[i, 0], rays[i, 1], rays[i, 2])
+        x, y, z = rotate(T, rays[i, 0], rays[i, 1], rays[i, 2])
         for k in range(len(knots)):
             rho = knots[k] / baseline
             u, v = project(table, x + rho * T[0, 3], y + rho * T[1, 3], z + rho * T[2, 3])
-            curves[i, k, 0], curves[i, k, 1] = u / 2, v / 2
+            curves[i, k, 0] = u / 2
+            curves[i, k, 1] = v / 2
     return curves
 
 
@@ -190,8 +192,10 @@ def _inverses(M: Floats) -> Floats:
     result = np.empty(M.shape)
     for i in range(len(M)):
         determinant = M[i, 0, 0] * M[i, 1, 1] - M[i, 0, 1] * M[i, 1, 0]
-        result[i, 0, 0], result[i, 0, 1] = M[i, 1, 1] / determinant, -M[i, 0, 1] / determinant
-        result[i, 1, 0], result[i, 1, 1] = -M[i, 1, 0] / determinant, M[i, 0, 0] / determinant
+        result[i, 0, 0] = M[i, 1, 1] / determinant
+        result[i, 0, 1] = -M[i, 0, 1] / determinant
+        result[i, 1, 0] = -M[i, 1, 0] / determinant
+        result[i, 1, 1] = M[i, 0, 0] / determinant
     return result
 
 
@@ -201,8 +205,10 @@ def _correlate(
 ) -> tuple[Floats, Floats, Floats]:
     """The highest correlation peak on each curve, its height, and the second peak's height."""
     found = np.zeros((len(pixels), 2))
-    best, second = np.full(len(pixels), -1.0), np.full(len(pixels), -1.0)
-    template, patch = np.empty(_SIZE**2, np.float32), np.empty(_SIZE**2, np.float32)
+    best = np.full(len(pixels), -1.0)
+    second = np.full(len(pixels), -1.0)
+    template = np.empty(_SIZE**2, np.float32)
+    patch = np.empty(_SIZE**2, np.float32)
     profile = np.empty((4 * (target.shape[0] + target.shape[1]), 3))
     for i in range(len(pixels)):
         if not sample_warped(source, pixels[i, 0], pixels[i, 1], warps[i], _GRID, template):
@@ -210,7 +216,9 @@ def _correlate(
         normalize(template)
         count = _walk(target, template, curves[i], patch, profile)
         for k in range(1, count - 1):
-            before, here, after = profile[k - 1, 2], profile[k, 2], profile[k + 1, 2]
+            before = profile[k - 1, 2]
+            here = profile[k, 2]
+            after = profile[k + 1, 2]
             if here > before and here >= after:
                 offset = 0.5 * (after - before) / (2 * here - before - after)
                 height = min(here + 0.25 * (after - before) * offset, 0.999)
@@ -227,16 +235,20 @@ def _correlate(
 @inner_kernel
 def _walk(image: Floats, template: Floats, curve: Floats, patch: Floats, profile: Floats) -> int:
     """Fill `profile` with (x, y, correlation) in even steps along a curve. Returns the count."""
-    count, along = 0, -2 * _STEP_PX
+    count = 0
+    along = -2 * _STEP_PX
     for k in range(len(curve) - 1):
-        dx, dy = curve[k + 1, 0] - curve[k, 0], curve[k + 1, 1] - curve[k, 1]
+        dx = curve[k + 1, 0] - curve[k, 0]
+        dy = curve[k + 1, 1] - curve[k, 1]
         length = np.sqrt(dx * dx + dy * dy)
         if not 1e-6 < length < len(profile):
             continue
         while along < length and count < len(profile):
-            x, y = curve[k, 0] + along / length * dx, curve[k, 1] + along / length * dy
+            x = curve[k, 0] + along / length * dx
+            y = curve[k, 1] + along / length * dy
             if sample_square(image, x, y, _SIZE, patch):
-                profile[count, 0], profile[count, 1] = x, y
+                profile[count, 0] = x
+                profile[count, 1] = y
                 profile[count, 2] = compare(patch, template)[2]
                 count += 1
             along += _STEP_PX

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, Table, inner_kernel, kernel
+from mcvo.core.arrays import Floats, Table
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky
-from mcvo.tracking.lanes import LANES, filled, load, store, total
 from mcvo.tracking.pyramid import (
     compare,
     sample_square,
@@ -17,6 +17,7 @@ from mcvo.tracking.pyramid import (
     split_gradients,
     square_grid,
 )
+from mcvo.tracking.simd import LANES, filled, load, store, total
 
 SIZE = 13
 REACH = SIZE // 2 + 2
@@ -40,7 +41,7 @@ Workspace = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
-class Fit(Table):
+class TemplateFit(Table):
     """Where N templates lie: template offset d is at pixel + warp @ d."""
 
     pixels: Floats
@@ -72,33 +73,44 @@ def centre_corners(image: Floats, pixels: Floats) -> Floats:
     The tip of an L is known however the L is scaled; any other pixel slides with the scale. The
     variance of the warped offset d is quadratic in d, with coefficients from C = (J J^T)^-1.
     """
-    centred, templates, work = pixels.copy(), cut_templates(image, pixels), workspace()
+    centred = pixels.copy()
+    templates = cut_templates(image, pixels)
+    work = workspace()
     for i in range(len(pixels)):
         prepare(templates[i], work)
         C = np.zeros((4, 6))
         for a in range(4):
             C[a, a] = 1.0
             cholesky.solve(work[1], C[a])
-        uu, uv, vv = C[0, 0] + C[2, 2], C[0, 1] + C[2, 3], C[1, 1] + C[3, 3]
-        u, v = C[0, 4] + C[2, 5], C[1, 4] + C[3, 5]
+        uu = C[0, 0] + C[2, 2]
+        uv = C[0, 1] + C[2, 3]
+        vv = C[1, 1] + C[3, 3]
+        u = C[0, 4] + C[2, 5]
+        v = C[1, 4] + C[3, 5]
         for axis, offset in enumerate((uv * v - vv * u, uv * u - uu * v)):
             whole = np.rint(offset / (uu * vv - uv * uv))
             centred[i, axis] += min(max(whole, -_MAX_CENTRING_PX), _MAX_CENTRING_PX)
     return centred
 
 
-def fit_templates(image: Floats, templates: Floats, pixels: Floats, warps: Floats) -> Fit:
+def fit_templates(image: Floats, templates: Floats, pixels: Floats, warps: Floats) -> TemplateFit:
     """Refine approximate `pixels` (N, 2) and `warps` (N, 2, 2)."""
-    fit = Fit(pixels.copy(), warps.copy(), np.empty(len(pixels)), np.zeros((len(pixels), 2, 2)))
+    fit = TemplateFit(
+        pixels.copy(), warps.copy(), np.empty(len(pixels)), np.zeros((len(pixels), 2, 2))
+    )
     _fit_all(image, templates, fit.pixels, fit.warps, fit.correlation, fit.covariance)
     return fit
 
 
 @kernel
 def _fit_all(
-    image: Floats, templates: Floats, pixels: Floats, warps: Floats,
-    correlation: Floats, covariance: Floats,
-) -> None:  # fmt: skip
+    image: Floats,
+    templates: Floats,
+    pixels: Floats,
+    warps: Floats,
+    correlation: Floats,
+    covariance: Floats,
+) -> None:
     work = workspace()
     for i in range(len(pixels)):
         correlation[i] = fit_one(image, templates[i], pixels[i], warps[i], covariance[i], work)
@@ -109,7 +121,9 @@ def workspace() -> Workspace:
     """The room that `fit_one` needs."""
     rows = np.zeros((11, _ROW), np.float32)
     for i in range(_PIXELS):
-        rows[_ONES, i], rows[_U, i], rows[_V, i] = 1.0, _GRID[0, i], _GRID[1, i]
+        rows[_ONES, i] = 1.0
+        rows[_U, i] = _GRID[0, i]
+        rows[_V, i] = _GRID[1, i]
     return rows, np.empty((6, 6)), np.empty((3, 6))
 
 
@@ -132,7 +146,10 @@ def fit_prepared(
     At a correlation below `give_up`, the fit ends with -1.
     """
     rows, L, vectors = work
-    patch, by_offset, by_gain, step = rows[_PATCH][:_PIXELS], vectors[0], vectors[1], vectors[2]
+    patch = rows[_PATCH][:_PIXELS]
+    by_offset = vectors[0]
+    by_gain = vectors[1]
+    step = vectors[2]
     for _ in range(_ITERATIONS):
         if not sample_warped(image, pixel[0], pixel[1], A, _GRID, patch):
             correlation = -1.0
@@ -181,7 +198,8 @@ def _add_sums(template: Floats, work: Workspace) -> None:
     What a change of offset or gain explains, which is the first two, is taken out of J J^T.
     """
     rows, L, vectors = work
-    by_offset, by_gain = vectors[0], vectors[1]
+    by_offset = vectors[0]
+    by_gain = vectors[1]
     _fill_jacobian(template, rows)
     _project(rows, _ONES, by_offset)
     _project(rows, _TEMPLATE, by_gain)
@@ -206,24 +224,33 @@ def _project(rows: Floats, row: int, result: Floats) -> None:
     a = b = c = d = x = y = filled(0.0)
     for i in range(0, _ROW, LANES):
         p = load(rows, row * _ROW + i)
-        a, b = a + p * load(rows, i), b + p * load(rows, _ROW + i)
-        c, d = c + p * load(rows, 2 * _ROW + i), d + p * load(rows, 3 * _ROW + i)
-        x, y = x + p * load(rows, 4 * _ROW + i), y + p * load(rows, 5 * _ROW + i)
-    result[0], result[1], result[2] = total(a), total(b), total(c)
-    result[3], result[4], result[5] = total(d), total(x), total(y)
+        a = a + p * load(rows, i)
+        b = b + p * load(rows, _ROW + i)
+        c = c + p * load(rows, 2 * _ROW + i)
+        d = d + p * load(rows, 3 * _ROW + i)
+        x = x + p * load(rows, 4 * _ROW + i)
+        y = y + p * load(rows, 5 * _ROW + i)
+    result[0] = total(a)
+    result[1] = total(b)
+    result[2] = total(c)
+    result[3] = total(d)
+    result[4] = total(x)
+    result[5] = total(y)
 
 
 @inner_kernel
 def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
     """Compose the warp with the inverse of `step`. Returns how far that moves the patch."""
-    a, b, c, d = 1 + step[0], step[1], step[2], 1 + step[3]
+    a = 1 + step[0]
+    b = step[1]
+    c = step[2]
+    d = 1 + step[3]
     determinant = a * d - b * c
     for row in range(2):
-        left, right = A[row, 0], A[row, 1]
-        A[row, 0], A[row, 1] = (
-            (left * d - right * c) / determinant,
-            (right * a - left * b) / determinant,
-        )
+        left = A[row, 0]
+        right = A[row, 1]
+        A[row, 0] = (left * d - right * c) / determinant
+        A[row, 1] = (right * a - left * b) / determinant
         pixel[row] -= A[row, 0] * step[4] + A[row, 1] * step[5]
     bend = step[0] ** 2 + step[1] ** 2 + step[2] ** 2 + step[3] ** 2
     return float(np.sqrt(step[4] ** 2 + step[5] ** 2 + 2 * bend))
@@ -232,8 +259,10 @@ def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
 @inner_kernel
 def _pixel_covariance(L: Floats, A: Floats, variance: float, covariance: Floats) -> None:
     """variance M M^T with M = A L_xy^-T; L's last block has the warp marginalized out."""
-    m00, m10 = A[0, 0] / L[4, 4], A[1, 0] / L[4, 4]
-    m01, m11 = (A[0, 1] - L[5, 4] * m00) / L[5, 5], (A[1, 1] - L[5, 4] * m10) / L[5, 5]
+    m00 = A[0, 0] / L[4, 4]
+    m10 = A[1, 0] / L[4, 4]
+    m01 = (A[0, 1] - L[5, 4] * m00) / L[5, 5]
+    m11 = (A[1, 1] - L[5, 4] * m10) / L[5, 5]
     covariance[0, 0] = variance * (m00 * m00 + m01 * m01)
     covariance[1, 1] = variance * (m10 * m10 + m11 * m11)
     covariance[0, 1] = covariance[1, 0] = variance * (m00 * m10 + m01 * m11)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, inner_kernel, kernel, plain
+from mcvo.core.arrays import Floats, Image, as_kernel_array
+from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.tracking.filters import smooth_tile
-from mcvo.tracking.lanes import LANES
+from mcvo.tracking.simd import LANES
 
 MAX_SIDE = 48
 """In pixels. It holds a template at its largest stretch, with the room to move."""
@@ -17,7 +18,7 @@ def tiles_around(image: Image, pixels: Floats, side: int = MAX_SIDE) -> tuple[Fl
     """
     tiles = np.empty((len(pixels) * side, side), np.float32)
     offsets = np.empty((len(pixels), 2))
-    _fill_tiles(image, plain(pixels), tiles, offsets)
+    _fill_tiles(image, as_kernel_array(pixels), tiles, offsets)
     return tiles, offsets
 
 

@@ -8,8 +8,8 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from mcvo.arrays import Floats, Image, Ints, among
 from mcvo.config import Config
+from mcvo.core.arrays import Floats, Image, Ints, isin
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import FrameSet, ImuSample
 from mcvo.messages import TrackedSet, Tracks
@@ -17,15 +17,15 @@ from mcvo.rig import Rig
 from mcvo.rig.calibration import ROTATION, Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.tracking import stereo
-from mcvo.tracking.alignment import PairAligner
 from mcvo.tracking.budget import TrackBudget
 from mcvo.tracking.camera_tracker import CameraTracker
 from mcvo.tracking.descriptors import DescriptorCache
+from mcvo.tracking.epipolar_alignment import PairAligner
 from mcvo.tracking.features import Features, measured_pixels
 from mcvo.tracking.pair_geometry import PairGeometry
-from mcvo.tracking.projector import DOTS, ProjectorFilter
-from mcvo.tracking.ray_motion import carried_covariance
-from mcvo.tracking.stamps import StampTest
+from mcvo.tracking.projector import PROJECTOR_WARNING, ProjectorFilter
+from mcvo.tracking.ray_motion import transported_covariance
+from mcvo.tracking.synchronization import SynchronizationTest
 
 _REMATCH_EVERY = 8
 """Every so many frame sets, older tracks without a partner are searched for again."""
@@ -37,7 +37,8 @@ class Tracker:
     """Tracks every camera, in parallel threads, and matches new corners across the pairs."""
 
     def __init__(self, rig: Rig, config: Config) -> None:
-        self._rig, self._config = rig, config.tracking
+        self._rig = rig
+        self._config = config.tracking
         self._budget = TrackBudget(rig, config.tracking)
         target = self._budget.target
         self.cameras = [CameraTracker(camera, config.tracking, target) for camera in rig.cameras]
@@ -47,7 +48,7 @@ class Tracker:
         self._next_id = self._sets = 0
         self._first_ids = [0] * len(rig.cameras)
         """From which each camera's corners of the frame set before are numbered."""
-        self._timing = StampTest()
+        self._timing = SynchronizationTest()
         self._t_ns = 0
         self._rates: dict[int, Floats | None] = {}
         """The body's angular rate at each of the frame set's exposures."""
@@ -114,7 +115,7 @@ class Tracker:
         def follow(index: int, image: Image, has_dots: bool) -> None:
             tracker = self.cameras[index]
             turn = self._turn_of_rays(index, turns[tracker.t_ns, exposures[index]])
-            tracker.follow(exposures[index], image, turn)
+            tracker.track(exposures[index], image, turn)
             if has_dots and turn is not None:
                 tracker.drop_dots(turn)  # Where dots crowd, the filter leaves blobs.
 
@@ -138,7 +139,7 @@ class Tracker:
             for camera in self.cameras:
                 camera.set_target(self._budget.target)
         has_dots = any(projector.has_found_dots for projector in self._projectors.values())
-        doubts = ((DOTS,) if has_dots else ()) + self._timing.doubts
+        doubts = ((PROJECTOR_WARNING,) if has_dots else ()) + self._timing.warnings
         return TrackedSet(frame_set.t_ns, tracks, present, doubts)
 
     def _refill(self, group: list[int]) -> None:
@@ -184,15 +185,17 @@ class Tracker:
         return aligner.align_if_due(self._sets, self._config, features)
 
     def _match(self, index: int, partner: int, from_id: int) -> None:
-        source, target = self.cameras[index], self.cameras[partner]
+        source = self.cameras[index]
+        target = self.cameras[partner]
         ids = source.features.ids
         room = int(_MAX_SURPLUS * target.target) - len(target.features)
-        single = np.flatnonzero((ids >= from_id) & ~among(ids, target.features.ids))
+        single = np.flatnonzero((ids >= from_id) & ~isin(ids, target.features.ids))
         if room <= 0 or not len(single):
             return
         aligner = self._aligners[min(index, partner), max(index, partner)]
         geometry = aligner.geometry if index < partner else aligner.geometry.reversed()
-        features, shifts = source.features[single], None
+        features = source.features[single]
+        shifts = None
         match = partial(stereo.match, source=source, target=target, config=self._config)
         if source.t_ns != target.t_ns:
             if self._sets < 2 and target.t_ns == self._t_ns:
@@ -228,12 +231,14 @@ class Tracker:
     def _tracks_of(self, index: int) -> Tracks:
         tracker = self.cameras[index]
         f = tracker.features
-        rays, covariance = f.rays, f.covariance
+        rays = f.rays
+        covariance = f.covariance
         if tracker.t_ns != self._t_ns:
             rays = self._rays_at(index, f, self._t_ns)
             known = np.isfinite(rays[:, 0])
-            f, rays = f[known], rays[known]
-            covariance = carried_covariance(f.rays, f.covariance, rays)
+            f = f[known]
+            rays = rays[known]
+            covariance = transported_covariance(f.rays, f.covariance, rays)
         body_rate = self._rates[tracker.t_ns]
         turn_rate = None if body_rate is None else -body_rate @ self._rig.T_body_cams[index, :3, :3]
         descriptors = np.zeros((len(f), 0), np.uint8)

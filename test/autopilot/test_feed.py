@@ -6,7 +6,7 @@ from autopilot.estimates import MS, estimate
 from flights import flight, tracks
 
 from benchmarks.autopilot import LocalErrors, fed
-from mcvo.autopilot.feed import Feed, quality
+from mcvo.autopilot.feed import OdometryFeed, quality
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.result import State
 from mcvo.simulation.scenario import Faults, Imu, Outage
@@ -16,7 +16,7 @@ AHEAD = np.array([0, 0, 0, 2.0, 0, 0])
 
 @pytest.mark.parametrize("imu_hz", [50, 100, 200, 1000])
 def test_the_rate_holds_for_any_imu_with_jitter(imu_hz):
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     times_ms = np.arange(0, 5000, 1e3 / imu_hz)
     times_ms += np.random.default_rng(0).uniform(-0.4, 0.4, len(times_ms))
     passed = [t_ms for t_ms in times_ms if feed.add(estimate(t_ms))]
@@ -25,7 +25,7 @@ def test_the_rate_holds_for_any_imu_with_jitter(imu_hz):
 
 
 def test_without_an_imu_a_frame_set_is_carried_on_briefly_with_growing_uncertainty():
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     sent = [feed.add_measured(estimate(1000, twist=AHEAD), 70 * MS)]
     sent += filter(None, (feed.predict(now_ms * MS) for now_ms in range(70, 2000, 5)))
     assert [e.t_ns // MS for e in sent] == list(range(1000, 1151, 25))
@@ -36,7 +36,7 @@ def test_without_an_imu_a_frame_set_is_carried_on_briefly_with_growing_uncertain
 
 
 def test_nothing_is_predicted_while_the_clock_stands_still():
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     assert feed.add_measured(estimate(), 70 * MS)
     assert feed.predict(70 * MS) is None
 
@@ -52,7 +52,7 @@ def test_nothing_is_predicted_while_the_clock_stands_still():
     ],
 )
 def test_an_unusable_estimate_stops_the_stream_and_its_return_is_a_jump(fault):
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     before = feed.add_measured(estimate(0), 0)
     assert feed.add_measured(estimate(100, **fault), 100 * MS) is None
     assert feed.predict(150 * MS) is None
@@ -70,13 +70,13 @@ def test_an_unusable_estimate_stops_the_stream_and_its_return_is_a_jump(fault):
     ],
 )
 def test_a_step_beyond_the_uncertainty_or_a_long_pause_is_a_jump(after, is_jump):
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     before = feed.add(estimate(0))
     assert feed.add(after).jumps == before.jumps + is_jump
 
 
 def test_a_new_run_is_a_jump_though_nothing_else_shows_it():
-    feed = Feed(40.0)
+    feed = OdometryFeed(40.0)
     before = feed.add_measured(estimate(5000), 0)
     feed.begin_run()
     assert feed.predict(50 * MS) is None

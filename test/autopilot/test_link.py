@@ -9,9 +9,9 @@ from autopilot.estimates import MS, estimate
 from autopilot_peer import mavlink, serial_peer, terminal, udp_peer
 
 from mcvo.autopilot.clock import MonotonicClock, SimulatedClock
-from mcvo.autopilot.feed import Feed
-from mcvo.autopilot.link import Link
-from mcvo.autopilot.mount import Mount
+from mcvo.autopilot.connection import MavlinkConnection
+from mcvo.autopilot.feed import OdometryFeed
+from mcvo.autopilot.mount import BaseMount
 from mcvo.config import RosConfig
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.result import State
@@ -31,7 +31,7 @@ def peer(request, tmp_path):
 def link_to(peer, folder, clock=None, **settings):
     config = RosConfig(mavlink=peer.url, **settings)
     clock = clock or SimulatedClock(lambda: 5000 * MS)
-    return closing(Link(config, Mount(RIG, config), clock, folder / "resets"))
+    return closing(MavlinkConnection(config, BaseMount(RIG, config), clock, folder / "resets"))
 
 
 def received(peer, link, sent):
@@ -89,7 +89,7 @@ def test_the_pose_is_that_of_base_link(tmp_path):
 
 def test_samples_at_200_hz_arrive_at_40_hz_and_a_reset_is_counted_once(peer, tmp_path):
     with link_to(peer, tmp_path) as link:
-        feed = Feed(link.rate_hz)
+        feed = OdometryFeed(link.rate_hz)
         for t_ms in range(0, 1000, 5):
             if passed := feed.add(estimate(t_ms, jumps=int(t_ms >= 500))):
                 received(peer, link, passed)

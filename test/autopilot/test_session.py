@@ -13,7 +13,7 @@ from mcvo.autopilot.clock import SimulatedClock
 from mcvo.autopilot.mount import BaseOdometry
 from mcvo.autopilot.packets import Decoder, Heartbeat, TimeRequest
 from mcvo.autopilot.reset_counter import ResetCounter
-from mcvo.autopilot.session import Outgoing, Session
+from mcvo.autopilot.session import MavlinkSession, QueuedOdometry
 
 AT_REST = BaseOdometry(np.eye(4), np.eye(6), np.zeros(6), np.eye(6))
 
@@ -25,13 +25,13 @@ class Stepper:
         self.now = 0.0
         clock = SimulatedClock(lambda: round(1e9 * self.now))
         resets = ResetCounter(folder / "resets")
-        self.session = Session(address, 1, clock, resets, lambda: self.now)
+        self.session = MavlinkSession(address, 1, clock, resets, lambda: self.now)
 
     def step(self, seconds=0.025, with_pose=True, age=0.0):
         self.now += seconds
         port = self.session.port
         is_readable = bool(port and select.select([port], [], [], 0)[0])
-        pose = Outgoing(AT_REST, round(1e9 * self.now), 0, 100, self.now - age)
+        pose = QueuedOdometry(AT_REST, round(1e9 * self.now), 0, 100, self.now - age)
         self.session.step(pose if with_pose else None, is_readable)
 
     def until(self, condition):

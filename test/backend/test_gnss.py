@@ -6,7 +6,7 @@ import pymap3d
 import pytest
 from flights import differences, flight, run, step_errors, tracks
 
-from mcvo.backend.gnss.georeference import UNALIGNED
+from mcvo.backend.gnss.georeference import NOT_ALIGNED_WARNING
 from mcvo.backend.gnss.receiver import Receiver
 from mcvo.config import GnssConfig
 from mcvo.geometry.poses import exp, pose
@@ -58,7 +58,7 @@ def test_a_late_first_pose_places_the_past_too():
 @pytest.mark.parametrize("imu", [None, Imu()])
 def test_fixes_align_the_map_once_it_has_moved(imu):
     flown, estimates, result = fly(kind="fix", imu=imu)
-    assert UNALIGNED in estimates[4].doubts
+    assert NOT_ALIGNED_WARNING in estimates[4].doubts
     assert not estimates[4].georeferenced
     assert estimates[-1].georeferenced
     assert not estimates[-1].doubts
@@ -70,7 +70,7 @@ def test_a_hover_with_fixes_never_claims_a_heading():
     _, result = run(flown.rig, tracks(flown))
     assert not result.georeferenced
     assert result.origin is None
-    assert UNALIGNED in result.warnings
+    assert NOT_ALIGNED_WARNING in result.warnings
 
 
 def test_a_hover_with_poses_converges_without_new_keyframes():
@@ -103,7 +103,8 @@ def test_an_outage_is_bridged_and_odometry_has_no_step_at_its_end():
 
 
 def test_multipath_jumps_are_rejected():
-    clean, jumpy = fly(kind="fix", imu=None), fly(kind="fix", jumps=0.05)
+    clean = fly(kind="fix", imu=None)
+    jumpy = fly(kind="fix", jumps=0.05)
     assert (~jumpy[2].gnss.accepted).sum() == 5
     assert rms(errors(jumpy[0], jumpy[2].smoothed)[0]) < 1.2 * rms(
         errors(clean[0], clean[2].smoothed)[0]
@@ -143,7 +144,8 @@ def test_gnss_places_the_map_again_after_tracking_was_lost(kind):
 
 
 def test_poses_with_huge_coordinates_lose_no_precision():
-    flown, far = flight(5.0, gnss=Gnss()), pose(None, (364_000.0, 5_620_000.0, 100.0))
+    flown = flight(5.0, gnss=Gnss())
+    far = pose(None, (364_000.0, 5_620_000.0, 100.0))
     moved = [
         replace(m, T_map_ins=far @ m.T_map_ins) if isinstance(m, GnssPose) else m
         for m in tracks(flown)

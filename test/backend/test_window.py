@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from flights import differences, flight, rmse, run, tracks
 
-from mcvo.backend import Backend, factors
-from mcvo.backend.graph import PoseGraph
-from mcvo.backend.live_tracks import LiveTracks, intersectable
+from mcvo.backend import Backend
+from mcvo.backend.pose_graph import factors
+from mcvo.backend.pose_graph.graph import PoseGraph
+from mcvo.backend.window.active_tracks import ActiveTracks, intersectable
 from mcvo.config import Config
 from mcvo.geometry.adjustment import adjust
 from mcvo.geometry.observations import Observations
@@ -15,8 +16,10 @@ from mcvo.resection import Resection
 
 
 def keyframes_and_updates(flown, sets, config, tamper=lambda number, keyframe: keyframe):
-    resection, backend = Resection(flown.rig, config), Backend(flown.rig, config)
-    keyframes, updates = [], []
+    resection = Resection(flown.rig, config)
+    backend = Backend(flown.rig, config)
+    keyframes = []
+    updates = []
     for tracked in sets:
         resected = resection.locate(tracked)
         backend.add_estimate(resected.estimate)
@@ -47,7 +50,8 @@ def test_incremental_equals_batch_within_its_uncertainty(window):
 
 
 def straight_graph():
-    graph, step = PoseGraph(50), exp([0, 0, 0, 1, 0, 0])
+    graph = PoseGraph(50)
+    step = exp([0, 0, 0, 1, 0, 0])
     graph.start(np.eye(4))
     for _ in range(3):
         graph.extend(step, 0.01**2 * np.eye(6))
@@ -57,10 +61,11 @@ def straight_graph():
 
 def test_the_graph_follows_small_refinements_once_they_add_up():
     graph = straight_graph()
-    poses, ends = graph.poses.copy(), []
+    poses = graph.poses.copy()
+    ends = []
     for _ in range(10):
         poses[3, 0, 3] += 1e-4
-        graph.follow(0, poses)
+        graph.update_links(0, poses)
         graph.update()
         ends.append(graph.poses[3, 0, 3])
     assert ends[0] == pytest.approx(3, abs=1e-9)
@@ -88,11 +93,11 @@ def test_a_point_needs_a_stereo_match_or_three_keyframes():
 
 
 def test_a_split_track_counts_no_ray_twice_and_both_parts_stay_long():
-    live = LiveTracks(rays_of(*[(7, view) for view in range(20)]))
+    live = ActiveTracks(rays_of(*[(7, view) for view in range(20)]))
     old = live.take_old(before_view=6, newest_view=19)
-    assert sorted([*old.views, *live.seen.views]) == list(range(20))
+    assert sorted([*old.views, *live.rays.views]) == list(range(20))
     assert old.views.max() >= 15
-    assert live.seen.views.min() == 6
+    assert live.rays.views.min() == 6
 
 
 def test_points_at_infinity_stay_there_and_near_ones_get_their_range():
@@ -137,7 +142,8 @@ def test_a_failed_solve_does_not_end_the_run():
 
 
 def test_lost_keyframes_leave_the_map_sound():
-    flown, lost = flight(5.0), iter(np.arange(1000) % 4 == 2)
+    flown = flight(5.0)
+    lost = iter(np.arange(1000) % 4 == 2)
     _, _, result = keyframes_and_updates(
         flown, tracks(flown), Config(), lambda _, keyframe: None if next(lost) else keyframe
     )

@@ -3,11 +3,12 @@
 import cv2
 import numpy as np
 
-from mcvo.calibration.targets import AprilGrid, Corners
+from mcvo.calibration.targets.patterns import AprilGrid, Corners
 from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 
-_PIXELS_PER_METRE, _MARGIN = 1000, 0.1
+_PIXELS_PER_METRE = 1000
+_MARGIN = 0.1
 
 
 def board_poses(target, count, reach_deg, rng, distance=0.5):
@@ -50,12 +51,14 @@ def _printed(target):
     paper = np.full((height, width), 230, np.uint8)
 
     def paint(corner, size, shade):
-        (left, top), (right, bottom) = _pixel(corner), _pixel(corner + size)
+        (left, top) = _pixel(corner)
+        (right, bottom) = _pixel(corner + size)
         paper[top:bottom, left:right] = shade
 
     if isinstance(target, AprilGrid):
         family = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
-        gap, side = target.size * target.spacing, round(target.size * _PIXELS_PER_METRE)
+        gap = target.size * target.spacing
+        side = round(target.size * _PIXELS_PER_METRE)
         for tag, own in enumerate(target.marks[:, :2].reshape(-1, 4, 2)):
             marker = cv2.aruco.generateImageMarker(family, tag, side, borderBits=2)
             paint(own.min(axis=0), target.size, marker[:, ::-1].clip(20, 230))

@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 from benchmarks.calibration_papers import roughly, sight
-from mcvo.calibration.adjustment import Problem, adjust
-from mcvo.calibration.block import Block
-from mcvo.calibration.freedom import FIXED, FREE, Freedom
-from mcvo.calibration.parameters import Parameters
-from mcvo.calibration.priors import CameraDistance, MarkDistance
-from mcvo.calibration.readings import Readings
+from mcvo.calibration.adjustment.block import Block
+from mcvo.calibration.adjustment.parameter_mask import FIXED, FREE, ParameterMask
+from mcvo.calibration.adjustment.parameters import CalibrationParameters
+from mcvo.calibration.adjustment.priors import CameraDistance, MarkDistance
+from mcvo.calibration.adjustment.solver import Problem, adjust
+from mcvo.calibration.mount.gnss_observations import GnssObservations
 from mcvo.errors import InputError
 from mcvo.geometry.poses import distance, exp
 from mcvo.geometry.rays import unit
 from mcvo.simulation import reference_rig
 
 RIG = reference_rig()
-TRUE = Parameters.of(RIG.T_body_cams, (0, 0, 0, 2), tuple(c.lens for c in RIG.cameras))
+TRUE = CalibrationParameters.of(RIG.T_body_cams, (0, 0, 0, 2), tuple(c.lens for c in RIG.cameras))
 USUAL = [("pose", FREE), ("cam1.baseline", FIXED)]
 
 
@@ -33,8 +33,8 @@ def scene(seed, views=8, points=150):
 
 
 def solve(poses, seen, choices=USUAL, start=TRUE):
-    freedom = Freedom.none(start).but(choices)
-    problem = Problem(seen.through(start.lenses), freedom.free, freedom.evidence())
+    freedom = ParameterMask.none(start).but(choices)
+    problem = Problem(seen.through(start.lenses), freedom.free, freedom.constraints())
     return adjust(Block(start, poses), problem)
 
 
@@ -56,14 +56,17 @@ def test_the_jacobians_of_all_evidence_match_numeric_ones():
     poses = np.array([exp(rng.normal(size=6)) for _ in range(3)])
     block = Block(TRUE.with_gnss(exp(rng.normal(size=6))), poses, rng.normal(size=(2, 3)))
     measured = poses @ poses[::-1] @ block.parameters.links[-1]
-    readings = Readings(np.arange(3), poses[::-1], rng.normal(size=(3, 6)), 0.0, measured, None)
+    readings = GnssObservations(
+        np.arange(3), poses[::-1], rng.normal(size=(3, 6)), 0.0, measured, None
+    )
     for rows_at in (
         CameraDistance(1, 3, 0.5, 1.0).rows,
         MarkDistance(0, 1, 1.0, 1.0).rows,
         replace(readings, whitening=np.tile(np.eye(6), (3, 1, 1))).plain_rows,
         replace(readings, whitening=np.tile(np.eye(3), (3, 1, 1))).plain_rows,
     ):
-        step, rows = 1e-7 * rng.normal(size=block.size), rows_at(block)
+        step = 1e-7 * rng.normal(size=block.size)
+        rows = rows_at(block)
         step[:6] = 0
         predicted = np.einsum("ndm,nm->nd", rows.jacobians, step[rows.columns])
         assert rows_at(block.plus(step)).residuals - rows.residuals == pytest.approx(
@@ -89,10 +92,8 @@ def test_reported_deviations_match_the_scatter():
 
 def test_the_gauge_favours_no_pose():
     poses, seen = scene(2)
-    forwards, backwards = (
-        solve(poses, seen),
-        solve(poses[::-1], replace(seen, views=7 - seen.views)),
-    )
+    forwards = solve(poses, seen)
+    backwards = solve(poses[::-1], replace(seen, views=7 - seen.views))
     variances = [s.covariance.diagonal()[len(TRUE) :].reshape(-1, 6) for s in (forwards, backwards)]
     assert variances[0].min() > 0
     assert variances[0] == pytest.approx(variances[1][::-1], rel=0.01)
@@ -103,7 +104,8 @@ def test_a_parameter_can_be_fixed_or_given_a_prior():
     start = off(cam2_z=0.002)
     free = solve(poses, seen, start=start)
     column = TRUE.labels.index("cam2.z")
-    sigma, pull = free.covariance[column, column] ** 0.5, free.block.parameters.minus(start)[column]
+    sigma = free.covariance[column, column] ** 0.5
+    pull = free.block.parameters.minus(start)[column]
     for given, share in ((FIXED, 0.0), (sigma, 0.5)):
         parameters = solve(poses, seen, [*USUAL, ("cam2.z", given)], start).block.parameters
         assert parameters.minus(start)[column] == pytest.approx(share * pull, abs=1e-4)
@@ -113,4 +115,4 @@ def test_a_parameter_can_be_fixed_or_given_a_prior():
 @pytest.mark.parametrize("name", ["cam7.x", "cam1.roll", "cam0.baseline", ""])
 def test_an_unknown_parameter_is_refused(name):
     with pytest.raises(InputError, match="there is no parameter"):
-        Freedom.none(TRUE).but([(name, FREE)])
+        ParameterMask.none(TRUE).but([(name, FREE)])

@@ -10,9 +10,9 @@ from calibration import boards
 
 from benchmarks.calibration_flight import rear_pair_off, relative_errors
 from benchmarks.calibration_papers import error
-from mcvo.calibration.layout import with_poses
-from mcvo.calibration.starts import load_start
-from mcvo.calibration.targets import Chessboard
+from mcvo.calibration.initial_rig import load_start
+from mcvo.calibration.rig.layout import with_poses
+from mcvo.calibration.targets.patterns import Chessboard
 from mcvo.cli.main import main
 from mcvo.formats.recordings.writers import write_bag
 from mcvo.formats.rigs import load_rig, write_camchain
@@ -36,14 +36,17 @@ def mcvo(monkeypatch, capsys):
 
 @pytest.fixture(scope="module")
 def flight(tmp_path_factory):
-    folder, gnss = tmp_path_factory.mktemp("eight"), Gnss(noise=(0.01, 0.01, 0.01))
+    folder = tmp_path_factory.mktemp("eight")
+    gnss = Gnss(noise=(0.01, 0.01, 0.01))
     rendered = Flight(Scenario(path="eight", duration=8, gnss=gnss, imu=Imu(time_shift=-0.02)))
     write_bag(folder, rendered.rig, rendered)
     return folder
 
 
 def test_a_rendered_rig_is_mended_and_can_be_run(mcvo, flight, tmp_path):
-    true, start, out = load_rig(flight), tmp_path / "start.yaml", tmp_path / "new" / "rig.yaml"
+    true = load_rig(flight)
+    start = tmp_path / "start.yaml"
+    out = tmp_path / "new" / "rig.yaml"
     write_camchain(start, rear_pair_off(true))
     status, printed = mcvo("calibrate", "rig", flight, "--rig", start, "--out", out)
     assert status == 0
@@ -58,7 +61,9 @@ def test_a_rendered_rig_is_mended_and_can_be_run(mcvo, flight, tmp_path):
 
 
 def test_a_rendered_mount_is_found_for_a_rig_that_knew_of_neither_unit(mcvo, flight, tmp_path):
-    true, start, out = load_rig(flight), tmp_path / "start.yaml", tmp_path / "mount.yaml"
+    true = load_rig(flight)
+    start = tmp_path / "start.yaml"
+    out = tmp_path / "mount.yaml"
     bare = replace(true, imu=None, antenna=np.zeros(3), T_body_ins=np.eye(4))
     write_camchain(start, with_poses(bare, inverse(true.T_body_cams[0]) @ true.T_body_cams))
     status, printed = mcvo("calibrate", "mount", flight, "--rig", start, "--out", out)
@@ -72,7 +77,9 @@ def test_a_rendered_mount_is_found_for_a_rig_that_knew_of_neither_unit(mcvo, fli
 
 
 def test_a_turned_camera_of_a_real_car_comes_back(mcvo, shared, tmp_path):
-    folder, start, out = shared / "data/kitti-0039", tmp_path / "start.yaml", tmp_path / "rig.yaml"
+    folder = shared / "data/kitti-0039"
+    start = tmp_path / "start.yaml"
+    out = tmp_path / "rig.yaml"
     true = load_rig(folder)
     turn = exp([*np.radians([0.6, 0.64, 0.48]), 0, 0, 0])
     write_camchain(start, with_poses(true, true.T_body_cams @ [np.eye(4), turn]))
@@ -84,7 +91,8 @@ def test_a_turned_camera_of_a_real_car_comes_back(mcvo, shared, tmp_path):
 
 
 def test_a_real_aprilgrid_gives_the_published_calibration(mcvo, shared, tmp_path):
-    out, target = tmp_path / "lens.yaml", "aprilgrid:6x6:0.088:0.3"
+    out = tmp_path / "lens.yaml"
+    target = "aprilgrid:6x6:0.088:0.3"
     folder = shared / "data/euroc-aprilgrid"
     assert mcvo("calibrate", "lens", folder, "--target", target, "--out", out)[0] == 0
     rig = load_rig(out)
@@ -96,7 +104,8 @@ def test_a_real_aprilgrid_gives_the_published_calibration(mcvo, shared, tmp_path
 
 
 def test_a_start_may_lack_links_or_come_in_parts(tmp_path):
-    rig, files = reference_rig(), [tmp_path / f"{name}.yaml" for name in ("front", "rear", "all")]
+    rig = reference_rig()
+    files = [tmp_path / f"{name}.yaml" for name in ("front", "rear", "all")]
     for file, cameras in zip(files, (rig.cameras[:2], rig.cameras[2:], rig.cameras), strict=True):
         write_camchain(file, replace(rig, cameras=cameras))
         keys = {k: v for k, v in yaml.safe_load(file.read_text()).items() if k.startswith("cam")}
@@ -137,7 +146,8 @@ def test_an_earlier_calibration_is_not_overwritten(mcvo, flight):
 
 
 def test_cameras_in_a_bag_that_share_no_view_get_a_file_each(mcvo, tmp_path):
-    camera, target = reference_rig().cameras[0], Chessboard(8, 6, 0.05, 0.05)
+    camera = reference_rig().cameras[0]
+    target = Chessboard(8, 6, 0.05, 0.05)
     poses = boards.board_poses(target, 6, 40, np.random.default_rng(0))
     images = list(boards.images(replace(camera, T_body_cam=np.eye(4)), target, poses))
     frames = [Frame((k + 1) * 10**9, k // 6, image) for k, image in enumerate(2 * images)]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.calibration_papers import habib, lebraly, rms
-from mcvo.calibration.hand_eye import from_permutations, hand_eye
-from mcvo.calibration.maps import scaled
-from mcvo.calibration.motions import Motion, classify
+from mcvo.calibration.rig.group_maps import scaled
+from mcvo.calibration.rig.hand_eye import from_permutations, hand_eye
+from mcvo.calibration.rig.motion_types import MotionType, classify
 from mcvo.geometry.poses import exp, inverse, pose, rotation_exp
 
 X = pose(rotation_exp([0.3, 2.6, -0.4]), (0.3, -0.2, 0.5))
@@ -16,18 +16,18 @@ _AXIS = pose(None, (2.0, 1.0, 0.0))
 def trajectory(motion):
     rng = np.random.default_rng(0)
     moving = {
-        Motion.STRAIGHT: [0, 0, 0, 0, 0, 1],
-        Motion.TRANSLATION: [0, 0, 0, 1, 1, 1],
-        Motion.ONE_AXIS: [0, 0, 1, 0, 0, 1],
-        Motion.PLANAR: [0, 0, 1, 1, 1, 0],
-        Motion.GENERAL: [1, 1, 1, 1, 1, 1],
+        MotionType.STRAIGHT: [0, 0, 0, 0, 0, 1],
+        MotionType.TRANSLATION: [0, 0, 0, 1, 1, 1],
+        MotionType.ONE_AXIS: [0, 0, 1, 0, 0, 1],
+        MotionType.PLANAR: [0, 0, 1, 1, 1, 0],
+        MotionType.GENERAL: [1, 1, 1, 1, 1, 1],
     }[motion]
     return (
         _AXIS @ np.array([exp(rng.normal(0, 0.4, 6) * moving) for _ in range(12)]) @ inverse(_AXIS)
     )
 
 
-@pytest.mark.parametrize("motion", Motion)
+@pytest.mark.parametrize("motion", MotionType)
 def test_each_motion_is_recognized(motion):
     assert classify(trajectory(motion)) is motion
 
@@ -35,10 +35,11 @@ def test_each_motion_is_recognized(motion):
 @pytest.mark.parametrize("scale", [1.0, 3.7])
 @pytest.mark.parametrize(
     ("motion", "kept"),
-    [(Motion.GENERAL, []), (Motion.PLANAR, [2]), (Motion.TRANSLATION, [0, 1, 2])],
+    [(MotionType.GENERAL, []), (MotionType.PLANAR, [2]), (MotionType.TRANSLATION, [0, 1, 2])],
 )
 def test_the_pose_is_found_but_for_what_the_motion_leaves_open(motion, kept, scale):
-    poses, start = trajectory(motion), pose(None, (0.7, 0.8, 0.9))
+    poses = trajectory(motion)
+    start = pose(None, (0.7, 0.8, 0.9))
     T, found = hand_eye(
         poses, scaled(exp([1, 2, 3, 4, 5, 6]) @ poses @ X, 1 / scale), start, scale == 1
     )
@@ -48,15 +49,16 @@ def test_the_pose_is_found_but_for_what_the_motion_leaves_open(motion, kept, sca
     assert found == pytest.approx(scale)
 
 
-@pytest.mark.parametrize("motion", [Motion.STRAIGHT, Motion.ONE_AXIS])
+@pytest.mark.parametrize("motion", [MotionType.STRAIGHT, MotionType.ONE_AXIS])
 def test_the_rotation_about_a_lone_axis_is_that_of_the_start(motion):
-    poses, twisted = trajectory(motion), pose(rotation_exp([0, 0, 0.2])) @ X
+    poses = trajectory(motion)
+    twisted = pose(rotation_exp([0, 0, 0.2])) @ X
     T, _ = hand_eye(poses, poses @ X, pose(rotation_exp([0.05, 0, 0])) @ twisted, True)
     assert T[:3, :3] == pytest.approx(twisted[:3, :3], abs=1e-5)
 
 
 def test_permuted_scenes_give_the_pose_despite_a_false_match():
-    poses = trajectory(Motion.PLANAR)
+    poses = trajectory(MotionType.PLANAR)
     sighted = poses @ X
     sighted[3] = np.eye(4)
     assert from_permutations(poses, sighted) == pytest.approx(X)
@@ -69,7 +71,8 @@ def test_the_adjustment_improves_on_the_linear_start():
 
 
 def test_planar_motion_leaves_the_height_open_and_a_u_turn_resolves_it():
-    planar, turned = lebraly(0, "planar"), lebraly(0, "u-turn")
+    planar = lebraly(0, "planar")
+    turned = lebraly(0, "u-turn")
     assert planar.undetermined == ["cam1.y"]
     assert planar.adjusted[1] == pytest.approx(100, abs=10)  # The start has 0 for 0.1 m.
     assert turned.undetermined == []

@@ -9,10 +9,10 @@ from calibration import boards
 
 from benchmarks.calibration_lenses import BOARD, by_mcvo, by_opencv, held_out
 from benchmarks.calibration_papers import error
-from mcvo.calibration.lens import Shots, calibrate_lenses, connected
-from mcvo.calibration.lens_start import MODELS, converted
-from mcvo.calibration.shots import find_corners
-from mcvo.calibration.targets import AprilGrid, Chessboard, Corners, parse_target
+from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected
+from mcvo.calibration.lenses.initial_guess import MODELS, converted
+from mcvo.calibration.targets.detection import find_corners
+from mcvo.calibration.targets.patterns import AprilGrid, Chessboard, Corners, parse_target
 from mcvo.errors import InputError
 from mcvo.formats.recordings import read_frames
 from mcvo.geometry.poses import exp, nearest_rotation
@@ -20,7 +20,8 @@ from mcvo.measurements import Frame
 from mcvo.rig import Camera
 from mcvo.rig.models import KannalaBrandt, Pinhole
 
-CHESS, TAGS = Chessboard(8, 6, 0.05, 0.05), AprilGrid(4, 3, 0.1, 0.3)
+CHESS = Chessboard(8, 6, 0.05, 0.05)
+TAGS = AprilGrid(4, 3, 0.1, 0.3)
 FISHEYE = Camera("cam0", KannalaBrandt(165, 166, 325, 316, (-0.02, 0.001, 0, 0)), 640, 640)
 FISHEYE = replace(FISHEYE, field_of_view=np.radians(220))
 NARROW = Camera("cam0", Pinhole(900, 905, 330, 235, (-0.3, 0.1, 0.001, -0.002)), 640, 480)
@@ -28,7 +29,7 @@ NARROW = Camera("cam0", Pinhole(900, 905, 330, 235, (-0.3, 0.1, 0.001, -0.002)),
 
 def shots_of(camera, poses, rng):
     views = {k: boards.corners(camera, CHESS, T, rng) for k, T in enumerate(poses)}
-    return Shots(camera, {k: view for k, view in views.items() if len(view) > 20})
+    return TargetViews(camera, {k: view for k, view in views.items() if len(view) > 20})
 
 
 def lens_error(lens, camera):
@@ -48,7 +49,7 @@ def test_a_lens_of_220_degrees_needs_no_guess(model):
     camera = replace(FISHEYE, lens=converted(FISHEYE.lens, MODELS[model], FISHEYE.sample_rays))
     shots = shots_of(camera, boards.board_poses(CHESS, 30, 100, rng), rng)
     outcome = calibrate_lenses([shots], CHESS, MODELS[model])
-    assert outcome.solution.problem.seen.rays[:, 2].min() < -0.3
+    assert outcome.solution.problem.observations.rays[:, 2].min() < -0.3
     assert lens_error(outcome.rig.cameras[0].lens, camera) < 0.3
     assert not outcome.notes
 
@@ -62,14 +63,15 @@ def test_a_narrow_lens_needs_none_either(model):
 
 
 def test_a_pair_is_placed_although_the_board_is_numbered_from_either_end():
-    rng, T = np.random.default_rng(1), exp([0.02, -0.3, 0.01, 0.15, 0, 0])
+    rng = np.random.default_rng(1)
+    T = exp([0.02, -0.3, 0.01, 0.15, 0, 0])
     poses = boards.board_poses(CHESS, 15, 60, rng)
     first, second = (shots_of(c, poses, rng) for c in (FISHEYE, replace(FISHEYE, T_body_cam=T)))
     for key in list(second.corners)[::3]:
         second.corners[key] = Corners(47 - second.corners[key].marks, second.corners[key].pixels)
     outcome = calibrate_lenses([first, second], CHESS, MODELS["kannala-brandt"])
     assert np.all(np.array(error(outcome.rig.T_body_cams[1], T)) < (0.1, 0.5))
-    apart = Shots(FISHEYE, {key + 99: view for key, view in first.corners.items()})
+    apart = TargetViews(FISHEYE, {key + 99: view for key, view in first.corners.items()})
     assert connected([first, apart, second]) == [[0, 2], [1]]
 
 
@@ -79,10 +81,12 @@ def test_rendered_targets_are_found_past_90_degrees(target):
     images = [each for image in boards.images(FISHEYE, target, poses) for each in (image, image)]
     seen = find_corners((Frame(k * 10**8, 0, image) for k, image in enumerate(images)), target)[0]
     assert 12 <= len(seen.corners) <= 14
-    outcome = calibrate_lenses([Shots(FISHEYE, seen.corners)], target, MODELS["kannala-brandt"])
+    outcome = calibrate_lenses(
+        [TargetViews(FISHEYE, seen.corners)], target, MODELS["kannala-brandt"]
+    )
     # OpenCV 4 reads tags out to 95 degrees off axis, and OpenCV 5 past 98.
     reach = -0.05 if target is TAGS and cv2.__version__.startswith("4.") else -0.15
-    assert outcome.solution.problem.seen.rays[:, 2].min() < reach
+    assert outcome.solution.problem.observations.rays[:, 2].min() < reach
     assert lens_error(outcome.rig.cameras[0].lens, FISHEYE) < 0.5
 
 

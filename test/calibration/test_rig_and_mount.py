@@ -9,14 +9,14 @@ import pytest
 from benchmarks.calibration_flight import rear_pair_off, relative_errors
 from benchmarks.calibration_papers import error
 from benchmarks.calibration_scatter import PAIRS, RIG, footage_of, quietly
-from mcvo.calibration.control import Control
-from mcvo.calibration.footage import Footage
-from mcvo.calibration.layout import Layout, with_poses
-from mcvo.calibration.motions import Motion
-from mcvo.calibration.mount import calibrate_mount
-from mcvo.calibration.priors import CameraDistance
-from mcvo.calibration.rig import calibrate_rig, rig_freedom
-from mcvo.calibration.starts import without_start
+from mcvo.calibration.adjustment.priors import CameraDistance
+from mcvo.calibration.initial_rig import without_start
+from mcvo.calibration.mount.calibrate import calibrate_mount
+from mcvo.calibration.mount.ground_control import GroundControl
+from mcvo.calibration.rig.calibrate import calibrate_rig, rig_parameter_mask
+from mcvo.calibration.rig.layout import RigLayout, with_poses
+from mcvo.calibration.rig.motion_types import MotionType
+from mcvo.calibration.rig.tracked_recording import TrackedRecording
 from mcvo.config import GnssConfig
 from mcvo.errors import InputError
 from mcvo.geometry.poses import distance, exp, inverse
@@ -33,37 +33,38 @@ def footage(scenario):
 
 
 def run_rig(start, groups, seen, distances=()):
-    layout = Layout(start, groups)
-    freedom = rig_freedom(layout, layout.parameters(start), [], distances)
+    layout = RigLayout(start, groups)
+    freedom = rig_parameter_mask(layout, layout.parameters(start), [], distances)
     return calibrate_rig(start, layout, seen, freedom, quietly, distances)
 
 
-@pytest.mark.parametrize("start", [rear_pair_off(RIG), without_start(RIG, Layout(RIG, PAIRS))])
+@pytest.mark.parametrize("start", [rear_pair_off(RIG), without_start(RIG, RigLayout(RIG, PAIRS))])
 def test_two_pairs_are_placed_from_a_wrong_start_or_none(start):
     outcome = run_rig(start, PAIRS, footage(EIGHT))
-    errors = outcome.solution.block.parameters.minus(Layout(RIG, PAIRS).parameters(RIG))
+    errors = outcome.solution.block.parameters.minus(RigLayout(RIG, PAIRS).parameters(RIG))
     assert np.all(np.abs(errors) <= 3.5 * outcome.sigmas + 1e-12)
     assert np.all(relative_errors(outcome.rig, RIG) < (0.03, 8))
-    assert (outcome.motion, outcome.undetermined) == (Motion.GENERAL, {})
+    assert (outcome.motion, outcome.undetermined) == (MotionType.GENERAL, {})
     assert outcome.rig.T_body_cams[0] == pytest.approx(RIG.T_body_cams[0])
 
 
 @pytest.mark.parametrize("source", ["distance", "gnss"])
 def test_lone_cameras_take_their_scale_from_a_distance_or_from_gnss(source):
-    groups, seen = ((0,), (1,)), footage(EIGHT.but(rig=LONE, gnss=Gnss(kind="fix")))
+    groups = ((0,), (1,))
+    seen = footage(EIGHT.but(rig=LONE, gnss=Gnss(kind="fix")))
     known = CameraDistance(0, 1, distance(LONE.T_body_cams[0] - LONE.T_body_cams[1]))
-    start = without_start(LONE, Layout(LONE, groups))
+    start = without_start(LONE, RigLayout(LONE, groups))
     outcome = run_rig(start, groups, seen, [known] if source == "distance" else [])
     assert np.all(relative_errors(outcome.rig, LONE) < (0.05, 8))
     with pytest.raises(InputError, match="nothing gives the scale"):
-        run_rig(start, groups, Footage(seen.sets))
+        run_rig(start, groups, TrackedRecording(seen.sets))
 
 
 def test_flight_without_turns_keeps_the_starting_position_and_says_so():
     scenario = Scenario(path="lap", duration=6, keep_heading=True, wobble=0, speed=2, rig=RIG)
     start = rear_pair_off(RIG)
     outcome = run_rig(start, PAIRS, footage(scenario))
-    assert outcome.motion is Motion.TRANSLATION
+    assert outcome.motion is MotionType.TRANSLATION
     assert set(outcome.undetermined) == {"cam2.x", "cam2.y", "cam2.z"}
     assert outcome.rig.T_body_cams[2, :3, 3] == pytest.approx(start.T_body_cams[2, :3, 3], abs=1e-5)
     assert relative_errors(outcome.rig, RIG)[0] < 0.1
@@ -72,7 +73,7 @@ def test_flight_without_turns_keeps_the_starting_position_and_says_so():
 
 def test_a_rig_at_rest_is_refused():
     with pytest.raises(InputError, match="hardly moves"):
-        run_rig(RIG, PAIRS, Footage(footage(EIGHT).sets[:1] * 20))
+        run_rig(RIG, PAIRS, TrackedRecording(footage(EIGHT).sets[:1] * 20))
 
 
 def test_the_mount_is_found_from_nothing_despite_false_readings():
@@ -81,7 +82,7 @@ def test_the_mount_is_found_from_nothing_despite_false_readings():
     start = replace(
         with_poses(RIG, exp([0, 2, 1, 0, 0, 0]) @ RIG.T_body_cams), T_body_ins=np.eye(4)
     )
-    outcome = calibrate_mount(start, Layout(start, PAIRS), seen, quietly)
+    outcome = calibrate_mount(start, RigLayout(start, PAIRS), seen, quietly)
     assert np.all(np.array(error(outcome.rig.T_body_ins, RIG.T_body_ins)) < (0.15, 15))
     assert np.all(np.array(error(outcome.rig.T_body_cams[0], RIG.T_body_cams[0])) < (0.15, 1))
     assert outcome.rig.cameras[3].time_shift_ns == pytest.approx(137e6, abs=1e6)
@@ -90,14 +91,17 @@ def test_the_mount_is_found_from_nothing_despite_false_readings():
 
 def test_a_gyroscope_in_degrees_is_refused():
     seen = footage(EIGHT)
-    wrong = Footage(seen.sets[:70], [replace(s, gyro=np.degrees(s.gyro)) for s in seen.imu])
+    wrong = TrackedRecording(
+        seen.sets[:70], [replace(s, gyro=np.degrees(s.gyro)) for s in seen.imu]
+    )
     with pytest.raises(InputError, match="rad/s"):
-        calibrate_mount(RIG, Layout(RIG, PAIRS), wrong, quietly)
+        calibrate_mount(RIG, RigLayout(RIG, PAIRS), wrong, quietly)
 
 
 def control_table(flight):
     """Five points beside the path, as the first camera sees them every second."""
-    rng, lines = np.random.default_rng(0), ["name,east,north,up,sigma,camera,t_ns,u,v"]
+    rng = np.random.default_rng(0)
+    lines = ["name,east,north,up,sigma,camera,t_ns,u,v"]
     for name, T_near in enumerate(flight.truth.poses[20::20]):
         place = (T_near @ [3, 3 * (-1) ** name, -2, 1])[:3]
         for t_ns, T in list(zip(flight.truth.t_ns, flight.truth.poses, strict=True))[::10]:
@@ -111,10 +115,13 @@ def control_table(flight):
 def test_control_points_give_the_height_of_the_antenna_in_level_flight(tmp_path):
     scenario = Scenario(duration=12, wobble=0, speed=2, rig=RIG, imu=None, gnss=Gnss(kind="fix"))
     (tmp_path / "control.csv").write_text(control_table(Flight(scenario)))
-    start, settings = replace(RIG, antenna=np.zeros(3)), GnssConfig(origin="50.7, 7.1, 110")
+    start = replace(RIG, antenna=np.zeros(3))
+    settings = GnssConfig(origin="50.7, 7.1, 110")
     without, with_control = (
-        calibrate_mount(start, Layout(start, PAIRS), footage(scenario), quietly, (), each, settings)
-        for each in (None, Control.read(tmp_path / "control.csv", RIG))
+        calibrate_mount(
+            start, RigLayout(start, PAIRS), footage(scenario), quietly, (), each, settings
+        )
+        for each in (None, GroundControl.read(tmp_path / "control.csv", RIG))
     )
     assert "gnss.y" in without.undetermined
     assert not any(name in with_control.undetermined for name in ("gnss.x", "gnss.y"))
@@ -137,4 +144,4 @@ def test_a_bad_control_point_is_refused(tmp_path, row, message):
         f"name,east,north,up,sigma,camera,t_ns,u,v\na,1,2,3,0.01,cam0,5,30e1,200\n{row}"
     )
     with pytest.raises(InputError, match=message):
-        Control.read(path, RIG)
+        GroundControl.read(path, RIG)

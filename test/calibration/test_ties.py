@@ -4,10 +4,10 @@ import numpy as np
 
 from benchmarks.calibration_flight import relative_errors
 from benchmarks.calibration_scatter import PAIRS, RIG, quietly
-from mcvo.calibration.footage import Footage
-from mcvo.calibration.layout import Layout, with_poses
-from mcvo.calibration.motions import Motion
-from mcvo.calibration.rig import calibrate_rig, rig_freedom
+from mcvo.calibration.rig.calibrate import calibrate_rig, rig_parameter_mask
+from mcvo.calibration.rig.layout import RigLayout, with_poses
+from mcvo.calibration.rig.motion_types import MotionType
+from mcvo.calibration.rig.tracked_recording import TrackedRecording
 from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.messages import TrackedSet, Tracks
@@ -18,7 +18,8 @@ def drive(turn_deg, apart=0.0):
 
     The two pairs track spots that lie `apart` metres from each other, along each axis.
     """
-    rng, footage = np.random.default_rng(0), Footage()
+    rng = np.random.default_rng(0)
+    footage = TrackedRecording()
     points = unit(rng.normal(size=(250, 3))) * rng.uniform(4, 8, (250, 1))
     looks = rng.integers(256, size=(250, 32), dtype=np.uint8)
     ids = np.arange(500).reshape(2, -1)
@@ -45,15 +46,15 @@ def calibrated(footage):
     """From a start in which the rear pair is 30 cm too high."""
     poses = RIG.T_body_cams.copy()
     poses[2:, 2, 3] += 0.3
-    layout = Layout(with_poses(RIG, poses), PAIRS)
-    freedom = rig_freedom(layout, layout.parameters(layout.rig), [], [])
+    layout = RigLayout(with_poses(RIG, poses), PAIRS)
+    freedom = rig_parameter_mask(layout, layout.parameters(layout.rig), [], [])
     return calibrate_rig(layout.rig, layout, footage, freedom, quietly)
 
 
 def test_a_u_turn_gives_the_height_that_planar_motion_cannot():
     footage = drive(180)
     outcome = calibrated(footage)
-    assert (outcome.motion, outcome.undetermined) == (Motion.PLANAR, {})
+    assert (outcome.motion, outcome.undetermined) == (MotionType.PLANAR, {})
     assert np.all(relative_errors(outcome.rig, RIG) < (0.03, 2))
 
     for tracked in footage.sets:
@@ -66,6 +67,6 @@ def test_a_u_turn_gives_the_height_that_planar_motion_cannot():
 
 def test_ties_between_spots_half_a_pixel_apart_claim_no_false_precision():
     outcome = calibrated(drive(180, apart=0.015))
-    errors = outcome.solution.block.parameters.minus(Layout(RIG, PAIRS).parameters(RIG))
+    errors = outcome.solution.block.parameters.minus(RigLayout(RIG, PAIRS).parameters(RIG))
     assert not outcome.undetermined and np.all(np.abs(errors) <= 3.5 * outcome.sigmas + 1e-12)
     assert outcome.solution.variance_factor < 1.1

@@ -59,7 +59,8 @@ def test_a_whole_set_leaves_with_its_last_image_under_the_first_cameras_stamp(or
 @given(st.lists(st.lists(st.sampled_from(ALL), unique=True), max_size=20))
 @settings(max_examples=200)
 def test_missing_images_give_partial_sets_and_never_a_stall(exposures):
-    assembler, released = Assembler(RIG, CaptureConfig()), []
+    assembler = Assembler(RIG, CaptureConfig())
+    released = []
     for exposure, cameras in enumerate(exposures):
         released += expose(assembler, exposure, cameras)
         overdue = [e for e in range(exposure - 1) if exposures[e]] if cameras else []

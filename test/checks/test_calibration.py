@@ -35,7 +35,8 @@ def first_set(request):
 
 def test_each_mistake_in_a_pair_is_told_from_the_others(first_set):
     rig, frames = first_set
-    pair, everyone = ("Stereo", "cam0+cam1"), range(len(rig.cameras))
+    pair = ("Stereo", "cam0+cam1")
+    everyone = range(len(rig.cameras))
     assert "swapped" in problems(swapped(frames, 0, 1), rig)[pair]
     assert "T_cn_cnm1" in problems(frames, with_inverted_pair(rig))[pair]
     assert "T_cam_imu" in problems(frames, moved(rig, everyone, inverse))[pair]
@@ -104,8 +105,9 @@ def test_a_camera_without_a_partner_is_held_against_a_pair(lap):
 
 def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_run():
     flight = Flight(Scenario(duration=2.2, moving_object=Outage(), imu=None))
-    pipeline, inspector = Pipeline(flight.rig), Inspector(flight.rig, Config())
-    pipeline.onlookers.append(inspector.see)
+    pipeline = Pipeline(flight.rig)
+    inspector = Inspector(flight.rig, Config())
+    pipeline.callbacks.append(inspector.add_tracks)
     doubts = [doubt for m in flight for estimate in pipeline.add(m) for doubt in estimate.doubts]
     assert {(f.check, f.verdict) for f in inspector.findings()} == {
         ("Stereo", Verdict.OK),
@@ -117,9 +119,10 @@ def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_run
 def test_in_real_time_the_same_warnings_come_a_little_later(shared):
     recording = open_recording(shared / "data" / "euroc-mh01")
     rig = moved(recording.rig, [1], lambda T: T @ turn(1, 0, 0))
-    pipeline, warned = Pipeline(recording.rig), []
+    pipeline = Pipeline(recording.rig)
+    warned = []
     inspectors = [Inspector(rig, Config(), real_time=real_time) for real_time in (False, True)]
-    pipeline.onlookers += [inspector.see for inspector in inspectors]
+    pipeline.callbacks += [inspector.add_tracks for inspector in inspectors]
     for measurement in recording:
         if pipeline.add(measurement):
             warned.append([bool(inspector.warnings) for inspector in inspectors])

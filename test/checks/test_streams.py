@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcvo.checks import inspect
-from mcvo.checks.streams import Streams
+from mcvo.checks.streams import StreamChecks
 from mcvo.checks.timing import check_cameras, check_imu
 from mcvo.measurements import Frame
 from mcvo.simulation import reference_rig
@@ -102,7 +102,7 @@ def test_a_fault_of_the_images_is_named_with_its_camera(image, check, words):
 def test_the_rig_files_time_shift_cures_an_offset():
     rig = reference_rig(2)
     cameras = rig.cameras[0], replace(rig.cameras[1], time_shift_ns=-12_000_000)
-    streams = Streams(replace(rig, cameras=cameras))
+    streams = StreamChecks(replace(rig, cameras=cameras))
     for t_ns in BEAT.tolist():
         streams.add(Frame(t_ns, 0, TEXTURE))
         streams.add(Frame(t_ns + 12_000_000, 1, TEXTURE))

@@ -8,7 +8,7 @@ from flights import flight, run, tracks
 from scipy.spatial.transform import Rotation
 
 from mcvo.config import Config
-from mcvo.formats.geotags import Geotag, geotags_text
+from mcvo.formats.geotagging.geotags import Geotag, geotags_text
 from mcvo.formats.run_folder import RunFolder
 from mcvo.geometry.poses import pose
 from mcvo.simulation.scenario import Gnss
@@ -19,7 +19,8 @@ NADIR = pose([[0, -1, 0], [-1, 0, 0], [0, 0, -1]], (0.1, 0.0, -0.2))
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    folder, flown = tmp_path_factory.mktemp("runs"), {}
+    folder = tmp_path_factory.mktemp("runs")
+    flown = {}
     for name, gnss in (("fix", Gnss(kind="fix")), ("pose", Gnss()), ("none", None)):
         flown = flight(6.0, gnss=gnss)
         RunFolder(folder / name, Config()).write(run(flown.rig, tracks(flown))[1])

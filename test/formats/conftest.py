@@ -18,7 +18,8 @@ def rig():
 @pytest.fixture(scope="session")
 def measurements():
     """Two seconds of each kind, in arrival order."""
-    rng, stream = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    stream = []
     for i in range(20):
         t_ns = 1_700_000_000_123_456_789 + i * 10**8
         stream += [

@@ -106,14 +106,16 @@ def test_a_spoilt_table(folder, rig, sensor, edits):
 @given(place=st.floats(0, 1), junk=st.binary(min_size=1, max_size=8), cut=st.booleans())
 def test_a_spoilt_bag(folder, rig, place, junk, cut):
     file = folder / "ros2/bag/bag.mcap"
-    data, at = file.read_bytes(), int(place * file.stat().st_size)
+    data = file.read_bytes()
+    at = int(place * file.stat().st_size)
     rest = b"" if cut else data[at + len(junk) :]
     check_recording(folder / "ros2", rig, file, data[:at] + junk + rest)
 
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(0, 1)), max_size=60))
 def test_stamps_in_any_order_come_out_rising_and_no_loss_is_silent(arrivals):
-    warnings, frames = [], [Frame(t_ns, camera, None) for t_ns, camera in arrivals]
+    warnings = []
+    frames = [Frame(t_ns, camera, None) for t_ns, camera in arrivals]
     ordered = list(in_stamp_order(frames, "ab", lambda text, _: warnings.append(text)))
     for camera in (0, 1):
         assert (np.diff([frame.t_ns for frame in ordered if frame.camera == camera]) > 0).all()

@@ -10,7 +10,7 @@ import pytest
 from rosbags import rosbag1
 
 from mcvo.formats import layout
-from mcvo.formats.bags import Bag, Topic, compression, part
+from mcvo.formats.bags import Bag, Topic, bag_file, compression
 from mcvo.formats.bags.compression import zstd
 
 KIND = "std_msgs/msg/UInt32"
@@ -195,13 +195,13 @@ def test_a_first_message_opens_only_its_own_part(monkeypatch, tmp_path):
         (tmp_path / f"r_{i}.mcap").write_bytes(mcap([(A if i < 3 else B, i + 1)]))
     bag, _ = opened(tmp_path)
     names = []
-    records = part.indexed_records
+    records = bag_file.indexed_records
 
     def noted(path, topics):
         names.append(path.name)
         return records(path, topics)
 
-    monkeypatch.setattr(part, "indexed_records", noted)
+    monkeypatch.setattr(bag_file, "indexed_records", noted)
     assert next(bag.messages(B)).data == 4
     assert names == ["r_3.mcap"]
 

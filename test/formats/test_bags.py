@@ -43,7 +43,8 @@ def rows(rig, measurements, tmp_path_factory):
 
 def record(folder, rows, make="mcap", name="bag"):
     """Write a bag, and return its one file."""
-    ros1, connections = make.startswith("ros1"), {}
+    ros1 = make.startswith("ros1")
+    connections = {}
     if ros1:
         writer = rosbag1.Writer(folder / f"{name}.bag")
         if MAKES[make]:

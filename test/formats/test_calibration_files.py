@@ -8,11 +8,14 @@ import pytest
 
 from mcvo.errors import InputError
 from mcvo.formats.rigs import load_rig, write_camchain
-from mcvo.formats.text import load_yaml
+from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.geometry.rays import unit
 
-KB, PINHOLE, MEI, DS = "kannala-brandt", "pinhole", "unified", "double-sphere"
+KB = "kannala-brandt"
+PINHOLE = "pinhole"
+MEI = "unified"
+DS = "double-sphere"
 
 # By the start of a file's name: its lenses, the first baseline, and whether there is an IMU.
 FILES = {
@@ -71,7 +74,8 @@ def rig_of(file):
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_is_read_and_survives_conversion(name, rig_of, tmp_path):
-    rig, (lenses, baseline, has_imu) = rig_of(name), FILES[name]
+    rig = rig_of(name)
+    (lenses, baseline, has_imu) = FILES[name]
     assert [camera.lens.name for camera in rig.cameras] == lenses
     assert (round(rig.pairs[0].baseline, 3) if rig.pairs else None) == baseline
     assert bool(rig.imu) == has_imu

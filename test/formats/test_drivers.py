@@ -15,7 +15,8 @@ from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.models import KannalaBrandt, Pinhole
 from mcvo.simulation import Flight, Scenario
 
-START_NS, MS = 1_700_000_000 * 10**9, 10**6
+START_NS = 1_700_000_000 * 10**9
+MS = 10**6
 CAMERA = Camera("cam0", Pinhole(60.0, 60.0, 24.0, 16.0), 48, 32)
 RIGHT = pose(None, (0.05, 0, 0))
 PAIR = Rig((CAMERA, replace(CAMERA, name="cam1", T_body_cam=RIGHT)), ImuModel())

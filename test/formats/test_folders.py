@@ -44,7 +44,8 @@ def imu_values(stream):
     ],
 )
 def test_a_real_recording_is_read_whole_with_its_calibration(name, counts, baseline, shared):
-    recording, found = open_recording(shared / "data" / name), Counter()
+    recording = open_recording(shared / "data" / name)
+    found = Counter()
     for measurement in recording:
         found[type(measurement).__name__] += 1
         if isinstance(measurement, Frame):

@@ -1,7 +1,7 @@
 import pytest
 
 from mcvo.errors import InputError
-from mcvo.formats.projections import projection_name
+from mcvo.formats.geotagging.projections import projection_name
 
 
 @pytest.mark.parametrize(

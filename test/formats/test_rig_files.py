@@ -59,7 +59,8 @@ def load(tmp_path):
 
 @pytest.mark.parametrize("way", SAVED)
 def test_the_way_of_saving_does_not_matter(way, load):
-    rig, clean = load(SAVED[way]), load(CAMCHAIN)
+    rig = load(SAVED[way])
+    clean = load(CAMCHAIN)
     assert [c.lens for c in rig.cameras] == [c.lens for c in clean.cameras]
     np.testing.assert_array_equal(rig.T_body_cams[1, :3, 3], (0.1, 0, 0))
 
@@ -151,7 +152,8 @@ def test_an_openvins_config_brings_its_camchain_and_masks(load, tmp_path):
 
 
 def test_all_that_kalibr_lacks_survives_a_camchain(tmp_path):
-    rig, mask = reference_rig(2), np.eye(480, 752) == 0
+    rig = reference_rig(2)
+    mask = np.eye(480, 752) == 0
     lens = models.Chebyshev(235, 235, 376, 240, (1e-3, 0, 2e-3, 0, 0, -1e-3))
     left = replace(rig.cameras[0], name="front: left", lens=lens, mask=mask, time_shift_ns=-1234)
     write_camchain(tmp_path / "a.yaml", replace(rig, cameras=(left, rig.cameras[1])))

@@ -174,3 +174,12 @@ def test_blank_lines_take_time_in_proportion(write):
     start = time.process_time()
     assert len(load_rig(path).cameras) == 2
     assert time.process_time() - start < 2
+
+
+def test_the_imus_bias_and_scale_deviations_are_read_checked_and_written(write, tmp_path):
+    rig = load_rig(write(PAIR + "imu0: {accelerometer_bias_std: 0.4, scale_factor_std: 0.02}"))
+    write_camchain(tmp_path / "again.yaml", rig)
+    imu = load_rig(tmp_path / "again.yaml").imu
+    assert (imu.accel_bias_sigma, imu.gyro_bias_sigma, imu.scale_sigma) == (0.4, 0.06, 0.02)
+    with pytest.raises(InputError, match=r"gyroscope_bias_std is 0; must be above 0"):
+        load_rig(write(PAIR + "imu0: {gyroscope_bias_std: 0}"))

@@ -16,7 +16,8 @@ from mcvo.result import Result, State
 
 @pytest.fixture(scope="module")
 def result():
-    rng, t_ns = np.random.default_rng(0), 1_700_000_000_123_456_789 + 10**8 * np.arange(4)
+    rng = np.random.default_rng(0)
+    t_ns = 1_700_000_000_123_456_789 + 10**8 * np.arange(4)
     online, smoothed = (Trajectory.of(t_ns, [*map(exp, rng.normal(size=(4, 6)))]) for _ in "ab")
     roots = rng.normal(size=(4, 6, 6))
     covariances = 1e-4 * roots @ roots.swapaxes(1, 2)
@@ -66,7 +67,8 @@ def test_a_truth_of_another_time_is_a_warning(result):
 
 
 def test_a_run_without_poses_is_written_too(result, tmp_path):
-    nothing, none = Trajectory.of([], []), np.zeros((0, 6, 6))
+    nothing = Trajectory.of([], [])
+    none = np.zeros((0, 6, 6))
     empty = Result(nothing, none, nothing, none, (), nothing, np.zeros((0, 4)))
     RunFolder(tmp_path, Config()).write(replace(empty, cpu_ms={"a": np.zeros(0)}), result.online)
     assert read_run(tmp_path).summary.frame_sets == 0

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from mcvo.calibration.control import Control
+from mcvo.calibration.mount.ground_control import GroundControl
 from mcvo.errors import InputError
-from mcvo.formats.exposures import read_exposures
 from mcvo.formats.frame_table import COLUMNS
+from mcvo.formats.geotagging.exposures import read_exposures
 from mcvo.formats.recordings.tables import FIXES, IMU, POSES
 from mcvo.formats.trajectories import read_times, read_trajectory
 from mcvo.geometry.poses import pose
@@ -246,7 +246,7 @@ def test_gnss_tables_follow_their_headers(table):
 
 def test_control_points_follow_their_header(table):
     header = ",v,u,camera,time [ms],sigma_mm,Northing,Easting,height,name,note"
-    control = Control.read(table(header, "{i},200,300,cam1,{ms},5,2,1,3,GCP #1,ok"), RIG)
+    control = GroundControl.read(table(header, "{i},200,300,cam1,{ms},5,2,1,3,GCP #1,ok"), RIG)
     assert (control.places.tolist(), control.sigmas.tolist()) == ([[1, 2, 3]], [0.005])
     assert (control.t_ns.tolist(), control.pixels.tolist()) == (TIMES, [[300, 200]] * 3)
     assert control.sets(np.array([TIMES[2], TIMES[0] + 5])).tolist() == [1, -1, 0]
@@ -254,11 +254,16 @@ def test_control_points_follow_their_header(table):
 
 @pytest.mark.parametrize(
     ("first", "other", "count", "warns"),
-    [("#1", "gate", 2, False), ('"#A"', "gate", 2, False), ("# 1", "gate", 1, False),
-     ("#A", "gate", 1, True), ("#1", "2", 1, True)],
-)  # fmt: skip
+    [
+        ("#1", "gate", 2, False),
+        ('"#A"', "gate", 2, False),
+        ("# 1", "gate", 1, False),
+        ("#A", "gate", 1, True),
+        ("#1", "2", 1, True),
+    ],
+)
 def test_a_point_with_a_hash_is_read_or_named(table, first, other, count, warns, caplog):
     rows = [f"{name},{i},2,3,0.01,cam0,{i + 5},300,200" for i, name in enumerate((first, other))]
     path = table("\n".join(["name,east,north,up,sigma,camera,t_ns,u,v", *rows]))
-    assert len(Control.read(path, RIG).places) == count
+    assert len(GroundControl.read(path, RIG).places) == count
     assert ("line 2 is taken for a comment" in caplog.text) == warns

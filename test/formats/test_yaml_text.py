@@ -2,7 +2,7 @@ import pytest
 
 from mcvo.errors import InputError
 from mcvo.formats import limits
-from mcvo.formats.yaml_text import parse_yaml, yaml_text
+from mcvo.formats.text.yaml_text import parse_yaml, yaml_text
 
 
 def test_numbers_are_decimal():

@@ -103,14 +103,16 @@ def test_huber_weights_bear_a_twentieth_of_wrong_rays():
 
 
 def test_a_pose_without_rays_stays_where_it_was():
-    seen, start = BUNDLE.observe(), rough(BUNDLE.poses, np.random.default_rng(0))
+    seen = BUNDLE.observe()
+    start = rough(BUNDLE.poses, np.random.default_rng(0))
     adjusted = adjust(start, seen[seen.views != 7])
     assert adjusted.poses[7] == pytest.approx(start[7])
     assert adjusted.poses[8] == pytest.approx(BUNDLE.poses[8], abs=1e-5)
 
 
 def test_far_points_alone_give_the_rotations():
-    bundle, rng = Bundle.of(near=0, far=30, views=5), np.random.default_rng(0)
+    bundle = Bundle.of(near=0, far=30, views=5)
+    rng = np.random.default_rng(0)
     adjusted = adjust(rough(bundle.poses, rng), bundle.observe(rng))
     assert np.all(np.abs(errors(adjusted, bundle.poses)[:, :3]) < 1e-3)
 

@@ -24,8 +24,10 @@ BUNDLE = Bundle.of(near=8, far=4, views=4)
 
 @given(st.integers(1, 6), generators)
 def test_cholesky_is_numpys(size, rng):
-    root, b = rng.normal(size=(size, size + 2)), rng.normal(size=size)
-    L, x = root @ root.T, b.copy()
+    root = rng.normal(size=(size, size + 2))
+    b = rng.normal(size=size)
+    L = root @ root.T
+    x = b.copy()
     cholesky.factorize(L)
     cholesky.solve(L, x)
     assert np.tril(L) == pytest.approx(np.linalg.cholesky(root @ root.T))
@@ -41,9 +43,11 @@ def test_cholesky_gives_nan_for_an_indefinite_matrix():
 @given(generators)
 def test_residuals_and_jacobians_match_numeric_ones_near_and_at_infinity(rng):
     bundle = BUNDLE.moved(random_pose(rng))
-    seen, poses = bundle.observe(rng), bundle.poses @ exp(rng.normal(0, 0.05, 6))
+    seen = bundle.observe(rng)
+    poses = bundle.poses @ exp(rng.normal(0, 0.05, 6))
     points = ScenePoints(np.arange(12), bundle.X, rng.normal(size=(12, 4, 3)))
-    X, spread = points.X[seen.ids], points.spread[seen.ids]
+    X = points.X[seen.ids]
+    spread = points.spread[seen.ids]
     linear = linearize(poses, seen, points, seen.ids)
     by_pose = numeric_jacobian(lambda xi: residuals(poses @ exp(xi), seen, X), 6)
     by_point = numeric_jacobian(lambda delta: residuals(poses, seen, X + spread @ delta), 3, 1e-7)
@@ -142,11 +146,14 @@ def test_no_rays_give_no_points():
 
 
 def test_poses_are_eliminated_as_any_other_unknowns():
-    rng, bundle = np.random.default_rng(0), Bundle.of(near=8, far=4, views=7)
+    rng = np.random.default_rng(0)
+    bundle = Bundle.of(near=8, far=4, views=7)
     seen = bundle.observe(rng)
     seen = seen[rng.permutation(len(seen))[: len(seen) // 3]].by_point()
-    poses, (starts, rows) = bundle.poses @ exp(rng.normal(0, 1e-3, 6)), seen.groups()
-    points, weights = intersect(poses, seen), rng.uniform(0.2, 1, len(seen)) * (rows != 3)
+    poses = bundle.poses @ exp(rng.normal(0, 1e-3, 6))
+    (starts, rows) = seen.groups()
+    points = intersect(poses, seen)
+    weights = rng.uniform(0.2, 1, len(seen)) * (rows != 3)
     linear = linearize(poses, seen, points, rows)
     np.testing.assert_allclose(ray_errors(poses, seen, points, rows), linear.errors, atol=1e-9)
     r, B, A = vars(linear.weighted(weights)).values()
@@ -157,7 +164,8 @@ def test_poses_are_eliminated_as_any_other_unknowns():
 
 
 def test_points_that_start_from_an_earlier_solution_end_at_the_same_place():
-    rng, bundle = np.random.default_rng(0), Bundle.of(views=5)
+    rng = np.random.default_rng(0)
+    bundle = Bundle.of(views=5)
     seen = bundle.observe(rng)
     known = intersect(bundle.poses @ exp(rng.normal(0, 1e-3, 6)), seen[seen.views < 3])[::2]
     found = [intersect(bundle.poses, seen, known=start).X[seen.ids] for start in (None, known)]

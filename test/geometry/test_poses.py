@@ -27,7 +27,8 @@ def close(expected, tolerance=1e-6):
 @given(twists)
 def test_exp_is_the_matrix_exponential_and_log_undoes_it(xi):
     generator = np.zeros((4, 4))
-    generator[:3, :3], generator[:3, 3] = poses.skew(xi[:3]), xi[3:]
+    generator[:3, :3] = poses.skew(xi[:3])
+    generator[:3, 3] = xi[3:]
     assert exp(xi) == close(expm(generator))
     assert log(exp(xi)) == close(xi)
     assert poses.angle(exp(xi)) == close(np.linalg.norm(xi[:3]))
@@ -61,7 +62,7 @@ def test_the_adjoint_moves_an_increment_to_the_left(T, xi):
 def test_a_covariance_is_carried_by_the_numeric_jacobian(T):
     J = numeric_jacobian(lambda xi: log(inverse(T) @ exp(xi) @ T), 6, step=1e-3)
     covariance = np.diag([1, 2, 3, 4, 5, 6]) * 1e-4
-    assert poses.carry_covariance(covariance, T) == close(J @ covariance @ J.T, 1e-5)
+    assert poses.transform_covariance(covariance, T) == close(J @ covariance @ J.T, 1e-5)
 
 
 @given(motions)
@@ -70,7 +71,8 @@ def test_ros_covariances_put_translation_first_along_the_parents_axes(T):
         moved = T @ exp(xi)
         return np.r_[moved[:3, 3], poses.rotation_log(moved[:3, :3] @ T[:3, :3].T)]
 
-    J, covariance = numeric_jacobian(ros_error, 6, step=1e-3), np.diag([1, 2, 3, 4, 5, 6]) + 0.5
+    J = numeric_jacobian(ros_error, 6, step=1e-3)
+    covariance = np.diag([1, 2, 3, 4, 5, 6]) + 0.5
     in_ros = poses.covariance_to_ros(covariance, T)
     assert in_ros == close(J @ covariance @ J.T)
     assert poses.covariance_from_ros(in_ros, T) == close(covariance)
@@ -100,7 +102,8 @@ def test_alignment_finds_the_motion_of_points_even_in_a_plane(T, thickness):
 
 
 def test_a_trajectory_is_interpolated_to_the_nanosecond_and_never_extrapolated():
-    start, xi = 1_700_000_000_000_000_000, np.array([0, 0, 1.0, 2, 0, 0])
+    start = 1_700_000_000_000_000_000
+    xi = np.array([0, 0, 1.0, 2, 0, 0])
     trajectory = Trajectory.of([start, start + 4], [np.eye(4), exp(xi)])
     assert trajectory.at(start + 1) == close(exp(xi / 4))
     assert trajectory.at(start + 4) == close(exp(xi))

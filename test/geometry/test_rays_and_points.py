@@ -33,16 +33,19 @@ def test_the_tangent_basis_makes_a_right_handed_frame_with_any_ray(ray):
 @given(directions, generators)
 def test_whitening_measures_the_mahalanobis_distance_in_the_tangent_plane(ray, rng):
     root = rng.normal(size=(2, 3))
-    basis, covariance = tangent_basis(ray[None])[0], root @ root.T
+    basis = tangent_basis(ray[None])[0]
+    covariance = root @ root.T
     W = whitening(ray[None], covariance[None])[0]
     assert W.T @ W == pytest.approx(basis.T @ np.linalg.inv(covariance) @ basis, abs=1e-9)
 
 
 @given(generators)
 def test_moved_points_stay_unit_and_those_at_infinity_only_turn(rng):
-    points, T = some_points(rng), random_pose(rng)
+    points = some_points(rng)
+    T = random_pose(rng)
     moved = points.moved(T)
-    near, far = points.X[1::2], points.X[::2]
+    near = points.X[1::2]
+    far = points.X[::2]
     expected = near[:, :3] / near[:, 3:] @ T[:3, :3].T + T[:3, 3]
     assert moved.X[1::2, :3] / moved.X[1::2, 3:] == pytest.approx(expected)
     assert moved.X[::2] == pytest.approx(np.c_[far[:, :3] @ T[:3, :3].T, np.zeros(3)])
@@ -52,7 +55,9 @@ def test_moved_points_stay_unit_and_those_at_infinity_only_turn(rng):
 
 @given(generators)
 def test_inverse_distances_and_their_deviations_hold_in_any_frame(rng):
-    points, T, centre = some_points(rng), random_pose(rng), rng.normal(size=3)
+    points = some_points(rng)
+    T = random_pose(rng)
+    centre = rng.normal(size=3)
 
     def rho(delta):
         X = points.X + points.spread @ delta
@@ -66,19 +71,24 @@ def test_inverse_distances_and_their_deviations_hold_in_any_frame(rng):
 
 @given(st.sets(st.integers(0, 12)), st.sets(st.integers(0, 12)), generators)
 def test_newer_points_replace_older_ones_and_ids_stay_sorted(old_ids, new_ids, rng):
-    old, new = some_points(rng, sorted(old_ids)), some_points(rng, sorted(new_ids))
+    old = some_points(rng, sorted(old_ids))
+    new = some_points(rng, sorted(new_ids))
     expected = {i: X.tolist() for p in (old, new) for i, X in zip(p.ids, p.X, strict=True)}
     merged = old.updated(new)
     assert list(zip(merged.ids, merged.X.tolist(), strict=True)) == sorted(expected.items())
 
 
 def test_the_coplanarity_miss_is_zero_for_a_point_and_has_its_stated_deviation():
-    rng, count, T_b_a = np.random.default_rng(0), 5000, exp([0.1, -0.4, 0.2, 0.2, 0.02, -0.03])
+    rng = np.random.default_rng(0)
+    count = 5000
+    T_b_a = exp([0.1, -0.4, 0.2, 0.2, 0.02, -0.03])
     X = some_points(rng, range(count)).X
-    a, b = unit(X[:, :3]), unit(X @ T_b_a[:3].T)
+    a = unit(X[:, :3])
+    b = unit(X @ T_b_a[:3].T)
     roots = rng.normal(0, 1e-3, (2, count, 2, 2))
     of_a, of_b = roots @ roots.swapaxes(2, 3)
     assert coplanarity(T_b_a, a, of_a, b, of_b)[0] == pytest.approx(0, abs=1e-9)
-    a, b = disturbed(a, roots[0], rng), disturbed(b, roots[1], rng)
+    a = disturbed(a, roots[0], rng)
+    b = disturbed(b, roots[1], rng)
     miss, sigma = coplanarity(T_b_a, a, of_a, b, of_b)
     assert np.std(miss / sigma) == pytest.approx(1, abs=3 / np.sqrt(2 * count))

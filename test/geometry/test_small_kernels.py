@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mcvo.arrays import among, look_up, plain, select
+from mcvo.core.arrays import as_kernel_array, isin, look_up, select
 from mcvo.geometry import poses
 from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import Observations, huber_weights, linearize, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import tangent_basis, unit, whitening
-from mcvo.geometry.resection import MIN_NOISE, _three_of, agreeing, refine_pose
+from mcvo.geometry.resection import MIN_NOISE, _three_of, inlier_mask, refine_pose
 
 generators = st.integers(0, 2**16).map(np.random.default_rng)
 id_lists = st.lists(st.integers(-5, 30)).map(lambda ids: np.array(ids, np.int64))
@@ -26,14 +26,15 @@ id_lists = st.lists(st.integers(-5, 30)).map(lambda ids: np.array(ids, np.int64)
 @given(rng=generators)
 def test_poses_are_gtsams_at_any_angle(angle, rng):
     xi = np.concatenate([angle * unit(rng.normal(size=3)), rng.normal(size=3)])
-    T, root = gtsam.Pose3.Expmap(xi), rng.normal(size=(6, 6))
+    T = gtsam.Pose3.Expmap(xi)
+    root = rng.normal(size=(6, 6))
     assert_allclose(poses.exp(xi), T.matrix(), atol=1e-10)
     assert_allclose(poses.log(T.matrix()), xi, atol=1e-9)
     assert_allclose(poses.inverse(T.matrix()), T.inverse().matrix(), atol=1e-12)
     assert_allclose(poses.adjoint(T.matrix()), T.AdjointMap(), atol=1e-12)
     carried = T.inverse().AdjointMap() @ root
     assert_allclose(
-        poses.carry_covariance(root @ root.T, T.matrix()), carried @ carried.T, atol=1e-9
+        poses.transform_covariance(root @ root.T, T.matrix()), carried @ carried.T, atol=1e-9
     )
 
 
@@ -47,22 +48,25 @@ def test_orthonormalizing_finds_the_nearest_rotation(flaw):
 
 @given(id_lists, id_lists, st.booleans())
 def test_ids_are_looked_up_as_by_numpy(ids, wanted, rising):
-    ordered, wanted = np.sort(ids), np.sort(wanted) if rising else wanted
+    ordered = np.sort(ids)
+    wanted = np.sort(wanted) if rising else wanted
     rows, found = look_up(ordered, wanted)
-    assert list(found) == list(among(wanted, ids)) == list(np.isin(wanted, ids))
+    assert list(found) == list(isin(wanted, ids)) == list(np.isin(wanted, ids))
     assert list(rows) == list(np.searchsorted(ordered, wanted[found]))
 
 
 def test_any_array_is_made_plain():
     frozen = np.frombuffer(bytes(32))
     for odd in (frozen, np.zeros(8)[::2], np.zeros(4, np.float32), [0, 0, 0, 0]):
-        assert plain(odd).flags.carray and plain(odd).dtype == float
+        assert as_kernel_array(odd).flags.carray and as_kernel_array(odd).dtype == float
 
 
 @given(generators)
 def test_rays_are_whitened_and_turned_into_the_body(rng):
-    rays, roots = unit(rng.normal(size=(9, 3))), np.eye(2) + rng.uniform(-0.3, 0.3, (9, 2, 2))
-    covariance, T = roots @ roots.swapaxes(1, 2), MOUNTS[rng.integers(3, size=9)]
+    rays = unit(rng.normal(size=(9, 3)))
+    roots = np.eye(2) + rng.uniform(-0.3, 0.3, (9, 2, 2))
+    covariance = roots @ roots.swapaxes(1, 2)
+    T = MOUNTS[rng.integers(3, size=9)]
     W = np.linalg.inv(np.linalg.cholesky(covariance)) @ tangent_basis(rays)
     seen = Observations.of(np.arange(9), 0, T, rays, covariance)
     assert_allclose(whitening(rays, covariance), W, atol=1e-12)
@@ -73,7 +77,9 @@ def test_rays_are_whitened_and_turned_into_the_body(rng):
 
 @given(generators)
 def test_points_move_and_give_their_range(rng):
-    X, spread, T = unit(rng.normal(size=(5, 4))), rng.normal(size=(5, 4, 3)), random_pose(rng)
+    X = unit(rng.normal(size=(5, 4)))
+    spread = rng.normal(size=(5, 4, 3))
+    T = random_pose(rng)
     points = ScenePoints(np.arange(5), X, spread)
     length = np.linalg.norm(X @ T.T, axis=1, keepdims=True)
     assert_allclose(points.moved(T).X, X @ T.T / length, atol=1e-12)
@@ -99,7 +105,8 @@ def plain_refinement(start, information, seen, points, huber):
             noise = max(noise_level(errors), MIN_NOISE)
             weights = huber_weights(errors, huber * noise) * (errors < limit * noise) / noise**2
             linear = linear.weighted(weights)
-            J, offset = linear.by_pose.reshape(-1, 6), poses.log(poses.inverse(start) @ T)
+            J = linear.by_pose.reshape(-1, 6)
+            offset = poses.log(poses.inverse(start) @ T)
             normal = J.T @ J + information
             gradient = J.T @ linear.residuals.ravel() + information @ offset
             step = -np.linalg.solve(normal, gradient)
@@ -112,7 +119,8 @@ def plain_refinement(start, information, seen, points, huber):
 @given(generators)
 def test_a_pose_is_refined_as_in_numpy(rng):
     bundle = Bundle.of(views=1)
-    seen, X = bundle.observe(rng), bundle.X.copy()
+    seen = bundle.observe(rng)
+    X = bundle.X.copy()
     X[:3], X[3] = unit(X[:3] + 0.02), -X[3]
     points = ScenePoints(np.arange(len(X)), X, rng.normal(0, 3e-4, (len(X), 4, 3)))
     start = bundle.poses[0] @ poses.exp(rng.normal(0, 0.02, 6))
@@ -125,10 +133,11 @@ def test_a_pose_is_refined_as_in_numpy(rng):
 
 def test_rays_agree_with_a_pose_by_their_angles():
     bundle = Bundle.of(views=1)
-    seen, T = bundle.observe(np.random.default_rng(0)), poses.inverse(bundle.poses[0])
+    seen = bundle.observe(np.random.default_rng(0))
+    T = poses.inverse(bundle.poses[0])
     X = bundle.X[seen.ids]
     cosines = np.sum(unit(X @ T[:3].T - X[:, 3:] * seen.origins) * seen.rays, axis=1)
-    agree = agreeing(T, seen, X, 7e-4)
+    agree = inlier_mask(T, seen, X, 7e-4)
     assert list(agree) == list(cosines > np.cos(7e-4))
     assert 0.2 < agree.mean() < 0.8
 

@@ -9,7 +9,7 @@ from flights import flight, rmse, run, tracks
 from benchmarks.contract import Odometry, published
 from benchmarks.inertial import PAIR
 from mcvo.config import Config, ImuConfig
-from mcvo.inertial import Navigator, buffer
+from mcvo.inertial import InertialFilter, buffer
 from mcvo.measurements import ImuSample
 from mcvo.messages import TrackedSet
 from mcvo.resection import Resection
@@ -78,7 +78,9 @@ def test_an_imu_that_starts_late_levels_at_once_and_nothing_before_claims_to_be_
 
 def test_a_hover_makes_no_keyframes_and_learns_the_bias_all_the_same():
     flown = flight(20.0, Imu(noise=0, gyro_bias=0.02), path="hover", wobble=0.3)
-    resection, keyframes, variances = Resection(flown.rig, Config()), 0, []
+    resection = Resection(flown.rig, Config())
+    keyframes = 0
+    variances = []
     for m in tracks(flown, lost_share=0.0):
         if isinstance(m, TrackedSet):
             resected = resection.locate(m)
@@ -183,7 +185,7 @@ def test_without_images_the_velocity_grows_uncertain_and_the_coasted_state_is_ke
 
 def test_the_state_outlasts_the_buffer_of_samples(monkeypatch):
     monkeypatch.setattr(buffer, "_MAX_SAMPLES", 400)
-    navigator = Navigator(ImuConfig())
+    navigator = InertialFilter(ImuConfig())
     for ms in range(0, 9000, 10):
         navigator.add(ImuSample(ms * 10**6, np.zeros(3), np.array([0.0, 0.0, 9.81])))
         if ms <= 1000 and ms % 100 == 0:

@@ -29,11 +29,13 @@ def lively():
 
 
 def test_the_gyroscope_is_integrated_between_any_two_times():
-    flown, buffer = flight(1.0, Imu(noise=0, gyro_bias=0), wobble=5.0, yaw_rate_deg=90), ImuBuffer()
+    flown = flight(1.0, Imu(noise=0, gyro_bias=0), wobble=5.0, yaw_rate_deg=90)
+    buffer = ImuBuffer()
     for sample in tracks(flown):
         if isinstance(sample, ImuSample):
             buffer.add(sample)
-    start, end = flown.truth.t_ns[2] + 1_234_567, flown.truth.t_ns[4]
+    start = flown.truth.t_ns[2] + 1_234_567
+    end = flown.truth.t_ns[4]
     true = inverse(flown.pose_at(start)) @ flown.pose_at(end)
     assert angle(buffer.rotation(start, end).T @ true[:3, :3]) < 2e-4
     assert buffer.rotation(start, end + 10**9) is None
@@ -92,7 +94,8 @@ def test_an_imu_on_a_shifted_clock_is_named_and_left_out_if_the_calibration_is_h
 
 def test_vibration_far_above_the_rig_files_noise_does_no_harm():
     flown, measurements, alone = lively()
-    rng, bench = np.random.default_rng(0), ImuModel(gyro_noise=2e-5, accel_noise=2e-4)
+    rng = np.random.default_rng(0)
+    bench = ImuModel(gyro_noise=2e-5, accel_noise=2e-4)
     shaken = [
         replace(
             m, gyro=1.005 * m.gyro + rng.normal(0, 0.03, 3), accel=m.accel + rng.normal(0, 0.7, 3)
@@ -108,7 +111,10 @@ def test_vibration_far_above_the_rig_files_noise_does_no_harm():
 
 def test_odometry_at_imu_rate_follows_the_truth_between_frame_sets():
     flown, measurements, _ = lively()
-    resection, last, misses, speeds = Resection(flown.rig, Config()), None, [], []
+    resection = Resection(flown.rig, Config())
+    last = None
+    misses = []
+    speeds = []
     for m in measurements:
         if isinstance(m, TrackedSet):
             last = resection.locate(m).estimate
@@ -126,11 +132,14 @@ def test_odometry_at_imu_rate_follows_the_truth_between_frame_sets():
 
 
 def test_three_points_give_the_step_among_wrong_matches():
-    rng, motion = np.random.default_rng(0), exp([0.1, -0.2, 0.3, 0.4, 0.1, -0.1])
-    X, centres = rng.uniform(-8, 8, (200, 3)), rng.choice([-0.2, 0.2], (2, 200, 3))
+    rng = np.random.default_rng(0)
+    motion = exp([0.1, -0.2, 0.3, 0.4, 0.1, -0.1])
+    X = rng.uniform(-8, 8, (200, 3))
+    centres = rng.choice([-0.2, 0.2], (2, 200, 3))
     rays = unit(X - centres[0]), unit((X - motion[:3, 3]) @ motion[:3, :3] - centres[1])
     rays[1][:60] = unit(rng.normal(size=(60, 3)))
-    ids, no_weights = np.arange(200), np.zeros((200, 2, 3))
+    ids = np.arange(200)
+    no_weights = np.zeros((200, 2, 3))
     before, now = (
         Observations(ids, 0 * ids, c, unit(r + 3e-4 * rng.normal(size=r.shape)), no_weights)
         for c, r in zip(centres, rays, strict=True)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from mcvo.geometry.poses import exp, inverse, log, rotation_exp
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.comparison import Comparison, Intervals, clipped_vibration, clipping
+from mcvo.inertial.comparison import ImuVisionFit, Intervals, clipped_vibration, clipping
 from mcvo.inertial.preintegration import _statistics, preintegrate
 from mcvo.inertial.state import InertialState, integrate
 from mcvo.measurements import ImuSample
@@ -21,8 +21,11 @@ generators = st.integers(0, 2**16).map(np.random.default_rng)
 
 @given(generators, st.integers(-10, 60), st.integers(1, 60))
 def test_steps_hold_the_readings_interpolated_at_their_middles(rng, start_ms, span_ms):
-    t_ns, readings = np.cumsum(rng.integers(1, 9, 12)) * 10**6, rng.normal(size=(12, 6))
-    buffer, start, end = ImuBuffer(), start_ms * 10**6, (start_ms + span_ms) * 10**6
+    t_ns = np.cumsum(rng.integers(1, 9, 12)) * 10**6
+    readings = rng.normal(size=(12, 6))
+    buffer = ImuBuffer()
+    start = start_ms * 10**6
+    end = (start_ms + span_ms) * 10**6
     for t, reading in zip(t_ns.tolist(), readings, strict=True):
         buffer.add(ImuSample(t, reading[:3], reading[3:]))
     steps = buffer.steps(start, end)
@@ -54,7 +57,8 @@ def test_dead_reckoning_is_gtsams_preintegration(rng):
 @given(generators)
 def test_the_covariance_follows_the_derivative_of_the_propagation(rng):
     steps = ImuSteps(np.full(40, 0.001), rng.normal(1, 0.3, (40, 3)), rng.normal(5, 1, (40, 3)))
-    vector, root = rng.normal(size=12) * np.repeat([3, 6, 0.1, 0.02], 3), rng.normal(size=(18, 18))
+    vector = rng.normal(size=12) * np.repeat([3, 6, 0.1, 0.02], 3)
+    root = rng.normal(size=(18, 18))
     start = InertialState(0, exp(rng.normal(size=6)), vector, root @ root.T)
     quiet = ImuModel(0.0, 0.0, 0.0, 0.0)
     end = start.propagated(1, steps, quiet)
@@ -69,7 +73,8 @@ def test_the_covariance_follows_the_derivative_of_the_propagation(rng):
 
 
 def test_noise_grows_the_covariance_as_its_densities_say():
-    model, seconds = ImuModel(1e-3, 2e-2, 0.0, 0.0), 4.0
+    model = ImuModel(1e-3, 2e-2, 0.0, 0.0)
+    seconds = 4.0
     steps = ImuSteps(np.full(800, 0.005), np.zeros((800, 3)), np.tile([0, 0, 9.81], (800, 1)))
     start = InertialState(0, np.eye(4), -9.81 * np.eye(12)[5], np.zeros((18, 18)))
     variances = start.propagated(1, steps, model).covariance.diagonal()
@@ -80,9 +85,11 @@ def test_noise_grows_the_covariance_as_its_densities_say():
 
 @given(generators)
 def test_the_comparison_is_a_least_squares_parabola(rng):
-    seconds, (position, gained, step) = rng.uniform(0.05, 0.1, 9), rng.normal(size=(3, 9, 3))
-    fit = Comparison.of(Intervals(seconds, step, step, position, np.full(9, 0.01), gained, step))
-    velocity, t = np.cumsum(gained, axis=0), np.cumsum(seconds) - seconds.sum()
+    seconds = rng.uniform(0.05, 0.1, 9)
+    (position, gained, step) = rng.normal(size=(3, 9, 3))
+    fit = ImuVisionFit.of(Intervals(seconds, step, step, position, np.full(9, 0.01), gained, step))
+    velocity = np.cumsum(gained, axis=0)
+    t = np.cumsum(seconds) - seconds.sum()
     falling = position - np.cumsum((velocity - gained) * seconds[:, None] + step, axis=0)
     design = np.column_stack([t**0, t, t**2 / 2])
     solution, squares, *_ = np.linalg.lstsq(design, falling, rcond=None)
@@ -94,7 +101,8 @@ def test_the_comparison_is_a_least_squares_parabola(rng):
 @given(generators, st.floats(0.1, 1.0), st.integers(1, 3))
 def test_clipping_is_a_large_peak_that_repeats_while_other_axes_change(rng, limit, repeats):
     gyro = np.repeat(rng.normal(0.5, 0.3, (12, 3)).clip(-limit, limit), repeats, axis=0)
-    size, same = np.abs(gyro), np.diff(gyro, axis=0) == 0
+    size = np.abs(gyro)
+    same = np.diff(gyro, axis=0) == 0
     stuck = same & ~same.all(axis=1, keepdims=True) & (size[1:] == size.max(axis=0))
     clips = (stuck & (size[1:] > 0.2)).sum(axis=0).max() >= 5
     assert bool(clipping(ImuSteps(np.ones(len(gyro)), gyro, 0 * gyro))) == clips

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mcvo.backend import factors
-from mcvo.backend.closures import Closures
-from mcvo.backend.graph import PoseGraph
+from mcvo.backend.pose_graph import factors
+from mcvo.backend.pose_graph.graph import PoseGraph
+from mcvo.backend.pose_graph.loop_closures import LoopClosures
 from mcvo.geometry.poses import exp, inverse, pose
 from mcvo.loops import SAVED, Loop
 
@@ -26,8 +26,9 @@ def loop(old, new, rng, error=None, points=50):
 
 
 def fly(loops, window=500, lost_at=None, gnss=False):
-    rng, graph = np.random.default_rng(0), PoseGraph(window)
-    closures = Closures(graph)
+    rng = np.random.default_rng(0)
+    graph = PoseGraph(window)
+    closures = LoopClosures(graph)
     graph.start(TRUTH[0])
     for k in range(1, len(TRUTH)):
         if k == lost_at:
@@ -39,8 +40,8 @@ def fly(loops, window=500, lost_at=None, gnss=False):
         graph.update()
         for one in loops:
             if one.new == k:
-                closures.offer(one, gnss)
-    graph.relax()
+                closures.add_candidate(one, gnss)
+    graph.optimize()
     closures.review()
     error = np.sqrt(np.mean(np.sum((graph.poses - TRUTH)[:, :3, 3] ** 2, axis=1)))
     return error, {id(one) for one in closures.accepted.values()}
@@ -55,7 +56,8 @@ def true_loops(start=LAP, stop=3 * LAP):
 @pytest.mark.parametrize("size", [0.5, 3.0, 30.0])
 def test_a_tenth_of_wrong_loops_costs_less_than_a_fifth(size, window):
     """The very first loop is wrong, when nothing is there to contradict it."""
-    rng, true = np.random.default_rng(2), true_loops()
+    rng = np.random.default_rng(2)
+    true = true_loops()
     wrong = [
         loop(new % LAP, new, rng, exp(size * rng.normal(0, [0.02] * 3 + [0.6] * 3)))
         for new in [LAP, *rng.integers(LAP, 3 * LAP, 6).tolist()]
@@ -102,7 +104,7 @@ def test_a_relaxed_graph_keeps_its_window_and_knows_all_covariances(weakest):
     for k in range(1, len(TRUTH)):
         graph.extend(STEP, COVARIANCE * (np.repeat([weakest / 200, weakest], 3) if k == 160 else 1))
         graph.update()
-    graph.relax()
+    graph.optimize()
     assert len(graph) - graph.first_free <= 50
     covariances = graph.covariances()
     for k in (30, 159, 179):

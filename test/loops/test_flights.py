@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from flights import flight, rmse, run, tracks
 
-from mcvo.backend.atlas import UNRECOGNIZED
+from mcvo.backend.atlas import NOT_LOCALIZED_WARNING
 from mcvo.config import Config
 from mcvo.evaluation import evaluate
 from mcvo.formats.recordings import open_recording
@@ -126,7 +126,7 @@ def test_a_map_of_somewhere_else_changes_nothing_and_says_so(surveyed):
     flown = flight(2.0)
     measurements = tracks(flown, scenery="lasting")
     estimates, result = localize(flown, surveyed[1].map, measurements)
-    assert UNRECOGNIZED in estimates[-1].doubts and result.localized_ns is None
+    assert NOT_LOCALIZED_WARNING in estimates[-1].doubts and result.localized_ns is None
     assert "no place of the saved map was recognized" in result.warnings
     assert not result.map.georeferenced
     assert np.allclose(result.online.poses, run(flown.rig, measurements)[1].online.poses)

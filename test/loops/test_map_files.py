@@ -17,10 +17,15 @@ from mcvo.result import SavedMap
 
 RNG = np.random.default_rng(0)
 SAVED = SavedMap(
-    np.tile(np.eye(4), (2, 1, 1)), np.tile(np.eye(6), (2, 1, 1)), np.array([2, 3]),
-    np.full((5, 4), 0.5, np.float32), RNG.random((5, 4, 3), np.float32),
-    RNG.integers(0, 256, (5, 32), np.uint8), True, (50.7, 7.1, 110.0),
-)  # fmt: skip
+    np.tile(np.eye(4), (2, 1, 1)),
+    np.tile(np.eye(6), (2, 1, 1)),
+    np.array([2, 3]),
+    np.full((5, 4), 0.5, np.float32),
+    RNG.random((5, 4, 3), np.float32),
+    RNG.integers(0, 256, (5, 32), np.uint8),
+    True,
+    (50.7, 7.1, 110.0),
+)
 
 
 @pytest.fixture

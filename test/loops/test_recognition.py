@@ -7,7 +7,7 @@ import pytest
 from mcvo.config import Config
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import rotation_exp
-from mcvo.loops.index import PLACE_POINTS, Index, hamming
+from mcvo.loops.index import PLACE_POINTS, DescriptorIndex, hamming
 from mcvo.loops.places import Place, Places
 from mcvo.measurements import FrameSet
 from mcvo.messages import Tracks
@@ -31,7 +31,8 @@ def view():
 
 def test_a_descriptor_survives_the_fisheye_a_roll_and_another_exposure(view):
     rig, frame_set = view
-    camera, R = rig.cameras[0], rotation_exp([0, 0.9, 0]) @ rotation_exp([0, 0, 2.0])
+    camera = rig.cameras[0]
+    R = rotation_exp([0, 0.9, 0]) @ rotation_exp([0, 0, 2.0])
     tracks = Tracker(rig, Config()).track(frame_set).tracks
     tracks = tracks[(tracks.cameras == 0) & tracks.descriptors.any(axis=1)]
     grid = np.mgrid[: camera.height, : camera.width][::-1].reshape(2, -1).T.astype(float)
@@ -60,7 +61,8 @@ def test_hamming_counts_the_bits_that_differ():
 
 
 def test_an_old_place_wins_the_vote_in_a_full_index():
-    rng, index = np.random.default_rng(1), Index(2000)
+    rng = np.random.default_rng(1)
+    index = DescriptorIndex(2000)
     index.put(0, wanted := random_looks(rng, PLACE_POINTS))
     for slot in range(1, 2000):
         index.put(slot, random_looks(rng, PLACE_POINTS))
@@ -71,7 +73,9 @@ def test_an_old_place_wins_the_vote_in_a_full_index():
 
 
 def test_past_their_limit_places_are_thinned_over_the_whole_flight():
-    rng, places, looks = np.random.default_rng(2), Places(20, None), []
+    rng = np.random.default_rng(2)
+    places = Places(20, None)
+    looks = []
     for keyframe in range(200):
         looks.append(random_looks(rng, 30))
         places.add(Place(keyframe, 0, ScenePoints.empty(), looks[-1], np.eye(6)))

@@ -16,7 +16,9 @@ from mcvo.result import GnssLog, Result, Snapshot, State
 class Page(HTMLParser):
     def __init__(self, markup):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags = []
+        self.links = []
+        self.text = ""
         self.feed(markup.encode().decode())
 
     def handle_starttag(self, tag, attributes):
@@ -128,7 +130,8 @@ def test_the_plan_of_an_optical_frame_is_x_against_z():
 
 
 def test_a_long_curve_keeps_its_peak():
-    axes, values = charts.chart(charts.HALF, "", ""), np.zeros(30_000)
+    axes = charts.chart(charts.HALF, "", "")
+    values = np.zeros(30_000)
     values[12_345] = 7
     charts.curve(axes, np.arange(30_000.0), values)
     drawn = axes.series[0].points[:, 1]

@@ -22,7 +22,8 @@ POINTS = ScenePoints(np.arange(len(BUNDLE.X)), BUNDLE.X, np.zeros((len(BUNDLE.X)
 
 
 def test_the_covariance_of_a_pose_matches_its_scatter():
-    rng, squares = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    squares = []
     for _ in range(100):
         seen = BUNDLE.observe(rng)
         start = BUNDLE.poses[0] @ exp(0.05 * rng.normal(size=6))
@@ -56,11 +57,13 @@ def test_a_wild_prediction_is_recovered_from():
 
 def test_tracks_of_low_weight_are_rejected():
     flown = flight(1.0)
-    resection, sets = Resection(flown.rig, Config()), tracks(flown)
+    resection = Resection(flown.rig, Config())
+    sets = tracks(flown)
     for tracked in sets[:3]:
         assert len(resection.locate(tracked).rejected) <= 1
     bad = np.intersect1d(sets[0].tracks.ids, sets[3].tracks.ids)[::10]
-    rays, moved = sets[3].tracks.rays, np.isin(sets[3].tracks.ids, bad)
+    rays = sets[3].tracks.rays
+    moved = np.isin(sets[3].tracks.ids, bad)
     rays[moved] = unit(rays[moved] + np.array([0.03, 0.03, 0.0]))
     rejected = resection.locate(sets[3]).rejected
     assert set(rejected) <= set(bad)
@@ -69,9 +72,12 @@ def test_tracks_of_low_weight_are_rejected():
 
 @pytest.mark.parametrize("delay", [3, 1000])
 def test_poses_do_not_wait_for_a_late_or_dead_backend(delay):
-    flown, config = flight(5.0), Config()
-    resection, backend = Resection(flown.rig, config), Backend(flown.rig, config)
-    poses, due = [], {}
+    flown = flight(5.0)
+    config = Config()
+    resection = Resection(flown.rig, config)
+    backend = Backend(flown.rig, config)
+    poses = []
+    due = {}
     for number, tracked in enumerate(tracks(flown)):
         for update in due.pop(number, []):
             resection.apply(update)

@@ -91,7 +91,8 @@ def test_the_jacobian_is_the_inverse_of_how_rays_follow_pixels(name):
 @each_lens
 def test_ray_covariance_matches_the_scatter_of_noisy_pixels(name):
     lens, reach = LENSES[name]
-    ray, covariance = cone(0.9 * reach)[-1:], np.array([[0.3, 0.1], [0.1, 0.15]])
+    ray = cone(0.9 * reach)[-1:]
+    covariance = np.array([[0.3, 0.1], [0.1, 0.15]])
     pixels = np.random.default_rng(2).multivariate_normal(lens.pixels_of(ray)[0], covariance, 4000)
     scatter = np.cov(tangent_basis(ray)[0] @ lens.unproject(pixels)[0].T)
     ratios = np.linalg.eigvals(np.linalg.solve(lens.ray_covariance(ray, covariance)[0], scatter))
@@ -108,7 +109,8 @@ def test_no_rays_give_no_pixels(name):
 
 @pytest.mark.parametrize("name", ["radtan", "rational", "tilted", "kannala-brandt"])
 def test_pixels_and_jacobians_equal_opencvs(name):
-    lens, rays = LENSES[name][0], cone(60)
+    lens = LENSES[name][0]
+    rays = cone(60)
     arguments = rays[:, None], np.zeros(3), np.zeros(3), CAMERA_MATRIX, np.array(lens.coefficients)
     if name == "kannala-brandt":
         pixels, J = cv2.fisheye.projectPoints(*arguments)
@@ -122,7 +124,8 @@ def test_pixels_and_jacobians_equal_opencvs(name):
 
 
 def test_the_unified_model_is_opencvs_pinhole_seen_from_behind_the_centre():
-    lens, rays = LENSES["unified"][0], cone(110)
+    lens = LENSES["unified"][0]
+    rays = cone(110)
     xi, *distortion = lens.coefficients
     behind = np.array([0, 0, xi])
     pixels, _ = cv2.projectPoints(rays, np.zeros(3), behind, CAMERA_MATRIX, np.array(distortion))
@@ -137,7 +140,8 @@ def closed_form_ray(lens, u, v):
         u, v = np.linalg.solve([[1, shear_x], [shear_y, 1]], [u, v])
         return u, v, np.polynomial.polynomial.polyval(np.hypot(u, v), [1, *a])
     if isinstance(lens, models.FieldOfView):
-        w, r = lens.coefficients[0], np.sqrt(r2)
+        w = lens.coefficients[0]
+        r = np.sqrt(r2)
         scale = np.sin(r * w) / (2 * r * np.tan(w / 2))
         return u * scale, v * scale, np.cos(r * w)
     xi, alpha, beta = (0.0, *lens.coefficients) if lens.name == "eucm" else (*lens.coefficients, 1)
@@ -148,7 +152,8 @@ def closed_form_ray(lens, u, v):
 
 @pytest.mark.parametrize("name", ["double-sphere", "eucm", "fov", "scaramuzza"])
 def test_models_that_opencv_lacks_agree_with_their_published_inverses(name):
-    lens, rays = LENSES[name][0], cone(110)[1:]
+    lens = LENSES[name][0]
+    rays = cone(110)[1:]
     u, v = ((lens.pixels_of(rays) - K[2:]) / K[:2]).T
     np.testing.assert_allclose(unit(np.column_stack(closed_form_ray(lens, u, v))), rays, atol=1e-9)
 

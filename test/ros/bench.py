@@ -26,7 +26,9 @@ class Listener:
     """Keeps all that comes on some topics, and the latest diagnostics of each node."""
 
     def __init__(self, node, executor=None, **topics):
-        self.node, self.heard, self.status = node, defaultdict(list), {}
+        self.node = node
+        self.heard = defaultdict(list)
+        self.status = {}
         self.executor = executor or SingleThreadedExecutor(context=node.context)
         self.executor.add_node(node)
         node.create_subscription(DiagnosticArray, "/diagnostics", self._note, 100)
@@ -102,7 +104,8 @@ class Live:
     """`mcvo live`, with its log."""
 
     def __init__(self, process, log):
-        self.process, self.log = process, log
+        self.process = process
+        self.log = log
 
     def pid(self, node):
         return int(re.findall(rf"started {node} as process (\d+)", self.log.read_text())[-1])

@@ -16,11 +16,12 @@ from rosgraph_msgs.msg import Clock
 
 from mcvo.evaluation import evaluate
 from mcvo.measurements import ImuSample
-from mcvo.ros import NAMESPACE, links
-from mcvo.ros.links import Handover, Inlet, Label, Outlet
+from mcvo.ros import NAMESPACE
+from mcvo.ros.nodes.resection import ResectionNode
 from mcvo.ros.player import Player, own_node
-from mcvo.ros.resection import ResectionNode
-from mcvo.ros.stamps import header
+from mcvo.ros.transport import channels
+from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber, Handover, Label
+from mcvo.ros.transport.stamps import header
 
 FLIGHT = flight(3.0, imu={})
 STEP_NS = 5_000_000
@@ -38,9 +39,9 @@ class Bench:
         self._measurements = tracks(FLIGHT, points_per_camera=40)
         self._player.advertise(self._measurements[:1])
         self._clock = node.create_publisher(Clock, "/clock", 1)
-        self._tracks = Outlet(node, links.TRACKS)
-        self._resected = Inlet(node, links.RESECTED, lambda *_: None)
-        Outlet(node, links.HANDOVER).send(Handover(None), Label())
+        self._tracks = ChannelPublisher(node, channels.TRACKS)
+        self._resected = ChannelSubscriber(node, channels.RESECTED, lambda *_: None)
+        ChannelPublisher(node, channels.HANDOVER).send(Handover(None), Label())
 
     @contextmanager
     def resection(self, **settings):

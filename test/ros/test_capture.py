@@ -24,13 +24,14 @@ from mcvo.geometry.poses import pose
 from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
-from mcvo.ros import links
-from mcvo.ros.capture import CaptureNode
+from mcvo.ros.inputs.sync import Synchronizer
+from mcvo.ros.nodes.capture import CaptureNode
 from mcvo.ros.player import own_node
-from mcvo.ros.stamps import header
-from mcvo.ros.sync import Synchronizer
+from mcvo.ros.transport import channels
+from mcvo.ros.transport.stamps import header
 
-LENS, MS = Pinhole(50.0, 50.0, 33.0, 24.0), 10**6
+LENS = Pinhole(50.0, 50.0, 33.0, 24.0)
+MS = 10**6
 RIG = Rig(tuple(Camera(f"cam{c}", LENS, 66, 48, pose(None, (0.1 * c, 0, 0))) for c in (0, 1)))
 GREY = np.full((48, 66), 90, np.uint8)
 
@@ -40,7 +41,9 @@ def ear(domain):
     with own_node("test") as node:
         listener = Listener(node)
         listener.sets = []
-        links.Inlet(node, links.FRAMES, lambda frame_set, _: listener.sets.append(frame_set))
+        channels.ChannelSubscriber(
+            node, channels.FRAMES, lambda frame_set, _: listener.sets.append(frame_set)
+        )
         yield listener
 
 
@@ -212,12 +215,13 @@ def test_a_wrong_parameter_is_refused_by_name(capture, values, cause):
 
 
 def test_a_slow_node_gets_the_newest_sets_and_counts_the_others(ear):
-    outlet, inlet = links.Outlet(ear.node, links.FRAMES), links.Inlet(ear.node, links.FRAMES)
+    outlet = channels.ChannelPublisher(ear.node, channels.FRAMES)
+    inlet = channels.ChannelSubscriber(ear.node, channels.FRAMES)
     ear.until(lambda: inlet.connected)
-    outlet.send(FrameSet(0, (GREY,)), links.Label())
+    outlet.send(FrameSet(0, (GREY,)), channels.Label())
     ear.until(lambda: list(inlet.take()))
     for t_ns in range(1, 11):
-        outlet.send(FrameSet(t_ns, (GREY,)), links.Label())
+        outlet.send(FrameSet(t_ns, (GREY,)), channels.Label())
     assert [frame_set.t_ns for frame_set, _ in ear.until(lambda: list(inlet.take()))] == [9, 10]
     assert inlet.dropped.total == 8
 

@@ -11,22 +11,22 @@ from rclpy.parameter import Parameter
 from ros.bench import Listener
 from tiny_kernels import TinyPackage
 
-from mcvo.compilation import Compilation
+from mcvo.core.jit.progress import Compilation
 from mcvo.formats.rigs import write_camchain
 from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
-from mcvo.ros.health import Report
+from mcvo.ros.nodes.base import StageNode
+from mcvo.ros.outputs.diagnostics import NodeStatus
 from mcvo.ros.player import own_node
-from mcvo.ros.shell import Shell
 
 
-class IdleNode(Shell):
+class IdleNode(StageNode):
     def tick(self):
         pass
 
     def report(self):
-        return Report()
+        return NodeStatus()
 
 
 @pytest.fixture
@@ -62,8 +62,10 @@ def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_pa
         return ear.value("idle", "ready"), ear.value("idle", "compiling")
 
     monkeypatch.setattr("mcvo.warmup.PARTS", [compile_slowly])
-    monkeypatch.setattr("mcvo.compile_workers._available_cores", lambda: 1)
-    monkeypatch.setattr("mcvo.ros.shell.Compilation", partial(Compilation, lock=tmp_path / "lock"))
+    monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 1)
+    monkeypatch.setattr(
+        "mcvo.ros.nodes.base.Compilation", partial(Compilation, lock=tmp_path / "lock")
+    )
     with ThreadPoolExecutor() as pool, (tmp_path / "lock").open("w") as other_node:
         fcntl.flock(other_node, fcntl.LOCK_EX)
         warming = pool.submit(shell.warm_up)

@@ -13,10 +13,11 @@ from mcvo.geometry.poses import pose
 from mcvo.measurements import Frame, ImuSample
 from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.models import Pinhole
+from mcvo.ros.inputs.sensors import camera_sensor, gnss_sensors, imu_sensor
 from mcvo.ros.player import own_node
-from mcvo.ros.sensors import camera_sensor, gnss_sensors, imu_sensor
 
-LENS, MS = Pinhole(50.0, 50.0, 32.0, 24.0), 10**6
+LENS = Pinhole(50.0, 50.0, 32.0, 24.0)
+MS = 10**6
 CAMERAS = tuple(Camera(f"cam{c}", LENS, 64, 48, pose(None, (0.1 * c, 0, 0))) for c in (0, 1))
 
 
@@ -35,7 +36,7 @@ def publish(ear, drivers, sensor):
             message_type = getattr(import_module(f"{package}.msg"), name)
             publishers[topic] = ear.node.create_publisher(message_type, topic, 100)
     ear.until(lambda: all(map(ear.node.count_publishers, publishers)))
-    sensor.look()
+    sensor.update_subscriptions()
     ear.until(
         lambda: all(publishers[t.name].get_subscription_count() for t in sensor.reader.topics)
     )
@@ -80,5 +81,5 @@ def test_a_receivers_own_fixes_are_taken_and_an_autopilots_poses_are_not(ear):
     poses, fixes = gnss_sensors(ear.node, RosConfig())
     publish(ear, drivers, fixes)
     assert [fix.status for fix in ear.until(fixes.take)] == [2]
-    poses.look()
+    poses.update_subscriptions()
     assert not poses.published

@@ -89,7 +89,8 @@ def test_a_rendered_flight_is_as_good_as_offline(graph, ear, flight, frames, rec
     assert len({graph.pid(node) for node in NODES}) == 4
     assert len(ear.heard["odometry"]) == flight.frame_count
     assert rmse(flight, ear.trajectory("odometry")) < 2 * rmse(flight, offline_odometry)
-    last, truth = ear.heard["odometry"][-1], flight.truth
+    last = ear.heard["odometry"][-1]
+    truth = flight.truth
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     step = (inverse(truth.poses[-2]) @ truth.poses[-1])[:3, 3]
     assert last.twist.twist.linear.x == pytest.approx(step[0] / 0.1, abs=0.2)
@@ -125,7 +126,8 @@ def test_the_ground_station_and_the_controller_get_their_topics(ear, fly, flight
 
 def test_the_tracker_names_swapped_cameras(ear, flight, frames):
     with own_node("drivers") as node:
-        player, part = Player(node, flight.rig, rate=0), swapped(frames[: 4 * 32], 2, 3)
+        player = Player(node, flight.rig, rate=0)
+        part = swapped(frames[: 4 * 32], 2, 3)
         player.advertise(part)
         player.wait_for_nodes(insist=True)
         player.play(part)

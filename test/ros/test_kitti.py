@@ -13,7 +13,8 @@ def test_a_real_drive_is_as_good_as_with_mcvo_run_and_saved_on_sigint(domain, sh
         assert ear.run(*MCVO, "play", drive, "--rate", 0) == 0
         assert ear.run(*MCVO, "run", drive, "--no-gnss", "--out", tmp_path / "offline") == 0
 
-    truth, odometry = read_trajectory(drive / "truth.tum"), ear.trajectory("odometry")
+    truth = read_trajectory(drive / "truth.tum")
+    odometry = ear.trajectory("odometry")
     offline = read_trajectory(tmp_path / "offline/online.tum")
     assert len(odometry) == len(offline) == len(read_trajectory(tmp_path / "out/online.tum"))
     assert evaluate(truth, odometry).rmse < 2 * evaluate(truth, offline).rmse

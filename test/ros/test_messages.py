@@ -12,9 +12,9 @@ from rclpy.serialization import deserialize_message, serialize_message
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import Imu
 
-from mcvo.arrays import Bools, Bytes, Table
 from mcvo.backend import Backend
 from mcvo.config import Config, RosConfig
+from mcvo.core.arrays import Bools, Bytes, Table
 from mcvo.errors import InputError
 from mcvo.formats.ros_messages import rigid_motion
 from mcvo.geometry.poses import exp, inverse
@@ -22,12 +22,12 @@ from mcvo.measurements import FrameSet
 from mcvo.messages import Tracks
 from mcvo.resection import Resection
 from mcvo.rig import Rig
-from mcvo.ros import clouds, links, wire
-from mcvo.ros.sensors import imu_from_cdr
-from mcvo.ros.stamps import header
-from mcvo.ros.vehicle import Vehicle
+from mcvo.ros.inputs.sensors import imu_from_cdr
+from mcvo.ros.outputs.vehicle import Vehicle
+from mcvo.ros.transport import channels, clouds, wire
+from mcvo.ros.transport.stamps import header
 
-LABEL = links.Label(3, 10**18 + 1, {"tracking": 1.5}, 7, (50.7, 7.1, 60.0))
+LABEL = channels.Label(3, 10**18 + 1, {"tracking": 1.5}, 7, (50.7, 7.1, 60.0))
 FLIGHT = flight(0.3)
 
 
@@ -70,20 +70,22 @@ def sent(message):
 def test_every_link_carries_its_messages_unchanged(samples, either_library):
     tracked, resected, update = samples
     for link, content in [
-        (links.FRAMES, FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))),
-        (links.TRACKS, tracked),
-        (links.TRACKS, replace(tracked, tracks=Tracks.empty())),
-        (links.REJECTED, np.array([2**60, 3])),
-        (links.RESECTED, resected),
-        (links.UPDATES, update),
-        (links.HANDOVER, links.Handover(resected.estimate)),
+        (channels.FRAMES, FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))),
+        (channels.TRACKS, tracked),
+        (channels.TRACKS, replace(tracked, tracks=Tracks.empty())),
+        (channels.REJECTED, np.array([2**60, 3])),
+        (channels.RESECTED, resected),
+        (channels.UPDATES, update),
+        (channels.HANDOVER, channels.Handover(resected.estimate)),
     ]:
         assert_same((content, LABEL), link.decode(sent(link.encode(content, LABEL))))
 
 
 def test_a_message_serialized_by_hand_is_the_one_that_rclpy_makes():
-    link, content = links.FRAMES, FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))
-    message, data = link.encode(content, LABEL), link.for_publisher(content, LABEL)
+    link = channels.FRAMES
+    content = FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))
+    message = link.encode(content, LABEL)
+    data = link.for_publisher(content, LABEL)
     assert deserialize_message(data, link.message_type) == message
     assert_same((content, LABEL), link.decode(serialize_message(message)))
     message.layout.data_offset = 1
@@ -108,21 +110,21 @@ def test_a_table_of_any_columns_is_a_cloud(either_library):
 def test_other_programs_can_read_the_tracks_and_the_map(samples):
     reason = "sensor_msgs_py comes with ROS 2, not with its wheels"
     read_points = pytest.importorskip("sensor_msgs_py.point_cloud2", reason=reason).read_points
-    points = read_points(sent(links.TRACKS.encode(samples[0], LABEL)))
+    points = read_points(sent(channels.TRACKS.encode(samples[0], LABEL)))
     np.testing.assert_array_equal(points["pixels_1"], samples[0].tracks.pixels[:, 1])
     assert read_points(clouds.xyz_cloud(header(1), np.array([[1.0, 2, 3]]))).tolist() == [(1, 2, 3)]
 
 
 @given(st.data())
 def test_a_damaged_message_is_refused_or_read_but_raises_nothing_else(samples, data):
-    message = links.RESECTED.encode(samples[1], LABEL)
+    message = channels.RESECTED.encode(samples[1], LABEL)
     place = data.draw(st.integers(0, 1500))
     if data.draw(st.booleans()):
         message.data[place] = data.draw(st.integers(0, 255))
     else:
         message.data = message.data[:place]
     try:
-        assert isinstance(links.RESECTED.decode(message)[1], links.Label)
+        assert isinstance(channels.RESECTED.decode(message)[1], channels.Label)
     except InputError as error:
         assert "message" in str(error)
 
@@ -167,12 +169,16 @@ def test_covariances_describe_the_scatter_of_the_published_pose_and_twist(tilted
     estimate = replace(
         start, T_odom_body=exp([0.3, -1, 2, 5, 6, 7]), twist=np.zeros(6), **covariances
     )
-    published, poses, twists = vehicle.odometry(estimate), [], []
+    published = vehicle.odometry(estimate)
+    poses = []
+    twists = []
     for xi in np.diag(sigmas):
         other = vehicle.odometry(
             replace(estimate, T_odom_body=estimate.T_odom_body @ exp(xi), twist=xi)
         )
-        T, T_other, twist = pose_of(published), pose_of(other), other.twist.twist
+        T = pose_of(published)
+        T_other = pose_of(other)
+        twist = other.twist.twist
         turn = Rotation.from_matrix(T_other[:3, :3] @ T[:3, :3].T).as_rotvec()
         poses.append([*(T_other - T)[:3, 3], *turn])
         twists.append([getattr(v, axis) for v in (twist.linear, twist.angular) for axis in "xyz"])
@@ -198,9 +204,13 @@ def test_corrections_go_into_map_to_odom(tilted):
 @pytest.mark.parametrize("frame", ["", "imu", "imu_link", "a_long_name_of_a_frame"])
 def test_a_serialized_imu_message_is_read_whatever_its_frames_name(frame):
     message = Imu()
-    message.header.frame_id, message.header.stamp.sec, message.header.stamp.nanosec = frame, 7, 9
-    message.angular_velocity.x, message.angular_velocity.z = 1.0, 3.0
-    message.linear_acceleration.x, message.linear_acceleration.z = 4.0, 6.0
+    message.header.frame_id = frame
+    message.header.stamp.sec = 7
+    message.header.stamp.nanosec = 9
+    message.angular_velocity.x = 1.0
+    message.angular_velocity.z = 3.0
+    message.linear_acceleration.x = 4.0
+    message.linear_acceleration.z = 6.0
     sample = imu_from_cdr(serialize_message(message))
     assert (sample.t_ns, *sample.gyro, *sample.accel) == (7_000_000_009, 1, 0, 3, 4, 0, 6)
     with pytest.raises(InputError, match="cut short"):

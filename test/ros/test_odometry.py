@@ -59,7 +59,8 @@ def assert_follows_the_flight(ear, flight, bound_m):
             heard.t_ns > flight.truth.t_ns[-1] + 10**9, heard.t_ns - HOUR_NS, heard.t_ns
         )
         late = t_ns >= flight.truth.t_ns[19]
-        poses, truth = heard.poses[late], flight.poses_at(t_ns[late])
+        poses = heard.poses[late]
+        truth = flight.poses_at(t_ns[late])
         assert np.degrees(np.linalg.norm(poses[:, 2, :3] - truth[:, 2, :3], axis=1)).max() < 1
         misses = inverse(inverse(poses[0]) @ poses) @ inverse(truth[0]) @ truth
         assert max(map(distance, misses)) < bound_m

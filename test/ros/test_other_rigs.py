@@ -26,7 +26,8 @@ def test_the_nodes_fly_it(domain, tmp_path, options, bound):
         own_node("test") as node,
         own_node("drivers") as drivers,
     ):
-        ear, player = Listener(node, odometry=Odometry), Player(drivers, flight.rig, rate=0)
+        ear = Listener(node, odometry=Odometry)
+        player = Player(drivers, flight.rig, rate=0)
         graph.wait_until_ready(ear)
         player.advertise(measurements)
         player.wait_for_nodes(insist=True)

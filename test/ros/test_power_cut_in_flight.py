@@ -20,7 +20,8 @@ def test_the_autopilot_is_fed_and_the_killed_flight_is_recovered(
     domain, flight, frames, recording, tmp_path
 ):
     measurements = list(flight.replay(frames))
-    out, log = tmp_path / "out", tmp_path / "live.log"
+    out = tmp_path / "out"
+    log = tmp_path / "live.log"
     with udp_peer() as autopilot, log.open("w") as file, own_node("drivers") as drivers:
         options = "--rig", recording / "camchain.yaml", "--out", out, "--sim-time"
         options += "--mavlink", autopilot.url, "--set", "gnss.origin=50.7, 7.1, 110"

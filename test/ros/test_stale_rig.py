@@ -19,13 +19,15 @@ def test_the_nodes_calibrate_and_keep_the_estimate_through_a_reset_and_respawns(
 ):
     stale = Flight(flight.scenario.but(stale=StaleFile(rotation_deg=1.0), gnss=None))
     write_camchain(tmp_path / "rig.yaml", stale.rig)
-    given, t_ns = (tmp_path / "rig.yaml").read_bytes(), flight.truth.t_ns
+    given = (tmp_path / "rig.yaml").read_bytes()
+    t_ns = flight.truth.t_ns
     with (
         live(tmp_path, "--rig", tmp_path / "rig.yaml") as graph,
         own_node("test") as node,
         own_node("drivers") as drivers,
     ):
-        ear, player = Listener(node, odometry=Odometry), Player(drivers, stale.rig, rate=0)
+        ear = Listener(node, odometry=Odometry)
+        player = Player(drivers, stale.rig, rate=0)
         graph.wait_until_ready(ear)
         player.advertise(list(stale.replay(frames[:8])))
         player.wait_for_nodes(insist=True)

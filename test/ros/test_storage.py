@@ -20,11 +20,12 @@ from mcvo.formats.rigs import write_camchain
 from mcvo.formats.run_folder import read_run
 from mcvo.messages import Resected
 from mcvo.pipeline import Pipeline
-from mcvo.ros import NAMESPACE, links
-from mcvo.ros.backend import BackendNode
-from mcvo.ros.links import Label, Outlet
+from mcvo.ros import NAMESPACE
+from mcvo.ros.nodes.backend import BackendNode
 from mcvo.ros.player import Player, own_node
 from mcvo.ros.supervisor import stop
+from mcvo.ros.transport import channels
+from mcvo.ros.transport.channels import ChannelPublisher, Label
 from mcvo.simulation import reference_rig
 
 
@@ -66,7 +67,7 @@ def bench(domain, short, tmp_path, monkeypatch):
                 shell.close()
                 node.destroy_node()
 
-        yield Outlet(resection, links.RESECTED), backend
+        yield ChannelPublisher(resection, channels.RESECTED), backend
 
 
 def logged_until(folder):

@@ -10,9 +10,9 @@ from mcvo.errors import InputError
 from mcvo.evaluation import evaluate
 from mcvo.formats.rigs import write_camchain
 from mcvo.rig import Rig
+from mcvo.ros.inputs.sensors import camera_sensor, gnss_sensors
+from mcvo.ros.outputs.vehicle import Vehicle
 from mcvo.ros.player import Player, own_node
-from mcvo.ros.sensors import camera_sensor, gnss_sensors
-from mcvo.ros.vehicle import Vehicle
 from mcvo.simulation import Flight, Scenario, reference_rig
 
 SETTINGS = "--set", "calibration.position_sigma_m=1e-5", "--gnss-topic", "/rtk/fix"
@@ -57,7 +57,7 @@ def test_only_a_lone_vehicle_reads_topics_outside_its_namespace(domain, prefix, 
         drivers.create_publisher(Image, "/cam0/image_raw", 1)
         Listener(node).until(lambda: node.count_publishers("/cam0/image_raw"))
         sensor = camera_sensor(node, Rig(reference_rig().cameras[:1]), 0, print)
-        sensor.look()
+        sensor.update_subscriptions()
         assert sensor.published == falls_back
 
 
@@ -71,7 +71,7 @@ def test_another_vehicles_receiver_is_not_taken(domain):
             )
         )
         fixes = gnss_sensors(node, RosConfig())[1]
-        fixes.look()
+        fixes.update_subscriptions()
         assert not fixes.published
 
 

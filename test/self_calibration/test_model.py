@@ -7,8 +7,8 @@ import pytest
 from flights import flight, tracks
 from numpy.testing import assert_allclose
 
-from mcvo.backend.group_geometry import CameraGroup, GroupGeometry
-from mcvo.backend.window_state import WindowState
+from mcvo.backend.window.group_geometry import CameraGroup, GroupGeometry
+from mcvo.backend.window.state import WindowState
 from mcvo.config import CalibrationConfig
 from mcvo.geometry.elimination import eliminate_points
 from mcvo.geometry.group_elimination import GroupColumns, GroupRays, eliminate_from_group
@@ -56,8 +56,10 @@ def test_a_step_across_a_baseline_keeps_its_length():
 )
 def test_changed_intrinsics_give_the_rays_of_the_changed_lens(lens):
     camera = Camera("cam0", lens, 752, 480, field_of_view=np.radians(185))
-    model, rays = SensorModel(Rig((camera,))), camera.sample_rays
-    count, pixels = len(rays), lens.pixels_of(rays)
+    model = SensorModel(Rig((camera,)))
+    rays = camera.sample_rays
+    count = len(rays)
+    pixels = lens.pixels_of(rays)
     covariance = np.tile(1e-6 * np.eye(2), (count, 1, 1))
     seen = Tracks(np.arange(count), np.zeros(count, int), pixels, 0 * pixels, rays, covariance)
     values = np.zeros((1, PARAMETERS))
@@ -87,7 +89,8 @@ def test_a_knock_to_the_first_camera_leaves_the_others_certain():
 
 @pytest.mark.parametrize("cameras", [(0, 1), (2, 3)])
 def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknowns(cameras):
-    flown, rng = flight(0.6), np.random.default_rng(0)
+    flown = flight(0.6)
+    rng = np.random.default_rng(0)
     twist = np.array([0.1, -0.2, 0.3, 4.0, 0.5, -0.2])
     parts = [
         MODEL.rays(t.tracks, k) for k, t in enumerate(tracks(flown, points_per_camera=12)[::2])
@@ -96,7 +99,8 @@ def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknow
     rays = rays[np.isin(rays.cameras, cameras)]
     rays = replace(rays, cameras=rays.cameras - cameras[0])[np.argsort(rays.ids, kind="stable")]
     rays = rays[np.bincount(rays.ids)[rays.ids] > 2]
-    group, deflections = CameraGroup(MODEL, cameras), rng.normal(0, 1e-4, (3, 3, 3))
+    group = CameraGroup(MODEL, cameras)
+    deflections = rng.normal(0, 1e-4, (3, 3, 3))
 
     def geometry_after(step):
         state = WindowState(MODEL, 0, flown.truth.poses[0], twist, PRIOR)
@@ -107,7 +111,8 @@ def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknow
         return geometry, rays.mounted(geometry.mounts, geometry.lens_changes)
 
     geometry, seen = geometry_after(0.0)
-    points, (starts, rows) = intersect(geometry.poses, seen), seen.groups()
+    points = intersect(geometry.poses, seen)
+    (starts, rows) = seen.groups()
     size = geometry.state.columns.size
 
     def residuals(step):
@@ -122,9 +127,16 @@ def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknow
     own = geometry.columns
     layout = GroupColumns(2, own.of_epochs[own.epochs], own.of_keyframes, own.size)
     group_rays = GroupRays(
-        starts, rays.views, rays.cameras, seen.origins, seen.rays, seen.whitening,
-        rays.whitening, rays.by_lens, np.ones(len(rays)),
-    )  # fmt: skip
+        starts,
+        rays.views,
+        rays.cameras,
+        seen.origins,
+        seen.rays,
+        seen.whitening,
+        rays.whitening,
+        rays.by_lens,
+        np.ones(len(rays)),
+    )
     eliminated = eliminate_from_group(
         geometry.poses, geometry.twists, group_rays, points.X, points.spread, layout
     )
@@ -149,10 +161,13 @@ def test_marginalizing_keeps_the_solution_of_the_other_unknowns():
 
 def test_eliminated_noise_equals_noise_among_the_unknowns():
     rng = np.random.default_rng(0)
-    equations, columns, offsets = random_equations(rng, 6), np.array([[1, 4]]), rng.normal(size=2)
+    equations = random_equations(rng, 6)
+    columns = np.array([[1, 4]])
+    offsets = rng.normal(size=2)
     information = np.array([[3.0, 1.0], [1.0, 2.0]])
     A = np.hstack([np.eye(6), np.eye(6)[:, columns[0]]])
-    H, g = A.T @ equations.H @ A, A.T @ equations.g
+    H = A.T @ equations.H @ A
+    g = A.T @ equations.g
     H[6:, 6:] += information
     g[6:] -= information @ offsets
     H[:6, :6] += np.eye(6)
@@ -165,7 +180,8 @@ def test_a_block_map_acts_as_its_dense_matrix():
     rng = np.random.default_rng(0)
     same = np.array([3, -1, -1, -1, -1, -1, -1, 0])
     A = BlockMap(same, np.array([1]), rng.normal(size=(1, 6, 2)), np.array([[0, 2]]))
-    dense, equations = np.column_stack([A.times(x) for x in np.eye(4)]), random_equations(rng, 8)
+    dense = np.column_stack([A.times(x) for x in np.eye(4)])
+    equations = random_equations(rng, 8)
     mapped = NormalEquations.zeros(4)
     mapped.add_mapped(equations, A)
     assert_allclose(mapped.H, dense.T @ equations.H @ dense, atol=1e-12)
@@ -178,7 +194,8 @@ def test_correlated_residuals_count_as_fewer(correlation, factor):
     for view in range(1, 20):
         fresh = np.sqrt(1 - correlation**2) * residuals[:, view]
         residuals[:, view] = correlation * residuals[:, view - 1] + fresh
-    starts, cameras = 40 * np.arange(401), np.tile([0, 1], 400 * 20)
+    starts = 40 * np.arange(401)
+    cameras = np.tile([0, 1], 400 * 20)
     found = correlation_factor(residuals.reshape(-1, 2), starts, cameras)
     assert found == pytest.approx(factor, rel=0.1)
 

@@ -60,7 +60,8 @@ def test_without_the_backend_the_scale_is_uncertain_and_the_covariance_says_so()
 
 
 def test_a_correction_counts_against_the_travel_for_one_second():
-    travel, accurate = RecentTravel(), []
+    travel = RecentTravel()
+    accurate = []
     for step in range(20):
         travel.correct(0.2 * (step == 3))
         travel.add(step * 10**8, 0.1)
@@ -83,7 +84,8 @@ def test_new_stages_go_on_from_the_estimate_of_the_old():
     flown = flight(4.0, stale=StaleFile())
     sets = tracks(flown)
     before = run(flown.rig, sets[:30])[1].calibration.final
-    resection, backend = Resection(flown.rig, Config(), before), Backend(flown.rig, Config())
+    resection = Resection(flown.rig, Config(), before)
+    backend = Backend(flown.rig, Config())
     first = resection.locate(sets[30])
     backend.add(first.estimate, first.keyframe)
     assert np.degrees(np.abs(backend.calibration.values - before.values)[1:, ROTATION]).max() < 0.05

@@ -7,7 +7,7 @@ from mcvo.geometry.poses import angle, inverse, pose, rotation_exp
 from mcvo.measurements import Frame, GnssPose, ImuSample
 from mcvo.rig import Rig
 from mcvo.simulation import Faults, Flight, Gnss, Knock, Outage, Scenario, reference_rig
-from mcvo.simulation.motion import Motion
+from mcvo.simulation.dynamics import FlightDynamics
 from mcvo.simulation.scenes import build_world
 
 
@@ -55,7 +55,7 @@ def test_paths_have_their_length_and_end_above_their_start(path, metres, seconds
 
 @pytest.mark.parametrize("path", ["lap", "eight", "out-and-back", "hover", "indoor-loops"])
 def test_paths_are_smooth_and_keep_clear_of_the_buildings(path):
-    motion = Motion(Scenario(path=path, rest=1))
+    motion = FlightDynamics(Scenario(path=path, rest=1))
     t = np.arange(0, motion.duration, 0.01)
     rate, force = motion.inertial(t)
     assert np.abs(np.diff(rate, axis=0)).max() < 0.05
@@ -71,12 +71,13 @@ def test_paths_are_smooth_and_keep_clear_of_the_buildings(path):
 @pytest.mark.parametrize(("keep_heading", "turn_deg"), [(True, 0), (False, 180)])
 def test_the_way_back_is_flown_backwards_or_turned(keep_heading, turn_deg):
     poses = Flight(Scenario(path="out-and-back", keep_heading=keep_heading)).truth.poses
-    out, back = poses[len(poses) // 4], poses[3 * len(poses) // 4]
+    out = poses[len(poses) // 4]
+    back = poses[3 * len(poses) // 4]
     assert np.degrees(angle(inverse(out) @ back)) == pytest.approx(turn_deg, abs=10)
 
 
 def test_the_body_spins_at_the_yaw_rate():
-    rate, _ = Motion(Scenario(yaw_rate_deg=180)).inertial(np.arange(0, 20, 0.1))
+    rate, _ = FlightDynamics(Scenario(yaw_rate_deg=180)).inertial(np.arange(0, 20, 0.1))
     assert np.degrees(rate[:, 2].mean()) == pytest.approx(180, rel=0.02)
 
 
@@ -87,7 +88,8 @@ def test_a_seed_gives_the_same_images_and_another_seed_does_not(frames):
 
 def test_replaying_kept_frames_equals_flying_afresh(frames):
     flight = Flight(SMALL.but(duration=1, gnss=Gnss(latency=0.3), faults=Faults(dropped=0.3)))
-    fresh, replayed = list(flight), list(flight.replay(frames))
+    fresh = list(flight)
+    replayed = list(flight.replay(frames))
     np.testing.assert_equal([vars(m) for m in fresh], [vars(m) for m in replayed])
     first_fix = next(i for i, m in enumerate(fresh) if isinstance(m, GnssPose))
     latest_imu = max(m.t_ns for m in fresh[:first_fix] if isinstance(m, ImuSample))

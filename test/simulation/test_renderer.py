@@ -22,7 +22,8 @@ def panel_at(camera, pixel, half_angle, texture, slant=0.0):
     ray = T_MAP_CAM[:3, :3] @ camera.unproject(np.array([pixel]))[0][0]
     across = unit(np.cross([0.2, 1.0, 0.1], ray))
     down = np.cross(ray, across) * np.cos(slant) + ray * np.sin(slant)
-    across, down = 8 * half_angle * across, 8 * half_angle * down
+    across = 8 * half_angle * across
+    down = 8 * half_angle * down
     return Panel(T_MAP_CAM[:3, 3] + 4 * ray - (across + down) / 2, across, down, texture)
 
 
@@ -62,7 +63,8 @@ def test_a_spot_is_drawn_where_the_lens_puts_it_at_every_mip_level(camera, pixel
 
 
 def test_silhouettes_move_by_fractions_of_a_pixel():
-    renderer, white = Renderer(FISHEYE), np.full((4, 4), 255, np.uint8)
+    renderer = Renderer(FISHEYE)
+    white = np.full((4, 4), 255, np.uint8)
     for step in np.linspace(0, 1, 7):
         pixel = (378 + step, 240 + 0.6 * step)
         world = World([panel_at(FISHEYE, pixel, 0.02, white)])
@@ -82,7 +84,8 @@ def test_a_fine_pattern_at_a_grazing_angle_is_an_even_grey():
 
 def test_the_nearer_panel_hides_the_farther_and_backs_are_unseen():
     def wall(z, grey, facing=1):
-        across, texture = np.array([2.0 * facing, 0, 0]), np.full((2, 2), grey, np.uint8)
+        across = np.array([2.0 * facing, 0, 0])
+        texture = np.full((2, 2), grey, np.uint8)
         return Panel(np.array([-facing, -1.0, z]), across, np.array([0, 2.0, 0]), texture)
 
     world = World([wall(5, 50), wall(3, 150), wall(4, 100), wall(2, 250, facing=-1)])
@@ -105,14 +108,16 @@ def test_stereo_images_of_the_town_agree_with_the_true_poses():
 
 
 def test_the_sky_has_no_parallax_and_the_world_has_no_cracks():
-    world, renderer = build_world("town", 0), Renderer(FISHEYE)
+    world = build_world("town", 0)
+    renderer = Renderer(FISHEYE)
     upward = [renderer.render(world, pose(None, (x, 0, 30))) for x in (0, 50)]
     assert np.array_equal(upward[0][100:380, 200:550], upward[1][100:380, 200:550])
     assert renderer.render(world, T_MAP_CAM)[renderer.transmission > 0].min() > 10
 
 
 def test_the_sensor_adds_vignetting_a_soft_rim_and_fresh_noise():
-    renderer, rng = Renderer(FISHEYE), np.random.default_rng(0)
+    renderer = Renderer(FISHEYE)
+    rng = np.random.default_rng(0)
     light = np.full((480, 752), 128, np.float32)
     clean, first, second = (renderer.expose(light, 1, noise, rng) * 1.0 for noise in (0, 2, 2))
     assert clean[240, 376] > clean[240, 40] + 30 > clean[0, 0] + 80

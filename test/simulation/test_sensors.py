@@ -27,7 +27,8 @@ def fixes(duration=30, **options):
 
 
 def test_a_perfect_imu_integrates_to_the_true_motion():
-    flight, (t_ns, values) = Flight(), readings(PERFECT, duration=5)
+    flight = Flight()
+    (t_ns, values) = readings(PERFECT, duration=5)
     integral = gtsam.PreintegratedImuMeasurements(gtsam.PreintegrationParams.MakeSharedU(9.81))
     for middle in (values[1:] + values[:-1]) / 2:
         integral.integrateMeasurement(middle[3:], middle[:3], 0.005)

@@ -23,7 +23,8 @@ def simulate(out, options=""):
 def test_the_recording_reads_back_as_it_was_flown(tmp_path, form):
     out = tmp_path / "flight"
     assert simulate(out, f"--format {form} --gnss fix --set gnss.rate=20").exit_code == 0
-    flight, recorded = Flight(Scenario(duration=0.2)), list(open_recording(out))
+    flight = Flight(Scenario(duration=0.2))
+    recorded = list(open_recording(out))
     assert Counter(map(type, recorded)) == {Frame: 8, GnssFix: 4, ImuSample: 44}
     images = {(m.t_ns, m.camera): m.image for m in recorded if isinstance(m, Frame)}
     assert all(np.array_equal(images[f.t_ns, f.camera], f.image) for f in flight.frames())

@@ -8,7 +8,8 @@ from mcvo.rig.models import KannalaBrandt
 from mcvo.tracking.pyramid import build_pyramid
 from mcvo.tracking.ray_table import RayTable
 
-WIDTH, HEIGHT = 400, 300
+WIDTH = 400
+HEIGHT = 300
 CENTRE = np.array([200.0, 150.0])
 CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
 RAYS = RayTable(CAMERA)
@@ -21,7 +22,8 @@ NONE_TRACKED = np.zeros((0, 2))
 def picture(A=NO_WARPS[0], shift=(0, 0), seed=0):
     """Waves of 8 to 200 pixels, computed exactly where `moved` takes each point."""
     rng = np.random.default_rng(seed)
-    k, heading = 2 * np.pi / np.geomspace(8, 200, 60), rng.uniform(0, np.pi, 60)
+    k = 2 * np.pi / np.geomspace(8, 200, 60)
+    heading = rng.uniform(0, np.pi, 60)
     waves = np.linalg.inv(A).T @ (k * [np.cos(heading), np.sin(heading)])
     along_x = np.exp(1j * np.outer(np.arange(WIDTH) - CENTRE[0] - shift[0], waves[0]))
     along_y = np.exp(1j * np.outer(np.arange(HEIGHT) - CENTRE[1] - shift[1], waves[1]))

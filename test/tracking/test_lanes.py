@@ -12,7 +12,7 @@ from tracking.pictures import CAMERA, bilinear, misses, normalized
 from mcvo.geometry.poses import angle, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.simulation import reference_rig
-from mcvo.tracking import lanes
+from mcvo.tracking import simd
 from mcvo.tracking.features import Features, transfer
 from mcvo.tracking.pyramid import (
     build_pyramid,
@@ -23,7 +23,7 @@ from mcvo.tracking.pyramid import (
     split_gradients,
 )
 from mcvo.tracking.ray_table import RayTable
-from mcvo.tracking.turns import fit_turn, least_turn
+from mcvo.tracking.rotation import fit_rotation, rotation_lower_bound
 
 
 def noise(*shape, seed=0):
@@ -32,14 +32,17 @@ def noise(*shape, seed=0):
 
 @numba.njit
 def with_lanes(image, places, result):
-    x, y = lanes.load(places, 0), lanes.load(places, 8)
-    lanes.store(result, 0, lanes.bilinear(image, x, y))
-    lanes.store(result, 8, lanes.root(x * y + 2.0) - lanes.filled(1.5) * x)
-    return lanes.total(x)
+    x = simd.load(places, 0)
+    y = simd.load(places, 8)
+    simd.store(result, 0, simd.bilinear(image, x, y))
+    simd.store(result, 8, simd.root(x * y + 2.0) - simd.filled(1.5) * x)
+    return simd.total(x)
 
 
 def test_lanes_do_what_numpy_does():
-    image, places, result = noise(30, 40), noise(2, 8) / 10, np.empty((2, 8), np.float32)
+    image = noise(30, 40)
+    places = noise(2, 8) / 10
+    result = np.empty((2, 8), np.float32)
     x, y = places
     assert with_lanes(image, places, result) == pytest.approx(x.sum())
     assert result[0] == pytest.approx(bilinear(image, places.T), abs=1e-3)
@@ -54,7 +57,8 @@ def test_lanes_refuse_an_array_that_they_would_misread(image):
 
 @given(st.integers(1, 70), st.integers(1, 70))
 def test_a_pyramid_of_any_size_is_opencvs(height, width):
-    image, taps = noise(height, width).astype(np.uint8), np.float32([0.2, 0.6, 0.2])
+    image = noise(height, width).astype(np.uint8)
+    taps = np.float32([0.2, 0.6, 0.2])
     plain = cv2.sepFilter2D(image, cv2.CV_32F, taps, taps)
     for level in build_pyramid(image):
         np.testing.assert_allclose(level, plain, atol=1e-3)
@@ -63,7 +67,8 @@ def test_a_pyramid_of_any_size_is_opencvs(height, width):
 
 @given(st.integers(3, 200))
 def test_the_sums_over_a_patch_of_any_length_are_numpys(n):
-    patch, other = noise(n), noise(n, seed=1)
+    patch = noise(n)
+    other = noise(n, seed=1)
     template = normalized(other).astype(np.float32)
     plain = patch.mean(), np.linalg.norm(patch - patch.mean()), normalized(patch) @ template
     assert compare(patch, template) == pytest.approx(plain, rel=1e-4, abs=1e-4)
@@ -82,7 +87,8 @@ def test_a_faint_bright_patch_keeps_its_correlation():
 
 @given(st.integers(2, 20))
 def test_gradients_are_central_differences_of_the_normalized_patch(size):
-    bordered, parts = noise(size + 2, size + 2), np.empty((3, size**2), np.float32)
+    bordered = noise(size + 2, size + 2)
+    parts = np.empty((3, size**2), np.float32)
     split_gradients(bordered.ravel(), size, *parts)
     inside = bordered[1:-1, 1:-1].ravel()
     slopes = np.gradient(bordered / np.linalg.norm(inside - inside.mean()))
@@ -95,7 +101,8 @@ def test_gradients_are_central_differences_of_the_normalized_patch(size):
 def test_the_pixel_table_equals_the_lens_model(camera, turn):
     pixels = np.random.default_rng(0).uniform(4, (camera.width - 5, camera.height - 5), (2000, 2))
     rays, slopes, _ = RayTable(camera).look_up(pixels, np.zeros((len(pixels), 2, 2)))
-    features, R = Features(*[None] * 8, rays, slopes, None), rotation_exp(turn)
+    features = Features(*[None] * 8, rays, slopes, None)
+    R = rotation_exp(turn)
     found, distortion, visible = transfer(features, rays, R, camera)
     plain, in_view = camera.project(rays @ R.T)
     assert np.mean(visible != in_view) < 0.002
@@ -110,14 +117,15 @@ def test_the_fitted_turn_is_scipys(turn):
     before = unit(rng.normal((0, 0, 2), 1, (200, 3)))
     after = unit(before @ rotation_exp(turn).T + rng.normal(0, 0.003, (200, 3)))
     plain = Rotation.align_vectors(after, before)[0].as_matrix()
-    assert angle(fit_turn(before, after).T @ plain) < 2e-4
-    assert fit_turn(before[:0], after[:0]) == pytest.approx(np.eye(3))
+    assert angle(fit_rotation(before, after).T @ plain) < 2e-4
+    assert fit_rotation(before[:0], after[:0]) == pytest.approx(np.eye(3))
 
 
 def test_the_least_turn_is_that_of_the_least_eigenvector():
     points = np.random.default_rng(0).normal(0, 10, (201, 3))
-    before, after = unit(points), unit(points + 0.5) @ rotation_exp([0, 0.003, 0.01])
+    before = unit(points)
+    after = unit(points + 0.5) @ rotation_exp([0, 0.003, 0.01])
     normals = np.cross(before, after)
     plain = np.median(np.abs(normals @ np.linalg.eigh(normals.T @ normals)[1][:, 0]))
-    assert least_turn(before, after) == pytest.approx(plain, rel=1e-3)
-    assert least_turn(before, before) < 1e-12
+    assert rotation_lower_bound(before, after) == pytest.approx(plain, rel=1e-3)
+    assert rotation_lower_bound(before, before) < 1e-12

@@ -31,7 +31,7 @@ from mcvo.tracking.corners import CornerGrid
 from mcvo.tracking.features import stretch
 from mcvo.tracking.pyramid import LEVELS, sample_square, sample_warped, square_grid
 from mcvo.tracking.templates import SIZE, centre_corners, cut_templates, fit_templates
-from mcvo.tracking.usable import UsableArea
+from mcvo.tracking.valid_region import ValidRegion
 
 SMALL = np.random.default_rng(1).uniform(0, 255, (30, 40)).astype(np.float32)
 places = st.tuples(st.floats(-3, 43), st.floats(-3, 33))
@@ -58,7 +58,8 @@ def test_a_square_patch_is_bilinear_with_the_border_repeated(place, size):
 
 @given(places, warps, st.integers(2, 9))
 def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, size):
-    patch, pixels = np.empty(size**2, np.float32), place + offsets(size) @ A.T
+    patch = np.empty(size**2, np.float32)
+    pixels = place + offsets(size) @ A.T
     room = min(pixels.min(), (np.array([39, 29]) - pixels).min())
     if sample_warped(SMALL, *place, A, square_grid(size), patch):
         assert room > -1e-9
@@ -84,7 +85,7 @@ def test_stretch_is_the_extreme_singular_value(A):
 def test_klt_follows_a_long_shift_through_a_change_of_exposure():
     shift = np.array([17.3, -11.6])
     after = pyramid_of(0.5 * picture(shift=shift) + 20)
-    found = klt.follow(PYRAMID, after, POINTS, POINTS, LEVELS - 1)
+    found = klt.track(PYRAMID, after, POINTS, POINTS, LEVELS - 1)
     assert np.mean(misses(found, POINTS + shift) < 0.5) > 0.95
 
 
@@ -99,9 +100,11 @@ def test_a_template_fit_finds_the_warp_whatever_the_gain_and_offset():
 
 def test_a_template_fit_reaches_the_correlation_of_opencvs_ecc():
     noise = np.random.default_rng(2).normal(0, 3, (HEIGHT, WIDTH))
-    image, truth = pyramid_of(picture(WARP) + noise)[0], moved(POINTS, WARP, (0, 0))
+    image = pyramid_of(picture(WARP) + noise)[0]
+    truth = moved(POINTS, WARP, (0, 0))
     fit = fit_templates(image, cut_templates(PYRAMID[0], POINTS), truth + 0.5, NO_WARPS)
-    criteria, gaps = (cv2.TERM_CRITERIA_COUNT, 30, 0), []
+    criteria = (cv2.TERM_CRITERIA_COUNT, 30, 0)
+    gaps = []
     for point, true, pixel, A, correlation in zip(
         POINTS, truth, fit.pixels, fit.warps, fit.correlation, strict=True
     ):
@@ -136,7 +139,7 @@ def test_a_template_matches_neither_a_blank_nor_what_lies_outside_the_image():
 
 
 def test_corners_are_opencvs_shi_tomasi_maxima_with_the_strongest_first():
-    corners = CornerGrid(UsableArea(CAMERA, RAYS), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
+    corners = CornerGrid(ValidRegion(CAMERA, RAYS), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
     scores = cv2.cornerMinEigenVal(PYRAMID[1], blockSize=5, ksize=1)
     u, v = (corners / 2).astype(int).T
     assert len(corners) == 80
@@ -150,13 +153,13 @@ def test_the_corner_threshold_is_a_slope_in_grey_levels(factor, count):
     by_y, by_x = np.gradient(spot[1])
     tensor = [[cv2.blur(a * b, (5, 5)) for a in (by_x, by_y)] for b in (by_x, by_y)]
     slope = np.sqrt(np.linalg.eigvalsh(np.transpose(tensor, (2, 3, 0, 1)))[..., 0].max())
-    grid = CornerGrid(UsableArea(CAMERA, RAYS), 100, factor * slope)
+    grid = CornerGrid(ValidRegion(CAMERA, RAYS), 100, factor * slope)
     assert len(grid.detect(spot, NONE_TRACKED, 1)) == count
 
 
 def test_new_corners_keep_away_from_tracks_and_from_the_mask():
     mask = np.tile(np.arange(WIDTH) >= 150, (HEIGHT, 1))
-    grid = CornerGrid(UsableArea(replace(CAMERA, mask=mask), RAYS), 100, 0.1)
+    grid = CornerGrid(ValidRegion(replace(CAMERA, mask=mask), RAYS), 100, 0.1)
     corners = grid.detect(PYRAMID, POINTS, 40)
     assert len(corners) == 40
     assert corners[:, 0].min() > 150 + SIZE // 2
@@ -164,7 +167,7 @@ def test_new_corners_keep_away_from_tracks_and_from_the_mask():
 
 
 def test_a_crowded_pixel_gives_way_to_an_earlier_one_only():
-    grid = CornerGrid(UsableArea(CAMERA, RAYS), 100, 0.1)
+    grid = CornerGrid(ValidRegion(CAMERA, RAYS), 100, 0.1)
     pixels = np.array([[50.0, 50], [54, 50], [58, 50], [200, 50], [200, 51]])
     assert grid.crowded(pixels).tolist() == [False, True, False, False, True]
 

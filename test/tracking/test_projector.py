@@ -9,7 +9,7 @@ from benchmarks.inertial import PAIR
 from mcvo.measurements import Frame
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.scenario import Faults
-from mcvo.tracking.projector import DOTS, ProjectorFilter
+from mcvo.tracking.projector import PROJECTOR_WARNING, ProjectorFilter
 
 ROOM = Scenario(rig=PAIR, path="indoor-loops", duration=4, rate=15)
 
@@ -28,7 +28,7 @@ def test_dots_are_filtered_out_and_named_and_the_imu_is_not_blamed(every):
         for m in flown.replay(frames())
     )
     result = run(PAIR, measurements)[1]
-    assert result.warnings == (DOTS,)
+    assert result.warnings == (PROJECTOR_WARNING,)
     assert rmse(flown, result.online) < 0.03
 
 

@@ -24,13 +24,14 @@ from mcvo.geometry.rays import unit
 from mcvo.simulation import reference_rig
 from mcvo.tracking import klt, search, stereo
 from mcvo.tracking.ray_table import RayTable
-from mcvo.tracking.turns import guess_turn, least_turn
-from mcvo.tracking.usable import UsableArea
+from mcvo.tracking.rotation import rotation_lower_bound, search_rotation
+from mcvo.tracking.valid_region import ValidRegion
 
 
 def plain_klt(before, after, pixel):
     """Gauss-Newton on the shift, the gain and the offset, to convergence."""
-    grid, found = offsets(klt.SIZE), pixel.copy()
+    grid = offsets(klt.SIZE)
+    found = pixel.copy()
     template = bilinear(before, pixel + grid)
     slopes = [
         (bilinear(before, pixel + grid + d) - bilinear(before, pixel + grid - d)) / 2
@@ -46,12 +47,14 @@ def plain_klt(before, after, pixel):
 def test_klt_equals_plain_least_squares():
     after = pyramid_of(0.7 * picture(shift=(1.3, -0.8)) + 20)
     plain = [2 * plain_klt(PYRAMID[1], after[1], pixel / 2) for pixel in POINTS]
-    assert misses(klt.follow(PYRAMID, after, POINTS, POINTS, 1), plain).max() < 0.1
+    assert misses(klt.track(PYRAMID, after, POINTS, POINTS, 1), plain).max() < 0.1
 
 
 def test_the_epipolar_search_finds_the_two_highest_peaks_of_a_plain_correlation():
-    source, target = PYRAMID[1], pyramid_of(picture(shift=(14.6, 0)))[1]
-    pixels, grid = POINTS / 2, offsets(8)
+    source = PYRAMID[1]
+    target = pyramid_of(picture(shift=(14.6, 0)))[1]
+    pixels = POINTS / 2
+    grid = offsets(8)
     curves = pixels[:, None] + np.outer(np.linspace(0, 30, 7), (1, 0))
     found, best, second = stereo._correlate(source, target, pixels, NO_WARPS, curves)
     assert misses(found, np.add(pixels, (7.3, 0))).max() < 0.2
@@ -67,7 +70,8 @@ def test_the_epipolar_search_finds_the_two_highest_peaks_of_a_plain_correlation(
 
 def test_unknown_values_come_from_the_nearest_known_one():
     rng = np.random.default_rng(0)
-    known, values = rng.random(len(POINTS)) < 0.3, rng.normal(size=(len(POINTS), 3))
+    known = rng.random(len(POINTS)) < 0.3
+    values = rng.normal(size=(len(POINTS), 3))
     plain = values[known][KDTree(POINTS[known]).query(POINTS)[1]]
     np.testing.assert_array_equal(search._fill_from_nearest(POINTS, known, values), plain)
     assert not search._fill_from_nearest(POINTS, known & False, values).any()
@@ -78,7 +82,8 @@ def test_the_ray_table_equals_the_lens_model(camera):
     pixels = np.random.default_rng(0).uniform(4, (camera.width - 5, camera.height - 5), (2000, 2))
     covariance = np.tile([[0.04, 0.01], [0.01, 0.09]], (len(pixels), 1, 1))
     rays, _, propagated = RayTable(camera).look_up(pixels, covariance)
-    known, in_view = np.isfinite(rays[:, 0]), camera.unproject(pixels)[1]
+    known = np.isfinite(rays[:, 0])
+    in_view = camera.unproject(pixels)[1]
     assert in_view[known].all() and known.sum() > 0.95 * in_view.sum()
     assert misses(camera.project(rays[known])[0], pixels[known]).max() < 1e-3
     plain = camera.lens.ray_covariance(rays[known], covariance[known])
@@ -86,11 +91,14 @@ def test_the_ray_table_equals_the_lens_model(camera):
 
 
 def test_the_ray_of_a_patch_is_the_mean_of_its_rays():
-    camera, rng = reference_rig().cameras[0], np.random.default_rng(0)
-    pixels, axes = rng.uniform((200, 100), (550, 380), (200, 2)), rng.normal(0, 3, (200, 2, 2))
+    camera = reference_rig().cameras[0]
+    rng = np.random.default_rng(0)
+    pixels = rng.uniform((200, 100), (550, 380), (200, 2))
+    axes = rng.normal(0, 3, (200, 2, 2))
     corners = (pixels + axes @ signs for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1)))
     plain = camera.project(unit(sum(camera.unproject(each)[0] for each in corners)))[0]
-    found, shifts = RayTable(camera).mean_pixels(pixels, axes), misses(pixels, plain)
+    found = RayTable(camera).mean_pixels(pixels, axes)
+    shifts = misses(pixels, plain)
     assert shifts.max() > 0.05 and np.all(misses(found, plain) < 0.001 + 0.05 * shifts)
 
 
@@ -106,12 +114,14 @@ def test_a_turn_is_guessed_from_the_images_alone(degrees):
     sources, visible = CAMERA.project(CAMERA.unproject(pixels)[0] @ R)
     turned = np.where(visible, bilinear(PYRAMID[0], sources), picture(seed=1).ravel())
     after = pyramid_of(0.6 * turned.reshape(HEIGHT, WIDTH))
-    guess = guess_turn(CAMERA, UsableArea(CAMERA, RAYS).half_size, PYRAMID, after)
+    guess = search_rotation(CAMERA, ValidRegion(CAMERA, RAYS).half_size_mask, PYRAMID, after)
     assert np.degrees(angle(guess.T @ R)) < 2
 
 
 def test_no_translation_passes_for_a_turn():
     points = np.random.default_rng(0).normal(0, 10, (200, 3))
     moved = points + np.array([0.5, -0.2, 0.1])
-    assert least_turn(unit(points), unit(moved)) < 1e-9
-    assert 0.002 < least_turn(unit(points), unit(moved) @ rotation_exp([0, 0, 0.02])) < 0.02
+    assert rotation_lower_bound(unit(points), unit(moved)) < 1e-9
+    assert (
+        0.002 < rotation_lower_bound(unit(points), unit(moved) @ rotation_exp([0, 0, 0.02])) < 0.02
+    )

@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcvo.arrays import read_only
+from mcvo.core.arrays import read_only
 from mcvo.tracking.pyramid import build_pyramid
 from mcvo.tracking.tiles import tiles_around
 

@@ -30,8 +30,10 @@ class Run:
 
     @classmethod
     def of(cls, scenario, frames=None, threads=1):
-        flight, config = Flight(scenario), Config(tracking=TrackingConfig(threads=threads))
-        tracker, assembler = Tracker(flight.rig, config), Assembler(flight.rig, config.capture)
+        flight = Flight(scenario)
+        config = Config(tracking=TrackingConfig(threads=threads))
+        tracker = Tracker(flight.rig, config)
+        assembler = Assembler(flight.rig, config.capture)
         sets = []
         for measurement in flight.replay(frames or flight.frames()):
             if isinstance(measurement, ImuSample):
@@ -49,9 +51,11 @@ class Run:
 
         A corner on a silhouette belongs to either side, so any depth within 2 pixels counts.
         """
-        a, b = self.tracks(*first), self.tracks(*second)
+        a = self.tracks(*first)
+        b = self.tracks(*second)
         _, in_a, in_b = np.intersect1d(a.ids, b.ids, return_indices=True)
-        T, errors = self._pose(*first), []
+        T = self._pose(*first)
+        errors = []
         for offset in ((0, 0), (2, 2), (2, -2), (-2, 2), (-2, -2)):
             beside = RIG.cameras[first[1]].unproject(a.pixels[in_a] + offset)[0]
             X = np.column_stack([a.rays[in_a], inverse_distances(T, beside)])
@@ -66,7 +70,8 @@ class Run:
 
 def inverse_distances(T_map_cam, rays):
     """One over the distance (N,) at which a camera's rays first meet the town."""
-    world, centre = build_world("town", 0), T_map_cam[:3, 3]
+    world = build_world("town", 0)
+    centre = T_map_cam[:3, 3]
     across, down, corners = np.moveaxis(world.axes[~world.at_infinity], 2, 0)
     relative = np.stack([across, down, corners - centre], axis=2)
     relative = relative[np.abs(np.linalg.det(relative)) > 1e-9]
@@ -110,7 +115,8 @@ def test_corners_spread_over_the_image(run, index):
 def test_no_patch_touches_the_rim_of_an_image_circle_that_the_calibration_does_not_give(frames):
     camera = RIG.cameras[0]
     plain = replace(camera, field_of_view=None)
-    tracker, (v, u) = Tracker(Rig((plain,)), Config()), np.indices((480, 752))
+    tracker = Tracker(Rig((plain,)), Config())
+    (v, u) = np.indices((480, 752))
     lit = camera.unproject(np.column_stack([u.ravel(), v.ravel()]).astype(float))[1]
     room = cv2.distanceTransform(lit.reshape(480, 752).astype(np.uint8), cv2.DIST_L2, 5)
     for frame in frames[:16:2]:
@@ -119,7 +125,8 @@ def test_no_patch_touches_the_rim_of_an_image_circle_that_the_calibration_does_n
 
 
 def test_tracks_last_and_do_not_drift(run):
-    step, long = run.errors((0, 0), (1, 0)), run.errors((0, 0), (20, 0))
+    step = run.errors((0, 0), (1, 0))
+    long = run.errors((0, 0), (20, 0))
     assert len(step) > 170 and len(long) > 30
     assert np.median(step) < 0.1
     assert np.median(long) < 0.5  # Frame-to-frame KLT is off by 1.6 to 2 pixels by then.
@@ -178,7 +185,8 @@ def test_a_dropped_track_is_gone_for_good(frames):
 
 @pytest.mark.parametrize("grey", [0, 128, 255])
 def test_blank_images_have_no_tracks(grey):
-    tracker, image = Tracker(RIG, Config()), np.full((480, 752), grey, np.uint8)
+    tracker = Tracker(RIG, Config())
+    image = np.full((480, 752), grey, np.uint8)
     for t_ns, images in enumerate([(image, image), (None, None), (image, None)], 1):
         assert not len(tracker.track(FrameSet(t_ns * 10**8, images)).tracks)
 
@@ -197,13 +205,14 @@ def test_tracks_survive_a_turn_that_nothing_predicts(order):
 def test_the_airframe_is_found_and_nothing_else_is(frames):
     def masks(scenario):
         run = Run.of(scenario, frames)
-        return run, run.tracker.cameras[0].area.airframe
+        return run, run.tracker.cameras[0].region.airframe
 
     assert not masks(SCENARIO)[1].any()
     run, mask = masks(SCENARIO.but(faults=Faults(airframe=True)))
     assert mask.any()
     for camera in range(2):
-        first, last = run.tracks(0, camera), run.tracks(20, camera)
+        first = run.tracks(0, camera)
+        last = run.tracks(20, camera)
         _, then, now = np.intersect1d(first.ids, last.ids, return_indices=True)
         # The legs draw dozens of corners. One where a leg crosses the horizon may jitter on.
         assert np.sum(np.linalg.norm(first.pixels[then] - last.pixels[now], axis=1) < 1) <= 2

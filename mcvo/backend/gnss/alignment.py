@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Pose
 from mcvo.backend.gnss.observation import GATES
+from mcvo.core.arrays import Bools, Floats, Pose
 from mcvo.geometry.poses import nearest_rotation, pose
 
 _UP = np.array([0.0, 0.0, 1.0])
@@ -14,7 +14,7 @@ _DRIFT = 0.02
 
 
 @dataclass(frozen=True)
-class Alignment:
+class PathAlignment:
     """Angles are in radians, and lengths in metres. `extent` is that of the path."""
 
     T_enu_path: Pose
@@ -34,19 +34,22 @@ def align_path(
     down: Floats,
     down_sigma: float,
     ages: Floats | None = None,
-) -> Alignment | None:
+) -> PathAlignment | None:
     """Fit `path` (N, 3) to `fixes` (N, 3), whose horizontal and vertical `sigmas` are (N, 2).
 
     `down` is the direction of gravity in the path's frame. The worst fixes are left out until
     the rest fit; None if that leaves too few. If their errors wander, `ages` (N,) are their rising
     times in correlation times.
     """
-    inliers, weights = np.ones(len(path), bool), sigmas[:, 0] ** -2
+    inliers = np.ones(len(path), bool)
+    weights = sigmas[:, 0] ** -2
     while inliers.sum() >= max(2, len(path) / 2):
         w = weights * inliers
-        a, b = path - w @ path / w.sum(), fixes - w @ fixes / w.sum()
+        a = path - w @ path / w.sum()
+        b = fixes - w @ fixes / w.sum()
         R = nearest_rotation((w * b.T) @ a - np.outer(_UP, down) / down_sigma**2)
-        turned, reach = a @ R.T, np.linalg.norm(a, axis=1)
+        turned = a @ R.T
+        reach = np.linalg.norm(a, axis=1)
         variances = sigmas[:, [0, 0, 1]] ** 2 + (_DRIFT * reach[:, None]) ** 2
         misfit = np.sum((b - turned) ** 2 / variances, axis=1) * inliers
         if misfit.max() < GATES[3]:
@@ -59,7 +62,7 @@ def align_path(
             heading = np.sqrt(covariance[2, 2])
             mean_sigma = np.sqrt((1.0 if ages is None else _sharing(w[:, None], ages)) / w.sum())
             position = np.hypot(mean_sigma, heading * extent / 2)
-            return Alignment(T, inliers, heading, worst, position, float(extent))
+            return PathAlignment(T, inliers, heading, worst, position, float(extent))
         inliers &= misfit < max(0.7 * misfit.max(), GATES[3])
     return None
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Bools, Floats, Ints, Pose
-from mcvo.backend.gnss.receiver import Reading
+from mcvo.backend.gnss.receiver import GnssReading
+from mcvo.core.arrays import Bools, Floats, Ints, Pose
 from mcvo.geometry.poses import exps, increments, nearest_rotation, pose, rotation_exp
 from mcvo.geometry.trajectory import Trajectory
 
@@ -49,7 +49,7 @@ class DelayEstimator:
     """The delay is held at zero until the evidence is clear, but its variance allows for one."""
 
     def __init__(self) -> None:
-        self._readings: list[Reading] = []
+        self._readings: list[GnssReading] = []
         self._fitted = 0
         self._open = _Fit(0.0, 0.0, np.zeros(0, bool))
         self._information = _PRIOR_SIGMA_S**-2
@@ -88,7 +88,7 @@ class DelayEstimator:
         """The stamp from which the next `fit` needs the path."""
         return self._readings[0].t_ns
 
-    def add(self, reading: Reading) -> bool:
+    def add(self, reading: GnssReading) -> bool:
         """Take a reading. Returns whether a `fit` is due."""
         if self._readings and reading.t_ns - self.first_ns > _BLOCK_NS:
             self.close_block()
@@ -117,7 +117,7 @@ class DelayEstimator:
         self.outliers_ns |= set(stamps_ns[~self._open.inliers].tolist())
 
 
-def _fit(readings: Sequence[Reading], path: Trajectory, delay: float) -> _Fit:
+def _fit(readings: Sequence[GnssReading], path: Trajectory, delay: float) -> _Fit:
     """Gauss-Newton on reading = shift + scale R path(t - delay), with Cauchy's weights."""
     stamps_ns = np.array([reading.t_ns for reading in readings])
     measured = np.array([reading.T_map_sensor for reading in readings])
@@ -186,11 +186,11 @@ def _linearized(
     return residuals, J
 
 
-def _redundancy(residuals: Floats, readings: Sequence[Reading]) -> float:
+def _redundancy(residuals: Floats, readings: Sequence[GnssReading]) -> float:
     """How many successive readings count as one, by the correlation of their residuals."""
     correlation = np.vdot(residuals[1:], residuals[:-1]) / (np.vdot(residuals, residuals) + 1e-12)
     correlation = min(max(correlation, 0.0), 0.99)
-    least = len(readings) if readings[0].wanders else 1.0
+    least = len(readings) if readings[0].has_slow_bias else 1.0
     return float(max(_DRIFT_FACTOR * (1 + correlation) / (1 - correlation), least))
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.arrays import Floats, quantile
-from mcvo.backend.gnss.receiver import WANDER_S, Reading
-from mcvo.backend.window_state import WindowState
-from mcvo.geometry.normal_equations import NormalEquations, Rows
+from mcvo.backend.gnss.receiver import BIAS_CORRELATION_S, GnssReading
+from mcvo.backend.window.state import WindowState
+from mcvo.core.arrays import Floats, quantile
+from mcvo.geometry.normal_equations import LinearFactors, NormalEquations
 from mcvo.geometry.poses import skew
 from mcvo.rig import Rig
 
@@ -47,10 +47,10 @@ class ReadingTrack:
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self._readings = deque[Reading](maxlen=_KEPT_READINGS)
+        self._readings = deque[GnssReading](maxlen=_KEPT_READINGS)
         self.delay_ns = 0
 
-    def add(self, reading: Reading) -> None:
+    def add(self, reading: GnssReading) -> None:
         """Take a reading, if it is of the same kind as the last, and later."""
         last = self._readings[-1] if self._readings else None
         if last is None or (last.is_pose == reading.is_pose and last.t_ns < reading.t_ns):
@@ -68,12 +68,13 @@ class ReadingTrack:
             return None
         if after is None or after.t_ns - before.t_ns > _MAX_GAP_NS:
             return None
-        since, until = (stamp_ns - before.t_ns) / 1e9, (after.t_ns - stamp_ns) / 1e9
+        since = (stamp_ns - before.t_ns) / 1e9
+        until = (after.t_ns - stamp_ns) / 1e9
         position = (until * before.position + since * after.position) / (since + until)
         covariance = (before.own_covariance[-3:, -3:] + after.own_covariance[-3:, -3:]) / 2
         covariance += (_ACCELERATION * since * until / 2) ** 2 * np.eye(3)
         in_body = self._rig.T_body_ins[:3, 3] if before.is_pose else self._rig.antenna
-        return _Position(t_ns, position, in_body, covariance, before.wanders)
+        return _Position(t_ns, position, in_body, covariance, before.has_slow_bias)
 
 
 class DistanceFactors:
@@ -121,7 +122,7 @@ class DistanceFactors:
         weights = (self._ends[:, 0] < keyframes) / (1 + (misses / _OUTLIER_SIGMAS) ** 2) ** 2
         along = np.stack([-chords, chords], axis=1) / (lengths * sigmas)[:, None, None]
         by_turn = -(along[:, :, None] @ poses[..., :3, :3] @ skew(self._in_body))[:, :, 0]
-        rows = Rows(
+        rows = LinearFactors(
             residuals=((lengths - distances) / sigmas)[:, None],
             jacobians=np.concatenate([by_turn, along], axis=2).reshape(-1, 1, 12),
             columns=self._state.pose_columns[self._ends].reshape(-1, 12),
@@ -141,5 +142,5 @@ def _distance(start: _Position, end: _Position) -> tuple[float, float]:
     distance = float(np.linalg.norm(chord)) + 1e-9
     covariance = start.covariance + end.covariance
     if start.wanders and end.wanders:
-        covariance *= min(_WHITE_SHARE + (end.t_ns - start.t_ns) / 1e9 / WANDER_S, 1.0)
+        covariance *= min(_WHITE_SHARE + (end.t_ns - start.t_ns) / 1e9 / BIAS_CORRELATION_S, 1.0)
     return distance, float(np.sqrt(chord @ covariance @ chord)) / distance

@@ -5,26 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.backend import factors
-from mcvo.backend.gnss.alignment import Alignment, align_path
+from mcvo.backend.gnss.alignment import PathAlignment, align_path
+from mcvo.backend.gnss.bias import GnssBias
 from mcvo.backend.gnss.clock import ClockCheck
+from mcvo.backend.gnss.covariance_inflation import CovarianceInflation
 from mcvo.backend.gnss.delay import DelayEstimator
-from mcvo.backend.gnss.dispute import Dispute
 from mcvo.backend.gnss.distances import ReadingTrack
-from mcvo.backend.gnss.observation import Observation
-from mcvo.backend.gnss.receiver import WANDER_S, Reading, Receiver
-from mcvo.backend.gnss.slack import Slack
-from mcvo.backend.gnss.wander import Wander
-from mcvo.backend.graph import PoseGraph
-from mcvo.backend.history import History
+from mcvo.backend.gnss.observation import GnssObservation
+from mcvo.backend.gnss.outlier_recovery import OutlierRecovery
+from mcvo.backend.gnss.receiver import BIAS_CORRELATION_S, GnssReading, Receiver
+from mcvo.backend.pose_graph import factors
+from mcvo.backend.pose_graph.graph import PoseGraph
+from mcvo.backend.pose_history import PoseHistory
 from mcvo.config import GnssConfig
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import angle, inverse, pose
 from mcvo.measurements import GnssFix, GnssPose
 from mcvo.result import GnssLog
 from mcvo.rig import Rig
 
-UNALIGNED = "until motion reveals the heading, the map is not aligned to the GNSS fixes"
+NOT_ALIGNED_WARNING = "until motion reveals the heading, the map is not aligned to the GNSS fixes"
 _BELIEVED = "GNSS kept disagreeing with the odometry, and was believed"
 _LEAST_CHANGE_S = 0.002
 _NOTEWORTHY_DELAY_NS = 20_000_000
@@ -47,8 +47,12 @@ _LAST_CHANCE_SIGMA = np.radians(10.0)
 class Georeference:
     """Whichever kind aligns the map first, poses or fixes, is the one that is used."""
 
-    def __init__(self, rig: Rig, config: GnssConfig, graph: PoseGraph, history: History) -> None:
-        self._rig, self._graph, self._history = rig, graph, history
+    def __init__(
+        self, rig: Rig, config: GnssConfig, graph: PoseGraph, history: PoseHistory
+    ) -> None:
+        self._rig = rig
+        self._graph = graph
+        self._history = history
         self.receiver = Receiver(config)
         self.track = None if rig.pairs else ReadingTrack(rig)
         """For the window, which takes the scale of a rig without stereo from it."""
@@ -57,27 +61,28 @@ class Georeference:
         """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
         self.scale_sigma = np.inf
         """The relative error of the odometry's scale."""
-        self._waiting = deque[Reading](maxlen=_MAX_WAITING)
-        self._unaligned: list[Observation] = []
-        self._rough: Alignment | None = None
-        self._dispute, self._slack = Dispute(config.patience_s), Slack()
-        self.wander = Wander()
+        self._waiting = deque[GnssReading](maxlen=_MAX_WAITING)
+        self._unaligned: list[GnssObservation] = []
+        self._rough: PathAlignment | None = None
+        self._dispute = OutlierRecovery(config.patience_s)
+        self._slack = CovarianceInflation()
+        self.bias = GnssBias()
         self._time_shift_s = config.time_shift_s
         self._clock = ClockCheck(config.time_shift_s)
         self._delay = DelayEstimator()
         self._delay_ns = 0
         """The one that the readings in the graph were entered with."""
-        self._readings: list[Reading] = []
+        self._readings: list[GnssReading] = []
         """All that were considered, with their own stamps."""
         self._counts = Counter[int]()
         self._log: dict[int, tuple[Floats, bool]] = {}
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def active_warnings(self) -> tuple[str, ...]:
         """What a pilot should know right now."""
         if self._clock.warning:
             return (self._clock.warning,)
-        return (UNALIGNED,) if self._unaligned else ()
+        return (NOT_ALIGNED_WARNING,) if self._unaligned else ()
 
     @property
     def warnings(self) -> dict[str, None]:
@@ -135,7 +140,7 @@ class Georeference:
         twist = self._history.estimates[-1].twist
         timing = self._delay.variance(self._delay_ns / 1e9) * np.outer(twist, twist)
         observed = self._graph.poses[-1 if self.last_observed is None else self.last_observed]
-        return timing + self.wander.covariance(T, observed)
+        return timing + self.bias.covariance(T, observed)
 
     @property
     def last_observed(self) -> int | None:
@@ -144,7 +149,9 @@ class Georeference:
 
     def adopt(self) -> None:
         """Take the graph as placed, by GNSS or by a saved map that was."""
-        self.aligned, self._unaligned, self._rough = True, [], None
+        self.aligned = True
+        self._unaligned = []
+        self._rough = None
 
     @property
     def in_use(self) -> bool:
@@ -165,17 +172,17 @@ class Georeference:
         accepted = np.array([accepted for _, accepted in self._log.values()], bool)
         return GnssLog(np.array(list(self._log), np.int64), positions, accepted)
 
-    def _is_of_the_kind_in_use(self, reading: Reading) -> bool:
+    def _is_of_the_kind_in_use(self, reading: GnssReading) -> bool:
         before = self._dispute.accepted
         return before is None or before.reading.is_pose == reading.is_pose
 
-    def _observation(self, reading: Reading) -> Observation | None:
+    def _observation(self, reading: GnssReading) -> GnssObservation | None:
         """At the time of the measurement, by the delay as it stands."""
         reading = replace(reading, t_ns=reading.t_ns - self._delay_ns)
         body = self._history.at(reading.t_ns)
-        return Observation.of(reading, body, self._rig) if body else None
+        return GnssObservation.of(reading, body, self._rig) if body else None
 
-    def _follow_delay(self, reading: Reading) -> bool:
+    def _follow_delay(self, reading: GnssReading) -> bool:
         """Returns whether the delay has changed so much that all readings were entered anew."""
         if self._readings and self._readings[-1].is_pose != reading.is_pose:
             self._readings = []
@@ -215,16 +222,17 @@ class Georeference:
             for slot in range(min(count, _MAX_PER_KEYFRAME)):
                 graph.drop(("gnss", keyframe, slot))
         self._counts.clear()
-        self._slack = Slack()
-        self.wander = Wander()
+        self._slack = CovarianceInflation()
+        self.bias = GnssBias()
         self.receiver.warnings.pop(_BELIEVED, None)
-        graph.tighten()
+        graph.reset_inflation()
         for observation in fitting:
             self._put(observation)
-        graph.relax()
+        graph.optimize()
 
-    def _enter(self, observation: Observation) -> bool:
-        graph, reading = self._graph, observation.reading
+    def _enter(self, observation: GnssObservation) -> bool:
+        graph = self._graph
+        reading = observation.reading
         self._log[reading.t_ns] = reading.position, False
         if not self.aligned:
             return (
@@ -232,10 +240,12 @@ class Georeference:
             )
         if observation.keyframe < graph.first_free:
             return False
-        plausible, gain = observation.judge(graph.poses, graph.covariance(observation.keyframe))
+        plausible, gain = observation.chi_squared_test(
+            graph.poses, graph.covariance(observation.keyframe)
+        )
         if plausible:
-            self._slack.learn(observation.miss(graph.poses))
-            graph.slack = self._slack.factor
+            self._slack.update(observation.normalized_residual(graph.poses))
+            graph.inflation = self._slack.factor
             self._put(observation)
             return graph.update_if_worthwhile(gain)
         if not self._dispute.reject(observation, graph.poses):
@@ -243,33 +253,35 @@ class Georeference:
         self._give_in(observation)
         return True
 
-    def _put(self, observation: Observation, anew: bool = False) -> None:
-        keyframe, reading = observation.keyframe, observation.reading
+    def _put(self, observation: GnssObservation, anew: bool = False) -> None:
+        keyframe = observation.keyframe
+        reading = observation.reading
         slot = self._counts[keyframe] % _MAX_PER_KEYFRAME
         self._counts[keyframe] += 1
         self._graph.put(("gnss", keyframe, slot), observation.factor(self._graph.poses))
         self._dispute.accept(observation, anew)
-        self.wander.add(reading)
+        self.bias.add(reading)
         self._log[reading.t_ns] = reading.position, True
 
-    def _align_to_pose(self, observation: Observation) -> bool:
+    def _align_to_pose(self, observation: GnssObservation) -> bool:
         T = observation.reading.T_map_sensor @ inverse(observation.predicted(self._graph.poses))
         self._place(T, [observation])
         return True
 
-    def _gather(self, observation: Observation) -> bool:
+    def _gather(self, observation: GnssObservation) -> bool:
         self._unaligned.append(observation)
         if len(self._unaligned) > _MAX_WAITING:
             del self._unaligned[1 : _MAX_WAITING // 2 : 2]
         return self._align_to_fixes()
 
     def _align_to_fixes(self, last_chance: bool = False) -> bool:
-        poses, gathered = self._graph.poses, self._unaligned
+        poses = self._graph.poses
+        gathered = self._unaligned
         keyframe, down, down_sigma = self.down or (0, -poses[0, 2, :3], _LEVEL_SIGMA)
         variances = np.array(
             [o.reading.own_covariance.diagonal() + o.covariance[3, 3] for o in gathered]
         )
-        wanders = bool(gathered) and gathered[-1].reading.wanders
+        wanders = bool(gathered) and gathered[-1].reading.has_slow_bias
         seconds = np.array([o.reading.t_ns - gathered[0].reading.t_ns for o in gathered]) / 1e9
         found = align_path(
             np.array([o.predicted(poses)[:3, 3] for o in gathered]),
@@ -277,7 +289,7 @@ class Georeference:
             np.sqrt(np.column_stack([variances[:, :2].max(axis=1), variances[:, 2]])),
             poses[keyframe, :3, :3] @ down,
             down_sigma,
-            seconds / WANDER_S if wanders else None,
+            seconds / BIAS_CORRELATION_S if wanders else None,
         )
         self._rough = found if found and found.heading_sigma < _ROUGH_SIGMA else None
         if found is None or found.inliers.sum() < _MIN_FIXES:
@@ -291,18 +303,20 @@ class Georeference:
         self._place(found.T_enu_path, [gathered[i] for i in np.flatnonzero(found.inliers)])
         return True
 
-    def _place(self, T_enu_map: Floats, observations: list[Observation]) -> None:
+    def _place(self, T_enu_map: Floats, observations: list[GnssObservation]) -> None:
         self._graph.move(T_enu_map, free=True)
         for observation in observations:
             self._put(observation)
-        self._graph.relax()
+        self._graph.optimize()
         self.adopt()
 
-    def _give_in(self, observation: Observation) -> None:
+    def _give_in(self, observation: GnssObservation) -> None:
         """Let the path bend between the last agreement and the disagreement, and follow GNSS."""
-        graph, agreed = self._graph, self._dispute.accepted
+        graph = self._graph
+        agreed = self._dispute.accepted
         assert agreed is not None
-        start, end = agreed.keyframe, self._dispute.rejected[0].keyframe
+        start = agreed.keyframe
+        end = self._dispute.rejected[0].keyframe
         for slot in range(min(self._counts.pop(start, 0), _MAX_PER_KEYFRAME)):
             graph.drop(("gnss", start, slot))
         step = float(np.linalg.norm(observation.offset(graph.poses)))
@@ -322,7 +336,7 @@ class Georeference:
             covariance = np.diag(np.repeat([0.0, step**2], 3))
             # A position cannot show that the vertical is wrong.
             covariance[:3, :3] = turn**2 * (np.eye(3) if is_pose else np.outer(up, up))
-            graph.loosen(keyframe, covariance / len(links))
+            graph.inflate_link(keyframe, covariance / len(links))
         self._put(observation, anew=True)
-        graph.relax()
+        graph.optimize()
         self.receiver.warnings[_BELIEVED] = None

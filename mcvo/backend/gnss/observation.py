@@ -7,12 +7,12 @@ import gtsam
 import numpy as np
 from gtsam.symbol_shorthand import X
 
-from mcvo.arrays import Floats, Pose
-from mcvo.backend import factors
-from mcvo.backend.gnss.receiver import Reading
-from mcvo.backend.history import Anchored
-from mcvo.backend.smoother import Factor
-from mcvo.geometry.poses import carry_covariance, inverse, log, pose
+from mcvo.backend.gnss.receiver import GnssReading
+from mcvo.backend.pose_graph import factors
+from mcvo.backend.pose_graph.smoother import Factor
+from mcvo.backend.pose_history import RelativePose
+from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry.poses import inverse, log, pose, transform_covariance
 from mcvo.rig import Rig
 
 GATES = {3: 25.0, 6: 33.0}
@@ -20,20 +20,20 @@ GATES = {3: 25.0, 6: 33.0}
 
 
 @dataclass(frozen=True)
-class Observation:
+class GnssObservation:
     """The reading, and where odometry had the sensor at its moment, relative to the keyframe."""
 
-    reading: Reading
+    reading: GnssReading
     keyframe: int
     T_keyframe_sensor: Pose
     covariance: Floats
     """Of `T_keyframe_sensor`."""
 
     @classmethod
-    def of(cls, reading: Reading, body: Anchored, rig: Rig) -> Self:
+    def of(cls, reading: GnssReading, body: RelativePose, rig: Rig) -> Self:
         """Through the lever arm, and for a pose the boresight too."""
         T_body_sensor = rig.T_body_ins if reading.is_pose else pose(None, rig.antenna)
-        covariance = carry_covariance(body.covariance, T_body_sensor)
+        covariance = transform_covariance(body.covariance, T_body_sensor)
         return cls(reading, body.keyframe, body.T_keyframe_body @ T_body_sensor, covariance)
 
     def predicted(self, poses: Floats) -> Pose:
@@ -44,7 +44,7 @@ class Observation:
         """From the predicted position to the measured one."""
         return np.asarray(self.reading.position - self.predicted(poses)[:3, 3])
 
-    def miss(self, poses: Floats) -> Floats:
+    def normalized_residual(self, poses: Floats) -> Floats:
         """`offset` in standard deviations of the reading."""
         covariance = self.reading.own_covariance
         if self.reading.is_pose:
@@ -53,16 +53,19 @@ class Observation:
 
     def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
         """The chi-squared test against the prediction, which loosens as odometry drifts."""
-        return self.judge(poses, keyframe_covariance)[0]
+        return self.chi_squared_test(poses, keyframe_covariance)[0]
 
-    def judge(self, poses: Floats, keyframe_covariance: Floats) -> tuple[bool, float]:
+    def chi_squared_test(self, poses: Floats, keyframe_covariance: Floats) -> tuple[bool, float]:
         """`is_plausible`, and what share of its miss the reading would correct (Kalman's gain)."""
-        T, reading = self.predicted(poses), self.reading
-        movable = carry_covariance(keyframe_covariance, self.T_keyframe_sensor)
+        T = self.predicted(poses)
+        reading = self.reading
+        movable = transform_covariance(keyframe_covariance, self.T_keyframe_sensor)
         if reading.is_pose:
-            miss, fixed = log(inverse(T) @ reading.T_map_sensor), self.covariance
+            miss = log(inverse(T) @ reading.T_map_sensor)
+            fixed = self.covariance
         else:
-            miss, fixed = self.offset(poses), _in_map(self.covariance, T)
+            miss = self.offset(poses)
+            fixed = _in_map(self.covariance, T)
             movable = _in_map(movable, T)
         weight = np.linalg.inv(reading.covariance + fixed + movable)
         gain = float(np.vdot(movable, weight)) / len(miss)
@@ -74,7 +77,9 @@ class Observation:
         reading = self.reading
         if reading.is_pose:
             T_sensor_keyframe = inverse(self.T_keyframe_sensor)
-            covariance = carry_covariance(reading.covariance + self.covariance, T_sensor_keyframe)
+            covariance = transform_covariance(
+                reading.covariance + self.covariance, T_sensor_keyframe
+            )
             return factors.pose_prior(
                 self.keyframe, reading.T_map_sensor @ T_sensor_keyframe, covariance
             )

@@ -5,18 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pymap3d
 
-from mcvo.arrays import Floats, Pose
 from mcvo.config import GnssConfig
+from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import orthonormalized, pose
 from mcvo.measurements import GnssFix, GnssPose
 
-_FIX_SIGMAS = {0: 3.0, 1: 1.5, 2: 0.1}
-"""In metres, by status, for a fix that states no covariance. Height is taken as twice as bad."""
-_POSE_SIGMAS = np.repeat([np.radians(1.0), 0.1], 3)
 _LEAST_SIGMAS = np.repeat([np.radians(0.005), 0.003], 3)
-WANDER_S = 30.0
+BIAS_CORRELATION_S = 30.0
 """The correlation time of multipath and of the atmosphere's delays."""
-_WANDER_SPANS_S = np.array([1.0, 1.0, 2 * WANDER_S])
+_WANDER_SPANS_S = np.array([1.0, 1.0, 2 * BIAS_CORRELATION_S])
 """Wandering fixes count as one over so long. East and north, their changes are still worth having,
 for heading and scale. In height they would tilt the map, and count only for their mean."""
 _RTK_SIGMA = 0.2
@@ -26,7 +23,7 @@ _FARTHEST_M = 1e8
 
 
 @dataclass(frozen=True)
-class Reading:
+class GnssReading:
     """The pose of the INS unit with a (6, 6) covariance, or the antenna's place with a (3, 3)."""
 
     t_ns: int
@@ -42,8 +39,8 @@ class Reading:
         return self.covariance if self.stated is None else self.stated
 
     @property
-    def wanders(self) -> bool:
-        """Whether its error changes only over `WANDER_S`, as without RTK."""
+    def has_slow_bias(self) -> bool:
+        """Whether its error changes only over `BIAS_CORRELATION_S`, as without RTK."""
         return bool(np.sort(self.own_covariance.diagonal()[-3:])[1] > _RTK_SIGMA**2)
 
     @property
@@ -62,11 +59,16 @@ class Receiver:
 
     def __init__(self, config: GnssConfig) -> None:
         self._config = config
+        self._pose_sigmas = np.repeat(
+            [np.radians(config.attitude_sigma_deg), config.rtk_sigma_m], 3
+        )
+        self._fix_sigmas = {1: config.fix_sigma_m / 2, 2: config.rtk_sigma_m}
+        """In metres, by status, for a fix that states no covariance. Its height has twice that."""
         self.origin: tuple[float, float, float] | None = config.origin_wgs84
         self.warnings: dict[str, None] = {}
         self._last_ns: dict[type, int] = {}
 
-    def read(self, measurement: GnssPose | GnssFix) -> Reading | None:
+    def read(self, measurement: GnssPose | GnssFix) -> GnssReading | None:
         """The reading, or None for a measurement that says nothing."""
         reading = (
             self._pose(measurement) if isinstance(measurement, GnssPose) else self._fix(measurement)
@@ -79,22 +81,22 @@ class Receiver:
             return None
         seconds = np.inf if last_ns is None else abs(reading.t_ns - last_ns) / 1e9
         spans = np.full(len(reading.covariance), self._config.correlation_s)
-        if reading.wanders and not reading.is_pose:
+        if reading.has_slow_bias and not reading.is_pose:
             spans = np.maximum(spans, _WANDER_SPANS_S)
         factors = np.sqrt(np.maximum(1.0, spans / seconds))
         t_ns = reading.t_ns + round(self._config.time_shift_s * 1e9)
         covariance = np.outer(factors, factors) * reading.covariance
-        return Reading(t_ns, reading.T_map_sensor, covariance, reading.covariance)
+        return GnssReading(t_ns, reading.T_map_sensor, covariance, reading.covariance)
 
-    def _pose(self, measurement: GnssPose) -> Reading | None:
+    def _pose(self, measurement: GnssPose) -> GnssReading | None:
         T = measurement.T_map_ins
         if not np.all(np.abs(T) < _FARTHEST_M) or np.linalg.det(T[:3, :3]) < 0.5:
             self.warnings["some GNSS poses are not valid poses, and are left out"] = None
             return None
-        covariance = self._usable(measurement.covariance, _POSE_SIGMAS, _LEAST_SIGMAS)
-        return Reading(measurement.t_ns, orthonormalized(T), covariance)
+        covariance = self._usable(measurement.covariance, self._pose_sigmas, _LEAST_SIGMAS)
+        return GnssReading(measurement.t_ns, orthonormalized(T), covariance)
 
-    def _fix(self, fix: GnssFix) -> Reading | None:
+    def _fix(self, fix: GnssFix) -> GnssReading | None:
         on_earth = abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360
         if fix.status < 0 or not on_earth or fix.latitude == fix.longitude == 0:
             return None
@@ -104,11 +106,13 @@ class Receiver:
         self.origin = self.origin or (fix.latitude, fix.longitude, fix.height)
         height = fix.height if has_height else self.origin[2]
         position = pymap3d.geodetic2enu(fix.latitude, fix.longitude, height, *self.origin)
-        usual = _FIX_SIGMAS.get(fix.status, _FIX_SIGMAS[0]) * np.array([1.0, 1.0, 2.0])
+        usual = self._fix_sigmas.get(fix.status, self._config.fix_sigma_m) * np.array(
+            [1.0, 1.0, 2.0]
+        )
         stated = np.zeros((3, 3)) if fix.covariance is None else fix.covariance
         covariance = self._usable(stated, usual, _LEAST_SIGMAS[3:])
         covariance[2, 2] += 0.0 if has_height else _UNKNOWN_SIGMA**2
-        return Reading(fix.t_ns, pose(None, position), covariance)
+        return GnssReading(fix.t_ns, pose(None, position), covariance)
 
     def _usable(self, covariance: Floats, usual: Floats, least: Floats) -> Floats:
         """Positive definite. A variance of zero or NaN is not stated; a negative one is unknown."""

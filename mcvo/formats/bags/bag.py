@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from mcvo.errors import InputError
+from mcvo.formats.bags.bag_file import BagFile
 from mcvo.formats.bags.compression import ZSTD_MAGIC, Unpacker, decompress
 from mcvo.formats.bags.definitions import Definition, deserialize
-from mcvo.formats.bags.part import Part
 from mcvo.formats.bags.splits import split_warnings
 from mcvo.formats.bags.storage import Record, Topic, is_ros1
-from mcvo.formats.text import natural_order
+from mcvo.formats.text.ordering import natural_order
 
 _MAX_OPEN_PARTS = 48
 """More than a bag for each sensor of the largest rig, and far below the usual 1,024 descriptors.
@@ -33,7 +33,7 @@ class Bag:
         if any(is_ros1(file) != self._ros1 for file in files):
             raise InputError(f"{self.path} holds both a ROS 1 and a ROS 2 bag; name one of them")
         unpacker = Unpacker()
-        parts = [Part(file, unpacker, warn) for file in dict.fromkeys(files)]
+        parts = [BagFile(file, unpacker, warn) for file in dict.fromkeys(files)]
         self._parts = sorted(parts, key=lambda part: part.contents.start_ns)
         self._definitions: dict[Topic, Definition] = {}
         for part in parts:

@@ -81,10 +81,3 @@ def is_truth_or_output(name: str) -> bool:
 def sensor_topics(bag: Bag, *kinds: str) -> list[Topic]:
     """The topics of some message types that may be used without being asked for."""
     return [topic for topic in bag.topics(*kinds) if not is_truth_or_output(topic.name)]
-
-
-def image_topics(bag: Bag) -> list[Topic]:
-    """`mcvo.formats.sensors.cameras.all_cameras`, where released programs import it."""
-    from mcvo.formats.sensors.cameras import all_cameras
-
-    return all_cameras(bag)

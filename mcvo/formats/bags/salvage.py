@@ -21,9 +21,14 @@ from mcvo.formats.bags.definitions import Definition, ros2_kind
 from mcvo.formats.bags.storage import Contents, Record, Topic
 
 _MCAP_MAGIC, _ROS1_MAGIC, _SQLITE_MAGIC = b"\x89MCAP0\r\n", b"#ROSBAG V2.0\n", b"SQLite format 3"
-_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK = 3, 4, 5, 6
+_MCAP_SCHEMA = 3
+_MCAP_CHANNEL = 4
+_MCAP_MESSAGE = 5
+_MCAP_CHUNK = 6
 _MCAP_FOOTER = 2
-_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
+_ROS1_MESSAGE = b"\x02"
+_ROS1_CHUNK = b"\x05"
+_ROS1_CONNECTION = b"\x07"
 
 
 class _Fault(StrEnum):
@@ -173,7 +178,8 @@ def _ros1_records(
 
 
 def _ros1_fields(data: bytes) -> dict[bytes, bytes]:
-    file, fields = BytesIO(data), {}
+    file = BytesIO(data)
+    fields = {}
     while file.tell() < len(data):
         name, _, fields[name] = _sized(file)[0].partition(b"=")
     return fields

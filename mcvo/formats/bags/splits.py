@@ -7,7 +7,8 @@ from pathlib import Path
 
 from mcvo.errors import InputError
 from mcvo.formats import layout
-from mcvo.formats.text import load_yaml, natural_order
+from mcvo.formats.text.ordering import natural_order
+from mcvo.formats.text.yaml_text import load_yaml
 
 _NUMBERED = re.compile(r"(?i)(.*)_(0|[1-9][0-9]{0,4})(\.(?:bag|mcap|db3))\Z")
 _ROS1_DATE = re.compile(r"\d{4}(-\d\d){5}\Z")

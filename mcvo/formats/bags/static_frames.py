@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.bags.bag import Bag
 from mcvo.formats.bags.storage import Topic

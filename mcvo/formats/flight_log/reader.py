@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcvo.backend.inputs import BackendInput
 from mcvo.errors import InputError
-from mcvo.formats.flight_log.records import MAGIC, Header, Record, decode, record_end
+from mcvo.formats.flight_log.records import MAGIC, Header, LogRecord, decode, record_end
 
 
 class FlightLog:
@@ -18,7 +18,7 @@ class FlightLog:
         self.damaged_bytes = 0
         """Between whole records, as of the last reading. A damaged tail does not count."""
 
-    def __iter__(self) -> Iterator[Record]:
+    def __iter__(self) -> Iterator[LogRecord]:
         for data in self._whole_records():
             if record := self._decode(data):
                 yield record
@@ -34,7 +34,7 @@ class FlightLog:
                 return record.estimate.t_ns
         return None
 
-    def _decode(self, data: bytes) -> Record | None:
+    def _decode(self, data: bytes) -> LogRecord | None:
         try:
             return decode(data)
         except InputError as error:

@@ -63,12 +63,12 @@ class Header:
         return config
 
 
-Record = Header | SavedMap | BackendInput
+LogRecord = Header | SavedMap | BackendInput
 _LENSES = [kind for _, kind in getmembers(models, isclass) if issubclass(kind, Lens)]
 _KINDS = (Header, SavedMap, BackendInput, *_LENSES)
 
 
-def encode(record: Record) -> bytes:
+def encode(record: LogRecord) -> bytes:
     """A record as it stands in the file."""
     outline, blocks = packed(record)
     content = zstd.compress(b"".join([outline, *blocks]), level=_LEVEL)
@@ -86,7 +86,7 @@ def record_end(data: Any, start: int) -> int | None:
     return end if end <= len(data) and zlib.crc32(data[checked:end]) == checksum else None
 
 
-def decode(data: bytes) -> Record | None:
+def decode(data: bytes) -> LogRecord | None:
     """The inverse of `encode`, or None for a kind of record that a later mcvo has added."""
     version, outline_bytes, _ = _SIZES.unpack_from(data, len(MAGIC) + _CHECKSUM.size)
     if version > FORMAT_VERSION:
@@ -97,4 +97,4 @@ def decode(data: bytes) -> Record | None:
         record = unpacked(content[:outline_bytes], blocks, _KINDS, skip_unknown=True)
     except (zstd.ZstdError, *UNPACKING_ERRORS) as error:
         raise InputError(f"a record is unreadable ({error!s:.80})") from None
-    return record if isinstance(record, Record) else None
+    return record if isinstance(record, LogRecord) else None

@@ -13,7 +13,7 @@ from pathlib import Path
 from threading import Event, Lock, Thread
 
 from mcvo.formats.atomic import sync_folder
-from mcvo.formats.flight_log.records import Record, encode
+from mcvo.formats.flight_log.records import LogRecord, encode
 
 _SYNC_S = 0.5
 """The pause between two syncs, and between two attempts on a disk that has failed."""
@@ -34,7 +34,7 @@ class LogWriter:
     def __init__(self, locate: Callable[[], Path]) -> None:
         self._locate = locate
         self._file: FileIO | None = None
-        self._queue: deque[Record] = deque()
+        self._queue: deque[LogRecord] = deque()
         self._unwritten = bytearray()
         self._is_synced = True
         self._sync_due = 0.0
@@ -55,7 +55,7 @@ class LogWriter:
             return [f"the flight log is not being written: {self.fault}"]
         return ["the flight log has a gap, as its disk failed for too long"] if self.dropped else []
 
-    def add(self, record: Record) -> None:
+    def add(self, record: LogRecord) -> None:
         """Queue a record, which must not change afterwards."""
         if len(self._queue) < _MAX_QUEUED_RECORDS:
             self._queue.append(record)

@@ -8,14 +8,14 @@ from decimal import Decimal
 from pathlib import Path, PureWindowsPath
 
 from mcvo.errors import InputError
-from mcvo.formats.columns import Columns, Layout
 from mcvo.formats.images import BitDepth, read_image
 from mcvo.formats.layout import image_files
 from mcvo.formats.recordings.recording import Warnings
-from mcvo.formats.recordings.tables import Table
-from mcvo.formats.rows import count_numbers
-from mcvo.formats.text import Row, natural_order
-from mcvo.formats.times import TIME, TimeColumn
+from mcvo.formats.recordings.tables import SensorTable
+from mcvo.formats.text.columns import ColumnLayout, Columns
+from mcvo.formats.text.ordering import natural_order
+from mcvo.formats.text.rows import Row, count_numbers
+from mcvo.formats.text.times import TIME, TimeColumn
 from mcvo.formats.trajectories import read_times
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Camera
@@ -24,7 +24,7 @@ NOMINAL_PERIOD_NS = 100_000_000
 """Between images that have numbers or names but no times."""
 _FAR_FROM_ZERO_NS = 10 * 10**9
 _MAX_PERIOD_S = 10.0
-_INDEX = Layout(
+_INDEX = ColumnLayout(
     {"time": TIME, "filename": ("file_?name|file", ".*(name|file|image|path).*")},
     has_names=True,
     is_data=lambda cells: count_numbers(cells) > 0,
@@ -80,7 +80,7 @@ def list_images(folders: Mapping[int, Path], warnings: Warnings) -> list[ImageFi
 
 
 def read_folder(
-    images: Sequence[ImageFile], tables: Mapping[Path, Table], warnings: Warnings
+    images: Sequence[ImageFile], tables: Mapping[Path, SensorTable], warnings: Warnings
 ) -> Iterator[Measurement]:
     """Everything in time order, the images last among equal stamps."""
     streams = [_samples(path, table, warnings) for path, table in tables.items()]
@@ -96,9 +96,10 @@ def _frames(images: Sequence[ImageFile], warnings: Warnings) -> Iterator[Measure
             warnings.add(f"{error}; skipping such images", (image.camera, "damaged"))
 
 
-def _samples(path: Path, table: Table, warnings: Warnings) -> Iterator[Measurement]:
+def _samples(path: Path, table: SensorTable, warnings: Warnings) -> Iterator[Measurement]:
     """A table's rows in time order. Only the last may be broken, as a power loss leaves it."""
-    samples, broken = [], None
+    samples = []
+    broken = None
     for row in table.rows(path):
         if broken:
             raise broken
@@ -127,7 +128,8 @@ def _index_rows(index: Path) -> Iterator[Row]:
 
 def _listed(index: Path, camera: int, files: list[Path], warnings: Warnings) -> list[ImageFile]:
     by_stem = {file.stem.lower(): file for file in files}  # Images get converted to JPEG.
-    images, missing = [], list[Row]()
+    images = []
+    missing = list[Row]()
     for row in _index_rows(index):
         t_ns = row.time_ns()
         name = PureWindowsPath(row.cells[1]).stem if len(row.cells) > 1 else row.cells[0]

@@ -21,8 +21,8 @@ from mcvo.formats.sensors import image_layout
 from mcvo.formats.sensors.cameras import all_cameras, choose_cameras
 from mcvo.formats.sensors.gnss import choose_gnss
 from mcvo.formats.sensors.imus import choose_imu
-from mcvo.formats.sensors.offer import Remarks, named
 from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, first_frame, imu_reader
+from mcvo.formats.sensors.topic_source import SelectionLog, named
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
 
@@ -55,7 +55,8 @@ def open_recording(
 
     The recording's own `rig` has the lenses scaled to its images.
     """
-    warnings, remarks = Warnings(), Remarks()
+    warnings = Warnings()
+    remarks = SelectionLog()
     content = _content(path, warnings)
     rig = rig or load_rig(*rig_files or [path], image_size=_first_size(content))
     wishes = _Wishes(imu, gnss, pose_topic, gnss_topic, imu_topic)
@@ -69,7 +70,7 @@ def open_recording(
 
 
 def _open_bag(
-    bag: Bag, rig: Rig, wishes: _Wishes, remarks: Remarks, warnings: Warnings
+    bag: Bag, rig: Rig, wishes: _Wishes, remarks: SelectionLog, warnings: Warnings
 ) -> tuple[Rig, Source]:
     cameras = choose_cameras(bag, rig.cameras, remarks)
     for topic, indices in cameras.items():
@@ -93,12 +94,13 @@ def _open_bag(
 
 
 def _open_folders(
-    content: list[Path], rig: Rig, wishes: _Wishes, remarks: Remarks, warnings: Warnings
+    content: list[Path], rig: Rig, wishes: _Wishes, remarks: SelectionLog, warnings: Warnings
 ) -> tuple[Rig, Source]:
     root = content[0].parent
     size = _size_in(content[0]) if len(content) == 1 else None
     if size and image_layout.holds_all(rig.cameras, *size):
-        folders, sharing = {0: content[0]}, {0: list(range(len(rig.cameras)))}
+        folders = {0: content[0]}
+        sharing = {0: list(range(len(rig.cameras)))}
     else:
         folders = match_folders(content, rig.cameras, warnings)
         sharing = {index: [index] for index in folders}
@@ -121,7 +123,9 @@ def _open_folders(
     return rig, Source(read, count, bool(imu), bool(gnss))
 
 
-def _fitted(rig: Rig, indices: list[int], size: _Size, source: object, remarks: Remarks) -> Rig:
+def _fitted(
+    rig: Rig, indices: list[int], size: _Size, source: object, remarks: SelectionLog
+) -> Rig:
     """With the cameras that share a source scaled to its images."""
     try:
         own, warnings = image_layout.fitted([rig.cameras[index] for index in indices], *size)
@@ -209,7 +213,7 @@ def _content(path: Path, warnings: Warnings) -> Bag | list[Path]:
 
 def _imu_table(
     root: Path, rig: Rig, name: str | None, warnings: Warnings
-) -> dict[Path, tables.Table]:
+) -> dict[Path, tables.SensorTable]:
     path = _named_table(root, name) if name else root / tables.IMU.folder / "data.csv"
     if rig.imu and rig.imu.topic and not path.is_file():
         warnings.add(f"the rig file names an IMU, but there is no {path}; going on without it")
@@ -218,7 +222,7 @@ def _imu_table(
     return {path: tables.IMU} if path.is_file() and rig.imu else {}
 
 
-def _gnss_table(root: Path, pose: str | None, fix: str | None) -> dict[Path, tables.Table]:
+def _gnss_table(root: Path, pose: str | None, fix: str | None) -> dict[Path, tables.SensorTable]:
     """A topic that is asked for stands for its kind of table, as a folder has one of each."""
     kinds = [tables.POSES] if pose else [tables.FIXES] if fix else [tables.POSES, tables.FIXES]
     for table in kinds:

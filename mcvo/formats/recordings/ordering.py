@@ -68,7 +68,8 @@ def in_stamp_order(
     """
     sensors: dict[object, _Sensor] = {i: _Sensor(name, warn) for i, name in enumerate(cameras)}
     sensors |= {kind: _Sensor(name, warn) for kind, name in _SENSORS.items()}
-    turns, frames_held = deque[object](), 0
+    turns = deque[object]()
+    frames_held = 0
     for arrival in measurements:
         turns.append(arrival.camera if isinstance(arrival, Frame) else type(arrival))
         sensors[turns[-1]].hold(arrival)

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from mcvo.errors import InputError
-from mcvo.formats.columns import Columns, Layout
-from mcvo.formats.headers import Names
-from mcvo.formats.rows import Row, trimmed
-from mcvo.formats.times import TIME, TimeColumn, warn_if_rounded
+from mcvo.formats.text.columns import ColumnLayout, Columns
+from mcvo.formats.text.headers import Names
+from mcvo.formats.text.rows import Row, trimmed
+from mcvo.formats.text.times import TIME, TimeColumn, warn_if_rounded
 from mcvo.formats.trajectories import POSE_COLUMNS
 from mcvo.formats.transforms import pose_from_quaternion, quaternion
 from mcvo.geometry.poses import covariance_from_ros, covariance_to_ros
@@ -23,7 +23,7 @@ _COVARIANCE = re.compile(r"(.*_)?cov(?!.*type$).*|c_?\d+")
 
 
 @dataclass(frozen=True)
-class Table:
+class SensorTable:
     """The folder of a sensor, the header of its data.csv, and the reader of one row."""
 
     folder: str
@@ -38,7 +38,7 @@ class Table:
 
     def rows(self, path: Path) -> Iterator[Row]:
         """A file's rows, with the columns in this table's order. `parse` judges each."""
-        table = Columns(path, Layout(self.names))
+        table = Columns(path, ColumnLayout(self.names))
         if not table.sample:
             return
         time_place, *places = self._places(table)
@@ -120,7 +120,7 @@ def _covariance_columns(size: int) -> str:
     return ",".join(f"cov_{i}{j}" for i in range(size) for j in range(size))
 
 
-IMU = Table(
+IMU = SensorTable(
     "imu0",
     "#timestamp [ns],"
     + ",".join(f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz")
@@ -133,14 +133,14 @@ IMU = Table(
     },
     max_period_s=0.2,
 )
-POSES = Table(
+POSES = SensorTable(
     "gnss_pose0",
     f"#mcvo_format 1\n#timestamp [ns],x [m],y [m],z [m],qx,qy,qz,qw,{_covariance_columns(6)}",
     _gnss_pose,
     POSE_COLUMNS,
     covariances=36,
 )
-FIXES = Table(
+FIXES = SensorTable(
     "gnss_fix0",
     "#mcvo_format 1\n#timestamp [ns],latitude [deg],longitude [deg],height [m],status,"
     + _covariance_columns(3),
@@ -156,15 +156,17 @@ FIXES = Table(
 )
 
 
-def to_row(measurement: ImuSample | GnssPose | GnssFix) -> tuple[Table, str]:
+def to_row(measurement: ImuSample | GnssPose | GnssFix) -> tuple[SensorTable, str]:
     """The table in which a measurement belongs, and its line there."""
     match measurement:
         case ImuSample(_, gyro, accel):
-            table, values = IMU, [*gyro, *accel]
+            table = IMU
+            values = [*gyro, *accel]
         case GnssPose(_, T, covariance):
             table = POSES
             values = [*T[:3, 3], *quaternion(T), *covariance_to_ros(covariance, T).ravel()]
         case GnssFix(_, latitude, longitude, height, spread, status):
-            table, values = FIXES, [latitude, longitude, height, status]
+            table = FIXES
+            values = [latitude, longitude, height, status]
             values += [] if spread is None else list(np.ravel(spread))
     return table, ",".join(map(str, [measurement.t_ns, *values]))

@@ -31,11 +31,14 @@ def write_bag(
     cameras = [replace(c, topic=c.topic or f"/cam{i}/image_raw") for i, c in enumerate(rig.cameras)]
     rig = replace(rig, cameras=tuple(cameras))
     write_camchain(folder / "camchain.yaml", rig)
-    messages, connections, log_ns = Messages(rig, compressed), dict[str, Connection](), 0
+    messages = Messages(rig, compressed)
+    connections = dict[str, Connection]()
+    log_ns = 0
     with Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
         for measurement in joined(measurements, rig.cameras):
             topic, message = messages.of(measurement)
-            kind, store = message.__msgtype__, messages.store
+            kind = message.__msgtype__
+            store = messages.store
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
             # Readers sort by log time, so a tie would leave the order to them.
@@ -60,7 +63,8 @@ def write_euroc(folder: Path, rig: Rig, measurements: Iterable[Measurement]) -> 
                 row = f"{measurement.t_ns},{image.name}"
             else:
                 table, row = to_row(measurement)
-                sensor, header = table.folder, table.header
+                sensor = table.folder
+                header = table.header
             if sensor not in files:
                 (root / sensor).mkdir(parents=True, exist_ok=True)
                 files[sensor] = stack.enter_context((root / sensor / "data.csv").open("w"))
@@ -78,7 +82,8 @@ class Messages:
 
     def __init__(self, rig: Rig, compressed: bool) -> None:
         self.store = get_typestore(Stores.ROS2_JAZZY)
-        self._rig, self._compressed = rig, compressed
+        self._rig = rig
+        self._compressed = compressed
 
     def of(self, measurement: Measurement) -> tuple[str, Any]:
         """The topic and the message."""
@@ -101,7 +106,8 @@ class Messages:
         return self._new(kind, self._new("std_msgs/Header", stamp, frame), *fields)
 
     def _image(self, frame: Frame) -> tuple[str, Any]:
-        camera, (height, width) = self._rig.cameras[frame.camera], frame.image.shape
+        camera = self._rig.cameras[frame.camera]
+        (height, width) = frame.image.shape
         topic = "/" + without_transport(str(camera.topic))
         if self._compressed:
             data = np.frombuffer(encode_image(frame.image, ".jpg"), np.uint8)

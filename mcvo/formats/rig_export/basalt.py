@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.formats.rig_export.export import (
     DEFAULT_IMU_RATE_HZ,
     Export,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.rig import Camera, Lens, Rig

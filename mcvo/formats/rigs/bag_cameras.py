@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.formats.bags import Bag, Topic
 from mcvo.formats.bags.names import camera_key, is_rectified, without_transport
 from mcvo.formats.rigs import camera_info
-from mcvo.formats.rigs.part import log
+from mcvo.formats.rigs.partial_rig import log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.sensors.cameras import image_streams, is_beside_a_pair
 from mcvo.formats.sensors.image_layout import is_scaled, scaling_warning
@@ -20,7 +20,7 @@ from mcvo.rig import Camera
 
 
 @dataclass(frozen=True)
-class Described:
+class DescribedCamera:
     """A camera and the optical frame that its camera_info names, both posed as it rectifies."""
 
     camera: Camera
@@ -39,41 +39,42 @@ class Described:
         """From the camera that its pair's projection matrices count from."""
         return self.T_rectified_frame[:3, 3]
 
-    def with_offset(self, offset: Floats) -> "Described":
+    def with_offset(self, offset: Floats) -> "DescribedCamera":
         """At another place in its pair."""
-        T_frame, T_camera = self.T_rectified_frame.copy(), self.camera.T_body_cam.copy()
+        T_frame = self.T_rectified_frame.copy()
+        T_camera = self.camera.T_body_cam.copy()
         T_frame[:3, 3] = T_camera[:3, 3] = offset
         camera = replace(self.camera, T_body_cam=T_camera)
         return replace(self, camera=camera, T_rectified_frame=T_frame)
 
 
-def described_cameras(bag: Bag) -> list[Described]:
+def described_cameras(bag: Bag) -> list[DescribedCamera]:
     """Each camera that has images and a camera_info, once, at the size of its images."""
     streams = image_streams(bag)
     described = [found for images in streams if (found := _describe(bag, images))]
     calibrated = [one.images for one in described]
-    forms = defaultdict[object, list[Described]](list)
+    forms = defaultdict[object, list[DescribedCamera]](list)
     for one in described:
         if not is_beside_a_pair(one.images, calibrated):
             forms[camera_key(one.images.name), one.frame].append(one)
     return [_at_image_size(bag, _best_form(of_camera)) for of_camera in forms.values()]
 
 
-def _best_form(forms: list[Described]) -> Described:
+def _best_form(forms: list[DescribedCamera]) -> DescribedCamera:
     """The raw images, if one camera_info describes them and the rectified ones alike.
 
     A driver with a camera_info for each, as ZED's, may state no R for the raw pair.
     """
     rectified = {one.info for one in forms if is_rectified(one.images.name)}
 
-    def rank(one: Described) -> tuple[bool, int]:
+    def rank(one: DescribedCamera) -> tuple[bool, int]:
         order = 1 if is_rectified(one.images.name) else 0 if one.info in rectified else 2
         return "preview" in one.images.name, order
 
     return min(forms, key=rank)
 
 
-def _describe(bag: Bag, images: Topic) -> Described | None:
+def _describe(bag: Bag, images: Topic) -> DescribedCamera | None:
     topic = _info_topic(bag, images)
     message = next(bag.messages(topic), None) if topic else None
     if topic is None or message is None:
@@ -85,7 +86,7 @@ def _describe(bag: Bag, images: Topic) -> Described | None:
         return None
     raw = camera_info.raw_camera(info)
     camera = camera_info.rectified_camera(info) if is_rectified(images.name) else raw
-    return Described(
+    return DescribedCamera(
         camera=replace(_cropped_and_binned(camera, message), topic=images.name),
         images=images,
         info=topic,
@@ -115,9 +116,12 @@ def _info_topic(bag: Bag, images: Topic) -> Topic | None:
 
 def _cropped_and_binned(camera: Camera, message: Any) -> Camera:
     """camera_info describes the full sensor, of which the images may be a part."""
-    roi, lens = message.roi, camera.lens
-    x, y = max(message.binning_x, 1), max(message.binning_y, 1)
-    cx, cy = (lens.cx - roi.x_offset + 0.5) / x - 0.5, (lens.cy - roi.y_offset + 0.5) / y - 0.5
+    roi = message.roi
+    lens = camera.lens
+    x = max(message.binning_x, 1)
+    y = max(message.binning_y, 1)
+    cx = (lens.cx - roi.x_offset + 0.5) / x - 0.5
+    cy = (lens.cy - roi.y_offset + 0.5) / y - 0.5
     return replace(
         camera,
         lens=replace(lens, fx=lens.fx / x, fy=lens.fy / y, cx=cx, cy=cy),
@@ -126,7 +130,7 @@ def _cropped_and_binned(camera: Camera, message: Any) -> Camera:
     )
 
 
-def _at_image_size(bag: Bag, described: Described) -> Described:
+def _at_image_size(bag: Bag, described: DescribedCamera) -> DescribedCamera:
     camera = described.camera
     first = first_frame(bag, described.images)
     if first and is_scaled(camera, *first.image.shape[::-1]):

@@ -3,7 +3,13 @@
 import math
 
 from mcvo.errors import InputError
-from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, make_lens, read_imu_model
+from mcvo.formats.rigs.partial_rig import (
+    Anchor,
+    PartialRig,
+    check_camera_count,
+    make_lens,
+    read_imu_model,
+)
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_quaternion
 from mcvo.geometry.poses import angle, distance
@@ -26,7 +32,7 @@ def recognizes(file: Section) -> bool:
     return "value0" in file
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """The cameras and the IMU's noise. Vignettes and the IMU's scale terms are not used."""
     rig = file.section("value0")
     if any(key.startswith("config.") for key in rig.content):
@@ -43,8 +49,10 @@ def read(file: Section) -> Part:
     cameras = [_camera(str(index), *lists, shift_ns=shift_ns) for index in range(counts[0])]
     T_imu_first = cameras[0].T_body_cam
     if angle(T_imu_first) + distance(T_imu_first) < 1e-9:
-        return Part(file.path, cameras)  # As a calibration of the cameras alone leaves it.
-    return Part(file.path, cameras, Anchor.IMU, read_imu_model(rig, _NOISE_KEYS, "imu_update_rate"))
+        return PartialRig(file.path, cameras)  # As a calibration of the cameras alone leaves it.
+    return PartialRig(
+        file.path, cameras, Anchor.IMU, read_imu_model(rig, _NOISE_KEYS, "imu_update_rate")
+    )
 
 
 def _camera(index: str, *lists: Section, shift_ns: int) -> Camera:
@@ -55,7 +63,8 @@ def _camera(index: str, *lists: Section, shift_ns: int) -> Camera:
     if (T_imu_cam := pose_from_quaternion(values[:3], values[3:])) is None:
         raise poses.error(index, "qx qy qz qw are not a unit quaternion")
     kind = lenses.section(index).choice("camera_type", _MODELS)
-    intrinsics, (model, keys) = lenses.section(index).section("intrinsics"), _MODELS[kind]
+    intrinsics = lenses.section(index).section("intrinsics")
+    (model, keys) = _MODELS[kind]
     parameters = [intrinsics.number(key) for key in f"fx fy cx cy {keys}".split()]
     beta = [1.0] if kind == "ucm" else []
     valid_radius = intrinsics.number("rpmax", 0.0)

@@ -10,6 +10,7 @@ import yaml
 
 from mcvo.formats.atomic import write_atomically
 from mcvo.formats.images import encode_image
+from mcvo.formats.rigs.camchain_keys import IMU_SIGMA_KEYS
 from mcvo.formats.rigs.deviations import sigma_keys
 from mcvo.formats.rigs.kalibr import FORMAT_VERSION, NOISE_KEYS
 from mcvo.formats.rigs.kalibr_lenses import lens_keys
@@ -72,6 +73,9 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
 def _imu_keys(imu: ImuModel) -> dict[str, Any]:
     noise = imu.gyro_noise, imu.accel_noise, imu.gyro_walk, imu.accel_walk
     keys = [*zip(NOISE_KEYS, noise, strict=True), ("update_rate", imu.rate_hz)]
+    for key, name in IMU_SIGMA_KEYS.items():
+        if getattr(imu, name) != getattr(ImuModel, name):
+            keys.append((key, getattr(imu, name)))
     return {key: value for key, value in [*keys, ("rostopic", imu.topic)] if value is not None}
 
 

@@ -4,9 +4,9 @@ import re
 
 from mcvo.errors import InputError
 from mcvo.formats.limits import MAX_CAMERAS
-from mcvo.formats.rigs.known_keys import Place
+from mcvo.formats.rigs.known_keys import KeyScope
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import natural_order
+from mcvo.formats.text.ordering import natural_order
 
 NOISE_KEYS = (
     "gyroscope_noise_density",
@@ -14,6 +14,12 @@ NOISE_KEYS = (
     "gyroscope_random_walk",
     "accelerometer_random_walk",
 )
+IMU_SIGMA_KEYS = {
+    "gyroscope_bias_std": "gyro_bias_sigma",
+    "accelerometer_bias_std": "accel_bias_sigma",
+    "scale_factor_std": "scale_sigma",
+}
+"""mcvo's additions to an IMU, and their fields in `ImuModel`."""
 POSE_KEYS = ("T_cam_imu", "T_imu_cam", "T_bundle_camera")
 ADDED_KEYS = ("gnss", "gnss.antenna", "has_imu", "timeshift_cam_imu", "line_delay", "crop")
 """Those that a user may try in another tool's file, where they have no effect."""
@@ -35,6 +41,7 @@ CAMERA_KEYS = (
 )
 _IMU_KEYS = (
     *NOISE_KEYS,
+    *IMU_SIGMA_KEYS,
     *("update_rate", "rostopic", "time_offset", "T_i_b", "model"),
     # The IMU's intrinsics, as Kalibr and OpenVINS write them.
     *("accelerometers", "gyroscopes"),
@@ -76,7 +83,7 @@ def check_indentation(file: Section) -> None:
         raise InputError(f"{file.where(empty[0])} has no keys under it; indent those that follow")
 
 
-def places(file: Section) -> list[Place]:
+def places(file: Section) -> list[KeyScope]:
     """The top level and each section of a camchain."""
     keys = camera_keys(file)
     cameras = [file.section(key) for key in keys]
@@ -90,11 +97,14 @@ def places(file: Section) -> list[Place]:
     is_placed = any(key in camera for camera in cameras for key in POSE_KEYS)
     in_camera = (*_VITAL_IN_CAMERA, *(() if is_placed else POSE_KEYS))
     in_cameras = [
-        Place(camera, CAMERA_KEYS, in_camera, "under a camera, such as cam0") for camera in cameras
+        KeyScope(camera, CAMERA_KEYS, in_camera, "under a camera, such as cam0")
+        for camera in cameras
     ]
     return [
-        Place(file, known, vital, "at the top level"),
+        KeyScope(file, known, vital, "at the top level"),
         *in_cameras,
-        Place(file.optional_section("gnss"), (*_GNSS_KEYS, "pose_std"), _GNSS_KEYS, "under gnss"),
-        Place(file.optional_section("imu0"), _IMU_KEYS, (), "under imu0"),
+        KeyScope(
+            file.optional_section("gnss"), (*_GNSS_KEYS, "pose_std"), _GNSS_KEYS, "under gnss"
+        ),
+        KeyScope(file.optional_section("imu0"), _IMU_KEYS, (), "under imu0"),
     ]

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.formats.rigs import ros_fisheye
 from mcvo.formats.rigs.kalibr_lenses import read_distortion
-from mcvo.formats.rigs.part import Anchor, Part, make_lens
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_matrix
 from mcvo.geometry.poses import pose
@@ -25,11 +25,11 @@ def recognizes(file: Section) -> bool:
     return "camera_matrix" in file or ("K" in file and "P" in file)
 
 
-def read(*infos: Section) -> Part:
+def read(*infos: Section) -> PartialRig:
     """The raw cameras of one file, placed relative to the rectified left camera of their pair."""
     cameras = [raw_camera(info) for info in infos]
     overwritten = [i for i, info in enumerate(infos) if has_overwritten_projection(info)]
-    return Part(infos[0].path, cameras, Anchor.RECTIFIED, overwritten_projections=overwritten)
+    return PartialRig(infos[0].path, cameras, Anchor.RECTIFIED, overwritten_projections=overwritten)
 
 
 def raw_camera(info: Section) -> Camera:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
-from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, make_lens
+from mcvo.core.arrays import Floats, Pose
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, check_camera_count, log, make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_matrix
 from mcvo.geometry.poses import inverse
@@ -20,7 +20,7 @@ def recognizes(file: Section) -> bool:
     return "cameraData" in file
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """The stereo pair, then the other cameras by socket; and the IMU, if the file places it."""
     entries = _entries(file)
     names = _names(file, list(entries))
@@ -38,9 +38,9 @@ def read(file: Section) -> Part:
     imu = file.optional_section("imuExtrinsics")
     socket = int(imu.number("toCameraSocket", _NO_SOCKET))
     if socket not in poses or not _filled(imu, "rotationMatrix"):
-        return Part(file.path, cameras)
+        return PartialRig(file.path, cameras)
     T_first_imu = poses[socket] @ _link(imu)
-    return Part(file.path, cameras, Anchor.IMU, ImuModel(), T_anchor_imu=T_first_imu)
+    return PartialRig(file.path, cameras, Anchor.IMU, ImuModel(), T_anchor_imu=T_first_imu)
 
 
 def _entries(file: Section) -> dict[int, Section]:

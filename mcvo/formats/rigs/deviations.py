@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.formats.rigs.kalibr_lenses import lens_keys
-from mcvo.formats.rigs.part import log
+from mcvo.formats.rigs.partial_rig import log
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import parse_number
+from mcvo.formats.text.decoding import parse_number
 from mcvo.rig import Camera, CameraSigmas
 
 _BODY = ("imu", "body")

@@ -2,7 +2,7 @@
 
 from mcvo.formats.rigs.kalibr import NOISE_KEYS
 from mcvo.formats.rigs.kalibr_lenses import read_lens
-from mcvo.formats.rigs.part import Anchor, Part, read_imu_model
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, read_imu_model
 from mcvo.formats.rigs.section import Section
 from mcvo.rig import Camera
 
@@ -12,15 +12,15 @@ def recognizes(file: Section) -> bool:
     return "T_BS" in file or "sensor_type" in file
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """A camera, named after its folder, or an IMU. Kimera's time shift has Kalibr's sign."""
     kind = file.choice("sensor_type", ("camera", "imu")) if "sensor_type" in file else None
     T_body_sensor = file.transform("T_BS")
     if kind == "imu" or (kind is None and NOISE_KEYS[0] in file):
         imu = read_imu_model(file, NOISE_KEYS, "rate_hz")
         shift_ns = file.time_shift_ns("imu_time_shift")
-        return Part(file.path, imu=imu, T_anchor_imu=T_body_sensor, time_shift_ns=shift_ns)
+        return PartialRig(file.path, imu=imu, T_anchor_imu=T_body_sensor, time_shift_ns=shift_ns)
     name = file.path.resolve().parent.name if file.path.stem.lower() == "sensor" else "cam0"
     size = file.size("resolution")
     camera = Camera(name, read_lens(file), *size, T_body_sensor, file.text("rostopic"))
-    return Part(file.path, [camera], Anchor.IMU)
+    return PartialRig(file.path, [camera], Anchor.IMU)

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.bags import Bag, Topic
 from mcvo.formats.bags.names import device_key, is_rectified, side
 from mcvo.formats.bags.static_frames import StaticFrames
-from mcvo.formats.rigs.bag_cameras import Described, described_cameras
+from mcvo.formats.rigs.bag_cameras import DescribedCamera, described_cameras
 from mcvo.formats.rigs.finding import NoCalibration
-from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, check_camera_count, log
 from mcvo.formats.rigs.ros_fisheye import placed_right
 from mcvo.formats.sensors.gnss import fix_topics
 from mcvo.formats.sensors.imus import imu_units
-from mcvo.geometry.matching import Picture, match
+from mcvo.geometry.matching import ImageFeatures, match
 from mcvo.geometry.poses import angle, inverse
 from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.stereo_fit import better_lenses, with_other_model
@@ -27,7 +27,7 @@ _OTHER_UNIT = 5.0
 _SAME_EXPOSURE_NS = 3_000_000
 
 
-def read(bag: Bag) -> Part:
+def read(bag: Bag) -> PartialRig:
     """The cameras that have images and a camera_info, and the IMU and antenna if tf has them."""
     described = described_cameras(bag)
     if not described:
@@ -36,12 +36,13 @@ def read(bag: Bag) -> Part:
             "it; name a calibration file with --rig"
         )
     check_camera_count(len(described), bag.path)
-    frames, origin = StaticFrames(bag), described[0].frame
+    frames = StaticFrames(bag)
+    origin = described[0].frame
     cameras = _with_true_lens_models(_placed(described, frames, bag), described)
     imu = _linked_sensor(bag, [unit[0] for unit in imu_units(bag)], frames, origin)
     T_body_origin = inverse(imu[1] if imu else cameras[0].T_body_cam)
     receiver = _linked_sensor(bag, fix_topics(bag), frames, origin)
-    return Part(
+    return PartialRig(
         bag.path,
         [replace(camera, T_body_cam=T_body_origin @ camera.T_body_cam) for camera in cameras],
         Anchor.IMU if imu else Anchor.OWN,
@@ -50,7 +51,7 @@ def read(bag: Bag) -> Part:
     )
 
 
-def _placed(described: list[Described], frames: StaticFrames, bag: Bag) -> list[Camera]:
+def _placed(described: list[DescribedCamera], frames: StaticFrames, bag: Bag) -> list[Camera]:
     """The cameras in the first one's optical frame.
 
     Within a pair, R and P come from a calibration, where tf may have only the drawing's numbers.
@@ -81,7 +82,7 @@ def _placed(described: list[Described], frames: StaticFrames, bag: Bag) -> list[
     return cameras
 
 
-def _is_pair(first: Described, second: Described, T_nominal: Pose | None) -> bool:
+def _is_pair(first: DescribedCamera, second: DescribedCamera, T_nominal: Pose | None) -> bool:
     """Whether two cameras were rectified together."""
     names = first.images.name, second.images.name
     if np.allclose(first.offset, second.offset):
@@ -95,14 +96,16 @@ def _is_pair(first: Described, second: Described, T_nominal: Pose | None) -> boo
     return are_turned or np.allclose(first.projection[1, 1:3], second.projection[1, 1:3])
 
 
-def _with_fisheye_baseline(right: Described, left: Described) -> Described:
+def _with_fisheye_baseline(right: DescribedCamera, left: DescribedCamera) -> DescribedCamera:
     if not (left.raw_fisheye and right.raw_fisheye) or left.offset.any():
         return right
     placed = placed_right(left.raw_fisheye, right.raw_fisheye, right.info.name)
     return right.with_offset(placed.T_body_cam[:3, 3])
 
 
-def _on_its_side(second: Described, first: Described, T_nominal: Pose | None) -> Described:
+def _on_its_side(
+    second: DescribedCamera, first: DescribedCamera, T_nominal: Pose | None
+) -> DescribedCamera:
     """With the sign and the unit of P's baseline put right, by tf or by the topics' names."""
     baseline = second.offset - first.offset
     length = float(np.linalg.norm(baseline))
@@ -125,18 +128,19 @@ def _on_its_side(second: Described, first: Described, T_nominal: Pose | None) ->
     return second.with_offset(first.offset + factor * baseline)
 
 
-def _with_true_lens_models(cameras: list[Camera], described: list[Described]) -> list[Camera]:
+def _with_true_lens_models(cameras: list[Camera], described: list[DescribedCamera]) -> list[Camera]:
     """Drivers call a fisheye's coefficients plumb_bob. A pair's first images tell."""
     doubtful = [
         not is_rectified(one.images.name) and with_other_model(one.camera) for one in described
     ]
     for pair in Rig(tuple(cameras)).pairs if any(doubtful) else ():
-        a, b = described[pair.first].first, described[pair.second].first
+        a = described[pair.first].first
+        b = described[pair.second].first
         if not (doubtful[pair.first] and doubtful[pair.second] and a and b):
             continue
         if abs(a.t_ns - b.t_ns) > _SAME_EXPOSURE_NS:
             continue
-        matches = match(Picture.of(a.image), Picture.of(b.image))
+        matches = match(ImageFeatures.of(a.image), ImageFeatures.of(b.image))
         if better := better_lenses(matches, cameras[pair.first], cameras[pair.second]):
             cameras[pair.first], cameras[pair.second] = better
             log.warning(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mcvo.errors import InputError
 from mcvo.formats.limits import check_image_size
-from mcvo.formats.text import parse_number
+from mcvo.formats.text.decoding import parse_number
 from mcvo.rig import Lens
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}

@@ -4,10 +4,11 @@ import math
 import re
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Bools, Pose
+from mcvo.core.arrays import Bools, Pose
 from mcvo.errors import InputError
 from mcvo.formats.images import read_image
 from mcvo.formats.layout import is_file
@@ -16,13 +17,21 @@ from mcvo.formats.rigs.camchain_keys import POSE_KEYS, camera_keys, places, undo
 from mcvo.formats.rigs.deviations import read_sigmas, with_mount_sigmas
 from mcvo.formats.rigs.kalibr_lenses import read_lens
 from mcvo.formats.rigs.known_keys import ignored_keys
-from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, read_imu_model
+from mcvo.formats.rigs.partial_rig import (
+    Anchor,
+    PartialRig,
+    check_camera_count,
+    log,
+    read_imu_model,
+)
 from mcvo.formats.rigs.section import Section
 from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.rig import Camera, ImuModel
 
 FORMAT_VERSION = 1
 NOISE_KEYS = camchain_keys.NOISE_KEYS
+_MAX_IMU_SIGMA = 2.0
+"""In rad/s, m/s^2 or as a share. No unit that can be flown with is worse."""
 
 # How far T_cn_cnm1 may be from what T_cam_imu implies, in metres and radians.
 _ROUNDING = (0.002, math.radians(0.1))
@@ -38,7 +47,7 @@ def recognizes(file: Section) -> bool:
     return has_section or any(key in file for key in NOISE_KEYS)
 
 
-def read(file: Section, openvins: bool) -> Part:
+def read(file: Section, openvins: bool) -> PartialRig:
     """A camchain, an IMU file, or both in one.
 
     OpenVINS reads neither camera_model nor T_cn_cnm1, so in its files they may be stale.
@@ -55,7 +64,7 @@ def read(file: Section, openvins: bool) -> Part:
     return part
 
 
-def _read_part(file: Section, openvins: bool) -> Part:
+def _read_part(file: Section, openvins: bool) -> PartialRig:
     keys = camera_keys(file)
     sections = [file.section(key) for key in keys]
     for section in sections:
@@ -76,7 +85,9 @@ def _read_part(file: Section, openvins: bool) -> Part:
     gnss = file.optional_section("gnss")
     antenna = gnss.numbers("antenna", 3) if "antenna" in gnss else None
     T_body_ins = gnss.transform("T_body_ins") if "T_body_ins" in gnss else None
-    return Part(file.path, cameras, anchor, _imu(file), antenna=antenna, T_body_ins=T_body_ins)
+    return PartialRig(
+        file.path, cameras, anchor, _imu(file), antenna=antenna, T_body_ins=T_body_ins
+    )
 
 
 def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
@@ -143,7 +154,13 @@ def _imu(file: Section) -> ImuModel | None:
         log.warning(f"{imu.where('time_offset')} is ignored; subtract it from timeshift_cam_imu")
     if "T_i_b" in imu and not np.allclose(imu.transform("T_i_b"), np.eye(4), atol=1e-6):
         log.warning(f"{imu.where('T_i_b')} is ignored; T_cam_imu must refer to this IMU")
-    return read_imu_model(imu, NOISE_KEYS, "update_rate")
+    sigmas: dict[str, Any] = {}
+    for key, name in camchain_keys.IMU_SIGMA_KEYS.items():
+        if key in imu:
+            sigmas[name] = imu.number(key)
+            if not 0 < sigmas[name] <= _MAX_IMU_SIGMA:
+                raise imu.error(key, f"must be above 0 and at most {_MAX_IMU_SIGMA:g}")
+    return replace(read_imu_model(imu, NOISE_KEYS, "update_rate"), **sigmas)
 
 
 def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
@@ -207,7 +224,8 @@ def _check_chain(cameras: list[Section], poses: list[Pose], may_be_stale: bool) 
     for (before, T_before), (camera, T) in pairwise(zip(cameras, poses, strict=True)):
         if "T_cn_cnm1" not in camera:
             continue
-        link, key = camera.transform("T_cn_cnm1"), _pose_key(camera)
+        link = camera.transform("T_cn_cnm1")
+        key = _pose_key(camera)
         miss = link @ inverse(T_before) @ T
         if not _exceeds(miss, _ROUNDING):
             continue

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Floats
-from mcvo.formats.rigs.part import make_lens
+from mcvo.core.arrays import Floats
+from mcvo.formats.rigs.partial_rig import make_lens
 from mcvo.formats.rigs.section import Section
 from mcvo.rig import Lens, models
 

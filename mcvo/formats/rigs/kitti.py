@@ -10,8 +10,9 @@ from mcvo.formats.images import read_image
 from mcvo.formats.layout import image_files
 from mcvo.formats.limits import MAX_DOCUMENT_BYTES, check_image_size
 from mcvo.formats.rigs.hints import Hints
-from mcvo.formats.rigs.part import Part, check_camera_count, log, make_lens
-from mcvo.formats.text import Row, parse_number, read_rows
+from mcvo.formats.rigs.partial_rig import PartialRig, check_camera_count, log, make_lens
+from mcvo.formats.text.decoding import parse_number
+from mcvo.formats.text.rows import Row, read_rows
 from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Lens
 from mcvo.rig.models import Pinhole
@@ -28,7 +29,7 @@ def recognizes(text: str) -> bool:
     return bare or bool(_LABELLED_LINE.search(data))
 
 
-def read(path: Path, hints: Hints) -> Part:
+def read(path: Path, hints: Hints) -> PartialRig:
     """The cameras that have images beside the file, the grey pair by preference; or else all."""
     table = list(read_rows(path, MAX_DOCUMENT_BYTES))
     rows = _projection_rows(table)
@@ -40,7 +41,7 @@ def read(path: Path, hints: Hints) -> Part:
     if cameras and not sizes and hints.image_size is None:
         size = f"{cameras[0].width} x {cameras[0].height}"
         log.warning(f"{path} gives no image size and has no images beside it; assuming {size}")
-    return Part(path, cameras)
+    return PartialRig(path, cameras)
 
 
 def assumed_size(lens: Lens) -> tuple[int, int]:
@@ -49,12 +50,14 @@ def assumed_size(lens: Lens) -> tuple[int, int]:
 
 
 def _projection_rows(table: Sequence[Row]) -> dict[int, Row]:
-    rows, labelled = {}, False
+    rows = {}
+    labelled = False
     for row in table:
         label, colon, rest = " ".join(row.cells).rpartition(":")
         numbers = Row(row.path, row.line, rest.split())
         if match := re.fullmatch(_PROJECTION, label):
-            rows[int(match[1])], labelled = numbers, True
+            rows[int(match[1])] = numbers
+            labelled = True
         elif not colon and not labelled and len(rows) < 4 and parse_number(row.cells[0]):
             rows[len(rows)] = numbers
     return rows
@@ -72,7 +75,8 @@ def _stated_sizes(table: Sequence[Row]) -> dict[int, Sequence[float]]:
 def _camera(index: int, row: Row, size: Sequence[float] | None, hints: Hints) -> Camera:
     if len(row.cells) != 12:
         raise row.error(f"{len(row.cells)} numbers; expected 12, with a point as the decimal mark")
-    P, where = row.numbers(0, 12).reshape(3, 4), f"{row.path}, line {row.line}"
+    P = row.numbers(0, 12).reshape(3, 4)
+    where = f"{row.path}, line {row.line}"
     lens = make_lens(Pinhole, (P[0, 0], P[1, 1], P[0, 2], P[1, 2]), where)
     K = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]])
     if np.abs(P).max() > 1e9 or not np.allclose(P[:, :3], K):

@@ -8,14 +8,14 @@ from itertools import islice
 from mcvo.errors import InputError
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.rigs.spelling import is_misspelling, nearest
-from mcvo.formats.text import parse_number
+from mcvo.formats.text.decoding import parse_number
 
 _MAX_EXAMINED = 100
 _MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
-class Place:
+class KeyScope:
     """A mapping in a file, and the keys that belong in it."""
 
     section: Section
@@ -26,7 +26,7 @@ class Place:
     """Such as "under gnss"."""
 
 
-def ignored_keys(places: Sequence[Place]) -> list[str]:
+def ignored_keys(places: Sequence[KeyScope]) -> list[str]:
     """A warning for each key that is unknown where it stands; InputError if a vital one is lost."""
     warnings = []
     unrelated: list[str] = []
@@ -64,7 +64,7 @@ def unread_near_misses(file: Section, camchain_keys: Collection[str]) -> list[st
     return warnings[:_MAX_LISTED]
 
 
-def _unknown(places: Sequence[Place]) -> Iterator[tuple[Place, str]]:
+def _unknown(places: Sequence[KeyScope]) -> Iterator[tuple[KeyScope, str]]:
     for place in places:
         known = {key.lower() for key in place.known}
         yield from (
@@ -72,7 +72,7 @@ def _unknown(places: Sequence[Place]) -> Iterator[tuple[Place, str]]:
         )
 
 
-def _misplaced(place: Place, key: str, places: Sequence[Place]) -> str | None:
+def _misplaced(place: KeyScope, key: str, places: Sequence[KeyScope]) -> str | None:
     homes = [other for other in places if key.lower() in map(str.lower, other.known)]
     if not homes:
         return None
@@ -85,7 +85,7 @@ def _misplaced(place: Place, key: str, places: Sequence[Place]) -> str | None:
     return f"{finding}, and is ignored where it stands"
 
 
-def _misspelt(place: Place, key: str) -> str | None:
+def _misspelt(place: KeyScope, key: str) -> str | None:
     section = place.section
     # "camera1" is more than a slip away from "cam1", and yet can mean nothing else.
     short = re.sub(r"(?i)^camera(?=[\W_]?\d)", "cam", key)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mcvo.errors import InputError
-from mcvo.formats.rigs.part import log
+from mcvo.formats.rigs.partial_rig import log
 from mcvo.rig import Camera, models
 
 _MAX_RESCALING = 20

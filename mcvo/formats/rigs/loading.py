@@ -29,9 +29,10 @@ from mcvo.formats.rigs.finding import NoCalibration, calibration_files, folder_f
 from mcvo.formats.rigs.hints import Hints
 from mcvo.formats.rigs.known_keys import unread_near_misses
 from mcvo.formats.rigs.lens_limits import check_lens
-from mcvo.formats.rigs.part import Part, join, log
+from mcvo.formats.rigs.partial_rig import PartialRig, join, log
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import load_yaml, read_text
+from mcvo.formats.text.decoding import read_text
+from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.rig import Rig
 
 _YAML_FORMATS = (
@@ -68,7 +69,7 @@ def load_rig(
         raise InputError("name at least one calibration file")
     hints = Hints(image_size, unit_m)
     found = [item for path in dict.fromkeys(paths) for item in _parts(path, hints)]
-    parts = [item for item in found if isinstance(item, Part)]
+    parts = [item for item in found if isinstance(item, PartialRig)]
     if halves := [item for item in found if isinstance(item, Section)]:
         parts.append(_checked(opencv_stereo.read(halves, hints)))
     rig = join(ros_fisheye.with_pair_baseline(parts))
@@ -77,7 +78,7 @@ def load_rig(
     return rig
 
 
-def _parts(path: Path, hints: Hints) -> list[Part | Section]:
+def _parts(path: Path, hints: Hints) -> list[PartialRig | Section]:
     """OpenCV's two files make a part only together, so they are returned as they are."""
     bag_files = layout.bag_files(path)
     if bag_files:
@@ -89,16 +90,16 @@ def _parts(path: Path, hints: Hints) -> list[Part | Section]:
     if not files:
         raise NoCalibration(f"{path}: found no calibration in or beside it; name one with --rig")
     found = [_read(file, hints) for file in files]
-    return [_checked(item) if isinstance(item, Part) else item for item in found]
+    return [_checked(item) if isinstance(item, PartialRig) else item for item in found]
 
 
-def _checked(part: Part) -> Part:
+def _checked(part: PartialRig) -> PartialRig:
     for camera in part.cameras:
         check_lens(camera, part.path)
     return part
 
 
-def _read(path: Path, hints: Hints) -> Part | Section:
+def _read(path: Path, hints: Hints) -> PartialRig | Section:
     text = read_text(path)
     if ost.recognizes(text):
         return ost.read(path)

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.rigs import camchain_keys
-from mcvo.formats.rigs.known_keys import Place, ignored_keys
-from mcvo.formats.rigs.part import log
+from mcvo.formats.rigs.known_keys import KeyScope, ignored_keys
+from mcvo.formats.rigs.partial_rig import log
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import load_yaml
+from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.geometry.poses import inverse
 
 MOUNT_VERSION = 1
@@ -37,15 +37,18 @@ def read_mount(path: Path) -> tuple[Pose, int]:
     return T_body_cam, shift_ns
 
 
-def _places(file: Section, mount: Section) -> list[Place]:
+def _places(file: Section, mount: Section) -> list[KeyScope]:
     """A camchain's other keys have no bearing on a mount, and are passed over."""
     top = ("format_version", "cam0", "imu0", "gnss", "has_imu", "mcvo_format", "calibration")
     known = (*_POSE_KEYS, *camchain_keys.CAMERA_KEYS)
     has_pose = any(key in mount for key in _POSE_KEYS)
     vital = ("timeshift_cam_imu", *(() if has_pose else ("cam0", *_POSE_KEYS)))
     if mount is file:
-        return [Place(file, (*known, *top), vital, "at the top level")]
-    return [Place(file, top, (), "at the top level"), Place(mount, known, vital, "under cam0")]
+        return [KeyScope(file, (*known, *top), vital, "at the top level")]
+    return [
+        KeyScope(file, top, (), "at the top level"),
+        KeyScope(mount, known, vital, "under cam0"),
+    ]
 
 
 def _pose(mount: Section) -> Pose:

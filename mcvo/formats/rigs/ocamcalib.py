@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
 from mcvo.formats.limits import MAX_DOCUMENT_BYTES, check_image_size
-from mcvo.formats.rigs.part import Part, make_lens
-from mcvo.formats.text import Row, read_table
+from mcvo.formats.rigs.partial_rig import PartialRig, make_lens
+from mcvo.formats.text.rows import Row, read_table
 from mcvo.rig import Camera, Lens
 from mcvo.rig.models import Scaramuzza
 
@@ -22,7 +22,7 @@ def recognizes(text: str) -> bool:
     return bool(re.match(r"\s*\d{1,2}[ \t]+[-\d]", re.sub(r"#.*", "", text)))
 
 
-def read(path: Path) -> Part:
+def read(path: Path) -> PartialRig:
     """One camera. The inverse polynomial is only a fit to the direct one, so it is not used."""
     rows = list(read_table(path, MAX_DOCUMENT_BYTES))
     if len(rows) != 5:
@@ -39,7 +39,7 @@ def read(path: Path) -> Part:
     height, width = _exactly(rows[4], 2)
     check_image_size(width, height, f"{path}, line {rows[4].line}")
     lens = scaramuzza_lens(polynomial, np.array([[1, e], [d, c]]), (column, row), str(path))
-    return Part(path, [Camera("cam0", lens, int(width), int(height))])
+    return PartialRig(path, [Camera("cam0", lens, int(width), int(height))])
 
 
 def scaramuzza_lens(

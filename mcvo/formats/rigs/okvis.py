@@ -1,6 +1,13 @@
 """The configs of OKVIS, OKVIS2 and OKVIS2-X."""
 
-from mcvo.formats.rigs.part import Anchor, Part, check_camera_count, log, make_lens, read_imu_model
+from mcvo.formats.rigs.partial_rig import (
+    Anchor,
+    PartialRig,
+    check_camera_count,
+    log,
+    make_lens,
+    read_imu_model,
+)
 from mcvo.formats.rigs.section import Section
 from mcvo.rig import Camera, Lens, models
 
@@ -25,7 +32,7 @@ def recognizes(file: Section) -> bool:
     return any(key in Section(file.path, cameras[0]) for key in ("T_SC", "image_dimension"))
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """The cameras that OKVIS tracks with, and the IMU.
 
     T_SC maps a camera to the IMU. T_BS only chooses the frame of OKVIS's output, and is not used.
@@ -47,8 +54,8 @@ def read(file: Section) -> Part:
         )
     imu = file.optional_section(file.spelling("imu_parameters", "imu_params"))
     if not imu.flag("use", True):
-        return Part(file.path, cameras)
-    return Part(file.path, cameras, Anchor.IMU, read_imu_model(imu, _NOISE_KEYS, "imu_rate"))
+        return PartialRig(file.path, cameras)
+    return PartialRig(file.path, cameras, Anchor.IMU, read_imu_model(imu, _NOISE_KEYS, "imu_rate"))
 
 
 def _image_delay_ns(file: Section) -> int:

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.layout import is_file
 from mcvo.formats.rigs.hints import Hints
 from mcvo.formats.rigs.kalibr_lenses import read_distortion
-from mcvo.formats.rigs.part import Part, log, make_lens
+from mcvo.formats.rigs.partial_rig import PartialRig, log, make_lens
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import load_yaml
+from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.formats.transforms import pose_from_matrix
 from mcvo.geometry.poses import inverse, rotation_exp
 from mcvo.rig import Camera, Lens
@@ -28,7 +28,7 @@ def recognizes(file: Section) -> bool:
     return _has_lenses(file) or _has_motion(file)
 
 
-def read(files: Sequence[Section], hints: Hints) -> Part:
+def read(files: Sequence[Section], hints: Hints) -> PartialRig:
     """The pair. Of the sample's two files, one that is not named is looked for beside the other."""
     lenses = next((file for file in files if _has_lenses(file)), None)
     motion = next((file for file in files if _has_motion(file)), None)
@@ -44,7 +44,7 @@ def read(files: Sequence[Section], hints: Hints) -> Part:
     _check_centre(lenses, left, size)
     T_left_right = inverse(_right_from_left(motion, hints.unit_m))
     cameras = [Camera("cam0", left, *size), Camera("cam1", right, *size, T_left_right)]
-    return Part(lenses.path, cameras)
+    return PartialRig(lenses.path, cameras)
 
 
 def _has_lenses(file: Section) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from mcvo.formats.rigs import kalibr
-from mcvo.formats.rigs.part import Part
+from mcvo.formats.rigs.partial_rig import PartialRig
 from mcvo.formats.rigs.section import Section
 
 
@@ -12,7 +12,7 @@ def recognizes(file: Section) -> bool:
     return "relative_config_imucam" in file
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """The first `max_cameras` cameras, with their masks if `use_mask` is set, and the IMU."""
     keys = ["relative_config_imucam", *["relative_config_imu"] * ("relative_config_imu" in file)]
     parts = [kalibr.read(file.named_file(key), openvins=True) for key in keys]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mcvo.formats.rigs import camera_info
-from mcvo.formats.rigs.part import Anchor, Part, log, make_lens, read_imu_model
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, log, make_lens, read_imu_model
 from mcvo.formats.rigs.section import Section
 from mcvo.geometry.poses import distance, inverse, pose
 from mcvo.rig import Camera, models
@@ -20,19 +20,21 @@ def recognizes(file: Section) -> bool:
     return any(key in file for key in ("Camera.type", "Camera.fx", "Camera1.fx"))
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """Whatever the comment beside it says, IMU.T_b_c1 or Tbc maps the left camera to the IMU."""
     cameras = _raw_pair(file) if "LEFT.K" in file else _pair(file)
     key = file.spelling("IMU.T_b_c1", "Tbc")
     if key not in file:
-        return Part(file.path, cameras)
+        return PartialRig(file.path, cameras)
     T = file.transform(key) @ inverse(cameras[0].T_body_cam)
     cameras = [replace(camera, T_body_cam=T @ camera.T_body_cam) for camera in cameras]
     for number in (3, 4):
         if f"Camera{number}.fx" in file:
             camera = _camera(file, f"Camera{number}", len(cameras))
             cameras.append(replace(camera, T_body_cam=file.transform(f"IMU.T_b_c{number}")))
-    return Part(file.path, cameras, Anchor.IMU, read_imu_model(file, _NOISE_KEYS, "IMU.Frequency"))
+    return PartialRig(
+        file.path, cameras, Anchor.IMU, read_imu_model(file, _NOISE_KEYS, "IMU.Frequency")
+    )
 
 
 def _pair(file: Section) -> list[Camera]:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from mcvo.formats.rigs import camera_info
-from mcvo.formats.rigs.part import Part, check_camera_count, log
+from mcvo.formats.rigs.partial_rig import PartialRig, check_camera_count, log
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import read_text
+from mcvo.formats.text.decoding import read_text
 
 _KEYS = {
     "width": "width",
@@ -27,7 +27,7 @@ def recognizes(text: str) -> bool:
     return bool(_IMAGE.search(text))
 
 
-def read(path: Path) -> Part:
+def read(path: Path) -> PartialRig:
     """The raw cameras, placed relative to the rectified left one."""
     blocks = _IMAGE.split(re.sub(r"[#;].*", "", read_text(path)))[1:]
     check_camera_count(len(blocks), path)

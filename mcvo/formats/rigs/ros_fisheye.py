@@ -10,9 +10,9 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from mcvo.arrays import Floats
+from mcvo.core.arrays import Floats
 from mcvo.errors import InputError
-from mcvo.formats.rigs.part import Part, log
+from mcvo.formats.rigs.partial_rig import PartialRig, log
 from mcvo.geometry.poses import distance, pose
 from mcvo.rig import Camera
 
@@ -62,7 +62,7 @@ def placed_right(left: Camera, right: Camera, where: str) -> Camera:
     return replace(right, T_body_cam=T)
 
 
-def with_pair_baseline(parts: Sequence[Part]) -> list[Part]:
+def with_pair_baseline(parts: Sequence[PartialRig]) -> list[PartialRig]:
     """The parts, with each such right camera placed by the left one among them."""
     cameras = [camera for part in parts for camera in part.cameras]
     fisheyes = [camera for camera in cameras if camera.lens.name == "kannala-brandt"]
@@ -72,7 +72,7 @@ def with_pair_baseline(parts: Sequence[Part]) -> list[Part]:
     return [_with_placed(part, left) for part in parts]
 
 
-def _with_placed(part: Part, left: Camera) -> Part:
+def _with_placed(part: PartialRig, left: Camera) -> PartialRig:
     cameras = list(part.cameras)
     for index in part.overwritten_projections:
         if distance(cameras[index].T_body_cam):

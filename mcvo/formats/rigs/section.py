@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Floats, Pose
+from mcvo.core.arrays import Floats, Pose
 from mcvo.errors import InputError
 from mcvo.formats.layout import is_file
 from mcvo.formats.limits import check_image_size
-from mcvo.formats.text import load_yaml, parse_number
+from mcvo.formats.text.decoding import parse_number
+from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.formats.transforms import pose_from_matrix
 
 _MAX_MAGNITUDE = 1e18

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.formats.limits import MAX_CAMERAS
 from mcvo.formats.rigs.kalibr import read_readout
 from mcvo.formats.rigs.ocamcalib import scaramuzza_lens
-from mcvo.formats.rigs.part import Anchor, Part, log, make_lens, read_imu_model
+from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, log, make_lens, read_imu_model
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.transforms import pose_from_matrix
 from mcvo.rig import Camera, ImuModel, Lens, models
@@ -32,7 +32,7 @@ def recognizes(file: Section) -> bool:
     return "model_type" in file or "cam0_calib" in file
 
 
-def read(file: Section) -> Part:
+def read(file: Section) -> PartialRig:
     """A lens alone, a VINS-Mono config with its lens inside, or a VINS-Fusion config."""
     if "cam0_calib" in file:
         return _fusion_config(file)
@@ -40,13 +40,13 @@ def read(file: Section) -> Part:
     if file.number("rolling_shutter", 0):
         camera = replace(camera, readout=read_readout(file, "rolling_shutter_tr"))
     if _mount_is_unknown(file) or "extrinsicRotation" not in file:
-        return Part(file.path, [camera])
+        return PartialRig(file.path, [camera])
     shift_ns = file.time_shift_ns("td")
     camera = replace(camera, T_body_cam=_mono_pose(file), time_shift_ns=shift_ns)
-    return Part(file.path, [camera], Anchor.IMU, _imu(file))
+    return PartialRig(file.path, [camera], Anchor.IMU, _imu(file))
 
 
-def _fusion_config(file: Section) -> Part:
+def _fusion_config(file: Section) -> PartialRig:
     count = file.number("num_of_cam", sum(f"cam{i}_calib" in file for i in range(MAX_CAMERAS)))
     if not 1 <= count <= MAX_CAMERAS:
         raise file.error("num_of_cam", f"expected 1 to {MAX_CAMERAS}")
@@ -62,7 +62,7 @@ def _fusion_config(file: Section) -> Part:
         )
         for index, lens in enumerate(lenses)
     ]
-    part = Part(file.path, cameras, includes=[lens.path for lens in lenses])
+    part = PartialRig(file.path, cameras, includes=[lens.path for lens in lenses])
     return replace(part, anchor=Anchor.IMU, imu=_imu(file)) if has_imu else part
 
 
@@ -78,7 +78,8 @@ def _mount_is_unknown(file: Section) -> bool:
 
 
 def _mono_pose(file: Section) -> Pose:
-    R, t = file.numbers("extrinsicRotation", 9), file.numbers("extrinsicTranslation", 3)
+    R = file.numbers("extrinsicRotation", 9)
+    t = file.numbers("extrinsicTranslation", 3)
     if (T := pose_from_matrix(np.column_stack([R.reshape(3, 3), t]))) is None:
         raise file.error("extrinsicRotation", "expected a rotation matrix")
     return T

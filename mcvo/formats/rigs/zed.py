@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mcvo.arrays import Pose
+from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.rigs.hints import Hints
-from mcvo.formats.rigs.part import Part, log, make_lens
+from mcvo.formats.rigs.partial_rig import PartialRig, log, make_lens
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.text import read_text
+from mcvo.formats.text.decoding import read_text
 from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.rig import Camera, Lens, models
 
@@ -36,14 +36,14 @@ def recognizes(text: str) -> bool:
     return bool(_HEADING.search(text))
 
 
-def read(path: Path, hints: Hints) -> Part:
+def read(path: Path, hints: Hints) -> PartialRig:
     """The pair, in the mode that has the size of the images."""
     file = _parse(path)
     mode = _mode(file, hints.image_size)
     left = Camera("left", _lens(file, "LEFT", mode), *_SIZES[mode])
     T_left_right = inverse(_right_from_left(file.section("STEREO"), mode))
     right = Camera("right", _lens(file, "RIGHT", mode), *_SIZES[mode], T_left_right)
-    return Part(path, [left, right])
+    return PartialRig(path, [left, right])
 
 
 def _parse(path: Path) -> Section:

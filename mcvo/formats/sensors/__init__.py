@@ -1,4 +1,4 @@
 """Which topics carry a rig's sensors, and their messages as measurements.
 
-Bags and the live graph are treated alike: both are an `Offer` of topics.
+Bags and the live graph are treated alike: both are an `TopicSource` of topics.
 """

@@ -19,8 +19,8 @@ from mcvo.formats.bags.names import (
     words,
 )
 from mcvo.formats.sensors.image_layout import holds_all
-from mcvo.formats.sensors.offer import Offer, Remarks, alike, listing
 from mcvo.formats.sensors.readers import first_frame
+from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, listing
 from mcvo.rig import Camera
 
 _TRANSPORTS = ("", "zstd", "compressed")
@@ -29,7 +29,7 @@ _DEPTH_ENCODINGS = ("16UC1", "32FC1")
 
 
 def choose_cameras(
-    offer: Offer, cameras: Sequence[Camera], remarks: Remarks, namespace: str = ""
+    offer: TopicSource, cameras: Sequence[Camera], remarks: SelectionLog, namespace: str = ""
 ) -> dict[Topic, list[int]]:
     """The indices of the cameras on each topic. Several on one topic share its images.
 
@@ -58,12 +58,12 @@ def choose_cameras(
     return dict(chosen)
 
 
-def all_cameras(offer: Offer) -> list[Topic]:
+def all_cameras(offer: TopicSource) -> list[Topic]:
     """One topic for each camera, raw rather than rectified or compressed."""
     return distinct_cameras(image_streams(offer))
 
 
-def image_streams(offer: Offer) -> list[Topic]:
+def image_streams(offer: TopicSource) -> list[Topic]:
     """Each stream of a camera's images, by its best transport. Depth images are none."""
     transports = defaultdict[str, list[Topic]](list)
     for topic in offer.topics(*IMAGES):
@@ -97,7 +97,7 @@ def is_beside_a_pair(topic: Topic, streams: Sequence[Topic]) -> bool:
     return {side(t.name) for t in streams if device_key(t.name) == device} >= {"left", "right"}
 
 
-def explain_other_images(offer: Offer, taken: Sequence[Topic], remarks: Remarks) -> None:
+def explain_other_images(offer: TopicSource, taken: Sequence[Topic], remarks: SelectionLog) -> None:
     """Note why each image topic that was not `taken` is passed over."""
     keys = {camera_key(topic.name) for topic in taken}
     for topic in offer.topics(*IMAGES):
@@ -114,7 +114,7 @@ def explain_other_images(offer: Offer, taken: Sequence[Topic], remarks: Remarks)
         remarks.pass_over([topic], reason)
 
 
-def _check_rectification(camera: Camera, topic: Topic, remarks: Remarks) -> None:
+def _check_rectification(camera: Camera, topic: Topic, remarks: SelectionLog) -> None:
     if not camera.topic and is_rectified(topic.name) and not _is_undistorted(camera):
         remarks.warnings.append(
             f"{topic.name} is named as rectified, but {camera.name}'s lens has distortion; if the "
@@ -122,7 +122,9 @@ def _check_rectification(camera: Camera, topic: Topic, remarks: Remarks) -> None
         )
 
 
-def _own_topic(offer: Offer, streams: Sequence[Topic], name: str, camera: Camera) -> Topic | None:
+def _own_topic(
+    offer: TopicSource, streams: Sequence[Topic], name: str, camera: Camera
+) -> Topic | None:
     """The one of that `name`, unless that is a default and another has the camera's name in it."""
     if not camera.topic:
         own = [t for t in streams if camera.name in t.name.split("/")]
@@ -136,7 +138,7 @@ def _own_topic(offer: Offer, streams: Sequence[Topic], name: str, camera: Camera
 
 
 def _guessed_topics(
-    offer: Offer, streams: Sequence[Topic], cameras: Sequence[Camera], remarks: Remarks
+    offer: TopicSource, streams: Sequence[Topic], cameras: Sequence[Camera], remarks: SelectionLog
 ) -> list[Topic | None]:
     """For a calibration whose topics are not there: as many as it has cameras, or one for all."""
     streams = [topic for topic in streams if not is_truth_or_output(topic.name)]
@@ -154,7 +156,7 @@ def _guessed_topics(
     return list(available)
 
 
-def _may_hold_all(offer: Offer, topic: Topic, cameras: Sequence[Camera]) -> bool:
+def _may_hold_all(offer: TopicSource, topic: Topic, cameras: Sequence[Camera]) -> bool:
     """Whether its images may be those of several cameras, as far as can be told beforehand."""
     if len(cameras) < 2:
         return False
@@ -162,7 +164,7 @@ def _may_hold_all(offer: Offer, topic: Topic, cameras: Sequence[Camera]) -> bool
     return frame is None or holds_all(cameras, *frame.image.shape[::-1])
 
 
-def _best_transport(offer: Offer, topics: Sequence[Topic]) -> Topic:
+def _best_transport(offer: TopicSource, topics: Sequence[Topic]) -> Topic:
     """The least lossy one, unless it has far fewer images than another."""
     most = max(offer.counts[topic] for topic in topics)
 
@@ -174,7 +176,7 @@ def _best_transport(offer: Offer, topics: Sequence[Topic]) -> Topic:
     return min(topics, key=rank)
 
 
-def _has_depth_encoding(offer: Offer, topic: Topic) -> bool:
+def _has_depth_encoding(offer: TopicSource, topic: Topic) -> bool:
     """By REP 118."""
     if side(topic.name):
         return False

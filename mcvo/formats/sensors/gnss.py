@@ -6,7 +6,7 @@ from itertools import islice
 from mcvo.errors import InputError
 from mcvo.formats.bags import Topic
 from mcvo.formats.bags.names import is_truth_or_output, words
-from mcvo.formats.sensors.offer import Offer, Remarks, named
+from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, named
 
 POSES = ("PoseWithCovarianceStamped", "Odometry")
 FIXES = ("NavSatFix",)
@@ -19,7 +19,9 @@ _OTHER_FRAMES = {"odom", "ned", "ecef"}
 _LOOKED_AT = 50
 
 
-def choose_gnss(offer: Offer, pose: str | None, fix: str | None, remarks: Remarks) -> Topic | None:
+def choose_gnss(
+    offer: TopicSource, pose: str | None, fix: str | None, remarks: SelectionLog
+) -> Topic | None:
     """The topic asked for, or a GNSS unit's poses, or its fixes. Never ground truth."""
     if pose and fix:
         raise InputError("give --pose-topic or --gnss-topic, not both")
@@ -48,7 +50,7 @@ def choose_gnss(offer: Offer, pose: str | None, fix: str | None, remarks: Remark
     return chosen
 
 
-def fix_topics(offer: Offer) -> list[Topic]:
+def fix_topics(offer: TopicSource) -> list[Topic]:
     """Those that may be used without being asked for: first a receiver's own, with a fix."""
 
     def rank(topic: Topic) -> tuple[bool, bool, bool]:
@@ -64,7 +66,7 @@ def _is_estimate(topic: Topic) -> bool:
     return bool(_ESTIMATE_NAME.search(name)) and "raw" not in name.split()
 
 
-def _is_of_a_gnss_unit(offer: Offer, topic: Topic) -> bool:
+def _is_of_a_gnss_unit(offer: TopicSource, topic: Topic) -> bool:
     """Every estimator calls its frame `map`, so only the Earth's frames and the name tell."""
     message = next(offer.messages(topic), None)
     if message is None or is_truth_or_output(topic.name) or _is_estimate(topic):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcvo.arrays import Image
+from mcvo.core.arrays import Image
 from mcvo.errors import InputError
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Camera
@@ -33,7 +33,8 @@ def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
         return [(0, 0, width, height)]
     for rows in range(1, len(cameras) + 1):
         columns, rest = divmod(len(cameras), rows)
-        w, h = width // columns, height // rows
+        w = width // columns
+        h = height // rows
         # As many rows as columns have the shape of one camera, so only the exact size tells.
         fits = [
             (c.width, c.height) == (w, h) or (rows != columns and is_scaled(c, w, h))
@@ -81,7 +82,8 @@ def scaling_warning(camera: Camera, width: int, height: int) -> str:
 def fitted(cameras: Sequence[Camera], width: int, height: int) -> tuple[list[Camera], list[str]]:
     """The cameras that share images of a size, with their lenses scaled to it, and warnings."""
     parts = crops(cameras, width, height)
-    result, warnings = [], []
+    result = []
+    warnings = []
     if len(cameras) > 1 and not cameras[0].crop:
         order = ", ".join(
             f"{c.name} at {list(crop)}" for c, crop in zip(cameras, parts, strict=True)

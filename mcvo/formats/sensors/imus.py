@@ -7,7 +7,7 @@ from typing import Literal
 from mcvo.formats import ros_messages
 from mcvo.formats.bags import Topic
 from mcvo.formats.bags.names import is_truth_or_output, words
-from mcvo.formats.sensors.offer import Offer, Remarks, alike, listing, named
+from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, listing, named
 from mcvo.rig import Rig
 
 IMUS = ("Imu", "SensorCombined")
@@ -15,7 +15,9 @@ _LOOKED_AT = 10
 _Content = Literal["gyro", "accel", "both"]
 
 
-def choose_imu(offer: Offer, rig: Rig, name: str | None, remarks: Remarks) -> tuple[Topic, ...]:
+def choose_imu(
+    offer: TopicSource, rig: Rig, name: str | None, remarks: SelectionLog
+) -> tuple[Topic, ...]:
     """One topic, or the gyroscope's and the accelerometer's, or none.
 
     It is the one asked for by `name`, or else the one in the calibration, or else the best.
@@ -43,7 +45,7 @@ def choose_imu(offer: Offer, rig: Rig, name: str | None, remarks: Remarks) -> tu
     return unit
 
 
-def imu_units(offer: Offer) -> list[tuple[Topic, ...]]:
+def imu_units(offer: TopicSource) -> list[tuple[Topic, ...]]:
     """The IMUs that may be used without being asked for, from the best."""
     topics = [topic for topic in offer.topics(*IMUS) if not is_truth_or_output(topic.name)]
     units = dict.fromkeys(_unit_of(topic, offer) for topic in topics)
@@ -56,7 +58,7 @@ def imu_units(offer: Offer) -> list[tuple[Topic, ...]]:
 
 
 def _warn_of_guess(
-    offer: Offer, rig: Rig, units: Sequence[tuple[Topic, ...]], remarks: Remarks
+    offer: TopicSource, rig: Rig, units: Sequence[tuple[Topic, ...]], remarks: SelectionLog
 ) -> None:
     if rig.imu is None:
         return
@@ -85,7 +87,7 @@ def _device(topic: Topic) -> str:
     return "/".join([*parts[: ends[0]], digits])
 
 
-def _unit_of(topic: Topic, offer: Offer) -> tuple[Topic, ...]:
+def _unit_of(topic: Topic, offer: TopicSource) -> tuple[Topic, ...]:
     """The topic alone, or the two halves of which it is one, with the gyroscope first."""
     content = _content(offer, topic)
     others = [t for t in offer.topics("Imu") if _content(offer, t) not in ("both", content)]
@@ -95,12 +97,12 @@ def _unit_of(topic: Topic, offer: Offer) -> tuple[Topic, ...]:
     return (topic, other) if content == "gyro" else (other, topic)
 
 
-def _is_half(offer: Offer, topic: Topic) -> bool:
+def _is_half(offer: TopicSource, topic: Topic) -> bool:
     """A name alone does not settle it: a player may publish whole samples under a half's name."""
     return _content(offer, topic) != "both" and next(offer.messages(topic), None) is not None
 
 
-def _content(offer: Offer, topic: Topic) -> _Content:
+def _content(offer: TopicSource, topic: Topic) -> _Content:
     """By its first messages, and else by its name."""
     if not topic.kind.endswith("/Imu"):
         return "both"

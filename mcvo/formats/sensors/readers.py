@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Image
+from mcvo.core.arrays import Image
 from mcvo.errors import InputError
 from mcvo.formats import ros_messages
 from mcvo.formats.bags import Topic
 from mcvo.formats.images import BitDepth
 from mcvo.formats.sensors.image_layout import split
-from mcvo.formats.sensors.offer import Offer
+from mcvo.formats.sensors.topic_source import TopicSource
 from mcvo.formats.sensors.video import VideoDecoder, codec_of
 from mcvo.measurements import Frame, ImuSample, Measurement
 from mcvo.rig import Camera
@@ -86,7 +86,7 @@ class ImageReader(Reader):
         return frames
 
 
-def first_frame(offer: Offer, topic: Topic) -> Frame | None:
+def first_frame(offer: TopicSource, topic: Topic) -> Frame | None:
     """The first whole image on a topic that can be read."""
     reader = ImageReader(topic, {0: None})
     for message in islice(offer.messages(topic), _FIRST_MESSAGES):
@@ -129,7 +129,8 @@ class SplitImuReader(ImuReader):
         return 0 < self._gyros[-1].t_ns - self._accels[-1].t_ns <= _MAX_ACCEL_GAP_NS
 
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[ImuSample]:
-        gyros, accels = self._gyros, self._accels
+        gyros = self._gyros
+        accels = self._accels
         own = gyros if topic == self.topics[0] else accels
         if own and t_ns <= own[-1].t_ns:
             if own[-1].t_ns - t_ns < _OTHER_CLOCK_NS:
@@ -138,7 +139,8 @@ class SplitImuReader(ImuReader):
         own += super().read(topic, message, t_ns, arrival_ns)
         samples = []
         while gyros and len(accels) > 1:
-            before, after = accels[0], accels[1]
+            before = accels[0]
+            after = accels[1]
             if gyros[0].t_ns > after.t_ns:
                 accels.popleft()
                 continue
@@ -177,7 +179,8 @@ class Px4ImuReader(Reader):
         return [ImuSample(t_ns, gyro, accel)]
 
     def _on_host_clock(self, stamp_ns: int, arrival_ns: int) -> int:
-        before_ns, self._stamp_ns = self._stamp_ns, stamp_ns
+        before_ns = self._stamp_ns
+        self._stamp_ns = stamp_ns
         delay_ns = arrival_ns - stamp_ns
         if before_ns is None or abs(stamp_ns - before_ns) > _OTHER_CLOCK_NS:
             self._offset_ns = delay_ns if abs(delay_ns) > _OTHER_CLOCK_NS else 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcvo.arrays import Image
+from mcvo.core.arrays import Image
 from mcvo.errors import InputError
 from mcvo.formats.limits import MAX_IMAGE_PIXELS
 

@@ -1,0 +1,1 @@
+"""The sliding window: recent keyframes, inertial states and the calibration, adjusted together."""

@@ -1,0 +1,1 @@
+"""The bundle adjustment that all three calibrations share."""

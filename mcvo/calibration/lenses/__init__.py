@@ -1,0 +1,1 @@
+"""`mcvo calibrate lens`: intrinsics from views of a target."""

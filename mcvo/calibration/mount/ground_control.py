@@ -1,0 +1,172 @@
+"""Ground control points: surveyed places, and where some images show them."""
+
+import logging
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pymap3d
+
+from mcvo.calibration.adjustment.image_observations import ImageObservations
+from mcvo.calibration.adjustment.priors import SurveyedPoints
+from mcvo.core.arrays import Floats, Ints
+from mcvo.errors import InputError
+from mcvo.formats.text.columns import ColumnLayout, Columns
+from mcvo.formats.text.rows import Row, count_numbers
+from mcvo.formats.text.times import TIME, TimeColumn, warn_if_rounded
+from mcvo.rig import Lens, Rig
+
+log = logging.getLogger("mcvo")
+_LOCAL = ("name", "east", "north", "up", "sigma", "camera", "u", "v")
+_GEODETIC = ("name", "latitude", "longitude", "height", "sigma", "camera", "u", "v")
+_HEIGHT = ("up|height", "z|alt(itude)?|elevation")
+_LAYOUT = ColumnLayout(
+    {
+        "name": ("name", "(point|gcp)(_name|_id)?|label", "id"),
+        "east": ("east(ing)?",),
+        "north": ("north(ing)?",),
+        "up": _HEIGHT,
+        "latitude": ("lat(itude)?",),
+        "longitude": ("lon(g|gitude)?",),
+        "height": _HEIGHT,
+        "sigma": ("sigma",),
+        "camera": ("cam(era)?",),
+        "time": TIME,
+        "u": ("u",),
+        "v": ("v",),
+    },
+    has_names=True,
+)
+_PIXEL_SIGMA = 0.5
+_SAME_EXPOSURE_NS = 20_000_000
+
+_Point = tuple[float, ...]
+"""Three coordinates and their sigma."""
+
+
+@dataclass(frozen=True)
+class GroundControl:
+    """M points, and N image points of them."""
+
+    places: Floats
+    is_geodetic: bool
+    sigmas: Floats
+    marks: Ints
+    """(N,) Which of the points each image point shows."""
+    cameras: Ints
+    t_ns: Ints
+    """On the clock of the frame sets."""
+    pixels: Floats
+
+    @classmethod
+    def read(cls, path: Path, rig: Rig) -> Self:
+        """A table with a header, and one row for each image point."""
+        table = Columns(path, _LAYOUT)
+        is_geodetic = "latitude" in table.places and not table.names_all(_LOCAL)
+        keys = _GEODETIC if is_geodetic else _LOCAL
+        if not table.names_all([*keys, "time"]):
+            raise table.missing([*keys, "time"])
+        places = table.find(keys)
+        rows = _rows(table)
+        if not rows:
+            raise InputError(f"{path} has no rows; expected one for each image of each point")
+        time = TimeColumn.of(table, table.places["time"])
+        time = replace(time, ns_per_unit=time.unit(rows, 1, math.inf))
+        rows = [time.first(row, table.select(row, places)) for row in rows]
+        points: dict[str, _Point] = {}
+        images = [_parse(row, rig, points, is_geodetic) for row in rows]
+        at_each_time = {row.time_ns(): row for row in rows}  # One image may show several points.
+        warn_if_rounded(list(at_each_time.values()), list(at_each_time))
+        # However its name is spelled, a point is the first one that has its coordinates.
+        first = {point: mark for mark, point in reversed(list(enumerate(points.values())))}
+        marks = np.array([first[points[row.cells[1]]] for row in rows])
+        surveyed = np.array(list(points.values()))
+        cameras, t_ns, pixels = map(np.array, zip(*images, strict=True))
+        return cls(surveyed[:, :3], is_geodetic, surveyed[:, 3], marks, cameras, t_ns, pixels)
+
+    def sets(self, t_ns: Ints) -> Ints:
+        """The frame set of each image point, of those at `t_ns`; -1 if there is none."""
+        order = np.argsort(t_ns, kind="stable")
+        after = np.searchsorted(t_ns[order], self.t_ns)
+        around = order[np.clip([after - 1, after], 0, len(t_ns) - 1)]
+        misses = np.abs(t_ns[around] - self.t_ns)
+        nearest = np.where(misses[0] <= misses[1], *around)
+        return np.where(misses.min(axis=0) <= _SAME_EXPOSURE_NS, nearest, -1)
+
+    def observations(
+        self, view_ns: Ints, lenses: Sequence[Lens], noise: float
+    ) -> ImageObservations:
+        """Weighted to half a pixel in an adjustment whose tracks have the level `noise`."""
+        views = self.sets(view_ns)
+        if np.all(views < 0):
+            raise InputError("no control point's t_ns is the stamp of an image that could be used")
+        if lost := int(np.sum(views < 0)):
+            log.warning(f"{lost} rows of the control points name no image that could be used")
+        ids = -1 - self.marks
+        sigma = _PIXEL_SIGMA / noise
+        return ImageObservations.of_pixels(ids, views, self.cameras, self.pixels, sigma, lenses)[
+            views >= 0
+        ]
+
+    def surveyed(self, origin: tuple[float, float, float] | None) -> SurveyedPoints:
+        """In the map frame, whose `origin` is known with GNSS fixes or from the settings."""
+        if not self.is_geodetic:
+            return SurveyedPoints(self.places, self.sigmas)
+        if origin is None:
+            raise InputError(
+                "the control points are geodetic, but the GNSS poses are in a frame of unknown "
+                "origin; add --set gnss.origin=LATITUDE,LONGITUDE,HEIGHT"
+            )
+        return SurveyedPoints(
+            np.column_stack(pymap3d.geodetic2enu(*self.places.T, *origin)), self.sigmas
+        )
+
+
+def _rows(table: Columns) -> list[Row]:
+    """Surveyors call a point #1, so a line that begins like that is no comment.
+
+    Where other points have bare numbers, it may as well be point 1 commented out.
+    """
+    rows = list(table)
+    place = table.places["name"]
+    has_numbers = any("".join(row.cells[place : place + 1]).isdecimal() for row in rows)
+    for row in table.commented_rows():
+        if count_numbers(row.cells) < 7 or not re.match(r"#\S", row.cells[0]):
+            continue
+        if place == 0 and not has_numbers and re.match(r"#\d", row.cells[0]):
+            rows.append(row)
+        else:
+            log.warning(
+                f"{row.path}, line {row.line} is taken for a comment; if {row.cells[0]!r:.40} is "
+                "a name, put it in double quotes, and otherwise put a space after the #"
+            )
+    return sorted(rows, key=lambda row: row.line)
+
+
+def _parse(
+    row: Row, rig: Rig, points: dict[str, _Point], is_geodetic: bool
+) -> tuple[int, int, Floats]:
+    """The camera, time and pixel of a row, whose point is added to `points`.
+
+    The cells are the time, and then those of `_LOCAL` or `_GEODETIC`.
+    """
+    name = row.name(1)
+    surveyed = tuple(row.numbers(2, 4).tolist())
+    pixel = row.numbers(7, 2)
+    if surveyed[3] <= 0 or (is_geodetic and abs(surveyed[0]) > 90):
+        raise row.error("sigma must be above 0 metres, and a latitude within 90 degrees")
+    if points.setdefault(name, surveyed) != surveyed:
+        raise row.error(f"{name:.40} has other coordinates or another sigma in an earlier row")
+    names = [f"cam{index}" for index in range(len(rig.cameras))]
+    if row.cells[6].lower() not in names:
+        raise row.error(f"the camera {row.cells[6]!r:.40} is none of {', '.join(names)}")
+    camera = names.index(row.cells[6].lower())
+    if not rig.cameras[camera].unproject(pixel[None])[1][0]:
+        raise row.error(
+            f"the pixel {row.cells[7]}, {row.cells[8]} is outside {names[camera]}'s image"
+        )
+    return camera, row.time_ns() + rig.cameras[camera].time_shift_ns, pixel

@@ -1,0 +1,131 @@
+"""The rotation and the time offset between the cameras and the IMU (Heng, step 10).
+
+Over any short span, the gyroscope and the cameras measure one turn in two frames.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicHermiteSpline
+from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
+
+from mcvo.calibration.adjustment.observability import FAR_OFF
+from mcvo.calibration.mount.dense_path import DensePath
+from mcvo.core.arrays import Bools, Floats
+from mcvo.errors import InputError
+from mcvo.geometry.poses import angle, nearest_rotation, rotation_exp, rotation_log
+from mcvo.inertial.buffer import MAX_GAP_NS
+from mcvo.measurements import ImuSample
+
+MAX_OFFSET = 1.0
+_SEARCH_STEP = 0.01
+_SPAN = 0.3
+_SUBSTEPS = 16
+_MIN_SPANS = 10
+_LIMITS = np.array([*[np.radians(0.5)] * 3, 0.005])
+"""Past these standard deviations, the rotation about an axis or the offset is undetermined."""
+_MAX_MISFIT = 0.3
+"""The share of the turns' variation that may stay unexplained."""
+
+
+@dataclass(frozen=True)
+class GyroFit:
+    """t_imu = t_camera + `offset`, in seconds."""
+
+    R_root_imu: Floats
+    offset: float
+    sigmas: Floats
+    """Of the rotation about the root's axes, and of the offset; infinite if undetermined."""
+    variance_factor: float
+
+
+def fit_gyro(path: DensePath, samples: Sequence[ImuSample], start: Floats, noise: float) -> GyroFit:
+    """`start` is the `R_root_imu` to keep where the motion says nothing; `noise` is a density."""
+    turns = _Turns(path, samples)
+    R, offset = turns.search(start)
+    start = R if angle(R @ start.T) > FAR_OFF else start
+    held = np.zeros(7, bool)
+    x = np.array([*rotation_log(R @ start.T), offset, 0.0, 0.0, 0.0])
+    while True:
+        x, covariance, scatter = _refine(turns, start, np.where(held, 0.0, x), ~held)
+        excess = np.sqrt(covariance.diagonal()[:4]) / _LIMITS
+        if excess.max() <= 1:
+            break
+        held[np.argmax(excess)] = True
+    if scatter > max(_MAX_MISFIT * turns.seen.as_rotvec().std(axis=0).max(), 0.002):
+        raise InputError(
+            f"the gyroscope does not turn with the cameras at any offset up to {MAX_OFFSET:g} s; "
+            "check that it gives rad/s on right-handed axes, or leave it out with --no-imu"
+        )
+    sigmas = np.where(held, np.inf, np.sqrt(covariance.diagonal()))[:4]
+    factor = scatter**2 / (noise**2 * float(np.mean(turns.ends - turns.starts)))
+    return GyroFit(rotation_exp(x[:3]) @ start, float(x[3]), sigmas, factor)
+
+
+class _Turns:
+    """Spans of the path that the gyroscope covers at any offset, and the turn in each."""
+
+    def __init__(self, path: DensePath, samples: Sequence[ImuSample]) -> None:
+        finite = [sample for sample in samples if np.isfinite(sample.gyro).all()]
+        t = (np.array([sample.t_ns for sample in finite], np.int64) - path.origin_ns) / 1e9
+        stride = max(round(_SPAN / float(np.median(np.diff(path.seconds)))), 1)
+        edges = path.seconds[::stride]
+        rotations = Rotation.from_matrix(path.poses[::stride, :3, :3])
+        gaps = np.cumsum(np.diff(t, prepend=-np.inf, append=np.inf) > MAX_GAP_NS / 1e9)
+        first, last = np.searchsorted(t, [edges[:-1] - MAX_OFFSET, edges[1:] + MAX_OFFSET])
+        whole = (first > 0) & (gaps[first - 1] == gaps[last])
+        if whole.sum() < _MIN_SPANS:
+            raise InputError(
+                "the IMU covers too little of the images' time; check that both use one clock, "
+                "record for longer, or leave it out with --no-imu"
+            )
+        self.starts = edges[:-1][whole]
+        self.ends = edges[1:][whole]
+        self.seen = (rotations[:-1].inv() * rotations[1:])[whole]
+        rates = np.array([sample.gyro for sample in finite])
+        self._sums = CubicHermiteSpline(t, cumulative_trapezoid(rates, t, axis=0, initial=0), rates)
+
+    def search(self, start: Floats) -> tuple[Floats, float]:
+        """The rotation and offset that fit best, to first order. Centring removes the bias."""
+        seen = self.seen.as_rotvec() - self.seen.as_rotvec().mean(axis=0)
+        fits = []
+        for offset in np.arange(-MAX_OFFSET, MAX_OFFSET, _SEARCH_STEP).tolist():
+            felt = self._sums(self.ends + offset) - self._sums(self.starts + offset)
+            felt -= felt.mean(axis=0)
+            M = seen.T @ felt
+            R = nearest_rotation(M + 1e-4 * np.linalg.norm(M) * start)
+            fits.append((float(np.sum((seen - felt @ R.T) ** 2)), offset, R))
+        _, offset, R = min(fits, key=lambda fit: fit[0])
+        return R, offset
+
+    def misses(self, R_root_imu: Floats, offset: float, bias: Floats) -> Floats:
+        """(N, 3) The rotation vectors between the two sensors' turns."""
+        times = np.linspace(self.starts, self.ends, _SUBSTEPS + 1) + offset
+        steps = np.diff(self._sums(times) - times[..., None] * bias, axis=0) @ R_root_imu.T
+        miss = self.seen.inv()
+        for step in steps:
+            miss = miss * Rotation.from_rotvec(step)
+        return np.asarray(miss.as_rotvec())
+
+
+def _refine(turns: _Turns, start: Floats, x: Floats, free: Bools) -> tuple[Floats, Floats, float]:
+    """Rotation, offset and bias with their covariance, and the scatter of the residuals."""
+
+    def residuals(values: Floats) -> Floats:
+        x[free] = values
+        return turns.misses(rotation_exp(x[:3]) @ start, x[3], x[4:]).ravel()
+
+    values = x[free]
+    for _ in range(2):
+        scatter = max(1.4826 * float(np.median(np.abs(residuals(values)))), 1e-7)
+        fit = least_squares(residuals, values, loss="huber", f_scale=3 * scatter, max_nfev=20)
+        values = fit.x
+    scatter = max(1.4826 * float(np.median(np.abs(residuals(values)))), 1e-7)
+    covariance = np.zeros((7, 7))
+    covariance[np.ix_(free, free)] = np.linalg.inv(
+        fit.jac.T @ fit.jac / scatter**2 + np.eye(len(values))
+    )
+    return x, covariance, scatter

@@ -1,0 +1,1 @@
+"""`mcvo calibrate rig`: the cameras' relative poses from a flight."""

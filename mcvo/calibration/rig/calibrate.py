@@ -1,0 +1,103 @@
+"""`mcvo calibrate rig`: the cameras' relative poses from ordinary motion."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mcvo.calibration.adjustment.observability import hold_undetermined
+from mcvo.calibration.adjustment.parameter_mask import FIXED, FREE, Choices, ParameterMask
+from mcvo.calibration.adjustment.parameters import GNSS, CalibrationParameters
+from mcvo.calibration.adjustment.priors import CameraDistance
+from mcvo.calibration.adjustment.solver import Gauge, Solution, adjust
+from mcvo.calibration.mount.gnss_unit import GnssUnit
+from mcvo.calibration.result import CalibrationResult, named, with_parameters
+from mcvo.calibration.rig.group_maps import scaled
+from mcvo.calibration.rig.layout import RigLayout
+from mcvo.calibration.rig.motion_types import MotionType, classify
+from mcvo.calibration.rig.reconstruction import ProgressCallback, Reconstruction, reconstruct
+from mcvo.calibration.rig.tracked_recording import TrackedRecording
+from mcvo.config import GnssConfig
+from mcvo.errors import InputError
+from mcvo.geometry.poses import distance
+from mcvo.rig import Rig
+
+NO_SCALE = (
+    "nothing gives the scale: no stereo pair's baseline is fixed and there is no GNSS; measure "
+    "the distance between two cameras and add it, as in --distance cam0,cam1=0.35"
+)
+_LEVER_ARM_SIGMA = 0.5
+"""In metres. GNSS is here for the scale, and the antenna need not have been measured."""
+
+
+def rig_parameter_mask(
+    layout: RigLayout,
+    start: CalibrationParameters,
+    choices: Choices,
+    distances: Sequence[CameraDistance],
+) -> ParameterMask:
+    """All relative poses are free. Unless a distance is given, the first baseline is the scale."""
+    pairs = [group[1] for group in layout.groups if len(group) > 1 and not distances]
+    datum = [(f"cam{camera}.baseline", FIXED) for camera in pairs[:1]]
+    return ParameterMask.none(start).but([("pose", FREE), *datum, *choices])
+
+
+def calibrate_rig(
+    rig: Rig,
+    layout: RigLayout,
+    footage: TrackedRecording,
+    freedom: ParameterMask,
+    say: ProgressCallback,
+    distances: Sequence[CameraDistance] = (),
+    gnss: GnssConfig | None = None,
+) -> CalibrationResult:
+    """`rig` holds the starting values, which matter only for what is fixed or undetermined."""
+    if not (freedom.gives_scale or distances or footage.gnss):
+        raise InputError(NO_SCALE)
+    surveyed = reconstruct(footage, layout, freedom, say)
+    solution = surveyed.solution
+    start = freedom.start
+    if distances:
+        solution = _with_distances(solution, distances)
+    elif not freedom.gives_scale:
+        say("Taking the scale from GNSS")
+        solution, start = _with_gnss(rig, footage, surveyed, freedom, gnss or GnssConfig())
+    solution, found = hold_undetermined(solution, start)
+    undetermined = named([item for item in found if not item.name.startswith(GNSS)])
+    motion = classify(solution.block.poses)
+    notes = []
+    if motion is not MotionType.GENERAL and not undetermined:
+        notes.append(
+            f"the motion is singular ({motion.value}) and leaves {motion.leaves_open} "
+            "undetermined; only what the cameras saw in common supplies it. To check that, "
+            f"{motion.advice}"
+        )
+    calibrated = with_parameters(rig, solution.block.parameters)
+    kept = [f"cam{i}.baseline" for i, sigma in freedom.baselines.items() if sigma == FIXED]
+    return CalibrationResult(
+        calibrated, solution, start, undetermined, motion, notes, scale=kept[:1]
+    )
+
+
+def _with_distances(solution: Solution, distances: Sequence[CameraDistance]) -> Solution:
+    block = solution.block
+    known = distances[0]
+    if solution.problem.gauge is Gauge.SIMILAR:
+        mounts = block.parameters.mounts
+        factor = known.metres / max(distance(mounts[known.first] - mounts[known.second]), 1e-6)
+        parameters = replace(block.parameters, links=scaled(block.parameters.links, factor))
+        block = replace(block, parameters=parameters, poses=scaled(block.poses, factor))
+    evidence = [*solution.problem.constraints, *distances]
+    return adjust(
+        block, replace(solution.problem, constraints=evidence, gauge=Gauge.RIGID), rounds=1
+    )
+
+
+def _with_gnss(
+    rig: Rig,
+    footage: TrackedRecording,
+    surveyed: Reconstruction,
+    freedom: ParameterMask,
+    config: GnssConfig,
+) -> tuple[Solution, CalibrationParameters]:
+    unit = GnssUnit(rig, footage, config)
+    freedom = unit.extended(freedom).but([(f"{GNSS}.position", _LEVER_ARM_SIGMA)])
+    return unit.adjusted(surveyed, freedom).solution, freedom.start

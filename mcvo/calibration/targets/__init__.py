@@ -1,0 +1,1 @@
+"""Calibration targets, and the detection of their corners."""

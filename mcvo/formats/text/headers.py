@@ -1,0 +1,115 @@
+"""What the names in a table's header mean, and the units that they state."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from mcvo.formats.text.rows import Row, count_numbers, separator_of, split_at, trimmed
+
+Names = tuple[str, ...]
+"""Patterns for the name of a column, the most certain first.
+
+Names are in lower case, with _ between their words and without their unit.
+"""
+
+TIME_UNITS = {
+    name: ns_per_unit
+    for ns_per_unit, names in (
+        (10**9, "s sec secs second seconds"),
+        (10**6, "ms msec msecs millis millisec milliseconds"),
+        (10**3, "us µs μs usec usecs micros microsec microseconds"),
+        (1, "ns nsec nsecs nanos nanosec nanosecs nanoseconds"),
+    )
+    for name in names.split()
+}
+_SCALES = {
+    "mm": 1e-3,
+    "cm": 1e-2,
+    "km": 1e3,
+    "ft": 0.3048,
+    "g": 9.80665,
+    **dict.fromkeys(("dps", "deg/s", "deg/sec", "°/s", "deg s^-1"), math.pi / 180),
+}
+_SUFFIXES = {*TIME_UNITS, *_SCALES, "m", "deg", "px"}
+_BRACKETS = re.compile(r"[\[(]([^\[\]()\d][^\[\]()]*)[\])]")
+_MAX_NAME_CHARACTERS = 80
+
+
+@dataclass(frozen=True)
+class TableHeader:
+    """A line that names columns."""
+
+    row: Row
+    separator: str
+    names: list[str]
+    units: list[str]
+    places: dict[str, int]
+    """The column of each key that exactly one of the names stands for."""
+
+    @cached_property
+    def scales(self) -> dict[int, float]:
+        """The factor to SI of each column that has another unit."""
+        return {place: _SCALES[unit] for place, unit in enumerate(self.units) if unit in _SCALES}
+
+    def fitted(self, width: int, has_index: bool) -> Self:
+        """Aligned with rows of `width` cells: less words before the names, or with an index."""
+        start = min(self.places.values())
+        if has_index and width == len(self.names) + 1 and self.names[0]:
+            return self._moved(["", *self.names], ["", *self.units], 1)
+        if not self.separator and start and len(self.names) - start == width:
+            return self._moved(self.names[start:], self.units[start:], -start)
+        return self
+
+    def _moved(self, names: list[str], units: list[str], by: int) -> Self:
+        places = {key: place + by for key, place in self.places.items()}
+        return replace(self, names=names, units=units, places=places)
+
+
+def possible_headers(line: Row, columns: Mapping[str, Names]) -> Iterator[TableHeader]:
+    """The ways to read a line, which is the row's one cell, as a header. It may be a comment."""
+    text = re.sub(r"^ *#(?![,;\t])[# ]*(?:[A-Za-z ]{1,40}: )?", "", line.cells[0])
+    text = re.sub(r"\s#\s.*", "", text)
+    separator = separator_of(text)
+    if separator:
+        cells = trimmed(split_at(text, separator))
+        if separator != "\t" or all(cells[1:]):  # Further tabs only align the names.
+            yield _header(replace(line, cells=cells), separator, columns)
+    if separator in ("", "\t"):
+        # A unit belongs to the name before it, and may have spaces.
+        cells = re.findall(r'"[^"]*"|[^\s\[(]+(?: ?[\[(][^\[\]()]*[\])])?', text)
+        yield _header(replace(line, cells=[cell.strip('"') for cell in cells]), "", columns)
+
+
+def _header(row: Row, separator: str, columns: Mapping[str, Names]) -> TableHeader:
+    parts = [_name_and_unit(cell) for cell in row.cells]
+    names = [name for name, _ in parts]
+    places = {}
+    for key, patterns in columns.items() if 2 * count_numbers(row.cells) < len(names) else ():
+        for pattern in map(re.compile, patterns):
+            found = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
+            if len(found) == 1 or (key == "time" and _is_one_time(found, parts)):
+                places[key] = found[0]
+            if found:
+                break
+    return TableHeader(row, separator, names, [unit for _, unit in parts], places)
+
+
+def _is_one_time(found: list[int], parts: list[tuple[str, str]]) -> bool:
+    """Columns of one name and several units, as sec and nanosec are, hold the same time."""
+    units = {parts[place][1] for place in found}
+    return len({parts[place][0] for place in found}) == 1 and len(units) == len(found)
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
+    """`timeStamp [ns]` gives time_stamp and ns, and so does time_stamp_ns."""
+    cell = cell[:_MAX_NAME_CHARACTERS]
+    unit = match[1].strip().lower() if (match := _BRACKETS.search(cell)) else ""
+    cell = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", _BRACKETS.sub("", cell))
+    words = re.findall(r"[^\W_]+", cell.lower())
+    if words and words[-1] in _SUFFIXES and (len(words) > 1 or words[0] in TIME_UNITS):
+        suffix = words.pop()
+        return "_".join(words) or "time", unit or suffix
+    return "_".join(words), unit

@@ -1,0 +1,33 @@
+"""A frame set as resection works on it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from mcvo.core.arrays import Ints, isin
+from mcvo.geometry.observations import Observations
+from mcvo.messages import Tracks
+from mcvo.self_calibration import CameraRays
+
+
+@dataclass(frozen=True)
+class FrameRays:
+    """A frame set's tracks, as rays of its cameras and as rays of the body."""
+
+    stamp_ns: int
+    t_ns: int
+    """On the `SteadyClock`."""
+    tracks: Tracks
+    rays: CameraRays
+    observations: Observations
+
+    def without(self, ids: Ints) -> Self:
+        """Without some tracks."""
+        if not len(ids):
+            return self
+        kept = ~isin(self.tracks.ids, ids)
+        return replace(
+            self,
+            tracks=self.tracks[kept],
+            rays=self.rays[kept],
+            observations=self.observations[kept],
+        )

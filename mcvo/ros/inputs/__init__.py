@@ -1,0 +1,1 @@
+"""Images, IMU samples and GNSS measurements from drivers and devices."""

@@ -1,0 +1,259 @@
+"""The backend node: keyframes, GNSS and the IMU in; corrections, the map and the results out."""
+
+import os
+from collections import defaultdict, deque
+from typing import Any
+
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from mcvo.backend import Backend
+from mcvo.backend.inputs import MAX_READINGS, BackendInput, SensorMeasurement
+from mcvo.backend.timed import TimedBackend
+from mcvo.config import RosConfig
+from mcvo.errors import InputError
+from mcvo.formats.config_file import with_settings
+from mcvo.formats.flight_log import Header
+from mcvo.formats.maps import configured_map
+from mcvo.formats.run_folder import RunFolder
+from mcvo.messages import Resected
+from mcvo.rig.calibration import Calibration
+from mcvo.ros.inputs.sensors import RecentReadings, Sensor, gnss_sensors, imu_sensor
+from mcvo.ros.main import NotSaved
+from mcvo.ros.nodes.base import StageNode
+from mcvo.ros.outputs.diagnostics import NodeStatus, RateMeter
+from mcvo.ros.outputs.display import MapDisplay
+from mcvo.ros.outputs.storage import RunStorage
+from mcvo.ros.outputs.vehicle import Vehicle
+from mcvo.ros.transport import channels
+from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber, Handover, Label
+from mcvo.ros.transport.standby import Standby
+from mcvo.self_calibration.changes import calibration_warnings, camera_changes
+
+_NICENESS = 5
+_MAX_QUEUED = 2 * channels.RESECTED.depth
+
+
+class _Run:
+    """A `Backend` from its first estimate until the next restart, with its queue and storage."""
+
+    def __init__(self, number: int, stage: Backend, storage: RunStorage) -> None:
+        self.number = number
+        self.stage = stage
+        self.backend = TimedBackend(stage)
+        self.storage = storage
+        self.queue: deque[tuple[BackendInput, Label]] = deque(maxlen=_MAX_QUEUED)
+        self.has_begun = False
+        self.keyframes = 0
+
+
+class BackendNode(StageNode):
+    """Wraps `Backend`. Its queue is long, because a late correction is still a good one.
+
+    Input is logged as it arrives, ahead of that queue, and also during a long computation.
+    """
+
+    def __init__(self, node: Node) -> None:
+        super().__init__(node)
+        self._saved = configured_map(self.config.loops)
+        self.warm_up()
+        os.nice(_NICENESS)  # A pose must not wait for a core while a keyframe is adjusted.
+        self._runs: deque[_Run] = deque()
+        """The first is being adjusted, and the last gets the input. Mostly they are one."""
+        self._readings: deque[SensorMeasurement] = deque(maxlen=MAX_READINGS)
+        self._skipped = RateMeter()
+        self._folder_warnings = self._try_folder()
+        self._save_fault = ""
+        self._lost_run_fault = ""
+        self._calibration: Calibration | None = None
+        self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
+        self._imu = [imu] if (imu := imu_sensor(node, self.rig, self.config)) else []
+        self._backlogs = defaultdict[Sensor[Any], RecentReadings[Any]](RecentReadings)
+        T_body_base = Vehicle(self.rig, self.config.ros).T_body_base
+        self._display = MapDisplay(node, self.config.ros, T_body_base)
+        self._updates = ChannelPublisher(node, channels.UPDATES)
+        self._handover = ChannelPublisher(node, channels.HANDOVER)
+        self._handover.send(Handover(None), Label())
+        self._resected = ChannelSubscriber(node, channels.RESECTED, self._on_resected)
+        self.links = [self._resected, self._updates]
+        self._work_waiting = node.create_guard_condition(self._on_work_waiting)
+        self._standby = Standby(self._receive)
+        node.create_service(Trigger, "save", self._on_save)
+
+    def tick(self) -> None:
+        for sensor in self._imu + self._gnss:
+            sensor.update_subscriptions()
+        if not self._resected.received.recent:
+            self._take_sensors()
+        if self._run:
+            self._display.offer(self._run.stage)
+
+    def report(self) -> NodeStatus:
+        report = self.input_report(self._resected)
+        report.values["keyframes"] = self._run.keyframes if self._run else 0
+        report.values["loop_closures"] = len(self._run.stage.loops()) if self._run else 0
+        if self._run and self._run.stage.warnings:
+            report.values["last_warning"] = next(reversed(self._run.stage.warnings))
+        if self._run and self._run.keyframes:
+            rig = self._run.stage.steady_rig()
+            report.values |= {change.camera: change.figures() for change in camera_changes(rig)}
+            report.warnings += calibration_warnings(rig)
+        in_use = self._gnss_in_use()
+        report.values["gnss"] = "; ".join(s.describe() for s in in_use or self._gnss) or "off"
+        ros = self.config.ros
+        usual = RosConfig()
+        asked_for = (ros.pose_topic, ros.gnss_topic) != (usual.pose_topic, usual.gnss_topic)
+        expected = in_use or (self._gnss if asked_for else [])
+        report.warnings += [
+            f"GNSS {sensor.describe()}" for sensor in expected if sensor.has_problem
+        ]
+        report.warnings += self._storage_warnings()
+        if self._skipped.recent:
+            report.warnings.append(f"overloaded: {self._skipped.total} frame sets only logged")
+        return report
+
+    def close(self) -> None:
+        """Raises `NotSaved` if any run of this process lacks its results."""
+        self._receive()
+        self._standby.close()
+        self._catch_up()
+        while self._runs:
+            self._end_run()
+        super().close()
+        if self._lost_run_fault:
+            raise NotSaved(self._lost_run_fault)
+
+    @property
+    def _run(self) -> _Run | None:
+        return self._runs[0] if self._runs else None
+
+    def _on_resected(self, resected: Resected, label: Label) -> None:
+        self._accept(resected, label)
+        self._on_work_waiting()
+
+    def _on_work_waiting(self) -> None:
+        """One step at a time, so that reports and services have their turn under any load."""
+        self._receive()
+        self._step()
+        if self._steps_waiting():
+            self._work_waiting.trigger()
+
+    def _receive(self) -> None:
+        for resected, label in self._resected.take():
+            self._accept(resected, label)
+
+    def _accept(self, resected: Resected, label: Label) -> None:
+        """Log a frame set and queue it, unless an earlier process has stored it."""
+        if not self._runs or self._runs[-1].number != label.run:
+            self._runs.append(self._new_run(label))
+        run = self._runs[-1]
+        t_ns = resected.estimate.t_ns
+        if not run.storage.is_new(t_ns):
+            return
+        self._take_sensors()
+        readings = tuple(self._readings) if run.has_begun else self._readings_before(t_ns)
+        self._readings.clear()
+        run.has_begun = True
+        given = BackendInput(resected.estimate, resected.keyframe, readings, label.cpu_ms)
+        run.storage.add(given)
+        if len(run.queue) == _MAX_QUEUED:
+            run.storage.is_backend_whole = False
+            self._skipped.count()
+        run.queue.append((given, label))
+
+    def _new_run(self, label: Label) -> _Run:
+        """A process that joins in mid-flight keeps the map frame where its predecessor had it.
+
+        Its backend begins at once, and not with the log, so that corrections do not wait.
+        """
+        config = self.config
+        if label.origin:
+            origin = ", ".join(map(repr, label.origin))
+            config = with_settings(config, {"gnss.origin": origin}, "the running map")
+        header = Header.of(label.run, self.rig, config)
+        storage = RunStorage(self.out, header, self.config, self._saved)
+        if storage.inherited:
+            self.log.info(f"going on with the flight log in {storage.inherited}")
+        return _Run(label.run, Backend(self.rig, config, self._saved), storage)
+
+    def _steps_waiting(self) -> int:
+        """Each queued frame set is one, and so is the end of each run but the last."""
+        return max(sum(len(run.queue) + 1 for run in self._runs) - 1, 0)
+
+    def _catch_up(self) -> None:
+        """Work off the queue, so that what is saved next has every pose that was published."""
+        for _ in range(self._steps_waiting()):
+            self._step()
+
+    def _step(self) -> None:
+        if self._run and self._run.queue:
+            self._adjust(self._run, *self._run.queue.popleft())
+        elif len(self._runs) > 1:
+            self._end_run()
+
+    def _adjust(self, run: _Run, given: BackendInput, label: Label) -> None:
+        with self._standby.covering():
+            updates = run.backend.add(given)
+        for update in updates:
+            self._updates.send(update, Label(run=label.run))
+            self._calibration = update.calibration or self._calibration
+        run.keyframes += given.keyframe is not None
+        self._handover.send(Handover(given.estimate, self._calibration), label)
+
+    def _end_run(self) -> None:
+        _, message = self._save()
+        if not self._runs.popleft().storage.close():
+            self._lost_run_fault = message
+        self._save_fault = ""
+
+    def _gnss_in_use(self) -> list[Sensor[Any]]:
+        """One at most: fixes need not share the map frame of poses."""
+        return [sensor for sensor in self._gnss if sensor.published or sensor.received.total][:1]
+
+    def _take_sensors(self) -> None:
+        for sensor in self._imu + self._gnss_in_use():
+            for reading in sensor.take():
+                self._backlogs[sensor].add(reading)
+                self._readings.append(reading)
+
+    def _readings_before(self, t_ns: int) -> tuple[SensorMeasurement, ...]:
+        sensors = self._imu + self._gnss_in_use()
+        return tuple(one for sensor in sensors for one in self._backlogs[sensor].up_to(t_ns))
+
+    def _on_save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._receive()
+        self._catch_up()
+        response.success, response.message = self._save()
+        self._work_waiting.trigger()
+        return response
+
+    def _save(self) -> tuple[bool, str]:
+        """Whether the run so far was written, and where or why not. A full disk ends no flight."""
+        run = self._run
+        try:
+            with self._standby.covering():
+                folder = run.storage.save(run.backend) if run else None
+        except (InputError, OSError) as error:
+            self._save_fault = f"the results are not saved: {error}"
+            self.log.error(self._save_fault)
+            return False, self._save_fault
+        self._save_fault = ""
+        if folder is None:
+            return False, "there is nothing to save yet"
+        self.log.info(f"saved the run in {folder}")
+        return True, str(folder)
+
+    def _try_folder(self) -> list[str]:
+        """A warning if no run could be stored, so that it shows before the flight."""
+        try:
+            RunFolder(self.out, self.config, "number").close()
+        except InputError as error:
+            return [f"the flight log is not being written: {error}"]
+        return []
+
+    def _storage_warnings(self) -> list[str]:
+        if self._folder_warnings and not self._runs:
+            self._folder_warnings = self._try_folder()
+        warnings = self._runs[-1].storage.warnings if self._runs else self._folder_warnings
+        fault = self._save_fault or self._lost_run_fault
+        return [*warnings, fault] if fault else warnings
