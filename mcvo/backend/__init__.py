@@ -1,4 +1,4 @@
-"""Keyframes adjusted: the recent ones with tracks and calibration, and all as a pose graph."""
+"""The backend: a sliding window over the recent keyframes, and a pose graph of all."""
 
 from mcvo.backend.stage import Backend
 

@@ -7,16 +7,16 @@ from mcvo.messages import Estimate, Keyframe
 
 SensorMeasurement = ImuSample | GnssPose | GnssFix
 MAX_READINGS = 40_000
-"""So many are kept while no frame set comes. The backend's IMU buffer holds no more."""
+"""The most readings kept while no frame set arrives. The backend's IMU buffer holds no more."""
 
 
 @dataclass(frozen=True)
 class BackendInput:
-    """The same sequence of these gives the same result."""
+    """One frame set's input. The same sequence of inputs gives the same result."""
 
     estimate: Estimate
     keyframe: Keyframe | None = None
     readings: tuple[SensorMeasurement, ...] = ()
-    """Those that came since the frame set before."""
+    """The IMU and GNSS measurements that arrived since the previous frame set."""
     cpu_ms: dict[str, float] = field(default_factory=dict)
-    """What the stages before the backend spent on the frame set."""
+    """The CPU time that each stage before the backend spent on the frame set."""

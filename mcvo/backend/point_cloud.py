@@ -7,12 +7,15 @@ from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import unit
 
 MAX_POINTS = 400_000
+"""The most points that are kept, which bounds the memory on a long flight."""
 _RANGE_PRECISION = 0.1
+"""The relative standard deviation below which a point's range counts as known."""
 _FAR_M = 100.0
+"""A point of unknown range is shown at infinity if it is known to be farther, in metres."""
 
 
 class PointCloud:
-    """Past `MAX_POINTS`, every other point is dropped, old and new alike."""
+    """Stores points by keyframe. Past `MAX_POINTS`, every other one is dropped, old or new."""
 
     def __init__(self) -> None:
         self._batches: list[tuple[int, Ints, Floats]] = []
@@ -20,7 +23,7 @@ class PointCloud:
         self._stride = 1
 
     def add(self, keyframe: int, points: ScenePoints) -> None:
-        """Keep points that are given in a keyframe's body frame."""
+        """Store points that are given in a keyframe's body frame."""
         ids, X = _displayable(points)
         ids = ids[:: self._stride]
         X = X[:: self._stride]
@@ -31,21 +34,25 @@ class PointCloud:
             self._count = sum(len(X) for *_, X in self._batches)
             self._stride = 2 * self._stride
 
-    def in_map(self, poses: Floats, live: ScenePoints, duplicates: Ints) -> Floats:
-        """All points (P, 4), given each keyframe's `T_map_body` and the points of the last.
+    def in_map(self, poses: Floats, active: ScenePoints, duplicates: Ints) -> Floats:
+        """Return all homogeneous points (P, 4) in the map frame.
 
-        Of `duplicates` (M, 2), which are new and old ids, the old point stands for both.
+        `poses` are each keyframe's `T_map_body`, and `active` are the points of the newest
+        keyframe. Of each pair of new and old id in `duplicates` (M, 2), only the old point is
+        returned.
         """
         if not len(poses):
             return np.zeros((0, 4))
-        batches = [*self._batches, (-1, *_displayable(live))]
+        batches = [*self._batches, (-1, *_displayable(active))]
         ids = np.concatenate([ids for _, ids, _ in batches])
         moved = np.concatenate([X @ poses[keyframe].T for keyframe, _, X in batches])
-        return unit(moved[~np.isin(ids, duplicates[np.isin(duplicates[:, 1], ids), 0])])
+        has_old_point = np.isin(duplicates[:, 1], ids)
+        superseded_ids = duplicates[has_old_point, 0]
+        return unit(moved[~np.isin(ids, superseded_ids)])
 
 
 def _displayable(points: ScenePoints) -> tuple[Ints, Floats]:
-    """The ids of the points whose range is known or that are known to be far, and their X."""
+    """Return the ids and X (P, 4) of the points whose range is known, or known to be far."""
     rho, sigma = points.inverse_distances(np.zeros(3))
     ranged = sigma < _RANGE_PRECISION * rho
     far = ~ranged & (rho + 2 * sigma < 1 / _FAR_M)

@@ -19,21 +19,21 @@ class TimedBackend:
         self.stage = stage
         self._cpu_ms: dict[int, dict[str, float]] = {}
 
-    def add(self, given: BackendInput) -> list[MapUpdate]:
-        """Take a frame set with its readings."""
+    def add(self, backend_input: BackendInput) -> list[MapUpdate]:
+        """Add a frame set with its readings, and return the map updates."""
         start = time.process_time()
-        for reading in given.readings:
+        for reading in backend_input.readings:
             if isinstance(reading, ImuSample):
                 self.stage.add_imu(reading)
             else:
                 self.stage.add_gnss(reading)
-        updates = self.stage.add(given.estimate, given.keyframe)
+        updates = self.stage.add(backend_input.estimate, backend_input.keyframe)
         spent_ms = 1e3 * (time.process_time() - start)
-        self._cpu_ms[given.estimate.t_ns] = given.cpu_ms | {"backend": spent_ms}
+        self._cpu_ms[backend_input.estimate.t_ns] = backend_input.cpu_ms | {"backend": spent_ms}
         return updates
 
     def result(self) -> Result:
-        """`Backend.result`, with the CPU times."""
+        """Return `Backend.result`, with the CPU times."""
         result = self.stage.result()
         spent = [self._cpu_ms[t_ns] for t_ns in result.online.t_ns.tolist()]
         stages = spent[0] if spent else ()

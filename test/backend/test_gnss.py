@@ -30,16 +30,18 @@ def fly(duration=10.0, imu=None, faults=None, **gnss):
 
 
 def errors(flown, trajectory):
-    """Metres and degrees, with no alignment."""
-    gaps = differences(flown.truth.poses, trajectory.poses)
-    return np.linalg.norm(gaps[:, 3:], axis=1), np.degrees(np.linalg.norm(gaps[:, :3], axis=1))
+    """Return the position errors in metres and the attitude errors in degrees, unaligned."""
+    pose_errors = differences(flown.truth.poses, trajectory.poses)
+    metres = np.linalg.norm(pose_errors[:, 3:], axis=1)
+    degrees = np.degrees(np.linalg.norm(pose_errors[:, :3], axis=1))
+    return metres, degrees
 
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-def test_poses_place_the_map_through_lever_arm_and_boresight():
+def test_poses_georeference_the_map_through_lever_arm_and_boresight():
     flown, _, result = fly()
     assert result.georeferenced_ns == flown.truth.t_ns[1]
     metres, degrees = errors(flown, result.online)
@@ -48,7 +50,7 @@ def test_poses_place_the_map_through_lever_arm_and_boresight():
     assert rms(errors(flown, result.smoothed)[0]) < 0.01
 
 
-def test_a_late_first_pose_places_the_past_too():
+def test_a_late_first_pose_georeferences_earlier_poses_too():
     flown, estimates, result = fly(start=5.0)
     assert [estimate.georeferenced for estimate in estimates].index(True) == 52
     assert errors(flown, result.smoothed)[0].max() < 0.05
@@ -65,7 +67,7 @@ def test_fixes_align_the_map_once_it_has_moved(imu):
     assert rms(errors(flown, result.smoothed)[0]) < 0.02
 
 
-def test_a_hover_with_fixes_never_claims_a_heading():
+def test_a_hover_with_fixes_is_not_georeferenced():
     flown = flight(4.0, path="hover", wobble=0.2, gnss=Gnss(kind="fix"))
     _, result = run(flown.rig, tracks(flown))
     assert not result.georeferenced
@@ -103,12 +105,11 @@ def test_an_outage_is_bridged_and_odometry_has_no_step_at_its_end():
 
 
 def test_multipath_jumps_are_rejected():
-    clean = fly(kind="fix", imu=None)
-    jumpy = fly(kind="fix", jumps=0.05)
-    assert (~jumpy[2].gnss.accepted).sum() == 5
-    assert rms(errors(jumpy[0], jumpy[2].smoothed)[0]) < 1.2 * rms(
-        errors(clean[0], clean[2].smoothed)[0]
-    )
+    clean_flight, _, clean = fly(kind="fix", imu=None)
+    jumpy_flight, _, jumpy = fly(kind="fix", jumps=0.05)
+    assert (~jumpy.gnss.accepted).sum() == 5
+    clean_rmse = rms(errors(clean_flight, clean.smoothed)[0])
+    assert rms(errors(jumpy_flight, jumpy.smoothed)[0]) < 1.2 * clean_rmse
 
 
 def test_a_false_fix_is_rejected_for_as_long_as_it_lasts():
@@ -117,10 +118,10 @@ def test_a_false_fix_is_rejected_for_as_long_as_it_lasts():
     assert errors(flown, result.online)[0][20:].max() < 0.05
 
 
-def test_a_false_fix_at_the_start_gives_way():
+def test_the_map_recovers_from_a_false_fix_at_the_start():
     flown, _, result = fly(false_fixes=(Outage(duration=2.0),))
     assert errors(flown, result.online)[0][-30:].max() < 0.05
-    assert any("was believed" in warning for warning in result.warnings)
+    assert any("corrected to follow GNSS" in warning for warning in result.warnings)
 
 
 def test_the_true_fix_is_accepted_after_far_more_drift_than_expected():
@@ -136,7 +137,7 @@ def test_the_true_fix_is_accepted_after_far_more_drift_than_expected():
 
 
 @pytest.mark.parametrize("kind", ["pose", "fix"])
-def test_gnss_places_the_map_again_after_tracking_was_lost(kind):
+def test_gnss_realigns_the_map_after_tracking_was_lost(kind):
     blind = Faults(blind=(Outage(start=5.0, duration=2.0),))
     flown, _, result = fly(13.0, faults=blind, kind=kind)
     assert errors(flown, result.online)[0][-30:].max() < 0.06
@@ -155,27 +156,30 @@ def test_poses_with_huge_coordinates_lose_no_precision():
 
 
 def test_the_published_covariance_matches_the_errors():
-    squares = []
+    nees = []
     for seed in range(6):
         flown = flight(5.0, seed=seed, gnss=Gnss())
         result = run(flown.rig, tracks(flown, points_per_camera=40))[1]
-        gaps = differences(flown.truth.poses, result.online.poses)[1:, :, None]
-        squares.append(np.mean(gaps * np.linalg.solve(result.online_covariances[1:], gaps)))
-    assert 0.5 < np.mean(squares) < 2
+        pose_errors = differences(flown.truth.poses, result.online.poses)[1:, :, None]
+        nees.append(
+            np.mean(pose_errors * np.linalg.solve(result.online_covariances[1:], pose_errors))
+        )
+    assert 0.5 < np.mean(nees) < 2
 
 
-def test_a_time_shift_mends_late_stamps_from_the_first_on():
+def test_a_time_shift_corrects_late_stamps_from_the_start():
     flown = flight(1.0, gnss=Gnss(stamp_delay=0.04))
-    for shift, (least, most) in {0.0: (0.1, 0.2), -0.04: (0.0, 0.03)}.items():
+    for shift, (lower, upper) in {0.0: (0.1, 0.2), -0.04: (0.0, 0.03)}.items():
         result = run(flown.rig, tracks(flown), gnss={"time_shift_s": shift})[1]
-        assert least < rms(errors(flown, result.smoothed)[0]) < most
+        assert lower < rms(errors(flown, result.smoothed)[0]) < upper
 
 
-def sigmas_off(flown, result):
-    """(N, 3) The online position's errors in its standard deviations, once it is placed."""
-    placed = result.online.t_ns >= result.georeferenced_ns
-    gaps = differences(flown.truth.poses, result.online.poses)[placed, 3:]
-    return np.abs(gaps) / np.sqrt(result.online_covariances[placed].diagonal(0, 1, 2)[:, 3:])
+def normalized_errors(flown, result):
+    """Return the online position errors (N, 3) in standard deviations, once georeferenced."""
+    is_georeferenced = result.online.t_ns >= result.georeferenced_ns
+    pose_errors = differences(flown.truth.poses, result.online.poses)[is_georeferenced, 3:]
+    variances = result.online_covariances[is_georeferenced].diagonal(0, 1, 2)[:, 3:]
+    return np.abs(pose_errors) / np.sqrt(variances)
 
 
 @pytest.mark.parametrize(("kind", "delay"), [("fix", 0.15), ("pose", 0.15), ("fix", -0.08)])
@@ -183,32 +187,32 @@ def test_a_delay_is_estimated_and_covered_until_it_is_known(kind, delay):
     flown, _, result = fly(15.0, Imu(), kind=kind, stamp_delay=delay)
     assert rms(errors(flown, result.smoothed)[0]) < 0.03
     assert rms(errors(flown, result.online)[0][-30:]) < 0.04
-    assert np.quantile(sigmas_off(flown, result), 0.99) < 4
-    (named,) = (line for line in result.warnings if "GNSS stamps" in line)
-    assert float(named.rpartition("=")[2]) == pytest.approx(-delay, abs=0.01)
+    assert np.quantile(normalized_errors(flown, result), 0.99) < 4
+    (warning,) = (line for line in result.warnings if "GNSS stamps" in line)
+    assert float(warning.rpartition("=")[2]) == pytest.approx(-delay, abs=0.01)
 
 
-def test_false_fixes_do_not_pass_for_a_delay():
+def test_false_fixes_are_not_mistaken_for_a_delay():
     result = fly(false_fixes=(Outage(start=5.0, duration=3.0),))[2]
     assert not any("GNSS stamps" in line for line in result.warnings)
 
 
 @pytest.mark.parametrize("offset", [8470.0, -18.0, 1.75e9])
-def test_another_clock_is_named_with_the_shift_that_mends_it(offset):
+def test_another_clock_is_reported_with_the_shift_that_corrects_it(offset):
     flown = flight(4.0, gnss=Gnss(stamp_delay=offset))
     result = run(flown.rig, tracks(flown))[1]
-    (named,) = result.warnings
-    shift = float(named.rpartition("=")[2])
+    (warning,) = result.warnings
+    shift = float(warning.rpartition("=")[2])
     assert shift == pytest.approx(-offset, abs=0.2)
     assert not result.georeferenced
     assert run(flown.rig, tracks(flown), gnss={"time_shift_s": shift})[1].georeferenced
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_many_wandering_fixes_give_no_false_certainty(seed):
+def test_slowly_biased_fixes_do_not_make_the_covariance_overconfident(seed):
     plain = {"kind": "fix", "status": 0, "noise": (0.05, 0.05, 0.1), "bias": 1.2, "seed": seed}
     flown, _, result = fly(15.0, Imu(), **plain)
-    assert sigmas_off(flown, result).max() < 3
+    assert normalized_errors(flown, result).max() < 3
     for covariances in (result.online_covariances, result.smoothed_covariances):
         assert 1.2 < np.sqrt(covariances[-1].diagonal()[3:].mean()) < 3
     up = result.online.poses[20:, 2, :3] - flown.truth.poses[20:, 2, :3]
@@ -254,7 +258,7 @@ def test_any_covariance_of_a_fix_becomes_a_usable_one(covariance):
     assert np.linalg.eigvalsh(reading.covariance).min() > 1e-6
 
 
-def test_a_fix_without_covariance_is_weighted_by_its_status_and_one_without_height_is_flat():
+def test_a_fix_is_weighted_by_its_status_and_a_missing_height_has_no_weight():
     receiver = Receiver(GnssConfig())
     plain, rtk, flat = (
         receiver.read(GnssFix(i * 10**9, 50.0, 7.0, height, None, status))

@@ -23,10 +23,14 @@ def keyframes_and_updates(flown, sets, config, tamper=lambda number, keyframe: k
     for tracked in sets:
         resected = resection.locate(tracked)
         backend.add_estimate(resected.estimate)
-        if resected.keyframe and (keyframe := tamper(len(keyframes), resected.keyframe)):
+        if not resected.keyframe:
+            continue
+        keyframe = tamper(len(keyframes), resected.keyframe)
+        if keyframe:
             keyframes.append(keyframe)
-            updates.append(backend.add_keyframe(keyframe))
-            resection.apply(updates[-1])
+            update = backend.add_keyframe(keyframe)
+            updates.append(update)
+            resection.apply(update)
     return keyframes, updates, backend.result()
 
 
@@ -38,14 +42,14 @@ def test_incremental_equals_batch_within_its_uncertainty(window):
     keyframes, updates, result = keyframes_and_updates(flown, tracks(flown), config)
     assert len(keyframes) > 20
     rays = [keyframe.tracks.observations(flown.rig, k) for k, keyframe in enumerate(keyframes)]
-    seen = intersectable(Observations.concatenate(rays).by_point())
-    batch = adjust(np.array([keyframe.T_chain_body for keyframe in keyframes]), seen)
+    observations = intersectable(Observations.concatenate(rays).by_point())
+    batch = adjust(np.array([keyframe.T_chain_body for keyframe in keyframes]), observations)
 
     assert batch.variance_factor == pytest.approx(1, abs=0.05)
-    gaps = differences(batch.poses, result.keyframes.poses)[1:].ravel()
+    errors = differences(batch.poses, result.keyframes.poses)[1:].ravel()
     own = np.concatenate([update.covariance.diagonal() for update in updates])
     variances = batch.covariance.diagonal() if window >= len(keyframes) else own
-    in_sigmas = gaps / np.sqrt(variances[6:])
+    in_sigmas = errors / np.sqrt(variances[6:])
     assert np.sqrt(np.mean(in_sigmas**2)) < 1
 
 
@@ -59,7 +63,7 @@ def straight_graph():
     return graph
 
 
-def test_the_graph_follows_small_refinements_once_they_add_up():
+def test_the_graph_applies_small_refinements_once_they_add_up():
     graph = straight_graph()
     poses = graph.poses.copy()
     ends = []
@@ -88,16 +92,16 @@ def rays_of(*id_view_pairs):
 
 
 def test_a_point_needs_a_stereo_match_or_three_keyframes():
-    seen = rays_of((1, 0), (1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 2))
-    assert set(intersectable(seen).ids) == {1, 3}
+    observations = rays_of((1, 0), (1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2), (4, 2))
+    assert set(intersectable(observations).ids) == {1, 3}
 
 
 def test_a_split_track_counts_no_ray_twice_and_both_parts_stay_long():
-    live = ActiveTracks(rays_of(*[(7, view) for view in range(20)]))
-    old = live.take_old(before_view=6, newest_view=19)
-    assert sorted([*old.views, *live.rays.views]) == list(range(20))
+    active = ActiveTracks(rays_of(*[(7, view) for view in range(20)]))
+    old = active.take_old(before_view=6, newest_view=19)
+    assert sorted([*old.views, *active.rays.views]) == list(range(20))
     assert old.views.max() >= 15
-    assert live.rays.views.min() == 6
+    assert active.rays.views.min() == 6
 
 
 def test_points_at_infinity_stay_there_and_near_ones_get_their_range():
@@ -131,22 +135,24 @@ def test_a_track_that_slips_is_blacklisted():
 
 
 def test_a_failed_solve_does_not_end_the_run():
-    def ruin(number, keyframe):
+    def corrupt(number, keyframe):
         scale = np.nan if number == 8 else 1.0
         return replace(keyframe, tracks=replace(keyframe.tracks, rays=keyframe.tracks.rays * scale))
 
     flown = flight(4.0)
-    _, _, result = keyframes_and_updates(flown, tracks(flown), Config(), ruin)
+    _, _, result = keyframes_and_updates(flown, tracks(flown), Config(), corrupt)
     assert rmse(flown, result.online) < 0.02
     assert rmse(flown, result.smoothed) < 0.02
 
 
-def test_lost_keyframes_leave_the_map_sound():
+def test_dropped_keyframes_leave_the_map_accurate():
     flown = flight(5.0)
-    lost = iter(np.arange(1000) % 4 == 2)
-    _, _, result = keyframes_and_updates(
-        flown, tracks(flown), Config(), lambda _, keyframe: None if next(lost) else keyframe
-    )
+    is_dropped = iter(np.arange(1000) % 4 == 2)
+
+    def drop_every_fourth(_, keyframe):
+        return None if next(is_dropped) else keyframe
+
+    _, _, result = keyframes_and_updates(flown, tracks(flown), Config(), drop_every_fourth)
     assert rmse(flown, result.smoothed) < 0.01
 
 
@@ -167,8 +173,8 @@ def test_the_pose_graph_slides_without_changing_the_result():
     whole = run(flown.rig, sets, resection=dense, backend={"window": 10})[1]
     sliding = run(flown.rig, sets, resection=dense, backend={"window": 10, "graph_window": 50})[1]
     assert len(whole.keyframes) > 65
-    gaps = inverse(whole.online.poses) @ sliding.online.poses - np.eye(4)
-    assert np.abs(gaps).max() < 1e-4
+    errors = inverse(whole.online.poses) @ sliding.online.poses - np.eye(4)
+    assert np.abs(errors).max() < 1e-4
     np.testing.assert_allclose(
         sliding.online_covariances[-1].diagonal(),
         whole.online_covariances[-1].diagonal(),

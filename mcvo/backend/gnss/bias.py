@@ -1,4 +1,4 @@
-"""The slowly changing error of fixes without RTK, which the pose graph does not estimate."""
+"""The slowly varying bias of fixes without RTK, which the pose graph does not estimate."""
 
 import numpy as np
 
@@ -7,6 +7,9 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import pose, transform_covariance
 
 _KEPT_EVERY_NS = 10**9
+"""The least time between two stored readings. The bias hardly changes within it."""
+_HEADING_GROWTH = 1.05
+"""The largest factor by which the heading's deviation grows per stored reading, as in a hover."""
 
 
 class GnssBias:
@@ -20,27 +23,27 @@ class GnssBias:
         self._heading_sigma = np.pi
 
     def add(self, reading: GnssReading) -> None:
-        """Take a reading that has entered the graph."""
+        """Update the heading's uncertainty with a reading that has entered the graph."""
         if not reading.has_slow_bias:
             self._recent = []
             return
         if self._recent and reading.t_ns - self._recent[-1].t_ns < _KEPT_EVERY_NS:
             return
-        ages = (
-            np.array([reading.t_ns - earlier.t_ns for earlier in self._recent])
-            / 1e9
-            / BIAS_CORRELATION_S
-        )
+        ages_ns = np.array([reading.t_ns - earlier.t_ns for earlier in self._recent])
+        ages = ages_ns / 1e9 / BIAS_CORRELATION_S
         if len(ages):
             # A chord's direction is off by the change of the error, over the chord's length.
             chords = np.array([reading.position - earlier.position for earlier in self._recent])
             changes = np.sqrt(2 * (1 - np.exp(-ages)) * reading.own_covariance[-3, -3])
             sigmas = changes / (np.linalg.norm(chords[:, :2], axis=1) + 1e-6)
-            self._heading_sigma = min(float(sigmas.min()), self._heading_sigma * 1.05)
+            self._heading_sigma = min(float(sigmas.min()), self._heading_sigma * _HEADING_GROWTH)
         self._recent = [*self._recent[np.count_nonzero(ages > 2) :], reading]
 
     def covariance(self, T_map_body: Pose, T_map_observed: Pose) -> Floats:
-        """(6, 6) For a pose, given the nearest one that a fix observes."""
+        """Return what the bias adds to a pose's covariance (6, 6).
+
+        `T_map_observed` is the nearest pose that a fix observes.
+        """
         covariance = np.zeros((6, 6))
         if not self._recent:
             return covariance

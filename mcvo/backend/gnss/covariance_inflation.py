@@ -1,20 +1,24 @@
-"""How much more the odometry drifts than it thinks, learnt from GNSS.
+"""Inflate the odometry's covariance when GNSS shows more drift than it predicts.
 
-Its covariance knows the noise of the rays, but not the flaws of the calibration. If the pose graph
-is too stiff for those, GNSS misses the prediction on the same side again and again. Left alone,
-that would end with true fixes being rejected.
+That covariance models the noise of the rays, but not the errors of the calibration. If the pose
+graph is too stiff for those, the GNSS residuals keep the same sign. Without inflation, valid fixes
+would end up being rejected.
 """
 
 import numpy as np
 
 from mcvo.core.arrays import Floats
 
-_MEMORY = 0.9
-_SUSPICIOUS = 4.0
-"""The squared mean of the misses, over what chance would give. It passes this 1 % of the time."""
+_FORGETTING = 0.9
+"""The forgetting factor per reading. The running means cover about ten readings."""
+_BIAS_THRESHOLD = 4.0
+"""The limit on the squared mean residual over its expectation. Chance passes it 1 % of the time."""
 _RISE = 1.2
+"""The factor on the inflation per reading while the residuals are biased: a quick rise."""
 _FALL = 0.99
-_MOST = 100.0
+"""The factor on the inflation per reading otherwise: a slow decay."""
+_MAX_FACTOR = 100.0
+"""The largest factor on the covariance, which is ten times the standard deviation."""
 
 
 class CovarianceInflation:
@@ -23,12 +27,16 @@ class CovarianceInflation:
     def __init__(self) -> None:
         self.factor = 1.0
         self._mean: Floats = np.zeros(3)
-        self._power = 3.0
+        self._mean_square = 3.0
 
-    def update(self, miss: Floats) -> None:
-        """Take an accepted position's offset from the prediction, in standard deviations."""
-        self._mean = _MEMORY * self._mean + (1 - _MEMORY) * miss
-        self._power = _MEMORY * self._power + (1 - _MEMORY) * float(miss @ miss)
-        by_chance = self._power * (1 - _MEMORY) / (1 + _MEMORY)
-        one_sided = self._mean @ self._mean > _SUSPICIOUS * by_chance
-        self.factor = float(np.clip(self.factor * (_RISE if one_sided else _FALL), 1.0, _MOST))
+    def update(self, residual: Floats) -> None:
+        """Update `factor` with an accepted position's residual (3,), in standard deviations."""
+        self._mean = _FORGETTING * self._mean + (1 - _FORGETTING) * residual
+        self._mean_square = _FORGETTING * self._mean_square + (1 - _FORGETTING) * float(
+            residual @ residual
+        )
+        by_chance = self._mean_square * (1 - _FORGETTING) / (1 + _FORGETTING)
+        is_biased = self._mean @ self._mean > _BIAS_THRESHOLD * by_chance
+        self.factor = float(
+            np.clip(self.factor * (_RISE if is_biased else _FALL), 1.0, _MAX_FACTOR)
+        )

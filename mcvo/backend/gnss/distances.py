@@ -16,30 +16,34 @@ from mcvo.geometry.poses import skew
 from mcvo.rig import Rig
 
 _KEPT_READINGS = 2000
+"""The most readings that are kept for interpolation, which bounds memory and search."""
 _MAX_GAP_NS = 1_200_000_000
+"""The longest gap between two readings across which a position is interpolated."""
 _ACCELERATION = 2.0
-"""That of a small drone in m/s^2, by which it strays from the line between two readings."""
+"""A small drone's typical acceleration in m/s^2, for the error of linear interpolation."""
 _TIMING_SHARE = 0.02
 """The share of a distance by which an unknown delay of the readings may change it."""
 _WHITE_SHARE = 0.1
-"""The least share of a wandering receiver's variance that is new in each reading."""
+"""The least share of a slowly biased receiver's variance that is new in each reading."""
 _WANTED_SIGMAS = 20.0
-_LEAST_SIGMAS = 3.0
-"""A distance is taken once it is so many standard deviations long, or at the `_LONGEST_SPAN`."""
+"""A distance is used once it is so many standard deviations long: known to 5 %."""
+_MIN_SIGMAS = 3.0
+"""At the `_LONGEST_SPAN`, a distance of so many standard deviations is enough."""
 _LONGEST_SPAN = 7
-"""In keyframes. The window holds more."""
+"""The most keyframe intervals that a distance spans. The window holds more."""
 _OUTLIER_SIGMAS = 3.0
+"""The scale of the robust weights, in standard deviations."""
 
 
 @dataclass(frozen=True)
 class _Position:
-    """Of the GNSS sensor, at a keyframe's time."""
+    """The GNSS sensor's position at a keyframe's time."""
 
     t_ns: int
     in_map: Floats
     in_body: Floats
     covariance: Floats
-    wanders: bool
+    has_slow_bias: bool
 
 
 class ReadingTrack:
@@ -51,13 +55,13 @@ class ReadingTrack:
         self.delay_ns = 0
 
     def add(self, reading: GnssReading) -> None:
-        """Take a reading, if it is of the same kind as the last, and later."""
+        """Add a reading, if it is of the same kind as the last, and later."""
         last = self._readings[-1] if self._readings else None
         if last is None or (last.is_pose == reading.is_pose and last.t_ns < reading.t_ns):
             self._readings.append(reading)
 
     def at(self, t_ns: int) -> _Position | None:
-        """Interpolated between two readings, if there are two close enough."""
+        """Return the position interpolated between two readings, if two are close enough."""
         stamp_ns = t_ns + self.delay_ns
         after = None
         for before in reversed(self._readings):
@@ -74,11 +78,17 @@ class ReadingTrack:
         covariance = (before.own_covariance[-3:, -3:] + after.own_covariance[-3:, -3:]) / 2
         covariance += (_ACCELERATION * since * until / 2) ** 2 * np.eye(3)
         in_body = self._rig.T_body_ins[:3, 3] if before.is_pose else self._rig.antenna
-        return _Position(t_ns, position, in_body, covariance, before.has_slow_bias)
+        return _Position(
+            t_ns=t_ns,
+            in_map=position,
+            in_body=in_body,
+            covariance=covariance,
+            has_slow_bias=before.has_slow_bias,
+        )
 
 
 class DistanceFactors:
-    """Each keyframe is tied to the first later one that lies far enough from it."""
+    """Constrains each keyframe's distance to the first later one that is far enough away."""
 
     def __init__(self, track: ReadingTrack, state: WindowState) -> None:
         self._track = track
@@ -90,7 +100,7 @@ class DistanceFactors:
         self._in_body: Floats = np.zeros(3)
 
     def update(self) -> None:
-        """Take the distances that the readings so far allow."""
+        """Add the distances that the readings so far allow."""
         offset_ns = round(1e9 * self._state.time_offset)
         positions = [self._track.at(t_ns + offset_ns) for t_ns in self._state.stamps_ns.tolist()]
         for first, start in enumerate(positions):
@@ -98,7 +108,8 @@ class DistanceFactors:
                 continue
             for span, end in enumerate(positions[first + 1 :][:_LONGEST_SPAN], 1):
                 distance, sigma = _distance(start, end) if end else (0.0, 1.0)
-                if distance > sigma * (_LEAST_SIGMAS if span == _LONGEST_SPAN else _WANTED_SIGMAS):
+                min_sigmas = _MIN_SIGMAS if span == _LONGEST_SPAN else _WANTED_SIGMAS
+                if distance > sigma * min_sigmas:
                     # Each step lies in about `span` distances, which are not independent.
                     sigma = np.hypot(sigma, _TIMING_SHARE * distance) * np.sqrt(span)
                     self._ends = np.vstack([self._ends, (first, first + span)])
@@ -107,7 +118,7 @@ class DistanceFactors:
                     break
 
     def add_to(self, equations: NormalEquations, keyframes: int) -> None:
-        """Add those that start in the first `keyframes`.
+        """Add the distances that start in the first `keyframes` to the normal equations.
 
         An outlier is one that disagrees with the others on the scale, whatever the window's is.
         """
@@ -118,29 +129,29 @@ class DistanceFactors:
         chords = sensors[:, 1] - sensors[:, 0]
         lengths = np.linalg.norm(chords, axis=1) + 1e-9
         distances, sigmas = self._measured.T
-        misses = (quantile(distances / lengths, 0.5) * lengths - distances) / sigmas
-        weights = (self._ends[:, 0] < keyframes) / (1 + (misses / _OUTLIER_SIGMAS) ** 2) ** 2
-        along = np.stack([-chords, chords], axis=1) / (lengths * sigmas)[:, None, None]
-        by_turn = -(along[:, :, None] @ poses[..., :3, :3] @ skew(self._in_body))[:, :, 0]
-        rows = LinearFactors(
+        residuals = (quantile(distances / lengths, 0.5) * lengths - distances) / sigmas
+        weights = (self._ends[:, 0] < keyframes) / (1 + (residuals / _OUTLIER_SIGMAS) ** 2) ** 2
+        by_position = np.stack([-chords, chords], axis=1) / (lengths * sigmas)[:, None, None]
+        by_rotation = -(by_position[:, :, None] @ poses[..., :3, :3] @ skew(self._in_body))[:, :, 0]
+        factors = LinearFactors(
             residuals=((lengths - distances) / sigmas)[:, None],
-            jacobians=np.concatenate([by_turn, along], axis=2).reshape(-1, 1, 12),
+            jacobians=np.concatenate([by_rotation, by_position], axis=2).reshape(-1, 1, 12),
             columns=self._state.pose_columns[self._ends].reshape(-1, 12),
         )
-        rows.weighted(weights).add_to(equations.H, equations.g)
+        factors.weighted(weights).add_to(equations.H, equations.g)
 
     def drop_keyframes(self, count: int) -> None:
-        """Forget those that start in the oldest keyframes."""
+        """Remove the distances that start in the `count` oldest keyframes."""
         kept = self._ends[:, 0] >= count
         self._ends = self._ends[kept] - count
         self._measured = self._measured[kept]
 
 
 def _distance(start: _Position, end: _Position) -> tuple[float, float]:
-    """And its standard deviation. Errors that wander slowly cancel in it."""
+    """Return the distance and its standard deviation in metres. A slow bias cancels in it."""
     chord = end.in_map - start.in_map
     distance = float(np.linalg.norm(chord)) + 1e-9
     covariance = start.covariance + end.covariance
-    if start.wanders and end.wanders:
+    if start.has_slow_bias and end.has_slow_bias:
         covariance *= min(_WHITE_SHARE + (end.t_ns - start.t_ns) / 1e9 / BIAS_CORRELATION_S, 1.0)
     return distance, float(np.sqrt(chord @ covariance @ chord)) / distance

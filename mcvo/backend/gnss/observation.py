@@ -1,4 +1,4 @@
-"""A reading as an observation of one keyframe."""
+"""A GNSS reading as an observation of one keyframe."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,64 +16,70 @@ from mcvo.geometry.poses import inverse, log, pose, transform_covariance
 from mcvo.rig import Rig
 
 GATES = {3: 25.0, 6: 33.0}
-"""By degrees of freedom, the squared error that one true reading in 100,000 exceeds."""
+"""By degrees of freedom, the chi-squared value that one valid reading in 100,000 exceeds."""
 
 
 @dataclass(frozen=True)
 class GnssObservation:
-    """The reading, and where odometry had the sensor at its moment, relative to the keyframe."""
+    """A reading, with the sensor's pose at its time relative to a keyframe, by odometry."""
 
     reading: GnssReading
     keyframe: int
     T_keyframe_sensor: Pose
     covariance: Floats
-    """Of `T_keyframe_sensor`."""
+    """The covariance (6, 6) of `T_keyframe_sensor`."""
 
     @classmethod
     def of(cls, reading: GnssReading, body: RelativePose, rig: Rig) -> Self:
-        """Through the lever arm, and for a pose the boresight too."""
+        """Build one from the body's pose, through the lever arm and, for a pose, the boresight."""
         T_body_sensor = rig.T_body_ins if reading.is_pose else pose(None, rig.antenna)
         covariance = transform_covariance(body.covariance, T_body_sensor)
         return cls(reading, body.keyframe, body.T_keyframe_body @ T_body_sensor, covariance)
 
     def predicted(self, poses: Floats) -> Pose:
-        """`T_map_sensor`, given all keyframes' poses."""
+        """Return the predicted `T_map_sensor`, given all keyframes' poses."""
         return np.asarray(poses[self.keyframe] @ self.T_keyframe_sensor)
 
     def offset(self, poses: Floats) -> Floats:
-        """From the predicted position to the measured one."""
+        """Return the measured minus the predicted position (3,), in the map frame."""
         return np.asarray(self.reading.position - self.predicted(poses)[:3, 3])
 
     def normalized_residual(self, poses: Floats) -> Floats:
-        """`offset` in standard deviations of the reading."""
+        """Return `offset` in standard deviations of the reading."""
         covariance = self.reading.own_covariance
         if self.reading.is_pose:
             covariance = _in_map(covariance, self.reading.T_map_sensor)
         return np.asarray(self.offset(poses) / np.sqrt(covariance.diagonal()))
 
     def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
-        """The chi-squared test against the prediction, which loosens as odometry drifts."""
+        """Return whether the reading passes `chi_squared_test`."""
         return self.chi_squared_test(poses, keyframe_covariance)[0]
 
     def chi_squared_test(self, poses: Floats, keyframe_covariance: Floats) -> tuple[bool, float]:
-        """`is_plausible`, and what share of its miss the reading would correct (Kalman's gain)."""
+        """Test the reading against the prediction. The test loosens as the odometry drifts.
+
+        Return whether it passes, and the share of its residual that it would correct (the mean
+        Kalman gain).
+        """
         T = self.predicted(poses)
         reading = self.reading
-        movable = transform_covariance(keyframe_covariance, self.T_keyframe_sensor)
+        of_keyframe = transform_covariance(keyframe_covariance, self.T_keyframe_sensor)
         if reading.is_pose:
-            miss = log(inverse(T) @ reading.T_map_sensor)
-            fixed = self.covariance
+            residual = log(inverse(T) @ reading.T_map_sensor)
+            of_odometry = self.covariance
         else:
-            miss = self.offset(poses)
-            fixed = _in_map(self.covariance, T)
-            movable = _in_map(movable, T)
-        weight = np.linalg.inv(reading.covariance + fixed + movable)
-        gain = float(np.vdot(movable, weight)) / len(miss)
-        misfit = miss @ np.linalg.solve(reading.own_covariance + fixed + movable, miss)
-        return bool(misfit < GATES[len(miss)]), gain
+            residual = self.offset(poses)
+            of_odometry = _in_map(self.covariance, T)
+            of_keyframe = _in_map(of_keyframe, T)
+        information = np.linalg.inv(reading.covariance + of_odometry + of_keyframe)
+        gain = float(np.vdot(of_keyframe, information)) / len(residual)
+        chi_squared = residual @ np.linalg.solve(
+            reading.own_covariance + of_odometry + of_keyframe, residual
+        )
+        return bool(chi_squared < GATES[len(residual)]), gain
 
     def factor(self, poses: Floats) -> Factor:
-        """For the pose graph."""
+        """Return the factor for the pose graph."""
         reading = self.reading
         if reading.is_pose:
             T_sensor_keyframe = inverse(self.T_keyframe_sensor)
@@ -92,5 +98,5 @@ class GnssObservation:
 
 
 def _in_map(covariance: Floats, T: Pose) -> Floats:
-    """The position's part of a pose's covariance, along the map's axes."""
+    """Return the position block (3, 3) of a pose's covariance, along the map's axes."""
     return np.asarray(T[:3, :3] @ covariance[3:, 3:] @ T[:3, :3].T)

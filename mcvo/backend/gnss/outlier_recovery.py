@@ -1,8 +1,8 @@
-"""Who is right when GNSS and odometry keep disagreeing.
+"""Decide between GNSS and odometry when they keep disagreeing.
 
-A false RTK fix looks like the true one after a drift: a steady offset. What tells them apart is
-the past. Odometry that GNSS has just confirmed for a long time is believed for a while. After an
-outage, or at the start, it has no such credit.
+A false RTK fix and a true fix after a drift both appear as a steady offset. Only the history tells
+them apart. Odometry is preferred for as long as GNSS had just agreed with it, up to `patience_s`.
+After an outage, or at the start, it is not preferred.
 """
 
 import numpy as np
@@ -11,12 +11,19 @@ from mcvo.backend.gnss.observation import GnssObservation
 from mcvo.core.arrays import Floats
 
 _OUTAGE_NS = 2_000_000_000
-_MIN_WITNESSES = 5
-_MAX_WITNESSES = 2000
+"""A longer gap between readings is an outage, which ends a period of agreement."""
+_MIN_CONSISTENT_FIXES = 5
+"""So many rejected readings must share one offset, which multipath would not."""
+_SCATTER_SIGMAS = 4
+"""Their offsets count as one if they differ by less than so many deviations of a reading."""
+_SCATTER_SHARE = 0.1
+"""The share of the offset that is added to that tolerance, for the odometry's own error."""
+_MAX_REJECTED = 2000
+"""The most earlier rejected readings that are kept, which bounds the memory."""
 
 
 class OutlierRecovery:
-    """The observations that were rejected since the last that was accepted."""
+    """Keeps the last accepted observation, and those that were rejected since."""
 
     def __init__(self, patience_s: float) -> None:
         self._patience_ns = patience_s * 1e9
@@ -24,26 +31,33 @@ class OutlierRecovery:
         self.accepted: GnssObservation | None = None
         self._agreed_since_ns = 0
 
-    def accept(self, observation: GnssObservation, anew: bool = False) -> None:
-        """Note an agreement."""
+    def accept(self, observation: GnssObservation, restart: bool = False) -> None:
+        """Record an accepted observation. `restart` begins a new period of agreement."""
         t_ns = observation.reading.t_ns
-        if anew or self.accepted is None or t_ns - self.accepted.reading.t_ns > _OUTAGE_NS:
+        if restart or self.accepted is None or t_ns - self.accepted.reading.t_ns > _OUTAGE_NS:
             self._agreed_since_ns = t_ns
         self.accepted = observation
         self.rejected = []
 
     def reject(self, observation: GnssObservation, poses: Floats) -> bool:
-        """Note a disagreement. Returns whether it is time to believe GNSS after all."""
-        self.rejected = [*self.rejected[-_MAX_WITNESSES:], observation]
-        if self.accepted is None or len(self.rejected) < _MIN_WITNESSES:
+        """Record a rejected observation. Return whether the map should now follow GNSS."""
+        self.rejected = [*self.rejected[-_MAX_REJECTED:], observation]
+        if self.accepted is None or len(self.rejected) < _MIN_CONSISTENT_FIXES:
             return False
-        agreed_until = self.accepted.reading.t_ns
-        began = self.rejected[0].reading.t_ns
-        credit = 0 if began - agreed_until > _OUTAGE_NS else agreed_until - self._agreed_since_ns
-        if observation.reading.t_ns - began < min(credit, self._patience_ns):
+        agreed_until_ns = self.accepted.reading.t_ns
+        first_rejected_ns = self.rejected[0].reading.t_ns
+        agreement_ns = (
+            0
+            if first_rejected_ns - agreed_until_ns > _OUTAGE_NS
+            else agreed_until_ns - self._agreed_since_ns
+        )
+        if observation.reading.t_ns - first_rejected_ns < min(agreement_ns, self._patience_ns):
             return False
         # Multipath scatters; a receiver that is right moves as the odometry does.
-        offsets = np.array([witness.offset(poses) for witness in self.rejected[-_MIN_WITNESSES:]])
+        offsets = np.array(
+            [rejected.offset(poses) for rejected in self.rejected[-_MIN_CONSISTENT_FIXES:]]
+        )
         noise = np.sqrt(np.trace(observation.reading.own_covariance[-3:, -3:]))
         scatter = np.linalg.norm(offsets - offsets[-1], axis=1).max()
-        return bool(scatter < 4 * noise + 0.1 * np.linalg.norm(offsets[-1]))
+        tolerance = _SCATTER_SIGMAS * noise + _SCATTER_SHARE * np.linalg.norm(offsets[-1])
+        return bool(scatter < tolerance)

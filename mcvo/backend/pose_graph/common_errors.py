@@ -1,4 +1,4 @@
-"""The errors of the calibration that all keyframes share, and that no chain of links holds."""
+"""Calibration errors that all keyframes share, which independent links cannot model."""
 
 import numpy as np
 
@@ -7,14 +7,15 @@ from mcvo.geometry.poses import inverse, rotation_log, transform_covariance
 
 
 class CommonErrors:
-    """An error of scale, and one of the cameras' rotation on the body.
+    """The error of scale, and the error of the cameras' rotation on the body.
 
-    The second turns every attitude, and also the whole map about its first pose.
+    The second rotates every attitude, and also the whole map about its first pose.
     """
 
     def __init__(self) -> None:
         self.origin: Floats = np.zeros(3)
-        """Where the first keyframe was published. Levelling turns the map about later ones."""
+        """The first keyframe's position as published. Levelling rotates the map about later
+        ones."""
         self._scale_sigma = 0.0
         self._rotation_covariance: Floats = np.zeros((3, 3))
         self._correction: Floats = np.zeros(3)
@@ -24,7 +25,7 @@ class CommonErrors:
     def update(
         self, scale_sigma: float, rotation_covariance: Floats, T_refined: Pose, vibration: Floats
     ) -> None:
-        """Take the window's results. `T_refined` is the change of its oldest pose."""
+        """Store the window's results. `T_refined` is the change of its oldest pose."""
         self._scale_sigma = scale_sigma
         self._rotation_covariance = rotation_covariance
         self._correction = self._correction + rotation_log(T_refined[:3, :3])
@@ -32,13 +33,13 @@ class CommonErrors:
 
     @property
     def rotation_sigma(self) -> float:
-        """Of the cameras' rotation on the body, about each axis."""
+        """The deviation of the cameras' rotation on the body about each axis, in radians."""
         return float(np.sqrt(self._rotation_covariance.trace() / 3 + self._vibration**2))
 
     def link_covariances(self, path: Floats) -> Floats:
-        """(K - 1, 6, 6) What the error of scale adds to the links between K poses.
+        """Return what the scale error adds to the links between K poses, (K - 1, 6, 6).
 
-        The graph takes links for independent. So each gets the growth of the variance over the
+        The graph treats links as independent. So each gets the growth of the variance over the
         whole path from its first pose: sigma^2 (L_k^2 - L_(k-1)^2), along its own direction.
         """
         steps = (inverse(path[1:]) @ path[:-1])[:, :3, 3]
@@ -49,14 +50,14 @@ class CommonErrors:
         return covariances
 
     def covariance(self, T_first: Pose, T: Pose, is_levelled: bool) -> Floats:
-        """What they add to the covariance (6, 6) of a pose. A levelled map can only yaw."""
-        turn = self._rotation_covariance + np.outer(self._correction, self._correction)
-        turn += self._vibration**2 * np.eye(3)
+        """Return what both errors add to a pose's covariance (6, 6). A levelled map only yaws."""
+        map_rotation = self._rotation_covariance + np.outer(self._correction, self._correction)
+        map_rotation += self._vibration**2 * np.eye(3)
         if is_levelled:
             up = T_first[2, :3]
-            turn = (up @ turn @ up) * np.outer(up, up)
+            map_rotation = (up @ map_rotation @ up) * np.outer(up, up)
         T_first_body = inverse(T_first) @ T
-        covariance = transform_covariance(np.pad(turn, (0, 3)), T_first_body)
+        covariance = transform_covariance(np.pad(map_rotation, (0, 3)), T_first_body)
         covariance[:3, :3] += self._rotation_covariance
         travel = T_first_body[:3, 3] @ T_first_body[:3, :3]
         covariance[3:, 3:] += self._scale_sigma**2 * np.outer(travel, travel)

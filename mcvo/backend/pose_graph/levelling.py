@@ -11,15 +11,15 @@ from mcvo.geometry.rays import unit
 from mcvo.inertial.gravity import about, levelling, onto_vertical, tilt, tilt_covariance
 
 _TOLERATED_TILT = np.radians(0.85)
-"""In flight a smaller tilt is left alone, as each turn of the map displaces the path so far."""
+"""In flight a smaller tilt (rad) is left, as each rotation of the map displaces the path."""
 _OBSERVED_EVERY = 50
-"""So many keyframes share a factor of gravity, as each estimate holds what older ones knew."""
+"""So many keyframes share one gravity factor, as each estimate includes the older ones' data."""
 
 
 class Levelling:
     """The direction of gravity in some keyframes' body frames, with its standard deviation.
 
-    A segment is the keyframes of one window. Its attitude may be a guess against the one before.
+    A segment is the keyframes of one window. Its attitude relative to the last may be a guess.
     """
 
     def __init__(self) -> None:
@@ -27,21 +27,21 @@ class Levelling:
         self.downs: list[Floats] = []
         self.sigmas: list[float] = []
         self._segments = [0]
-        """The first keyframe of each. Those before the first gravity count as one."""
+        """The first keyframe of each segment. Those before the first gravity count as one."""
 
     def begin_segment(self, keyframe: int) -> None:
-        """Note that a window begins."""
+        """Record that a new window begins at a keyframe."""
         if self.keyframes:
             self._segments.append(keyframe)
 
     def add(self, keyframe: int, down: Floats, sigma: float) -> None:
-        """Take the window's estimate for its newest keyframe."""
+        """Add the window's gravity direction for its newest keyframe, with `sigma` in radians."""
         self.keyframes.append(keyframe)
         self.downs.append(down)
         self.sigmas.append(sigma)
 
     def level_newest(self, graph: PoseGraph) -> None:
-        """Turn the last segment about the newest keyframe, at first and if it proves tilted."""
+        """Rotate the last segment about the newest keyframe, at first and when it is tilted."""
         T = graph.poses[-1]
         down = self.downs[-1]
         is_first = len(self.keyframes) == 1 or self.keyframes[-2] < self._segments[-1]
@@ -50,7 +50,7 @@ class Levelling:
             graph.optimize()
 
     def level_all(self, graph: PoseGraph) -> None:
-        """Turn each segment about its first keyframe, by all its estimates."""
+        """Rotate each segment about its first keyframe, by all its estimates of gravity."""
         if not self.keyframes:
             return
         rows = [bisect_left(self.keyframes, first) for first in self._segments]
@@ -61,13 +61,13 @@ class Levelling:
         graph.optimize()
 
     def observe(self, graph: PoseGraph) -> None:
-        """Give the newest estimate to a graph that GNSS holds in place."""
+        """Add the newest estimate as a factor to a graph that GNSS anchors."""
         first = self._segments[-1]
         name = "down", first, (self.keyframes[-1] - first) // _OBSERVED_EVERY
         graph.put(name, factors.down(self.keyframes[-1], self.downs[-1], self.sigmas[-1]))
 
     def tilt_covariance(self, poses: Floats) -> Floats:
-        """What the map's remaining tilt adds to the covariance of the newest keyframe."""
+        """Return what the map's remaining tilt adds to the newest keyframe's covariance (6, 6)."""
         if not self.keyframes:
             return np.zeros((6, 6))
         R_newest_then = poses[-1, :3, :3].T @ poses[self.keyframes[-1], :3, :3]
@@ -75,7 +75,7 @@ class Levelling:
         return tilt_covariance(poses[-1], down, self.sigmas[-1], poses[0, :3, 3])
 
     def turn(self, poses: Floats, which: slice = slice(None)) -> Floats:
-        """The smallest rotation that levels a map with these keyframe poses."""
+        """Return the smallest rotation (3, 3) that levels a map with these keyframe poses."""
         downs = np.einsum("kij,kj->ki", poses[self.keyframes[which], :3, :3], self.downs[which])
         # Each estimate includes the data of those before it, so the best ones count far more.
         return onto_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))

@@ -1,9 +1,10 @@
-"""Loops in the pose graph, where a wrong one is kept out, or found and dropped (Heng, IV-B3).
+"""Add loop closures to the pose graph, and reject or remove wrong ones (Heng, IV-B3).
 
-A loop that fits what the graph already knows enters at once. One that does not is doubted. When
-several doubted loops agree, they get a hearing: the graph is solved with them, while the loops
-inside may give way. Whichever side has matched more scene points stays. A loop that is wrong by
-too little to be doubted comes to stand out among its neighbours, and is dropped then.
+A loop that passes a chi-squared gate against the graph is accepted at once; any other is rejected,
+but kept. When several rejected loops are consistent with each other, they are retested: the graph
+is solved with them, and with a robust loss on the accepted loops. Of two conflicting sets, the one
+that has matched more scene points stays. A wrong loop that passes the gate becomes an outlier among
+later loops, and is removed then.
 """
 
 from dataclasses import replace
@@ -19,22 +20,27 @@ from mcvo.geometry.poses import angle, distance, inverse, log
 from mcvo.loops import SAVED, Loop
 
 _GATE = 33.0
-"""The squared error in six degrees of freedom that one true loop in 100,000 exceeds."""
-_USUAL = 5.35
-"""The one that half of them exceed."""
-_AT_ONCE = 4.0**2
-_ON_APPEAL = 20.0**2
-"""Factors on the gate. Stated covariances know nothing of flaws in the calibration."""
-_BROKEN = 100.0
-"""A loop with a larger squared error after a hearing has given way."""
-_QUORUM = 3
-_RECENT = 20
-_REMEMBERED = 100
-_AGREEMENT = 0.25
+"""The chi-squared value in six degrees of freedom that one true loop in 100,000 exceeds."""
+_MEDIAN_CHI_SQUARED = 5.35
+"""The median of chi-squared in six degrees of freedom."""
+_ACCEPT_FACTOR = 4.0**2
+"""A factor on the gate for a new loop. Stated covariances omit the calibration's errors."""
+_RETEST_FACTOR = 20.0**2
+"""The wider factor on the gate for a consistent set, against the odometry alone."""
+_CONFLICT_CHI_SQUARED = 100.0
+"""An accepted loop with a larger chi-squared in a retest conflicts with the retested set."""
+_MIN_CONSISTENT_LOOPS = 3
+"""The fewest mutually consistent rejected loops that are retested."""
+_RECENT_LOOPS = 20
+"""So many of the latest loops are checked for outliers in flight, which bounds the cost."""
+_MAX_REJECTED = 100
+"""The most rejected loops that are kept for a retest, which bounds the cost."""
+_CONSISTENCY_SHARE = 0.25
+"""Two loops are consistent if their corrections differ by less than this share of their size."""
 _LEVER_M = 10.0
-"""Turns count as the distance that they move a point so far away."""
-_LARGE_M = 2.0
-"""A larger correction is solved for the whole flight."""
+"""A rotation counts as the distance that it moves a point so many metres away."""
+_LARGE_CORRECTION_M = 2.0
+"""A correction of more metres than this is solved for the whole flight, not incrementally."""
 _Name = tuple[str, int]
 
 
@@ -45,168 +51,205 @@ class LoopClosures:
         self._graph = graph
         self.accepted: dict[_Name, Loop] = {}
         self.localized = False
-        """Whether a saved map has placed the graph."""
-        self._doubted: dict[int, Loop] = {}
-        self._heard: set[int] = set()
-        self._offered = 0
+        """Whether the graph is localized in a saved map."""
+        self._rejected: dict[int, Loop] = {}
+        """The rejected loops, by their candidate number."""
+        self._retested: set[int] = set()
+        """The numbers of the loops that have been part of a retest."""
+        self._candidate_count = 0
 
-    def add_candidate(self, loop: Loop, gnss: bool = False) -> bool:
-        """Judge a loop to the newest keyframe, and correct the graph. Returns whether it entered.
+    def add_candidate(self, loop: Loop, has_gnss: bool = False) -> bool:
+        """Test a loop to the newest keyframe, and correct the graph. Return True if accepted.
 
-        With `gnss`, old places are as uncertain as GNSS left them, and no loop overrules it.
+        With `has_gnss`, old places are as uncertain as GNSS left them, and no loop overrides GNSS.
         """
         graph = self._graph
-        self._offered = self._offered + 1
-        if loop.old == SAVED and not (self.localized or gnss):
+        self._candidate_count += 1
+        if loop.old == SAVED and not (self.localized or has_gnss):
             graph.move(self._correction(loop), free=True)
-            self._enter(self._offered, loop, gnss)
+            self._accept(self._candidate_count, loop, has_gnss)
             graph.optimize()
             return True
-        if self._innovation(loop, gnss) > _AT_ONCE * _GATE:
-            return not gnss and self._doubt(loop)
-        self._enter(self._offered, loop, gnss)
-        if _size(_miss(loop, graph.poses)) > _LARGE_M:
+        if self._innovation(loop, has_gnss) > _ACCEPT_FACTOR * _GATE:
+            if has_gnss:
+                return False
+            return self._reject_and_retest(loop)
+        self._accept(self._candidate_count, loop, has_gnss)
+        if _magnitude(_pose_error(loop, graph.poses)) > _LARGE_CORRECTION_M:
             graph.optimize()
         else:
             graph.update()
-        self._evict()
-        return ("loop", self._offered) in self.accepted
+        self._drop_worst_outlier()
+        return ("loop", self._candidate_count) in self.accepted
 
-    def review(self, gnss: bool = False) -> None:
-        """With hindsight and a relaxed graph, drop what stands out and take back what fits."""
+    def review(self, has_gnss: bool = False) -> None:
+        """Given an optimized graph, remove outlier loops and accept rejected ones that now fit."""
         graph = self._graph
         if self._outliers(list(self.accepted), graph.poses):
-            graph.poses = self._trial([])
+            graph.poses = self._robust_solve([])
             for name in self._outliers(list(self.accepted), graph.poses):
                 self._drop(name)
             graph.optimize()
-        cleared = [
+        readmitted = [
             (number, loop)
-            for number, loop in self._doubted.items()
-            if loop.new >= graph.first_free and self._innovation(loop, gnss) < _GATE
+            for number, loop in self._rejected.items()
+            if loop.new >= graph.first_free and self._innovation(loop, has_gnss) < _GATE
         ]
-        for number, loop in cleared:
-            self._enter(number, loop, gnss)
-        if cleared:
+        for number, loop in readmitted:
+            self._accept(number, loop, has_gnss)
+        if readmitted:
             graph.optimize()
 
     def duplicates(self) -> Ints:
-        """The new and the old id (M, 2) of the scene points that this flight has mapped twice."""
+        """Return the new and old ids (M, 2) of the scene points that this flight mapped twice."""
         own = [loop.duplicates for loop in self.accepted.values() if loop.old != SAVED]
         pairs = np.concatenate([np.zeros((0, 2), np.int64), *own])
         return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
 
-    def _innovation(self, loop: Loop, gnss: bool) -> float:
-        """The squared error of a loop that is not in the graph, against what the graph expects."""
+    def _innovation(self, loop: Loop, has_gnss: bool) -> float:
+        """Return the chi-squared of a loop that is not in the graph, against its prediction."""
         covariance = self._graph.relative_covariance(loop.old, loop.new) + loop.covariance
-        if gnss and loop.old < self._graph.first_free:
+        if has_gnss and loop.old < self._graph.first_free:
             covariance = covariance + loop.old_covariance
-        return _misfit(loop, self._graph.poses, covariance)
+        return _chi_squared(loop, self._graph.poses, covariance)
 
-    def _evict(self) -> None:
-        """Doubt the recent loop that fits worst, if it stands out from the others."""
+    def _drop_worst_outlier(self) -> None:
+        """Reject the recent loop that fits worst, if it is an outlier."""
         graph = self._graph
-        recent = islice(reversed(self.accepted), _RECENT)
+        recent = islice(reversed(self.accepted), _RECENT_LOOPS)
         movable = [name for name in recent if self.accepted[name].new >= graph.first_free]
-        for name in self._outliers(movable, graph.poses)[:1]:
-            self._doubted[name[1]] = self._drop(name)
+        outliers = self._outliers(movable, graph.poses)
+        if outliers:
+            self._reject_accepted(outliers[0])
             graph.update()
 
     def _outliers(self, names: list[_Name], poses: Floats) -> list[_Name]:
-        """Worst first. The gate widens if the loops fit worse than stated as a whole."""
+        """Return the outliers, worst first. The gate widens if most fit worse than stated."""
+        if not names:
+            return []
         loops = [self.accepted[name] for name in names]
-        misfits = np.array([_misfit(loop, poses, loop.covariance) for loop in loops])
-        limit = _GATE * max(1.0, float(np.median(misfits)) / _USUAL) if names else 0.0
-        return [names[i] for i in np.argsort(-misfits) if misfits[i] > limit]
+        chi_squared = np.array([_chi_squared(loop, poses, loop.covariance) for loop in loops])
+        limit = _GATE * max(1.0, float(np.median(chi_squared)) / _MEDIAN_CHI_SQUARED)
+        return [names[i] for i in np.argsort(-chi_squared) if chi_squared[i] > limit]
 
-    def _doubt(self, loop: Loop) -> bool:
-        """A group that has lost a hearing gets the next once it has doubled."""
-        self._doubted = dict([*self._doubted.items(), (self._offered, loop)][-_REMEMBERED:])
+    def _reject_and_retest(self, loop: Loop) -> bool:
+        """Reject a loop, and retest its consistent set. Return whether that was accepted.
+
+        A set that has failed a retest is retested again once it has doubled.
+        """
+        rejected = [*self._rejected.items(), (self._candidate_count, loop)]
+        self._rejected = dict(rejected[-_MAX_REJECTED:])
         T = self._graph.poses[loop.new]
-        claimed = self._correction(loop) @ T
-        reach = _AGREEMENT * _size(inverse(claimed) @ T)
-        group = {
+        T_implied = self._correction(loop) @ T
+        tolerance = _CONSISTENCY_SHARE * _magnitude(inverse(T_implied) @ T)
+        consistent = {
             number: other
-            for number, other in self._doubted.items()
-            if _size(inverse(claimed) @ self._correction(other) @ T) < reach
+            for number, other in self._rejected.items()
+            if _magnitude(inverse(T_implied) @ self._correction(other) @ T) < tolerance
         }
-        if len(group) < max(_QUORUM, 2 * len(self._heard & group.keys())):
+        retested_count = len(self._retested & consistent.keys())
+        if len(consistent) < max(_MIN_CONSISTENT_LOOPS, 2 * retested_count):
             return False
-        self._heard = (self._heard & self._doubted.keys()) | group.keys()
-        return self._odometry_allows(loop) and self._hear(group)
+        self._retested = (self._retested & self._rejected.keys()) | consistent.keys()
+        if not self._odometry_allows(loop):
+            return False
+        return self._retest(consistent)
 
     def _odometry_allows(self, loop: Loop) -> bool:
-        """However often a twin facade is seen, unbroken odometry knows that it is elsewhere."""
+        """Test a loop against the odometry alone, which rules out a look-alike place elsewhere."""
         if loop.old == SAVED:
             return True
         covariance = self._graph.drift(loop.old, loop.new) + loop.covariance
-        return _misfit(loop, self._graph.poses, covariance) < _ON_APPEAL * _GATE
+        return _chi_squared(loop, self._graph.poses, covariance) < _RETEST_FACTOR * _GATE
 
-    def _hear(self, group: dict[int, Loop]) -> bool:
-        poses = self._trial(list(group.values()))
+    def _retest(self, consistent: dict[int, Loop]) -> bool:
+        """Accept a consistent set if it matches more points than the loops it conflicts with."""
+        poses = self._robust_solve(list(consistent.values()))
         loops = self.accepted.items()
-        rivals = [name for name, loop in loops if _misfit(loop, poses, loop.covariance) > _BROKEN]
-        against = sum(len(self.accepted[name].duplicates) for name in rivals)
-        if sum(len(loop.duplicates) for loop in group.values()) <= against:
+        conflicting = [
+            name
+            for name, loop in loops
+            if _chi_squared(loop, poses, loop.covariance) > _CONFLICT_CHI_SQUARED
+        ]
+        conflicting_points = sum(len(self.accepted[name].duplicates) for name in conflicting)
+        if sum(len(loop.duplicates) for loop in consistent.values()) <= conflicting_points:
             return False
-        for name in rivals:
-            self._doubted[name[1]] = self._drop(name)
-        for number, loop in group.items():
-            self._enter(number, loop, gnss=False)
+        for name in conflicting:
+            self._reject_accepted(name)
+        for number, loop in consistent.items():
+            self._accept(number, loop, has_gnss=False)
         self._graph.poses = poses
         self._graph.optimize()
         return True
 
-    def _trial(self, believed: list[Loop]) -> Floats:
-        """The poses if these loops hold, and the accepted ones only as long as they fit."""
+    def _robust_solve(self, trusted: list[Loop]) -> Floats:
+        """Return the poses with the `trusted` loops added, and a robust loss on accepted ones."""
         graph = self._graph
-        firm = [factor for name, factor in graph.factors.items() if name not in self.accepted]
-        yielding = [_factor(loop, robust=True) for loop in self.accepted.values()]
-        return graph.solve([*firm, *yielding, *map(_factor, believed)])
+        other_factors = [
+            factor for name, factor in graph.factors.items() if name not in self.accepted
+        ]
+        robust_factors = [_factor(loop, robust=True) for loop in self.accepted.values()]
+        return graph.solve([*other_factors, *robust_factors, *map(_factor, trusted)])
 
-    def _enter(self, number: int, loop: Loop, gnss: bool) -> None:
+    def _accept(self, number: int, loop: Loop, has_gnss: bool) -> None:
         name = "loop", number
         if loop.old == SAVED:
             self.localized = True
-            if gnss:
+            if has_gnss:
                 loop = replace(loop, covariance=loop.covariance + loop.old_covariance)
             self._graph.put(name, _factor(loop))
         else:
-            fixed = loop.covariance + gnss * loop.old_covariance
+            pinned_covariance = loop.covariance + has_gnss * loop.old_covariance
             self._graph.add_loop(
-                name, LoopConstraint(loop.old, loop.new, loop.T_old_new, loop.covariance, fixed)
+                name,
+                LoopConstraint(
+                    old=loop.old,
+                    new=loop.new,
+                    T_old_new=loop.T_old_new,
+                    covariance=loop.covariance,
+                    pinned_covariance=pinned_covariance,
+                ),
             )
         self.accepted[name] = loop
-        self._doubted.pop(number, None)
+        self._rejected.pop(number, None)
 
     def _drop(self, name: _Name) -> Loop:
         self._graph.drop(name)
         return self.accepted.pop(name)
 
+    def _reject_accepted(self, name: _Name) -> None:
+        """Remove a loop from the graph, and keep it for a retest."""
+        loop = self._drop(name)
+        _, number = name
+        self._rejected[number] = loop
+
     def _correction(self, loop: Loop) -> Pose:
-        """The motion of the map frame that would take the new keyframe where the loop says."""
+        """Return the motion of the map that takes the new keyframe to the loop's implied pose."""
         poses = self._graph.poses
-        return np.asarray(_claimed(loop, poses) @ inverse(poses[loop.new]))
+        return np.asarray(_implied_pose(loop, poses) @ inverse(poses[loop.new]))
 
 
-def _claimed(loop: Loop, poses: Floats) -> Pose:
+def _implied_pose(loop: Loop, poses: Floats) -> Pose:
+    """Return the `T_map_body` that a loop implies for its new keyframe."""
     return loop.T_old_new if loop.old == SAVED else poses[loop.old] @ loop.T_old_new
 
 
-def _miss(loop: Loop, poses: Floats) -> Pose:
-    return np.asarray(inverse(poses[loop.new]) @ _claimed(loop, poses))
+def _pose_error(loop: Loop, poses: Floats) -> Pose:
+    """Return the implied pose of a loop's new keyframe, relative to its pose in the graph."""
+    return np.asarray(inverse(poses[loop.new]) @ _implied_pose(loop, poses))
 
 
-def _misfit(loop: Loop, poses: Floats, covariance: Floats) -> float:
-    miss = log(_miss(loop, poses))
-    return float(miss @ np.linalg.solve(covariance, miss))
+def _chi_squared(loop: Loop, poses: Floats, covariance: Floats) -> float:
+    residual = log(_pose_error(loop, poses))
+    return float(residual @ np.linalg.solve(covariance, residual))
 
 
-def _size(T: Pose) -> float:
+def _magnitude(T: Pose) -> float:
+    """Return the size of a motion in metres, with its rotation counted by `_LEVER_M`."""
     return distance(T) + _LEVER_M * angle(T)
 
 
 def _factor(loop: Loop, robust: bool = False) -> Factor:
     if loop.old == SAVED:
-        return factors.pose_prior(loop.new, loop.T_old_new, loop.covariance, robust)
-    return factors.between(loop.old, loop.new, loop.T_old_new, loop.covariance, robust)
+        return factors.pose_prior(loop.new, loop.T_old_new, loop.covariance, robust=robust)
+    return factors.between(loop.old, loop.new, loop.T_old_new, loop.covariance, robust=robust)

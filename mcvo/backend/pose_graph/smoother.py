@@ -1,4 +1,4 @@
-"""gtsam's iSAM2, with factors that are known by name and variables that can be forgotten."""
+"""gtsam's iSAM2, with named factors and with variables that can be marginalized."""
 
 from collections.abc import Hashable, Iterable
 from itertools import count
@@ -13,15 +13,15 @@ from mcvo.core.arrays import Floats
 Factor = Any
 """A `gtsam.NonlinearFactor`."""
 _CACHED_MARGINALS = 500
-"""gtsam keeps what led to each marginal, which among many loops is 60 kB."""
+"""Marginals between two clearings of gtsam's cache, where each takes 60 kB among many loops."""
 
 
 class SolveError(Exception):
-    """The factors leave a variable open, or lead to one that is not finite."""
+    """The factors leave a variable undetermined, or lead to one that is not finite."""
 
 
 class Smoother:
-    """Changes gather until `update`. A factor put under a name in use replaces the old one."""
+    """Collects changes until `update`. A factor put under a name in use replaces the old one."""
 
     def __init__(self, factorization: str = "CHOLESKY") -> None:
         self._params = gtsam.ISAM2Params()
@@ -35,11 +35,11 @@ class Smoother:
         self.values = gtsam.Values()
         """The estimate after the last update, and the starting values inserted since."""
         self.factors: dict[Hashable, Factor] = {}
-        self._marginals = count()
+        self._marginal_numbers = count()
         self._covariances: dict[int, Floats] = {}
         self._new_values = gtsam.Values()
         self._new_factors: dict[Hashable, Factor] = {}
-        self._freed: list[int] = []
+        self._freed_slots: list[int] = []
         self._poses: Floats | None = None
         self._restart()
 
@@ -54,63 +54,73 @@ class Smoother:
     def put(self, name: Hashable, factor: Factor) -> None:
         """Add or replace a factor."""
         self.drop(name)
-        self.factors[name] = self._new_factors[name] = factor
+        self.factors[name] = factor
+        self._new_factors[name] = factor
 
     def drop(self, name: Hashable) -> None:
         """Remove a factor, if it is there."""
         self.factors.pop(name, None)
         self._new_factors.pop(name, None)
         if name in self._slots:
-            self._freed.append(self._slots.pop(name))
+            slot = self._slots.pop(name)
+            self._freed_slots.append(slot)
 
     def update(self) -> None:
         """Apply the changes, and take one Gauss-Newton step."""
         self._covariances.clear()
         try:
             result = self._isam.update(
-                graph_of(self._new_factors.values()), self._new_values, self._freed
+                graph_of(self._new_factors.values()), self._new_values, self._freed_slots
             )
             values = self._isam.calculateEstimate()
         except (RuntimeError, ValueError, IndexError) as error:
             raise SolveError(" ".join(str(error).split()[:4])) from error
-        if not np.isfinite(poses := poses_of(values)).all():
+        poses = poses_of(values)
+        if not np.isfinite(poses).all():
             raise SolveError("a pose is not finite")
         self._slots.update(zip(self._new_factors, result.getNewFactorsIndices(), strict=True))
         self.values = values
         self._poses = poses
         self._new_values = gtsam.Values()
         self._new_factors = {}
-        self._freed = []
+        self._freed_slots = []
 
     def marginalize(self, keys: Iterable[int]) -> None:
-        """Forget variables. What their factors say about the others stays, as one linear factor."""
-        gone = {key for key in keys if self.values.exists(key)}
-        names = [name for name, factor in self.factors.items() if gone.intersection(factor.keys())]
-        linear = graph_of([self.factors.pop(name) for name in names]).linearize(self.values)
+        """Marginalize variables. Their factors' information on the others stays, linearized."""
+        removed = {key for key in keys if self.values.exists(key)}
+        names = [
+            name for name, factor in self.factors.items() if removed.intersection(factor.keys())
+        ]
+        removed_factors = []
+        for name in names:
+            factor = self.factors.pop(name)
+            removed_factors.append(factor)
+        linear = graph_of(removed_factors).linearize(self.values)
         try:
-            rest = linear.eliminatePartialMultifrontal(sorted(gone))[1]
+            rest = linear.eliminatePartialMultifrontal(sorted(removed))[1]
         except RuntimeError as error:
             raise SolveError(" ".join(str(error).split()[:4])) from error
         for factor in map(rest.at, range(rest.size())):
             if factor is not None and factor.size():
                 marginal = gtsam.LinearContainerFactor(factor, self.values)
-                self.factors["marginal", next(self._marginals)] = marginal
-        for key in gone:
+                number = next(self._marginal_numbers)
+                self.factors["marginal", number] = marginal
+        for key in removed:
             self.values.erase(key)
         self._restart()
 
     def covariance(self, key: int) -> Floats:
-        """The marginal covariance of a variable, as of the last update."""
+        """Return the marginal covariance of a variable, as of the last update."""
         if key not in self._covariances:
             self._covariances[key] = self._isam.marginalCovariance(key)
         return self._covariances[key]
 
     def joint_covariance(self, first: int, second: int) -> Floats:
-        """The same for two variables together."""
+        """Return the joint marginal covariance of two variables, as of the last update."""
         return np.asarray(self._isam.jointMarginalCovariance([first, second]).fullMatrix())
 
     def poses(self) -> Floats:
-        """All pose variables by rising key, (K, 4, 4)."""
+        """Return all pose variables by rising key, (K, 4, 4)."""
         return poses_of(self.values) if self._poses is None else self._poses.copy()
 
     def _restart(self) -> None:
@@ -119,11 +129,11 @@ class Smoother:
         self._new_factors = dict(self.factors)
         self._slots: dict[Hashable, int] = {}
         self._poses = None
-        self._freed = []
+        self._freed_slots = []
 
 
 def all_covariances(factors: Iterable[Factor], poses: Floats) -> Floats:
-    """The marginal covariance (K, 6, 6) of each pose, in little memory."""
+    """Return the marginal covariance (K, 6, 6) of each pose, using little memory."""
     if not len(poses):
         return np.zeros((0, 6, 6))
     graph = graph_of(factors)
@@ -149,7 +159,7 @@ def _marginals(tree: Any, count: int) -> Floats:
 
 
 def graph_of(factors: Iterable[Factor]) -> Any:
-    """A `gtsam.NonlinearFactorGraph`."""
+    """Return the factors as a `gtsam.NonlinearFactorGraph`."""
     graph = gtsam.NonlinearFactorGraph()
     for factor in factors:
         graph.add(factor)
@@ -157,7 +167,7 @@ def graph_of(factors: Iterable[Factor]) -> Any:
 
 
 def values_of(poses: Floats) -> Any:
-    """The poses (K, 4, 4) of the keyframes from 0 on, as `gtsam.Values`."""
+    """Return the poses (K, 4, 4) of the keyframes from 0 on as `gtsam.Values`."""
     values = gtsam.Values()
     for keyframe, T in enumerate(poses):
         values.insert(X(keyframe), gtsam.Pose3(T))
@@ -165,7 +175,7 @@ def values_of(poses: Floats) -> Any:
 
 
 def poses_of(values: Any) -> Floats:
-    """The poses among `gtsam.Values`, by rising key, (K, 4, 4)."""
+    """Return the poses among `gtsam.Values` by rising key, (K, 4, 4)."""
     rows = gtsam.utilities.extractPose3(values).reshape(-1, 12)
     poses = np.zeros((len(rows), 4, 4))
     poses[:, :3, :3] = rows[:, :9].reshape(-1, 3, 3)

@@ -1,4 +1,4 @@
-"""The rays that are not yet in the graph for good. Each leaves once, so none counts twice."""
+"""The rays that are still relinearized at every step. Each leaves once, so none counts twice."""
 
 from typing import Generic, TypeVar
 
@@ -12,6 +12,7 @@ from mcvo.self_calibration import CameraRays
 Rays = TypeVar("Rays", Observations, CameraRays)
 
 _MIN_MONO_VIEWS = 3
+"""The fewest keyframes that must see a point without a stereo match, so that errors show."""
 _SHARED_VIEWS = 3
 """Of the later views of a track that is split, one in this many goes with its older part."""
 
@@ -23,27 +24,27 @@ class ActiveTracks(Generic[Rays]):
         self.rays: Rays = first
         self._splits = 0
 
-    def add(self, seen: Rays) -> None:
-        """Take the rays of a new keyframe."""
-        both = type(seen).concatenate([self.rays, seen])
+    def add(self, rays: Rays) -> None:
+        """Add the rays of a new keyframe."""
+        both = type(rays).concatenate([self.rays, rays])
         self.rays = both[np.argsort(both.ids, kind="stable")]
 
-    def take(self, which: Bools) -> Rays:
+    def take(self, mask: Bools) -> Rays:
         """Remove some rays, and return them."""
-        taken = self.rays[which]
-        self.rays = self.rays[~which]
+        taken = self.rays[mask]
+        self.rays = self.rays[~mask]
         return taken
 
     def take_finished(self, before_view: int) -> Rays:
-        """The tracks that were last seen before a view."""
+        """Remove and return the tracks that were last seen before a view."""
         starts, rows = point_starts(self.rays.ids)
         return self.take(self.rays.views[starts[1:] - 1][rows] < before_view)
 
     def take_old(self, before_view: int, newest_view: int) -> Rays:
-        """The rays before a view, with a few later ones of the same tracks.
+        """Remove and return the rays before a view, with a few later ones of the same tracks.
 
         Thinning the later part, rather than cutting at the view, leaves both parts long and
-        overlapping. Far points then still tie distant keyframes together.
+        overlapping. Far points then still constrain distant keyframes.
         """
         starts, rows = point_starts(self.rays.ids)
         views = self.rays.views
@@ -53,9 +54,9 @@ class ActiveTracks(Generic[Rays]):
         return self.take((views < before_view) | (shared & is_long))
 
 
-def intersectable(seen: Rays) -> Rays:
-    """The rays of points that were seen in stereo or from three keyframes."""
-    return seen[_intersectable(point_starts(seen.ids)[0], as_kernel_array(seen.views, np.int64))]
+def intersectable(rays: Rays) -> Rays:
+    """Return the rays of points that were seen in stereo or from three keyframes."""
+    return rays[_intersectable(point_starts(rays.ids)[0], as_kernel_array(rays.views, np.int64))]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""A group of overlapping cameras at the window's keyframes, and its unknowns by the window's.
+"""The poses of a group of overlapping cameras, and its unknowns' Jacobian by the window's.
 
 The group's frame has the axes of its first camera, and its origin at the cameras' centroid.
 """
@@ -33,7 +33,7 @@ class CameraGroup:
 
 @dataclass(frozen=True)
 class GroupGeometry:
-    """At K keyframes. It is out of date once the state has changed."""
+    """A group's geometry at K keyframes. It is out of date once the state has changed."""
 
     group: CameraGroup
     state: WindowState
@@ -42,15 +42,19 @@ class GroupGeometry:
     mounts: Floats
     """(K, M, 4, 4) `T_group_cam`."""
     twists: Floats
-    """(K, 6) In the group's frame."""
+    """(K, 6) The angular and linear velocities, in the group's frame."""
 
     @classmethod
     def of(cls, group: CameraGroup, state: WindowState, deflections: Floats) -> "GroupGeometry":
-        """`deflections` (K, M + 1, 3) are the group's turn and shift, then each partner's turn."""
+        """Compute the geometry at the current state.
+
+        `deflections` (K, M + 1, 3) are the group's rotation and translation, then each partner's
+        rotation.
+        """
         delays = group.model.delays_by_offsets @ state.lens_and_time[:, -1]
         T_body_group = state.mounts[:, group.first] @ group.T_first_group
         T_group_cams = inverse(T_body_group)[:, None] @ state.mounts[:, group.cameras]
-        placed = _place(
+        poses, mounts, twists = _group_poses(
             as_kernel_array(state.poses),
             as_kernel_array(state.twists),
             as_kernel_array(state.epochs, np.int64),
@@ -59,32 +63,32 @@ class GroupGeometry:
             delays[group.cameras],
             as_kernel_array(deflections),
         )
-        return cls(group, state, *placed)
+        return cls(group, state, poses=poses, mounts=mounts, twists=twists)
 
     @cached_property
     def columns(self) -> Columns:
-        """Those of the group's own unknowns. See `mcvo.geometry.group_elimination`."""
+        """The columns of the group's own unknowns. See `mcvo.geometry.group_elimination`."""
         partners = len(self.group.partners)
         return Columns(
-            LENS_COLUMNS * (partners + 1) + partners,
-            3 * partners,
-            6 + 3 * partners,
-            self.state.epochs,
+            shared=LENS_COLUMNS * (partners + 1) + partners,
+            per_epoch=3 * partners,
+            per_keyframe=6 + 3 * partners,
+            epochs=self.state.epochs,
         )
 
     @cached_property
     def view_columns(self) -> Ints:
-        """(K, 3 M + 3) Those that the deflections add to."""
+        """(K, 3 M + 3) Each keyframe's columns, to which the deflections add."""
         return spans(self.columns.of_keyframes, 0, self.columns.per_keyframe)
 
     @cached_property
     def lens_changes(self) -> Floats:
-        """(M, 6)."""
+        """(M, 6) The lens states of the group's cameras."""
         return self.state.lens_and_time[self.group.cameras, :-1]
 
     @cached_property
     def by_state(self) -> BlockMap:
-        """d the group's unknowns / d the window's."""
+        """The Jacobian of the group's unknowns by the window's."""
         group = self.group
         state = self.state
         columns = self.columns
@@ -123,7 +127,7 @@ class GroupGeometry:
 
 
 @kernel
-def _place(
+def _group_poses(
     body_poses: Floats,
     body_twists: Floats,
     epochs: Ints,
@@ -132,7 +136,7 @@ def _place(
     delays: Floats,
     deflections: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """The group's poses, mounts and twists, from those of each epoch, delays and deflections."""
+    """Compute the group's poses, mounts and twists from epochs, delays and deflections."""
     count = len(body_poses)
     poses = np.empty((count, 4, 4))
     twists = np.zeros((count, 6))

@@ -16,25 +16,29 @@ from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
 LONGEST_INTERVAL_NS = 10**10
-"""Between two keyframes, for a preintegration factor."""
+"""The longest time between two keyframes that a preintegration factor spans."""
 _LONG_INTERVAL_NS = 10**9
-"""After a longer one, the frame sets between the keyframes know the velocity better."""
-_LEAST_READINGS_NS = 200_000_000
-_PRIOR_WEAKENING = 4.0
-"""On resection's covariance, which takes the errors of successive poses for independent."""
-_LEAST_SIGMAS = np.repeat([0.002, 0.02, 0.005, 1e-4], 3)
+"""After a longer interval, resection's frame sets determine the velocity better."""
+_MIN_NOISE_SPAN_NS = 200_000_000
+"""The shortest span of samples from which the IMU's in-flight noise is estimated."""
+_PRIOR_INFLATION = 4.0
+"""A factor on resection's covariance, which treats successive poses' errors as independent."""
+_MIN_SIGMAS = np.repeat([0.002, 0.02, 0.005, 1e-4], 3)
+"""Floors on that prior: velocity (m/s), gravity and accel. bias (m/s^2), gyro bias (rad/s)."""
 _HANDOVER_VELOCITY_SIGMA = 1.0
+"""The velocity's deviation in m/s, if resection hands over a state without a covariance."""
 _HANDOVER_GRAVITY_SIGMA = 0.5
+"""The deviation of such a state's gravity in m/s^2, which is about 3 degrees of tilt."""
 _HANDOVER_GYRO_BIAS_SIGMA = 0.02
-"""In m/s, m/s^2 and rad/s, for a state that resection hands over without a covariance."""
-_MAX_MISFIT = 100.0
-"""Half the sum of a factor's nine squared residuals."""
+"""The deviation of such a state's gyroscope bias, in rad/s."""
+_MAX_ERROR = 100.0
+"""A factor is an outlier from this error on: half the sum of its nine squared residuals."""
 _REINTEGRATE_S = 0.001
-"""Samples are integrated anew once the time offset has changed by this much."""
-_RELINEARIZE = 0.005
-"""A factor is linearized anew once its attitudes or gravity have turned this far, in radians."""
+"""Samples are integrated again once the time offset has changed by so many seconds."""
+_RELINEARIZE_RAD = 0.005
+"""A factor is relinearized once its attitudes or gravity have rotated this far, in radians."""
 _KEYS = range(6)
-"""Of a factor's variables: pose and velocity at its start and at its end, bias, and gravity."""
+"""The keys of a factor's variables: pose and velocity at its start and end, bias, gravity."""
 
 
 @dataclass
@@ -43,7 +47,7 @@ class _Interval:
 
     factor: Any
     time_offset: float
-    """That with which the samples were chosen."""
+    """The time offset in seconds with which the samples were chosen."""
     is_complete: bool
     """Whether samples had arrived up to its end."""
     readings: Floats
@@ -51,8 +55,8 @@ class _Interval:
     residuals: Floats
     jacobian: Floats
     """(9, 27) By the variables of `_KEYS`, and by the time offset."""
-    turned: float = np.inf
-    """Since it was linearized."""
+    accumulated_rotation: float = np.inf
+    """The rotation of its variables since it was linearized, in radians."""
 
 
 class ImuFactors:
@@ -66,26 +70,28 @@ class ImuFactors:
         self._model = model
         self._gravity = gravity
         self._intervals: dict[int, _Interval] = {}
-        """By the index of the keyframe at which they start."""
+        """The intervals, by the index of the keyframe at which they start."""
         self.has_started = False
         self.is_current = False
-        """Whether the newest keyframe has a velocity that something determines."""
+        """Whether the newest keyframe's velocity is determined."""
         self._since_ns = 0
         self._unlinked_ns: set[int] = set()
         """The stamps of the epochs whose biases do not follow from those before."""
 
     def begins_anew(self, stamp_ns: int, inertial: Inertial | None) -> bool:
-        """Whether the next keyframe's biases are to come from resection, and so begin an epoch.
+        """Return whether the next keyframe takes its biases from resection, in a new epoch.
 
-        They do after resection has had to find them anew, and after a long hover or blindness.
+        It does after resection has reinitialized them, and after a long hover or loss of vision.
         """
         if inertial is None or inertial.covariance is None or not self.has_started:
             return False
         is_long = stamp_ns - self._state.stamps_ns[-1] > LONGEST_INTERVAL_NS
         return bool(is_long or inertial.since_ns != self._since_ns)
 
-    def add_keyframe(self, inertial: Inertial | None, anew: bool = False) -> NormalEquations | None:
-        """Connect the newest keyframe. Returns a prior with what only resection has seen."""
+    def add_keyframe(
+        self, inertial: Inertial | None, restart_biases: bool = False
+    ) -> NormalEquations | None:
+        """Connect the newest keyframe. Return a prior with what only resection has, if any."""
         self.is_current = inertial is not None
         if inertial is None:
             return None
@@ -99,7 +105,7 @@ class ImuFactors:
             state.down_basis = tangent_basis(state.down[None])[0].T
             state.biases[:] = inertial.vector[6:]
             return self._start(inertial)
-        if anew:
+        if restart_biases:
             self._unlinked_ns.add(int(state.stamps_ns[-1]))
             state.biases[-1] = inertial.vector[6:]
             return self._prior(inertial, slice(0, 12), given=slice(3, 6))
@@ -124,7 +130,7 @@ class ImuFactors:
                 self._integrate(start)
         starts = [start for start in self._intervals if start < keyframes]
         for start in starts:
-            if self._intervals[start].turned > _RELINEARIZE:
+            if self._intervals[start].accumulated_rotation > _RELINEARIZE_RAD:
                 self._linearize(start)
         if starts:
             residuals = np.array([self._intervals[start].residuals for start in starts])
@@ -133,22 +139,22 @@ class ImuFactors:
         self._bias_walk(epochs).add_to(window.H, window.g)
 
     def apply_step(self, step: Floats) -> None:
-        """After the window's state has taken a step."""
+        """Update the linearized residuals after the window's state has taken a step."""
         if not self._intervals:
             return
         steps = step[self._columns(list(self._intervals))]
-        turns = np.abs(steps[:, [0, 1, 2, 9, 10, 11, 24, 25]]).max(axis=1)
-        for interval, own, turn in zip(
-            self._intervals.values(), steps, turns.tolist(), strict=True
+        rotations = np.abs(steps[:, [0, 1, 2, 9, 10, 11, 24, 25]]).max(axis=1)
+        for interval, own_step, rotation in zip(
+            self._intervals.values(), steps, rotations.tolist(), strict=True
         ):
-            interval.residuals = interval.residuals + interval.jacobian @ own
-            interval.turned += turn
+            interval.residuals = interval.residuals + interval.jacobian @ own_step
+            interval.accumulated_rotation += rotation
 
     def drop_outlier(self) -> bool:
         """Remove the newest factor if the solution contradicts it, as after a shock."""
         start = len(self._state.poses) - 2
         interval = self._intervals.get(start)
-        if interval is None or interval.residuals @ interval.residuals < 2 * _MAX_MISFIT:
+        if interval is None or interval.residuals @ interval.residuals < 2 * _MAX_ERROR:
             return False
         del self._intervals[start]
         self.is_current = False
@@ -160,9 +166,10 @@ class ImuFactors:
         self._unlinked_ns &= set(self._state.stamps_ns.tolist())
 
     def _start(self, inertial: Inertial) -> NormalEquations:
-        """Where the window holds the first moments of the IMU, it finds the state from them anew.
+        """Return the first prior, and add the factors since the IMU's initialization.
 
-        Resection knew no time offset then.
+        If the window holds those first moments, it estimates the state from them again, as
+        resection had no time offset then.
         """
         state = self._state
         starts = np.flatnonzero(state.stamps_ns[:-1] >= inertial.since_ns).tolist()
@@ -177,7 +184,7 @@ class ImuFactors:
         return self._prior(unstated, slice(0, 12))
 
     def _prior(self, inertial: Inertial, part: slice, given: slice = slice(0)) -> NormalEquations:
-        """A `part` of resection's state as a measurement, conditional on a part that is `given`."""
+        """Return a `part` of resection's state as a prior, conditional on a `given` part."""
         sigmas = [
             _HANDOVER_VELOCITY_SIGMA,
             _HANDOVER_GRAVITY_SIGMA,
@@ -186,7 +193,7 @@ class ImuFactors:
         ]
         covariance = np.diag(np.repeat(sigmas, 3) ** 2)
         if inertial.covariance is not None:
-            covariance = _PRIOR_WEAKENING * inertial.covariance + np.diag(_LEAST_SIGMAS**2)
+            covariance = _PRIOR_INFLATION * inertial.covariance + np.diag(_MIN_SIGMAS**2)
         information = np.zeros((12, 12))
         information[part, part] = np.linalg.inv(covariance[part, part])
         information[given, given] -= np.linalg.inv(covariance[given, given])
@@ -194,27 +201,31 @@ class ImuFactors:
         vector, J = self._state.inertial_vector(self._gravity)
         gradient = information @ (inertial.vector - vector)
         if part.stop > 6 and inertial.covariance is not None:
-            # That the accelerometer's bias is small was known beforehand, and is not weakened.
-            lacking = (1 - 1 / _PRIOR_WEAKENING) / self._model.accel_bias_sigma**2
-            information[6:9, 6:9] += lacking * np.eye(3)
-            gradient[6:9] -= lacking * vector[6:9]
+            # The prior that the accelerometer's bias is small is independent, so is not inflated.
+            missing_information = (1 - 1 / _PRIOR_INFLATION) / self._model.accel_bias_sigma**2
+            information[6:9, 6:9] += missing_information * np.eye(3)
+            gradient[6:9] -= missing_information * vector[6:9]
         return NormalEquations(J.T @ information @ J, J.T @ gradient)
 
     def _columns(self, starts: list[int]) -> Ints:
-        """(N, 27) Of the factors that start at some keyframes."""
+        """Return the columns (N, 27) of the factors that start at some keyframes."""
         state = self._state
         first = np.array(starts)
-        own = np.hstack([state.pose_columns, state.velocity_columns])
+        own_step = np.hstack([state.pose_columns, state.velocity_columns])
         shared = np.append(state.down_columns, state.lens_and_time_columns[0, -1])
         biases = state.bias_columns[state.epochs[first]]
-        return np.hstack([own[first], own[first + 1], biases, np.tile(shared, (len(first), 1))])
+        return np.hstack(
+            [own_step[first], own_step[first + 1], biases, np.tile(shared, (len(first), 1))]
+        )
 
     def _bias_walk(self, epochs: int) -> LinearFactors:
+        """Return the biases' random walk factors that start in the first `epochs`."""
         state = self._state
         seconds = np.diff(state.epoch_stamps_ns)[:epochs] / 1e9
         walk = np.repeat([self._model.accel_walk, self._model.gyro_walk], 3)
         weights = 1 / np.maximum(walk * np.sqrt(seconds)[:, None], 1e-6)
-        weights[[t in self._unlinked_ns for t in state.epoch_stamps_ns[1:][:epochs].tolist()]] = 1.0
+        is_unlinked = [t in self._unlinked_ns for t in state.epoch_stamps_ns[1:][:epochs].tolist()]
+        weights[is_unlinked] = 1.0
         jacobians = weights[..., None] * np.hstack([-np.eye(6), np.eye(6)])
         columns = np.hstack([state.bias_columns[:-1], state.bias_columns[1:]])[:epochs]
         return LinearFactors(weights * np.diff(state.biases, axis=0)[:epochs], jacobians, columns)
@@ -231,11 +242,11 @@ class ImuFactors:
         steps = self._samples.steps(start_ns, end_ns)
         if steps is None or end_ns - start_ns > LONGEST_INTERVAL_NS:
             return
-        readings = self._samples.readings(end_ns, max(end_ns - start_ns, _LEAST_READINGS_NS))
+        readings = self._samples.readings(end_ns, max(end_ns - start_ns, _MIN_NOISE_SPAN_NS))
         noise = in_flight_noise(self._model, steps, self._gravity, readings)
-        summed = preintegrate(steps, self._bias(start), noise)
+        preintegrated = preintegrate(steps, self._bias(start), noise)
         self._intervals[start] = _Interval(
-            factor=gtsam.ImuFactorWithGravityDirection(*_KEYS, summed, self._gravity),
+            factor=gtsam.ImuFactorWithGravityDirection(*_KEYS, preintegrated, self._gravity),
             time_offset=offset,
             is_complete=self._samples.reaches(end_ns),
             readings=np.array([self._samples.smoothed(t_ns) for t_ns in (start_ns, end_ns)]),
@@ -244,9 +255,10 @@ class ImuFactors:
         )
 
     def _linearize(self, start: int) -> None:
-        """The samples end where the exposures would be at the interval's own time offset.
+        """Linearize the factor that starts at a keyframe, also by the time offset.
 
-        So a change of the offset acts like moving both states back along their rates of change.
+        The samples end where the exposures would be at the interval's own time offset. So a change
+        of the offset acts like moving both states back along their rates of change.
         """
         state = self._state
         interval = self._intervals[start]
@@ -270,4 +282,4 @@ class ImuFactors:
         A[:, 12:15] = A[:, 12:15] @ state.poses[start + 1, :3, :3].T
         interval.jacobian = np.column_stack([A[:, :24], by_down, by_offset])
         interval.residuals = by_offset * (state.time_offset - interval.time_offset) - b
-        interval.turned = 0.0
+        interval.accumulated_rotation = 0.0

@@ -29,46 +29,55 @@ from mcvo.rig.calibration import Calibration
 from mcvo.self_calibration import CalibratedRig, CameraRays, SensorModel
 from mcvo.self_calibration.priors import is_plausible
 
-_LOOSE = np.diag(np.repeat([0.05**2, 0.2**2], 3))
-"""Added to the resection's motion, which is only there for what the tracks leave open."""
+_MOTION_FLOOR = np.diag(np.repeat([0.05**2, 0.2**2], 3))
+"""Added to the covariance (rad^2, m^2) of resection's motion, so that the tracks dominate."""
 _WITHOUT_SCALE = np.diag(np.repeat([0.0, 5.0**2], 3))
-"""Added too without stereo, where resection has its scale from the window itself."""
-_MOTION_WEAKENING = 9.0
-"""On its covariance, as it may come from the same IMU samples that the window has."""
+"""Also added (m^2) without stereo, where resection has its scale from the window itself."""
+_MOTION_INFLATION = 9.0
+"""A factor on that motion's covariance, as it may come from the window's own IMU samples."""
 _EPOCH_KEYFRAMES = 4
+"""An epoch ends once it has both so many keyframes and `_EPOCH_S`, as each adds unknowns."""
 _EPOCH_S = 1.0
-"""An epoch ends once it has both so many keyframes and so many seconds."""
+"""The least length of an epoch in seconds, unless it fills a third of the window."""
 _LONGEST_EPOCH_S = 5.0
+"""An epoch ends after so many seconds in any case, so that mounts and biases can change."""
 _MAX_EPOCHS = 12
+"""The most epochs in the window, which bounds the size of its dense equations."""
 _AMPLE_SPAN_NS = 7 * 10**9
+"""A window that spans so long, with a known scale, can do with fewer keyframes."""
 _AMPLE_SHARE = 2 / 3
+"""The share of the configured size that such a window keeps."""
 _KNOWN_SCALE = 0.01
-"""A window that spans so long, and knows the scale so well, needs only this share of its size."""
+"""The relative standard deviation below which the scale counts as known."""
 _FINISH_EVERY = 4
 """Keyframes between two sums of the ended tracks. A sum costs more than its few rays do."""
 _MAX_ITERATIONS = 8
+"""The most Gauss-Newton steps per keyframe, which bounds its time."""
 _CONVERGED_PX = 0.3
-"""A step that moves no camera's rays by more than this needs no second one."""
-_DRIFT = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-6, 1e-5])
-"""Of the states of a lens and of a time offset, per sqrt(s), as the cameras warm up."""
+"""A step that moves no camera's rays by more pixels than this needs no second one."""
+_LENS_AND_TIME_WALK = np.array([0.002, 0.002, 0.002, 0.002, 1e-6, 1e-6, 1e-5])
+"""The walk of a lens's states and of a time offset, per sqrt(s), as the cameras warm up."""
 _TOE_IN_SIGMAS = 3.0
+"""Points may lie past infinity by so many standard deviations of their pair's toe-in."""
 _STEADY_FLOW_S = 0.7
-"""A second keyframe within this time shows how the first one's rays moved."""
+"""A second keyframe within so many seconds gives the rates of the first one's rays."""
 
 
 @dataclass(frozen=True)
 class WindowUpdate:
-    """What a keyframe did to the scene points, in the window's frame."""
+    """The scene points after a keyframe's adjustment, in the window's frame."""
 
     live: ScenePoints
+    """The points of the tracks that are still active."""
     finished: ScenePoints
     blacklist: Ints
+    """The ids of the tracks that were found to be outliers."""
     T_oldest_refined: Pose
     """How the body's pose at the oldest keyframe changed. Its cameras' pose is the datum."""
 
 
 class SlidingWindow:
-    """`poses` (K, 4, 4) are those of the keyframes numbered from `first`."""
+    """The fixed-lag adjustment. `poses` (K, 4, 4) are the keyframes numbered from `first`."""
 
     def __init__(
         self,
@@ -80,39 +89,44 @@ class SlidingWindow:
         calibration: Calibration,
         gnss: ReadingTrack | None = None,
     ) -> None:
-        """`gnss` gives the scale to a rig without stereo."""
+        """Start at keyframe `number`. `gnss` gives the scale to a rig without stereo."""
         self._model = model
         self._config = config
         self.first = number
         self.calibration = calibration
-        """As of the newest keyframe."""
+        """The calibration as of the newest keyframe."""
         self.newest_rays: CameraRays
         self._first_keyframe: Keyframe | None = keyframe
-        """Until the second has come."""
+        """The first keyframe, kept until the second has arrived."""
         self._batch_until = number + config.backend.batch_keyframes
         self._T_chain = keyframe.T_chain_body
-        self._state = state = WindowState(
-            model, keyframe.stamp_ns, keyframe.T_odom_body, keyframe.twist, calibration
+        state = WindowState(
+            model,
+            stamp_ns=keyframe.stamp_ns,
+            T=keyframe.T_odom_body,
+            twist=keyframe.twist,
+            calibration=calibration,
         )
-        self._visual = [
+        self._state = state
+        self._visual_factors = [
             VisualFactor(CameraGroup(model, group), config, state) for group in model.rig.groups
         ]
         imu = model.rig.imu or ImuModel()
-        self._inertial = ImuFactors(state, samples, imu, config.imu.gravity)
+        self._imu_factors = ImuFactors(state, samples, imu, config.imu.gravity)
         self._distances = DistanceFactors(gnss, state) if gnss else None
         self._walk = ExtrinsicsRandomWalk(model, state, calibration.bending)
         self._solver = WindowSolver(model, config, state, self._walk)
         self._motions = np.zeros((0, 4, 4))
-        """(K - 1, 4, 4) From each keyframe to the next, by resection."""
+        """(K - 1, 4, 4) Resection's motion from each keyframe to the next."""
         self._motion_whitening = np.zeros((0, 6, 6))
         self._prior = NormalEquations.zeros(state.columns.size)
-        """The rig file's, and all that has been marginalized."""
+        """The rig file's prior, and all that has been marginalized."""
         columns = state.calibration_columns
         self._prior.H[np.ix_(columns, columns)] = _inverse(calibration.covariance)
 
     @property
     def poses(self) -> Floats:
-        """`T_window_body`."""
+        """(K, 4, 4) The keyframes' `T_window_body`."""
         return self._state.poses
 
     @property
@@ -122,7 +136,7 @@ class SlidingWindow:
 
     @property
     def rig_rotation_covariance(self) -> Floats:
-        """(3, 3) Of the cameras' mean rotation on the body, against where the file has it."""
+        """(3, 3) The covariance of the cameras' mean rotation on the body, against the file's."""
         return self._solver.rig_rotation_covariance
 
     @property
@@ -131,27 +145,29 @@ class SlidingWindow:
         return self._solver.scale_sigma
 
     def down(self) -> tuple[Floats, float] | None:
-        """Gravity's direction in the newest keyframe's body frame and its deviation, if known."""
-        if not self._inertial.has_started:
+        """Return gravity's direction in the newest body frame and its deviation, if known."""
+        if not self._imu_factors.has_started:
             return None
         return self._state.down @ self.poses[-1, :3, :3], self._solver.down_sigma
 
     def inertial(self) -> Inertial | None:
-        """The newest keyframe's inertial state, if the window knows it."""
-        if not self._inertial.is_current:
+        """Return the newest keyframe's inertial state, if it is determined."""
+        if not self._imu_factors.is_current:
             return None
         vector = self._state.inertial_vector(self._config.imu.gravity)[0]
-        return Inertial.of(vector, self._solver.inertial_covariance, self._inertial.connects_newest)
+        return Inertial.of(
+            vector, self._solver.inertial_covariance, self._imu_factors.connects_newest
+        )
 
     @property
     def motion_covariances(self) -> Floats:
-        """(M, 6, 6) Of the motions to the last few keyframes, each from the one before."""
+        """(M, 6, 6) The covariances of the motions to the last few keyframes."""
         return self._solver.motion_covariances
 
     def mounts(self) -> Floats:
-        """(K, C, 4, 4) `T_body_cam` at each keyframe, vibration and delays included."""
+        """Return `T_body_cam` (K, C, 4, 4) at each keyframe, vibration and delays included."""
         mounts = np.empty((len(self.poses), self._model.count, 4, 4))
-        for group, visual in zip(self._model.rig.groups, self._visual, strict=True):
+        for group, visual in zip(self._model.rig.groups, self._visual_factors, strict=True):
             mounts[:, list(group)] = visual.mounts()
         return mounts
 
@@ -163,44 +179,47 @@ class SlidingWindow:
         """Adjust with one more keyframe. After a `LinAlgError` the window is of no more use."""
         state = self._state
         if self._is_full:
-            self._marginalize(
-                min(int(state.epochs[(len(self.poses) - 1) // 3]) + 1, len(state.links) - 1)
-            )
+            oldest_third = int(state.epochs[(len(self.poses) - 1) // 3]) + 1
+            self._marginalize(epochs=min(oldest_third, len(state.links) - 1))
         if self._first_keyframe:
             self._complete_first(self._first_keyframe, keyframe)
             self._first_keyframe = None
-        anew = self._inertial.begins_anew(keyframe.stamp_ns, keyframe.inertial)
-        self._append(keyframe, anew)
-        return self._adjust(keyframe, anew)
+        restart_biases = self._imu_factors.begins_anew(keyframe.stamp_ns, keyframe.inertial)
+        self._append(keyframe, restart_biases)
+        return self._adjust(keyframe, restart_biases)
 
     @property
     def _is_full(self) -> bool:
-        """Keyframes that are far apart fill it sooner, as few tracks span them all."""
+        """Whether the window must marginalize.
+
+        Keyframes that are far apart fill it sooner, as few tracks span them all.
+        """
         state = self._state
-        most: float = self._config.backend.window
+        max_keyframes: float = self._config.backend.window
         is_long = state.stamps_ns[-1] - state.stamps_ns[0] >= _AMPLE_SPAN_NS
         if is_long and self.scale_sigma < _KNOWN_SCALE:
-            most = _AMPLE_SHARE * most
-        return len(self.poses) >= most or len(state.links) >= _MAX_EPOCHS
+            max_keyframes = _AMPLE_SHARE * max_keyframes
+        return len(self.poses) >= max_keyframes or len(state.links) >= _MAX_EPOCHS
 
     def _complete_first(self, first: Keyframe, second: Keyframe) -> None:
-        """Give a first image's rays their rates, or they would testify against a readout time."""
+        """Give the first image's rays their rates. Zero rates would bias the readout time."""
         seconds = (second.stamp_ns - first.stamp_ns) / 1e9
         if first.tracks.flow.any() or not second.tracks.rates.any():
             return
         if 0 < seconds < _STEADY_FLOW_S:
             tracks = first.tracks.with_rates_by(second.tracks, seconds)
             rays = self._model.rays(tracks, self.first)
-            for visual in self._visual:
+            for visual in self._visual_factors:
                 visual.replace_first(rays)
 
     def _append(self, keyframe: Keyframe, begins_epoch: bool) -> None:
+        """Append a keyframe to the state, with resection's motion as a weak factor."""
         motion = inverse(self._T_chain) @ keyframe.T_chain_body
         self._T_chain = keyframe.T_chain_body
         self._motions = np.concatenate([self._motions, motion[None]])
         covariance = keyframe.covariance
         if keyframe.recovery is None:
-            covariance = _MOTION_WEAKENING * covariance + _LOOSE
+            covariance = _MOTION_INFLATION * covariance + _MOTION_FLOOR
         is_new_state = keyframe.inertial and not keyframe.inertial.unbroken
         if not (self._model.rig.pairs or is_new_state):
             covariance = covariance + _WITHOUT_SCALE
@@ -220,7 +239,7 @@ class SlidingWindow:
         T = orthonormalized(self.poses[-1] @ motion)
         self._state.append(keyframe.stamp_ns, T, keyframe.twist, begins_epoch)
         if not self._state.twists[-2].any():
-            self._state.twists[-2] = keyframe.twist  # A first keyframe knows no motion.
+            self._state.twists[-2] = keyframe.twist  # A first keyframe has no velocity yet.
         if begins_epoch:
             self._walk.add_epoch(knocked)
 
@@ -234,15 +253,18 @@ class SlidingWindow:
             or seconds >= _LONGEST_EPOCH_S
         )
 
-    def _adjust(self, keyframe: Keyframe, biases_anew: bool = False) -> WindowUpdate:
+    def _adjust(self, keyframe: Keyframe, restart_biases: bool = False) -> WindowUpdate:
+        """Add a keyframe's measurements, and iterate. Raise `LinAlgError` on divergence."""
         T_oldest = self.poses[0]
-        finished = self._add_measurements(keyframe, biases_anew)
-        is_young = self.newest < self._batch_until
+        finished = self._add_measurements(keyframe, restart_biases)
+        is_initial_batch = self.newest < self._batch_until
         for iteration in range(_MAX_ITERATIONS):
             moved_px = self._iterate()
-            is_converged = moved_px < _CONVERGED_PX and (iteration or not is_young)
-            if is_converged and not self._inertial.drop_outlier():
-                break
+            is_converged = moved_px < _CONVERGED_PX and (iteration or not is_initial_batch)
+            if is_converged:
+                has_dropped = self._imu_factors.drop_outlier()
+                if not has_dropped:
+                    break
         self.calibration = replace(
             self.calibration,
             values=self._state.calibration_values(),
@@ -253,107 +275,120 @@ class SlidingWindow:
         if not is_plausible(self._model, self.calibration):
             raise np.linalg.LinAlgError("the calibration diverged")
         steps = np.linalg.norm(np.diff(self.poses[:, :3, 3], axis=0), axis=1)
-        reaches = MAX_SPEED * (np.diff(self._state.stamps_ns) / 1e9).clip(0.1)
-        if (steps > reaches).any() or np.abs(self._state.velocities).max() > MAX_SPEED:
+        max_steps = MAX_SPEED * (np.diff(self._state.stamps_ns) / 1e9).clip(0.1)
+        if (steps > max_steps).any() or np.abs(self._state.velocities).max() > MAX_SPEED:
             raise np.linalg.LinAlgError("the path diverged")
-        points, blacklists = zip(*(v.remove_outliers() for v in self._visual), strict=True)
-        live = _by_id(points)
+        points = []
+        blacklists = []
+        for visual in self._visual_factors:
+            inlier_points, outlier_ids = visual.remove_outliers()
+            points.append(inlier_points)
+            blacklists.append(outlier_ids)
+        active = _by_id(points)
         blacklist = np.unique(np.concatenate(blacklists))
         return WindowUpdate(
-            live=live[~isin(live.ids, blacklist)],
+            live=active[~isin(active.ids, blacklist)],
             finished=finished,
             blacklist=blacklist,
             T_oldest_refined=inverse(T_oldest) @ self.poses[0],
         )
 
-    def _add_measurements(self, keyframe: Keyframe, biases_anew: bool) -> ScenePoints:
-        """Returns the points of the tracks that have ended."""
-        if prior := self._inertial.add_keyframe(keyframe.inertial, biases_anew):
+    def _add_measurements(self, keyframe: Keyframe, restart_biases: bool) -> ScenePoints:
+        """Add a keyframe's IMU, GNSS and visual factors. Return the points of ended tracks."""
+        prior = self._imu_factors.add_keyframe(keyframe.inertial, restart_biases)
+        if prior is not None:
             prior.add(self._prior)
             self._prior = prior
         if self._distances:
             self._distances.update()
         self.newest_rays = self._model.rays(keyframe.tracks, self.newest)
-        turns = keyframe.deflections
-        if turns is None:
-            turns = np.zeros((self._model.count, 3))
+        deflections = keyframe.deflections
+        if deflections is None:
+            deflections = np.zeros((self._model.count, 3))
         vibration = (keyframe.calibration or self.calibration).vibration
         self._walk.set_vibration(vibration)
-        for visual in self._visual:
-            visual.add_keyframe(self.newest_rays, turns, vibration)
+        for visual in self._visual_factors:
+            visual.add_keyframe(self.newest_rays, deflections, vibration)
         if self.newest < self._batch_until or self.newest % _FINISH_EVERY == 0:
             self._allow_for_toe_in()
         finished = [ScenePoints.empty()]
         if self.newest >= self._batch_until and self.newest % _FINISH_EVERY == 0:
             # A track may skip one keyframe, as its camera may have dropped an image.
-            finished += [v.finish_tracks(self.first, self.newest - 1) for v in self._visual]
-        for visual in self._visual:
+            for visual in self._visual_factors:
+                finished.append(visual.finish_tracks(self.first, self.newest - 1))
+        for visual in self._visual_factors:
             visual.begin(self.first)
         return _by_id(finished)
 
     def _allow_for_toe_in(self) -> None:
         """Let points lie as far past infinity as the uncertainty of their pair may put them."""
         rig = CalibratedRig(self._model, self.calibration)
-        reaches = np.zeros(len(self._visual))
+        margins = np.zeros(len(self._visual_factors))
         for pair in self._model.rig.pairs:
             toe_in = _TOE_IN_SIGMAS * rig.stereo_sigmas(pair.first, pair.second)[1]
             group = self._model.group_of[pair.first]
-            reaches[group] = max(reaches[group], toe_in / pair.baseline)
-        for visual, reach in zip(self._visual, reaches.tolist(), strict=True):
-            visual.min_inverse_distance = -reach
+            margins[group] = max(margins[group], toe_in / pair.baseline)
+        for visual, margin in zip(self._visual_factors, margins.tolist(), strict=True):
+            visual.min_inverse_distance = -margin
 
     def _iterate(self) -> float:
-        """One Gauss-Newton step. Returns how far it moved any camera's rays, in pixels."""
+        """Take one Gauss-Newton step. Return how far it moved any camera's rays, in pixels."""
         state = self._state
-        equations = self._without_tracks(len(state.poses), len(state.links))
-        counts = np.array([visual.ray_counts[0] for visual in self._visual])
-        datum = self._visual[int(np.argmax(2 * counts >= counts.max()))]
-        for visual in self._visual:
+        equations = self._nonvisual_equations(len(state.poses), len(state.links))
+        counts = np.array([visual.ray_counts[0] for visual in self._visual_factors])
+        datum = self._visual_factors[int(np.argmax(2 * counts >= counts.max()))]
+        for visual in self._visual_factors:
             visual.add_to(equations, is_datum=visual is datum)
-        noise = max(visual.noise for visual in self._visual)
-        effective_noise = max(visual.effective_noise for visual in self._visual)
+        noise = max(visual.noise for visual in self._visual_factors)
+        effective_noise = max(visual.effective_noise for visual in self._visual_factors)
         step = self._solver.solve(equations, noise, effective_noise)
         state.move(step)
         self._prior.apply_step(step)
-        self._inertial.apply_step(step)
-        return max(visual.apply_step(step) for visual in self._visual)
+        self._imu_factors.apply_step(step)
+        moved_px = []
+        for visual in self._visual_factors:
+            moved_px.append(visual.apply_step(step))
+        return max(moved_px)
 
-    def _without_tracks(self, keyframes: int, epochs: int) -> NormalEquations:
-        """The prior, and the other factors that start in the first `keyframes` and `epochs`."""
+    def _nonvisual_equations(self, keyframes: int, epochs: int) -> NormalEquations:
+        """Sum the prior and the other factors that start in the first keyframes and epochs."""
         state = self._state
         equations = NormalEquations.zeros(state.columns.size)
         equations.add(self._prior)
-        self._inertial.add_to(equations, keyframes, epochs)
+        self._imu_factors.add_to(equations, keyframes, epochs)
         self._walk.add_to(equations, epochs)
         if self._distances:
             self._distances.add_to(equations, keyframes)
         if len(self._motions):
-            self._motion_rows(keyframes).add_to(equations.H, equations.g)
+            self._motion_factors(keyframes).add_to(equations.H, equations.g)
         return equations
 
-    def _motion_rows(self, keyframes: int) -> LinearFactors:
+    def _motion_factors(self, keyframes: int) -> LinearFactors:
+        """Return the factors of resection's motions that start in the first `keyframes`."""
         motions = (inverse(self.poses[:-1]) @ self.poses[1:])[:keyframes]
         whitening = self._motion_whitening[:keyframes]
-        misses = increments(self._motions[:keyframes], motions)
+        residuals = increments(self._motions[:keyframes], motions)
         jacobians = whitening @ self._state.motion_jacobians()[:keyframes]
         poses = self._state.pose_columns
         columns = np.hstack([poses[:-1], poses[1:]])[:keyframes]
-        return LinearFactors((whitening @ misses[..., None])[..., 0], jacobians, columns)
+        return LinearFactors((whitening @ residuals[..., None])[..., 0], jacobians, columns)
 
     def _marginalize(self, epochs: int) -> None:
         """Marginalize the oldest epochs, with all rays that were seen from their keyframes."""
         state = self._state
         count = int(np.searchsorted(state.epochs, epochs))
-        equations = self._without_tracks(count, epochs)
-        for visual in self._visual:
+        equations = self._nonvisual_equations(count, epochs)
+        for visual in self._visual_factors:
             visual.marginalize_into(equations, self.first, count)
         self._solver.damp(equations, count, epochs)
         self._prior = equations.without(state.columns.shared, int(state.columns.of_epochs[epochs]))
         seconds = (state.stamps_ns[count] - state.stamps_ns[0]) / 1e9
-        information = np.tile(np.diag(1 / (_DRIFT**2 * seconds)), (self._model.count, 1, 1))
+        information = np.tile(
+            np.diag(1 / (_LENS_AND_TIME_WALK**2 * seconds)), (self._model.count, 1, 1)
+        )
         self._prior.add_noise(state.lens_and_time_columns, information, 0 * state.lens_and_time)
         state.drop_epochs(epochs)
-        self._inertial.drop_keyframes(count)
+        self._imu_factors.drop_keyframes(count)
         if self._distances:
             self._distances.drop_keyframes(count)
         self._walk.drop_epochs(epochs)
@@ -363,12 +398,13 @@ class SlidingWindow:
 
 
 def _by_id(parts: Sequence[ScenePoints]) -> ScenePoints:
-    """An id that two groups of cameras both have keeps the point of the first."""
+    """Merge points by id. An id that two groups of cameras have keeps the first's point."""
     return ScenePoints.empty().updated(ScenePoints.concatenate(parts))
 
 
 def _inverse(covariance: Floats) -> Floats:
-    """By way of the correlations, as the units differ widely."""
-    scales = np.outer(*[covariance.diagonal() ** -0.5] * 2)
+    """Invert a covariance through its correlation matrix, as the units differ widely."""
+    inverse_sigmas = covariance.diagonal() ** -0.5
+    scales = np.outer(inverse_sigmas, inverse_sigmas)
     information = np.linalg.inv(covariance * scales) * scales
     return np.asarray((information + information.T) / 2)

@@ -18,22 +18,24 @@ from mcvo.self_calibration import SensorModel
 from mcvo.self_calibration.significance import SignificanceTest
 
 _DAMPING = 1 / 5.0**2
-"""On velocities, biases and gravity, which nothing else may determine."""
+"""The information of a weak prior on velocities, biases and gravity, which may be unobserved."""
 _CLEAN_NOISE = 2.6
-"""Rays with less effective noise can reveal a narrow lens. The real drives have 5 to 10."""
+"""Below this effective noise factor, narrow lenses are observable. Real drives have 5 to 10."""
 _RECENT_NS = 2 * 10**9
-_MOTIONS = 3
-"""Later keyframes add little to what is known of a motion that lies so many back."""
+"""The span of the recent path whose length gives `scale_sigma`."""
+_MOTION_COUNT = 3
+"""So many of the last motions get a new covariance. Later keyframes add little to older ones."""
 
 
 class WindowSolver:
-    """Solves with the calibration free, then holds what is not significantly off the rig file."""
+    """Solves with the calibration free, then holds what is not significantly off the file."""
 
     def __init__(
         self, model: SensorModel, settings: Config, state: WindowState, walk: ExtrinsicsRandomWalk
     ) -> None:
         self._model = model
-        self._config = config = settings.calibration
+        config = settings.calibration
+        self._config = config
         self._gravity = settings.imu.gravity
         self._state = state
         self._walk = walk
@@ -42,31 +44,35 @@ class WindowSolver:
         if model.is_narrow.any():
             self._test_of_clean_rays = SignificanceTest(model, config, narrow_lenses=True)
         self.calibration_covariance: Floats
-        """It allows for a stale file also in what is held, unless the file states a deviation."""
+        """The calibration's covariance. It allows for a stale file also in the held states, unless
+        the file states a deviation."""
         self._held_toe_ins: Floats
         self.scale_sigma = np.inf
-        """Likewise, the relative error of the distance travelled lately. Infinite without one."""
+        """The relative error of the recent distance, with that allowance. Infinite without one."""
         self.rig_rotation_covariance: Floats = np.zeros((3, 3))
-        """Of the cameras' mean rotation on the body."""
+        """(3, 3) The covariance of the cameras' mean rotation on the body."""
         self.down_sigma = np.pi
-        """Of gravity's direction in the newest keyframe's body frame."""
+        """The deviation of gravity's direction in the newest body frame, in radians."""
         self.inertial_covariance: Floats = np.eye(12)
-        """Of `WindowState.inertial_vector`."""
+        """(12, 12) The covariance of `WindowState.inertial_vector`."""
         self.motion_covariances: Floats = np.zeros((0, 6, 6))
-        """Of the motions to the last few keyframes, each from the one before."""
+        """(M, 6, 6) The covariances of the motions to the last few keyframes."""
 
     def solve(self, equations: NormalEquations, noise: float, effective_noise: float) -> Floats:
-        """The step of all unknowns. `equations` are changed. For the noise, see `VisualFactor`."""
+        """Return the step of all unknowns, and update the covariances.
+
+        `equations` are damped in place. For `noise` and `effective_noise`, see `VisualFactor`.
+        """
         state = self._state
         self.damp(equations, len(state.poses), len(state.links))
         equations.H[state.down_columns, state.down_columns] += _DAMPING
         L = cholesky_factor(equations.H)
         whitened_step = solve_lower(L, equations.g)
 
-        # For any matrix F that picks from the unknowns, Z = L^-1 F^T has the covariance Z^T Z.
-        picks, travel = self._picks()
+        # For any linear function F of the unknowns, Z = L^-1 F^T gives the covariance Z^T Z.
+        selection, travel = self._selection_matrix()
         count = len(state.calibration_columns)
-        Z = solve_lower(L, picks.T)
+        Z = solve_lower(L, selection.T)
         free_values = state.calibration_values().ravel() + whitened_step @ Z[:, :count]
         test = self._test_of_clean_rays if effective_noise < _CLEAN_NOISE else self._test
         decision = test.decide(free_values, Z.T @ Z, self._walk.flexure(), noise)
@@ -87,20 +93,19 @@ class WindowSolver:
         blocks = [likely[k : k + 6, k : k + 6] for k in range(12, len(likely), 6)]
         self.motion_covariances = np.array(blocks).reshape(-1, 6, 6)
         links = columns_of(self._model.count, LINK)
-        J = self._mean_turn_by_links()
+        J = self._mean_rotation_by_links()
         self.rig_rotation_covariance = J @ decision.likely_covariance[np.ix_(links, links)] @ J.T
         return step
 
     def keep_held_toe_ins(self, prior: NormalEquations) -> None:
-        """Before a knock's epoch: make the hold of the toe-ins so far a part of the prior.
+        """Add the constraints that hold the toe-ins to the prior, before a knock's epoch.
 
-        Only the newest epoch is ever held, and past a knock that says nothing about the older ones.
+        Only the newest epoch is ever held, and after a knock that no longer constrains older ones.
         """
         rows = self._held_toe_ins
         residuals = rows @ self._state.calibration_values().ravel()
-        LinearFactors(residuals[None], rows[None], self._state.calibration_columns[None]).add_to(
-            prior.H, prior.g
-        )
+        factors = LinearFactors(residuals[None], rows[None], self._state.calibration_columns[None])
+        factors.add_to(prior.H, prior.g)
 
     def damp(self, equations: NormalEquations, keyframes: int, epochs: int) -> None:
         """Keep the inertial unknowns of the first `keyframes` and `epochs` solvable."""
@@ -108,21 +113,22 @@ class WindowSolver:
         columns = np.append(state.velocity_columns[:keyframes], state.bias_columns[:epochs])
         equations.H[columns, columns] += _DAMPING
 
-    def _mean_turn_by_links(self) -> Floats:
-        """(3, 6 C) The mean of the cameras' turns on the body, about the body's axes."""
+    def _mean_rotation_by_links(self) -> Floats:
+        """Return the Jacobian (3, 6 C) of the cameras' mean rotation, in body axes, by links."""
         by_links = self._state.mounts_by_links[-1].reshape(self._model.count, 6, -1)
         return np.asarray((self._state.mounts[-1, :, :3, :3] @ by_links[:, :3]).mean(axis=0))
 
-    def _picks(self) -> tuple[Floats, float]:
-        """Rows for the newest calibration, the inertial vector, the last motions and a distance.
+    def _selection_matrix(self) -> tuple[Floats, float]:
+        """Return the rows whose covariance is needed, and the recent distance in metres.
 
-        That is the newest keyframe's from the farthest one, and is returned too.
+        They select the newest calibration, the inertial vector, the last motions, and that
+        distance, which is from the newest keyframe to the farthest recent one.
         """
         state = self._state
         columns = state.calibration_columns
         calibration = np.zeros((len(columns), state.columns.size))
         calibration[np.arange(len(columns)), columns] = 1.0
-        jacobians = state.motion_jacobians()[-_MOTIONS:]
+        jacobians = state.motion_jacobians()[-_MOTION_COUNT:]
         motions = np.zeros((len(jacobians), 6, state.columns.size))
         for k in range(1, len(jacobians) + 1):
             motions[-k][:, state.pose_columns[[-k - 1, -k]].ravel()] = jacobians[-k]

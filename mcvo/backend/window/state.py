@@ -13,13 +13,14 @@ from mcvo.rig.links import chained_mounts, mounts_by_links
 from mcvo.self_calibration import SensorModel
 
 _LENS_AND_TIME = PARAMETERS - LINK.stop
+"""The states of a camera that all epochs share: its lens and its time offset."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The shared unknowns come first, then those of epochs and keyframes in the order of time.
+    """The column layout: shared unknowns first, then epochs and keyframes in order of time.
 
-    So a new keyframe only appends columns, and the oldest ones are one stretch.
+    So a new keyframe only appends columns, and the oldest ones are contiguous.
     """
 
     shared: int
@@ -47,7 +48,7 @@ class Columns:
 
 
 def spans(starts: Ints, first: int, count: int) -> Ints:
-    """(N, count) The columns from `first` after each of the `starts` (N,)."""
+    """Return the `count` columns (N, count) from `first` after each of the `starts` (N,)."""
     return starts[:, None] + np.arange(first, first + count)
 
 
@@ -63,40 +64,47 @@ class WindowState:
     ) -> None:
         self._model = model
         self.stamps_ns: Ints = np.array([stamp_ns], np.int64)
-        """(K,) Of the frame sets, without the time offset."""
+        """(K,) The frame sets' stamps, without the time offset."""
         self.poses: Floats = T[None]
-        """(K, 4, 4) Of the body, when camera 0 exposed."""
+        """(K, 4, 4) `T_window_body` at the exposure of camera 0."""
         self.velocities: Floats = np.zeros((1, 3))
+        """(K, 3) The body's velocities in the window's frame, in m/s."""
         self.twists: Floats = twist[None]
-        """(K, 6) As resection found them. They carry a pose to the other cameras' exposures."""
+        """(K, 6) Resection's body twists, which move a pose to the other cameras' exposures."""
         self.links: Floats = calibration.values[None, :, LINK].copy()
-        """(E, C, 6)."""
+        """(E, C, 6) The states of each camera's link, as in `Calibration.values`."""
         self.biases: Floats = np.zeros((1, 6))
-        """(E, 6) Of the accelerometer, then of the gyroscope."""
+        """(E, 6) The accelerometer's bias in m/s^2, then the gyroscope's in rad/s."""
         self.lens_and_time: Floats = calibration.values[:, LINK.stop :].copy()
         """(C, 7) The lens and the time offset."""
         self.down: Floats = np.array([0.0, 0.0, -1.0])
+        """(3,) The direction of gravity in the window's frame."""
         self.down_basis: Floats = np.eye(3, 2)
         """(3, 2) The directions in which the two columns of gravity tilt `down`."""
         count = len(calibration.values)
-        self.columns = Columns(_LENS_AND_TIME * count + 2, 6 * count + 6, 9, np.zeros(1, np.int64))
+        self.columns = Columns(
+            shared=_LENS_AND_TIME * count + 2,
+            per_epoch=6 * count + 6,
+            per_keyframe=9,
+            epochs=np.zeros(1, np.int64),
+        )
         self.mounts: Floats
         """(E, C, 4, 4) `T_body_cam` by the `links`."""
         self.mounts_by_links: Floats
-        """(E, 6 C, 6 C)."""
+        """(E, 6 C, 6 C) The Jacobian of the `mounts` by the `links`."""
         self.pose_columns: Ints
-        """(K, 6)."""
+        """(K, 6) The columns of each keyframe's rotation and translation."""
         self.velocity_columns: Ints
-        """(K, 3)."""
+        """(K, 3) The columns of the `velocities`."""
         self.link_columns: Ints
-        """(E, 6 C)."""
+        """(E, 6 C) The columns of the `links`."""
         self.bias_columns: Ints
-        """(E, 6)."""
+        """(E, 6) The columns of the `biases`."""
         self.lens_and_time_columns: Ints = np.arange(self.lens_and_time.size).reshape(count, -1)
-        """(C, 7)."""
+        """(C, 7) The columns of `lens_and_time`."""
         self.down_columns: Ints = self.lens_and_time.size + np.arange(2)
-        self._place_cameras()
-        self._lay_out(self.epochs)
+        self._update_mounts()
+        self._assign_columns(self.epochs)
 
     @property
     def epochs(self) -> Ints:
@@ -105,7 +113,7 @@ class WindowState:
 
     @property
     def epoch_stamps_ns(self) -> Ints:
-        """(E,) Of the first keyframe of each epoch."""
+        """(E,) The stamp of each epoch's first keyframe."""
         return self.stamps_ns[np.searchsorted(self.epochs, np.arange(len(self.links)))]
 
     @property
@@ -115,10 +123,11 @@ class WindowState:
 
     @property
     def twists_by_steps(self) -> Floats:
-        """(K, 6, 6) From the step of a pose to the twist xi in `T @ exp(xi)`.
+        """(K, 6, 6) The Jacobian of the twist xi in `T @ exp(xi)` by the step of a pose.
 
-        A step turns about the body's axes and shifts along the window's. With shifts along the
-        body's axes, old equations would claim to know the scale once the attitudes have changed.
+        A step rotates about the body's axes and translates along the window's. With translations
+        along the body's axes, old equations would gain spurious information on the scale once the
+        attitudes have changed.
         """
         J = np.zeros((len(self.poses), 6, 6))
         J[:, :3, :3] = np.eye(3)
@@ -127,16 +136,16 @@ class WindowState:
 
     @property
     def calibration_columns(self) -> Ints:
-        """Of the newest epoch's `calibration_values`, flattened."""
+        """The columns of the newest epoch's `calibration_values`, flattened."""
         links = self.link_columns[-1].reshape(-1, 6)
         return np.hstack([links, self.lens_and_time_columns]).ravel()
 
     def calibration_values(self) -> Floats:
-        """(C, PARAMETERS) Of the newest epoch, as in `Calibration.values`."""
+        """Return the newest epoch's states (C, PARAMETERS), as in `Calibration.values`."""
         return np.hstack([self.links[-1], self.lens_and_time])
 
     def inertial_vector(self, gravity: float) -> tuple[Floats, Floats]:
-        """The newest keyframe's `Inertial.vector`, and its Jacobian (12, N) by all columns."""
+        """Return the newest keyframe's `Inertial.vector` and its Jacobian (12, N)."""
         R = self.poses[-1, :3, :3]
         vector = np.concatenate([self.velocities[-1] @ R, gravity * self.down @ R, self.biases[-1]])
         J = np.zeros((12, self.columns.size))
@@ -148,7 +157,7 @@ class WindowState:
         return vector, J
 
     def motion_jacobians(self) -> Floats:
-        """(K - 1, 6, 12) Of the motion from each keyframe to the next, by the steps of both."""
+        """Return the Jacobians (K - 1, 6, 12) of each motion by its two keyframes' steps."""
         by_steps = self.twists_by_steps
         by_start = -adjoints(inverse(self.poses[1:]) @ self.poses[:-1]) @ by_steps[:-1]
         return np.concatenate([by_start, by_steps[1:]], axis=2)
@@ -162,8 +171,8 @@ class WindowState:
         if begins_epoch:
             self.links = np.concatenate([self.links, self.links[-1:]])
             self.biases = np.concatenate([self.biases, self.biases[-1:]])
-            self._place_cameras()
-        self._lay_out(np.append(self.epochs, len(self.links) - 1))
+            self._update_mounts()
+        self._assign_columns(np.append(self.epochs, len(self.links) - 1))
 
     def drop_epochs(self, count: int) -> None:
         """Forget the oldest epochs, with their keyframes."""
@@ -176,10 +185,10 @@ class WindowState:
         self.biases = self.biases[count:]
         self.mounts = self.mounts[count:]
         self.mounts_by_links = self.mounts_by_links[count:]
-        self._lay_out(self.epochs[kept] - count)
+        self._assign_columns(self.epochs[kept] - count)
 
     def move(self, step: Floats) -> None:
-        """Take a step in all columns."""
+        """Apply a step to all unknowns."""
         twists = self.twists_by_steps @ step[self.pose_columns, None]
         self.poses = self.poses @ exps(twists[..., 0])
         self.velocities = self.velocities + step[self.velocity_columns]
@@ -190,14 +199,14 @@ class WindowState:
         self.down_basis = unit(
             self.down_basis.T - np.outer(self.down @ self.down_basis, self.down)
         ).T
-        self._place_cameras()
+        self._update_mounts()
 
-    def _place_cameras(self) -> None:
+    def _update_mounts(self) -> None:
         links = [self._model.links(steps) for steps in self.links]
         self.mounts = np.array([chained_mounts(T, self._model.parents) for T in links])
         self.mounts_by_links = np.array([mounts_by_links(T, self._model.parents) for T in links])
 
-    def _lay_out(self, epochs: Ints) -> None:
+    def _assign_columns(self, epochs: Ints) -> None:
         self.columns = replace(self.columns, epochs=epochs)
         self.pose_columns = spans(self.columns.of_keyframes, 0, 6)
         self.velocity_columns = spans(self.columns.of_keyframes, 6, 3)
