@@ -15,17 +15,26 @@ TRUTH = np.array([np.linalg.matrix_power(STEP, k) for k in range(3 * LAP)])
 SIGMAS = np.repeat([0.001, 0.005], 3)
 COVARIANCE = np.diag(SIGMAS**2)
 TWIN = pose(None, (28, 0, 0))
+"""The error of a loop to a look-alike place 28 m away."""
 
 
 def loop(old, new, rng, error=None, points=50):
-    T = (TRUTH[new] if old == SAVED else inverse(TRUTH[old]) @ TRUTH[new]) @ exp(
-        rng.normal(0, SIGMAS)
+    T_true = TRUTH[new] if old == SAVED else inverse(TRUTH[old]) @ TRUTH[new]
+    T = T_true @ exp(rng.normal(0, SIGMAS))
+    if error is not None:
+        T = error @ T
+    return Loop(
+        old=old,
+        new=new,
+        T_old_new=T,
+        covariance=COVARIANCE,
+        old_covariance=np.zeros((6, 6)),
+        duplicates=np.zeros((points, 2), int),
     )
-    T = T if error is None else error @ T
-    return Loop(old, new, T, COVARIANCE, np.zeros((6, 6)), np.zeros((points, 2), int))
 
 
 def fly(loops, window=500, lost_at=None, gnss=False):
+    """Build the graph with these loops. Return its RMSE and the `id` of each accepted loop."""
     rng = np.random.default_rng(0)
     graph = PoseGraph(window)
     closures = LoopClosures(graph)
@@ -38,13 +47,13 @@ def fly(loops, window=500, lost_at=None, gnss=False):
         if gnss:
             graph.put(("gnss", k), factors.pose_prior(k, TRUTH[k], 16 * COVARIANCE))
         graph.update()
-        for one in loops:
-            if one.new == k:
-                closures.add_candidate(one, gnss)
+        for candidate in loops:
+            if candidate.new == k:
+                closures.add_candidate(candidate, gnss)
     graph.optimize()
     closures.review()
     error = np.sqrt(np.mean(np.sum((graph.poses - TRUTH)[:, :3, 3] ** 2, axis=1)))
-    return error, {id(one) for one in closures.accepted.values()}
+    return error, {id(candidate) for candidate in closures.accepted.values()}
 
 
 def true_loops(start=LAP, stop=3 * LAP):
@@ -54,7 +63,7 @@ def true_loops(start=LAP, stop=3 * LAP):
 
 @pytest.mark.parametrize("window", [50, 500])
 @pytest.mark.parametrize("size", [0.5, 3.0, 30.0])
-def test_a_tenth_of_wrong_loops_costs_less_than_a_fifth(size, window):
+def test_ten_percent_of_wrong_loops_add_under_twenty_percent_of_error(size, window):
     """The very first loop is wrong, when nothing is there to contradict it."""
     rng = np.random.default_rng(2)
     true = true_loops()
@@ -69,36 +78,40 @@ def test_a_tenth_of_wrong_loops_costs_less_than_a_fifth(size, window):
     assert not accepted & set(map(id, wrong))
 
 
-def test_a_twin_is_never_believed_against_unbroken_odometry():
+def test_a_look_alike_place_is_rejected_against_unbroken_odometry():
     rng = np.random.default_rng(3)
     error, accepted = fly([loop(new - 30, new, rng, TWIN) for new in range(40, 70)])
-    assert not accepted and error == pytest.approx(fly([])[0])
+    assert not accepted
+    assert error == pytest.approx(fly([])[0])
 
 
-def test_a_twin_that_joined_a_lost_flight_is_dropped_once_outvoted():
+def test_wrong_loops_after_lost_tracking_are_removed_once_true_ones_outnumber_them():
     rng = np.random.default_rng(4)
     wrong = [loop(10, new, rng, TWIN) for new in range(41, 46)]
     assert fly(wrong, lost_at=40)[1] == set(map(id, wrong))
     error, accepted = fly(wrong + true_loops(), lost_at=40)
-    assert error < 0.2 and not accepted & set(map(id, wrong))
+    assert error < 0.2
+    assert not accepted & set(map(id, wrong))
 
 
-def test_a_wrong_first_fix_in_a_saved_map_is_dropped_once_outvoted():
+def test_a_wrong_first_localization_is_removed_once_true_ones_outnumber_it():
     rng = np.random.default_rng(5)
     wrong = loop(SAVED, 1, rng, TWIN)
     error, accepted = fly([wrong, *(loop(SAVED, new, rng) for new in range(5, 3 * LAP, 4))])
-    assert error < 0.02 and id(wrong) not in accepted
+    assert error < 0.02
+    assert id(wrong) not in accepted
 
 
-def test_no_number_of_loops_overrules_gnss():
+def test_no_number_of_loops_overrides_gnss():
     rng = np.random.default_rng(6)
     wrong = [loop(10, new, rng, TWIN) for new in range(41, 70)]
     error, accepted = fly(wrong, lost_at=40, gnss=True)
-    assert error < 0.02 and not accepted
+    assert error < 0.02
+    assert not accepted
 
 
 @pytest.mark.parametrize("weakest", [1.0, 1e9])
-def test_a_relaxed_graph_keeps_its_window_and_knows_all_covariances(weakest):
+def test_an_optimized_graph_keeps_its_window_and_gives_all_covariances(weakest):
     graph = PoseGraph(50)
     graph.start(TRUTH[0])
     for k in range(1, len(TRUTH)):

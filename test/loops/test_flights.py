@@ -18,19 +18,21 @@ from mcvo.simulation import Faults, Flight, Gnss, Imu, Outage, Scenario
 
 def localize(flown, saved, measurements=None):
     pipeline = Pipeline(flown.rig, Config(), saved)
-    estimates = [estimate for m in measurements or flown for estimate in pipeline.add(m)]
+    estimates = []
+    for measurement in measurements or flown:
+        estimates.extend(pipeline.add(measurement))
     return estimates, pipeline.finish()
 
 
 def error_between(flown, result, old, new):
-    keys = result.keyframes
-    true = inverse(flown.pose_at(keys.t_ns[old])) @ flown.pose_at(keys.t_ns[new])
-    return distance(inverse(true) @ inverse(keys.poses[old]) @ keys.poses[new])
+    keyframes = result.keyframes
+    true = inverse(flown.pose_at(keyframes.t_ns[old])) @ flown.pose_at(keyframes.t_ns[new])
+    return distance(inverse(true) @ inverse(keyframes.poses[old]) @ keyframes.poses[new])
 
 
 @pytest.fixture(scope="module")
 def circuit():
-    """A lap and a half indoors, with noisy tracks of far points, so that it drifts."""
+    """Fly a lap and a half indoors, with noisy tracks of far points, so that it drifts."""
     flown = flight(None, path="indoor-loops", laps=1.5, speed=2.5, rate=5)
     measurements = tracks(flown, scenery="lasting", pixel_sigma=0.5, lost_share=0.2)
     return flown, measurements, run(flown.rig, measurements, loops={"min_gap": 10})
@@ -39,7 +41,9 @@ def circuit():
 def test_a_loop_moves_the_map_but_not_the_odometry_and_merges_points(circuit):
     flown, measurements, (estimates, result) = circuit
     open_estimates, open_result = run(flown.rig, measurements, loops={"enabled": False})
-    assert result.loops and not open_result.loops and open_result.map is None
+    assert result.loops
+    assert not open_result.loops
+    assert open_result.map is None
     errors = [
         [error_between(flown, r, *ends) for ends in result.loops] for r in (result, open_result)
     ]
@@ -57,13 +61,14 @@ def test_refinement_beats_the_pose_graph(circuit):
     assert rmse(flown, refined.keyframes) < 0.9 * rmse(flown, plain.keyframes)
 
 
-def test_loops_and_refinement_keep_to_gnss():
+def test_loops_and_refinement_stay_consistent_with_gnss():
     gnss = Gnss(kind="pose")
     flown = flight(None, path="indoor-loops", laps=1.5, speed=2.5, rate=5, gnss=gnss)
     measurements = tracks(flown, scenery="lasting", lost_share=0.2)
     _, alone = run(flown.rig, measurements, loops={"enabled": False})
     _, result = run(flown.rig, measurements, loops={"min_gap": 10, "refine": True})
-    assert result.loops and result.gnss.accepted.all()
+    assert result.loops
+    assert result.gnss.accepted.all()
     assert rmse(flown, result.smoothed, False) < 1.1 * rmse(flown, alone.smoothed, False)
 
 
@@ -72,7 +77,8 @@ def test_a_lost_flight_joins_its_old_map():
     flown = flight(None, path="indoor-loops", laps=1.3, speed=2.5, rate=5, faults=blind)
     measurements = tracks(flown, scenery="lasting")
     estimates, result = run(flown.rig, measurements)
-    assert estimates[-1].resets == 1 and result.joined.all()
+    assert estimates[-1].resets == 1
+    assert result.joined.all()
     assert rmse(flown, result.keyframes) < 0.02
     assert rmse(flown, run(flown.rig, measurements, loops={"enabled": False})[1].keyframes) > 0.3
 
@@ -82,11 +88,12 @@ def test_long_tracks_over_new_ground_are_no_loop():
     assert not run(flown.rig, tracks(flown, scenery="ever new", points_per_camera=200))[1].loops
 
 
-def test_a_local_map_that_stays_apart_is_named_and_not_saved():
+def test_a_disconnected_local_map_is_reported_and_not_saved():
     flown = flight(6.0, faults=Faults(blind=(Outage(start=4, duration=1),)))
     _, result = run(flown.rig, tracks(flown, scenery="ever new"))
-    apart = int(np.sum(~result.joined))
-    assert apart and any(f"no loop joins {apart} keyframes" in line for line in result.warnings)
+    disconnected = int(np.sum(~result.joined))
+    assert disconnected
+    assert any(f"no loop joins {disconnected} keyframes" in line for line in result.warnings)
     saved = {T.tobytes() for T in result.map.poses}
     assert saved <= {T.tobytes() for T in result.keyframes.poses[result.joined]}
 
@@ -103,18 +110,20 @@ def test_real_pairs_a_second_apart_end_up_in_one_map(shared):
 
 @pytest.fixture(scope="module")
 def surveyed():
-    """Rendered, and placed by fixes."""
+    """Map a rendered flight that is georeferenced by fixes."""
     flown = Flight(Scenario(duration=4.0, gnss=Gnss(kind="fix")))
     return flown, run(flown.rig, flown)[1]
 
 
-def test_a_darker_flight_facing_the_other_way_finds_itself_in_the_map(surveyed):
+def test_a_darker_flight_facing_the_other_way_localizes_in_the_map(surveyed):
     first, mapped = surveyed
     changes = {"seed": 3, "exposure": 0.5, "offset": (0.5, -0.5, 0.3), "gnss": None, "imu": Imu()}
     second = Flight(first.scenario.but(duration=2.0, yaw_rate_deg=90.0, **changes))
     estimates, result = localize(second, mapped.map)
     assert result.localized_ns - second.truth.t_ns[0] <= 10**9
-    assert result.georeferenced and estimates[-1].georeferenced and result.origin == mapped.origin
+    assert result.georeferenced
+    assert estimates[-1].georeferenced
+    assert result.origin == mapped.origin
     T_map_truth = mapped.smoothed.poses[10] @ inverse(first.truth.poses[10])
     errors = inverse(T_map_truth @ second.truth.poses) @ result.online.poses
     assert max(map(distance, errors[result.online.t_ns >= result.localized_ns])) < 0.05
@@ -122,17 +131,18 @@ def test_a_darker_flight_facing_the_other_way_finds_itself_in_the_map(surveyed):
     assert np.array_equal(result.map.poses[: len(mapped.map.poses)], mapped.map.poses)
 
 
-def test_a_map_of_somewhere_else_changes_nothing_and_says_so(surveyed):
+def test_a_map_of_somewhere_else_changes_nothing_and_gives_a_warning(surveyed):
     flown = flight(2.0)
     measurements = tracks(flown, scenery="lasting")
     estimates, result = localize(flown, surveyed[1].map, measurements)
-    assert NOT_LOCALIZED_WARNING in estimates[-1].doubts and result.localized_ns is None
+    assert NOT_LOCALIZED_WARNING in estimates[-1].doubts
+    assert result.localized_ns is None
     assert "no place of the saved map was recognized" in result.warnings
     assert not result.map.georeferenced
     assert np.allclose(result.online.poses, run(flown.rig, measurements)[1].online.poses)
 
 
-def test_gnss_is_left_out_in_a_map_that_it_did_not_place(circuit):
+def test_gnss_is_left_out_in_a_map_that_is_not_georeferenced(circuit):
     flown, measurements, (_, mapped) = circuit
     fix = GnssFix(measurements[12].t_ns, 50.7, 7.1, 110.0, None, 2)
     _, result = localize(flown, mapped.map, [fix, *measurements[10:20]])

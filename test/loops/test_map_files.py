@@ -45,7 +45,8 @@ def rewrite(path, **changes):
 
 
 def test_a_map_reads_back_from_its_file_or_its_folder(path):
-    assert is_saved(read_map(path)) and is_saved(read_map(path.parent))
+    assert is_saved(read_map(path))
+    assert is_saved(read_map(path.parent))
     write_map(path, replace(SAVED, georeferenced=False, origin=None))
     assert (read_map(path).georeferenced, read_map(path).origin) == (False, None)
 
@@ -69,7 +70,7 @@ def test_a_map_reads_back_from_its_file_or_its_folder(path):
         ({"poses": np.array([{}], object)}, "Object arrays cannot be loaded"),
     ],
 )
-def test_wrong_content_is_named(path, changes, cause):
+def test_invalid_content_is_refused_with_its_cause(path, changes, cause):
     rewrite(path, **changes)
     with pytest.raises(InputError, match=cause):
         read_map(path)
@@ -87,16 +88,19 @@ def test_a_map_may_be_compressed_but_not_past_the_limit(path):
 
 def test_a_cut_or_a_flipped_byte_is_refused_or_harmless(path):
     whole = path.read_bytes()
-    for at in range(0, len(whole), 5):
-        for content in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
+    for offset in range(0, len(whole), 5):
+        truncated = whole[:offset]
+        flipped = whole[:offset] + bytes([whole[offset] ^ 0x55]) + whole[offset + 1 :]
+        for content in (truncated, flipped):
             path.write_bytes(content)
             try:
                 assert is_saved(read_map(path))
             except InputError as error:
-                assert str(path) in str(error) and "\n" not in str(error)
+                assert str(path) in str(error)
+                assert "\n" not in str(error)
 
 
-def test_other_files_are_told_apart(path):
+def test_disabled_loops_and_foreign_or_missing_files_each_get_their_own_error(path):
     with pytest.raises(InputError, match="loops are switched off"):
         configured_map(LoopsConfig(enabled=False, map=str(path)))
     path.write_bytes(pickle.dumps(SAVED))

@@ -14,15 +14,15 @@ from mcvo.simulation.rigs import ring_rig
 
 
 def errors_in_map(first, mapped, second, measurements):
-    """The seconds until a second flight is localized, and its online errors from then on."""
+    """Return the seconds until a second flight is localized, and its online errors after that."""
     pipeline = Pipeline(second.rig, Config(), mapped.map)
     for measurement in measurements:
         pipeline.add(measurement)
     result = pipeline.finish()
     T_truth_map = run_evaluations(mapped, first.truth)[0]["smoothed"].T_truth_estimate
-    placed = result.online.t_ns >= result.localized_ns
-    truth = second.poses_at(result.online.t_ns[placed])
-    errors = inverse(truth) @ T_truth_map @ result.online.poses[placed]
+    is_localized = result.online.t_ns >= result.localized_ns
+    truth = second.poses_at(result.online.t_ns[is_localized])
+    errors = inverse(truth) @ T_truth_map @ result.online.poses[is_localized]
     return (result.localized_ns - result.online.t_ns[0]) / 1e9, np.array([*map(distance, errors)])
 
 
