@@ -25,10 +25,12 @@ from mcvo.simulation.scenario import Gnss, Imu, Outage
 from mcvo.tracking import Tracker
 
 OUTAGE = Outage(start=8.0, duration=20.0)
+"""The GNSS outage that the odometry has to bridge, in seconds from the start."""
 SETTINGS = {"loops": {"enabled": False}, "gnss": {"origin": Gnss().origin}}
 
 
 def _tracks(flight: Flight) -> dict[int, TrackedSet]:
+    """Render and track a flight from images alone. Return the tracked sets by stamp."""
     rig = flight.rig
     config = Config(**SETTINGS)
     sets = {}
@@ -36,16 +38,18 @@ def _tracks(flight: Flight) -> dict[int, TrackedSet]:
     tracker = Tracker(rig, config)
     resection = Resection(rig, config)
     backend = Backend(rig, config)
-    for frame_set in (ready for frame in flight.frames() for ready in capture.add(frame)):
-        sets[frame_set.t_ns] = tracker.track(frame_set)
-        resected = resection.locate(sets[frame_set.t_ns])
-        tracker.drop(resected.rejected)
-        for update in backend.add(resected.estimate, resected.keyframe):
-            resection.apply(update)
+    for frame in flight.frames():
+        for frame_set in capture.add(frame):
+            sets[frame_set.t_ns] = tracker.track(frame_set)
+            resected = resection.locate(sets[frame_set.t_ns])
+            tracker.drop(resected.rejected)
+            for update in backend.add(resected.estimate, resected.keyframe):
+                resection.apply(update)
     return sets
 
 
 def _figures(seed: int) -> Iterator[tuple[str, float]]:
+    """Yield the name and value of each figure for one seed."""
     lap = Flight(Scenario(seed=seed, world_seed=seed))
     truth = lap.truth
     sets = _tracks(lap)
@@ -56,27 +60,32 @@ def _figures(seed: int) -> Iterator[tuple[str, float]]:
         estimates, result = run(
             lap.rig, (sets[m.t_ns] if isinstance(m, Frame) else m for m in stream), **SETTINGS
         )
-        placed = np.array([estimate.georeferenced for estimate in estimates])
-        placed |= truth.t_ns == result.georeferenced_ns
-        return estimates, result, differences(truth.poses, result.online.poses), placed
+        is_georeferenced = np.array([estimate.georeferenced for estimate in estimates])
+        is_georeferenced |= truth.t_ns == result.georeferenced_ns
+        return estimates, result, differences(truth.poses, result.online.poses), is_georeferenced
 
     for name, gnss in (("Poses", Gnss()), ("Fixes", Gnss(kind="fix"))):
-        _, result, gaps, placed = fly(gnss)
+        _, result, errors, is_georeferenced = fly(gnss)
         smoothed = rms(result.smoothed.positions - truth.positions)
-        yield f"{name}: online position RMSE (cm)", 100 * rms(gaps[placed, 3:])
-        yield f"{name}: online attitude RMSE (deg)", np.degrees(rms(gaps[placed, :3]))
+        yield f"{name}: online position RMSE (cm)", 100 * rms(errors[is_georeferenced, 3:])
+        yield f"{name}: online attitude RMSE (deg)", np.degrees(rms(errors[is_georeferenced, :3]))
         yield f"{name}: smoothed position RMSE (cm)", 100 * smoothed
-        scaled = np.linalg.solve(result.online_covariances[placed], gaps[placed, :, None])
-        yield f"{name}: NEES per degree of freedom", np.mean(gaps[placed] * scaled[..., 0])
+        scaled = np.linalg.solve(
+            result.online_covariances[is_georeferenced], errors[is_georeferenced, :, None]
+        )
+        yield (
+            f"{name}: NEES per degree of freedom",
+            np.mean(errors[is_georeferenced] * scaled[..., 0]),
+        )
     jumpy = fly(Gnss(kind="fix", jumps=0.05))[1].smoothed
     yield (
         "5 % of fixes off by metres: RMSE over the clean one",
         rms(jumpy.positions - truth.positions) / smoothed,
     )
 
-    estimates, _, gaps, _ = fly(Gnss(outages=(OUTAGE,)))
-    dark = [OUTAGE.covers((t_ns - truth.t_ns[0]) / 1e9) for t_ns in truth.t_ns]
-    yield "20 s outage: worst error (cm)", 100 * np.linalg.norm(gaps[dark, 3:], axis=1).max()
+    estimates, _, errors, _ = fly(Gnss(outages=(OUTAGE,)))
+    in_outage = [OUTAGE.covers((t_ns - truth.t_ns[0]) / 1e9) for t_ns in truth.t_ns]
+    yield "20 s outage: worst error (cm)", 100 * np.linalg.norm(errors[in_outage, 3:], axis=1).max()
     odom = np.array([estimate.T_odom_body for estimate in estimates])
     steps = differences(*(inverse(T[:-1]) @ T[1:] for T in (truth.poses, odom)))
     yield (

@@ -23,7 +23,9 @@ from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.tracks import SimulatedTracks
 
 MAX_RATIO = 1.3
+"""The limit on the time per keyframe in the last tenth over the first: it must not grow much."""
 MAX_MEGABYTES = 1000
+"""The limit on the peak resident memory in MB, saving included."""
 
 
 def main() -> int:
@@ -53,7 +55,7 @@ def main() -> int:
 
 
 def print_times(result: Result) -> float:
-    """The backend's CPU time per keyframe. Returns the last tenth's median over the first's.
+    """Print the backend's CPU time per keyframe. Return the last tenth's median over the first's.
 
     Resection does the same work throughout, so its column shows how steady the machine was.
     """

@@ -24,9 +24,11 @@ from mcvo.result import Result
 from mcvo.simulation import Faults, Flight, Outage, Scenario
 
 Figure = tuple[str, float, float, float]
-"""A name, the value, and the least and the most that it may be."""
+"""A name, the value, and its lower and upper bounds."""
 ANY = np.inf
+"""The upper bound of a figure that has none."""
 WRONG_M = 0.5
+"""A loop with a larger error, in metres, counts as wrong. True ones are off by centimetres."""
 
 
 def fly(**options: object) -> tuple[Flight, Result]:
@@ -35,7 +37,7 @@ def fly(**options: object) -> tuple[Flight, Result]:
 
 
 def across_loops(flight: Flight, result: Result) -> tuple[Floats, Floats]:
-    """For each loop, the true pose of its new keyframe in its old one, and the error in that."""
+    """Return each loop's true `T_old_new`, and the estimate's position error in metres."""
     true = np.array([flight.pose_at(t_ns) for t_ns in result.keyframes.t_ns])
     old, new = np.array(result.loops, int).reshape(-1, 2).T
     motions = inverse(true[old]) @ true[new]
@@ -44,19 +46,19 @@ def across_loops(flight: Flight, result: Result) -> tuple[Floats, Floats]:
     return motions, np.linalg.norm(errors[:, 3:], axis=1)
 
 
-def basics(flight: Flight, result: Result, most_cm: float) -> Iterator[Figure]:
+def common_figures(flight: Flight, result: Result, max_rmse_cm: float) -> Iterator[Figure]:
     yield "loops", len(result.loops), 1, ANY
-    yield "keyframe RMSE, cm", 100 * evaluate(flight.truth, result.keyframes).rmse, 0, most_cm
+    yield "keyframe RMSE, cm", 100 * evaluate(flight.truth, result.keyframes).rmse, 0, max_rmse_cm
 
 
 def indoor() -> Iterator[Figure]:
-    yield from basics(*fly(path="indoor-loops"), 1)
+    yield from common_figures(*fly(path="indoor-loops"), 1)
 
 
 def lap() -> Iterator[Figure]:
-    """Then a second flight in its map: half as bright, 0.8 m aside, starting elsewhere."""
+    """Fly a lap, then a second in its map: half as bright, 0.8 m aside, starting elsewhere."""
     flight, result = fly()
-    yield from basics(flight, result, 2)
+    yield from common_figures(flight, result, 2)
     yield "largest error across a loop, cm", 100 * across_loops(flight, result)[1].max(), 0, 2
     second = Flight(flight.scenario.but(seed=5, exposure=0.5, offset=(0.5, -0.5, 0.4)))
     with TemporaryDirectory() as folder:
@@ -76,15 +78,15 @@ def lap() -> Iterator[Figure]:
 
 def out_and_back() -> Iterator[Figure]:
     flight, result = fly(path="out-and-back")
-    yield from basics(flight, result, ANY)
-    turns = np.degrees([angle(T) for T in across_loops(flight, result)[0]])
-    yield "loops that face the other way", np.sum(turns > 160), 1, ANY
+    yield from common_figures(flight, result, ANY)
+    angles_deg = np.degrees([angle(T) for T in across_loops(flight, result)[0]])
+    yield "loops that face the other way", np.sum(angles_deg > 160), 1, ANY
 
 
 def twins(**options: object) -> Iterator[Figure]:
-    """A wrong loop would pull the keyframes of two buildings 28 m apart together."""
+    """Fly past two identical buildings 28 m apart, which a wrong loop would pull together."""
     flight, result = fly(scene="twins", **options)
-    yield from basics(flight, result, ANY)
+    yield from common_figures(flight, result, ANY)
     yield "wrong loops", np.sum(across_loops(flight, result)[1] > WRONG_M), 0, 0
 
 
@@ -110,12 +112,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=", ".join(cases))
     names = parser.parse_args().cases or list(cases)
-    if unknown := set(names) - cases.keys():
+    unknown = set(names) - cases.keys()
+    if unknown:
         parser.error(f"no such case: {', '.join(unknown)}")
     rows = [
-        (name, figure, f"{value:.3g}", f"{least:g} to {most:g}", least <= value <= most)
+        (name, figure, f"{value:.3g}", f"{lower:g} to {upper:g}", lower <= value <= upper)
         for name in names
-        for figure, value, least, most in cases[name]()
+        for figure, value, lower, upper in cases[name]()
     ]
     print(hardware())
     print_table(("Case", "Figure", "Measured", "Target", "Met"), rows)
