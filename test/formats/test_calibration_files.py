@@ -1,4 +1,4 @@
-"""Other people's calibration files, read untouched."""
+"""Third-party calibration files, read unmodified."""
 
 from functools import cache
 
@@ -75,7 +75,7 @@ def rig_of(file):
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_is_read_and_survives_conversion(name, rig_of, tmp_path):
     rig = rig_of(name)
-    (lenses, baseline, has_imu) = FILES[name]
+    lenses, baseline, has_imu = FILES[name]
     assert [camera.lens.name for camera in rig.cameras] == lenses
     assert (round(rig.pairs[0].baseline, 3) if rig.pairs else None) == baseline
     assert bool(rig.imu) == has_imu
@@ -92,16 +92,16 @@ def test_a_file_is_read_and_survives_conversion(name, rig_of, tmp_path):
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_a_file_that_cannot_be_used_is_refused_by_name(name, file):
+def test_an_unusable_file_is_refused_with_its_cause(name, file):
     with pytest.raises(InputError, match=REFUSED[name]):
         load_rig(file(name))
 
 
 def test_the_remedy_for_inverted_transforms_works(file, tmp_path):
     text = file("kalibr/d2slam-quadcam").read_text()
-    mended = tmp_path / "mended.yaml"
-    mended.write_text(text.replace("T_cam_imu", "T_imu_cam").replace("T_cn_cnm1", "unused"))
-    assert len(load_rig(mended).pairs) == 4
+    corrected = tmp_path / "corrected.yaml"
+    corrected.write_text(text.replace("T_cam_imu", "T_imu_cam").replace("T_cn_cnm1", "unused"))
+    assert len(load_rig(corrected).pairs) == 4
 
 
 @pytest.mark.parametrize(
@@ -117,10 +117,12 @@ def test_the_remedy_for_inverted_transforms_works(file, tmp_path):
 def test_tools_that_calibrated_one_rig_agree_on_it(reference, other, rig_of):
     for a, b in zip(rig_of(*reference).cameras, rig_of(other).cameras, strict=False):
         T_b_a = inverse(b.T_body_cam) @ a.T_body_cam
-        assert distance(T_b_a) < 0.012 and np.degrees(angle(T_b_a)) < 0.6
-        miss = b.project(a.sample_rays)[0] - a.project(a.sample_rays)[0]
-        centres = b.lens.parameters[2:4] - a.lens.parameters[2:4]
-        assert np.abs(centres).max() < 8 and np.median(np.linalg.norm(miss - centres, axis=1)) < 2
+        assert distance(T_b_a) < 0.012
+        assert np.degrees(angle(T_b_a)) < 0.6
+        residuals = b.project(a.sample_rays)[0] - a.project(a.sample_rays)[0]
+        centre_shift = b.lens.parameters[2:4] - a.lens.parameters[2:4]
+        assert np.abs(centre_shift).max() < 8
+        assert np.median(np.linalg.norm(residuals - centre_shift, axis=1)) < 2
 
 
 @pytest.mark.parametrize("name", ["ocamcalib/fisheye-1920", "ocamcalib/fisheye-640"])
@@ -158,7 +160,7 @@ def test_vins_noise_per_sample_becomes_a_density(rig_of):
     assert rig_of("vins/euroc_stereo").imu.accel_noise == pytest.approx(0.1 * (0.005 / 2) ** 0.5)
 
 
-def test_implausible_noise_gives_way_to_the_default_with_a_warning(file, caplog):
+def test_implausible_noise_is_replaced_by_the_default_with_a_warning(file, caplog):
     assert load_rig(file("kalibr-imu/user"), need_cameras=False).imu.gyro_noise == 1e-3
     assert "gyroscope_noise_density is 1.11827" in caplog.text
 

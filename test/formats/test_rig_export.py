@@ -1,4 +1,4 @@
-"""Rigs for Kalibr, OpenVINS and Basalt, checked against what their readers demand."""
+"""Rigs exported for Kalibr, OpenVINS and Basalt, checked against what their readers require."""
 
 import json
 import math
@@ -80,7 +80,7 @@ def numbers(node):
 
 
 def check_openvins(chain_path, imu_path):
-    """Reads with FileStorage as OpenVINS does, and projects with OpenCV's own lens models."""
+    """Read with FileStorage as OpenVINS does, and project with OpenCV's own lens models."""
     assert chain_path.read_text().startswith("%YAML:1.0\n")
     chain = cv2.FileStorage(str(chain_path), cv2.FILE_STORAGE_READ)
     for index, camera in enumerate(load_rig(chain_path).cameras):
@@ -131,23 +131,25 @@ CHECKS = {"kalibr": check_kalibr, "openvins": check_openvins, "basalt": check_ba
 
 
 def converted(rig, tool, folder):
-    """The rig as read back from files that the tool takes, and the notes."""
+    """Export and check a tool's files, and return the rig read back from them and the notes."""
     export = export_rig(rig, tool, folder / ("rig.json" if tool == "basalt" else "rig.yaml"))
     export.write()
     CHECKS[tool](*export.files)
     return load_rig(*export.files), "\n".join(export.notes)
 
 
-def check_cameras(rig, back, notes):
-    """Each ray of the body meets its pixel again, as closely as the notes say."""
-    for camera, other in zip(rig.cameras, back.cameras, strict=True):
+def check_cameras(rig, reloaded, notes):
+    """Assert that each ray in the body frame keeps its pixel, as closely as the notes state."""
+    for camera, other in zip(rig.cameras, reloaded.cameras, strict=True):
         T_other_camera = inverse(other.T_body_cam) @ camera.T_body_cam
         np.testing.assert_allclose(T_other_camera[:3, 3], 0, atol=1e-9)
         rays = camera.sample_rays[camera.sample_rays[:, 2] > 0.02]
-        miss = other.lens.pixels_of(rays @ T_other_camera[:3, :3].T) - camera.lens.pixels_of(rays)
+        residuals = other.lens.pixels_of(rays @ T_other_camera[:3, :3].T) - camera.lens.pixels_of(
+            rays
+        )
         stated = re.search(rf"{camera.name}: .* residual (\S+) px RMS", notes)
         limit = 1.3 * float(stated[1]) + 0.01 if stated else 1e-6
-        assert np.sqrt(np.mean(np.sum(miss**2, axis=1))) < limit
+        assert np.sqrt(np.mean(np.sum(residuals**2, axis=1))) < limit
 
 
 def with_lens(lens):
@@ -159,32 +161,32 @@ def with_lens(lens):
 @pytest.mark.parametrize("name", LENSES)
 def test_each_lens_is_kept_or_fitted(name, tool, tmp_path):
     rig = with_lens(LENSES[name])
-    back, notes = converted(rig, tool, tmp_path)
-    check_cameras(rig, back, notes)
+    reloaded, notes = converted(rig, tool, tmp_path)
+    check_cameras(rig, reloaded, notes)
     assert ("fitted" not in notes) == (name in EXACT[tool])
     assert "turned" not in notes
 
 
 @pytest.mark.parametrize("tool", CHECKS)
-def test_poses_noise_and_time_shift_come_back(tool, tmp_path):
+def test_poses_noise_and_time_shift_survive_a_round_trip(tool, tmp_path):
     rig = reference_rig(4)
     rig = replace(rig, cameras=tuple(replace(c, time_shift_ns=-20_000) for c in rig.cameras))
-    back, notes = converted(rig, tool, tmp_path)
-    check_cameras(rig, back, notes)
-    np.testing.assert_allclose(back.T_body_cams, rig.T_body_cams, atol=1e-12)
-    assert replace(back.imu, topic=None) == replace(rig.imu, topic=None)
-    assert [camera.time_shift_ns for camera in back.cameras] == [-20_000] * 4
+    reloaded, notes = converted(rig, tool, tmp_path)
+    check_cameras(rig, reloaded, notes)
+    np.testing.assert_allclose(reloaded.T_body_cams, rig.T_body_cams, atol=1e-12)
+    assert replace(reloaded.imu, topic=None) == replace(rig.imu, topic=None)
+    assert [camera.time_shift_ns for camera in reloaded.cameras] == [-20_000] * 4
     assert "dropped: the time shift" not in notes
     assert "default IMU noise" not in notes
     assert ("past 180 degrees" in notes) == (tool != "basalt")
     assert ("add -0.02 ms to the images' stamps" in notes) == (tool == "basalt")
 
 
-def test_a_tilted_sensor_is_fitted_with_a_turn_of_the_camera(tmp_path):
+def test_a_tilted_sensor_is_fitted_with_a_rotation_of_the_camera(tmp_path):
     rig = with_lens(models.Pinhole(460, 458, 370, 245, (*[0.0] * 12, 0.01, 0.03)))
-    back, notes = converted(rig, "openvins", tmp_path)
+    reloaded, notes = converted(rig, "openvins", tmp_path)
     assert "with the camera turned by" in notes
-    check_cameras(rig, back, notes)
+    check_cameras(rig, reloaded, notes)
 
 
 @pytest.mark.parametrize("tool", CHECKS)
@@ -207,33 +209,33 @@ def test_a_fit_leaves_out_what_is_masked(tmp_path):
 
 
 @pytest.mark.parametrize("tool", CHECKS)
-def test_what_is_lost_or_assumed_is_named(tool, tmp_path):
+def test_notes_name_the_dropped_and_assumed_values(tool, tmp_path):
     rig = reference_rig(2)
     left = replace(rig.cameras[0], topic="/both", crop=(0, 0, 752, 480), readout=0.02)
     right = replace(rig.cameras[1], topic="/both", crop=(752, 0, 752, 480), time_shift_ns=10**6)
     right = replace(right, mask=np.ones((480, 752), bool))
-    back, notes = converted(replace(rig, cameras=(left, right), imu=ImuModel()), tool, tmp_path)
+    reloaded, notes = converted(replace(rig, cameras=(left, right), imu=ImuModel()), tool, tmp_path)
     for lost in ("the crop of cam0, cam1", "the mask of cam1", "gnss.antenna", "gnss.T_body_ins"):
         assert f"dropped: {lost}" in notes
     assert ("the time shift of cam1, up to 1 ms" in notes) == (tool != "kalibr")
-    assert ("the line_delay of cam0" in notes) == (back.cameras[0].readout == 0)
-    assert ("an IMU rate of 200 Hz" in notes) == (back.imu.rate_hz == 200)
+    assert ("the line_delay of cam0" in notes) == (reloaded.cameras[0].readout == 0)
+    assert ("an IMU rate of 200 Hz" in notes) == (reloaded.imu.rate_hz == 200)
     assert ("/cam1/image_raw for cam1, /imu for the IMU" in notes) == (tool != "basalt")
     assert "default IMU noise" in notes
-    assert "/both" not in {camera.topic for camera in back.cameras}
+    assert "/both" not in {camera.topic for camera in reloaded.cameras}
 
 
 @pytest.mark.parametrize("tool", ["kalibr", "basalt"])
 def test_a_rig_without_an_imu_gains_none(tool, tmp_path):
     rig = replace(reference_rig(2), imu=None)
-    back, notes = converted(rig, tool, tmp_path)
-    assert back.imu is None
+    reloaded, notes = converted(rig, tool, tmp_path)
+    assert reloaded.imu is None
     assert "dropped: the body frame" in notes
     T_first_cams = inverse(rig.T_body_cams[0]) @ rig.T_body_cams
-    np.testing.assert_allclose(back.T_body_cams, T_first_cams, atol=1e-12)
+    np.testing.assert_allclose(reloaded.T_body_cams, T_first_cams, atol=1e-12)
 
 
-def test_what_a_tool_cannot_take_is_refused(tmp_path):
+def test_a_rig_that_a_tool_cannot_load_is_refused(tmp_path):
     with pytest.raises(InputError, match="OpenVINS needs an IMU"):
         export_rig(replace(reference_rig(2), imu=None), "openvins", tmp_path / "rig.yaml")
     with pytest.raises(InputError, match="negative principal point"):

@@ -57,9 +57,9 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("way", SAVED)
-def test_the_way_of_saving_does_not_matter(way, load):
-    rig = load(SAVED[way])
+@pytest.mark.parametrize("variant", SAVED)
+def test_encoding_and_formatting_do_not_change_the_rig(variant, load):
+    rig = load(SAVED[variant])
     clean = load(CAMCHAIN)
     assert [c.lens for c in rig.cameras] == [c.lens for c in clean.cameras]
     np.testing.assert_array_equal(rig.T_body_cams[1, :3, 3], (0.1, 0, 0))
@@ -126,14 +126,15 @@ def multiplying_aliases():
         (lambda: '{"value0": {"config.vio_debug": false}}', "holds Basalt's settings"),
     ],
 )
-def test_what_is_too_large_or_no_calibration_is_refused(content, message, load):
+def test_a_file_that_is_too_large_or_no_calibration_is_refused(content, message, load):
     with pytest.raises(InputError, match=message):
         load(content())
 
 
 def test_white_in_a_mask_is_ignored(load, tmp_path, caplog):
     masked = CAMCHAIN + "  mask: legs.png\n"
-    assert load(masked).cameras[1].mask is None and "legs.png, which is missing" in caplog.text
+    assert load(masked).cameras[1].mask is None
+    assert "legs.png, which is missing" in caplog.text
     image = np.zeros((480, 640), np.uint8)
     image[400:] = 255
     cv2.imwrite(str(tmp_path / "legs.png"), image)
@@ -148,10 +149,11 @@ def test_an_openvins_config_brings_its_camchain_and_masks(load, tmp_path):
     cv2.imwrite(str(tmp_path / "rim.png"), 255 * np.eye(480, 640, dtype=np.uint8))
     keys = 'relative_config_imucam: "chain.yaml"\nmax_cameras: 1\nuse_mask: true\nmask0: rim.png'
     (camera,) = load(f"%YAML:1.0\n{keys}").cameras
-    assert camera.lens.fx == 400 and (~camera.mask).sum() == 480
+    assert camera.lens.fx == 400
+    assert (~camera.mask).sum() == 480
 
 
-def test_all_that_kalibr_lacks_survives_a_camchain(tmp_path):
+def test_mcvos_additions_to_a_camchain_survive_a_round_trip(tmp_path):
     rig = reference_rig(2)
     mask = np.eye(480, 752) == 0
     lens = models.Chebyshev(235, 235, 376, 240, (1e-3, 0, 2e-3, 0, 0, -1e-3))
@@ -160,7 +162,8 @@ def test_all_that_kalibr_lacks_survives_a_camchain(tmp_path):
     again = load_rig(tmp_path / "a.yaml")
     copy = again.cameras[0]
     assert (copy.name, copy.lens, copy.time_shift_ns) == (left.name, lens, -1234)
-    assert copy.field_of_view == pytest.approx(left.field_of_view) and again.imu == rig.imu
+    assert copy.field_of_view == pytest.approx(left.field_of_view)
+    assert again.imu == rig.imu
     np.testing.assert_array_equal(copy.mask, mask)
     np.testing.assert_allclose(again.antenna, rig.antenna)
     np.testing.assert_allclose(again.T_body_ins, rig.T_body_ins)
@@ -196,5 +199,6 @@ def test_show_prints_and_draws_the_rig(tmp_path):
     text = CliRunner().invoke(app, command).output
     assert "Stereo pair cam2 and cam3: baseline 0.2000 m" in text
     assert "field of view 185 x 1" in text
-    assert re.search(r"cam0 \.{18}#{37}\.{18}\n", text) and re.search(r"cam2 #+\.+#+\n", text)
+    assert re.search(r"cam0 \.{18}#{37}\.{18}\n", text)
+    assert re.search(r"cam2 #+\.+#+\n", text)
     assert "0.200 m" in (tmp_path / "a.svg").read_text()

@@ -42,7 +42,7 @@ def assert_is_the_pair(rig, atol=1e-9):
 
 
 def fisheye_infos():
-    """As ROS's calibrator leaves a fisheye pair."""
+    """Return the camera_info fields that ROS's calibrator writes for a fisheye pair."""
     D = np.array(FISHEYE)
     R = T_RIGHT_LEFT[:3, :3].copy()
     T = T_RIGHT_LEFT[:3, 3].copy()
@@ -81,7 +81,7 @@ def test_the_baseline_of_ros_fisheyes_is_recovered(as_ost, write, tmp_path, capl
     assert "0.1201 m holds only if its scale slider was left at 0" in warning
 
 
-def test_a_fisheye_rectified_by_the_overwritten_projection_is_placed_as_opencv_maps_it(tmp_path):
+def test_a_fisheye_rectified_by_the_overwritten_projection_agrees_with_opencvs_map(tmp_path):
     info = fisheye_infos()[1]
     fields = {key: np.ravel(value).tolist() for key, value in info.items()}
     section = Section(tmp_path, fields | {"width": 640, "height": 480})
@@ -101,7 +101,7 @@ def test_a_fisheye_rectified_by_the_overwritten_projection_is_placed_as_opencv_m
         ({"distortion_coefficients": FISHEYE, "fisheye_model": 1}, "kannala-brandt"),
     ],
 )
-def test_a_camera_info_without_a_model(keys, lens, write):
+def test_the_model_of_a_camera_info_without_one_is_inferred(keys, lens, write):
     info = {"image_width": 640, "image_height": 480, "camera_matrix": K, **keys}
     (camera,) = load_rig(write("a.yaml", info)).cameras
     assert camera.lens.name == lens
@@ -141,7 +141,7 @@ def test_kimeras_time_shift_reaches_every_camera(write, tmp_path):
 
 
 @pytest.mark.parametrize(("estimate", "has_imu"), [(1, True), (2, False)])
-def test_vins_without_a_prior_places_no_imu(estimate, has_imu, write, caplog):
+def test_vins_with_an_unknown_mount_has_no_imu(estimate, has_imu, write, caplog):
     lens = {"model_type": "PINHOLE", "image_width": 640, "image_height": 480}
     lens["projection_parameters"] = {"fx": 400, "fy": 401, "cx": 322, "cy": 238}
     lens["distortion_parameters"] = dict.fromkeys(("k1", "k2", "p1", "p2"), 0)
@@ -154,7 +154,7 @@ def test_vins_without_a_prior_places_no_imu(estimate, has_imu, write, caplog):
     assert bool(rig.imu) == has_imu == ("mount is unknown" not in caplog.text)
 
 
-def test_okvis(write, caplog):
+def test_an_okvis_config_gives_its_tracked_cameras_and_its_imu(write, caplog):
     common = {"image_dimension": [640, 480], "focal_length": [400, 401]}
     common |= {"principal_point": [322, 238], "distortion_coefficients": FISHEYE}
     cameras = [
@@ -179,7 +179,7 @@ def depthai_link(socket, T_target_source):
     return {"toCameraSocket": socket, "rotationMatrix": R, "translation": centimetres}
 
 
-def test_depthai(write, caplog):
+def test_a_depthai_calibration_gives_its_linked_cameras_and_its_imu(write, caplog):
     T_rgb_right = pose(None, (0.04, 0, 0))
     common = {"width": 640, "height": 480, "intrinsicMatrix": K, "cameraType": 0}
     common["distortionCoeff"] = RADTAN + [0.0] * 9
@@ -195,7 +195,8 @@ def test_depthai(write, caplog):
     rig = load_rig(write("calib.json", keys))
     assert [camera.name for camera in rig.cameras] == ["left", "right", "rgb"]
     np.testing.assert_allclose(rig.T_body_cams, [*T_IMU_CAMS, inverse(T_rgb_imu)], atol=1e-9)
-    assert rig.imu and rig.cameras[2].lens.coefficients == tuple(FISHEYE)
+    assert rig.imu
+    assert rig.cameras[2].lens.coefficients == tuple(FISHEYE)
     assert "links cam_d to no camera" in caplog.text
     keys["imuExtrinsics"]["rotationMatrix"] = np.zeros((3, 3))
     assert load_rig(write("calib.json", keys)).imu is None
@@ -240,10 +241,10 @@ def test_a_size_that_no_mode_of_a_zed_has_is_refused(write):
 
 @pytest.fixture
 def opencv_files(tmp_path):
-    """As the sample writes them, with squares of 25 mm as the unit."""
+    """The two files as OpenCV's sample writes them, with squares of 25 mm as the unit."""
     D = np.array([RADTAN])
-    motion = {"R": T_RIGHT_LEFT[:3, :3].copy(), "T": T_RIGHT_LEFT[:3, 3:] / 0.025}
-    files = {"intrinsics.yml": {"M1": K, "D1": D, "M2": K, "D2": D}, "extrinsics.yml": motion}
+    extrinsics = {"R": T_RIGHT_LEFT[:3, :3].copy(), "T": T_RIGHT_LEFT[:3, 3:] / 0.025}
+    files = {"intrinsics.yml": {"M1": K, "D1": D, "M2": K, "D2": D}, "extrinsics.yml": extrinsics}
     for name, matrices in files.items():
         storage = cv2.FileStorage(str(tmp_path / name), cv2.FILE_STORAGE_WRITE)
         for key, matrix in matrices.items():
@@ -290,7 +291,7 @@ def test_one_of_opencvs_files_finds_the_other(opencv_files, caplog):
         ("opencv-stereo", 2, 0.066, False),
     ],
 )
-def test_published_files(name, count, baseline, has_imu, shared):
+def test_published_files_give_their_cameras_and_baseline(name, count, baseline, has_imu, shared):
     size = (1280, 960) if "opencv" in name else None
     rig = load_rig(shared / "field/files" / name, image_size=size, unit_m=0.025)
     assert (len(rig.cameras), bool(rig.imu)) == (count, has_imu)

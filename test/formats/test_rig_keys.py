@@ -1,4 +1,4 @@
-"""Nothing that a user typed into a rig or a mount vanishes or changes."""
+"""No key of a rig or mount file is silently ignored or misread."""
 
 import time
 
@@ -106,7 +106,7 @@ def test_has_imu_is_read_in_any_spelling(word, has_imu, write):
     assert bool(load_rig(write(f"{PAIR}has_imu: {word}")).imu) == has_imu
 
 
-def test_a_near_miss_in_another_tools_file_is_named(write, caplog):
+def test_a_misspelt_key_in_another_tools_file_gives_a_warning(write, caplog):
     sensor = f"T_BS: {POSE}\nrate_hz: 20\nrostopik: /left\ngnss: {{antenna: [0, 0, 1]}}\n"
     load_rig(write(sensor + CAMERA.replace("  ", "")))
     first, second = caplog.messages
@@ -142,9 +142,8 @@ def test_a_principal_point_outside_the_image_gives_a_warning(write, caplog):
 
 def test_whole_numbers_without_spaces_are_no_decimal_commas(write):
     text = CAM0.replace("458.0, 457.0, 367.0, 248.0", "458,457, 367,248")
-    (camera,) = load_rig(
-        write(text.replace("-0.2834, 0.0739, 0.00019, 0.00002", "0,0, 0,0"))
-    ).cameras
+    text = text.replace("-0.2834, 0.0739, 0.00019, 0.00002", "0,0, 0,0")
+    (camera,) = load_rig(write(text)).cameras
     assert camera.lens.parameters.tolist() == [458, 457, 367, 248, 0, 0, 0, 0]
 
 
@@ -162,14 +161,14 @@ def test_a_mount_that_would_be_wrong_is_refused(text, message, write):
         read_mount(write(text))
 
 
-def test_a_mount_names_only_the_keys_that_it_does_not_know(write, caplog):
+def test_a_mount_file_warns_only_of_unknown_keys(write, caplog):
     T_body_cam, shift_ns = read_mount(write(CAM0 + "  timeshift_cam_imu: 0.02\n  shutter: 1"))
     assert (T_body_cam[0, 3], shift_ns) == (0.1, 20_000_000)
     (warning,) = caplog.messages
     assert warning.endswith("ignoring the unknown key cam0.shutter")
 
 
-def test_blank_lines_take_time_in_proportion(write):
+def test_blank_lines_are_read_in_linear_time(write):
     path = write("\n" * 900_000 + PAIR)
     start = time.process_time()
     assert len(load_rig(path).cameras) == 2

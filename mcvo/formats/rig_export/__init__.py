@@ -1,4 +1,4 @@
-"""A rig in the files that Kalibr, OpenVINS or Basalt loads."""
+"""Exporting a rig as the files that Kalibr, OpenVINS or Basalt loads."""
 
 from mcvo.formats.rig_export.export import Export
 from mcvo.formats.rig_export.tools import export_rig

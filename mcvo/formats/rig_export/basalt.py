@@ -22,19 +22,23 @@ from mcvo.geometry.poses import inverse
 from mcvo.rig import Camera, ImuModel, Rig, models
 
 _RADTAN8 = "pinhole-radtan8"
-_ALPHA = (0.0, 1.0)
+_ALPHA_RANGE = (0.0, 1.0)
+"""The range of alpha that Basalt's eucm and ds models accept."""
 # Basalt's headers have a field-of-view model too, but its calibration files cannot name it.
 _COEFFICIENTS = {
     LensModel("pinhole", models.Pinhole, (), max_angle=IN_FRONT): "",
-    LensModel("eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA, (0.0, math.inf))): "alpha beta",
-    LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-1.0, 1.0), _ALPHA)): "xi alpha",
+    LensModel(
+        "eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA_RANGE, (0.0, math.inf))
+    ): "alpha beta",
+    LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-1.0, 1.0), _ALPHA_RANGE)): "xi alpha",
     LensModel("kb4", models.KannalaBrandt, (0.0,) * 4): "k1 k2 k3 k4",
     LensModel(_RADTAN8, models.Pinhole, (0.0,) * 8, max_angle=IN_FRONT): "k1 k2 p1 p2 k3 k4 k5 k6",
 }
+"""Basalt's lens models, each with the keys of its coefficients."""
 
 
 def export(rig: Rig, path: Path) -> Export:
-    """The one file. Without an IMU, poses refer to the first camera, as Basalt's own do."""
+    """Export the one JSON file. Without an IMU, poses refer to the first camera, as in Basalt."""
     losses = list(dropped(rig, "Basalt"))
     rig, notes = with_lenses(rig, "Basalt", list(_COEFFICIENTS))
     poses = rig.T_body_cams if rig.imu else inverse(rig.T_body_cams[0]) @ rig.T_body_cams
@@ -58,7 +62,9 @@ def export(rig: Rig, path: Path) -> Export:
 
 
 def _notes(rig: Rig) -> Iterator[str]:
-    if names := camera_names(rig, lambda camera: _model(camera).name == _RADTAN8):
+    """Yield the notes that apply to Basalt's file."""
+    names = camera_names(rig, lambda camera: _model(camera).name == _RADTAN8)
+    if names:
         yield f"{names}: {_RADTAN8} needs a recent Basalt; that of 2021 lacks it"
     yield from differing_time_shifts(rig, "Basalt")
     if rig.imu is None:
@@ -66,7 +72,8 @@ def _notes(rig: Rig) -> Iterator[str]:
         return
     yield from assumed_noise(rig.imu)
     yield from assumed_rate(rig.imu)
-    if shift_ns := rig.cameras[0].time_shift_ns:
+    shift_ns = rig.cameras[0].time_shift_ns
+    if shift_ns:
         yield (
             "Basalt's odometry does not apply cam_time_offset_ns; "
             f"add {shift_ns / 1e6:.3g} ms to the images' stamps"

@@ -21,24 +21,28 @@ from mcvo.formats.rig_export.lenses import IN_FRONT, LensModel, with_lenses
 from mcvo.geometry.poses import inverse
 from mcvo.rig import Rig, models
 
-_ALPHA = (0.0, math.nextafter(1.0, 0.0))
+_ALPHA_RANGE = (0.0, math.nextafter(1.0, 0.0))
+"""The range of alpha that Kalibr accepts, which excludes 1."""
 _NOT_NEGATIVE = (0.0, math.inf)
+"""The range that Kalibr accepts for eucm's beta and omni's xi."""
 # Kalibr's pinhole with distortion "none" gets no geometry, so radtan with zeros stands for it.
 _MODELS = (
     LensModel("pinhole-radtan", models.Pinhole, (0.0,) * 4, max_angle=IN_FRONT),
     LensModel("pinhole-equi", models.KannalaBrandt, (0.0,) * 4, max_angle=IN_FRONT),
-    LensModel("pinhole-fov", models.FieldOfView, (1.0,), ((0.5, 1.5),), IN_FRONT),
-    LensModel("eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA, _NOT_NEGATIVE)),
-    LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-math.inf, math.inf), _ALPHA)),
+    LensModel("pinhole-fov", models.FieldOfView, (1.0,), ((0.5, 1.5),), max_angle=IN_FRONT),
+    LensModel("eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA_RANGE, _NOT_NEGATIVE)),
+    LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-math.inf, math.inf), _ALPHA_RANGE)),
     LensModel("omni-radtan", models.Unified, (1.5, 0.0, 0.0, 0.0, 0.0), (_NOT_NEGATIVE,)),
 )
+"""Kalibr's lens models, in order of preference."""
 
 
 def export(rig: Rig, path: Path) -> Export:
-    """The camchain at `path`, and the IMU's file beside it if the rig has one."""
+    """Export the camchain at `path`, and the IMU's file beside it if the rig has an IMU."""
     losses = list(dropped(rig, "Kalibr", kept=["line_delay"]))
     rig, notes = with_lenses(rig, "Kalibr", _MODELS)
-    if names := camera_names(rig, lambda camera: min(camera.lens.cx, camera.lens.cy) < 0):
+    names = camera_names(rig, lambda camera: min(camera.lens.cx, camera.lens.cy) < 0)
+    if names:
         raise InputError(
             f"{names}: Kalibr refuses a negative principal point; convert the calibration of the "
             "uncropped image"

@@ -1,4 +1,4 @@
-"""Giving each camera a lens of a model that another tool has, by a fit where need be."""
+"""Converting each camera's lens to a model of another tool, by a fit where necessary."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,21 +13,24 @@ from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.rig import Camera, Lens, Rig
 
 IN_FRONT = math.radians(89)
-"""How far off axis a model is used that divides by the depth."""
+"""In radians: how far off axis a model that divides by the depth is used."""
 
 _MAX_RMS_PX = 0.5
+"""In pixels. A fit with a larger RMS error is refused, as worse than a mediocre calibration."""
 _MAX_ERROR_PX = 3.0
-"""A fit past either limit is refused: it would be worse than a mediocre calibration."""
+"""In pixels. A fit with a larger error at any sample is refused too."""
 _LIMITS_SIDE_PX = 1000
-"""For an image with a longer side than this, the limits grow in proportion."""
+"""In pixels. For an image with a longer side than this, both limits grow in proportion."""
 _EXACT_PX = 0.005
-"""Of fits that are this close, the first model's is taken."""
+"""In pixels RMS. Fits this close count as equally good, so the first model's is taken."""
 _GRID = (41, 31)
+"""The columns and rows of the grid of pixels to which a lens is fitted."""
 _MIN_SAMPLES = 50
+"""The fewest grid points in front of the camera, well above a lens's number of parameters."""
 _UNPROJECTED_PX = 1e4
-"""The residual of a ray for which a trial lens has no pixel."""
-_TURN_PRIOR_PX = 0.02 / math.radians(1)
-"""A turn of a degree costs as much as 0.02 px RMS, since a narrow lens hardly determines it."""
+"""The residual, in pixels, of a ray that a trial lens cannot project."""
+_ROTATION_PRIOR_PX = 0.02 / math.radians(1)
+"""In pixels per radian. A degree costs 0.02 px RMS, as a narrow lens hardly determines it."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,12 @@ class LensModel:
     start: tuple[float, ...]
     """The coefficients at which a fit starts."""
     bounds: tuple[tuple[float, float], ...] = ()
-    """The ranges that the tool accepts for the first coefficients."""
+    """The ranges that the tool accepts for the leading coefficients."""
     max_angle: float = math.pi
-    """How far off axis the tool projects."""
+    """How far off axis the tool projects, in radians."""
 
     def exact(self, lens: Lens) -> Lens | None:
-        """The same lens with this model's number of coefficients, if the model can state it."""
+        """Return the same lens with this model's number of coefficients, if that is exact."""
         count = len(self.start)
         if type(lens) is not self.lens or any(lens.coefficients[count:]):
             return None
@@ -59,7 +62,7 @@ class LensModel:
 class _Fit:
     model: LensModel
     lens: Lens
-    turn: Floats
+    rotation: Floats
     """The rotation vector that takes a ray from the camera's frame to the fitted lens's."""
     rms_px: float
     max_px: float
@@ -69,38 +72,42 @@ class _Fit:
 
 
 def with_lenses(rig: Rig, tool: str, models: Sequence[LensModel]) -> tuple[Rig, list[str]]:
-    """The rig with lenses of a tool's models, and a line for each that is fitted or loses view."""
+    """Return the rig with a tool's lens models, and notes on fitted lenses and lost view."""
     converted = [_convert(camera, tool, models) for camera in rig.cameras]
     cameras = tuple(camera for camera, _ in converted)
     return replace(rig, cameras=cameras), [note for _, notes in converted for note in notes]
 
 
 def _convert(camera: Camera, tool: str, models: Sequence[LensModel]) -> tuple[Camera, list[str]]:
+    """Return a camera with an exactly equal lens or else a fitted one, and the notes on it."""
     for model in models:
-        if lens := model.exact(camera.lens):
-            return replace(camera, lens=lens), [*_lost_view(camera, tool, model)]
+        lens = model.exact(camera.lens)
+        if lens:
+            return replace(camera, lens=lens), [*_lost_view_notes(camera, tool, model)]
     fit = _best_fit(camera, tool, models)
     note = f"{camera.name}: {tool} lacks this {camera.lens.name} lens; fitted {fit.model.name}"
-    if fit.turn.any():
-        note += f" with the camera turned by {math.degrees(np.linalg.norm(fit.turn)):.2f} degrees"
-    T_body_cam = camera.T_body_cam @ pose(rotation_exp(-fit.turn))
-    notes = [f"{note}, residual {fit}", *_lost_view(camera, tool, fit.model)]
+    if fit.rotation.any():
+        degrees = math.degrees(np.linalg.norm(fit.rotation))
+        note += f" with the camera turned by {degrees:.2f} degrees"
+    T_body_cam = camera.T_body_cam @ pose(rotation_exp(-fit.rotation))
+    notes = [f"{note}, residual {fit}", *_lost_view_notes(camera, tool, fit.model)]
     return replace(camera, lens=fit.lens, T_body_cam=T_body_cam), notes
 
 
-def _lost_view(camera: Camera, tool: str, model: LensModel) -> Iterator[str]:
-    if _sees_past(camera, model):
+def _lost_view_notes(camera: Camera, tool: str, model: LensModel) -> Iterator[str]:
+    if _loses_view(camera, model):
         yield f"{camera.name}: {tool}'s {model.name} lens cannot use the view past 180 degrees"
 
 
-def _sees_past(camera: Camera, model: LensModel) -> bool:
+def _loses_view(camera: Camera, model: LensModel) -> bool:
+    """Return whether a camera has rays past 90 degrees off axis that a model cannot project."""
     return model.max_angle <= IN_FRONT and bool((camera.sample_rays[:, 2] < 0).any())
 
 
 def _best_fit(camera: Camera, tool: str, models: Sequence[LensModel]) -> _Fit:
-    """Of the good fits, the closest of those that keep the whole view.
+    """Return the closest fit within the limits, preferring those that keep the whole view.
 
-    Only if none is good may the camera turn, which absorbs much of a lens's decentring.
+    Only if none is within them may the camera rotate, which absorbs much of a lens's decentring.
     """
     rays, pixels = _samples(camera)
     if (rays[:, 2] >= math.cos(IN_FRONT)).sum() < _MIN_SAMPLES:
@@ -111,10 +118,13 @@ def _best_fit(camera: Camera, tool: str, models: Sequence[LensModel]) -> _Fit:
     scale = max(1.0, max(camera.width, camera.height) / _LIMITS_SIDE_PX)
     rms_limit = scale * _MAX_RMS_PX
     limit = scale * _MAX_ERROR_PX
-    for may_turn in (False, True):
-        fits = [_fit(camera, model, rays, pixels, may_turn) for model in models]
-        if good := [fit for fit in fits if fit.rms_px <= rms_limit and fit.max_px <= limit]:
-            return min(good, key=lambda f: (_sees_past(camera, f.model), max(f.rms_px, _EXACT_PX)))
+    for may_rotate in (False, True):
+        fits = [_fit(camera, model, rays, pixels, may_rotate=may_rotate) for model in models]
+        good = [fit for fit in fits if fit.rms_px <= rms_limit and fit.max_px <= limit]
+        if good:
+            return min(
+                good, key=lambda fit: (_loses_view(camera, fit.model), max(fit.rms_px, _EXACT_PX))
+            )
     closest = min(fits, key=lambda fit: fit.rms_px)
     raise InputError(
         f"{camera.name}: no lens model of {tool} fits this {camera.lens.name} lens "
@@ -125,7 +135,7 @@ def _best_fit(camera: Camera, tool: str, models: Sequence[LensModel]) -> _Fit:
 
 
 def _samples(camera: Camera) -> tuple[Floats, Floats]:
-    """The rays (N, 3) and pixels (N, 2) of a grid over the part of the image that is used."""
+    """Return the rays (N, 3) and pixels (N, 2) of a grid over the used part of the image."""
     u, v = np.meshgrid(
         np.linspace(0, camera.width - 1, _GRID[0]).round(),
         np.linspace(0, camera.height - 1, _GRID[1]).round(),
@@ -138,8 +148,8 @@ def _samples(camera: Camera) -> tuple[Floats, Floats]:
     return rays[used], pixels[used]
 
 
-def _fit(camera: Camera, model: LensModel, rays: Floats, pixels: Floats, may_turn: bool) -> _Fit:
-    """Least squares in pixels, over the lens's parameters and then the turn, if there is one."""
+def _fit(camera: Camera, model: LensModel, rays: Floats, pixels: Floats, may_rotate: bool) -> _Fit:
+    """Fit a model by least squares in pixels, over its parameters and an optional rotation."""
     inside = rays[:, 2] >= math.cos(model.max_angle)
     rays = rays[inside]
     pixels = pixels[inside]
@@ -147,27 +157,37 @@ def _fit(camera: Camera, model: LensModel, rays: Floats, pixels: Floats, may_tur
     count = len(start.parameters)
 
     def unpack(x: Floats) -> tuple[Lens, Floats]:
-        return start.with_parameters(x[:count]), x[count:] if may_turn else np.zeros(3)
+        rotation = x[count:] if may_rotate else np.zeros(3)
+        return start.with_parameters(x[:count]), rotation
 
     def residuals(x: Floats) -> Floats:
-        lens, turn = unpack(x)
-        miss = lens.pixels_of(rays @ rotation_exp(turn).T) - pixels
-        miss = np.where(np.isfinite(miss), miss, _UNPROJECTED_PX)
-        return np.concatenate([miss.ravel() / math.sqrt(len(rays)), _TURN_PRIOR_PX * turn])
+        lens, rotation = unpack(x)
+        errors = lens.pixels_of(rays @ rotation_exp(rotation).T) - pixels
+        errors = np.where(np.isfinite(errors), errors, _UNPROJECTED_PX)
+        return np.concatenate(
+            [errors.ravel() / math.sqrt(len(rays)), _ROTATION_PRIOR_PX * rotation]
+        )
 
-    x = np.concatenate([start.parameters, np.zeros(3 * may_turn)])
+    rotation_size = 3 if may_rotate else 0
+    x = np.concatenate([start.parameters, np.zeros(rotation_size)])
     bounds = np.tile([-np.inf, np.inf], (len(x), 1))
     bounds[:2, 0] = 0.0
     bounds[4 : 4 + len(model.bounds)] = np.reshape(model.bounds, (-1, 2))
-    found = least_squares(residuals, x, bounds=tuple(bounds.T), x_scale="jac", max_nfev=60)
-    lens, turn = unpack(found.x)
-    projected, valid = lens.project(rays @ rotation_exp(turn).T)
+    solution = least_squares(residuals, x, bounds=tuple(bounds.T), x_scale="jac", max_nfev=60)
+    lens, rotation = unpack(solution.x)
+    projected, valid = lens.project(rays @ rotation_exp(rotation).T)
     errors = np.where(valid, np.linalg.norm(projected - pixels, axis=1), np.inf)
-    return _Fit(model, lens, turn, float(np.sqrt(np.mean(errors**2))), float(errors.max()))
+    return _Fit(
+        model=model,
+        lens=lens,
+        rotation=rotation,
+        rms_px=float(np.sqrt(np.mean(errors**2))),
+        max_px=float(errors.max()),
+    )
 
 
 def _starting_lens(camera: Camera, model: LensModel) -> Lens:
-    """A lens of the model that agrees with the camera's at the centre."""
+    """Return a lens of the model that agrees with the camera's at the centre."""
     axis = np.array([[0.0, 0.0, 1.0]])
     unit_lens = model.lens(1.0, 1.0, 0.0, 0.0, model.start)
     focal = np.diag(camera.lens.jacobian(axis)[0] @ np.linalg.inv(unit_lens.jacobian(axis)[0]))

@@ -19,11 +19,13 @@ _MODELS = (
     LensModel("radtan", models.Pinhole, (0.0,) * 4, max_angle=IN_FRONT),
     LensModel("equidistant", models.KannalaBrandt, (0.0,) * 4, max_angle=IN_FRONT),
 )
+"""OpenVINS's lens models, in order of preference."""
 
 
 def export(rig: Rig, path: Path) -> Export:
-    """The cameras' chain at `path`, and the IMU's beside it."""
-    if (imu := rig.imu) is None:
+    """Export the cameras' chain at `path`, and the IMU's chain beside it."""
+    imu = rig.imu
+    if imu is None:
         raise InputError(
             "OpenVINS needs an IMU, and this calibration places none; add T_cam_imu to its cameras"
         )
@@ -55,7 +57,7 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
 
 
 def _imu_keys(imu: ImuModel) -> dict[str, Any]:
-    """The intrinsics are an ideal IMU's, as mcvo takes it to be. OpenVINS needs no rate."""
+    """Return the IMU's keys, with the ideal intrinsics that mcvo assumes. The rate is optional."""
     keys = chains.imu_keys(imu)
     if imu.rate_hz is None:
         del keys["update_rate"]

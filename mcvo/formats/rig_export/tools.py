@@ -11,7 +11,7 @@ _TOOLS = {"kalibr": kalibr.export, "openvins": openvins.export, "basalt": basalt
 
 
 def export_rig(rig: Rig, tool: str, path: Path) -> Export:
-    """A rig as a tool's files, of which `path` is the main one. Nothing is written yet."""
+    """Convert a rig to a tool's files, of which `path` is the main one. Nothing is written yet."""
     if tool.lower() not in _TOOLS:
         raise InputError(f"cannot convert for {tool!r}; choose one of {', '.join(_TOOLS)}")
     if not path.name or path.is_dir():

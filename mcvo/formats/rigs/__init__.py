@@ -1,4 +1,4 @@
-"""Calibration files of many tools in, a Kalibr camchain out."""
+"""Read the calibration files of many tools, and write a Kalibr camchain."""
 
 from mcvo.formats.rigs.camchain import write_camchain
 from mcvo.formats.rigs.loading import load_rig

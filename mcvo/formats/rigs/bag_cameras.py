@@ -21,60 +21,70 @@ from mcvo.rig import Camera
 
 @dataclass(frozen=True)
 class DescribedCamera:
-    """A camera and the optical frame that its camera_info names, both posed as it rectifies."""
+    """A camera and the optical frame that its camera_info names, posed in the rectified frame."""
 
     camera: Camera
     images: Topic
     info: Topic
     frame: str
     T_rectified_frame: Pose
+    """The pose of the optical frame in the frame of the pair's rectified reference camera."""
     projection: Floats
-    """(3, 4) P."""
+    """The projection matrix P, (3, 4)."""
     raw_fisheye: Camera | None
     """The raw camera, if ROS's fisheye calibrator has overwritten P."""
     first: Frame | None = None
+    """The camera's first image, once it has been read."""
 
     @property
     def offset(self) -> Floats:
-        """From the camera that its pair's projection matrices count from."""
+        """The position (3,) in metres, from the reference camera of the pair's P matrices."""
         return self.T_rectified_frame[:3, 3]
 
     def with_offset(self, offset: Floats) -> "DescribedCamera":
-        """At another place in its pair."""
+        """Return a copy at another position (3,) in its pair, in metres."""
         T_frame = self.T_rectified_frame.copy()
         T_camera = self.camera.T_body_cam.copy()
-        T_frame[:3, 3] = T_camera[:3, 3] = offset
+        T_frame[:3, 3] = offset
+        T_camera[:3, 3] = offset
         camera = replace(self.camera, T_body_cam=T_camera)
         return replace(self, camera=camera, T_rectified_frame=T_frame)
 
 
 def described_cameras(bag: Bag) -> list[DescribedCamera]:
-    """Each camera that has images and a camera_info, once, at the size of its images."""
-    streams = image_streams(bag)
-    described = [found for images in streams if (found := _describe(bag, images))]
-    calibrated = [one.images for one in described]
-    forms = defaultdict[object, list[DescribedCamera]](list)
-    for one in described:
-        if not is_beside_a_pair(one.images, calibrated):
-            forms[camera_key(one.images.name), one.frame].append(one)
-    return [_at_image_size(bag, _best_form(of_camera)) for of_camera in forms.values()]
+    """Return each camera that has images and a camera_info, once, at the size of its images."""
+    candidates = [_describe(bag, images) for images in image_streams(bag)]
+    described = [candidate for candidate in candidates if candidate]
+    calibrated = [stream.images for stream in described]
+    by_camera = defaultdict[object, list[DescribedCamera]](list)
+    for stream in described:
+        if not is_beside_a_pair(stream.images, calibrated):
+            by_camera[camera_key(stream.images.name), stream.frame].append(stream)
+    return [_at_image_size(bag, _best_stream(streams)) for streams in by_camera.values()]
 
 
-def _best_form(forms: list[DescribedCamera]) -> DescribedCamera:
-    """The raw images, if one camera_info describes them and the rectified ones alike.
+def _best_stream(streams: list[DescribedCamera]) -> DescribedCamera:
+    """Choose one of a camera's image streams.
 
-    A driver with a camera_info for each, as ZED's, may state no R for the raw pair.
+    The raw images are preferred only if one camera_info describes both them and the rectified
+    ones. A driver with a camera_info for each, as ZED's, may state no R for the raw pair.
     """
-    rectified = {one.info for one in forms if is_rectified(one.images.name)}
+    rectified_infos = {stream.info for stream in streams if is_rectified(stream.images.name)}
 
-    def rank(one: DescribedCamera) -> tuple[bool, int]:
-        order = 1 if is_rectified(one.images.name) else 0 if one.info in rectified else 2
-        return "preview" in one.images.name, order
+    def rank(stream: DescribedCamera) -> tuple[bool, int]:
+        if is_rectified(stream.images.name):
+            order = 1
+        elif stream.info in rectified_infos:
+            order = 0
+        else:
+            order = 2
+        return "preview" in stream.images.name, order
 
-    return min(forms, key=rank)
+    return min(streams, key=rank)
 
 
 def _describe(bag: Bag, images: Topic) -> DescribedCamera | None:
+    """Return the camera of an image topic, or None if it has no calibrated camera_info."""
     topic = _info_topic(bag, images)
     message = next(bag.messages(topic), None) if topic else None
     if topic is None or message is None:
@@ -98,7 +108,7 @@ def _describe(bag: Bag, images: Topic) -> DescribedCamera | None:
 
 
 def _info_topic(bag: Bag, images: Topic) -> Topic | None:
-    """The one beside the images or below them; of several, the one that is named like them."""
+    """Find the camera_info beside or below an image topic; of several, the most similar name."""
     stem = without_transport(images.name)
     folder = stem.rpartition("/")[0]
     near = [
@@ -107,30 +117,31 @@ def _info_topic(bag: Bag, images: Topic) -> Topic | None:
         if topic.name.strip("/").rpartition("/")[0] in (folder, stem)
     ]
 
-    def likeness(topic: Topic) -> tuple[int, bool]:
+    def similarity(topic: Topic) -> tuple[int, bool]:
         shared = set(camera_key(topic.name)) & set(camera_key(stem))
         return len(shared), is_rectified(topic.name) == is_rectified(stem)
 
-    return max(near, key=likeness, default=None)
+    return max(near, key=similarity, default=None)
 
 
 def _cropped_and_binned(camera: Camera, message: Any) -> Camera:
-    """camera_info describes the full sensor, of which the images may be a part."""
+    """Apply the ROI and the binning to a camera, as camera_info describes the full sensor."""
     roi = message.roi
     lens = camera.lens
-    x = max(message.binning_x, 1)
-    y = max(message.binning_y, 1)
-    cx = (lens.cx - roi.x_offset + 0.5) / x - 0.5
-    cy = (lens.cy - roi.y_offset + 0.5) / y - 0.5
+    binning_x = max(message.binning_x, 1)
+    binning_y = max(message.binning_y, 1)
+    cx = (lens.cx - roi.x_offset + 0.5) / binning_x - 0.5
+    cy = (lens.cy - roi.y_offset + 0.5) / binning_y - 0.5
     return replace(
         camera,
-        lens=replace(lens, fx=lens.fx / x, fy=lens.fy / y, cx=cx, cy=cy),
-        width=max(min(roi.width or camera.width, camera.width) // x, 1),
-        height=max(min(roi.height or camera.height, camera.height) // y, 1),
+        lens=replace(lens, fx=lens.fx / binning_x, fy=lens.fy / binning_y, cx=cx, cy=cy),
+        width=max(min(roi.width or camera.width, camera.width) // binning_x, 1),
+        height=max(min(roi.height or camera.height, camera.height) // binning_y, 1),
     )
 
 
 def _at_image_size(bag: Bag, described: DescribedCamera) -> DescribedCamera:
+    """Attach the first image, and resize the camera if the images are scaled."""
     camera = described.camera
     first = first_frame(bag, described.images)
     if first and is_scaled(camera, *first.image.shape[::-1]):

@@ -24,16 +24,17 @@ _MODELS: dict[str, tuple[type[Lens], str]] = {
     "ucm": (models.ExtendedUnified, "alpha"),
     "fov": (models.FieldOfView, "w"),
 }
+"""By `camera_type`: the lens, and the keys of its coefficients."""
 _NOISE_KEYS = ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias_std")
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has the wrapper that Basalt's serializer adds."""
+    """Return whether a file has the wrapper that Basalt's serializer adds."""
     return "value0" in file
 
 
 def read(file: Section) -> PartialRig:
-    """The cameras and the IMU's noise. Vignettes and the IMU's scale terms are not used."""
+    """Read the cameras and the IMU's noise. Vignettes and the IMU's scale terms are not used."""
     rig = file.section("value0")
     if any(key.startswith("config.") for key in rig.content):
         raise InputError(f"{file.path} holds Basalt's settings; name its calibration file instead")
@@ -49,22 +50,24 @@ def read(file: Section) -> PartialRig:
     cameras = [_camera(str(index), *lists, shift_ns=shift_ns) for index in range(counts[0])]
     T_imu_first = cameras[0].T_body_cam
     if angle(T_imu_first) + distance(T_imu_first) < 1e-9:
-        return PartialRig(file.path, cameras)  # As a calibration of the cameras alone leaves it.
-    return PartialRig(
-        file.path, cameras, Anchor.IMU, read_imu_model(rig, _NOISE_KEYS, "imu_update_rate")
-    )
+        # A calibration without an IMU leaves the first camera at the origin.
+        return PartialRig(file.path, cameras)
+    imu = read_imu_model(rig, _NOISE_KEYS, "imu_update_rate")
+    return PartialRig(file.path, cameras, Anchor.IMU, imu)
 
 
 def _camera(index: str, *lists: Section, shift_ns: int) -> Camera:
+    """Read the camera at `index` in the lists of poses, lenses and image sizes."""
     poses, lenses, sizes = lists
     values = [
         poses.section(index).number(key) for key in ["px", "py", "pz", "qx", "qy", "qz", "qw"]
     ]
-    if (T_imu_cam := pose_from_quaternion(values[:3], values[3:])) is None:
+    T_imu_cam = pose_from_quaternion(values[:3], values[3:])
+    if T_imu_cam is None:
         raise poses.error(index, "qx qy qz qw are not a unit quaternion")
     kind = lenses.section(index).choice("camera_type", _MODELS)
     intrinsics = lenses.section(index).section("intrinsics")
-    (model, keys) = _MODELS[kind]
+    model, keys = _MODELS[kind]
     parameters = [intrinsics.number(key) for key in f"fx fy cx cy {keys}".split()]
     beta = [1.0] if kind == "ucm" else []
     valid_radius = intrinsics.number("rpmax", 0.0)
@@ -72,7 +75,7 @@ def _camera(index: str, *lists: Section, shift_ns: int) -> Camera:
         f"cam{index}",
         make_lens(model, parameters + beta, lenses.where(index)),
         *sizes.size(index),
-        T_imu_cam,
+        T_body_cam=T_imu_cam,
         time_shift_ns=shift_ns,
         field_of_view=2 * math.atan(valid_radius) if valid_radius > 0 else None,
     )

@@ -25,21 +25,31 @@ def write_camchain(path: Path, rig: Rig, extra: Mapping[str, Any] | None = None)
     """
     content: dict[str, Any] = {}
     for index, camera in enumerate(rig.cameras):
-        keys = content[f"cam{index}"] = _camera_keys(rig, index)
+        keys = _camera_keys(rig, index)
+        content[f"cam{index}"] = keys
         if camera.mask is not None:
             keys["mask"] = f"{path.stem}-cam{index}-mask.png"
             ignored = np.where(camera.mask, 0, 255).astype(np.uint8)
             write_atomically(path.with_name(keys["mask"]), encode_image(ignored, ".png"))
-    content |= {"imu0": _imu_keys(rig.imu)} if rig.imu else {"has_imu": False}
+    if rig.imu:
+        content["imu0"] = _imu_keys(rig.imu)
+    else:
+        content["has_imu"] = False
     if rig.antenna.any() or not np.array_equal(rig.T_body_ins, np.eye(4)):
         content["gnss"] = {"antenna": rig.antenna, "T_body_ins": rig.T_body_ins}
     content["mcvo_format"] = FORMAT_VERSION
-    plain = _plain(_merged(content, extra or {}))
-    write_atomically(path, yaml.dump(plain, Dumper=_Dumper, sort_keys=False, width=math.inf))
+    document = _to_builtin_types(_merged(content, extra or {}))
+    write_atomically(path, yaml.dump(document, Dumper=_Dumper, sort_keys=False, width=math.inf))
+
+
+def overlapping_cameras(rig: Rig, index: int) -> list[int]:
+    """Return Kalibr's `cam_overlaps`: the cameras that form a stereo pair with one camera."""
+    pairs = [{pair.first, pair.second} for pair in rig.pairs]
+    return sorted(other for pair in pairs if index in pair for other in pair - {index})
 
 
 class _Dumper(yaml.SafeDumper):
-    """Kalibr's look: a list of numbers on one line, and all else in blocks."""
+    """Writes in Kalibr's style: a list of numbers on one line, and all else in blocks."""
 
     def represent_list(self, data: Any) -> yaml.SequenceNode:
         flat = not any(isinstance(item, list | dict) for item in data)
@@ -52,7 +62,6 @@ _Dumper.add_representer(list, _Dumper.represent_list)
 def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
     camera = rig.cameras[index]
     T_cam_body = inverse(camera.T_body_cam)
-    pairs = [{pair.first, pair.second} for pair in rig.pairs]
     keys = {
         "name": None if camera.name == f"cam{index}" else camera.name,
         **lens_keys(camera.lens),
@@ -60,7 +69,7 @@ def _camera_keys(rig: Rig, index: int) -> dict[str, Any]:
         "field_of_view_deg": camera.field_of_view and round(math.degrees(camera.field_of_view), 12),
         "T_cam_imu": T_cam_body,
         "T_cn_cnm1": T_cam_body @ rig.cameras[index - 1].T_body_cam if index else None,
-        "cam_overlaps": sorted(i for pair in pairs if index in pair for i in pair - {index}),
+        "cam_overlaps": overlapping_cameras(rig, index),
         "timeshift_cam_imu": camera.time_shift_ns / 1e9,
         "line_delay": camera.readout / camera.height or None,
         "rostopic": camera.topic,
@@ -80,15 +89,16 @@ def _imu_keys(imu: ImuModel) -> dict[str, Any]:
 
 
 def _merged(content: Any, extra: Any) -> Any:
+    """Merge `extra` into `content` recursively. Where both have a value, that of `extra` wins."""
     if not (isinstance(content, Mapping) and isinstance(extra, Mapping)):
         return extra
     return {**content, **{key: _merged(content.get(key), value) for key, value in extra.items()}}
 
 
-def _plain(value: Any) -> Any:
-    """Without NumPy's types, which YAML does not know."""
+def _to_builtin_types(value: Any) -> Any:
+    """Replace NumPy's types and tuples, which YAML cannot write, by built-in types and lists."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_builtin_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_to_builtin_types(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -22,7 +22,7 @@ IMU_SIGMA_KEYS = {
 """mcvo's additions to an IMU, and their fields in `ImuModel`."""
 POSE_KEYS = ("T_cam_imu", "T_imu_cam", "T_bundle_camera")
 ADDED_KEYS = ("gnss", "gnss.antenna", "has_imu", "timeshift_cam_imu", "line_delay", "crop")
-"""Those that a user may try in another tool's file, where they have no effect."""
+"""Keys that a user may try in another tool's file, where they have no effect."""
 
 _VITAL_IN_CAMERA = (
     "timeshift_cam_imu",
@@ -31,6 +31,7 @@ _VITAL_IN_CAMERA = (
     "distortion_coeffs",
     "distortion_model",
 )
+"""A camera's keys whose loss would give a wrong rig with no other sign of it."""
 CAMERA_KEYS = (
     *POSE_KEYS,
     *_VITAL_IN_CAMERA,
@@ -52,12 +53,12 @@ _SECTION = re.compile(r"cam\d+|imu0|gnss")
 
 
 def camera_keys(file: Section) -> list[str]:
-    """cam0, cam1 and so on, in order."""
+    """Return the keys cam0, cam1 and so on, in numerical order."""
     return sorted((key for key in file.content if re.fullmatch(r"cam\d+", key)), key=natural_order)
 
 
 def undotted(file: Section) -> Section:
-    """The file with `gnss.antenna: x` read as `antenna: x` under `gnss`, and so on."""
+    """Expand dotted keys, so that `gnss.antenna: x` reads as `antenna: x` under `gnss`."""
     content = {}
     dotted: dict[str, dict[str, object]] = {}
     for lower, key in file.written.items():
@@ -71,8 +72,8 @@ def undotted(file: Section) -> Section:
         for key, value in added.items():
             if key in section and section[key] != value:
                 raise InputError(f"{section.where(key)} is given twice; remove one")
-        own = {key: section.content.get(lower) for lower, key in section.written.items()}
-        content[file.written.get(head, head)] = own | added
+        nested = {key: section.content.get(lower) for lower, key in section.written.items()}
+        content[file.written.get(head, head)] = nested | added
     return Section(file.path, content, file.prefix)
 
 
@@ -84,7 +85,7 @@ def check_indentation(file: Section) -> None:
 
 
 def places(file: Section) -> list[KeyScope]:
-    """The top level and each section of a camchain."""
+    """Return the key scopes of a camchain: its top level and each of its sections."""
     keys = camera_keys(file)
     cameras = [file.section(key) for key in keys]
     possible = [f"cam{index}" for index in range(MAX_CAMERAS + 1)]
@@ -93,16 +94,16 @@ def places(file: Section) -> list[KeyScope]:
     known += [key for key in file.content if re.fullmatch(r"imu\d+", key)]
     if any(key in file for key in NOISE_KEYS):
         known += _IMU_KEYS
-    # One camera's pose places the others, through T_cn_cnm1.
-    is_placed = any(key in camera for camera in cameras for key in POSE_KEYS)
-    in_camera = (*_VITAL_IN_CAMERA, *(() if is_placed else POSE_KEYS))
-    in_cameras = [
-        KeyScope(camera, CAMERA_KEYS, in_camera, "under a camera, such as cam0")
+    # One camera's pose gives those of the others, through T_cn_cnm1.
+    has_pose = any(key in camera for camera in cameras for key in POSE_KEYS)
+    vital_in_camera = _VITAL_IN_CAMERA if has_pose else (*_VITAL_IN_CAMERA, *POSE_KEYS)
+    camera_scopes = [
+        KeyScope(camera, CAMERA_KEYS, vital_in_camera, "under a camera, such as cam0")
         for camera in cameras
     ]
     return [
         KeyScope(file, known, vital, "at the top level"),
-        *in_cameras,
+        *camera_scopes,
         KeyScope(
             file.optional_section("gnss"), (*_GNSS_KEYS, "pose_std"), _GNSS_KEYS, "under gnss"
         ),

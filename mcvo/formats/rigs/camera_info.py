@@ -21,28 +21,30 @@ _P = ("projection_matrix", "P")
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has a camera matrix."""
+    """Return whether a file has a camera matrix."""
     return "camera_matrix" in file or ("K" in file and "P" in file)
 
 
 def read(*infos: Section) -> PartialRig:
-    """The raw cameras of one file, placed relative to the rectified left camera of their pair."""
+    """Read the raw cameras of one file, posed in the rectified left camera's frame."""
     cameras = [raw_camera(info) for info in infos]
     overwritten = [i for i, info in enumerate(infos) if has_overwritten_projection(info)]
     return PartialRig(infos[0].path, cameras, Anchor.RECTIFIED, overwritten_projections=overwritten)
 
 
 def raw_camera(info: Section) -> Camera:
-    """The camera that took the raw image, posed in the rectified left camera's frame.
+    """Return the camera that took the raw image, posed in the rectified left camera's frame.
 
     Where `has_overwritten_projection`, the baseline is good to a few percent until
-    `ros_fisheye.placed_right` has seen the left camera too.
+    `ros_fisheye.placed_right` corrects it with the left camera.
     """
     key = info.spelling(*_K)
     model, distortion = _distortion(info)
     lens = make_lens(model, [*_intrinsics(info.numbers(key, 9)), *distortion], info.where(key))
     name = info.text("camera_name") or "cam0"
-    camera = Camera(name, lens, *_size(info), _rectifying_pose(info), info.text("rostopic"))
+    camera = Camera(
+        name, lens, *_size(info), T_body_cam=_rectifying_pose(info), topic=info.text("rostopic")
+    )
     if not (camera.T_body_cam[:3, 3].any() and has_overwritten_projection(info)):
         return camera
     projection = info.spelling(*_P)
@@ -52,25 +54,28 @@ def raw_camera(info: Section) -> Camera:
 
 
 def rectified_camera(info: Section) -> Camera:
-    """The camera that the rectified image stands for, posed in the same frame."""
+    """Return the virtual camera of the rectified image, in the rectified left camera's frame."""
     if has_overwritten_projection(info):
-        # Rectifying with K R in P's place turns the image by R once more.
+        # Rectifying with K R instead of P rotates the image by R once more.
         raw = raw_camera(info)
         T = pose(raw.T_body_cam[:3, :3].T, raw.T_body_cam[:3, 3])
-        return Camera("cam0", Pinhole(*raw.lens.parameters[:4].tolist()), *_size(info), T)
+        return Camera(
+            "cam0", Pinhole(*raw.lens.parameters[:4].tolist()), *_size(info), T_body_cam=T
+        )
     key = info.spelling(*_P)
     lens = make_lens(Pinhole, _intrinsics(info.numbers(key, 12)), info.where(key))
     T = _rectifying_pose(info)
     T[:3, :3] = np.eye(3)
-    return Camera("cam0", lens, *_size(info), T)
+    return Camera("cam0", lens, *_size(info), T_body_cam=T)
 
 
 def has_overwritten_projection(info: Section) -> bool:
-    """Whether this is a camera of a fisheye pair, whose P the calibrator has replaced by K R."""
+    """Return whether this is a fisheye of a pair, whose P the calibrator has replaced by K R."""
     return _projection_is_product(info) and _distortion(info)[0] is KannalaBrandt
 
 
 def _projection_is_product(info: Section) -> bool:
+    """Return whether the left 3 x 3 of P equals K R."""
     keys = [info.spelling(*names) for names in (_K, _R, _P)]
     if not all(key in info for key in keys):
         return False
@@ -81,8 +86,9 @@ def _projection_is_product(info: Section) -> bool:
 
 
 def _distortion(info: Section) -> tuple[type[Lens], Floats]:
-    """With no model named it is plumb_bob, as in ROS, unless the file shows a fisheye.
+    """Return the lens model and its distortion coefficients.
 
+    With no model named it is plumb_bob, as in ROS, unless the file shows a fisheye.
     `fisheye_model` is what OpenCV's calibration tutorial writes.
     """
     key = info.spelling(*_D)
@@ -99,12 +105,16 @@ def _size(info: Section) -> tuple[int, int]:
 
 
 def _intrinsics(values: Floats) -> list[float]:
+    """Return fx, fy, cx and cy from a flattened K or P."""
     K = values.reshape(3, -1)
     return [K[0, 0], K[1, 1], K[0, 2], K[1, 2]]
 
 
 def _rectifying_pose(info: Section) -> Pose:
-    """R turns the raw camera's frame into the rectified one, and P holds -f times the baseline."""
+    """Return the raw camera's pose in the rectified left camera's frame.
+
+    R rotates the raw camera's frame into the rectified one, and P holds -f times the baseline.
+    """
     rotation = info.spelling(*_R)
     projection = info.spelling(*_P)
     T = np.eye(4)
@@ -113,7 +123,8 @@ def _rectifying_pose(info: Section) -> Pose:
     if projection in info:
         P = info.numbers(projection, 12).reshape(3, 4)
         T[:2, 3] = -P[:2, 3] / np.maximum(np.diag(P)[:2], 1)
-    if (checked := pose_from_matrix(T)) is None:
+    checked = pose_from_matrix(T)
+    if checked is None:
         key = projection if np.abs(T[:2, 3]).max() > 1e6 else rotation
         raise info.error(key, "expected a rotation matrix, and a baseline in metres")
     return checked

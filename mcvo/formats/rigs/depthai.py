@@ -10,18 +10,24 @@ from mcvo.geometry.poses import inverse
 from mcvo.rig import Camera, ImuModel, Lens, models
 
 _CENTIMETRE = 0.01
+"""In metres. DepthAI gives translations in centimetres."""
 _NO_SOCKET = -1
+"""The socket number that stands for no camera."""
 _PERSPECTIVE = 0
+"""The `cameraType` of a pinhole with OpenCV's distortion."""
 _FISHEYE = 1
+"""The `cameraType` of a Kannala-Brandt fisheye."""
+_SOCKET_COUNT = 26
+"""The most sockets accepted, since each is named by a letter."""
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has DepthAI's list of cameras."""
+    """Return whether a file has DepthAI's list of cameras."""
     return "cameraData" in file
 
 
 def read(file: Section) -> PartialRig:
-    """The stereo pair, then the other cameras by socket; and the IMU, if the file places it."""
+    """Read the stereo pair, then the other cameras by socket, and the IMU if it has a pose."""
     entries = _entries(file)
     names = _names(file, list(entries))
     poses = _linked_poses(entries, next(iter(names)))
@@ -34,24 +40,24 @@ def read(file: Section) -> PartialRig:
             log.warning(f"{entry.where('extrinsics')} links {name} to no camera, so it is left out")
         else:
             size = entry.size("width", "height")
-            cameras.append(Camera(name, _lens(entry), *size, poses[socket]))
+            cameras.append(Camera(name, _lens(entry), *size, T_body_cam=poses[socket]))
     imu = file.optional_section("imuExtrinsics")
     socket = int(imu.number("toCameraSocket", _NO_SOCKET))
-    if socket not in poses or not _filled(imu, "rotationMatrix"):
+    if socket not in poses or not _is_nonzero(imu, "rotationMatrix"):
         return PartialRig(file.path, cameras)
-    T_first_imu = poses[socket] @ _link(imu)
+    T_first_imu = poses[socket] @ _relative_pose(imu)
     return PartialRig(file.path, cameras, Anchor.IMU, ImuModel(), T_anchor_imu=T_first_imu)
 
 
 def _entries(file: Section) -> dict[int, Section]:
-    """Each camera's keys, by socket."""
+    """Return each camera's section, by socket."""
     pairs = file.items("cameraData")
     check_camera_count(len(pairs.content), file.path)
     entries = {}
     for index in pairs.content:
         pair = pairs.items(index)
         socket = pair.number("0")
-        if socket not in range(26) or socket in entries:
+        if socket not in range(_SOCKET_COUNT) or socket in entries:
             raise pair.error("0", "expected a socket's number, each only once")
         entries[int(socket)] = pair.section("1")
     if not any(_is_calibrated(entry) for entry in entries.values()):
@@ -60,7 +66,7 @@ def _entries(file: Section) -> dict[int, Section]:
 
 
 def _names(file: Section, sockets: list[int]) -> dict[int, str]:
-    """The cameras' names by socket, in the rig's order."""
+    """Return the cameras' names by socket, in the rig's order."""
     stereo = file.optional_section("stereoRectificationData")
     left = int(stereo.number("leftCameraSocket", _NO_SOCKET))
     right = int(stereo.number("rightCameraSocket", _NO_SOCKET))
@@ -74,13 +80,13 @@ def _names(file: Section, sockets: list[int]) -> dict[int, str]:
 
 
 def _linked_poses(entries: dict[int, Section], first: int) -> dict[int, Pose]:
-    """The poses in the first camera's frame, of those that a chain of links joins to it."""
+    """Return, in the first camera's frame, the poses that a chain of extrinsics links to it."""
     links = []
     for socket, entry in entries.items():
         extrinsics = entry.optional_section("extrinsics")
         target = int(extrinsics.number("toCameraSocket", _NO_SOCKET))
-        if target != _NO_SOCKET and _filled(extrinsics, "rotationMatrix"):
-            links.append((socket, target, _link(extrinsics)))
+        if target != _NO_SOCKET and _is_nonzero(extrinsics, "rotationMatrix"):
+            links.append((socket, target, _relative_pose(extrinsics)))
     poses: dict[int, Pose] = {first: np.eye(4)}
     for _ in links:
         for source, target, T_target_source in links:
@@ -91,8 +97,8 @@ def _linked_poses(entries: dict[int, Section], first: int) -> dict[int, Pose]:
     return poses
 
 
-def _link(extrinsics: Section) -> Pose:
-    """`T_target_source`, with the board's nominal translation where none was calibrated."""
+def _relative_pose(extrinsics: Section) -> Pose:
+    """Return `T_target_source`, with the board's nominal translation if none was calibrated."""
     translation = _point(extrinsics, "translation")
     if not translation.any():
         translation = _point(extrinsics, "specTranslation")
@@ -109,16 +115,16 @@ def _point(section: Section, key: str) -> Floats:
     return np.array([section.section(key).number(axis) for axis in "xyz"])
 
 
-def _filled(section: Section, key: str) -> bool:
+def _is_nonzero(section: Section, key: str) -> bool:
     return key in section and bool(section.numbers(key).any())
 
 
 def _is_calibrated(camera: Section) -> bool:
-    return _filled(camera, "intrinsicMatrix")
+    return _is_nonzero(camera, "intrinsicMatrix")
 
 
 def _lens(camera: Section) -> Lens:
-    """A fisheye's four coefficients are stored at the start of the same list of 14."""
+    """Read a lens. A fisheye's four coefficients are at the start of the same list of 14."""
     intrinsics = camera.numbers("intrinsicMatrix", 9)[[0, 4, 2, 5]]
     distortion = camera.numbers("distortionCoeff", 0, 4, 5, 8, 12, 14)
     where = camera.where("intrinsicMatrix")

@@ -1,4 +1,4 @@
-"""The standard deviations in a camchain, in both directions."""
+"""Reading and writing the standard deviations in a camchain."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _UNDETERMINED = (".inf", "inf")
 
 
 def read_sigmas(camera: Section, keys: Sequence[str]) -> CameraSigmas | None:
-    """Those under a camera's key, if any. `keys` are those of all cameras."""
+    """Read the standard deviations under a camera's key, if any. `keys` are all cameras' keys."""
     if not any(key in camera for key in ("pose_std", "intrinsics_std", "timeshift_cam_imu_std")):
         return None
     count = len(camera.numbers("intrinsics"))
@@ -44,7 +44,7 @@ def read_sigmas(camera: Section, keys: Sequence[str]) -> CameraSigmas | None:
 
 
 def with_mount_sigmas(first: Camera, calibration: Section) -> Camera:
-    """The first camera, with what `mcvo calibrate mount` says of its IMU under `calibration`."""
+    """Add to the first camera the deviations that `mcvo calibrate mount` wrote for its IMU."""
     sigmas = first.sigmas or CameraSigmas()
     if "imu_rotation_std_deg" not in calibration or np.isfinite(sigmas.link).any():
         return first
@@ -58,8 +58,9 @@ def with_mount_sigmas(first: Camera, calibration: Section) -> Camera:
 
 
 def sigma_keys(camera: Camera, has_imu: bool) -> dict[str, Any]:
-    """The keys from which `read_sigmas` gets the same. What is not stated is written as 0."""
-    if (sigmas := camera.sigmas) is None:
+    """Return the keys that `read_sigmas` reads back. An unstated deviation is written as 0."""
+    sigmas = camera.sigmas
+    if sigmas is None:
         return {}
     keys: dict[str, Any] = {}
     if np.isfinite(sigmas.link).any():
@@ -78,12 +79,15 @@ def sigma_keys(camera: Camera, has_imu: bool) -> dict[str, Any]:
 
 
 def rounded(values: Any) -> list[float]:
-    """To three digits, which is plenty for a standard deviation."""
+    """Round to three significant digits, which is plenty for a standard deviation."""
     return [float(f"{value:.3g}") for value in values]
 
 
 def _deviations(section: Section, key: str, count: int) -> Floats:
-    """(count,) One number stands for all. NaN for what is absent, fixed (0) or undetermined."""
+    """Read (count,) standard deviations, where a single number stands for all.
+
+    One that is absent, fixed (0) or undetermined is NaN.
+    """
     if key not in section:
         return np.full(count, np.nan)
     items = section[key] if isinstance(section[key], list) else [section[key]]

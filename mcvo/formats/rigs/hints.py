@@ -1,4 +1,4 @@
-"""What the user or the recording adds to a calibration file that leaves it open."""
+"""The image size and the unit of length, for calibration files that do not state them."""
 
 import re
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ from mcvo.formats.text.decoding import parse_number
 from mcvo.rig import Lens
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}
+"""Metres per unit of length."""
 
 
 @dataclass(frozen=True)
 class Hints:
-    """Only formats that do not state these themselves use them."""
+    """Values from the user or the recording, used only by formats that do not state them."""
 
     image_size: tuple[int, int] | None = None
     """Width and height of one camera's images, or of a pair's side by side."""
@@ -21,7 +22,10 @@ class Hints:
     """The file's unit of length, in metres."""
 
     def camera_size(self, lens: Lens) -> tuple[int, int] | None:
-        """One camera's `image_size`. A pair side by side has its principal point at a quarter."""
+        """Return one camera's width and height, or None if `image_size` is unknown.
+
+        A pair side by side is recognized by a principal point near a quarter of the width.
+        """
         if self.image_size is None:
             return None
         width, height = self.image_size
@@ -30,7 +34,7 @@ class Hints:
 
 
 def parse_image_size(text: str, where: str) -> tuple[int, int]:
-    """Width and height from "1280x720"; `where` begins the message of a refusal."""
+    """Parse width and height from "1280x720". `where` begins the message of an error."""
     match = re.fullmatch(
         r"(\d{1,6}) *[x*, \N{MULTIPLICATION SIGN}] *(\d{1,6})", text.strip().lower()
     )
@@ -43,7 +47,7 @@ def parse_image_size(text: str, where: str) -> tuple[int, int]:
 
 
 def parse_unit(text: str, where: str) -> float:
-    """Metres from a unit ("mm") or a length ("24.5mm"); `where` begins the message of a refusal."""
+    """Parse a unit ("mm") or a length ("24.5mm") as metres. `where` begins an error message."""
     name = text.strip().lower()
     unit = next((unit for unit in ("mm", "cm", "in", "m") if name.endswith(unit)), None)
     count = parse_number(name.removesuffix(unit) or 1) if unit else None

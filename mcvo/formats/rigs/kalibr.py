@@ -29,26 +29,29 @@ from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.rig import Camera, ImuModel
 
 FORMAT_VERSION = 1
+"""The newest `mcvo_format` that is read, and the one that is written."""
 NOISE_KEYS = camchain_keys.NOISE_KEYS
 _MAX_IMU_SIGMA = 2.0
-"""In rad/s, m/s^2 or as a share. No unit that can be flown with is worse."""
+"""In rad/s, m/s^2 or as a fraction. No IMU that is fit for flight is worse."""
 
-# How far T_cn_cnm1 may be from what T_cam_imu implies, in metres and radians.
 _ROUNDING = (0.002, math.radians(0.1))
+"""In metres and radians. Two keys that give one pose may differ by this much, from rounding."""
 _CONTRADICTION = (0.05, math.radians(3))
+"""In metres and radians. T_cn_cnm1 contradicts T_cam_imu if they differ by more than this."""
 
 _MAX_READOUT_S = 0.2
+"""In seconds. A longer readout of one image means that the key has the wrong unit."""
 _SECTION = re.compile(r"(cam(era)?[\W_]?\d+|imu0|gnss)(\..*)?")
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has cameras, an IMU or a GNSS unit in this layout, even if misspelt."""
+    """Return whether a file has cameras, an IMU or a GNSS unit in this layout, even misspelt."""
     has_section = any(_SECTION.fullmatch(key) for key in file.content)
     return has_section or any(key in file for key in NOISE_KEYS)
 
 
 def read(file: Section, openvins: bool) -> PartialRig:
-    """A camchain, an IMU file, or both in one.
+    """Read a camchain, an IMU file, or both in one.
 
     OpenVINS reads neither camera_model nor T_cn_cnm1, so in its files they may be stale.
     """
@@ -86,12 +89,12 @@ def _read_part(file: Section, openvins: bool) -> PartialRig:
     antenna = gnss.numbers("antenna", 3) if "antenna" in gnss else None
     T_body_ins = gnss.transform("T_body_ins") if "T_body_ins" in gnss else None
     return PartialRig(
-        file.path, cameras, anchor, _imu(file), antenna=antenna, T_body_ins=T_body_ins
+        file.path, cameras, anchor, imu=_imu(file), antenna=antenna, T_body_ins=T_body_ins
     )
 
 
 def _camera(key: str, section: Section, first_shift_ns: int) -> Camera:
-    """A camera with no time shift takes the first one's, as in OpenVINS."""
+    """Read a camera. One with no time shift takes the first camera's, as in OpenVINS."""
     width, height = section.size("resolution")
     degrees = section.number("field_of_view_deg", 360.0)
     if not 10 <= degrees <= 360:
@@ -120,7 +123,7 @@ def _crop(section: Section) -> tuple[int, int, int, int]:
 
 
 def read_readout(section: Section, key: str, rows: int = 1) -> float:
-    """A rolling shutter's readout time, from a key that gives it for each of so many rows."""
+    """Read a rolling shutter's readout time in seconds, as the key's value times `rows`."""
     readout = section.number(key, 0.0) * rows
     if not abs(readout) <= _MAX_READOUT_S:
         per = "per row" if rows > 1 else "per image"
@@ -129,8 +132,12 @@ def read_readout(section: Section, key: str, rows: int = 1) -> float:
 
 
 def read_mask(section: Section, key: str, width: int, height: int) -> Bools | None:
-    """The usable pixels, by the image that a key names. As in OpenVINS, white is ignored."""
-    if (name := section.text(key)) is None:
+    """Read the image that a key names as a (height, width) mask of the usable pixels.
+
+    As in OpenVINS, white marks the pixels to ignore.
+    """
+    name = section.text(key)
+    if name is None:
         return None
     path = section.path.parent / name
     if not is_file(path):
@@ -147,6 +154,7 @@ def read_mask(section: Section, key: str, width: int, height: int) -> Bools | No
 
 
 def _imu(file: Section) -> ImuModel | None:
+    """Read the IMU under imu0 or at the top level, if there is one."""
     imu = file.section("imu0") if "imu0" in file else file
     if imu is file and not any(key in file for key in NOISE_KEYS):
         return None
@@ -164,7 +172,7 @@ def _imu(file: Section) -> ImuModel | None:
 
 
 def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
-    """Each camera's pose: by its own key where it has one, and else along the chain."""
+    """Return each camera's pose, from its own key or else along the chain, and their frame."""
     stated = [_stated_pose(camera) for camera in cameras]
     first = next((i for i, T in enumerate(stated) if T is not None), None)
     poses: list[Pose] = []
@@ -172,8 +180,8 @@ def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
         if not poses:
             poses.append(np.eye(4) if T is None else T)
         elif T is None or len(poses) == first:
-            poses.append(poses[-1] @ inverse(_link(camera)))
-            if T is not None:  # The cameras before this one hang from it.
+            poses.append(poses[-1] @ inverse(_chain_transform(camera)))
+            if T is not None:  # The first stated pose also fixes the cameras before it.
                 poses = [T @ inverse(poses[-1]) @ earlier for earlier in poses]
         else:
             poses.append(T)
@@ -186,6 +194,7 @@ def _pose_key(camera: Section) -> str:
 
 
 def _stated_pose(camera: Section) -> Pose | None:
+    """Return the `T_body_cam` that a camera's own key gives, if it has one."""
     key = _pose_key(camera)
     if key not in camera:
         return None
@@ -197,7 +206,8 @@ def _stated_pose(camera: Section) -> Pose | None:
     return T
 
 
-def _link(camera: Section) -> Pose:
+def _chain_transform(camera: Section) -> Pose:
+    """Read T_cn_cnm1, which maps the previous camera's frame to this camera's."""
     if "T_cn_cnm1" not in camera:
         remedy = "to place the camera, add it, or T_cam_imu to every camera"
         raise camera.missing("T_cn_cnm1", remedy)
@@ -205,7 +215,7 @@ def _link(camera: Section) -> Pose:
 
 
 def _check_numbering(keys: list[str], cameras: list[Section]) -> None:
-    """After a camera was deleted, the next one's T_cn_cnm1 still refers to it."""
+    """Warn of a gap in the cameras' numbers, where T_cn_cnm1 may refer to a deleted camera."""
     for (before, key), camera in zip(pairwise(keys), cameras[1:], strict=True):
         expected = int(key.removeprefix("cam")) - 1
         if int(before.removeprefix("cam")) < expected and _pose_key(camera) not in camera:
@@ -216,6 +226,7 @@ def _check_numbering(keys: list[str], cameras: list[Section]) -> None:
 
 
 def _exceeds(T: Pose, limits: tuple[float, float]) -> bool:
+    """Return whether a transform is beyond a distance or an angle, in metres and radians."""
     return distance(T) > limits[0] or angle(T) > limits[1]
 
 
@@ -226,21 +237,21 @@ def _check_chain(cameras: list[Section], poses: list[Pose], may_be_stale: bool) 
             continue
         link = camera.transform("T_cn_cnm1")
         key = _pose_key(camera)
-        miss = link @ inverse(T_before) @ T
-        if not _exceeds(miss, _ROUNDING):
+        error = link @ inverse(T_before) @ T
+        if not _exceeds(error, _ROUNDING):
             continue
-        finding = (
-            f"{camera.where('T_cn_cnm1')} is {distance(miss):.3f} m and "
-            f"{math.degrees(angle(miss)):.1f} degrees from what {before.prefix}{key} and "
+        message = (
+            f"{camera.where('T_cn_cnm1')} is {distance(error):.3f} m and "
+            f"{math.degrees(angle(error)):.1f} degrees from what {before.prefix}{key} and "
             f"{camera.prefix}{key} imply"
         )
-        contradicts = _exceeds(miss, _CONTRADICTION)
+        contradicts = _exceeds(error, _CONTRADICTION)
         if contradicts and not _exceeds(link @ T_before @ inverse(T), _CONTRADICTION):
             other = "T_imu_cam" if key == "T_cam_imu" else "T_cam_imu"
             raise InputError(
-                f"{finding}, but fits their inverses; if {key} is inverted, rename it to {other} "
+                f"{message}, but fits their inverses; if {key} is inverted, rename it to {other} "
                 "in every camera and remove T_cn_cnm1"
             )
         if contradicts and not may_be_stale:
-            raise InputError(f"{finding}; remove the key that is wrong")
-        log.warning(f"{finding}; using {key}")
+            raise InputError(f"{message}; remove the key that is wrong")
+        log.warning(f"{message}; using {key}")

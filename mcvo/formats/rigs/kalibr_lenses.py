@@ -1,4 +1,4 @@
-"""Lens models as Kalibr spells them, in both directions. EuRoC and ROS use the same names."""
+"""Reading and writing lens models under Kalibr's names, which EuRoC and ROS use too."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ _PROJECTIONS: dict[str, tuple[type[Lens], int]] = {
 """By `camera_model`: the lens, and how many of its coefficients lead the `intrinsics`."""
 
 _OPENCV_COUNTS = (4, 5, 8, 12, 14)
+"""The numbers of distortion coefficients that OpenCV accepts."""
 _DISTORTIONS: dict[str, tuple[type[Lens], tuple[int, ...]]] = {
     "radtan": (models.Pinhole, _OPENCV_COUNTS),
     "rational_polynomial": (models.Pinhole, _OPENCV_COUNTS),
@@ -27,7 +28,7 @@ _DISTORTIONS: dict[str, tuple[type[Lens], tuple[int, ...]]] = {
     "chebyshev": (models.Chebyshev, tuple((n + 1) * (n + 2) - 6 for n in range(1, 11))),
     "scaramuzza": (models.Scaramuzza, tuple(range(3, 17))),
 }
-"""By `distortion_model`: the lens that it makes of a pinhole, and its numbers of coefficients."""
+"""By `distortion_model` of a pinhole camera: the lens, and its numbers of coefficients."""
 
 _SYNONYMS = {
     **dict.fromkeys(("radial-tangential", "radial_tangential", "plumb_bob"), "radtan"),
@@ -37,17 +38,17 @@ _SYNONYMS = {
 
 
 def read_lens(camera: Section) -> Lens:
-    """From `camera_model`, `intrinsics`, `distortion_model` and the coefficients."""
+    """Read a lens from `camera_model`, `intrinsics`, `distortion_model` and the coefficients."""
     name = camera.choice("camera_model", _PROJECTIONS) if "camera_model" in camera else "pinhole"
     model, leading = _PROJECTIONS[name]
     intrinsics = camera.numbers("intrinsics", leading + 4)
     key = camera.spelling("distortion_coeffs", "distortion_coefficients")
-    distorted, distortion = read_distortion(camera, key)
+    distortion_model, distortion = read_distortion(camera, key)
     if model is models.Pinhole:
-        model = distorted
+        model = distortion_model
     elif model is not models.Unified and not distortion.any():
         distortion = np.zeros(0)
-    elif model is not models.Unified or distorted is not models.Pinhole:
+    elif model is not models.Unified or distortion_model is not models.Pinhole:
         raise camera.error("distortion_model", f"that does not go with camera_model {name}")
     parameters = [*intrinsics[leading:], *intrinsics[:leading], *distortion]
     return make_lens(model, parameters, camera.where("intrinsics"))
@@ -56,9 +57,9 @@ def read_lens(camera: Section) -> Lens:
 def read_distortion(
     camera: Section, key: str, name: str | None = None
 ) -> tuple[type[Lens], Floats]:
-    """The lens that `distortion_model` makes of a pinhole, and the coefficients under `key`.
+    """Return the lens for a pinhole camera's `distortion_model`, and the coefficients at `key`.
 
-    `name` stands for that key in formats that lack it.
+    `name` replaces `distortion_model` in formats that lack that key.
     """
     given = key in camera and camera.coefficients(key).any()
     if name is None and "distortion_model" not in camera and not given:
@@ -74,13 +75,17 @@ def read_distortion(
 
 
 def lens_keys(lens: Lens) -> dict[str, Any]:
-    """The keys from which `read_lens` gets the same lens."""
-    projection = next((k for k, (m, _) in _PROJECTIONS.items() if isinstance(lens, m)), "pinhole")
+    """Return the keys from which `read_lens` reads the same lens."""
+    projection = next(
+        (name for name, (model, _) in _PROJECTIONS.items() if isinstance(lens, model)), "pinhole"
+    )
     leading = _PROJECTIONS[projection][1]
     coefficients = [float(value) for value in lens.coefficients]
     rest = coefficients[leading:]
     if projection == "pinhole":
-        distortion = next(k for k, (m, _) in _DISTORTIONS.items() if isinstance(lens, m))
+        distortion = next(
+            name for name, (model, _) in _DISTORTIONS.items() if isinstance(lens, model)
+        )
     else:
         distortion = "radtan" if rest else "none"
     if distortion == "radtan" and len(rest) > 5:

@@ -22,7 +22,7 @@ _LABELLED_LINE = re.compile(r"(?im)^[ \t]*P(?:_rect_0)?[0-3] *:([ \t]*[-+.\d]\S*
 
 
 def recognizes(text: str) -> bool:
-    """Whether a line is labelled as a projection, or the first begins with 12 bare numbers."""
+    """Return whether a line is labelled as a projection, or the first line is 12 bare numbers."""
     data = re.sub(r"#.*", "", text).strip()
     cells = re.split(r"[\s,;]+", data.partition("\n")[0].strip(), maxsplit=12)
     bare = len(cells) == 12 and all(parse_number(cell) is not None for cell in cells)
@@ -30,14 +30,20 @@ def recognizes(text: str) -> bool:
 
 
 def read(path: Path, hints: Hints) -> PartialRig:
-    """The cameras that have images beside the file, the grey pair by preference; or else all."""
+    """Read the cameras that have images beside the file, preferably the grey pair; else all."""
     table = list(read_rows(path, MAX_DOCUMENT_BYTES))
     rows = _projection_rows(table)
     check_camera_count(len(rows), path)
-    images = {n: files[0] for n in rows if (files := image_files(path.parent / f"image_{n}"))}
+    images = {}
+    for index in rows:
+        files = image_files(path.parent / f"image_{index}")
+        if files:
+            images[index] = files[0]
     used = [0, 1] if {0, 1} <= images.keys() else sorted(images or rows)
-    sizes = _stated_sizes(table) | {n: read_image(images[n]).shape[::-1] for n in used if images}
-    cameras = [_camera(n, rows[n], sizes.get(n), hints) for n in used]
+    sizes = _stated_sizes(table)
+    if images:
+        sizes |= {index: read_image(images[index]).shape[::-1] for index in used}
+    cameras = [_camera(index, rows[index], sizes.get(index), hints) for index in used]
     if cameras and not sizes and hints.image_size is None:
         size = f"{cameras[0].width} x {cameras[0].height}"
         log.warning(f"{path} gives no image size and has no images beside it; assuming {size}")
@@ -45,11 +51,12 @@ def read(path: Path, hints: Hints) -> PartialRig:
 
 
 def assumed_size(lens: Lens) -> tuple[int, int]:
-    """The size of an image with the principal point in its middle, where no size is given."""
+    """Return the image size that centres the principal point, for a file that gives no size."""
     return round(2 * lens.cx), round(2 * lens.cy)
 
 
 def _projection_rows(table: Sequence[Row]) -> dict[int, Row]:
+    """Return the numbers of each projection matrix, by camera index."""
     rows = {}
     labelled = False
     for row in table:
@@ -64,7 +71,7 @@ def _projection_rows(table: Sequence[Row]) -> dict[int, Row]:
 
 
 def _stated_sizes(table: Sequence[Row]) -> dict[int, Sequence[float]]:
-    """The raw data's file gives the size of each rectified image."""
+    """Return the size of each rectified image, which only the raw data's file gives."""
     return {
         int(match[1]): row.numbers(1, 2).tolist()
         for row in table
@@ -84,4 +91,4 @@ def _camera(index: int, row: Row, size: Sequence[float] | None, hints: Hints) ->
     width, height = size or hints.image_size or assumed_size(lens)
     check_image_size(width, height, where)
     T = pose(None, -np.linalg.solve(K, P[:, 3]))
-    return Camera(f"cam{index}", lens, int(width), int(height), T)
+    return Camera(f"cam{index}", lens, int(width), int(height), T_body_cam=T)

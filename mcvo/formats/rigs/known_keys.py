@@ -1,4 +1,4 @@
-"""Naming the keys of a file that would otherwise be ignored in silence."""
+"""Warnings and errors for keys of a file that would otherwise be silently ignored."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -11,7 +11,9 @@ from mcvo.formats.rigs.spelling import is_misspelling, nearest
 from mcvo.formats.text.decoding import parse_number
 
 _MAX_EXAMINED = 100
+"""The most unknown keys that are examined, which bounds the time spent on a large file."""
 _MAX_LISTED = 8
+"""The most warnings, and the most keys in one warning, so that they stay readable."""
 
 
 @dataclass(frozen=True)
@@ -21,41 +23,48 @@ class KeyScope:
     section: Section
     known: Collection[str]
     vital: Collection[str]
-    """Those without which the result is wrong, and nothing else would tell."""
+    """The keys whose loss gives a wrong result with no other sign of it."""
     description: str
-    """Such as "under gnss"."""
+    """Where the mapping is, for messages, such as "under gnss"."""
 
 
-def ignored_keys(places: Sequence[KeyScope]) -> list[str]:
-    """A warning for each key that is unknown where it stands; InputError if a vital one is lost."""
+def ignored_keys(scopes: Sequence[KeyScope]) -> list[str]:
+    """Return a warning for each key that is unknown in its scope.
+
+    Raises InputError if a vital key is lost by a misspelling or a wrong indentation.
+    """
     warnings = []
     unrelated: list[str] = []
-    for place, key in islice(_unknown(places), _MAX_EXAMINED):
-        if finding := _misplaced(place, key, places) or _misspelt(place, key):
-            warnings.append(finding)
+    for scope, key in islice(_unknown(scopes), _MAX_EXAMINED):
+        message = _misplaced(scope, key, scopes) or _misspelt(scope, key)
+        if message:
+            warnings.append(message)
         else:
-            unrelated.append(f"{place.section.prefix}{key[:40]}")
+            unrelated.append(f"{scope.section.prefix}{key[:40]}")
     del warnings[_MAX_LISTED:]
     if unrelated:
-        listed = ", ".join(unrelated[:_MAX_LISTED]) + ", ..." * (len(unrelated) > _MAX_LISTED)
+        listed = ", ".join(unrelated[:_MAX_LISTED])
+        if len(unrelated) > _MAX_LISTED:
+            listed += ", ..."
         noun = "key" if len(unrelated) == 1 else "keys"
-        warnings.append(f"{places[0].section.path}: ignoring the unknown {noun} {listed}")
+        warnings.append(f"{scopes[0].section.path}: ignoring the unknown {noun} {listed}")
     return [" ".join(warning.split()) for warning in warnings]
 
 
 def unread_near_misses(file: Section, camchain_keys: Collection[str]) -> list[str]:
-    """Warnings for another tool's file, most of whose keys are that tool's own settings.
+    """Return warnings for another tool's file, most of whose keys are that tool's settings.
 
-    Only a key is named that the reader looked for under a slightly different spelling, or that
-    has a meaning in a camchain.
+    A key is reported only if the reader looked for it under a slightly different spelling, or if
+    it has a meaning in a camchain.
     """
     absent = [name for name in file.sought.values() if name not in file]
     unread = [key for lower, key in file.written.items() if lower not in file.sought]
     camchain = {key.lower() for key in camchain_keys}
     warnings = []
     for key in unread[: 10 * _MAX_EXAMINED]:
-        if meant := next((name for name in absent if is_misspelling(key, name)), None):
-            warnings.append(f"{file.where(key)} is ignored; did you mean {meant}?")
+        suggestion = next((name for name in absent if is_misspelling(key, name)), None)
+        if suggestion:
+            warnings.append(f"{file.where(key)} is ignored; did you mean {suggestion}?")
         elif key.lower() in camchain:
             warnings.append(
                 f"{file.where(key)} is ignored, as only a camchain has that key; "
@@ -64,41 +73,48 @@ def unread_near_misses(file: Section, camchain_keys: Collection[str]) -> list[st
     return warnings[:_MAX_LISTED]
 
 
-def _unknown(places: Sequence[KeyScope]) -> Iterator[tuple[KeyScope, str]]:
-    for place in places:
-        known = {key.lower() for key in place.known}
+def _unknown(scopes: Sequence[KeyScope]) -> Iterator[tuple[KeyScope, str]]:
+    for scope in scopes:
+        known = {key.lower() for key in scope.known}
         yield from (
-            (place, key) for lower, key in place.section.written.items() if lower not in known
+            (scope, key) for lower, key in scope.section.written.items() if lower not in known
         )
 
 
-def _misplaced(place: KeyScope, key: str, places: Sequence[KeyScope]) -> str | None:
-    homes = [other for other in places if key.lower() in map(str.lower, other.known)]
-    if not homes:
+def _misplaced(scope: KeyScope, key: str, scopes: Sequence[KeyScope]) -> str | None:
+    """Return a warning if a key belongs in another scope, or raise if a vital one is lost."""
+    proper_scopes = [other for other in scopes if key.lower() in map(str.lower, other.known)]
+    if not proper_scopes:
         return None
-    home = homes[0]
-    is_vital = key.lower() in map(str.lower, home.vital)
-    is_lost = is_vital and not any(key in other.section for other in homes)
-    finding = f"{place.section.where(key)} belongs {home.description}"
-    if is_lost and _matters(place.section, key):
-        raise InputError(f"{finding}; move it there, or mend its indentation")
-    return f"{finding}, and is ignored where it stands"
+    proper_scope = proper_scopes[0]
+    is_vital = key.lower() in map(str.lower, proper_scope.vital)
+    is_lost = is_vital and not any(key in other.section for other in proper_scopes)
+    message = f"{scope.section.where(key)} belongs {proper_scope.description}"
+    if is_lost and _differs_from_default(scope.section, key):
+        raise InputError(f"{message}; move it there, or mend its indentation")
+    return f"{message}, and is ignored where it stands"
 
 
-def _misspelt(place: KeyScope, key: str) -> str | None:
-    section = place.section
-    # "camera1" is more than a slip away from "cam1", and yet can mean nothing else.
+def _misspelt(scope: KeyScope, key: str) -> str | None:
+    """Return a warning if a key resembles a known one, or raise if a vital one is lost."""
+    section = scope.section
+    # "camera1" differs from "cam1" by more than a typo, and yet can mean nothing else.
     short = re.sub(r"(?i)^camera(?=[\W_]?\d)", "cam", key)
-    slip = next((name for name in place.known if is_misspelling(short, name)), None)
+    intended = next((name for name in scope.known if is_misspelling(short, name)), None)
     where = section.where(" ".join(key[:60].split()))
-    if slip and slip in place.vital and slip not in section and _matters(section, key):
-        raise InputError(f"{where} is not a known key; rename it to {slip}, or remove it")
-    meant = slip or nearest(key, place.known)
-    return meant and f"{where} is not a known key, and is ignored; the nearest is {meant}"
+    if (
+        intended
+        and intended in scope.vital
+        and intended not in section
+        and _differs_from_default(section, key)
+    ):
+        raise InputError(f"{where} is not a known key; rename it to {intended}, or remove it")
+    suggestion = intended or nearest(key, scope.known)
+    return suggestion and f"{where} is not a known key, and is ignored; the nearest is {suggestion}"
 
 
-def _matters(section: Section, key: str) -> bool:
-    """Whether a value differs from what its absence stands for, which for most keys is zero."""
+def _differs_from_default(section: Section, key: str) -> bool:
+    """Return whether a value differs from the key's default, which for most keys is zero."""
     if key not in section:
         return False
     if is_misspelling(key, "has_imu"):

@@ -1,4 +1,4 @@
-"""Telling calibration formats apart."""
+"""Detecting the format of calibration files, and loading a rig from them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -57,21 +57,22 @@ def load_rig(
     image_size: tuple[int, int] | None = None,
     unit_m: float | None = None,
 ) -> Rig:
-    """The rig that some files describe together; a recording stands for its own calibration.
+    """Load the rig that some files describe together. A recording stands for its calibration.
 
     `image_size` is that of the recording's images: one camera's, or a pair's side by side. Only
     formats that hold several resolutions or none use it. `unit_m` is the unit of length, in metres,
     of a format that has none.
 
-    What is odd but usable in them is logged as a warning, on the logger "mcvo".
+    Values that are odd but usable are logged as warnings, on the logger "mcvo".
     """
     if not paths:
         raise InputError("name at least one calibration file")
     hints = Hints(image_size, unit_m)
     found = [item for path in dict.fromkeys(paths) for item in _parts(path, hints)]
     parts = [item for item in found if isinstance(item, PartialRig)]
-    if halves := [item for item in found if isinstance(item, Section)]:
-        parts.append(_checked(opencv_stereo.read(halves, hints)))
+    opencv_files = [item for item in found if isinstance(item, Section)]
+    if opencv_files:
+        parts.append(_checked(opencv_stereo.read(opencv_files, hints)))
     rig = join(ros_fisheye.with_pair_baseline(parts))
     if need_cameras and not rig.cameras:
         raise InputError(f"{paths[0]} describes no camera; add the cameras' calibration file")
@@ -79,7 +80,10 @@ def load_rig(
 
 
 def _parts(path: Path, hints: Hints) -> list[PartialRig | Section]:
-    """OpenCV's two files make a part only together, so they are returned as they are."""
+    """Read a file, a folder or a bag.
+
+    OpenCV's two files make a partial rig only together, so they are returned as sections.
+    """
     bag_files = layout.bag_files(path)
     if bag_files:
         files = calibration_files(path)
@@ -100,6 +104,7 @@ def _checked(part: PartialRig) -> PartialRig:
 
 
 def _read(path: Path, hints: Hints) -> PartialRig | Section:
+    """Detect a file's format, and read it."""
     text = read_text(path)
     if ost.recognizes(text):
         return ost.read(path)

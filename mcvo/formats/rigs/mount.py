@@ -14,12 +14,14 @@ from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.geometry.poses import inverse
 
 MOUNT_VERSION = 1
+"""The `format_version` of a mount file that is read."""
 _POSE_KEYS = ("T_cam_imu", "T_body_cam", "T_imu_cam")
 _ROUNDING = 0.002
+"""The most by which two keys for one pose may differ in an element, from rounding."""
 
 
 def read_mount(path: Path) -> tuple[Pose, int]:
-    """The mapping camera's `T_body_cam`, and the shift from its clock to the run's."""
+    """Read the mapping camera's `T_body_cam`, and the shift from its clock to the run's, in ns."""
     content = load_yaml(path)
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected the key T_body_cam, or Kalibr's T_cam_imu")
@@ -29,7 +31,7 @@ def read_mount(path: Path) -> tuple[Pose, int]:
     if "cam1" in file:
         raise InputError(f"{path} has several cameras; keep only the mapping camera, as cam0")
     mount = file.section("cam0") if "cam0" in file else file
-    warnings = ignored_keys(_places(file, mount))
+    warnings = ignored_keys(_key_scopes(file, mount))
     T_body_cam = _pose(mount)
     shift_ns = mount.time_shift_ns("timeshift_cam_imu")
     for warning in warnings:
@@ -37,12 +39,14 @@ def read_mount(path: Path) -> tuple[Pose, int]:
     return T_body_cam, shift_ns
 
 
-def _places(file: Section, mount: Section) -> list[KeyScope]:
-    """A camchain's other keys have no bearing on a mount, and are passed over."""
+def _key_scopes(file: Section, mount: Section) -> list[KeyScope]:
+    """Return the key scopes of a mount file. A camchain's other keys are accepted, and unused."""
     top = ("format_version", "cam0", "imu0", "gnss", "has_imu", "mcvo_format", "calibration")
     known = (*_POSE_KEYS, *camchain_keys.CAMERA_KEYS)
     has_pose = any(key in mount for key in _POSE_KEYS)
-    vital = ("timeshift_cam_imu", *(() if has_pose else ("cam0", *_POSE_KEYS)))
+    vital = ["timeshift_cam_imu"]
+    if not has_pose:
+        vital += ["cam0", *_POSE_KEYS]
     if mount is file:
         return [KeyScope(file, (*known, *top), vital, "at the top level")]
     return [
@@ -52,6 +56,7 @@ def _places(file: Section, mount: Section) -> list[KeyScope]:
 
 
 def _pose(mount: Section) -> Pose:
+    """Read `T_body_cam` from any of the pose keys, and refuse keys that disagree."""
     poses = {key: mount.transform(key) for key in _POSE_KEYS if key in mount}
     if not poses:
         raise mount.missing("T_body_cam")

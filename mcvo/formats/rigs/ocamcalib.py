@@ -15,15 +15,16 @@ from mcvo.rig import Camera, Lens
 from mcvo.rig.models import Scaramuzza
 
 _MAX_TERMS = 15
+"""The most coefficients accepted in the direct polynomial, as a camchain holds no more."""
 
 
 def recognizes(text: str) -> bool:
-    """Whether the first line of data is a count and then a negative number."""
+    """Return whether the first line of data is a count and then a number, normally negative."""
     return bool(re.match(r"\s*\d{1,2}[ \t]+[-\d]", re.sub(r"#.*", "", text)))
 
 
 def read(path: Path) -> PartialRig:
-    """One camera. The inverse polynomial is only a fit to the direct one, so it is not used."""
+    """Read one camera. The inverse polynomial is only a fit to the direct one, and is not used."""
     rows = list(read_table(path, MAX_DOCUMENT_BYTES))
     if len(rows) != 5:
         raise InputError(
@@ -33,10 +34,10 @@ def read(path: Path) -> PartialRig:
     count = rows[0].numbers(0, 1)[0]
     if not 2 <= count <= _MAX_TERMS:
         raise rows[0].error(f"expected a count of 2 to {_MAX_TERMS}, then as many coefficients")
-    polynomial = _exactly(rows[0], int(count) + 1)[1:]
-    row, column = _exactly(rows[2], 2)
-    c, d, e = _exactly(rows[3], 3)
-    height, width = _exactly(rows[4], 2)
+    polynomial = _exact_numbers(rows[0], int(count) + 1)[1:]
+    row, column = _exact_numbers(rows[2], 2)
+    c, d, e = _exact_numbers(rows[3], 3)
+    height, width = _exact_numbers(rows[4], 2)
     check_image_size(width, height, f"{path}, line {rows[4].line}")
     lens = scaramuzza_lens(polynomial, np.array([[1, e], [d, c]]), (column, row), str(path))
     return PartialRig(path, [Camera("cam0", lens, int(width), int(height))])
@@ -45,7 +46,7 @@ def read(path: Path) -> PartialRig:
 def scaramuzza_lens(
     polynomial: Floats, affine: Floats, centre: Sequence[float], where: str
 ) -> Lens:
-    """The lens in which the pixel `centre + affine @ p` sees along (p, -polynomial(|p|))."""
+    """Return the lens whose pixel `centre + affine @ p` has the ray (p, -polynomial(|p|))."""
     f = -polynomial[0]
     if not (1 <= f <= 1e7 and np.all(np.diag(affine) > 0.1) and np.abs(affine).max() < 10):
         raise InputError(
@@ -59,7 +60,7 @@ def scaramuzza_lens(
     return make_lens(Scaramuzza, [f * scale_x, f * scale_y, *centre, *shear, *terms], where)
 
 
-def _exactly(row: Row, count: int) -> Floats:
+def _exact_numbers(row: Row, count: int) -> Floats:
     if len(row.cells) != count:
         raise row.error(f"expected {count} numbers, with a point as the decimal mark")
     return row.numbers(0, count)

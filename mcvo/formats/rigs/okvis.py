@@ -25,7 +25,7 @@ _NOISE_KEYS = ("sigma_g_c", "sigma_a_c", "sigma_gw_c", "sigma_aw_c")
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file lists cameras with OKVIS's keys."""
+    """Return whether a file lists cameras with OKVIS's keys."""
     cameras = file.content.get("cameras")
     if not (isinstance(cameras, list) and cameras and isinstance(cameras[0], dict)):
         return False
@@ -33,7 +33,7 @@ def recognizes(file: Section) -> bool:
 
 
 def read(file: Section) -> PartialRig:
-    """The cameras that OKVIS tracks with, and the IMU.
+    """Read the cameras that OKVIS tracks with, and the IMU.
 
     T_SC maps a camera to the IMU. T_BS only chooses the frame of OKVIS's output, and is not used.
     """
@@ -50,7 +50,7 @@ def read(file: Section) -> PartialRig:
         size = entry.size("image_dimension")
         T_imu_cam = entry.transform("T_SC")
         cameras.append(
-            Camera(f"cam{index}", _lens(entry), *size, T_imu_cam, time_shift_ns=shift_ns)
+            Camera(f"cam{index}", _lens(entry), *size, T_body_cam=T_imu_cam, time_shift_ns=shift_ns)
         )
     imu = file.optional_section(file.spelling("imu_parameters", "imu_params"))
     if not imu.flag("use", True):
@@ -59,7 +59,7 @@ def read(file: Section) -> PartialRig:
 
 
 def _image_delay_ns(file: Section) -> int:
-    """What OKVIS subtracts from the images' stamps. Its first version has it at the top level."""
+    """Read the delay that OKVIS subtracts from images' stamps. OKVIS 1 has it at the top level."""
     if "imageDelay" in file:
         return file.time_shift_ns("imageDelay")
     return file.optional_section("camera_parameters").time_shift_ns("image_delay")

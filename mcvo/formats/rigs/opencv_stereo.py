@@ -20,30 +20,31 @@ from mcvo.rig import Camera, Lens
 _MATRICES = (("M1", "K1", "cameraMatrix1", "K_LEFT"), ("M2", "K2", "cameraMatrix2", "K_RIGHT"))
 _DISTORTIONS = (("D1", "distCoeffs1", "D_LEFT"), ("D2", "distCoeffs2", "D_RIGHT"))
 _MAX_OFF_CENTRE = 0.15
-"""Of the image's side: how far from its middle a principal point is still believed."""
+"""The farthest a principal point is from the centre without a warning, as a share of the side."""
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has the pair's lenses, or the motion between them."""
-    return _has_lenses(file) or _has_motion(file)
+    """Return whether a file has the pair's lenses, or the transform between its cameras."""
+    return _has_lenses(file) or _has_extrinsics(file)
 
 
 def read(files: Sequence[Section], hints: Hints) -> PartialRig:
-    """The pair. Of the sample's two files, one that is not named is looked for beside the other."""
+    """Read the pair. If only one of the sample's files is named, the other is sought beside it."""
     lenses = next((file for file in files if _has_lenses(file)), None)
-    motion = next((file for file in files if _has_motion(file)), None)
+    extrinsics = next((file for file in files if _has_extrinsics(file)), None)
     lenses = lenses or _companion(files[0], "extrinsic", "intrinsic", "M1, D1, M2 and D2")
-    motion = motion or _companion(files[0], "intrinsic", "extrinsic", "R and T")
-    if extra := [file.path for file in files if file not in (lenses, motion)]:
+    extrinsics = extrinsics or _companion(files[0], "intrinsic", "extrinsic", "R and T")
+    extra = [file.path for file in files if file not in (lenses, extrinsics)]
+    if extra:
         raise InputError(f"{extra[0]} and {files[0].path} describe two pairs; name only one pair")
     left = _lens(lenses, 0)
     right = _lens(lenses, 1)
-    size = _stated_size(lenses) or _stated_size(motion) or hints.camera_size(left)
+    size = _stated_size(lenses) or _stated_size(extrinsics) or hints.camera_size(left)
     if size is None or hints.unit_m is None:
-        raise _incomplete(lenses.path, motion, size, hints)
+        raise _incomplete(lenses.path, extrinsics, size, hints)
     _check_centre(lenses, left, size)
-    T_left_right = inverse(_right_from_left(motion, hints.unit_m))
-    cameras = [Camera("cam0", left, *size), Camera("cam1", right, *size, T_left_right)]
+    T_left_right = inverse(_right_from_left(extrinsics, hints.unit_m))
+    cameras = [Camera("cam0", left, *size), Camera("cam1", right, *size, T_body_cam=T_left_right)]
     return PartialRig(lenses.path, cameras)
 
 
@@ -52,11 +53,12 @@ def _has_lenses(file: Section) -> bool:
     return any(isinstance(file[key], Mapping | list) for key in keys)
 
 
-def _has_motion(file: Section) -> bool:
+def _has_extrinsics(file: Section) -> bool:
     return "R" in file and "T" in file
 
 
 def _companion(file: Section, own: str, other: str, keys: str) -> Section:
+    """Load the file whose name has `other` in place of `own`; `keys` are what it should hold."""
     path = file.path.with_name(file.path.name.replace(own, other))
     content = load_yaml(path) if path != file.path and is_file(path) else None
     if not isinstance(content, Mapping):
@@ -97,7 +99,7 @@ def _check_centre(file: Section, lens: Lens, size: tuple[int, int]) -> None:
 
 
 def _right_from_left(file: Section, unit_m: float) -> Pose:
-    """R may be a matrix or a rotation vector."""
+    """Read `T_right_left` in metres. R may be a matrix or a rotation vector."""
     R = file.numbers("R", 9, 3)
     R = R.reshape(3, 3) if len(R) == 9 else rotation_exp(R)
     T = pose_from_matrix(np.column_stack([R, file.numbers("T", 3) * unit_m]))
@@ -107,19 +109,20 @@ def _right_from_left(file: Section, unit_m: float) -> Pose:
 
 
 def _incomplete(
-    lenses: Path, motion: Section, size: tuple[int, int] | None, hints: Hints
+    lenses: Path, extrinsics: Section, size: tuple[int, int] | None, hints: Hints
 ) -> InputError:
-    """The refusal that names what the files lack, and the command that adds it."""
-    lacks = []
+    """Return the error that names what the files lack, and the command that adds it."""
+    missing = []
     if size is None:
-        lacks.append("the image size")
+        missing.append("the image size")
     if hints.unit_m is None:
-        length = np.linalg.norm(motion.numbers("T", 3))
-        lacks.append(f"the unit of T, which is {length:.4g} long")
-    files = " ".join(dict.fromkeys([str(lenses), str(motion.path)]))
+        length = np.linalg.norm(extrinsics.numbers("T", 3))
+        missing.append(f"the unit of T, which is {length:.4g} long")
+    files = " ".join(dict.fromkeys([str(lenses), str(extrinsics.path)]))
     example = "WxH" if size is None else f"{size[0]}x{size[1]}"
     return InputError(
-        f"{lenses}: OpenCV's stereo files do not give {' or '.join(lacks)}; run `mcvo rig convert "
-        f"{files} --image-size {example} --unit LENGTH --out camchain.yaml`, where LENGTH is m, "
-        "cm, mm or in, or the side of the chessboard's squares (as 25mm) if OpenCV was not told it"
+        f"{lenses}: OpenCV's stereo files do not give {' or '.join(missing)}; "
+        f"run `mcvo rig convert {files} --image-size {example} --unit LENGTH --out camchain.yaml`, "
+        "where LENGTH is m, cm, mm or in, or the side of the chessboard's squares (as 25mm) if "
+        "OpenCV was not told it"
     )

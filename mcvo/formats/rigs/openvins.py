@@ -8,15 +8,18 @@ from mcvo.formats.rigs.section import Section
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file names a camchain as OpenVINS does."""
+    """Return whether a file names a camchain as OpenVINS does."""
     return "relative_config_imucam" in file
 
 
 def read(file: Section) -> PartialRig:
-    """The first `max_cameras` cameras, with their masks if `use_mask` is set, and the IMU."""
-    keys = ["relative_config_imucam", *["relative_config_imu"] * ("relative_config_imu" in file)]
+    """Read the first `max_cameras` cameras, with their masks if `use_mask` is set, and the IMU."""
+    keys = ["relative_config_imucam"]
+    if "relative_config_imu" in file:
+        keys.append("relative_config_imu")
     parts = [kalibr.read(file.named_file(key), openvins=True) for key in keys]
-    cameras = parts[0].cameras[: max(int(file.number("max_cameras", len(parts[0].cameras))), 1)]
+    max_cameras = int(file.number("max_cameras", len(parts[0].cameras)))
+    cameras = parts[0].cameras[: max(max_cameras, 1)]
     if file.flag("use_mask", False):
         cameras = [
             replace(camera, mask=kalibr.read_mask(file, f"mask{i}", camera.width, camera.height))

@@ -12,16 +12,19 @@ from mcvo.rig import Camera, models
 
 _NOISE_KEYS = ("IMU.NoiseGyro", "IMU.NoiseAcc", "IMU.GyroWalk", "IMU.AccWalk")
 _BASELINE_TOLERANCE = 0.01
-"""The share by which two keys may differ on the baseline."""
+"""The fraction by which two keys may differ on the baseline without a warning."""
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file has ORB-SLAM's dotted keys."""
+    """Return whether a file has ORB-SLAM's dotted keys."""
     return any(key in file for key in ("Camera.type", "Camera.fx", "Camera1.fx"))
 
 
 def read(file: Section) -> PartialRig:
-    """Whatever the comment beside it says, IMU.T_b_c1 or Tbc maps the left camera to the IMU."""
+    """Read the cameras, and the IMU if it has a pose.
+
+    IMU.T_b_c1 or Tbc maps the left camera to the IMU, whatever the comment beside it says.
+    """
     cameras = _raw_pair(file) if "LEFT.K" in file else _pair(file)
     key = file.spelling("IMU.T_b_c1", "Tbc")
     if key not in file:
@@ -32,13 +35,12 @@ def read(file: Section) -> PartialRig:
         if f"Camera{number}.fx" in file:
             camera = _camera(file, f"Camera{number}", len(cameras))
             cameras.append(replace(camera, T_body_cam=file.transform(f"IMU.T_b_c{number}")))
-    return PartialRig(
-        file.path, cameras, Anchor.IMU, read_imu_model(file, _NOISE_KEYS, "IMU.Frequency")
-    )
+    imu = read_imu_model(file, _NOISE_KEYS, "IMU.Frequency")
+    return PartialRig(file.path, cameras, Anchor.IMU, imu)
 
 
 def _pair(file: Section) -> list[Camera]:
-    """The left camera, and the right one if there is one."""
+    """Read the left camera, and the right one if there is one."""
     left = _camera(file, "Camera1" if "Camera1.fx" in file else "Camera", 0)
     key = file.spelling("Stereo.T_c1_c2", "Tlr")
     rectified = "Stereo.b" in file or "Camera.bf" in file
@@ -50,12 +52,12 @@ def _pair(file: Section) -> list[Camera]:
     by_bf = file.number("Camera.bf", 0.0) / left.lens.fx
     baseline = file.number("Stereo.b", by_bf)
     if by_bf:
-        _compare_baselines(file, "Stereo.b", baseline, "Camera.bf", by_bf)
+        _compare_baselines(file, key="Stereo.b", used=baseline, other_key="Camera.bf", other=by_bf)
     return [left, replace(left, name="cam1", T_body_cam=pose(None, (baseline, 0, 0)))]
 
 
 def _raw_pair(file: Section) -> list[Camera]:
-    """Old stereo files hold a camera_info for each raw image, under LEFT. and RIGHT.
+    """Read an old stereo file, with a camera_info for each raw image under LEFT. and RIGHT.
 
     ORB-SLAM takes the baseline from Camera.bf, and never reads the one in RIGHT.P.
     """
@@ -71,16 +73,18 @@ def _raw_pair(file: Section) -> list[Camera]:
         return cameras
     focal = max(file.number("Camera.fx", left.lens.fx), 1.0)
     by_projection = distance(right.T_body_cam)
-    if by_projection and _compare_baselines(
-        file, "Camera.bf", bf / focal, "RIGHT.P", by_projection
-    ):
-        return cameras
+    if by_projection:
+        agree = _compare_baselines(
+            file, key="Camera.bf", used=bf / focal, other_key="RIGHT.P", other=by_projection
+        )
+        if agree:
+            return cameras
     direction = right.T_body_cam[:3, 3] / by_projection if by_projection else np.array([1, 0, 0])
     return [left, replace(right, T_body_cam=pose(right.T_body_cam[:3, :3], direction * bf / focal))]
 
 
 def _compare_baselines(file: Section, key: str, used: float, other_key: str, other: float) -> bool:
-    """Whether two keys agree on the baseline. If not, a warning names both."""
+    """Return whether two keys agree on the baseline, and warn with both values if not."""
     if abs(used - other) <= _BASELINE_TOLERANCE * abs(used):
         return True
     log.warning(
@@ -111,4 +115,5 @@ def _camera(file: Section, prefix: str, index: int) -> Camera:
         distortion = [0.0] * len(distortion)
     model = models.KannalaBrandt if fisheye else models.Pinhole
     lens = make_lens(model, intrinsics + distortion, file.where(f"{prefix}.fx"))
-    return Camera(f"cam{index}", lens, *file.size("Camera.width", "Camera.height"), np.eye(4))
+    size = file.size("Camera.width", "Camera.height")
+    return Camera(f"cam{index}", lens, *size, T_body_cam=np.eye(4))

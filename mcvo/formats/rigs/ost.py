@@ -23,27 +23,29 @@ _FILLED_LINE = re.compile(r"\S.*")
 
 
 def recognizes(text: str) -> bool:
-    """Whether a file has the heading that begins a camera."""
+    """Return whether a file has the heading that begins a camera."""
     return bool(_IMAGE.search(text))
 
 
 def read(path: Path) -> PartialRig:
-    """The raw cameras, placed relative to the rectified left one."""
+    """Read the raw cameras, posed in the rectified left camera's frame."""
     blocks = _IMAGE.split(re.sub(r"[#;].*", "", read_text(path)))[1:]
     check_camera_count(len(blocks), path)
     infos = [_section(path, block, index) for index, block in enumerate(blocks)]
     for info in infos:
-        _name_model(info)
+        _infer_distortion_model(info)
     return camera_info.read(*infos)
 
 
 def _section(path: Path, block: str, index: int) -> Section:
-    """A key stands on a line of its own, and its numbers on the lines below."""
+    """Parse one camera, whose keys each stand on a line, with their numbers on the lines below."""
     values: dict[str, list[str]] = {}
     numbers: list[str] = []
     for line in _FILLED_LINE.findall(block.lower()):
-        if key := _KEYS.get(" ".join(line.split())):
-            numbers = values[key] = []
+        key = _KEYS.get(" ".join(line.split()))
+        if key:
+            numbers = []
+            values[key] = numbers
         elif line[0] == "[" or line[0].isalpha():
             numbers = []
         else:
@@ -52,8 +54,11 @@ def _section(path: Path, block: str, index: int) -> Section:
     return Section(path, {**content, "camera_name": f"cam{index}"}, f"camera {index}: ")
 
 
-def _name_model(info: Section) -> None:
-    """The file names no model, but the calibrator writes four coefficients only for a fisheye."""
+def _infer_distortion_model(info: Section) -> None:
+    """Set `distortion_model`, which the file lacks.
+
+    The calibrator writes four coefficients only for a fisheye.
+    """
     if "D" not in info:
         raise info.missing("distortion")
     is_fisheye = len(info.numbers("D")) == 4 and info.numbers("D").any()

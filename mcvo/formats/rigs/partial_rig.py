@@ -1,4 +1,4 @@
-"""What one calibration file says about a rig, and how several such parts make a rig."""
+"""What one calibration file says about a rig, and how several such parts are joined."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -18,11 +18,13 @@ from mcvo.rig import Camera, ImuModel, Lens, Rig
 log = logging.getLogger("mcvo")
 
 _PLAUSIBLE_NOISE = {"gyro_noise": 0.1, "accel_noise": 2.0, "gyro_walk": 0.05, "accel_walk": 0.5}
-_MIN_DOMAIN = np.radians(1)
+"""The largest IMU noise densities accepted, in `ImuModel`'s units. More means a wrong unit."""
+_MIN_VALID_ANGLE = np.radians(1)
+"""In radians. A lens model that is valid less far off axis than this forms no image."""
 
 
 class Anchor(Enum):
-    """The frame in which a file places its cameras."""
+    """The frame in which a file gives its cameras' poses."""
 
     IMU = "the IMU"
     RECTIFIED = "the rectified left camera"
@@ -32,26 +34,30 @@ class Anchor(Enum):
 
 @dataclass(frozen=True)
 class PartialRig:
-    """The cameras' `T_body_cam` is in the frame of `anchor`, and GNSS in the final body frame."""
+    """The part of a rig that one file describes.
+
+    The cameras' `T_body_cam` is in the frame of `anchor`; `antenna` and `T_body_ins` are in the
+    final body frame.
+    """
 
     path: Path
     cameras: Sequence[Camera] = ()
     anchor: Anchor = Anchor.OWN
     imu: ImuModel | None = None
     T_anchor_imu: Pose | None = None
-    """Set where a file calls something other than the IMU its body."""
+    """The IMU's pose, set where a file's body frame is not the IMU's."""
     antenna: Floats | None = None
     T_body_ins: Pose | None = None
     includes: Sequence[Path] = ()
-    """Other files that this one names and has read."""
+    """Other files that this one names, and that were read with it."""
     time_shift_ns: int = 0
-    """To add to that of every camera in the rig, where the IMU's file states it."""
+    """Added to the time shift of every camera in the rig, where the IMU's file states one."""
     overwritten_projections: Sequence[int] = ()
     """The cameras, by index, whose P is from ROS's calibration of a fisheye pair."""
 
 
 def join(parts: Sequence[PartialRig]) -> Rig:
-    """The rig of all parts' cameras, in order. Of two IMU models the later one holds."""
+    """Join all parts' cameras, in order, into a rig. Of two IMU models the later one is used."""
     included = {path.resolve() for part in parts for path in part.includes}
     parts = [part for part in parts if part.includes or part.path.resolve() not in included]
     cameras: list[Camera] = []
@@ -60,14 +66,17 @@ def join(parts: Sequence[PartialRig]) -> Rig:
     check_camera_count(len(cameras), parts[0].path)
     anchor = _common_anchor([part for part in parts if part.cameras])
     imu = next((part.imu for part in reversed(parts) if part.imu), None)
-    T_anchor_body = next((p.T_anchor_imu for p in parts if p.T_anchor_imu is not None), np.eye(4))
+    imu_poses = [part.T_anchor_imu for part in parts if part.T_anchor_imu is not None]
+    T_anchor_body = imu_poses[0] if imu_poses else np.eye(4)
     if imu and anchor is not Anchor.IMU:
         names = ", ".join(str(part.path) for part in parts)
         reason = "has_imu is false" if anchor is Anchor.BODY else "no T_cam_imu says where it is"
         log.warning(f"{names}: the IMU is left out, as {reason}")
     if anchor is Anchor.IMU:
         shift_ns = next((part.time_shift_ns for part in reversed(parts) if part.imu), 0)
-        cameras = [replace(c, time_shift_ns=c.time_shift_ns + shift_ns) for c in cameras]
+        cameras = [
+            replace(camera, time_shift_ns=camera.time_shift_ns + shift_ns) for camera in cameras
+        ]
     if anchor in (Anchor.RECTIFIED, Anchor.OWN):
         T_anchor_body = cameras[0].T_body_cam
     if len({camera.name for camera in cameras}) < len(cameras):
@@ -86,7 +95,7 @@ def join(parts: Sequence[PartialRig]) -> Rig:
 
 
 def _renumbered(camera: Camera, offset: int) -> Camera:
-    """A camera whose file has `offset` cameras of other files before it."""
+    """Shift a camera's `relative_to` index by the `offset` cameras of the files before its own."""
     if camera.sigmas is None or camera.sigmas.relative_to is None:
         return camera
     relative_to = camera.sigmas.relative_to + offset
@@ -94,6 +103,7 @@ def _renumbered(camera: Camera, offset: int) -> Camera:
 
 
 def _common_anchor(parts: Sequence[PartialRig]) -> Anchor:
+    """Return the frame that all parts share, and refuse parts that share none."""
     anchors = {part.anchor for part in parts}
     names = ", ".join(str(part.path) for part in parts)
     if len(parts) > 1 and (len(anchors) > 1 or anchors & {Anchor.OWN, Anchor.BODY}):
@@ -102,7 +112,12 @@ def _common_anchor(parts: Sequence[PartialRig]) -> Anchor:
             "use a file with extrinsics, such as a Kalibr camchain or the VINS config"
         )
     if anchors == {Anchor.RECTIFIED}:
-        at_origin = [c for p in parts for c in p.cameras if not c.T_body_cam[:3, 3].any()]
+        at_origin = [
+            camera
+            for part in parts
+            for camera in part.cameras
+            if not camera.T_body_cam[:3, 3].any()
+        ]
         if len(at_origin) > 1:
             raise InputError(
                 f"{names}: no baseline in the fourth number of projection_matrix, so these are "
@@ -118,7 +133,7 @@ def check_camera_count(count: int, path: Path) -> None:
 
 
 def make_lens(model: type[Lens], parameters: Iterable[float], where: str) -> Lens:
-    """The lens of fx, fy, cx, cy and a model's coefficients, if it forms an image."""
+    """Build a lens from fx, fy, cx, cy and a model's coefficients, if it forms an image."""
     fx, fy, cx, cy, *coefficients = map(float, parameters)
     if not (1 <= fx <= 1e7 and 1 <= fy <= 1e7):
         raise InputError(
@@ -126,7 +141,7 @@ def make_lens(model: type[Lens], parameters: Iterable[float], where: str) -> Len
             "pixels, so check the order of the intrinsics"
         )
     lens = model(fx, fy, cx, cy, tuple(coefficients))
-    if lens.max_angle < _MIN_DOMAIN:
+    if lens.max_angle < _MIN_VALID_ANGLE:
         raise InputError(
             f"{where}: a {model.name} lens with coefficients {coefficients} forms no image; "
             "check the model's name and the order of the numbers"
@@ -141,9 +156,10 @@ def read_imu_model(
     topic_key: str = "rostopic",
     to_density: Sequence[float] = (1, 1, 1, 1),
 ) -> ImuModel:
-    """From the `keys` of gyroscope noise, accelerometer noise and their two random walks.
+    """Read an IMU model, by the `keys` of gyro noise, accelerometer noise and their random walks.
 
-    A value that is missing, zero or beyond any real sensor gives way to the default.
+    `to_density` converts each value to a noise density. A value that is missing, zero or beyond
+    any real sensor is replaced by the default.
     """
     noise = {}
     for (name, limit), key, scale in zip(_PLAUSIBLE_NOISE.items(), keys, to_density, strict=True):

@@ -19,15 +19,18 @@ from mcvo.formats.text.yaml_text import load_yaml
 from mcvo.formats.transforms import pose_from_matrix
 
 _MAX_MAGNITUDE = 1e18
+"""The largest magnitude of a number that is accepted. It leaves room for nanoseconds."""
 _MAX_COMPARED = 1000
+"""The most keys compared with a missing one, which bounds the time spent on a large file."""
 _MAX_TIME_SHIFT_S = 4e9
+"""In seconds. It allows a shift from zero to Unix time, and fits 64-bit nanoseconds."""
 _TRUE = ("true", "yes", "on", "1", "1.0")
 _FALSE = ("false", "no", "off", "0", "0.0")
 _DECIMAL_COMMAS = "it seems to have decimal commas; write 0.25 for 0,25"
 
 
 class Section:
-    """A mapping in a file. Letter case in keys is ignored, and an empty value counts as none."""
+    """A mapping in a file. Letter case in keys is ignored, and an empty value counts as absent."""
 
     def __init__(self, path: Path, content: Mapping[Any, Any], prefix: str = "") -> None:
         self.path = path
@@ -36,7 +39,7 @@ class Section:
         self.written = {str(key).strip().lower(): str(key).strip() for key in content}
         """Every key as the file spells it, by its lower case."""
         self.sought: dict[str, str] = {}
-        """Likewise the keys that a reader has looked for."""
+        """The keys that a reader has looked for, by their lower case."""
 
     def __contains__(self, key: str) -> bool:
         self.sought[key.lower()] = key
@@ -48,42 +51,43 @@ class Section:
         return self.content[key.lower()]
 
     def missing(self, key: str, remedy: str = "add it") -> InputError:
-        """An error, to be raised, that names an absent key, and any other that is like it."""
+        """Return an error that names an absent key, and any unread key that resembles it."""
         unread = [name for name in self.content if name not in self.sought][:_MAX_COMPARED]
-        if close := difflib.get_close_matches(key.lower(), unread, 1, 0.85):
+        close = difflib.get_close_matches(key.lower(), unread, n=1, cutoff=0.85)
+        if close:
             remedy = f"is {self.written.get(close[0], close[0])!r} a misspelling of it?"
         return InputError(f"{self.where(key)} is missing; {remedy}")
 
     def where(self, key: str) -> str:
-        """The file and the full name of a key."""
+        """Return the file and the full name of a key, to begin a message."""
         return f"{self.path}: {self.prefix}{key}"
 
     def error(self, key: str, problem: str) -> InputError:
-        """An error, to be raised, that quotes a key's value."""
+        """Return an error that quotes a key's value."""
         return InputError(f"{self.where(key)} is {reprlib.repr(self[key])}; {problem}")
 
     def spelling(self, *keys: str) -> str:
-        """The first of several names for one thing that is present, or else the first."""
+        """Return the first of several synonymous keys that is present, or else the first of all."""
         return next((key for key in keys if key in self), keys[0])
 
     def section(self, key: str) -> "Section":
-        """The mapping under a key."""
+        """Return the mapping under a key."""
         if not isinstance(self[key], Mapping):
             raise self.error(key, "expected indented keys below it")
         return Section(self.path, self[key], f"{self.prefix}{key}.")
 
     def optional_section(self, key: str) -> "Section":
-        """The mapping under a key, or an empty one."""
+        """Return the mapping under a key, or an empty one."""
         return self.section(key) if key in self else Section(self.path, {}, f"{self.prefix}{key}.")
 
     def items(self, key: str) -> "Section":
-        """The list under a key, with "0", "1" and so on as its keys."""
+        """Return the list under a key, with "0", "1" and so on as its keys."""
         if not isinstance(self[key], list):
             raise self.error(key, "expected a list")
         return Section(self.path, dict(enumerate(self[key])), f"{self.prefix}{key}.")
 
     def named_file(self, key: str) -> "Section":
-        """The YAML file that a key names, relative to this one."""
+        """Load the YAML file that a key names, relative to this file."""
         path = self.path.parent / str(self[key])
         if not is_file(path):
             raise self.error(key, f"no such file; put it beside {self.path.name}")
@@ -91,20 +95,22 @@ class Section:
         return Section(path, content if isinstance(content, Mapping) else {})
 
     def text(self, key: str) -> str | None:
-        """An optional name."""
-        if key in self and not isinstance(self[key], str | int):
+        """Read an optional name."""
+        if key not in self:
+            return None
+        if not isinstance(self[key], str | int):
             raise self.error(key, "expected a name")
-        return str(self[key]).strip() or None if key in self else None
+        return str(self[key]).strip() or None
 
     def choice(self, key: str, choices: Collection[str]) -> str:
-        """One of some lower-case names, in any case."""
+        """Read one of some lower-case names, which the file may write in any case."""
         name = str(self[key]).strip().lower()
         if name not in choices:
             raise self.error(key, f"expected one of {', '.join(choices)}")
         return name
 
     def flag(self, key: str, default: bool) -> bool:
-        """An optional truth value: true or false, yes or no, 1 or 0, in quotes or not."""
+        """Read an optional truth value: true or false, yes or no, 1 or 0, in quotes or not."""
         if key not in self:
             return default
         word = str(self[key]).strip().lower()
@@ -113,7 +119,7 @@ class Section:
         return word in _TRUE
 
     def number(self, key: str, default: float | None = None) -> float:
-        """A finite number, which must be there unless it has a default."""
+        """Read a finite number, which is required unless it has a default."""
         if default is not None and key not in self:
             return default
         value = parse_number(self[key])
@@ -122,7 +128,10 @@ class Section:
         return value
 
     def numbers(self, key: str, *counts: int) -> Floats:
-        """A list, a list of rows or an OpenCV matrix, flattened; of one of `counts`, if given."""
+        """Read a list, a list of rows or an OpenCV matrix as a flat array.
+
+        If `counts` are given, its length must be one of them.
+        """
         items = _flatten(self[key])
         values = [parse_number(item) for item in items]
         if any(value is None or abs(value) > _MAX_MAGNITUDE for value in values):
@@ -141,9 +150,9 @@ class Section:
         return np.array(values, float)
 
     def coefficients(self, key: str, *counts: int) -> Floats:
-        """Distortion coefficients, whose count alone does not betray decimal commas.
+        """Read distortion coefficients, whose count alone does not reveal decimal commas.
 
-        A list takes -0,2834 for the whole numbers 0 and 2834, and no lens has such coefficients.
+        YAML reads -0,2834 in a list as the integers 0 and 2834. No lens has such coefficients.
         """
         items = _flatten(self[key])
         if _has_split_number(items, 1 if len(items) > 4 else 2):
@@ -151,20 +160,21 @@ class Section:
         return self.numbers(key, *counts)
 
     def transform(self, key: str) -> Pose:
-        """A 4 x 4 or 3 x 4 rigid motion."""
+        """Read a 4 x 4 or 3 x 4 rigid transform, and return it as 4 x 4."""
         T = pose_from_matrix(self.numbers(key, 16, 12))
         if T is None:
             raise self.error(key, "expected rows of a rotation and a translation, then 0 0 0 1")
         return T
 
     def time_shift_ns(self, key: str) -> int:
-        """An optional time in seconds."""
-        if abs(seconds := self.number(key, 0.0)) > _MAX_TIME_SHIFT_S:
+        """Read an optional time in seconds, and return it in nanoseconds."""
+        seconds = self.number(key, 0.0)
+        if abs(seconds) > _MAX_TIME_SHIFT_S:
             raise self.error(key, "expected seconds")
         return round(seconds * 1e9)
 
     def size(self, *keys: str) -> tuple[int, int]:
-        """Width and height, from one key that lists both or from a key for each."""
+        """Read width and height, from one key that lists both or from a key for each."""
         width, height = self.numbers(keys[0], 2) if len(keys) == 1 else map(self.number, keys)
         check_image_size(width, height, self.where(" and ".join(keys)))
         if width % 1 or height % 1:
@@ -172,16 +182,16 @@ class Section:
         return int(width), int(height)
 
 
-def _has_split_number(items: list[Any], least: int) -> bool:
-    """Whether a whole number is followed by one of `least` or more, as the digits after a comma."""
+def _has_split_number(items: list[Any], minimum: int) -> bool:
+    """Return whether an integer is followed by one of at least `minimum`, as in 0,25."""
     return any(
-        _is_whole(first) and _is_whole(second) and (parse_number(second) or 0) >= least
+        _is_whole(first) and _is_whole(second) and (parse_number(second) or 0) >= minimum
         for first, second in pairwise(items)
     )
 
 
 def _is_whole(item: Any) -> bool:
-    """Whether a number was written without a point."""
+    """Return whether a number was written without a point."""
     return type(item) is int or (isinstance(item, str) and item.lstrip("+-").isdigit())
 
 

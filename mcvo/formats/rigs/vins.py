@@ -23,17 +23,18 @@ _MODELS: dict[str, tuple[type[Lens], str, str]] = {
 """By `model_type`: the lens, and the keys of projection_parameters and distortion_parameters."""
 
 _IMU_PERIOD = 1 / 200
-"""VINS's noise is per sample, and its config gives no rate."""
+"""The assumed IMU period in seconds. VINS's noise is per sample, and its config has no rate."""
 _TO_DENSITY = (math.sqrt(_IMU_PERIOD / 2),) * 2 + (math.sqrt(_IMU_PERIOD),) * 2
+"""The factors from VINS's two noises and two random walks per sample to densities."""
 
 
 def recognizes(file: Section) -> bool:
-    """Whether a file is a lens or a config that names lenses."""
+    """Return whether a file is a lens or a config that names lenses."""
     return "model_type" in file or "cam0_calib" in file
 
 
 def read(file: Section) -> PartialRig:
-    """A lens alone, a VINS-Mono config with its lens inside, or a VINS-Fusion config."""
+    """Read a lens alone, a VINS-Mono config with its lens inside, or a VINS-Fusion config."""
     if "cam0_calib" in file:
         return _fusion_config(file)
     camera = replace(_camera("cam0", file), topic=file.text("image_topic"))
@@ -67,7 +68,7 @@ def _fusion_config(file: Section) -> PartialRig:
 
 
 def _mount_is_unknown(file: Section) -> bool:
-    """Whether estimate_extrinsic says that the stated mount is no more than a placeholder."""
+    """Return whether estimate_extrinsic marks the stated mount as a placeholder; warn if so."""
     if file.number("estimate_extrinsic", 0) != 2:
         return False
     log.warning(
@@ -80,14 +81,15 @@ def _mount_is_unknown(file: Section) -> bool:
 def _mono_pose(file: Section) -> Pose:
     R = file.numbers("extrinsicRotation", 9)
     t = file.numbers("extrinsicTranslation", 3)
-    if (T := pose_from_matrix(np.column_stack([R.reshape(3, 3), t]))) is None:
+    T = pose_from_matrix(np.column_stack([R.reshape(3, 3), t]))
+    if T is None:
         raise file.error("extrinsicRotation", "expected a rotation matrix")
     return T
 
 
 def _imu(file: Section) -> ImuModel:
     keys = ("gyr_n", "acc_n", "gyr_w", "acc_w")
-    return read_imu_model(file, keys, "imu_freq", "imu_topic", _TO_DENSITY)
+    return read_imu_model(file, keys, "imu_freq", topic_key="imu_topic", to_density=_TO_DENSITY)
 
 
 def _camera(name: str, file: Section) -> Camera:
@@ -110,4 +112,5 @@ def _lens(file: Section) -> Lens:
 
 
 def _group(file: Section, group: str, keys: str) -> list[float]:
+    """Read the numbers of the space-separated `keys` under `group`."""
     return [file.section(group).number(key) for key in keys.split()]

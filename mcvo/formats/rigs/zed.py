@@ -24,30 +24,31 @@ _SIZES = {
     "QHDPLUS": (3200, 1800),
     "4K": (3840, 2160),
 }
-"""One camera's images in each mode. Where no size is given, the first that a file has is used."""
+"""One camera's image size in each mode. If no size is given, the first in a file is used."""
 
 _MILLIMETRE = 0.001
+"""In metres. The file gives translations in millimetres."""
 _HEADING = re.compile(r"(?im)^[ \t]*\[(LEFT|RIGHT)_CAM_\w{1,16}\]")
 _FILLED_LINE = re.compile(r"\S.*")
 
 
 def recognizes(text: str) -> bool:
-    """Whether a file has the heading of a ZED's camera."""
+    """Return whether a file has the heading of a ZED's camera."""
     return bool(_HEADING.search(text))
 
 
 def read(path: Path, hints: Hints) -> PartialRig:
-    """The pair, in the mode that has the size of the images."""
+    """Read the pair, in the mode that has the size of the images."""
     file = _parse(path)
     mode = _mode(file, hints.image_size)
     left = Camera("left", _lens(file, "LEFT", mode), *_SIZES[mode])
     T_left_right = inverse(_right_from_left(file.section("STEREO"), mode))
-    right = Camera("right", _lens(file, "RIGHT", mode), *_SIZES[mode], T_left_right)
+    right = Camera("right", _lens(file, "RIGHT", mode), *_SIZES[mode], T_body_cam=T_left_right)
     return PartialRig(path, [left, right])
 
 
 def _parse(path: Path) -> Section:
-    """A value is one number, so a comma in it can only be a decimal one."""
+    """Parse the INI file. A value is one number, so a comma in it is a decimal comma."""
     sections: dict[str, dict[str, str]] = {}
     values: dict[str, str] = {}
     for line in _FILLED_LINE.findall(re.sub(r"[#;].*", "", read_text(path))):
@@ -57,12 +58,15 @@ def _parse(path: Path) -> Section:
             values = sections.setdefault(key.strip("[] ").lower(), {})
         elif not equals:
             raise InputError(f"{path}: expected key=value, not {key[:60]!r}")
-        elif values.setdefault(key.lower(), value) != value:
+        elif values.get(key.lower(), value) != value:
             raise InputError(f"{path}: {key[:60]} is given twice under one heading; remove one")
+        else:
+            values[key.lower()] = value
     return Section(path, sections)
 
 
 def _mode(file: Section, size: tuple[int, int] | None) -> str:
+    """Return the mode whose images, alone or side by side, have a given size."""
     modes = [mode for mode in _SIZES if f"LEFT_CAM_{mode}" in file]
     if not modes:
         raise file.missing("LEFT_CAM_HD")
@@ -87,8 +91,9 @@ def _mode(file: Section, size: tuple[int, int] | None) -> str:
 
 
 def _lens(file: Section, side: str, mode: str) -> Lens:
-    """Newer files have a better distortion, for all modes, under a heading of its own.
+    """Read one side's lens in a mode.
 
+    Newer files have a better distortion, for all modes, under a heading of its own.
     k1 to k4 without tangential terms are those of a fisheye.
     """
     camera = file.section(f"{side}_CAM_{mode}")
@@ -108,7 +113,10 @@ def _lens(file: Section, side: str, mode: str) -> Lens:
 
 
 def _right_from_left(stereo: Section, mode: str) -> Pose:
-    """OpenCV's R is the rotation vector (RX, CV, RZ), and its T is (-Baseline, TY, TZ)."""
+    """Read `T_right_left`. OpenCV's R is the rotation vector (RX, CV, RZ).
+
+    Its T is (-Baseline, TY, TZ), in millimetres.
+    """
     baseline = stereo.number("Baseline")
     if not 1 <= baseline <= 1e5:
         raise stereo.error("Baseline", "expected millimetres")
