@@ -1,4 +1,4 @@
-"""A table's header decides its columns, and nothing in its rows vanishes."""
+"""A table's header determines its columns, and no row is silently dropped."""
 
 import numpy as np
 import pytest
@@ -13,15 +13,16 @@ from mcvo.geometry.poses import pose
 from mcvo.simulation import reference_rig
 
 TIMES = [1_700_000_000_050_000_000, 1_700_000_000_100_000_000, 1_700_000_000_150_000_000]
-TURNED = pose([[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]], (1, 2, 3))
+ROTATED_POSE = pose([[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]], (1, 2, 3))
 RIG = reference_rig(2)
 
 
 @pytest.fixture
 def table(tmp_path):
-    """Saves a header and rows, in which {s}, {ms} and so on stand for each of the times."""
+    """A function that saves a header and rows, in which {s}, {ms} and so on stand for the times."""
 
     def save(header, row=None, name="table.csv", encoding="utf-8"):
+        times = TIMES if row else []
         rows = [
             row.format(
                 i=i,
@@ -33,7 +34,7 @@ def table(tmp_path):
                 nsec=t % 10**9,
                 usec=t % 10**9 // 1000,
             )
-            for i, t in enumerate(TIMES if row else ())
+            for i, t in enumerate(times)
         ]
         (tmp_path / name).write_text("\n".join([header, *rows]), encoding)
         return tmp_path / name
@@ -75,7 +76,7 @@ def table(tmp_path):
 def test_a_trajectory_follows_its_header(table, header, row, caplog):
     trajectory = read_trajectory(table(header, row))
     assert trajectory.t_ns.tolist() == TIMES
-    np.testing.assert_allclose(trajectory.poses, [TURNED] * 3, atol=1e-12)
+    np.testing.assert_allclose(trajectory.poses, [ROTATED_POSE] * 3, atol=1e-12)
     assert not caplog.text
 
 
@@ -86,7 +87,7 @@ def test_nanoseconds_since_power_on_are_not_taken_for_a_unix_time(table, start):
     assert read_trajectory(table(text)).t_ns.tolist() == times
 
 
-def test_a_unit_that_cannot_be_told_is_asked_for(table, caplog):
+def test_an_ambiguous_time_unit_gives_a_warning(table, caplog):
     rows = "\n".join(f"{120_000_000 + i * 4000},1,2,3,0,0,0,1" for i in range(3))
     assert read_trajectory(table("t_us,x,y,z,qx,qy,qz,qw\n" + rows)).t_ns[0] == 120 * 10**9
     assert not caplog.text
@@ -101,7 +102,7 @@ def test_frames_csv_is_a_trajectory_from_its_first_pose(table):
     rows = [f"{t_ns},{state},{smoothed},{online}" for t_ns, state in states]
     trajectory = read_trajectory(table("\n".join([",".join(COLUMNS), *rows])))
     assert trajectory.t_ns.tolist() == TIMES[1:]
-    np.testing.assert_allclose(trajectory.poses, [TURNED] * 2, atol=1e-12)
+    np.testing.assert_allclose(trajectory.poses, [ROTATED_POSE] * 2, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +175,7 @@ def test_pictures_get_bare_names_and_whole_times(table, header, row, caplog):
     assert not caplog.text
 
 
-def test_the_runs_clock_tells_milliseconds_from_nanoseconds_since_power_on(table):
+def test_the_runs_clock_distinguishes_milliseconds_from_nanoseconds_since_power_on(table):
     path = table("a#1.jpg,1700000000050")
     assert read_exposures(path, TIMES[0]) == {"a#1.jpg": TIMES[0]}
     assert read_exposures(path, 1_699_000_000_000) == {"a#1.jpg": 1_700_000_000_050}
@@ -201,7 +202,8 @@ def test_only_names_that_depend_on_a_guessed_code_page_raise_a_warning(table, ca
     read_exposures(table("# Süd\na.jpg,1.5", encoding="cp1252"))
     assert not caplog.text
     assert list(read_exposures(table("Süd.jpg,1.5", encoding="cp1252"))) == ["Süd.jpg"]
-    assert "code page is a guess" in caplog.text and "Süd.jpg" in caplog.text
+    assert "code page is a guess" in caplog.text
+    assert "Süd.jpg" in caplog.text
 
 
 def parsed(kind, path):
@@ -224,7 +226,7 @@ def test_an_imu_table_follows_its_header(table, header, row):
     assert [*sample.gyro, *sample.accel] == pytest.approx([1, 2, 3, 4, 5, 6])
 
 
-def test_an_imu_header_that_is_half_understood_or_narrower_than_its_rows_is_refused(table):
+def test_an_imu_header_that_is_partly_recognized_or_narrower_than_its_rows_is_refused(table):
     with pytest.raises(InputError, match="no single column for wx, wy, wz"):
         parsed(IMU, table("t,ax,ay,az,p,q,r", "{ns},4,5,6,1,2,3"))
     with pytest.raises(InputError, match="use a point as the decimal mark"):
@@ -241,7 +243,7 @@ def test_gnss_tables_follow_their_headers(table):
     np.testing.assert_array_equal(fix.covariance, np.diag([1, 2, 3]))
     identity = ",".join(map(str, np.eye(6).ravel()))
     found = parsed(POSES, table("t,x,y,z,qw,qx,qy,qz", "{us},1,2,3,0.8,0,0,0.6," + identity))
-    np.testing.assert_allclose(found.T_map_ins, TURNED, atol=1e-12)
+    np.testing.assert_allclose(found.T_map_ins, ROTATED_POSE, atol=1e-12)
 
 
 def test_control_points_follow_their_header(table):
@@ -262,7 +264,9 @@ def test_control_points_follow_their_header(table):
         ("#1", "2", 1, True),
     ],
 )
-def test_a_point_with_a_hash_is_read_or_named(table, first, other, count, warns, caplog):
+def test_a_point_name_with_a_hash_is_read_or_gives_a_warning(
+    table, first, other, count, warns, caplog
+):
     rows = [f"{name},{i},2,3,0.01,cam0,{i + 5},300,200" for i, name in enumerate((first, other))]
     path = table("\n".join(["name,east,north,up,sigma,camera,t_ns,u,v", *rows]))
     assert len(GroundControl.read(path, RIG).places) == count

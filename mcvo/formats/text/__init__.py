@@ -1,1 +1,1 @@
-"""Plain text, tables and YAML, as people and programs save them."""
+"""Reading plain text, tables and YAML, as people and programs save them."""

@@ -23,26 +23,29 @@ from mcvo.formats.text.rows import (
 )
 
 _MAX_LINES_ABOVE = 100
+"""The most title and comment lines that are searched for a header, or skipped, above the rows."""
 _SAMPLE_ROWS = 200
+"""The number of first rows from which a table's width, index and time unit are inferred."""
 _FEW_COLUMNS = 4
-"""A line that names no more than these does not settle how wide the rows are."""
+"""A header with at most this many known columns does not determine the rows' width."""
 
 
 @dataclass(frozen=True)
 class ColumnLayout:
-    """What a kind of table holds."""
+    """The columns of one kind of table, and how its rows are told from titles."""
 
     columns: Mapping[str, Names]
+    """The patterns of the column's name, for each key."""
     has_names: bool = False
-    """Whether cells may be names, and so hold a #."""
+    """Whether cells may be names, and so may contain a #."""
     is_data: Callable[[list[str]], bool] = lambda cells: count_numbers(cells) >= 4
-    """Whether a line is certain to be a row, so that no header can follow."""
+    """Tests whether a line is certainly a row, so that no header can follow it."""
     may_be_data: Callable[[list[str]], bool] = holds_data
-    """Whether a line at the top is to be read as a row, and not passed over as a title."""
+    """Tests whether a line at the top is to be read as a row, and not skipped as a title."""
 
 
 class Columns:
-    """A table's rows, and the column in which its header puts each thing of a layout."""
+    """A table's rows, and the column in which its header puts each key of a layout."""
 
     def __init__(self, path: Path, layout: ColumnLayout) -> None:
         self.path = path
@@ -50,11 +53,12 @@ class Columns:
         self._text, self.is_code_page_guessed = decode_file(path, limits.MAX_TABLE_BYTES)
         self.header = self._find_header()
         self.sample = list(islice(self._rows(), _SAMPLE_ROWS))
-        """The first rows."""
+        """The first rows, up to `_SAMPLE_ROWS`."""
         self.width = len(self.sample[0].cells) if self.sample else 0
         if self.header:
             self.header = self.header.fitted(self.width, self.has_index)
         self.places = self.header.places if self.header else {}
+        """The column index of each key that the header names."""
 
     @property
     def has_index(self) -> bool:
@@ -63,7 +67,7 @@ class Columns:
         return any(first == [str(start + i) for i in range(len(first))] for start in (0, 1))
 
     def __iter__(self) -> Iterator[Row]:
-        """Refuses a row whose cells have slipped from under the header."""
+        """Yield the rows, and refuse one that has more cells than the header allows."""
         named = len(self.header.names) if self.header else 0
         # Columns may lack a name, but they may not be the halves of numbers with decimal commas.
         has_points = any("." in cell for row in self.sample for cell in row.cells)
@@ -78,7 +82,7 @@ class Columns:
             yield row
 
     def commented_rows(self) -> Iterator[Row]:
-        """The lines that begin with # but are as wide as the header, split with their #."""
+        """Yield the lines that begin with # but are as wide as the header, split with their #."""
         for number, line in numbered_lines(self._text):
             if self.header and number > self.header.row.line and not self._cells(line):
                 cells = self._cells(line.replace("#", "\0", 1))
@@ -86,49 +90,49 @@ class Columns:
                     yield Row(self.path, number, [cell.replace("\0", "#") for cell in cells])
 
     def names_all(self, keys: Sequence[str]) -> bool:
-        """Whether the header has a column for each of these."""
+        """Return whether the header has a column for each of the keys."""
         return all(key in self.places for key in keys)
 
     def find(self, keys: Sequence[str], start: int = 0) -> list[int]:
-        """The column of each key, by the header.
+        """Return the column index of each key, by the header.
 
-        If that lacks some but contradicts none, they are in their order from column `start` on.
+        If the header lacks some keys but contradicts none, they are in order from column `start`.
         """
         if self.names_all(keys):
             return [self.places[key] for key in keys]
         usual = {key: start + i for i, key in enumerate(keys)}
-        moved = any(usual.get(key, place) != place for key, place in self.places.items())
-        if self.header and len(self.header.names) == self.width and moved:
+        is_reordered = any(usual.get(key, column) != column for key, column in self.places.items())
+        if self.header and len(self.header.names) == self.width and is_reordered:
             raise self.missing(keys)
         return list(usual.values())
 
     def missing(self, keys: Sequence[str]) -> InputError:
-        """An error, to be raised, that says which of the columns the header lacks."""
+        """Return an error that says which of the columns the header lacks."""
         expected = f"name the columns {', '.join(keys)}, each once"
         if not self.header:
             return InputError(f"{self.path} has no header; {expected}")
         lacking = ", ".join(key for key in keys if key not in self.places)
         return self.header.row.error(f"the header has no single column for {lacking}; {expected}")
 
-    def select(self, row: Row, places: Sequence[int]) -> list[str]:
-        """Some cells of a row, in metres and radians where the header states another unit."""
-        row.require(max(places) + 1)
+    def select(self, row: Row, columns: Sequence[int]) -> list[str]:
+        """Return some cells of a row, converted to SI units where the header states others."""
+        row.require(max(columns) + 1)
         scales = self.header.scales if self.header else {}
         if not scales:
-            return [row.cells[place] for place in places]
-        return [_scaled(row.cells[place], scales.get(place)) for place in places]
+            return [row.cells[column] for column in columns]
+        return [_scaled(row.cells[column], scales.get(column)) for column in columns]
 
     def _find_header(self) -> TableHeader | None:
-        """Of the lines above the rows, the last of those that name the most columns."""
+        """Find the line above the rows that names the most columns; of several, the last."""
         above = deque[tuple[int, str]](maxlen=_MAX_LINES_ABOVE)
         titles = 0
-        first: list[str] = []
+        first_row: list[str] = []
         for number, line in numbered_lines(self._text):
             cells = split_cells(without_comment(line, self.layout.has_names))
             titles += bool(cells)
             if cells and self.layout.is_data(cells):
-                first = cells
-            if first or titles > _MAX_LINES_ABOVE:
+                first_row = cells
+            if first_row or titles > _MAX_LINES_ABOVE:
                 break
             above.append((number, line))
         found: list[TableHeader] = []
@@ -136,24 +140,32 @@ class Columns:
         for number, line in reversed(above):
             characters += len(line)
             if characters > limits.MAX_HEADER_CHARACTERS:
-                if found or not first or line.startswith("#"):
+                if found or not first_row or line.startswith("#"):
                     break
                 raise Row(self.path, number, []).error(
                     f"the header is over the limit of {limits.MAX_HEADER_CHARACTERS:,} "
                     "characters; remove the columns that are not needed"
                 )
             headers = possible_headers(Row(self.path, number, [line]), self.layout.columns)
-            found += [each for each in headers if each.places and not _is_prose(each, first)]
+            found += [
+                header for header in headers if header.places and not _is_prose(header, first_row)
+            ]
         return max(found, key=lambda header: len(header.places), default=None)
 
     def _rows(self) -> Iterator[Row]:
+        """Return the rows below the header, without titles and repeated headers."""
         start = self.header.row.line if self.header else 0
         repeated = self.header.row.cells if self.header else None  # Where files were joined.
-        rows = (
-            Row(self.path, number, cells)
-            for number, line in numbered_lines(self._text)
-            if number > start and (cells := self._cells(line)) and cells != repeated
-        )
+
+        def rows_below_header() -> Iterator[Row]:
+            for number, line in numbered_lines(self._text):
+                if number <= start:
+                    continue
+                cells = self._cells(line)
+                if cells and cells != repeated:
+                    yield Row(self.path, number, cells)
+
+        rows = rows_below_header()
         for titles, row in enumerate(rows):
             if titles == _MAX_LINES_ABOVE or not self._is_title(row):
                 return chain([row], rows)
@@ -164,7 +176,7 @@ class Columns:
         return not (is_data or self.layout.may_be_data(row.cells))
 
     def _cells(self, line: str) -> list[str]:
-        """The header's separator goes first: it keeps empty cells and those with spaces."""
+        """Split a line, trying the header's separator first: it keeps empty cells and spaces."""
         line = without_comment(line, self.layout.has_names)
         if line and self.header and self.header.separator:
             cells = split_at(line, self.header.separator)
@@ -173,20 +185,24 @@ class Columns:
         return split_cells(line)
 
 
-def _is_prose(header: TableHeader, first: list[str]) -> bool:
-    """Whether a line with a word such as "time" is a title, to judge by the first row."""
-    if not first or len(set(header.places.values())) > _FEW_COLUMNS:
+def _is_prose(header: TableHeader, first_row: list[str]) -> bool:
+    """Return whether a line with a word such as "time" is only a title, given the first row."""
+    if not first_row or len(set(header.places.values())) > _FEW_COLUMNS:
         return False
     if len(header.places) == len(header.names):
         return False
     if not header.separator:
-        return len(header.names) != len(first)
-    if header.separator == "\t":  # `first` lacks the empty cells.
+        return len(header.names) != len(first_row)
+    if header.separator == "\t":  # `first_row` lacks the empty cells.
         return False
-    return list(header.places) == ["time"] and not count_numbers(first[header.places["time"] :][:1])
+    if list(header.places) != ["time"]:
+        return False
+    time_column = header.places["time"]
+    return not count_numbers(first_row[time_column : time_column + 1])
 
 
 def _scaled(cell: str, scale: float | None) -> str:
-    if scale is None or (number := parse_number(cell)) is None:
+    if scale is None:
         return cell
-    return repr(number * scale)
+    number = parse_number(cell)
+    return cell if number is None else repr(number * scale)

@@ -25,6 +25,7 @@ TIME_UNITS = {
     )
     for name in names.split()
 }
+"""Nanoseconds per unit, by the unit's name."""
 _SCALES = {
     "mm": 1e-3,
     "cm": 1e-2,
@@ -33,9 +34,11 @@ _SCALES = {
     "g": 9.80665,
     **dict.fromkeys(("dps", "deg/s", "deg/sec", "°/s", "deg s^-1"), math.pi / 180),
 }
+"""The factor to SI (m, m/s^2 or rad/s), by the unit's name."""
 _SUFFIXES = {*TIME_UNITS, *_SCALES, "m", "deg", "px"}
 _BRACKETS = re.compile(r"[\[(]([^\[\]()\d][^\[\]()]*)[\])]")
 _MAX_NAME_CHARACTERS = 80
+"""Only this much of a column's name is examined, which bounds the time of matching."""
 
 
 @dataclass(frozen=True)
@@ -47,29 +50,32 @@ class TableHeader:
     names: list[str]
     units: list[str]
     places: dict[str, int]
-    """The column of each key that exactly one of the names stands for."""
+    """The column index of each key that exactly one of the names matches."""
 
     @cached_property
     def scales(self) -> dict[int, float]:
-        """The factor to SI of each column that has another unit."""
-        return {place: _SCALES[unit] for place, unit in enumerate(self.units) if unit in _SCALES}
+        """The factor to SI of each column that has another unit, by column index."""
+        return {column: _SCALES[unit] for column, unit in enumerate(self.units) if unit in _SCALES}
 
     def fitted(self, width: int, has_index: bool) -> Self:
-        """Aligned with rows of `width` cells: less words before the names, or with an index."""
+        """Return the header aligned with rows of `width` cells.
+
+        An unnamed index column is added, or words before the first name are removed.
+        """
         start = min(self.places.values())
         if has_index and width == len(self.names) + 1 and self.names[0]:
-            return self._moved(["", *self.names], ["", *self.units], 1)
+            return self._shifted(["", *self.names], ["", *self.units], 1)
         if not self.separator and start and len(self.names) - start == width:
-            return self._moved(self.names[start:], self.units[start:], -start)
+            return self._shifted(self.names[start:], self.units[start:], -start)
         return self
 
-    def _moved(self, names: list[str], units: list[str], by: int) -> Self:
-        places = {key: place + by for key, place in self.places.items()}
+    def _shifted(self, names: list[str], units: list[str], offset: int) -> Self:
+        places = {key: column + offset for key, column in self.places.items()}
         return replace(self, names=names, units=units, places=places)
 
 
 def possible_headers(line: Row, columns: Mapping[str, Names]) -> Iterator[TableHeader]:
-    """The ways to read a line, which is the row's one cell, as a header. It may be a comment."""
+    """Yield each way to read a line, given as a row's one cell, as a header, even in a comment."""
     text = re.sub(r"^ *#(?![,;\t])[# ]*(?:[A-Za-z ]{1,40}: )?", "", line.cells[0])
     text = re.sub(r"\s#\s.*", "", text)
     separator = separator_of(text)
@@ -84,29 +90,34 @@ def possible_headers(line: Row, columns: Mapping[str, Names]) -> Iterator[TableH
 
 
 def _header(row: Row, separator: str, columns: Mapping[str, Names]) -> TableHeader:
+    """Match a row's cells with the patterns of `columns`. If half are numbers, none matches."""
     parts = [_name_and_unit(cell) for cell in row.cells]
     names = [name for name, _ in parts]
-    places = {}
-    for key, patterns in columns.items() if 2 * count_numbers(row.cells) < len(names) else ():
+    units = [unit for _, unit in parts]
+    if 2 * count_numbers(row.cells) >= len(names):
+        return TableHeader(row, separator, names=names, units=units, places={})
+    key_columns = {}
+    for key, patterns in columns.items():
         for pattern in map(re.compile, patterns):
-            found = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
-            if len(found) == 1 or (key == "time" and _is_one_time(found, parts)):
-                places[key] = found[0]
+            found = [column for column, name in enumerate(names) if pattern.fullmatch(name)]
+            if len(found) == 1 or (key == "time" and _is_same_time(found, parts)):
+                key_columns[key] = found[0]
             if found:
                 break
-    return TableHeader(row, separator, names, [unit for _, unit in parts], places)
+    return TableHeader(row, separator, names=names, units=units, places=key_columns)
 
 
-def _is_one_time(found: list[int], parts: list[tuple[str, str]]) -> bool:
-    """Columns of one name and several units, as sec and nanosec are, hold the same time."""
-    units = {parts[place][1] for place in found}
-    return len({parts[place][0] for place in found}) == 1 and len(units) == len(found)
+def _is_same_time(found: list[int], parts: list[tuple[str, str]]) -> bool:
+    """Return whether columns have one name and different units, as sec and nanosec do."""
+    units = {parts[column][1] for column in found}
+    return len({parts[column][0] for column in found}) == 1 and len(units) == len(found)
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
-    """`timeStamp [ns]` gives time_stamp and ns, and so does time_stamp_ns."""
+    """Split a cell into name and unit: `timeStamp [ns]` or time_stamp_ns gives time_stamp, ns."""
     cell = cell[:_MAX_NAME_CHARACTERS]
-    unit = match[1].strip().lower() if (match := _BRACKETS.search(cell)) else ""
+    brackets = _BRACKETS.search(cell)
+    unit = brackets[1].strip().lower() if brackets else ""
     cell = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", _BRACKETS.sub("", cell))
     words = re.findall(r"[^\W_]+", cell.lower())
     if words and words[-1] in _SUFFIXES and (len(words) > 1 or words[0] in TIME_UNITS):

@@ -17,6 +17,7 @@ from mcvo.formats import limits
 from mcvo.formats.text.decoding import NUMBER, parse_number, read_text
 
 _MAX_HEADER_CHARACTERS = 20_000
+"""`read_header` searches only this much of a file's start, which bounds its time."""
 _PLAIN_NANOSECONDS = re.compile(r"[0-8]?[0-9]{1,18}\Z")
 _ERROR = (
     r"#(?:N/[ABD]|NV|DIV/0!|[¡¿]?(?:VALUE|REF|NAME|NUM|NULL|SPILL|CALC|ERROR|WERT|BEZUG|ZAHL"
@@ -24,7 +25,7 @@ _ERROR = (
 )
 """What a spreadsheet saves for a formula that failed."""
 _TOO_NARROW = r"(?<!#)###+(?=[,;\t] ?[-+.\d])"
-"""What it shows for a number that does not fit its column."""
+"""What a spreadsheet shows for a number that does not fit its column."""
 _SPREADSHEET_ERROR = re.compile(rf"{_ERROR}|###+\Z")
 _COMMENT = re.compile(rf'"[^"]*"|{_ERROR}|{_TOO_NARROW}|(#)')
 _COMMENT_AMONG_NAMES = re.compile(rf'"[^"]*"|{_ERROR}|{_TOO_NARROW}|(^\s*#|#(?!\S)|(?<= )#(?!\d))')
@@ -39,14 +40,14 @@ class Row:
     line: int
     cells: list[str]
     ns_per_unit: int = 1
-    """The unit of the time in its first cell."""
+    """Nanoseconds per unit of the time in the first cell."""
 
     def error(self, problem: str) -> InputError:
-        """An error, to be raised, that points at this row."""
+        """Return an error that names this row's file and line."""
         return InputError(f"{self.path}, line {self.line}: {problem}")
 
     def require(self, count: int) -> None:
-        """Refuse a row that ends before its first `count` columns do."""
+        """Raise InputError if the row has fewer than `count` cells."""
         if len(self.cells) < count:
             raise self.error(
                 f"{len(self.cells)} columns where {count} are needed; "
@@ -54,11 +55,16 @@ class Row:
             )
 
     def numbers(self, start: int, count: int, *, finite: bool = True) -> Floats:
-        """`count` numbers from column `start` on, counted from 0."""
+        """Parse `count` numbers from column `start` on, counted from 0.
+
+        With `finite=False`, a cell may be nan or inf, and gives NaN.
+        """
         self.require(start + count)
         cells = self.cells[start : start + count]
-        if all(map(NUMBER.match, cells)) and math.isfinite(sum(usual := list(map(float, cells)))):
-            return np.array(usual, float)
+        if all(map(NUMBER.match, cells)):  # The fast path, for the usual row.
+            parsed = list(map(float, cells))
+            if math.isfinite(sum(parsed)):
+                return np.array(parsed, float)
         values = [parse_number(cell) for cell in cells]
         for cell, value in zip(cells, values, strict=True):
             if value is None and (finite or cell.lower().lstrip("+-") not in ("nan", "inf")):
@@ -66,18 +72,18 @@ class Row:
         return np.array(values, float)
 
     def name(self, column: int) -> str:
-        """A cell that names something."""
+        """Return a cell that holds a name, and refuse an empty cell or a spreadsheet's error."""
         cell = self.cells[column]
         if not cell or is_spreadsheet_error(cell):
             raise self.error(f"{cell[:40]!r} stands where a name should; mend or remove the row")
         return cell
 
     def time_ns(self, ns_per_unit: int | None = None) -> int:
-        """The time in the first column, with no rounding on the way."""
+        """Return the time in the first column in nanoseconds, without floating-point rounding."""
         ns_per_unit = ns_per_unit or self.ns_per_unit
         if ns_per_unit == 1 and self.cells and _PLAIN_NANOSECONDS.match(self.cells[0]):
             return int(self.cells[0])
-        self.numbers(0, 1)
+        self.numbers(0, 1)  # Raises if the cell is not a number.
         time = Decimal(self.cells[0])
         shown = self.cells[0][:40]
         if abs(time) * ns_per_unit >= 2**63 - 1:
@@ -95,29 +101,33 @@ class Row:
 
 
 def last_digit(number: str) -> Decimal:
-    """What the last digit of a written number is worth: 0.01 for 1.25, and 100 for 1.2e3."""
+    """Return the place value of a number's last digit: 0.01 for 1.25, and 100 for 1.2e3."""
     return Decimal((0, (1,), int(Decimal(number).as_tuple().exponent)))
 
 
 def is_spreadsheet_error(cell: str) -> bool:
-    """Whether a cell is #N/A or the like."""
+    """Return whether a cell is a spreadsheet's error, such as #N/A."""
     return bool(_SPREADSHEET_ERROR.match(cell))
 
 
 def read_rows(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[Row]:
-    """The rows of a table split by commas, semicolons, tabs or spaces, less blanks and comments."""
+    """Yield the rows of a table split by commas, semicolons, tabs or spaces.
+
+    Blank lines and comments are skipped.
+    """
     for number, line in numbered_lines(read_text(path, max_bytes)):
-        if cells := split_cells(without_comment(line)):
+        cells = split_cells(without_comment(line))
+        if cells:
             yield Row(path, number, cells)
 
 
 def read_table(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> Iterator[Row]:
-    """The rows from the first that holds data: titles and headers are passed over."""
+    """Return the rows from the first that holds data, skipping titles and headers."""
     return dropwhile(lambda row: not holds_data(row.cells), read_rows(path, max_bytes))
 
 
 def read_header(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> list[str]:
-    """The cells of the last line above a table's data, be it a comment or not, in lower case."""
+    """Return the lower-case cells of the last line above a table's data, even of a comment."""
     header: list[str] = []
     for _, line in numbered_lines(read_text(path, max_bytes)[:_MAX_HEADER_CHARACTERS]):
         if holds_data(split_cells(without_comment(line))):
@@ -127,7 +137,7 @@ def read_header(path: Path, max_bytes: int = limits.MAX_TABLE_BYTES) -> list[str
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their numbers from 1."""
+    """Yield the lines that are not blank, with their numbers from 1."""
     number = 1
     end = 0
     for match in re.finditer(r"(?m)^[^\S\n]*\S.*", text):
@@ -137,7 +147,7 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def without_comment(line: str, has_names: bool = False) -> str:
-    """A line up to its `#`. In a table with names, that of GCP#1 or GCP #1 begins no comment."""
+    """Return a line up to its `#`. With `has_names`, that of GCP#1 or GCP #1 begins no comment."""
     if line.startswith("# ") or line == "#":
         return ""
     if "#" in line:
@@ -148,7 +158,7 @@ def without_comment(line: str, has_names: bool = False) -> str:
 
 
 def holds_data(cells: list[str]) -> bool:
-    """Whether cells are no title or header. A first row whose first cell is spoilt is data."""
+    """Return whether cells are data, not a title or header, even if the first cell is corrupt."""
     if not cells:
         return False
     if parse_number(cells[0]) is not None or any(map(is_spreadsheet_error, cells)):
@@ -158,12 +168,12 @@ def holds_data(cells: list[str]) -> bool:
 
 
 def count_numbers(cells: list[str]) -> int:
-    """How many of the cells are numbers."""
+    """Count the cells that are numbers."""
     return sum(bool(NUMBER.match(cell)) for cell in cells)
 
 
 def separator_of(line: str) -> str:
-    """What stands between a line's cells, or nothing if that is white space."""
+    """Return the separator between a line's cells, or "" if it is spaces."""
     if '"' in line:
         line = re.sub(r'"[^"]*"', "", line)
     line = line.strip()
@@ -171,7 +181,7 @@ def separator_of(line: str) -> str:
 
 
 def split_cells(line: str) -> list[str]:
-    """A line's cells, by the separator that it shows. Tabs in a row count as one."""
+    """Split a line at the separator that it contains. Consecutive tabs count as one."""
     line = line.strip()
     if not line:
         return []
@@ -186,7 +196,7 @@ def split_cells(line: str) -> list[str]:
 
 
 def split_at(line: str, separator: str) -> list[str]:
-    """A line's cells, the empty ones included, with a point as the decimal mark."""
+    """Split a line into cells, the empty ones included, with a point as the decimal mark."""
     if '"' not in line or len(line) >= csv.field_size_limit():
         if separator == ",":
             return [cell.strip() for cell in line.split(",")]
@@ -199,11 +209,12 @@ def split_at(line: str, separator: str) -> list[str]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """The same list, less the empty cells at its end."""
+    """Remove the empty cells at the end of a list, in place, and return it."""
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
 def _with_point(cell: str) -> str:
+    """Replace the decimal comma of a number by a point."""
     return cell.replace(",", ".") if "," in cell and _DECIMAL_COMMA.match(cell) else cell

@@ -1,4 +1,4 @@
-"""The time column of a table: its unit, its fraction in a column apart, and lost digits."""
+"""The time column of a table: its unit, a separate column for the fraction, and lost digits."""
 
 import logging
 import statistics
@@ -15,6 +15,7 @@ from mcvo.formats.text.rows import Row, last_digit
 
 log = logging.getLogger("mcvo")
 SECOND = 10**9
+"""In nanoseconds."""
 TIME: Names = (
     r"(.*_)?header_stamp",
     r"t|ts|time|(time_?)?stamp",
@@ -22,9 +23,11 @@ TIME: Names = (
     r"exposure_time|utc|unix|gps|tv",
 )
 _UNIX_SECONDS = (9e8, 4.2e9)
-"""The years 1998 to 2103."""
+"""The range of plausible Unix times in seconds: the years 1998 to 2103."""
 _MAX_SECONDS = 1e11
+"""A time above this, about 3000 years in seconds, is taken to be in nanoseconds."""
 _DAY_S = 86_400
+"""In seconds. Whole-number times that step by more than a day are taken for nanoseconds."""
 _PERIOD_RANGE = 5000
 """The ratio of the longest likely period of a sensor to the shortest."""
 
@@ -34,45 +37,50 @@ class TimeColumn:
     """Where a table has its times, and in which unit."""
 
     place: int
+    """The index of the time's column."""
     ns_per_unit: int | None = None
-    """As the header states it."""
+    """Nanoseconds per unit, if known."""
     fraction: tuple[int, int] | None = None
-    """The column and the unit of the fraction of a second, if that stands apart."""
+    """The column index and the nanoseconds per unit of a separate fraction of a second."""
 
     @classmethod
-    def of(cls, table: Columns, place: int) -> Self:
-        """What a table's header says of the times in a column."""
-        if not table.header or table.places.get("time") != place:
-            return cls(place)
+    def of(cls, table: Columns, column: int) -> Self:
+        """Describe the times in a column, from the table's header."""
+        if not table.header or table.places.get("time") != column:
+            return cls(column)
         names = table.header.names
         units = {
             other: TIME_UNITS[unit]
             for other, unit in enumerate(table.header.units)
-            if unit in TIME_UNITS and names[other] in (names[place], "time")
+            if unit in TIME_UNITS and names[other] in (names[column], "time")
         }
-        whole = next((other for other in units if units[other] == SECOND), place)
+        whole = next((other for other in units if units[other] == SECOND), column)
         for other, unit in units.items():
-            if other != whole and unit < SECOND and _are_parts(table.sample, whole, other, unit):
+            if (
+                other != whole
+                and unit < SECOND
+                and _is_split_time(table.sample, whole, other, unit)
+            ):
                 return cls(whole, SECOND, (other, unit))
-        return cls(place, units.get(place))
+        return cls(column, units.get(column))
 
     @property
     def last_place(self) -> int:
-        """The last column that the time needs."""
+        """The index of the last column that the time uses."""
         return max(self.place, self.fraction[0] if self.fraction else 0)
 
     def unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> int:
-        """The unit that the header states, or else the one that the times show.
+        """Return the nanoseconds per unit, as the header states or else as the times imply.
 
-        Unix times show it by their size. A clock that counts nanoseconds from power-on passes
-        through those sizes too, and is told by its steps, which are at most `max_period_s`.
-        `small_unit` is the unit of small whole numbers.
+        The unit of Unix times follows from their size. A clock that counts nanoseconds from
+        power-on reaches those sizes too, and is recognized by its steps, which are at most
+        `max_period_s`. `small_unit` is the nanoseconds per unit assumed for small whole numbers.
         """
         times = self._numbers(rows)
         if self.ns_per_unit or not times:
             return self.ns_per_unit or small_unit
         size = statistics.median(map(abs, times))
-        step = _step(times)
+        step = _median_step(times)
         unit = unix_unit(size)
         if unit and step * unit <= max_period_s * SECOND:
             return unit
@@ -83,15 +91,16 @@ class TimeColumn:
         return 1 if step > _DAY_S else small_unit
 
     def with_unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> Self:
-        """With its `unit`, and a warning if that was a guess that gives an unlikely rate."""
+        """Return a copy with its `unit` set. Warn if that is a guess with an unlikely rate."""
         unit = self.unit(rows, small_unit, max_period_s)
         times = self._numbers(rows)
-        period_s = _step(times) * unit / SECOND
+        period_s = _median_step(times) * unit / SECOND
         is_likely = max_period_s / _PERIOD_RANGE <= period_s <= max_period_s
         is_guess = not self.ns_per_unit and not any(time % 1 or unix_unit(time) for time in times)
         if is_guess and period_s and not is_likely:
+            unit_name = "nanoseconds" if unit == 1 else "seconds"
             log.warning(
-                f"{rows[0].path}: the times are taken for {'nano' * (unit == 1)}seconds, which "
+                f"{rows[0].path}: the times are taken for {unit_name}, which "
                 f"puts the rows {period_s:g} s apart; name their unit in a header, as in time_us"
             )
         return replace(self, ns_per_unit=unit)
@@ -101,16 +110,16 @@ class TimeColumn:
         return [time for time in map(parse_number, cells) if time is not None]
 
     def first(self, row: Row, cells: Sequence[str] = ()) -> Row:
-        """A row of the time, in this column's unit, and then of `cells`."""
+        """Return a row with the time first, in this column's unit, followed by `cells`."""
         row.require(self.last_place + 1)
         time = row.cells[self.place]
         if self.fraction:
-            place, unit = self.fraction
-            part = Row(row.path, row.line, row.cells[place:]).time_ns(unit)
+            column, unit = self.fraction
+            part = Row(row.path, row.line, row.cells[column:]).time_ns(unit)
             whole = Row(row.path, row.line, [time]).time_ns(SECOND)
             if not 0 <= part < SECOND or whole % SECOND:
                 raise row.error(
-                    f"{time:.40} and {row.cells[place]:.40} are not whole seconds and a fraction "
+                    f"{time:.40} and {row.cells[column]:.40} are not whole seconds and a fraction "
                     "of one; mend or remove the row"
                 )
             time = f"{Decimal(whole + part).scaleb(-9):f}"
@@ -118,20 +127,23 @@ class TimeColumn:
 
 
 def unix_unit(time: float) -> int | None:
-    """The nanoseconds in the unit that makes a number a Unix time of our days, if one does."""
+    """Return the nanoseconds per unit that make a number a plausible Unix time, if any do."""
     low, high = _UNIX_SECONDS
     units = (SECOND, 10**6, 10**3, 1)
     return next((unit for unit in units if low <= time * unit / SECOND <= high), None)
 
 
 def evident_unit(time: float, is_unix: bool) -> int:
-    """The unit of a time that stands alone, on a clock that is Unix time or is not."""
+    """Return the nanoseconds per unit of a single time; `is_unix` describes its clock."""
     unit = unix_unit(time) if is_unix else None
     return unit or (1 if abs(time) > _MAX_SECONDS else SECOND)
 
 
 def warn_if_rounded(rows: Sequence[Row], times_ns: Sequence[int]) -> bool:
-    """Warn of whole seconds that repeat, or that are Unix times with no digit for a fraction."""
+    """Warn if the times seem rounded to whole seconds, and return whether they do.
+
+    They do if they repeat, or if they are Unix times with no digit for a fraction.
+    """
     if not rows or any(t_ns % SECOND for t_ns in times_ns):
         return False
     repeats = len(set(times_ns)) < len(times_ns)
@@ -145,12 +157,12 @@ def warn_if_rounded(rows: Sequence[Row], times_ns: Sequence[int]) -> bool:
     return True
 
 
-def _step(times: Sequence[float]) -> float:
+def _median_step(times: Sequence[float]) -> float:
     return statistics.median([b - a for a, b in pairwise(sorted(times))] or [0])
 
 
-def _are_parts(rows: Sequence[Row], whole: int, part: int, unit: int) -> bool:
-    """Whether two columns are seconds and their fraction, and not the same time twice."""
+def _is_split_time(rows: Sequence[Row], whole: int, part: int, unit: int) -> bool:
+    """Return whether two columns are seconds and their fraction, and not the same time twice."""
     pairs = [
         (parse_number(row.cells[whole]) or 0, (parse_number(row.cells[part]) or 0) * unit / SECOND)
         for row in rows

@@ -24,31 +24,32 @@ _REAL = re.compile(
 )
 
 
-class _PastLimit(InputError):
-    """No other tab width would mend this."""
+class _LimitError(InputError):
+    """The text exceeds a limit on input, so that trying another tab width is pointless."""
 
 
 def load_yaml(path: Path) -> Any:
-    """The content of a YAML file, OpenCV's dialect included. An empty file gives None."""
+    """Load a YAML file, which may be in OpenCV's dialect. An empty file gives None."""
     return parse_yaml(read_text(path), str(path))
 
 
 def parse_yaml(text: str, where: str) -> Any:
-    """The content of YAML text. `where` begins the message of an error."""
-    # The editor's tab width is not on record, and matters where spaces indent too.
+    """Parse YAML text. `where` begins the message of an error."""
+    # The editor's tab width is unknown, and matters where both tabs and spaces indent.
     is_mixed = re.search(r"(?m)^[ -]*\t", text) and re.search(r"(?m)^\t* |-\t", text)
-    for tab_width in (4, 3, 8) if is_mixed else ():
-        try:
-            return _parse(text.expandtabs(tab_width), where)
-        except _PastLimit:
-            raise
-        except InputError:
-            continue
+    if is_mixed:
+        for tab_width in (4, 3, 8):
+            try:
+                return _parse(text.expandtabs(tab_width), where)
+            except _LimitError:
+                raise
+            except InputError:
+                continue
     return _parse(text.expandtabs(2), where)
 
 
 def yaml_text(content: object) -> str:
-    """YAML with keys in their order, in which text that would be read as a number is quoted."""
+    """Return YAML with keys in their order, quoting text that would be read as a number."""
     return yaml.dump(content, Dumper=_Dumper, sort_keys=False)
 
 
@@ -57,7 +58,7 @@ def _parse(text: str, where: str) -> Any:
     text = re.sub(r"\n--- *\Z", "", text.rstrip())  # As `ros2 topic echo --once` ends.
     text = re.sub(r"(?m)^( *[A-Za-z_][\w.]*):(?=[-+.\d\"\[!])", r"\1: ", text)
     try:
-        _check_extent(text, where)
+        _check_limits(text, where)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         if "nesting depth" in str(error.problem):  # libyaml reads ahead, to a limit of its own.
@@ -76,7 +77,7 @@ def _parse(text: str, where: str) -> Any:
 
 
 class _Loader(SafeLoader):
-    """Takes OpenCV's tags, and refuses a key that is given two values.
+    """Accepts OpenCV's tags, and refuses a key that is given two different values.
 
     Numbers are decimal, as in YAML 1.2: 045 is 45 and 1e-3 is a number, but 1:30 is text.
     """
@@ -87,12 +88,8 @@ class _Loader(SafeLoader):
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen: dict[str, object] = {}
-        for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
-            named = isinstance(key, yaml.ScalarNode) and key.value != "<<"
-            if named and seen.setdefault(key.value, value.value) != value.value:
-                problem = f"{key.value} is given twice; remove one"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        if isinstance(node, yaml.MappingNode):
+            _check_duplicate_keys(node)
         return super().construct_mapping(node, deep)
 
     def construct_integer(self, node: yaml.ScalarNode) -> int:
@@ -103,7 +100,7 @@ class _Loader(SafeLoader):
 
 
 class _Dumper(yaml.SafeDumper):
-    """Knows what `_Loader` takes for a number."""
+    """Quotes the text that `_Loader` would read as a number."""
 
 
 _Loader.add_multi_constructor(
@@ -115,8 +112,20 @@ _Loader.add_implicit_resolver(f"{_TAG}float", _REAL, list("-+.0123456789"))
 _Dumper.add_implicit_resolver(f"{_TAG}float", _REAL, list("-+.0123456789"))
 
 
-def _check_extent(text: str, where: str) -> None:
-    """Refuse deep nesting, and aliases that multiply, before anything is built."""
+def _check_duplicate_keys(node: yaml.MappingNode) -> None:
+    """Refuse a mapping in which one key has two different values."""
+    values_by_key: dict[str, object] = {}
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode) or key.value == "<<":
+            continue
+        first_value = values_by_key.setdefault(key.value, value.value)
+        if first_value != value.value:
+            problem = f"{key.value} is given twice; remove one"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+
+
+def _check_limits(text: str, where: str) -> None:
+    """Refuse deep nesting, and aliases that expand too far, before any object is built."""
     count = 0
     opened: list[tuple[str | None, int]] = []
     sizes: dict[str | None, int] = {}
@@ -129,7 +138,7 @@ def _check_extent(text: str, where: str) -> None:
             size = sizes.get(event.anchor, 1)
         elif isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
-            sizes[event.anchor] = limits.MAX_VALUES  # Inside itself, it has no end.
+            sizes[event.anchor] = limits.MAX_VALUES  # An alias inside its own anchor is infinite.
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, start = opened.pop()
             sizes[anchor] = count - start
@@ -137,8 +146,8 @@ def _check_extent(text: str, where: str) -> None:
         if len(opened) > limits.MAX_NESTING:
             raise _too_deep(where)
         if count > limits.MAX_VALUES:
-            raise _PastLimit(f"{where} expands past the limit of {limits.MAX_VALUES} values")
+            raise _LimitError(f"{where} expands past the limit of {limits.MAX_VALUES} values")
 
 
 def _too_deep(where: str) -> InputError:
-    return _PastLimit(f"{where} is nested past the limit of {limits.MAX_NESTING} levels")
+    return _LimitError(f"{where} is nested past the limit of {limits.MAX_NESTING} levels")
