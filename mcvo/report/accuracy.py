@@ -1,4 +1,4 @@
-"""Errors against the truth: a part of the run's report, and the whole of `mcvo eval`'s."""
+"""Errors against the ground truth, for a run's report and for that of `mcvo eval`."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from mcvo.result import Result, State
 def run_evaluations(
     result: Result, truth: Trajectory | None
 ) -> tuple[dict[str, Evaluation], list[str]]:
-    """A run's errors by name, or else a warning that says why the truth gives none."""
+    """Return a run's evaluations by name, and a warning if the ground truth gives none."""
     if truth is None or not len(result.online):
         return {}, []
     estimates = estimated_poses(result)
@@ -31,15 +31,15 @@ def run_evaluations(
 
 
 def estimated_poses(result: Result) -> dict[str, Trajectory]:
-    """The `online` and `smoothed` poses, without the frame sets from before the start.
+    """Return the `online` and `smoothed` poses, without the frame sets from before the start.
 
-    Online poses from before GNSS or a saved map placed the run are in another frame, and go too.
+    Online poses from before georeferencing or localization are in another frame, and are left out.
     """
     stamps = zip(result.online.t_ns.tolist(), result.states, strict=True)
     started_ns = next((t_ns for t_ns, state in stamps if state is not State.STARTING), math.inf)
-    placed_ns = result.georeferenced_ns or result.localized_ns or started_ns
+    aligned_ns = result.georeferenced_ns or result.localized_ns or started_ns
     return {
-        "online": _since(result.online, max(started_ns, placed_ns)),
+        "online": _since(result.online, max(started_ns, aligned_ns)),
         "smoothed": _since(result.smoothed, started_ns),
     }
 
@@ -50,7 +50,7 @@ def _since(trajectory: Trajectory, t_ns: float) -> Trajectory:
 
 
 def figures(evaluation: Evaluation) -> dict[str, str]:
-    """An evaluation's figures, by their labels."""
+    """Return an evaluation's formatted figures, by their labels."""
     scale = evaluation.scale_error
     return {
         "Position RMSE": length(evaluation.rmse),
@@ -63,7 +63,7 @@ def figures(evaluation: Evaluation) -> dict[str, str]:
 
 
 def evaluation_report(evaluation: Evaluation, title: str) -> str:
-    """The page of `mcvo eval`."""
+    """Return the HTML page of `mcvo eval`."""
     plane = charts.Plane.fitting(evaluation.truth.positions)
     plan = plane.chart()
     charts.plot(
@@ -71,9 +71,10 @@ def evaluation_report(evaluation: Evaluation, title: str) -> str:
     )
     charts.plot(plan, *plane(evaluation.estimate.positions), label="estimate")
     drift = charts.chart(charts.SQUARE, "length of the stretch (m)", "mean error (m)")
-    stretches = [0, *evaluation.drift], [0, *evaluation.drift.values()]
-    charts.plot(drift, *stretches, colour=charts.BLUE, width=1.5)
-    charts.plot(drift, *stretches, "dot", colour=charts.BLUE, width=7)
+    lengths = [0, *evaluation.drift]
+    errors = [0, *evaluation.drift.values()]
+    charts.plot(drift, lengths, errors, colour=charts.BLUE, width=1.5)
+    charts.plot(drift, lengths, errors, "dot", colour=charts.BLUE, width=7)
     return page(
         title,
         headlines(figures(evaluation)),
@@ -89,14 +90,14 @@ def evaluation_report(evaluation: Evaluation, title: str) -> str:
 
 
 def error_table(evaluations: Mapping[str, Evaluation]) -> Html:
-    """A row of figures for each of one or more named evaluations."""
+    """Return a table with a row of figures for each of one or more named evaluations."""
     rows = {name: figures(evaluation) for name, evaluation in evaluations.items()}
     header = ["", *next(iter(rows.values()))]
     return table(header, ([name, *row.values()] for name, row in rows.items()))
 
 
 def error_charts(evaluations: Mapping[str, Evaluation], start_ns: int) -> Html:
-    """Position and attitude errors over time."""
+    """Return charts of the position and attitude errors over time."""
     position = charts.chart(charts.HALF, "time (s)", "position error (m)")
     attitude = charts.chart(charts.HALF, "time (s)", "attitude error (deg)")
     for name, evaluation in evaluations.items():

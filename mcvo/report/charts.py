@@ -12,31 +12,35 @@ from mcvo.report import svg
 from mcvo.report.page import Html, picture
 from mcvo.report.svg import Axes, Figure, Series, Shape, separated
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = PALETTE = (
-    "#1769aa",
-    "#e69f00",
-    "#009e73",
-    "#d5402b",
-    "#b0569b",
-    "#56b4e9",
-)
+BLUE = "#1769aa"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d5402b"
+PURPLE = "#b0569b"
+SKY = "#56b4e9"
+PALETTE = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
 INK = svg.INK
 GREY = "#9aa5b1"
 WIDE = (11.0, 2.5)
+"""Width and height in inches of a chart across the page."""
 HALF = (5.5, 2.9)
+"""Width and height in inches of a low chart in `page.columns`."""
 SQUARE = (5.5, 4.8)
-"""Sizes in inches: across the page, and two for `page.columns`."""
+"""Width and height in inches of a nearly square chart in `page.columns`."""
 _POINTS_PER_INCH = 72
+"""The typographic point, which is the unit of lengths in the SVG."""
 _MARGINS = (58, 36, 11, 25)
-"""Left, bottom, right and top, in points."""
+"""The left, bottom, right and top margins of a chart in points, with room for its labels."""
 _GRID_MARGINS = (63, 22, 8, 36)
+"""The left, bottom, right and top margins of a grid of charts, in points."""
 _GRID_GAPS = (38, 18)
-"""Between columns and between rows."""
+"""The gaps between a grid's columns and between its rows, in points."""
 _COLOUR_LEVELS = 64
+"""The number of colours in a scatter plot, each of which is one SVG path."""
 
 
 def chart(size: tuple[float, float], x_label: str, y_label: str) -> Axes:
-    """Empty axes on a figure of their own."""
+    """Create empty axes on a figure of their own, whose `size` is in inches."""
     figure = Figure(size[0] * _POINTS_PER_INCH, size[1] * _POINTS_PER_INCH)
     left, bottom, right, top = _MARGINS
     axes = figure.add_axes(left, top, figure.width - left - right, figure.height - top - bottom)
@@ -46,7 +50,7 @@ def chart(size: tuple[float, float], x_label: str, y_label: str) -> Axes:
 
 
 def grid(rows: int, columns: int, row_inches: float) -> list[list[Axes]]:
-    """Small empty axes across the page, on one figure."""
+    """Create a grid of small empty axes across the page, on one figure."""
     left, bottom, right, top = _GRID_MARGINS
     column_gap, row_gap = _GRID_GAPS
     row_step = row_inches * _POINTS_PER_INCH
@@ -61,12 +65,12 @@ def grid(rows: int, columns: int, row_inches: float) -> list[list[Axes]]:
 
 
 def head(axes: Axes, title: str) -> None:
-    """A title above the first axes of a column."""
+    """Set the title above the first axes of a column."""
     axes.title = title
 
 
 def embed(axes: Axes, caption: str) -> Html:
-    """The whole figure that holds the axes, as a picture. What has a label is in a legend."""
+    """Return the whole figure that holds the axes as a picture, with a legend of its labels."""
     assert axes.figure
     return picture(axes.figure.svg(), "svg+xml", caption)
 
@@ -84,7 +88,7 @@ def plot(
     width: float = 1.2,
     label: str = "",
 ) -> None:
-    """A line or markers, by default in the first colour of the palette that is least used."""
+    """Draw a line or markers, by default in the first of the palette's least used colours."""
     used = [series.colour for series in axes.series]
     colour = colour or min(PALETTE, key=used.count)
     axes.series.append(Series(svg.points(x, y), shape, colour, width, label))
@@ -93,7 +97,7 @@ def plot(
 def curve(
     axes: Axes, x: Floats, y: Floats, bins: int = 1000, colour: str | None = None, label: str = ""
 ) -> None:
-    """A line over rising `x`. A long one is thinned to each bin's extremes, so that peaks stay."""
+    """Draw a line over rising `x`. A long one is thinned to each bin's extremes, to keep peaks."""
     if len(x) > 2 * bins:
         starts = np.linspace(0, len(x), bins, endpoint=False).astype(int)
         extremes = [np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)]
@@ -114,36 +118,45 @@ def band(
     opacity: float = 1.0,
     label: str = "",
 ) -> None:
-    """The area between two curves."""
+    """Fill the area between two curves."""
     known = np.isfinite(low) & np.isfinite(high)
     outline = np.vstack([svg.points(x, low)[known], svg.points(x, high)[known][::-1]])
-    axes.series.append(Series(outline, "area", colour, 0, label, opacity))
+    axes.series.append(Series(outline, "area", colour, width=0, label=label, opacity=opacity))
 
 
 def spans(axes: Axes, intervals: ArrayLike, colour: str, label: str) -> None:
-    """Bars of the axes' height, each from a start to an end (N, 2). Brief ones still show."""
+    """Draw bars of the axes' height over intervals (N, 2). An outline keeps brief ones visible."""
     x = np.asarray(intervals, float)[:, [0, 0, 1, 1, 0]]
     outlines = np.stack(np.broadcast_arrays(x, [0, 1, 1, 0, 0]), axis=-1)
-    axes.series.append(Series(separated(outlines), "area", colour, 0.8, label, y_is_share=True))
+    axes.series.append(
+        Series(separated(outlines), "area", colour, width=0.8, label=label, y_is_share=True)
+    )
 
 
 def scatter(axes: Axes, x: Floats, y: Floats, values: Floats) -> None:
-    """Small dots, coloured from the least of `values` to the greatest."""
+    """Draw small dots, coloured from the least of `values` to the greatest."""
     shades = np.linspace(0, 255, _COLOUR_LEVELS).astype(np.uint8)
     colours = cv2.applyColorMap(shades[None], cv2.COLORMAP_VIRIDIS)[0, :, ::-1]
     levels = np.rint((values - values.min()) / (np.ptp(values) or 1) * (_COLOUR_LEVELS - 1))
     for level in np.unique(levels).astype(int):
-        own = levels == level
-        plot(axes, x[own], y[own], "dot", colour=f"#{colours[level].tobytes().hex()}", width=1.6)
+        selected = levels == level
+        plot(
+            axes,
+            x[selected],
+            y[selected],
+            "dot",
+            colour=f"#{colours[level].tobytes().hex()}",
+            width=1.6,
+        )
 
 
 def arrows(axes: Axes, tails: Floats, vectors: Floats, colour: str) -> None:
-    """Arrows (N, 2), for axes with one scale in both directions."""
+    """Draw arrows from `tails` (N, 2) along `vectors` (N, 2), on axes with equal scales."""
     tips = tails + vectors
     across = vectors[:, ::-1] * (-0.12, 0.12)
     barbs = tips - 0.3 * vectors
     lines = np.stack([tails, tips, barbs + across, tips, barbs - across], axis=1)
-    axes.series.append(Series(separated(lines), "line", colour, 1.0))
+    axes.series.append(Series(separated(lines), "line", colour, width=1.0))
 
 
 @dataclass(frozen=True)
@@ -155,9 +168,10 @@ class Plane:
 
     @classmethod
     def fitting(cls, path: Floats, scene: Floats | None = None) -> Self:
-        """Leave out the axis along which a path (N, 3) moves least; the scene breaks a tie.
+        """Return the plane without the axis along which a path (N, 3) moves least.
 
-        Without an IMU the map frame is a camera's, in which y points down: that gives x and z.
+        The scene's points (M, 3) break a tie. Without an IMU the map frame is a camera's, in which
+        y points down: that gives x and z.
         """
         extent = np.array([1e-3, 1e-3, 0.0]) + _extent(path)
         if scene is not None:
@@ -166,21 +180,22 @@ class Plane:
 
     @property
     def normal(self) -> int:
-        """The axis that is left out."""
+        """The index of the axis that is left out."""
         return 3 - sum(self.axes)
 
     def chart(self) -> Axes:
-        """Empty axes with one scale for both directions."""
+        """Create empty axes with one scale for both directions."""
         x_label, y_label = (f"{self.names[axis]} (m)" for axis in self.axes)
         axes = chart(SQUARE, x_label, y_label)
         axes.equal_scales = True
         return axes
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
-        """The two drawn coordinates of points (..., 3)."""
+        """Return the two drawn coordinates of points (..., 3)."""
         return points[..., self.axes[0]], points[..., self.axes[1]]
 
 
 def _extent(points: Floats) -> Floats:
+    """Return the range (3,) between the 10th and the 90th percentile of points (N, 3)."""
     points = points[np.isfinite(points).all(axis=1)]
     return np.ptp(np.percentile(points, (10, 90), axis=0), axis=0) if len(points) else np.zeros(3)

@@ -34,10 +34,11 @@ _STATE_COLOURS = {
     State.LOST: charts.RED,
 }
 _TIMING_BINS = 400
+"""The most time bins in the chart of CPU time, which bounds the page's size."""
 
 
 def run_report(result: Result, truth: Trajectory | None = None, title: str = "mcvo run") -> str:
-    """One HTML page that needs no network, with the errors if the truth is given."""
+    """Return one self-contained HTML page, with the errors if the ground truth is given."""
     if not len(result.online):
         warnings = warning_list([*result.warnings, "No pose was estimated."])
         return page(title, warnings, tracks_section(result.snapshots, _start_ns(result)))
@@ -64,12 +65,12 @@ def _start_ns(result: Result) -> int:
 
 
 def _headline_figures(result: Result, online: Evaluation | None) -> dict[str, str]:
-    held = sum(state in (State.TRACKING, State.DEGRADED) for state in result.states)
+    tracked = sum(state in (State.TRACKING, State.DEGRADED) for state in result.states)
     duration = (result.online.t_ns[-1] - result.online.t_ns[0]) / 1e9
     figures = {"Online RMSE": length(online.rmse)} if online else {}
     figures[f"Path, in {duration:.1f} s"] = length(result.smoothed.length)
     figures[f"Tracked, of {len(result.online):,} sets"] = number(
-        np.floor(1000 * held / len(result.online)) / 10, ".1f", "%"
+        np.floor(1000 * tracked / len(result.online)) / 10, ".1f", "%"
     )
     figures["Keyframes"] = f"{len(result.keyframes):,}"
     figures["Loop closures"] = f"{len(result.loops):,}"
@@ -90,7 +91,7 @@ def _states_section(states: tuple[State, ...], t: Floats) -> Html:
     axes = charts.chart((charts.WIDE[0], 1.2), "time (s)", "")
     counts = Counter(states)
     for state, colour in _STATE_COLOURS.items():
-        if counts[state]:  # Worse states come later and have an outline, so brief ones still show.
+        if counts[state]:  # Worse states are drawn later, with an outline, so brief ones show.
             label = f"{state.value}: {counts[state]:,}"
             charts.spans(axes, spans[state], colour, label)
     axes.x_limits = (edges[0], edges[-1])
@@ -122,10 +123,10 @@ def _timing_section(cpu_ms: dict[str, Floats], t: Floats) -> Html:
         charts.band(axes, t[starts], top - mean, top, colour, label=name)
     axes.x_limits = (t[0], t[starts[-1]])
     axes.y_limits = (0, None)
-    rows = [
-        [name, *(number(v, ".1f", "ms") for v in (ms.mean(), *np.percentile(ms, (50, 95, 100))))]
-        for name, ms in [*cpu_ms.items(), ("all stages", stages.sum(axis=0))]
-    ]
+    rows = []
+    for name, times_ms in [*cpu_ms.items(), ("all stages", stages.sum(axis=0))]:
+        statistics = (times_ms.mean(), *np.percentile(times_ms, (50, 95, 100)))
+        rows.append([name, *(number(value, ".1f", "ms") for value in statistics)])
     return section(
         "Timing",
         charts.embed(axes, "CPU time per frame set, over all threads."),

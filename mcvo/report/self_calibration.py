@@ -1,4 +1,4 @@
-"""The calibration in flight: how far each camera is from the rig file, and since when."""
+"""The report's section on self-calibration: each camera's change from the rig file, over time."""
 
 import numpy as np
 
@@ -16,13 +16,15 @@ _PANELS = (
     ("lens (px)", INTRINSICS, 1.0, ("fx", "fy", "cx", "cy")),
     ("time (ms)", slice(READOUT, TIME_OFFSET + 1), 1e3, ("readout", "offset")),
 )
-"""The title, the states, the factor to the title's unit, and each state's name."""
+"""For each panel: its title, its states, the factor to the title's unit, and the states' names."""
 _MAX_POINTS = 400
+"""The most samples drawn in a curve, which bounds the page's size."""
 _ROW_INCHES = 1.45
+"""The height of one camera's row of charts, in inches."""
 
 
 def calibration_section(log: CalibrationLog | None, start_ns: int) -> Html:
-    """A table of the changes, and each state over time with its standard deviation."""
+    """Return a table of the changes, and each state over time with its standard deviation."""
     if log is None or not len(log.t_ns):
         return Html()
     model = SensorModel(log.rig)
@@ -39,8 +41,16 @@ def calibration_section(log: CalibrationLog | None, start_ns: int) -> Html:
         ]
         for change, readout in zip(changes, log.steady.values[:, READOUT], strict=True)
     ]
-    turned = f"Turned, against {changes[0].relative_to}"
-    header = ["Camera", turned, "Shifted", "Focal length", "Centre", "Time offset", "Readout"]
+    rotation_heading = f"Turned, against {changes[0].relative_to}"
+    header = [
+        "Camera",
+        rotation_heading,
+        "Shifted",
+        "Focal length",
+        "Centre",
+        "Time offset",
+        "Readout",
+    ]
     return section(
         "Calibration",
         element("p", "Changes from the rig file. refined-rig.yaml holds the last estimate."),
@@ -72,6 +82,6 @@ def _charts(log: CalibrationLog, model: SensorModel, start_ns: int) -> Html:
 
 
 def _limits(values: Floats, sigmas: Floats) -> tuple[float, float]:
-    """The wide bands of the first keyframes may leave the chart."""
+    """Return y limits that fit the values; the wide bands of the first keyframes may be cut off."""
     margin = 2 * float(np.median(sigmas, axis=0).max()) + 1e-6
     return float(values.min()) - margin, float(values.max()) + margin

@@ -18,13 +18,17 @@ INK = "#1c2733"
 _GRID = "#e8ecf0"
 _BORDER = "#ccd3da"
 _SMALL_FONT = 8
+"""The font size of tick labels and legends, in points."""
 _FONT = 9
+"""The font size of titles and axis labels, in points."""
 _CHARACTER_WIDTH = 0.6 * _SMALL_FONT
-"""An estimate, since the browser chooses the font."""
+"""The width of a character in points. It is an estimate, since the browser chooses the font."""
 _PIXELS_PER_POINT = 1.8
+"""The scale at which the browser shows a figure, where there is room."""
 _PADDING = 0.05
-"""The share of the data's range that is left free at each end."""
+"""The fraction of the data's range that is left free at each end."""
 _MAX_COORDINATE = 1e6
+"""In points. Coordinates are clipped to this, far outside any figure, to keep paths valid."""
 
 Shape = Literal["line", "area", "dot", "square", "cross", "tick"]
 Limits = tuple[float | None, float | None]
@@ -40,14 +44,14 @@ class Series:
     shape: Shape
     colour: str
     width: float = 1.2
-    """Of a line or an outline, or the size of a dot or a square."""
+    """The width of a line or an outline, or the size of a dot or a square, in points."""
     label: str = ""
     opacity: float = 1.0
     y_is_share: bool = False
-    """Whether y is a share of the axes' height, and not a value."""
+    """Whether y is a fraction of the axes' height, and not a value."""
 
     def path(self, on_page: Floats) -> str:
-        """The element that draws points of the page (N, 2) in this style."""
+        """Return the element that draws points (N, 2), in page coordinates, in this style."""
         marker = _MARKERS.get(self.shape, "")
         fill = self.colour if self.shape == "area" else "none"
         cap = "square" if self.shape == "square" else "round"
@@ -71,14 +75,14 @@ class Axes:
     x_limits: Limits = (None, None)
     y_limits: Limits = (None, None)
     x_intervals: int = 6
-    """The most between ticks. With 0 there are no ticks."""
+    """The most intervals between ticks. With 0 there are no ticks."""
     y_intervals: int = 6
     equal_scales: bool = False
     series: list[Series] = field(default_factory=list)
     figure: "Figure | None" = field(default=None, repr=False, compare=False)
 
     def limits(self) -> Floats:
-        """(2, 2) The x and y of the bottom left corner, and those of the top right one."""
+        """Return the data's x and y at the bottom left corner and at the top right one, (2, 2)."""
         x = _range([s.points[:, 0] for s in self.series], self.x_limits)
         y = _range([s.points[:, 1] for s in self.series if not s.y_is_share], self.y_limits)
         corners = np.column_stack([x, y])
@@ -89,7 +93,7 @@ class Axes:
         return corners
 
     def elements(self) -> Iterator[str]:
-        """The markup, from back to front."""
+        """Yield the markup, from back to front."""
         low, high = self.limits()
         scale = np.array([self.width, -self.height]) / (high - low)
         yield f'<g transform="translate({self.left:.1f} {self.top:.1f})">'
@@ -103,7 +107,7 @@ class Axes:
             yield f'<path d="M0 {y:.1f}h{self.width:.1f}" stroke="{_GRID}"/>'
             yield _text(text, -4, y + 3, anchor="end")
         size = f'width="{self.width:.1f}" height="{self.height:.1f}"'
-        yield f"<svg {size}>"  # It clips what it holds.
+        yield f"<svg {size}>"  # A nested svg element clips its content.
         for series in self.series:
             on_page = (series.points - (low[0], high[1])) * scale
             if series.y_is_share:
@@ -127,7 +131,7 @@ class Axes:
         yield "</g>"
 
     def _legend(self) -> Iterator[str]:
-        """One row above the axes, made smaller if it is too long."""
+        """Yield the legend: one row above the axes, scaled down if it is too long."""
         labelled = [series for series in self.series if series.label]
         starts = np.cumsum([0, *(25 + len(s.label) * _CHARACTER_WIDTH for s in labelled)])
         yield f'<g transform="scale({self.width / max(starts[-1], self.width):.3f})">'
@@ -140,54 +144,61 @@ class Axes:
 
 @dataclass
 class Figure:
-    """One picture."""
+    """One picture with one or more axes. Its size is in points."""
 
     width: float
     height: float
     axes: list[Axes] = field(default_factory=list)
 
     def add_axes(self, left: float, top: float, width: float, height: float) -> Axes:
-        """Empty axes at a place in the picture."""
+        """Add empty axes at a position in the picture, in points, and return them."""
         self.axes.append(Axes(left, top, width, height, figure=self))
         return self.axes[-1]
 
     def svg(self) -> bytes:
-        """The content of an SVG file."""
+        """Return the content of an SVG file."""
         start = (
             f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {self.width:g} {self.height:g}" '
             f'width="{self.width * _PIXELS_PER_POINT:.0f}" '
             f'height="{self.height * _PIXELS_PER_POINT:.0f}" fill="{INK}" stroke-width="0.8" '
             'stroke-linejoin="round" font-family="system-ui, sans-serif">'
         )
-        return "".join([start, *(e for a in self.axes for e in a.elements()), "</svg>"]).encode()
+        elements = [element for axes in self.axes for element in axes.elements()]
+        return "".join([start, *elements, "</svg>"]).encode()
 
 
 def ticks(start: float, end: float, intervals: int) -> list[tuple[float, str]]:
-    """Round values between two limits, at most `intervals` + 1, each with its text."""
+    """Return round values between two limits, at most `intervals` + 1, each with its text."""
     if not intervals:
         return []
     low, high = sorted((start, end))
-    least_step = (high - low) / intervals
-    exponent = math.floor(math.log10(least_step))
-    factor = next(f for f in (1, 2, 2.5, 5, 10) if f * 10.0**exponent >= least_step * (1 - 1e-9))
+    min_step = (high - low) / intervals
+    exponent = math.floor(math.log10(min_step))
+    factor = next(f for f in (1, 2, 2.5, 5, 10) if f * 10.0**exponent >= min_step * (1 - 1e-9))
     step = factor * 10.0**exponent
-    places = max((factor == 2.5) - (factor == 10) - exponent, 0)
+    decimals = -exponent
+    if factor == 2.5:
+        decimals += 1
+    elif factor == 10:
+        decimals -= 1
+    decimals = max(decimals, 0)
     counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
-    form = "z.3g" if max(-low, high) < 1e-4 else f"z.{places}f"
+    form = "z.3g" if max(-low, high) < 1e-4 else f"z.{decimals}f"
     return [(n * step, format(n * step, form).replace("-", "\N{MINUS SIGN}")) for n in counts]
 
 
 def points(x: ArrayLike, y: ArrayLike) -> Floats:
-    """(N, 2) from N values of each coordinate, or from one that all share."""
+    """Return points (N, 2) from N values of each coordinate, or from one that all share."""
     return np.column_stack(np.broadcast_arrays(x, y)).astype(float)
 
 
 def separated(pieces: Floats) -> Floats:
-    """K lines or outlines (K, N, 2) as the points of one series."""
+    """Join K lines or outlines (K, N, 2) into the points of one series, separated by NaN."""
     return np.concatenate([pieces, np.full((len(pieces), 1, 2), np.nan)], axis=1).reshape(-1, 2)
 
 
 def _range(columns: Sequence[Floats], limits: Limits) -> tuple[float, float]:
+    """Return an axis's limits: those given, or else the padded range of the finite values."""
     values = np.concatenate([*columns, []])
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
@@ -202,7 +213,7 @@ def _range(columns: Sequence[Floats], limits: Limits) -> tuple[float, float]:
 
 
 def _path_data(on_page: Floats, marker: str) -> str:
-    """A point that falls on the one before it is left out."""
+    """Return the `d` attribute of a path. A point that repeats the one before it is left out."""
     is_finite = np.isfinite(on_page).all(axis=1)
     rounded = on_page.clip(-_MAX_COORDINATE, _MAX_COORDINATE).round(1) + 0.0  # No -0.
     before = np.vstack([np.full((1, 2), np.nan), rounded])[:-1]
@@ -215,5 +226,5 @@ def _path_data(on_page: Floats, marker: str) -> str:
 def _text(text: str, x: float, y: float, size: int = _SMALL_FONT, anchor: str = "middle") -> str:
     # XML allows neither control characters nor the lone surrogates of undecodable names.
     shown = html.escape("".join(c if c.isprintable() else "?" for c in text))
-    place = f'x="{x:.1f}" y="{y:.1f}" font-size="{size}" text-anchor="{anchor}"'
-    return f"<text {place}>{shown}</text>" if text else ""
+    attributes = f'x="{x:.1f}" y="{y:.1f}" font-size="{size}" text-anchor="{anchor}"'
+    return f"<text {attributes}>{shown}</text>" if text else ""

@@ -10,26 +10,30 @@ from mcvo.report.page import Html, columns, element, folded, picture, section
 from mcvo.result import Snapshot
 
 _STEREO_BGR = (120, 230, 40)
+"""The colour of a stereo match: green."""
 _SINGLE_BGR = (0, 170, 255)
+"""The colour of a point that one camera sees: orange."""
 _MAX_SNAPSHOTS = 4
+"""The most snapshots in a report, which bounds the page's size."""
 _MAX_WIDTH = 800
+"""In pixels. A wider image is scaled down, which bounds the page's size."""
 _SHIFT = 4
 """OpenCV draws at fractions of a pixel, given coordinates with this many extra bits."""
 
 
 def tracks_section(snapshots: Sequence[Snapshot], start_ns: int) -> Html:
-    """A few snapshots spread over the run: the middle one open, the others folded."""
+    """Return a section with a few snapshots of the run: the middle one open, the others folded."""
     if not snapshots:
         return Html()
     count = min(len(snapshots), _MAX_SNAPSHOTS)
     chosen = [snapshots[i] for i in np.linspace(0, len(snapshots) - 1, count).astype(int)]
     shown = [(f"At {(s.frame_set.t_ns - start_ns) / 1e9:.1f} s", _pictures(s)) for s in chosen]
     moment, pictures = shown.pop(count // 2)
-    key = (
+    legend = (
         f"{moment}. Green rings are stereo matches and orange dots are seen by one camera. "
         "Lines show the motion since the frame set before."
     )
-    return section("Tracks", element("p", key), pictures, *(folded(*other) for other in shown))
+    return section("Tracks", element("p", legend), pictures, *(folded(*other) for other in shown))
 
 
 def _pictures(snapshot: Snapshot) -> Html:
@@ -40,10 +44,15 @@ def _pictures(snapshot: Snapshot) -> Html:
         if image is None:
             pictures.append(element("p", f"Camera {camera} gave no image."))
             continue
-        own = (snapshot.cameras == camera) & np.isfinite(snapshot.pixels).all(axis=1)
-        drawn = draw(image, snapshot.pixels[own], np.nan_to_num(snapshot.flow[own]), stereo[own])
+        selected = (snapshot.cameras == camera) & np.isfinite(snapshot.pixels).all(axis=1)
+        drawn = draw(
+            image,
+            snapshot.pixels[selected],
+            np.nan_to_num(snapshot.flow[selected]),
+            stereo[selected],
+        )
         _, data = cv2.imencode(".jpg", drawn, [cv2.IMWRITE_JPEG_QUALITY, 85])
-        caption = f"Camera {camera}: {own.sum()} tracks, {stereo[own].sum()} in stereo."
+        caption = f"Camera {camera}: {selected.sum()} tracks, {stereo[selected].sum()} in stereo."
         pictures.append(picture(data.tobytes(), "jpeg", caption))
     return columns(*pictures)
 
@@ -51,14 +60,24 @@ def _pictures(snapshot: Snapshot) -> Html:
 def draw(
     image: Image, pixels: Floats, flow: Floats, stereo: Bools, max_width: int = _MAX_WIDTH
 ) -> Image:
-    """An image in BGR, with N points and their motion (N, 2)."""
+    """Return an image in BGR, with N `pixels` (N, 2) and their `flow` (N, 2) drawn on it.
+
+    `stereo` (N,) marks the stereo matches. The image is scaled down to `max_width` pixels.
+    """
     scale = min(max_width / image.shape[1], 1.0)
     small = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
     canvas = cv2.cvtColor(small, cv2.COLOR_GRAY2BGR)
     ends = (np.array([pixels, pixels - flow]).clip(-1e5, 1e5) + 0.5) * scale - 0.5
     heads, tails = np.rint(ends * 2**_SHIFT).astype(int).tolist()
     for head, tail, matched in zip(heads, tails, stereo, strict=True):
-        colour, radius, thickness = (_STEREO_BGR, 4, 1) if matched else (_SINGLE_BGR, 2, -1)
+        if matched:
+            colour = _STEREO_BGR
+            radius = 4
+            thickness = 1
+        else:
+            colour = _SINGLE_BGR
+            radius = 2
+            thickness = cv2.FILLED
         cv2.line(canvas, tail, head, colour, 1, cv2.LINE_AA, _SHIFT)
         cv2.circle(canvas, head, radius << _SHIFT, colour, thickness, cv2.LINE_AA, _SHIFT)
     return np.asarray(canvas, np.uint8)

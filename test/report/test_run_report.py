@@ -43,14 +43,22 @@ def result_of(path, **changes):
     points[:, 3] = points[:, 3].clip(0)
     keyframes = Trajectory(path.t_ns[::5], path.poses[::5])
     states = (State.TRACKING,) * count
-    result = Result(path, covariances, path, covariances, states, keyframes, points)
+    result = Result(
+        online=path,
+        online_covariances=covariances,
+        smoothed=path,
+        smoothed_covariances=covariances,
+        states=states,
+        keyframes=keyframes,
+        points=points,
+    )
     return replace(result, **{"cpu_ms": {"tracking": np.full(count, 12.5)}, **changes})
 
 
 def test_a_long_georeferenced_run_fills_every_section_and_loads_nothing():
     truth = circle(30_000)
     estimate = Trajectory(truth.t_ns, exp([0, 0, 0, 0.25, 0, 0]) @ truth.poses)
-    heard = np.r_[0:1000, 1199:30_000]
+    received = np.r_[0:1000, 1199:30_000]
     snapshot = Snapshot(
         FrameSet(10**18, (np.zeros((48, 64), np.uint8), None, np.zeros((900, 1200), np.uint8))),
         cameras=np.array([0, 0, 2]),
@@ -62,7 +70,7 @@ def test_a_long_georeferenced_run_fills_every_section_and_loads_nothing():
         estimate,
         states=(State.LOST,) * 3000 + (State.TRACKING,) * 27_000,
         loops=((0, 5999),),
-        gnss=GnssLog(truth.t_ns[heard], truth.positions[heard], heard % 10_000 != 5),
+        gnss=GnssLog(truth.t_ns[received], truth.positions[received], received % 10_000 != 5),
         georeferenced_ns=10**18,
         origin=(50.7, 7.1, 110.0),
         snapshots=(snapshot,),
@@ -87,12 +95,12 @@ def test_a_long_georeferenced_run_fills_every_section_and_loads_nothing():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize(("count", "expected"), [(0, "No pose was estimated"), (1, "of 1 sets")])
-def test_a_run_with_next_to_nothing_still_has_a_page(count, expected):
+def test_a_run_with_one_pose_or_none_still_has_a_page(count, expected):
     result = result_of(circle(count), georeferenced_ns=10**18)
     assert expected in Page(run_report(result, circle(5))).text
 
 
-def test_names_stay_text_and_a_truth_that_does_not_fit_is_a_warning():
+def test_names_are_escaped_and_a_truth_with_no_common_time_gives_a_warning():
     name = '<script>"a" & $\\b{$</script>'
     result = result_of(circle(20), warnings=(name,), cpu_ms={name: np.ones(20)})
     truth = Trajectory(np.arange(20), circle(20).poses)
@@ -103,13 +111,15 @@ def test_names_stay_text_and_a_truth_that_does_not_fit_is_a_warning():
 
 
 @pytest.mark.parametrize("localized", [False, True])
-def test_frame_sets_before_the_start_or_outside_the_saved_frame_are_no_errors(localized):
+def test_frame_sets_before_the_start_or_before_localization_are_not_evaluated(localized):
     truth = circle(40)
-    held = Trajectory(truth.t_ns, truth.poses[np.arange(40).clip(10)])
-    result = result_of(held, states=(State.STARTING,) * 10 + (State.TRACKING,) * 30)
+    estimate = Trajectory(truth.t_ns, truth.poses[np.arange(40).clip(10)])
+    result = result_of(estimate, states=(State.STARTING,) * 10 + (State.TRACKING,) * 30)
     if localized:
-        poses = np.concatenate([exp([0, 0, 1, 5, 0, 0]) @ held.poses[:15], held.poses[15:]])
-        result = replace(result, online=Trajectory(held.t_ns, poses), localized_ns=held.t_ns[15])
+        poses = np.concatenate([exp([0, 0, 1, 5, 0, 0]) @ estimate.poses[:15], estimate.poses[15:]])
+        result = replace(
+            result, online=Trajectory(estimate.t_ns, poses), localized_ns=estimate.t_ns[15]
+        )
     evaluations, _ = run_evaluations(result, truth)
     assert len(evaluations["smoothed"].errors) == 30
     assert len(evaluations["online"].errors) == (25 if localized else 30)
@@ -138,7 +148,7 @@ def test_a_long_curve_keeps_its_peak():
     assert (len(drawn), drawn.max()) == (2000, 7)
 
 
-def test_a_slow_receiver_has_no_outage_until_it_falls_silent():
+def test_a_slow_receiver_has_no_outage_until_its_measurements_stop():
     stamps = 2 * 10**9 * np.arange(10)
     assert outages(stamps, 19 * 10**9).size == 0
     assert outages(stamps, 40 * 10**9).tolist() == [[18 * 10**9, 40 * 10**9]]

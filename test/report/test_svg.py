@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def drawn(axes):
-    """The data of each series' path, and all texts."""
+    """Return the data of each series' path, and all texts."""
     root = ElementTree.fromstring(axes.figure.svg())
     paths = [path.get("d") for path in root.findall("*/{*}svg/{*}path")]
     return paths, [text.text for text in root.findall(".//{*}text")]
@@ -57,7 +57,7 @@ def test_any_values_give_a_valid_picture(y):
     assert not re.search("nan|inf", drawn(axes)[0][0])
 
 
-def test_names_stay_text():
+def test_labels_are_escaped():
     axes = charts.chart(charts.HALF, "", "")
     charts.plot(axes, [0, 1], [0, 1], label="<script>&\x01caf\udce9")
     assert "<script>&?caf?" in drawn(axes)[1]
