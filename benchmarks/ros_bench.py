@@ -25,14 +25,14 @@ INPUT_HELP = "a recording; by default the rendered 125 m lap with an IMU and GNS
 
 
 def load(path):
-    """The rig and all measurements, in memory so that reading takes no time from the nodes."""
+    """Load the rig and all measurements, so that reading takes no time from the nodes."""
     source = open_recording(Path(path)) if path else Flight(Scenario(gnss=Gnss()))
     return source.rig, list(source)
 
 
 @contextmanager
 def graph(rig, *options):
-    """`mcvo live`, which logs to stderr, and a node to play with."""
+    """Run `mcvo live`, which logs to stderr, and yield a node for the player."""
     environment.prepare()
     with TemporaryDirectory() as folder, own_node("benchmark") as node:
         write_camchain(Path(folder, "rig.yaml"), rig)
@@ -58,25 +58,27 @@ class Stopwatch(Player):
     def publish(self, measurement):
         if isinstance(measurement, Frame):
             self.sent_ns.setdefault(self._exposed_ns, time.time_ns())
-        publisher, data = self._ready[id(measurement)]
+        publisher, data = self._serialized[id(measurement)]
         publisher.publish(data)
 
     def connect(self, measurements):
-        """Messages are made beforehand, so that the player takes little time from the nodes."""
-        self._ready = {id(m): self.serialized(m) for m in measurements}
+        """Serialize all messages in advance, to spare CPU for the nodes, and wait for the nodes."""
+        self._serialized = {id(m): self.serialized(m) for m in measurements}
         self.advertise(measurements)
         self.wait_for_nodes(insist=True)
 
     def latencies_ms(self):
-        """For each frame set in turn; infinite where no pose came."""
+        """Return each frame set's latency; infinite where no pose came."""
         self.finish()
         messages = take_queued(self._odometry)
-        came = {stamp_ns(m.header): info["received_timestamp"] for m, info in messages}
-        return np.array([came.get(t, np.inf) - sent for t, sent in self.sent_ns.items()]) / 1e6
+        received_ns = {stamp_ns(m.header): info["received_timestamp"] for m, info in messages}
+        return (
+            np.array([received_ns.get(t, np.inf) - sent for t, sent in self.sent_ns.items()]) / 1e6
+        )
 
 
 def figures(latencies_ms):
-    """The share with a pose in per cent, and their median, 95th percentile and worst latency."""
+    """Return the percentage of sets with a pose, and their median, 95 % and worst latency."""
     posed = latencies_ms[np.isfinite(latencies_ms)]
     spread = np.percentile(posed, (50, 95, 100)) if len(posed) else [np.inf] * 3
     return 100 * len(posed) / len(latencies_ms), *spread

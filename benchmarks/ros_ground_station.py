@@ -41,8 +41,9 @@ PHASES = (
     ("link cut", 0.65, "ip link set radio down"),
     ("link mended", 0.8, "tc qdisc del dev radio root && ip link set radio up"),
 )
-"""Each with the share of the flight at which it begins, and the command that brings it about."""
+"""Each phase's name, the share of the flight at which it begins, and the command that starts it."""
 MAX_MBIT = 2.0
+"""The most Mbit/s that the ground station's topics may take of the radio link."""
 
 
 def shell(command):
@@ -112,7 +113,7 @@ def vehicle(path, rate):
     return 0 if undisturbed and mbits[0] < MAX_MBIT else 1
 
 
-def both(options):
+def run_in_namespaces(options):
     """Make the namespaces, and run this script in each."""
     print(
         f"{len(os.sched_getaffinity(0))} cores, load {os.getloadavg()[0]:.1f} before the start",
@@ -137,8 +138,8 @@ def both(options):
                 "ROS_AUTOMATIC_DISCOVERY_RANGE": options.discovery,
                 "ROS_STATIC_PEERS": peer,
             }
-            again = ["-m", __spec__.name, *sys.argv[1:]]
-            command = ["ip", "netns", "exec", space, sys.executable, *again, f"--role={role}"]
+            arguments = ["-m", __spec__.name, *sys.argv[1:]]
+            command = ["ip", "netns", "exec", space, sys.executable, *arguments, f"--role={role}"]
             processes[role] = subprocess.Popen(command, env=os.environ | discovery)
             stack.callback(processes[role].kill)
         status = processes["vehicle"].wait()
@@ -156,7 +157,7 @@ def main():
     if options.role:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         return ground() if options.role == "ground" else vehicle(options.input, options.rate)
-    return both(options)
+    return run_in_namespaces(options)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ from benchmarks.ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, ro
 from mcvo.measurements import Frame
 
 MIN_POSED = 99.0
+"""The percentage of frame sets that must get a pose for a rate to hold."""
 MAX_P95_MS = 60.0
+"""The 95th percentile of the latency up to which a rate holds, in milliseconds."""
 
 
 def main():

@@ -1,4 +1,4 @@
-"""RViz, on the ground: ros2 launch mcvo ground_station.launch.py"""
+"""Start RViz on the ground station: ros2 launch mcvo ground_station.launch.py"""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ VIEW = Path(__file__).parents[1] / "rviz/mcvo.rviz"
 ARGUMENTS = (
     ("view", str(VIEW), "RViz's configuration."),
     ("use_sim_time", "false", "Take the time from /clock, to watch a replay."),
-    ("namespace", "/mcvo", "That of the vehicle's nodes."),
+    ("namespace", "/mcvo", "The namespace of the vehicle's nodes."),
     ("frame", "map", "The fixed frame, such as uav1/map."),
 )
 TOPICS = ("path", "pose", "map", "loops", "overlay/compressed")

@@ -1,4 +1,4 @@
-"""The four nodes, on the vehicle: ros2 launch mcvo mav.launch.py rig:=camchain.yaml"""
+"""Start the four nodes on the vehicle: ros2 launch mcvo mav.launch.py rig:=camchain.yaml"""
 
 from pathlib import Path
 
@@ -16,12 +16,16 @@ ARGUMENTS = (
     ("config", str(CONFIG / "mav.yaml"), "The settings."),
     ("map", "", "The map.npz of an earlier run, to localize in."),
     ("out", "~/.ros/mcvo/flight", "The folder for the results; numbered if it holds a run."),
-    ("namespace", "/mcvo", "Of the nodes. In /uav1/mcvo, they read their inputs under /uav1."),
-    ("frame_prefix", "", "Goes before the name of every frame, such as uav1/."),
+    ("namespace", "/mcvo", "The nodes' namespace. In /uav1/mcvo, they read inputs under /uav1."),
+    ("frame_prefix", "", "A prefix for every frame name, such as uav1/."),
     ("mavlink", "", "Send odometry to an autopilot at this URL, such as /dev/ttyACM0,921600."),
     ("odometry", "odometry", "The topic for odometry."),
-    ("imu_odometry", "imu_odometry", "The same for odometry at the IMU's rate."),
-    ("autopilot_odometry", "autopilot_odometry", "For an autopilot: /mavros/odometry/out."),
+    ("imu_odometry", "imu_odometry", "The topic for odometry at the IMU's rate."),
+    (
+        "autopilot_odometry",
+        "autopilot_odometry",
+        "The topic for an autopilot, such as /mavros/odometry/out.",
+    ),
     ("respawn", "true", "Start a node again if it dies."),
     ("use_sim_time", "false", "Take the time from /clock."),
 )

@@ -1,4 +1,4 @@
-"""A recording through the nodes: ros2 launch mcvo replay.launch.py bag:=my_bag out:=result"""
+"""Replay a recording: ros2 launch mcvo replay.launch.py bag:=my_bag out:=result"""
 
 from pathlib import Path
 
@@ -18,11 +18,11 @@ ARGUMENTS = (
     ("rig", LaunchConfiguration("bag"), "The calibration; by default that in or beside the bag."),
     ("out", "out/replay", "The folder for the results; numbered if it holds a run."),
     ("rate", "1.0", "A multiple of real time. At 0, no frame set is dropped on any machine."),
-    ("namespace", "/mcvo", "Of the nodes and the player."),
+    ("namespace", "/mcvo", "The namespace of the nodes and the player."),
 )
 
 
-def end_all(event, context):
+def shut_down(event, context):
     return None if context.is_shutdown else Shutdown(reason=f"{event.process_name} has ended")
 
 
@@ -46,5 +46,5 @@ def generate_launch_description():
         name="play",
         output="both",
     )
-    ending = RegisterEventHandler(OnProcessExit(on_exit=end_all))
-    return LaunchDescription([*arguments, ending, nodes, player])
+    on_exit_handler = RegisterEventHandler(OnProcessExit(on_exit=shut_down))
+    return LaunchDescription([*arguments, on_exit_handler, nodes, player])

@@ -6,11 +6,14 @@ DEVICE_SEPARATOR = " + "
 
 
 def vehicle_namespace(namespace: str) -> str:
-    """That of the inputs of nodes in a namespace: /uav1 for /uav1/mcvo or /uav1, or nothing."""
+    """Return the namespace of a vehicle's inputs, given that of its nodes.
+
+    Both /uav1/mcvo and /uav1 give /uav1. /mcvo gives the empty string.
+    """
     return f"/{namespace.strip('/')}".removesuffix(NAMESPACE).rstrip("/")
 
 
 def within(vehicle: str, topic: str) -> str:
-    """An input's topic in a vehicle's namespace, unless it is there already."""
+    """Prefix an input topic with a vehicle's namespace, unless it is in there already."""
     name = f"/{topic.strip().strip('/')}"
     return name if name.startswith(f"{vehicle}/") else vehicle + name

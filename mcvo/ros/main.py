@@ -1,4 +1,4 @@
-"""The life of a node's process."""
+"""The entry point of a node's process: start-up, signals and exit status."""
 
 import gc
 import signal
@@ -47,11 +47,13 @@ def _run(name: str) -> None:
         name, namespace=NAMESPACE, automatically_declare_parameters_from_overrides=True
     )
     try:
-        shell = getattr(import_module(f"mcvo.ros.nodes.{name}"), f"{name.title()}Node")(node)
+        node_class = getattr(import_module(f"mcvo.ros.nodes.{name}"), f"{name.title()}Node")
+        stage_node = node_class(node)
         # From here a signal is only noted, so that no callback and no saving is cut short.
         signals: list[int] = []
         _on_signals(lambda number, _: signals.append(number))
-        gc.freeze()  # Or each full collection walks all that was imported, and a pose comes late.
+        # Otherwise each full collection walks all that was imported, and delays a pose.
+        gc.freeze()
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         try:
@@ -60,14 +62,14 @@ def _run(name: str) -> None:
         except (InputError, OSError) as error:
             raise RuntimeError(error) from error  # In flight, starting again may well cure it.
         finally:
-            shell.close()
+            stage_node.close()
     finally:
         node.destroy_node()
         rclpy.try_shutdown()
 
 
 def _init_ros() -> None:
-    """ROS refuses to start without its log file, as on a full or read-only disk."""
+    """Initialize rclpy, without its log file if that fails, as on a full or read-only disk."""
     import rclpy
 
     options = rclpy.SignalHandlerOptions.NO
@@ -85,6 +87,9 @@ def _on_signals(handler: Callable[[int, object], None]) -> None:
 
 
 def _interrupt_once(*_: object) -> None:
-    """Ctrl-C comes twice: from the terminal, and from the process that started the node."""
+    """Raise KeyboardInterrupt, and ignore further signals.
+
+    Ctrl-C comes twice: from the terminal, and from the process that started the node.
+    """
     _on_signals(lambda *_: None)
     raise KeyboardInterrupt

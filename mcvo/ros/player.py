@@ -35,24 +35,31 @@ _TYPES = {
     for kind in (Image, CompressedImage, Imu, NavSatFix, PoseWithCovarianceStamped)
 }
 _CLOCK_STEP_NS = 20_000_000
+"""Nanoseconds of recorded time between messages on /clock; one per IMU sample would be wasteful."""
 _DISCOVERY_S = 3.0
+"""Seconds allowed for DDS to discover the nodes or their subscriptions."""
 _SETTLING_S = 0.7
-_PATIENCE_S = 20.0
-_SHORT_PATIENCE_S = 3.0
-"""For a node that may be dead, or may not read the camera."""
-_BUSY_PATIENCE_S = 120.0
-"""For a backend that is known to be alive. Saving a long flight takes tens of seconds."""
+"""Seconds to wait after discovery, so that the nodes finish connecting before the first message."""
+_RESECTION_TIMEOUT_S = 20.0
+"""Seconds to wait in lockstep for a frame set's pose, before it is taken as lost."""
+_SHORT_TIMEOUT_S = 3.0
+"""Seconds to wait for a node that may be dead, or may not read the camera."""
+_BUSY_TIMEOUT_S = 120.0
+"""Seconds to wait for a live backend. Saving a long flight takes tens of seconds."""
 _SAME_EXPOSURE_NS = 20_000_000
+"""An image and a frame set within this many nanoseconds count as one exposure."""
 _MAX_PAUSE_S = 10.0
-_START_S = 90.0
-"""For the nodes to get ready, from the start or from the end of their compiling."""
-_COMPILING_S = 1800.0
+"""Gaps in the recording are cut to this many seconds, so that a clock step stalls no replay."""
+_START_TIMEOUT_S = 90.0
+"""Seconds for the nodes to get ready, from the start or from the end of their compiling."""
+_COMPILE_TIMEOUT_S = 1800.0
+"""Seconds after which any wait ends; long enough to compile all kernels on a slow machine."""
 
 
 class Player:
     """Publishes on the topics that the nodes in its node's namespace read by default.
 
-    `rate` is a multiple of real time. At 0, each image waits until the nodes have worked off
+    `rate` is a multiple of real time. At 0, each image waits until the nodes have processed
     the frame sets so far. Capture's receipts say which those are, however it groups the images.
     """
 
@@ -77,7 +84,7 @@ class Player:
         self._lockstep = None if rate else _Lockstep(node, len(rig.cameras), self.spin_until)
         self._backend: _Progress | None = None
         self._exposed_ns: int | None = None
-        """Of the last image."""
+        """The exposure time of the last image, on the IMU's clock."""
 
     def advertise(self, examples: Iterable[Measurement]) -> None:
         """Create the publishers of every camera and of some sensors, so that nodes can connect."""
@@ -89,15 +96,16 @@ class Player:
         ]:
             self._publisher(*self._messages.of(measurement))
 
-    def wait_for_nodes(self, insist: bool = False, seconds: float = _START_S) -> bool:
-        """Wait until all four nodes are ready: if any is there, or if told to `insist`.
+    def wait_for_nodes(self, insist: bool = False, seconds: float = _START_TIMEOUT_S) -> bool:
+        """Wait until all four nodes are ready. Without `insist`, return False if none is there.
 
-        InputError if one is not after so many `seconds`, not counting the time of compiling.
+        Raise InputError if one is not ready after `seconds`, not counting the time of compiling.
         """
-        if there := insist or self.spin_until(self._sees_a_node, _DISCOVERY_S):
+        are_present = insist or self.spin_until(self._any_node_is_present, _DISCOVERY_S)
+        if are_present:
             print("mcvo: waiting for the four nodes to be ready", file=sys.stderr, flush=True)
             with closing(_Readiness(self._node, seconds)) as nodes:
-                self.spin_until(lambda: not nodes.unready or nodes.is_overdue, _COMPILING_S)
+                self.spin_until(lambda: not nodes.unready or nodes.is_overdue, _COMPILE_TIMEOUT_S)
             if nodes.unready:
                 raise InputError(f"{'; '.join(nodes.unready)}; is `mcvo live` running there?")
             publishers = self._publishers.values()
@@ -105,10 +113,10 @@ class Player:
                 lambda: all(p.get_subscription_count() for p in publishers), _DISCOVERY_S
             )
             self.spin_until(lambda: False, _SETTLING_S)
-        return there
+        return are_present
 
     def play(self, measurements: Iterable[Measurement]) -> None:
-        """Publish each at its time."""
+        """Publish each measurement at its time."""
         due = time.monotonic()
         newest_ns = None
         rate = self._rate
@@ -135,28 +143,30 @@ class Player:
         publisher.publish(data)
 
     def serialized(self, measurement: Measurement) -> tuple[Any, bytes]:
-        """A measurement's publisher, and its message."""
+        """Return a measurement's publisher and its serialized message."""
         topic, message = self._messages.of(measurement)
         data = self._messages.store.serialize_cdr(message, message.__msgtype__)
         return self._publisher(topic, message), bytes(data)
 
     def wait_until_done(self) -> None:
-        """Wait until the nodes have worked off the last image, but not for a dead backend."""
+        """Wait until the nodes have processed the last image, but not for a dead backend."""
         if self._lockstep:
             self._lockstep.wait(for_incomplete_sets=True)
-        elif self._exposed_ns is not None and self._sees_a_node():
-            backend = self._backend = self._backend or _Progress(self._node, channels.HANDOVER)
+        elif self._exposed_ns is not None and self._any_node_is_present():
+            if self._backend is None:
+                self._backend = _Progress(self._node, channels.HANDOVER)
+            backend = self._backend
             t_ns = self._exposed_ns
-            self.spin_until(lambda: backend.is_near(t_ns), _SHORT_PATIENCE_S)
+            self.spin_until(lambda: backend.is_near(t_ns), _SHORT_TIMEOUT_S)
 
     def finish(self) -> None:
-        """Stay until the last messages have arrived and, if the nodes are there, been used."""
+        """Wait until the last messages have arrived and, if the nodes are there, been processed."""
         for publisher in self._publishers.values():
             publisher.wait_for_all_acked(Duration(seconds=1))
         self.wait_until_done()
 
-    def spin_until(self, done: Callable[[], bool], seconds: float = _COMPILING_S) -> bool:
-        """Serve the node's callbacks until something holds. False if time ran out first."""
+    def spin_until(self, done: Callable[[], bool], seconds: float = _COMPILE_TIMEOUT_S) -> bool:
+        """Serve the node's callbacks until `done` is true. Return False on timeout."""
         deadline = time.monotonic() + seconds
         while not done():
             self._executor.spin_once(timeout_sec=0.05)
@@ -169,7 +179,7 @@ class Player:
             return measurement.t_ns + self._rig.cameras[measurement.camera].time_shift_ns
         return measurement.t_ns
 
-    def _sees_a_node(self) -> bool:
+    def _any_node_is_present(self) -> bool:
         present = self._node.get_node_names_and_namespaces()
         return any((name, self._node.get_namespace()) in present for name in NODES)
 
@@ -183,7 +193,7 @@ class Player:
 
 
 class _Readiness:
-    """What the four nodes say of themselves on /diagnostics."""
+    """The readiness that the four nodes report on /diagnostics."""
 
     def __init__(self, node: Node, seconds: float) -> None:
         self._node = node
@@ -199,7 +209,7 @@ class _Readiness:
 
     @property
     def unready(self) -> list[str]:
-        """A line for each node that is not ready. One that is missing keeps the others waiting."""
+        """A line for each node that is not ready; if any is missing, for the missing only."""
         lines = [f"the node {name} {fault}" for name, fault in self._faults.items() if fault]
         return [line for line in lines if line.endswith("heard from")] or lines
 
@@ -224,14 +234,14 @@ class _Readiness:
 class _Progress:
     """The latest frame set that a node has passed on."""
 
-    def __init__(self, node: Node, link: Channel[Any]) -> None:
+    def __init__(self, node: Node, channel: Channel[Any]) -> None:
         self._label = Label()
         self.is_overdue = False
-        """Set by whoever stops waiting for the node, until it is heard again."""
-        self.inlet = ChannelSubscriber(node, link, self._note)
+        """Set when waiting for the node has timed out, and cleared by its next message."""
+        self.subscriber = ChannelSubscriber(node, channel, self._note)
 
     def is_at(self, label: Label) -> bool:
-        """The time of arrival tells a set from one with the same stamp in an earlier replay."""
+        """Return whether this set is the latest. Its arrival time rules out an earlier replay's."""
         return (self._label.stamp_ns, self._label.arrived_ns) == (label.stamp_ns, label.arrived_ns)
 
     def is_near(self, t_ns: int) -> bool:
@@ -244,7 +254,7 @@ class _Progress:
 
 
 class _Lockstep:
-    """Follows each image to capture, and the frame sets that it releases to the backend."""
+    """Waits for capture's receipt of each image, and for the backend to get each frame set."""
 
     def __init__(
         self, node: Node, cameras: int, spin_until: Callable[[Callable[[], bool], float], bool]
@@ -252,12 +262,12 @@ class _Lockstep:
         self._cameras = cameras
         self._spin_until = spin_until
         self._image: Frame | None = None
-        """The one whose receipt is due."""
+        """The image whose receipt is awaited."""
         self._ignored = set[int]()
         """The cameras whose last image got no receipt."""
         self._is_capture_waiting = False
         self._released: Label | None = None
-        """Of the newest set, until it has been waited for."""
+        """The label of the newest frame set, until it has been waited for."""
         ChannelSubscriber(node, channels.RECEIPTS, self._note)
         self._resection = _Progress(node, channels.RESECTED)
         self._backend = _Progress(node, channels.HANDOVER)
@@ -268,26 +278,31 @@ class _Lockstep:
         self._image = None if is_ignored or not image.t_ns else image
 
     def wait(self, for_incomplete_sets: bool = False) -> None:
-        """Until all sets so far are worked off. Capture releases incomplete ones after a pause."""
+        """Wait until all sets so far are processed.
+
+        Capture releases incomplete ones after a pause.
+        """
         image = self._image
-        if image and not self._spin_until(lambda: self._image is None, _SHORT_PATIENCE_S):
+        if image and not self._spin_until(lambda: self._image is None, _SHORT_TIMEOUT_S):
             self._ignored.add(image.camera)
             self._image = None
         if for_incomplete_sets:
-            self._spin_until(lambda: not self._is_capture_waiting, _SHORT_PATIENCE_S)
+            self._spin_until(lambda: not self._is_capture_waiting, _SHORT_TIMEOUT_S)
         if self._released is None:
             return
-        if self._spin_until(partial(self._is_done, self._resection), _PATIENCE_S):
+        if self._spin_until(partial(self._is_done, self._resection), _RESECTION_TIMEOUT_S):
             self._wait_for_backend()
         self._released = None
 
     def _wait_for_backend(self) -> None:
-        """A slow one is waited for, as while it saves the run before. A dead one is not."""
+        """Wait for a slow backend, such as one that is saving a run, but not for a dead one."""
         backend = self._backend
         is_done = partial(self._is_done, backend)
-        if backend.is_overdue or self._spin_until(is_done, _SHORT_PATIENCE_S):
+        if backend.is_overdue or self._spin_until(is_done, _SHORT_TIMEOUT_S):
             return
-        self._spin_until(lambda: is_done() or not backend.inlet.is_sender_alive, _BUSY_PATIENCE_S)
+        self._spin_until(
+            lambda: is_done() or not backend.subscriber.is_sender_alive, _BUSY_TIMEOUT_S
+        )
         backend.is_overdue = not is_done()
 
     def _is_done(self, progress: _Progress) -> bool:
@@ -305,7 +320,7 @@ class _Lockstep:
 
 @contextmanager
 def own_node(name: str, namespace: str = NAMESPACE) -> Iterator[Node]:
-    """A node in a context of its own, which leaves signals to Python."""
+    """Create a node in a context of its own, which leaves signals to Python."""
     context = rclpy.Context()
     rclpy.init(args=[], context=context, signal_handler_options=rclpy.SignalHandlerOptions.NO)
     node = rclpy.create_node(name, namespace=namespace, context=context)

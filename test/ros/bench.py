@@ -17,17 +17,17 @@ from mcvo.formats.ros_messages import rigid_motion, stamp_ns
 from mcvo.geometry.trajectory import Trajectory
 from mcvo.ros import NODES
 
-PATIENCE_S = 300
-"""Only a failing test waits this long, or one whose kernels have to be compiled."""
+TIMEOUT_S = 300
+"""Seconds. Only a failing test waits this long, or one whose kernels have to be compiled."""
 MCVO = [sys.executable, "-m", "mcvo"]
 
 
 class Listener:
-    """Keeps all that comes on some topics, and the latest diagnostics of each node."""
+    """Records all messages on some topics, and the latest diagnostics of each node."""
 
     def __init__(self, node, executor=None, **topics):
         self.node = node
-        self.heard = defaultdict(list)
+        self.messages = defaultdict(list)
         self.status = {}
         self.executor = executor or SingleThreadedExecutor(context=node.context)
         self.executor.add_node(node)
@@ -37,17 +37,19 @@ class Listener:
 
     def listen(self, topic, kind, qos=1000):
         return self.node.create_subscription(
-            kind, topic, lambda m: self.heard[topic].append(m), qos
+            kind, topic, lambda m: self.messages[topic].append(m), qos
         )
 
     def until(self, condition):
-        deadline = time.monotonic() + PATIENCE_S
-        while not (outcome := condition()):
+        deadline = time.monotonic() + TIMEOUT_S
+        while True:
+            outcome = condition()
+            if outcome:
+                return outcome
             assert time.monotonic() < deadline, {n: s.message for n, s in self.status.items()}
             self.executor.spin_once(timeout_sec=0.05)
-        return outcome
 
-    def says(self, node, *phrases):
+    def wait_for_status(self, node, *phrases):
         """Wait for a report with these phrases, and return it."""
         self.until(
             lambda: node in self.status and all(p in self.status[node].message for p in phrases)
@@ -73,12 +75,12 @@ class Listener:
         return process.returncode
 
     def last_stamp(self, topic):
-        return stamp_ns(self.heard[topic][-1].header) if self.heard[topic] else None
+        return stamp_ns(self.messages[topic][-1].header) if self.messages[topic] else None
 
     def trajectory(self, topic):
-        poses = [message.pose.pose for message in self.heard[topic]]
+        poses = [message.pose.pose for message in self.messages[topic]]
         return Trajectory.of(
-            [stamp_ns(message.header) for message in self.heard[topic]],
+            [stamp_ns(message.header) for message in self.messages[topic]],
             [rigid_motion(pose.position, pose.orientation) for pose in poses],
         )
 
@@ -88,14 +90,14 @@ class Listener:
 
 @contextmanager
 def running(*command, **options):
-    """A process that is interrupted at the end, as by Ctrl-C."""
+    """Run a process, and interrupt it at the end as Ctrl-C would."""
     process = subprocess.Popen(list(map(str, command)), **options)
     try:
         yield process
     finally:
         process.send_signal(signal.SIGINT)
         try:
-            process.wait(PATIENCE_S)
+            process.wait(TIMEOUT_S)
         finally:
             process.kill()
 

@@ -22,7 +22,7 @@ def pytest_pycollect_makemodule():
 
 @pytest.fixture(scope="module")
 def domain(tmp_path_factory):
-    """Keeps DDS on this machine, and in a domain that no other running test has."""
+    """Keep DDS on this machine, and in a domain that no other running test has."""
     for number in range(30, 70):
         with Path(gettempdir(), f"mcvo-test-domain-{number}").open("w") as claim:
             try:

@@ -32,10 +32,10 @@ class Bench:
 
     def __init__(self, node, peer, rig_file):
         self.peer = peer
-        self.ear = Listener(node, autopilot_odometry=Odometry)
+        self.listener = Listener(node, autopilot_odometry=Odometry)
         self._rig_file = rig_file
         self._player = Player(node, FLIGHT.rig, rate=1)
-        self.ear.executor.add_node(node)
+        self.listener.executor.add_node(node)
         self._measurements = tracks(FLIGHT, points_per_camera=40)
         self._player.advertise(self._measurements[:1])
         self._clock = node.create_publisher(Clock, "/clock", 1)
@@ -49,32 +49,34 @@ class Bench:
         node = rclpy.create_node(
             "resection",
             namespace=NAMESPACE,
-            context=self.ear.node.context,
+            context=self.listener.node.context,
             parameter_overrides=[Parameter(k, value=v) for k, v in (values | settings).items()],
             automatically_declare_parameters_from_overrides=True,
         )
         with ExitStack() as stack:
             stack.callback(node.destroy_node)
             stack.callback(ResectionNode(node).close)
-            stack.callback(self.ear.executor.remove_node, node)
-            self.ear.executor.add_node(node)
-            self.ear.status.clear()
-            self.ear.until(lambda: self._tracks.connected and self.ear.value("resection", "state"))
+            stack.callback(self.listener.executor.remove_node, node)
+            self.listener.executor.add_node(node)
+            self.listener.status.clear()
+            self.listener.until(
+                lambda: self._tracks.connected and self.listener.value("resection", "state")
+            )
             self._node = node
             yield
 
     def play(self, start_s, end_s, pause_s=0.0):
-        """The messages that a part of the flight brings. The node gets `pause_s` for each step."""
+        """Play a part of the flight, and return the ODOMETRY sent. Each step waits `pause_s`."""
         count = len(self.peer.odometry)
         start_ns, end_ns = (int(FLIGHT.truth.t_ns[0]) + round(1e9 * s) for s in (start_s, end_s))
         for t_ns in range(start_ns, end_ns, STEP_NS):
             self._clock.publish(Clock(clock=header(t_ns).stamp))
-            self.ear.until(lambda t_ns=t_ns: self._node.get_clock().now().nanoseconds == t_ns)
+            self.listener.until(lambda t_ns=t_ns: self._node.get_clock().now().nanoseconds == t_ns)
             for m in self._measurements:
                 if t_ns <= m.t_ns < t_ns + STEP_NS:
                     self._send(m)
             for _ in range(3):
-                self.ear.executor.spin_once(timeout_sec=pause_s)
+                self.listener.executor.spin_once(timeout_sec=pause_s)
         self.peer.ask_time()
         return self.peer.odometry[count:]
 
@@ -84,7 +86,7 @@ class Bench:
             return
         count = self._resected.received.total
         self._tracks.send(measurement, Label())
-        self.ear.until(lambda: self._resected.received.total > count)
+        self.listener.until(lambda: self._resected.received.total > count)
 
 
 @pytest.fixture
@@ -102,22 +104,24 @@ def rate_hz(messages):
 def test_both_routes_get_the_flight_and_a_reset_and_a_respawn_are_counted(bench):
     with bench.resection():
         flown = bench.play(0.0, 1.6)
-        level = [m for m in flown if m.reset_counter == flown[-1].reset_counter]
-        by_mavlink = bench.peer.trajectory(level)
-        assert len(level) > 30
-        assert 35 < rate_hz(level) < 41
+        after_levelling = [m for m in flown if m.reset_counter == flown[-1].reset_counter]
+        by_mavlink = bench.peer.trajectory(after_levelling)
+        assert len(after_levelling) > 30
+        assert 35 < rate_hz(after_levelling) < 41
         assert evaluate(FLIGHT.truth, by_mavlink).rmse < 0.05
         assert abs(bench.peer.ask_time() - by_mavlink.t_ns[-1]) < 5e7
 
-        heard = bench.ear.heard["autopilot_odometry"]
-        bench.ear.until(lambda: bench.ear.last_stamp("autopilot_odometry") >= by_mavlink.t_ns[-1])
-        by_topic = bench.ear.trajectory("autopilot_odometry")
+        published = bench.listener.messages["autopilot_odometry"]
+        bench.listener.until(
+            lambda: bench.listener.last_stamp("autopilot_odometry") >= by_mavlink.t_ns[-1]
+        )
+        by_topic = bench.listener.trajectory("autopilot_odometry")
         same = np.searchsorted(by_topic.t_ns, by_mavlink.t_ns)
         np.testing.assert_allclose(by_mavlink.poses, by_topic.poses[same], atol=1e-5)
-        assert flown[-1].pose_covariance[0] == pytest.approx(heard[same[-1]].pose.covariance[0])
-        assert "no heartbeat of an autopilot" in bench.ear.status["resection"].message
+        assert flown[-1].pose_covariance[0] == pytest.approx(published[same[-1]].pose.covariance[0])
+        assert "no heartbeat of an autopilot" in bench.listener.status["resection"].message
 
-        assert bench.ear.call("reset").success
+        assert bench.listener.call("reset").success
         after_reset = bench.play(1.6, 1.9)
         assert after_reset[0].reset_counter == (flown[-1].reset_counter + 1) % 256
 

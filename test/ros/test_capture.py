@@ -37,7 +37,7 @@ GREY = np.full((48, 66), 90, np.uint8)
 
 
 @pytest.fixture
-def ear(domain):
+def listener(domain):
     with own_node("test") as node:
         listener = Listener(node)
         listener.sets = []
@@ -48,8 +48,8 @@ def ear(domain):
 
 
 @pytest.fixture
-def capture(ear, tmp_path):
-    """Starts the node with some parameters."""
+def capture(listener, tmp_path):
+    """A function that starts the node with some parameters."""
     write_camchain(tmp_path / "rig.yaml", RIG)
 
     def start(**values):
@@ -57,12 +57,12 @@ def capture(ear, tmp_path):
         node = rclpy.create_node(
             "capture",
             namespace="/mcvo",
-            context=ear.node.context,
+            context=listener.node.context,
             parameter_overrides=[Parameter(key, value=value) for key, value in values.items()],
             automatically_declare_parameters_from_overrides=True,
         )
         stack.callback(node.destroy_node)
-        ear.executor.add_node(node)
+        listener.executor.add_node(node)
         return stack.enter_context(closing(CaptureNode(node)))
 
     with ExitStack() as stack:
@@ -74,10 +74,11 @@ def raw(t_ns, pixels=GREY, encoding="mono8"):
     return Image(header=header(t_ns), encoding=encoding, data=array("B", pixels.tobytes()), **size)
 
 
-def drive(ear, *cameras):
-    """Publishes ten times a second. A camera is its topic, QoS and a maker of messages."""
+def drive(listener, *cameras):
+    """Publish ten times a second. A camera is its topic, QoS and a function that makes messages."""
     publishers = [
-        (ear.node.create_publisher(type(make(0)), topic, qos), make) for topic, qos, make in cameras
+        (listener.node.create_publisher(type(make(0)), topic, qos), make)
+        for topic, qos, make in cameras
     ]
     stamps = iter(range(10**10, 10**13, 100 * MS))
 
@@ -86,31 +87,35 @@ def drive(ear, *cameras):
         for publisher, make in publishers:
             publisher.publish(make(t_ns))
 
-    ear.node.create_timer(0.1, expose)
+    listener.node.create_timer(0.1, expose)
 
 
-def complete(ear):
-    return [s for s in ear.sets if all(image is not None for image in s.images)]
+def complete(listener):
+    return [s for s in listener.sets if all(image is not None for image in s.images)]
 
 
-def test_reliable_colour_and_best_effort_compressed_cameras_make_sets(ear, capture):
+def test_reliable_colour_and_best_effort_compressed_cameras_make_sets(listener, capture):
     def png(t_ns):
         return CompressedImage(header=header(t_ns), data=array("B", encode_image(GREY, ".png")))
 
     capture()
     drive(
-        ear,
+        listener,
         ("/cam0/image_raw", 5, lambda t_ns: raw(t_ns, np.dstack([GREY] * 3), "bgr8")),
         ("/cam1/image_raw/compressed", qos_profile_sensor_data, png),
     )
-    np.testing.assert_array_equal(ear.until(lambda: complete(ear))[0].images, [GREY, GREY])
+    np.testing.assert_array_equal(
+        listener.until(lambda: complete(listener))[0].images, [GREY, GREY]
+    )
 
 
-def test_a_wrong_topic_name_or_type_is_named_with_what_there_is(ear, capture):
+def test_a_wrong_topic_name_or_type_is_reported_with_the_available_topics(listener, capture):
     capture()
-    drive(ear, ("/camera0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda _: Imu()))
+    drive(listener, ("/camera0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda _: Imu()))
     wrong_name = "/cam0/image_raw: no publisher (but there is /camera0/image_raw)"
-    status = ear.says("capture", "no frame set forms", wrong_name, "one of sensor_msgs/msg/Imu")
+    status = listener.wait_for_status(
+        "capture", "no frame set forms", wrong_name, "one of sensor_msgs/msg/Imu"
+    )
     assert status.level == DiagnosticStatus.ERROR
 
 
@@ -121,49 +126,51 @@ def test_a_wrong_topic_name_or_type_is_named_with_what_there_is(ear, capture):
         (lambda t: raw(t, GREY[:40]), "66 x 40 images but is calibrated for 66 x 48"),
     ],
 )
-def test_malformed_images_are_named_and_the_other_camera_goes_on(ear, capture, make, cause):
+def test_malformed_images_are_named_and_the_other_camera_goes_on(listener, capture, make, cause):
     capture()
-    drive(ear, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, make))
-    ear.says("capture", "/cam1/image_raw", "malformed", cause)
-    assert ear.until(lambda: ear.sets)[0].images[1] is None
+    drive(listener, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, make))
+    listener.wait_for_status("capture", "/cam1/image_raw", "malformed", cause)
+    assert listener.until(lambda: listener.sets)[0].images[1] is None
 
 
-def test_images_without_stamps_get_the_time_of_their_arrival(ear, capture):
+def test_images_without_stamps_get_the_time_of_their_arrival(listener, capture):
     capture()
-    drive(ear, ("/cam0/image_raw", 5, lambda _: raw(0)))
-    ear.says("capture", "stamps are zero")
-    assert ear.until(lambda: ear.sets)[0].t_ns > 10**18
+    drive(listener, ("/cam0/image_raw", 5, lambda _: raw(0)))
+    listener.wait_for_status("capture", "stamps are zero")
+    assert listener.until(lambda: listener.sets)[0].t_ns > 10**18
 
 
-def test_stamps_that_never_pair_are_named(ear, capture):
+def test_stamps_that_never_pair_are_named(listener, capture):
     pytest.importorskip(
         "message_filters", reason="message_filters comes with ROS 2, not its wheels"
     )
     capture(**{"ros.sync": "exact"})
-    drive(ear, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 2 * MS)))
-    ear.says("capture", "no frame set forms", "cam1 are +2.000 ms", "ros.sync is exact")
-    assert not ear.sets
+    drive(listener, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 2 * MS)))
+    listener.wait_for_status(
+        "capture", "no frame set forms", "cam1 are +2.000 ms", "ros.sync is exact"
+    )
+    assert not listener.sets
 
 
-def test_a_camera_that_is_not_triggered_with_the_others_is_named(ear, capture):
+def test_a_camera_that_is_not_triggered_with_the_others_is_named(listener, capture):
     capture()
-    drive(ear, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 35 * MS)))
-    status = ear.says("capture", "missing from", "cam1 are +35.000 ms from cam0's")
+    drive(listener, ("/cam0/image_raw", 5, raw), ("/cam1/image_raw", 5, lambda t: raw(t + 35 * MS)))
+    status = listener.wait_for_status("capture", "missing from", "cam1 are +35.000 ms from cam0's")
     assert status.level == DiagnosticStatus.WARN
 
 
-def test_images_that_overflow_the_queue_are_counted(ear, capture):
+def test_images_that_overflow_the_queue_are_counted(listener, capture):
     capture()
-    publisher = ear.node.create_publisher(Image, "/cam0/image_raw", 100)
-    ear.until(publisher.get_subscription_count)
+    publisher = listener.node.create_publisher(Image, "/cam0/image_raw", 100)
+    listener.until(publisher.get_subscription_count)
     publisher.publish(raw(MS))
-    ear.until(lambda: ear.sets)
+    listener.until(lambda: listener.sets)
     for exposure in range(1, 21):
         publisher.publish(raw(100 * MS * exposure))
-    ear.until(lambda: ear.value("capture", "cam0 dropped") == "16")
+    listener.until(lambda: listener.value("capture", "cam0 dropped") == "16")
 
 
-def test_video_files_stand_in_for_cameras(ear, capture, tmp_path):
+def test_video_files_stand_in_for_cameras(listener, capture, tmp_path):
     for name in "ab":
         video = cv2.VideoWriter(
             str(tmp_path / f"{name}.avi"), cv2.VideoWriter.fourcc(*"MJPG"), 10, (66, 48)
@@ -172,26 +179,30 @@ def test_video_files_stand_in_for_cameras(ear, capture, tmp_path):
             video.write(np.full((48, 66, 3), level, np.uint8))
         video.release()
     capture(**{"ros.devices": f"{tmp_path}/a.avi + {tmp_path}/b.avi"})
-    *_, before, last = ear.until(
-        lambda: complete(ear)[1:] and complete(ear)[-1].images[0][0, 0] > 100 and ear.sets
+    *_, before, last = listener.until(
+        lambda: (
+            complete(listener)[1:]
+            and complete(listener)[-1].images[0][0, 0] > 100
+            and listener.sets
+        )
     )
     assert last.t_ns - before.t_ns == 100 * MS
     np.testing.assert_allclose(last.images, 120, atol=4)
 
 
-def test_a_gstreamer_pipeline_delivers_and_a_missing_device_is_named(ear, capture):
+def test_a_gstreamer_pipeline_delivers_and_a_missing_device_is_named(listener, capture):
     if not shutil.which("gst-launch-1.0"):
         pytest.skip("GStreamer is not installed")
     pipeline = "videotestsrc is-live=true pattern=white ! video/x-raw,framerate=10/1 ! appsink"
     capture(**{"ros.devices": f"{pipeline} + /dev/video-none"})
-    ear.says("capture", "/dev/video-none: cannot be opened")
-    assert ear.until(lambda: ear.sets)[0].images[0].min() > 200
+    listener.wait_for_status("capture", "/dev/video-none: cannot be opened")
+    assert listener.until(lambda: listener.sets)[0].images[0].min() > 200
 
 
 def test_every_setting_is_a_described_parameter(capture, tmp_path):
     (tmp_path / "settings.yaml").write_text("tracking: {threads: 3, points_per_camera: 99}")
-    given = {"config": str(tmp_path / "settings.yaml"), "capture.patience_ms": 80}
-    node = capture(**given, **{"tracking.threads": 1}).node
+    overrides = {"config": str(tmp_path / "settings.yaml"), "capture.patience_ms": 80}
+    node = capture(**overrides, **{"tracking.threads": 1}).node
     assert all(node.describe_parameter(key).description for key in SETTINGS)
     keys = ["capture.patience_ms", "tracking.threads", "tracking.points_per_camera"]
     assert [parameter.value for parameter in node.get_parameters(keys)] == [80.0, 1, 99]
@@ -214,20 +225,23 @@ def test_a_wrong_parameter_is_refused_by_name(capture, values, cause):
         capture(**values)
 
 
-def test_a_slow_node_gets_the_newest_sets_and_counts_the_others(ear):
-    outlet = channels.ChannelPublisher(ear.node, channels.FRAMES)
-    inlet = channels.ChannelSubscriber(ear.node, channels.FRAMES)
-    ear.until(lambda: inlet.connected)
-    outlet.send(FrameSet(0, (GREY,)), channels.Label())
-    ear.until(lambda: list(inlet.take()))
+def test_a_slow_node_gets_the_newest_sets_and_counts_the_others(listener):
+    publisher = channels.ChannelPublisher(listener.node, channels.FRAMES)
+    subscriber = channels.ChannelSubscriber(listener.node, channels.FRAMES)
+    listener.until(lambda: subscriber.connected)
+    publisher.send(FrameSet(0, (GREY,)), channels.Label())
+    listener.until(lambda: list(subscriber.take()))
     for t_ns in range(1, 11):
-        outlet.send(FrameSet(t_ns, (GREY,)), channels.Label())
-    assert [frame_set.t_ns for frame_set, _ in ear.until(lambda: list(inlet.take()))] == [9, 10]
-    assert inlet.dropped.total == 8
+        publisher.send(FrameSet(t_ns, (GREY,)), channels.Label())
+    assert [frame_set.t_ns for frame_set, _ in listener.until(lambda: list(subscriber.take()))] == [
+        9,
+        10,
+    ]
+    assert subscriber.dropped.total == 8
 
 
 def synchronized(policy, stamps_ms):
-    """The stamps of the sets, given the two cameras' stamps for each exposure."""
+    """Return the sets' stamps and the restarts, given both cameras' stamps for each exposure."""
     if policy != "tolerant":
         pytest.importorskip(
             "message_filters", reason="message_filters comes with ROS 2, not its wheels"
@@ -238,13 +252,13 @@ def synchronized(policy, stamps_ms):
 
 
 @pytest.mark.parametrize("policy", ["tolerant", "exact", "approximate"])
-def test_each_policy_begins_anew_when_time_jumps_back(policy):
+def test_each_policy_restarts_when_time_jumps_back(policy):
     looped = [*range(0, 2000, 100)] * 2
     assert synchronized(policy, [(t, t) for t in looped]) == (looped, 1)
 
 
 @pytest.mark.parametrize(("policy", "sets"), [("tolerant", 9), ("exact", 0), ("approximate", 9)])
-def test_only_the_exact_policy_minds_a_few_milliseconds(policy, sets):
+def test_only_the_exact_policy_rejects_stamps_a_few_milliseconds_apart(policy, sets):
     assert len(synchronized(policy, [(t, t + 3) for t in range(0, 900, 100)])[0]) == sets
 
 

@@ -30,18 +30,18 @@ class IdleNode(StageNode):
 
 
 @pytest.fixture
-def ear(domain):
+def listener(domain):
     with own_node("test") as node:
         yield Listener(node)
 
 
 @pytest.fixture
-def shell(ear, tmp_path):
+def idle_node(listener, tmp_path):
     camera = Camera("cam0", Pinhole(50.0, 50.0, 32.0, 24.0), 64, 48, pose())
     write_camchain(tmp_path / "rig.yaml", Rig((camera,)))
     node = rclpy.create_node(
         "idle",
-        context=ear.node.context,
+        context=listener.node.context,
         parameter_overrides=[Parameter("rig", value=str(tmp_path / "rig.yaml"))],
         automatically_declare_parameters_from_overrides=True,
     )
@@ -49,7 +49,9 @@ def shell(ear, tmp_path):
     node.destroy_node()
 
 
-def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_path, monkeypatch):
+def test_a_node_is_not_ready_until_it_has_waited_and_compiled(
+    listener, idle_node, tmp_path, monkeypatch
+):
     tiny = TinyPackage(tmp_path, monkeypatch)
     may_finish = threading.Event()
 
@@ -57,9 +59,9 @@ def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_pa
         tiny.run()
         may_finish.wait(30)
 
-    def state_when_saying(phrase):
-        ear.says("idle", phrase)
-        return ear.value("idle", "ready"), ear.value("idle", "compiling")
+    def state_at_status(phrase):
+        listener.wait_for_status("idle", phrase)
+        return listener.value("idle", "ready"), listener.value("idle", "compiling")
 
     monkeypatch.setattr("mcvo.warmup.PARTS", [compile_slowly])
     monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 1)
@@ -68,11 +70,11 @@ def test_a_node_is_not_ready_until_it_has_waited_and_compiled(ear, shell, tmp_pa
     )
     with ThreadPoolExecutor() as pool, (tmp_path / "lock").open("w") as other_node:
         fcntl.flock(other_node, fcntl.LOCK_EX)
-        warming = pool.submit(shell.warm_up)
-        assert state_when_saying("waiting for another process") == ("False", "True")
+        warming = pool.submit(idle_node.warm_up)
+        assert state_at_status("waiting for another process") == ("False", "True")
         other_node.close()
-        assert state_when_saying("2 of at most") == ("False", "True")
+        assert state_at_status("2 of at most") == ("False", "True")
         may_finish.set()
         warming.result()
-    ear.executor.add_node(shell.node)
-    assert state_when_saying("running") == ("True", "False")
+    listener.executor.add_node(idle_node.node)
+    assert state_at_status("running") == ("True", "False")

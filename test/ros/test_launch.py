@@ -53,16 +53,19 @@ def launch(name, **arguments):
 def test_a_replay_publishes_tf_and_writes_the_files_of_a_run(prefix, recording, flight):
     tf2_msgs = pytest.importorskip("tf2_msgs.msg", reason="tf2_msgs comes with ROS 2")
     with own_node("test") as node:
-        ear = Listener(node, odometry=Odometry, **{"/tf": tf2_msgs.TFMessage})
+        listener = Listener(node, odometry=Odometry, **{"/tf": tf2_msgs.TFMessage})
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        ear.listen("/tf_static", tf2_msgs.TFMessage, latched)
-        assert ear.run(*launch("replay", bag=recording, out=prefix / "out", rate=0)) == 0
+        listener.listen("/tf_static", tf2_msgs.TFMessage, latched)
+        assert listener.run(*launch("replay", bag=recording, out=prefix / "out", rate=0)) == 0
 
     assert all((prefix / "out" / name).is_file() for name in FILES)
     online = read_trajectory(prefix / "out/online.tum")
-    assert len(online) == len(ear.heard["/tf"]) == flight.frame_count
-    assert evaluate(flight.truth, ear.trajectory("odometry")).rmse < 0.05
-    chain = [*ear.heard["/tf"][-1].transforms, ear.heard["/tf_static"][0].transforms[2]]
+    assert len(online) == len(listener.messages["/tf"]) == flight.frame_count
+    assert evaluate(flight.truth, listener.trajectory("odometry")).rmse < 0.05
+    chain = [
+        *listener.messages["/tf"][-1].transforms,
+        listener.messages["/tf_static"][0].transforms[2],
+    ]
     assert [link.child_frame_id for link in chain] == ["odom", "base_link", "cam2_optical"]
     motions = [rigid_motion(link.transform.translation, link.transform.rotation) for link in chain]
     T_map_cam = online.poses[-1] @ flight.rig.T_body_cams[2]
@@ -73,9 +76,11 @@ def test_the_vehicle_launch_takes_a_namespace_and_feeds_mavros(prefix, recording
     options = {"namespace": "/uav1/mcvo", "odometry": "/mavros/odometry/out", "out": prefix / "out"}
     command = launch("mav", rig=recording / "camchain.yaml", **options)
     with own_node("test") as node, running(*command) as process:
-        ear = Listener(node)
-        ear.until(lambda: ear.value("resection", "ready") == "True")
-        (publisher,) = ear.until(lambda: node.get_publishers_info_by_topic(options["odometry"]))
+        listener = Listener(node)
+        listener.until(lambda: listener.value("resection", "ready") == "True")
+        (publisher,) = listener.until(
+            lambda: node.get_publishers_info_by_topic(options["odometry"])
+        )
     assert (publisher.node_namespace, publisher.node_name) == ("/uav1/mcvo", "resection")
     assert process.returncode == 0
 

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from ros.bench import MCVO, PATIENCE_S, Listener, live
+from ros.bench import MCVO, TIMEOUT_S, Listener, live
 from sensor_msgs.msg import NavSatFix
 from visualization_msgs.msg import Marker
 
@@ -32,22 +32,22 @@ def test_the_nodes_localize_in_a_map_and_draw_a_loop(domain, flight, frames, rec
 
     options = ("--rig", recording / "camchain.yaml", "--map", tmp_path / "map.npz", "--no-imu")
     with live(tmp_path, *options) as graph, own_node("test") as node, own_node("drivers") as other:
-        ear = Listener(node, pose=PoseWithCovarianceStamped, fix=NavSatFix)
-        markers = ear.listen("loops", Marker)
-        graph.wait_until_ready(ear)
-        ear.until(markers.get_publisher_count)
+        listener = Listener(node, pose=PoseWithCovarianceStamped, fix=NavSatFix)
+        markers = listener.listen("loops", Marker)
+        graph.wait_until_ready(listener)
+        listener.until(markers.get_publisher_count)
         player = Player(other, flight.rig, rate=0)
         player.advertise(second)
         player.wait_for_nodes(insist=True)
         player.play(second)
         player.finish()
-        ear.until(lambda: ear.last_stamp("pose") == ear.last_stamp("fix") == last)
-        ear.until(lambda: ear.heard["loops"] and ear.heard["loops"][-1].points)
+        listener.until(lambda: listener.last_stamp("pose") == listener.last_stamp("fix") == last)
+        listener.until(lambda: listener.messages["loops"] and listener.messages["loops"][-1].points)
 
     T_map_truth = mapped.smoothed.poses[20] @ inverse(flight.truth.poses[20])
     true = (T_map_truth @ flight.truth.poses)[:, :3, 3]
-    assert np.linalg.norm(ear.trajectory("pose").positions[-1] - true[-1]) < 0.05
-    marker = ear.heard["loops"][-1]
+    assert np.linalg.norm(listener.trajectory("pose").positions[-1] - true[-1]) < 0.05
+    marker = listener.messages["loops"][-1]
     assert (marker.type, marker.header.frame_id) == (Marker.LINE_LIST, "map")
     for point in marker.points:
         offsets = true - (point.x, point.y, point.z)
@@ -57,6 +57,6 @@ def test_the_nodes_localize_in_a_map_and_draw_a_loop(domain, flight, frames, rec
 def test_a_damaged_map_stops_the_nodes_from_starting(domain, recording, tmp_path):
     (tmp_path / "map.npz").write_bytes(b"PK and no more")
     command = [*MCVO, "live", "--rig", recording / "camchain.yaml", "--map", tmp_path / "map.npz"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_S, check=False)
     assert done.returncode and "map.npz is damaged" in done.stderr
     assert len(done.stderr.splitlines()) == 1

@@ -27,7 +27,9 @@ from mcvo.ros.outputs.vehicle import Vehicle
 from mcvo.ros.transport import channels, clouds, wire
 from mcvo.ros.transport.stamps import header
 
-LABEL = channels.Label(3, 10**18 + 1, {"tracking": 1.5}, 7, (50.7, 7.1, 60.0))
+LABEL = channels.Label(
+    number=3, arrived_ns=10**18 + 1, cpu_ms={"tracking": 1.5}, run=7, origin=(50.7, 7.1, 60.0)
+)
 FLIGHT = flight(0.3)
 
 
@@ -63,13 +65,13 @@ def assert_same(a, b):
         assert a == b
 
 
-def sent(message):
+def round_trip(message):
     return deserialize_message(serialize_message(message), type(message))
 
 
-def test_every_link_carries_its_messages_unchanged(samples, either_library):
+def test_every_channel_carries_its_messages_unchanged(samples, either_library):
     tracked, resected, update = samples
-    for link, content in [
+    for channel, content in [
         (channels.FRAMES, FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))),
         (channels.TRACKS, tracked),
         (channels.TRACKS, replace(tracked, tracks=Tracks.empty())),
@@ -78,39 +80,42 @@ def test_every_link_carries_its_messages_unchanged(samples, either_library):
         (channels.UPDATES, update),
         (channels.HANDOVER, channels.Handover(resected.estimate)),
     ]:
-        assert_same((content, LABEL), link.decode(sent(link.encode(content, LABEL))))
+        assert_same((content, LABEL), channel.decode(round_trip(channel.encode(content, LABEL))))
 
 
 def test_a_message_serialized_by_hand_is_the_one_that_rclpy_makes():
-    link = channels.FRAMES
+    channel = channels.FRAMES
     content = FrameSet(5, (np.eye(3, 4, dtype=np.uint8).T, None))
-    message = link.encode(content, LABEL)
-    data = link.for_publisher(content, LABEL)
-    assert deserialize_message(data, link.message_type) == message
-    assert_same((content, LABEL), link.decode(serialize_message(message)))
+    message = channel.encode(content, LABEL)
+    data = channel.for_publisher(content, LABEL)
+    assert deserialize_message(data, channel.message_type) == message
+    assert_same((content, LABEL), channel.decode(serialize_message(message)))
     message.layout.data_offset = 1
-    assert_same((content, LABEL), link.decode(serialize_message(message)))
+    assert_same((content, LABEL), channel.decode(serialize_message(message)))
     for cut in (0, 6, 14, len(data) - 1):
         with pytest.raises(InputError, match="message"):
-            link.decode(data[:cut])
+            channel.decode(data[:cut])
 
 
 def test_a_table_of_any_columns_is_a_cloud(either_library):
     @dataclass(frozen=True)
     class Novel(Table):
         flags: Bools
-        looks: Bytes
+        descriptors: Bytes
 
     table = Novel(np.array([True, False]), np.arange(64, dtype=np.uint8).reshape(2, 32))
-    cloud = sent(clouds.table_cloud(header(1), table))
-    assert [(field.name, field.count) for field in cloud.fields] == [("flags", 1), ("looks", 32)]
+    cloud = round_trip(clouds.table_cloud(header(1), table))
+    assert [(field.name, field.count) for field in cloud.fields] == [
+        ("flags", 1),
+        ("descriptors", 32),
+    ]
     assert_same(table, clouds.cloud_table(cloud, table[:0]))
 
 
 def test_other_programs_can_read_the_tracks_and_the_map(samples):
     reason = "sensor_msgs_py comes with ROS 2, not with its wheels"
     read_points = pytest.importorskip("sensor_msgs_py.point_cloud2", reason=reason).read_points
-    points = read_points(sent(channels.TRACKS.encode(samples[0], LABEL)))
+    points = read_points(round_trip(channels.TRACKS.encode(samples[0], LABEL)))
     np.testing.assert_array_equal(points["pixels_1"], samples[0].tracks.pixels[:, 1])
     assert read_points(clouds.xyz_cloud(header(1), np.array([[1.0, 2, 3]]))).tolist() == [(1, 2, 3)]
 
@@ -118,11 +123,11 @@ def test_other_programs_can_read_the_tracks_and_the_map(samples):
 @given(st.data())
 def test_a_damaged_message_is_refused_or_read_but_raises_nothing_else(samples, data):
     message = channels.RESECTED.encode(samples[1], LABEL)
-    place = data.draw(st.integers(0, 1500))
+    offset = data.draw(st.integers(0, 1500))
     if data.draw(st.booleans()):
-        message.data[place] = data.draw(st.integers(0, 255))
+        message.data[offset] = data.draw(st.integers(0, 255))
     else:
-        message.data = message.data[:place]
+        message.data = message.data[:offset]
     try:
         assert isinstance(channels.RESECTED.decode(message)[1], channels.Label)
     except InputError as error:
@@ -179,8 +184,8 @@ def test_covariances_describe_the_scatter_of_the_published_pose_and_twist(tilted
         T = pose_of(published)
         T_other = pose_of(other)
         twist = other.twist.twist
-        turn = Rotation.from_matrix(T_other[:3, :3] @ T[:3, :3].T).as_rotvec()
-        poses.append([*(T_other - T)[:3, 3], *turn])
+        rotation = Rotation.from_matrix(T_other[:3, :3] @ T[:3, :3].T).as_rotvec()
+        poses.append([*(T_other - T)[:3, 3], *rotation])
         twists.append([getattr(v, axis) for v in (twist.linear, twist.angular) for axis in "xyz"])
     for stated, offsets in ((published.pose, np.array(poses)), (published.twist, np.array(twists))):
         np.testing.assert_allclose(stated.covariance.reshape(6, 6), offsets.T @ offsets, atol=1e-8)

@@ -17,7 +17,9 @@ from mcvo.simulation.rigs import ring_rig
     [({"rig": reference_rig(2), "phases": (0, 0.04)}, 0.05), ({"rig": ring_rig(1)}, 0.3)],
     ids=["free-running", "one camera"],
 )
-def test_the_nodes_fly_it(domain, tmp_path, options, bound):
+def test_the_nodes_track_with_free_running_cameras_or_a_single_one(
+    domain, tmp_path, options, bound
+):
     flight = Flight(Scenario(duration=6, speed=2.12).but(**options))
     measurements = list(flight)
     write_camchain(tmp_path / "rig.yaml", flight.rig)
@@ -26,14 +28,14 @@ def test_the_nodes_fly_it(domain, tmp_path, options, bound):
         own_node("test") as node,
         own_node("drivers") as drivers,
     ):
-        ear = Listener(node, odometry=Odometry)
+        listener = Listener(node, odometry=Odometry)
         player = Player(drivers, flight.rig, rate=0)
-        graph.wait_until_ready(ear)
+        graph.wait_until_ready(listener)
         player.advertise(measurements)
         player.wait_for_nodes(insist=True)
         player.play(measurements)
         player.finish()
-        ear.until(lambda: (ear.last_stamp("odometry") or 0) >= flight.truth.t_ns[-2])
-        heard = ear.trajectory("odometry")
-    last = Trajectory(heard.t_ns[-25:], heard.poses[-25:])
+        listener.until(lambda: (listener.last_stamp("odometry") or 0) >= flight.truth.t_ns[-2])
+        published = listener.trajectory("odometry")
+    last = Trajectory(published.t_ns[-25:], published.poses[-25:])
     assert evaluate(flight.truth, last).rmse < bound

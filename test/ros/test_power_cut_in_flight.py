@@ -1,4 +1,4 @@
-"""A flight over DDS with MAVLink out, which ends as flights do: with the battery pulled."""
+"""A flight over DDS with MAVLink output, which ends in a power cut."""
 
 import os
 import signal
@@ -14,6 +14,7 @@ from mcvo.ros import NODES
 from mcvo.ros.player import Player, own_node
 
 _MAY_BE_LOST_NS = 2 * 10**9
+"""Nanoseconds at the end of the flight that a power cut may cost."""
 
 
 def test_the_autopilot_is_fed_and_the_killed_flight_is_recovered(
@@ -26,7 +27,7 @@ def test_the_autopilot_is_fed_and_the_killed_flight_is_recovered(
         options = "--rig", recording / "camchain.yaml", "--out", out, "--sim-time"
         options += "--mavlink", autopilot.url, "--set", "gnss.origin=50.7, 7.1, 110"
         with running(*MCVO, "live", *options, stderr=file) as process, own_node("test") as node:
-            ear = Listener(node)
+            listener = Listener(node)
             player = Player(drivers, flight.rig, rate=0)
             player.advertise(measurements)
             player.wait_for_nodes(insist=True)
@@ -37,7 +38,7 @@ def test_the_autopilot_is_fed_and_the_killed_flight_is_recovered(
             for number in (signal.SIGSTOP, signal.SIGKILL):
                 for pid in (process.pid, *pids):
                     os.kill(pid, number)
-            ear.until(lambda: process.poll() is not None)
+            listener.until(lambda: process.poll() is not None)
         last_reset = autopilot.odometry[-1].reset_counter
         sent = autopilot.trajectory(
             [m for m in autopilot.odometry if m.reset_counter == last_reset]

@@ -19,43 +19,43 @@ def test_the_nodes_calibrate_and_keep_the_estimate_through_a_reset_and_respawns(
 ):
     stale = Flight(flight.scenario.but(stale=StaleFile(rotation_deg=1.0), gnss=None))
     write_camchain(tmp_path / "rig.yaml", stale.rig)
-    given = (tmp_path / "rig.yaml").read_bytes()
+    original = (tmp_path / "rig.yaml").read_bytes()
     t_ns = flight.truth.t_ns
     with (
         live(tmp_path, "--rig", tmp_path / "rig.yaml") as graph,
         own_node("test") as node,
         own_node("drivers") as drivers,
     ):
-        ear = Listener(node, odometry=Odometry)
+        listener = Listener(node, odometry=Odometry)
         player = Player(drivers, stale.rig, rate=0)
-        graph.wait_until_ready(ear)
+        graph.wait_until_ready(listener)
         player.advertise(list(stale.replay(frames[:8])))
         player.wait_for_nodes(insist=True)
 
         def fly(start, stop):
-            """Returns the position error of that part, and that of the pairs as they are saved."""
-            ear.heard.clear()
+            """Play a part of the flight. Return its position error, and the rig as it is saved."""
+            listener.messages.clear()
             player.play([m for m in stale.replay(frames) if t_ns[start] <= m.t_ns <= t_ns[stop]])
             player.finish()
-            ear.until(lambda: ear.last_stamp("odometry") == t_ns[stop])
-            rig = load_rig(Path(ear.call("save").message) / "refined-rig.yaml")
-            return evaluate(flight.truth, ear.trajectory("odometry")).rmse, rig
+            listener.until(lambda: listener.last_stamp("odometry") == t_ns[stop])
+            rig = load_rig(Path(listener.call("save").message) / "refined-rig.yaml")
+            return evaluate(flight.truth, listener.trajectory("odometry")).rmse, rig
 
         error_m, rig = fly(0, 34)
         assert error_m < 0.06
         assert relative_errors(rig, flight.rig)[0] < 0.2 < relative_errors(stale.rig, flight.rig)[0]
-        ear.says("backend", "is turned by", "degrees from the rig file")
-        assert ear.value("backend", "cam3").startswith("turned ")
+        listener.wait_for_status("backend", "is turned by", "degrees from the rig file")
+        assert listener.value("backend", "cam3").startswith("turned ")
 
         # Three frame sets could not tell how the rear pair is turned against the front one.
-        assert ear.call("reset").success
+        assert listener.call("reset").success
         results = [fly(35, 37)]
         for start, name in zip((38, 41, 44), NODES[1:], strict=True):
-            graph.kill(name, ear)
-            graph.wait_until_ready(ear)
+            graph.kill(name, listener)
+            graph.wait_until_ready(listener)
             results.append(fly(start, start + 2))
         for error_m, rig in results:
             assert error_m < 0.02
             assert relative_errors(rig, flight.rig)[0] < 0.2
             assert np.degrees(rig.cameras[2].sigmas.link[:3]).max() < 0.15
-    assert (tmp_path / "rig.yaml").read_bytes() == given
+    assert (tmp_path / "rig.yaml").read_bytes() == original

@@ -41,12 +41,12 @@ def short(tmp_path_factory):
     for tracked in tracks(flown, points_per_camera=40):
         pipeline.add(tracked)
     pipeline.finish()
-    return path, [Resected(given.estimate, given.keyframe) for given in inputs]
+    return path, [Resected(one.estimate, one.keyframe) for one in inputs]
 
 
 @pytest.fixture
 def bench(domain, short, tmp_path, monkeypatch):
-    """Resection's outlet, and a way to start a backend node in this process."""
+    """The resection node's publisher, and a way to start a backend node in this process."""
     monkeypatch.setattr("os.nice", lambda _: 0)
     with own_node("resection") as resection:
 
@@ -60,11 +60,11 @@ def bench(domain, short, tmp_path, monkeypatch):
                 parameter_overrides=[Parameter(k, value=str(v)) for k, v in files.items()],
                 automatically_declare_parameters_from_overrides=True,
             )
-            shell = BackendNode(node)
+            backend_node = BackendNode(node)
             try:
-                yield shell, Listener(node)
+                yield backend_node, Listener(node)
             finally:
-                shell.close()
+                backend_node.close()
                 node.destroy_node()
 
         yield ChannelPublisher(resection, channels.RESECTED), backend
@@ -75,8 +75,8 @@ def logged_until(folder):
     return FlightLog(path).last_ns() if path.exists() else None
 
 
-def test_the_log_goes_on_while_the_backend_is_busy(bench, short, tmp_path, monkeypatch):
-    outlet, backend = bench
+def test_logging_continues_while_the_backend_is_busy(bench, short, tmp_path, monkeypatch):
+    publisher, backend = bench
     first, *rest = short[1]
     add = Backend.add
     logged_meanwhile = []
@@ -84,7 +84,7 @@ def test_the_log_goes_on_while_the_backend_is_busy(bench, short, tmp_path, monke
     def slow(self, estimate, keyframe):
         if estimate.t_ns == first.estimate.t_ns:
             for resected in rest:
-                outlet.send(resected, Label(run=1))
+                publisher.send(resected, Label(run=1))
             deadline = time.monotonic() + 30
             while logged_until(tmp_path / "out") != rest[-1].estimate.t_ns:
                 assert time.monotonic() < deadline
@@ -92,24 +92,26 @@ def test_the_log_goes_on_while_the_backend_is_busy(bench, short, tmp_path, monke
         logged_meanwhile.append(logged_until(tmp_path / "out"))
         return add(self, estimate, keyframe)
 
-    with backend() as (_, ear):
+    with backend() as (_, listener):
         monkeypatch.setattr(Backend, "add", slow)
-        outlet.send(first, Label(run=1))
-        ear.until(lambda: len(logged_meanwhile) == 10)
+        publisher.send(first, Label(run=1))
+        listener.until(lambda: len(logged_meanwhile) == 10)
     assert set(logged_meanwhile) == {rest[-1].estimate.t_ns}
     assert read_run(tmp_path / "out").summary.frame_sets == 10
     assert not (tmp_path / "out" / FILE_NAME).exists()
 
 
 def test_a_new_backend_repeats_no_saved_run_and_leaves_a_killed_one_alone(bench, short, tmp_path):
-    outlet, backend = bench
+    publisher, backend = bench
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / FILE_NAME).write_bytes(b"of yesterday")
     for number, folder in ((1, "out-2"), (2, "out-3")):
         for resected in short[1]:
-            outlet.send(resected, Label(run=number))
-        with backend() as (_, ear):
-            ear.until(lambda f=folder: logged_until(tmp_path / f) == short[1][-1].estimate.t_ns)
+            publisher.send(resected, Label(run=number))
+        with backend() as (_, listener):
+            listener.until(
+                lambda f=folder: logged_until(tmp_path / f) == short[1][-1].estimate.t_ns
+            )
         summary = read_run(tmp_path / folder).summary
         assert (summary.run_id, summary.frame_sets) == (number, 10)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "out-2", "out-3"]
@@ -125,20 +127,22 @@ def test_the_nodes_fly_without_a_disk_and_the_command_fails(
     command = *MCVO, "live", "--rig", recording / "camchain.yaml", "--out", tmp_path / "disk/out"
     with own_node("test") as node, own_node("drivers") as drivers, log.open("w") as file:
         monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path / "disk/log"))
-        ear = Listener(node, odometry=Odometry)
+        listener = Listener(node, odometry=Odometry)
         with running(*command, stderr=file) as process:
             graph = Live(process, log)
-            graph.wait_until_ready(ear)
-            ear.says("backend", "the flight log is not being written", "Not a directory")
-            graph.kill("backend", ear)
+            graph.wait_until_ready(listener)
+            listener.wait_for_status(
+                "backend", "the flight log is not being written", "Not a directory"
+            )
+            graph.kill("backend", listener)
             player = Player(drivers, flight.rig, rate=0)
             part = [m for m in flight.replay(frames) if m.t_ns <= flight.truth.t_ns[4]]
             player.advertise(part)
-            graph.wait_until_ready(ear)
+            graph.wait_until_ready(listener)
             player.wait_for_nodes(insist=True)
             player.play(part)
             player.finish()
-            ear.until(lambda: len(ear.heard["odometry"]) == 5)
+            listener.until(lambda: len(listener.messages["odometry"]) == 5)
     assert process.returncode == 1
     assert "mcvo backend: the results are not saved" in log.read_text()
     assert "Traceback" not in log.read_text()

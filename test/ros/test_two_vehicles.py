@@ -1,4 +1,4 @@
-"""Vehicles that share a network, and nodes that never come."""
+"""Vehicles that share a network, and nodes that never start."""
 
 import pytest
 from nav_msgs.msg import Odometry
@@ -28,26 +28,29 @@ def test_a_namespace_reaches_nodes_inputs_frames_and_the_player(domain, tmp_path
         own_node("drivers", "/uav1/mcvo") as drivers,
         own_node("drivers") as others,
     ):
-        ear = Listener(node, odometry=Odometry)
-        stranger = Player(others, flight.rig, rate=1)
-        stranger.advertise(measurements)
+        listener = Listener(node, odometry=Odometry)
+        other_player = Player(others, flight.rig, rate=1)
+        other_player.advertise(measurements)
         player = Player(drivers, flight.rig, rate=0)
         player.advertise(measurements)
         player.wait_for_nodes(insist=True)
         player.play(measurements)
         player.finish()
-        ear.until(lambda: len(ear.heard["odometry"]) >= 14)
+        listener.until(lambda: len(listener.messages["odometry"]) >= 14)
         assert node.count_subscribers("/uav1/cam0/image_raw") == 1
         assert node.count_subscribers("/uav1/imu/data") == 3
         assert not node.count_subscribers("/cam0/image_raw") + node.count_subscribers("/imu/data")
-    last = ear.heard["odometry"][-1]
+    last = listener.messages["odometry"][-1]
     assert (last.header.frame_id, last.child_frame_id) == ("uav1/odom", "uav1/base_link")
-    assert evaluate(flight.truth, ear.trajectory("odometry")).rmse < 0.02
+    assert evaluate(flight.truth, listener.trajectory("odometry")).rmse < 0.02
 
 
 def test_the_prefix_reaches_the_cameras_frames():
-    link = Vehicle(reference_rig(2), RosConfig(frame_prefix="uav1/")).camera_transforms()[1]
-    assert (link.header.frame_id, link.child_frame_id) == ("uav1/base_link", "uav1/cam1_optical")
+    transform = Vehicle(reference_rig(2), RosConfig(frame_prefix="uav1/")).camera_transforms()[1]
+    assert (transform.header.frame_id, transform.child_frame_id) == (
+        "uav1/base_link",
+        "uav1/cam1_optical",
+    )
 
 
 @pytest.mark.parametrize(("prefix", "falls_back"), [("", True), ("uav1/", False)])
@@ -75,7 +78,7 @@ def test_another_vehicles_receiver_is_not_taken(domain):
         assert not fixes.published
 
 
-def test_the_player_names_a_node_that_never_comes(domain):
+def test_the_player_names_a_node_that_never_starts(domain):
     with own_node("play", "/uav3/mcvo") as node:
         player = Player(node, reference_rig(2), rate=0)
         with pytest.raises(InputError, match="the node /uav3/mcvo/tracker has not been heard from"):

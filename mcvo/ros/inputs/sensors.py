@@ -1,4 +1,4 @@
-"""Subscriptions to other people's drivers, whose message type and QoS are found by looking."""
+"""Subscriptions to sensor drivers, whose message type and QoS are discovered from the ROS graph."""
 
 import struct
 from collections import deque
@@ -36,11 +36,15 @@ from mcvo.ros.transport.stamps import JUMP_NS, jumped_back
 
 Reading = TypeVar("Reading", Frame, ImuSample, GnssPose, GnssFix)
 _IMAGE_DEPTH = 4
+"""Images queued per topic. Few, so that a slow node drops old images rather than lags."""
 _IMU_DEPTH = 2000
+"""IMU messages queued: 10 s at 200 Hz, so that a busy node loses none."""
 _GNSS_DEPTH = 500
+"""GNSS messages queued: 50 s at 10 Hz, so that a busy backend loses none."""
 _VIDEO_DEPTH = 60
-"""A lost packet spoils all pictures up to the next keyframe."""
+"""Video packets queued. Many, as a lost one corrupts all images up to the next keyframe."""
 _REPLAYED_NS = 3 * 10**9
+"""Nanoseconds of earlier readings that a newly made stage is given to start from."""
 _FRAME_PREFIX = "ros.frame_prefix"
 
 
@@ -60,7 +64,10 @@ class Sensor(Generic[Reading]):
         depth: int,
         callback: Callable[[Reading], None] | None = None,
     ) -> None:
-        """The `expected` topic and its `kinds` of message are named while nothing is found."""
+        """Store the options.
+
+        Until a topic is found, `describe` names the `expected` one and its `kinds` of message.
+        """
         self._node = node
         self._expected = absolute_topic(expected)
         self._kinds = kinds
@@ -70,25 +77,25 @@ class Sensor(Generic[Reading]):
         self.reader: Reader | None = None
         self._reliabilities: list[ReliabilityPolicy | None] = []
         self._subscriptions: dict[Topic, Any] = {}
-        self._numbers: dict[Topic, int] = {}
+        self._sequence_numbers: dict[Topic, int] = {}
         self._fault = ""
         self.callback_group = GatedCallbackGroup(on=callback is not None)
         self.received = RateMeter()
         self.malformed = RateMeter()
         self.unstamped = RateMeter()
         self.dropped = RateMeter()
-        """Messages that a full queue or the network lost, if all go to the `callback`."""
+        """Messages lost to a full queue or the network. Valid only if all go to `callback`."""
         self.published = False
         """Whether there was a publisher at the last `update_subscriptions`."""
         self.is_announced = True
-        """Whether each choice is logged."""
+        """Whether each choice of topics is logged."""
 
     def update_subscriptions(self) -> None:
-        """Follow the publishers as they come, go and change. Topics that deliver are kept."""
+        """Resubscribe as publishers appear, vanish and change. Topics that deliver are kept."""
         reader = self.reader
-        remarks = SelectionLog()
+        selection_log = SelectionLog()
         if not (reader and self.received.recent and all(map(self._reliability, reader.topics))):
-            reader = self._choose(self._graph(), remarks)
+            reader = self._choose(self._live_topics(), selection_log)
         reliabilities = [self._reliability(topic) for topic in reader.topics] if reader else []
         self.published = bool(reliabilities) and all(reliabilities)
         if reader is None or not self.published:
@@ -97,13 +104,14 @@ class Sensor(Generic[Reading]):
         is_same = old and (old.topics, old.cameras) == (reader.topics, reader.cameras)
         if not is_same or reliabilities != self._reliabilities:
             self._subscribe(reader, reliabilities)
-            for line in remarks.lines if self.is_announced else ():
-                self._node.get_logger().info(line)
-            for line in remarks.warnings if self.is_announced else ():
-                self._node.get_logger().warning(line)
+            if self.is_announced:
+                for line in selection_log.lines:
+                    self._node.get_logger().info(line)
+                for line in selection_log.warnings:
+                    self._node.get_logger().warning(line)
 
     def take(self) -> list[Reading]:
-        """The readings that are waiting."""
+        """Take and return the queued readings."""
         return [
             reading
             for topic, subscription in self._subscriptions.items()
@@ -117,7 +125,7 @@ class Sensor(Generic[Reading]):
         return not self.received.recent or self.malformed.recent or self.unstamped.recent
 
     def describe(self) -> str:
-        """What arrives, or why nothing does."""
+        """Describe the message rate, or why nothing arrives."""
         names = [topic.name for topic in self.reader.topics] if self.reader else []
         names = names or [within(vehicle_namespace(self._node.get_namespace()), self._expected)]
         topic = " and ".join(map(self._node.resolve_topic_name, names))
@@ -132,13 +140,14 @@ class Sensor(Generic[Reading]):
             state = f"no publisher{self._hint(self._node.resolve_topic_name(names[0]))}"
         return f"{topic}: {state}"
 
-    def _graph(self) -> LiveTopics:
-        """A vehicle that shares the network with others has a prefix for its frames."""
+    def _live_topics(self) -> LiveTopics:
+        """List this vehicle's topics. A frame prefix shows that it shares the network."""
         node = self._node
         has_prefix = node.has_parameter(_FRAME_PREFIX) and node.get_parameter(_FRAME_PREFIX).value
         return LiveTopics(node, [self._expected], is_one_of_many=bool(has_prefix))
 
     def _reliability(self, topic: Topic) -> ReliabilityPolicy | None:
+        """Return the reliability that suits all of a topic's publishers; None without any."""
         offered = {
             publisher.qos_profile.reliability
             for publisher in self._node.get_publishers_info_by_topic(topic.name)
@@ -172,23 +181,26 @@ class Sensor(Generic[Reading]):
             )
 
     def _hint(self, topic: str) -> str:
-        if others := self._node.get_publishers_info_by_topic(topic):
+        """Describe what is published in place of a missing topic, if anything similar is."""
+        others = self._node.get_publishers_info_by_topic(topic)
+        if others:
             return f" of {' or '.join(self._kinds)}, but one of {others[0].topic_type}"
-        fitting = [topic.name for topic in self._graph().topics(*self._kinds)]
+        fitting = [topic.name for topic in self._live_topics().topics(*self._kinds)]
         similar = get_close_matches(topic, fitting, n=4, cutoff=0)
         return f" (but there is {', '.join(similar)})" if similar else ""
 
     def _deliver(self, topic: Topic, message: Any, info: dict[str, Any]) -> None:
         number = info.get("publication_sequence_number") or 0
-        last = self._numbers.get(topic)
+        last = self._sequence_numbers.get(topic)
         if last and number > last + 1:
             self.dropped.count(number - last - 1)
-        self._numbers[topic] = number
+        self._sequence_numbers[topic] = number
         if self._callback:
             for reading in self._read(topic, message, info):
                 self._callback(reading)
 
     def _read(self, topic: Topic, message: Any, info: dict[str, Any]) -> Sequence[Reading]:
+        """Convert a message to readings, and count it. A malformed one gives none."""
         assert self.reader is not None
         try:
             if isinstance(message, bytes):
@@ -197,10 +209,10 @@ class Sensor(Generic[Reading]):
             needs_arrival = not t_ns or self.reader.uses_arrival
             arrival_ns = self._arrival_ns(info) if needs_arrival else t_ns
             if not t_ns and arrival_ns:
-                # One zero may be the true start of a recording; a second shows a lazy driver.
-                is_lazy = self.unstamped.recent
+                # One zero may be the true start of a recording; a second means unset stamps.
+                is_always_zero = self.unstamped.recent
                 self.unstamped.count()
-                if not is_lazy:
+                if not is_always_zero:
                     return ()
             readings = self.reader.read(topic, message, t_ns or arrival_ns, arrival_ns)
         except InputError as error:
@@ -212,7 +224,7 @@ class Sensor(Generic[Reading]):
         return cast(Sequence[Reading], readings)
 
     def _arrival_ns(self, info: dict[str, Any]) -> int:
-        """On the node's clock. The message may have waited in the queue since."""
+        """Return when a message arrived, on the node's clock. It may have been queued since."""
         clock = self._node.get_clock()
         received_ns = info.get("received_timestamp")
         if received_ns and not clock.ros_time_is_active:
@@ -221,24 +233,24 @@ class Sensor(Generic[Reading]):
 
 
 class RecentReadings(Generic[Reading]):
-    """The last readings of a sensor, for a stage that is made after they came."""
+    """A sensor's latest readings, kept for a stage that is created after they arrived."""
 
     def __init__(self) -> None:
         self._readings: deque[Reading] = deque(maxlen=_IMU_DEPTH)
 
     def add(self, reading: Reading) -> None:
-        """Keep a reading, and forget those from before a jump of time."""
+        """Keep a reading. If time has jumped back, forget all earlier ones."""
         if self._readings and jumped_back(self._readings[-1].t_ns, reading.t_ns):
             self._readings.clear()
         self._readings.append(reading)
 
     def up_to(self, t_ns: int) -> list[Reading]:
-        """Those of the seconds before a time, and of the moment after it."""
+        """Return the readings from `_REPLAYED_NS` before a time until `JUMP_NS` after it."""
         return [one for one in self._readings if -_REPLAYED_NS < one.t_ns - t_ns < JUMP_NS]
 
 
 class _CalibratedImageReader(ImageReader):
-    """Scales images to their calibration, as the other nodes have made their cameras by then."""
+    """Scales images to the calibrated size, which the other nodes have already fixed."""
 
     def __init__(self, node: Node, topic: Topic, rig: Rig, indices: list[int]) -> None:
         super().__init__(topic, {index: rig.cameras[index] for index in indices})
@@ -266,18 +278,22 @@ class _CalibratedImageReader(ImageReader):
 def camera_sensor(
     node: Node, rig: Rig, index: int, callback: Callable[[Frame], None]
 ) -> Sensor[Frame]:
-    """A camera's images. Of cameras that share a topic, the first reads it for all."""
+    """Create a camera's sensor. Of cameras that share a topic, the first reads it for all."""
 
-    def choose(offer: LiveTopics, remarks: SelectionLog) -> Reader | None:
-        cameras = [replace(c, topic=c.topic and offer.resolve(c.topic)) for c in rig.cameras]
+    def choose(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
+        cameras = [replace(c, topic=c.topic and source.resolve(c.topic)) for c in rig.cameras]
         with suppress(InputError):
-            for topic, indices in choose_cameras(offer, cameras, remarks, offer.vehicle).items():
+            for topic, indices in choose_cameras(
+                source, cameras, selection_log, source.vehicle
+            ).items():
                 if indices[0] == index:
                     return _CalibratedImageReader(node, topic, rig, indices)
         return None
 
     expected = rig.cameras[index].topic or f"/cam{index}/image_raw"
-    sensor = Sensor(node, expected, IMAGES, choose, _IMAGE_DEPTH, callback)
+    sensor = Sensor(
+        node, expected, kinds=IMAGES, choose=choose, depth=_IMAGE_DEPTH, callback=callback
+    )
     sensor.is_announced = index == 0
     return sensor
 
@@ -285,7 +301,7 @@ def camera_sensor(
 def imu_sensor(
     node: Node, rig: Rig, config: Config, callback: Callable[[ImuSample], None] | None = None
 ) -> Sensor[ImuSample] | None:
-    """The IMU, if the calibration places one and it is not switched off.
+    """Create the IMU's sensor. Return None if the rig has no IMU or it is switched off.
 
     No other device stands in for one that is named, as its driver may only be late.
     """
@@ -294,26 +310,26 @@ def imu_sensor(
     named = config.ros.imu_topic or rig.imu.topic
     expected = absolute_topic(named or "/imu/data")
 
-    def choose(offer: LiveTopics, remarks: SelectionLog) -> Reader | None:
-        units = imu_units(offer)
-        if alike(offer.topics(*IMUS), offer.resolve(expected)):
-            name = offer.resolve(expected)
+    def choose(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
+        units = imu_units(source)
+        if alike(source.topics(*IMUS), source.resolve(expected)):
+            name = source.resolve(expected)
         elif named:
-            folder = offer.resolve(expected).rpartition("/")[0] + "/"
+            folder = source.resolve(expected).rpartition("/")[0] + "/"
             halves = (unit[0].name for unit in units if len(unit) == 2)
             name = next((half for half in halves if half.startswith(folder)), "")
         else:
-            name = units[0][0].name if _is_one_device(offer, [unit[0] for unit in units]) else ""
-        topics = choose_imu(offer, rig, name, remarks) if name else ()
+            name = units[0][0].name if _is_one_device(source, [unit[0] for unit in units]) else ""
+        topics = choose_imu(source, rig, name, selection_log) if name else ()
         return imu_reader(topics) if topics else None
 
-    sensor = Sensor(node, expected, IMUS, choose, _IMU_DEPTH, callback)
+    sensor = Sensor(node, expected, kinds=IMUS, choose=choose, depth=_IMU_DEPTH, callback=callback)
     sensor.is_announced = callback is not None  # One of the three nodes that read it is enough.
     return sensor
 
 
 def imu_from_cdr(data: bytes) -> ImuSample:
-    """A serialized sensor_msgs/Imu. Building the message would cost far more than reading it.
+    """Parse a serialized sensor_msgs/Imu, which costs far less than building the message.
 
     After 4 bytes of preamble come the stamp and the frame's name, and then, aligned to 8 bytes,
     orientation, angular velocity and acceleration, each followed by nine covariances.
@@ -330,35 +346,40 @@ def imu_from_cdr(data: bytes) -> ImuSample:
 
 
 def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:
-    """Poses, then fixes. An empty topic leaves its kind out.
+    """Create the sensors for GNSS poses and fixes, in that order. An empty topic omits one.
 
     While the topic of the fixes is the default and has no publisher, any one receiver's is taken.
     """
 
-    def choose_poses(offer: LiveTopics, remarks: SelectionLog) -> Reader | None:
+    def choose_poses(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
         with suppress(InputError):
-            topic = choose_gnss(offer, offer.resolve(config.pose_topic), None, remarks)
+            topic = choose_gnss(source, source.resolve(config.pose_topic), None, selection_log)
             return GnssReader(topic) if topic else None
         return None
 
-    def choose_fixes(offer: LiveTopics, remarks: SelectionLog) -> Reader | None:
-        name = offer.resolve(config.gnss_topic)
-        others = fix_topics(offer)
-        is_free = config.gnss_topic == RosConfig().gnss_topic and not alike(others, name)
+    def choose_fixes(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
+        name = source.resolve(config.gnss_topic)
+        others = fix_topics(source)
+        may_substitute = config.gnss_topic == RosConfig().gnss_topic and not alike(others, name)
         with suppress(InputError):
-            name = others[0].name if is_free and _is_one_device(offer, others) else name
-            topic = choose_gnss(offer, None, name, remarks)
+            if may_substitute and _is_one_device(source, others):
+                name = others[0].name
+            topic = choose_gnss(source, None, name, selection_log)
             return GnssReader(topic) if topic else None
         return None
 
     sensors: list[Sensor[Any]] = []
     if config.pose_topic:
-        sensors.append(Sensor(node, config.pose_topic, POSES, choose_poses, _GNSS_DEPTH))
+        sensors.append(
+            Sensor(node, config.pose_topic, kinds=POSES, choose=choose_poses, depth=_GNSS_DEPTH)
+        )
     if config.gnss_topic:
-        sensors.append(Sensor(node, config.gnss_topic, FIXES, choose_fixes, _GNSS_DEPTH))
+        sensors.append(
+            Sensor(node, config.gnss_topic, kinds=FIXES, choose=choose_fixes, depth=_GNSS_DEPTH)
+        )
     return sensors
 
 
-def _is_one_device(offer: LiveTopics, topics: Sequence[Topic]) -> bool:
-    """Whether there are topics, and all in one namespace. Others may be another vehicle's."""
-    return len({topic.name.removeprefix(offer.vehicle).split("/")[1] for topic in topics}) == 1
+def _is_one_device(source: LiveTopics, topics: Sequence[Topic]) -> bool:
+    """Return whether there are topics, all in one namespace. Others may be another vehicle's."""
+    return len({topic.name.removeprefix(source.vehicle).split("/")[1] for topic in topics}) == 1

@@ -1,4 +1,4 @@
-"""The capture node's policies for grouping images, and its watch for time that jumps back."""
+"""The capture node's policies for grouping images into frame sets, and detection of time jumps."""
 
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -11,7 +11,8 @@ from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Rig
 from mcvo.ros.transport.stamps import JUMP_NS, header
 
-_QUEUE = 5
+_FILTER_QUEUE = 5
+"""Images per camera that a message_filters synchronizer holds while it waits for a match."""
 
 
 class _Policy(Protocol):
@@ -24,43 +25,45 @@ class _Policy(Protocol):
 
 
 class Synchronizer:
-    """The policy of `ros.sync`, begun anew when all cameras agree that time has jumped back."""
+    """Applies the policy of `ros.sync`, and restarts it when time jumps back on all cameras."""
 
     def __init__(self, rig: Rig, config: Config) -> None:
         self._rig = rig
         self._config = config
         self._policy = self._new_policy()
         self._released_ns: int | None = None
-        self._past: list[Frame] = []
+        self._backdated: list[Frame] = []
         self.restarts = 0
 
     def add(self, frame: Frame) -> list[FrameSet]:
         """Take an image, and return the sets that are ready."""
         t_ns = frame.t_ns + self._rig.cameras[frame.camera].time_shift_ns
         if self._released_ns is None or t_ns > self._released_ns - 2 * JUMP_NS:
-            self._past = []
-            return self._released(self._policy.add(frame))
-        # One camera with a wrong clock is no jump: the others' images interrupt its own.
-        self._past.append(frame)
-        if len(self._past) < 2 * len(self._rig.cameras):
+            self._backdated = []
+            return self._note_released(self._policy.add(frame))
+        # One camera with a wrong clock is no jump: the others' images clear this list.
+        self._backdated.append(frame)
+        if len(self._backdated) < 2 * len(self._rig.cameras):
             return []
-        past = self._past
-        self._past = []
+        backdated = self._backdated
+        self._backdated = []
         self._policy = self._new_policy()
         self._released_ns = None
         self.restarts += 1
-        return self._released([ready for frame in past for ready in self._policy.add(frame)])
+        return self._note_released(
+            [ready for frame in backdated for ready in self._policy.add(frame)]
+        )
 
     def flush(self) -> list[FrameSet]:
-        """The sets that still wait for a camera."""
-        return self._released(self._policy.flush())
+        """Release the sets that still wait for a camera."""
+        return self._note_released(self._policy.flush())
 
     @property
     def is_waiting(self) -> bool:
         """Whether `flush` would release a set."""
         return self._policy.is_waiting
 
-    def _released(self, frame_sets: list[FrameSet]) -> list[FrameSet]:
+    def _note_released(self, frame_sets: list[FrameSet]) -> list[FrameSet]:
         if frame_sets:
             self._released_ns = frame_sets[-1].t_ns
         return frame_sets
@@ -86,10 +89,12 @@ class _MessageFilter:
         self._exact = config.ros.sync == "exact"
         self._inputs = [message_filters.SimpleFilter() for _ in rig.cameras]
         if self._exact:
-            synchronizer = message_filters.TimeSynchronizer(self._inputs, _QUEUE)
+            synchronizer = message_filters.TimeSynchronizer(self._inputs, _FILTER_QUEUE)
         else:
             slop = config.capture.tolerance_ms / 1e3
-            synchronizer = message_filters.ApproximateTimeSynchronizer(self._inputs, _QUEUE, slop)
+            synchronizer = message_filters.ApproximateTimeSynchronizer(
+                self._inputs, _FILTER_QUEUE, slop
+            )
         synchronizer.registerCallback(self._collect)
         self._ready: list[FrameSet] = []
         self._stamps = StampFilter[FrameSet]()

@@ -1,4 +1,4 @@
-"""The graph's topics as an `TopicSource` for the choice of sensors."""
+"""The ROS graph's topics as a `TopicSource`, from which sensors are chosen."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ from mcvo.ros import NODES, vehicle_namespace, within
 
 
 class LiveTopics:
-    """Those that have a publisher at one moment, and are this vehicle's inputs.
+    """A snapshot of the topics that have a publisher and are this vehicle's inputs.
 
     Nodes in /uav1/mcvo or /uav1 see only what lies under /uav1. Others see the whole graph, less
     the namespaces in which other vehicles' nodes run.
@@ -27,9 +27,9 @@ class LiveTopics:
     def __init__(
         self, node: Node, expected: Iterable[str] = (), is_one_of_many: bool = True
     ) -> None:
-        """An `expected` topic that is remapped is listed under its old name too.
+        """List the topics. A remapped `expected` topic is listed under its old name too.
 
-        Unless the vehicle `is_one_of_many`, an empty namespace gives way to the whole graph.
+        Unless the vehicle `is_one_of_many`, all topics count if its namespace has no images.
         """
         self.vehicle = vehicle_namespace(node.get_namespace())
         """The namespace of the inputs."""
@@ -55,16 +55,16 @@ class LiveTopics:
                     self.counts[Topic(form, publisher.topic_type)] = 1
 
     def resolve(self, name: str) -> str:
-        """A topic of the rig file or the settings, in this vehicle's namespace."""
+        """Return a topic of the rig file or the settings in this vehicle's namespace."""
         return within(self.vehicle, name)
 
     def topics(self, *kinds: str) -> list[Topic]:
-        """Those of some message types, named without their package, in natural order."""
+        """Return the topics of some message types (named without package), in natural order."""
         found = (topic for topic in self.counts if topic.kind.rpartition("/")[2] in kinds)
         return sorted(found, key=lambda topic: natural_order(topic.name))
 
     def messages(self, topic: Topic) -> Iterator[Any]:
-        """None: a node cannot wait for them."""
+        """Yield nothing, since a node cannot wait for messages."""
         return iter(())
 
 
@@ -78,14 +78,14 @@ def _published(node: Node) -> Iterator[Topic]:
 
 
 def _is_output(node: Node, topic: Topic) -> bool:
-    """Whether one of the four nodes publishes it. In /uav1, their topics lie beside the inputs."""
+    """Return whether an mcvo node publishes a topic. In /uav1, outputs lie beside the inputs."""
     if not topic.name.startswith(f"{node.get_namespace()}/"):
         return False
     return any(p.node_name in NODES for p in node.get_publishers_info_by_topic(topic.name))
 
 
 def absolute_topic(topic: str) -> str:
-    """A topic of a rig file or a setting, with its leading slash. InputError if it is none."""
+    """Return a topic name with its leading slash. Raise InputError if it is invalid."""
     name = f"/{topic.strip().strip('/')}"
     try:
         validate_full_topic_name(name)

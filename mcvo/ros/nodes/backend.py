@@ -31,7 +31,12 @@ from mcvo.ros.transport.standby import Standby
 from mcvo.self_calibration.changes import calibration_warnings, camera_changes
 
 _NICENESS = 5
+"""The increment of the process's nice value, which gives the other nodes priority."""
 _MAX_QUEUED = 2 * channels.RESECTED.depth
+"""Frame sets queued for adjustment: twice what resection resends to a respawned backend.
+
+Older ones are only logged.
+"""
 
 
 class _Run:
@@ -55,20 +60,21 @@ class BackendNode(StageNode):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self._saved = configured_map(self.config.loops)
+        self._saved_map = configured_map(self.config.loops)
         self.warm_up()
         os.nice(_NICENESS)  # A pose must not wait for a core while a keyframe is adjusted.
         self._runs: deque[_Run] = deque()
-        """The first is being adjusted, and the last gets the input. Mostly they are one."""
+        """The open runs, usually one. The first is being adjusted, and the last gets the input."""
         self._readings: deque[SensorMeasurement] = deque(maxlen=MAX_READINGS)
         self._skipped = RateMeter()
-        self._folder_warnings = self._try_folder()
+        self._folder_warnings = self._check_folder()
         self._save_fault = ""
         self._lost_run_fault = ""
         self._calibration: Calibration | None = None
         self._gnss = gnss_sensors(node, self.config.ros) if self.config.gnss.enabled else []
-        self._imu = [imu] if (imu := imu_sensor(node, self.rig, self.config)) else []
-        self._backlogs = defaultdict[Sensor[Any], RecentReadings[Any]](RecentReadings)
+        imu = imu_sensor(node, self.rig, self.config)
+        self._imu = [imu] if imu else []
+        self._recent_readings = defaultdict[Sensor[Any], RecentReadings[Any]](RecentReadings)
         T_body_base = Vehicle(self.rig, self.config.ros).T_body_base
         self._display = MapDisplay(node, self.config.ros, T_body_base)
         self._updates = ChannelPublisher(node, channels.UPDATES)
@@ -101,9 +107,14 @@ class BackendNode(StageNode):
         in_use = self._gnss_in_use()
         report.values["gnss"] = "; ".join(s.describe() for s in in_use or self._gnss) or "off"
         ros = self.config.ros
-        usual = RosConfig()
-        asked_for = (ros.pose_topic, ros.gnss_topic) != (usual.pose_topic, usual.gnss_topic)
-        expected = in_use or (self._gnss if asked_for else [])
+        defaults = RosConfig()
+        is_configured = (ros.pose_topic, ros.gnss_topic) != (
+            defaults.pose_topic,
+            defaults.gnss_topic,
+        )
+        expected = in_use
+        if is_configured and not in_use:
+            expected = self._gnss
         report.warnings += [
             f"GNSS {sensor.describe()}" for sensor in expected if sensor.has_problem
         ]
@@ -113,7 +124,10 @@ class BackendNode(StageNode):
         return report
 
     def close(self) -> None:
-        """Raises `NotSaved` if any run of this process lacks its results."""
+        """Process the queue and save.
+
+        Raise `NotSaved` if any run of this process lacks its results.
+        """
         self._receive()
         self._standby.close()
         self._catch_up()
@@ -132,7 +146,7 @@ class BackendNode(StageNode):
         self._on_work_waiting()
 
     def _on_work_waiting(self) -> None:
-        """One step at a time, so that reports and services have their turn under any load."""
+        """Do one step, so that reports and services are served between steps under any load."""
         self._receive()
         self._step()
         if self._steps_waiting():
@@ -154,15 +168,15 @@ class BackendNode(StageNode):
         readings = tuple(self._readings) if run.has_begun else self._readings_before(t_ns)
         self._readings.clear()
         run.has_begun = True
-        given = BackendInput(resected.estimate, resected.keyframe, readings, label.cpu_ms)
-        run.storage.add(given)
+        backend_input = BackendInput(resected.estimate, resected.keyframe, readings, label.cpu_ms)
+        run.storage.add(backend_input)
         if len(run.queue) == _MAX_QUEUED:
             run.storage.is_backend_whole = False
             self._skipped.count()
-        run.queue.append((given, label))
+        run.queue.append((backend_input, label))
 
     def _new_run(self, label: Label) -> _Run:
-        """A process that joins in mid-flight keeps the map frame where its predecessor had it.
+        """Create a run. A process that joins in mid-flight keeps its predecessor's map origin.
 
         Its backend begins at once, and not with the log, so that corrections do not wait.
         """
@@ -171,54 +185,58 @@ class BackendNode(StageNode):
             origin = ", ".join(map(repr, label.origin))
             config = with_settings(config, {"gnss.origin": origin}, "the running map")
         header = Header.of(label.run, self.rig, config)
-        storage = RunStorage(self.out, header, self.config, self._saved)
+        storage = RunStorage(self.out, header, self.config, self._saved_map)
         if storage.inherited:
             self.log.info(f"going on with the flight log in {storage.inherited}")
-        return _Run(label.run, Backend(self.rig, config, self._saved), storage)
+        return _Run(label.run, Backend(self.rig, config, self._saved_map), storage)
 
     def _steps_waiting(self) -> int:
-        """Each queued frame set is one, and so is the end of each run but the last."""
+        """Count the pending steps: each queued frame set, and the end of each run but the last."""
         return max(sum(len(run.queue) + 1 for run in self._runs) - 1, 0)
 
     def _catch_up(self) -> None:
-        """Work off the queue, so that what is saved next has every pose that was published."""
+        """Process the queue, so that what is saved next has every pose that was published."""
         for _ in range(self._steps_waiting()):
             self._step()
 
     def _step(self) -> None:
         if self._run and self._run.queue:
-            self._adjust(self._run, *self._run.queue.popleft())
+            backend_input, label = self._run.queue.popleft()
+            self._adjust(self._run, backend_input, label)
         elif len(self._runs) > 1:
             self._end_run()
 
-    def _adjust(self, run: _Run, given: BackendInput, label: Label) -> None:
+    def _adjust(self, run: _Run, backend_input: BackendInput, label: Label) -> None:
         with self._standby.covering():
-            updates = run.backend.add(given)
+            updates = run.backend.add(backend_input)
         for update in updates:
             self._updates.send(update, Label(run=label.run))
             self._calibration = update.calibration or self._calibration
-        run.keyframes += given.keyframe is not None
-        self._handover.send(Handover(given.estimate, self._calibration), label)
+        if backend_input.keyframe is not None:
+            run.keyframes += 1
+        self._handover.send(Handover(backend_input.estimate, self._calibration), label)
 
     def _end_run(self) -> None:
         _, message = self._save()
-        if not self._runs.popleft().storage.close():
+        run = self._runs.popleft()
+        is_saved = run.storage.close()
+        if not is_saved:
             self._lost_run_fault = message
         self._save_fault = ""
 
     def _gnss_in_use(self) -> list[Sensor[Any]]:
-        """One at most: fixes need not share the map frame of poses."""
+        """Return at most one GNSS sensor, since fixes need not share the map frame of poses."""
         return [sensor for sensor in self._gnss if sensor.published or sensor.received.total][:1]
 
     def _take_sensors(self) -> None:
         for sensor in self._imu + self._gnss_in_use():
             for reading in sensor.take():
-                self._backlogs[sensor].add(reading)
+                self._recent_readings[sensor].add(reading)
                 self._readings.append(reading)
 
     def _readings_before(self, t_ns: int) -> tuple[SensorMeasurement, ...]:
         sensors = self._imu + self._gnss_in_use()
-        return tuple(one for sensor in sensors for one in self._backlogs[sensor].up_to(t_ns))
+        return tuple(one for sensor in sensors for one in self._recent_readings[sensor].up_to(t_ns))
 
     def _on_save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         self._receive()
@@ -228,7 +246,10 @@ class BackendNode(StageNode):
         return response
 
     def _save(self) -> tuple[bool, str]:
-        """Whether the run so far was written, and where or why not. A full disk ends no flight."""
+        """Write the run so far. Return whether that succeeded, and the folder or the cause.
+
+        Disk errors are reported and not raised, so that a full disk ends no flight.
+        """
         run = self._run
         try:
             with self._standby.covering():
@@ -243,8 +264,8 @@ class BackendNode(StageNode):
         self.log.info(f"saved the run in {folder}")
         return True, str(folder)
 
-    def _try_folder(self) -> list[str]:
-        """A warning if no run could be stored, so that it shows before the flight."""
+    def _check_folder(self) -> list[str]:
+        """Return a warning if no run could be stored, so that it shows before the flight."""
         try:
             RunFolder(self.out, self.config, "number").close()
         except InputError as error:
@@ -253,7 +274,7 @@ class BackendNode(StageNode):
 
     def _storage_warnings(self) -> list[str]:
         if self._folder_warnings and not self._runs:
-            self._folder_warnings = self._try_folder()
+            self._folder_warnings = self._check_folder()
         warnings = self._runs[-1].storage.warnings if self._runs else self._folder_warnings
         fault = self._save_fault or self._lost_run_fault
         return [*warnings, fault] if fault else warnings

@@ -16,11 +16,13 @@ from mcvo.ros.outputs.diagnostics import DiagnosticsPublisher, NodeStatus
 from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber
 
 _TICK_S = 0.25
+"""Seconds between calls of `tick`, which bounds the delay until a new publisher is noticed."""
 _REPORT_S = 1.0
+"""Seconds between reports on /diagnostics, at the 1 Hz that is customary in ROS."""
 
 
 class StageNode(ABC):
-    """Parameters, a tick that runs on even when simulated time stands still, and reports."""
+    """A node's parameters, diagnostics, and a timer that runs even if simulated time stops."""
 
     def __init__(self, node: Node) -> None:
         self.node = node
@@ -36,17 +38,17 @@ class StageNode(ABC):
                 "stalls the odometry; set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"
             )
         self.links: list[ChannelSubscriber[Any] | ChannelPublisher[Any]] = []
-        self._health = DiagnosticsPublisher(node)
-        self._reporting = RateLimiter(_REPORT_S)
+        self._diagnostics = DiagnosticsPublisher(node)
+        self._report_limiter = RateLimiter(_REPORT_S)
         node.create_timer(_TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     @abstractmethod
     def tick(self) -> None:
-        """Housekeeping, a few times a second."""
+        """Do the node's periodic work; called a few times a second."""
 
     @abstractmethod
     def report(self) -> NodeStatus:
-        """How things stand."""
+        """Return the node's current status."""
 
     def close(self) -> None:
         """Finish, before the process ends."""
@@ -55,43 +57,51 @@ class StageNode(ABC):
     @property
     def ready(self) -> bool:
         """Whether a frame set that came now would be handled and passed on."""
-        return all(link.connected for link in self.links)
+        return all(channel.connected for channel in self.links)
 
     def warm_up(self) -> None:
-        """Get the kernels ready. The nodes take turns, so that only the first has to compile."""
+        """Load or compile the kernels.
+
+        The nodes do so one at a time, so only the first compiles.
+        """
         from mcvo import warmup
         from mcvo.core.jit.workers import run_parts
 
         tune_process()
         values: dict[str, object] = {"ready": False, "compiling": False}
-        self._health.publish(NodeStatus("loading the kernels", values=values), urgent=True)
+        self._diagnostics.publish(NodeStatus("loading the kernels", values=values), urgent=True)
         with Compilation(self._report_compilation) as compilation:
             run_parts(warmup.PARTS, compilation)
 
     def monotonic_ns(self) -> int | None:
-        """The time that no one sets, unless the stamps follow a simulated clock."""
+        """Return the monotonic time, or None if the stamps follow a simulated clock."""
         return None if self.node.get_clock().ros_time_is_active else time.monotonic_ns()
 
-    def input_report(self, inlet: ChannelSubscriber[Any]) -> NodeStatus:
-        """A report on the main input, for a node to add to."""
-        report = NodeStatus(values={"rate_hz": inlet.received.hz, "dropped": inlet.dropped.total})
-        if not inlet.received.recent:
-            report.errors.append(f"no input: {inlet.describe()}")
-        if inlet.dropped.recent:
-            report.warnings.append(f"overloaded: {inlet.dropped.total} frame sets dropped so far")
+    def input_report(self, subscriber: ChannelSubscriber[Any]) -> NodeStatus:
+        """Return a status that describes the main input, for a node to add to."""
+        report = NodeStatus(
+            values={"rate_hz": subscriber.received.hz, "dropped": subscriber.dropped.total}
+        )
+        if not subscriber.received.recent:
+            report.errors.append(f"no input: {subscriber.describe()}")
+        if subscriber.dropped.recent:
+            report.warnings.append(
+                f"overloaded: {subscriber.dropped.total} frame sets dropped so far"
+            )
         return report
 
     def _report_compilation(self, compilation: Compilation) -> None:
         values: dict[str, object] = {"ready": False, "compiling": True}
-        self._health.publish(NodeStatus(compilation.describe(), values=values))
+        self._diagnostics.publish(NodeStatus(compilation.describe(), values=values))
 
     def _on_tick(self) -> None:
         self.tick()
-        if self._reporting.due():
+        is_due = self._report_limiter.due()
+        if is_due:
             report = self.report()
             report.values["ready"] = self.ready
             report.values["compiling"] = False
-            self._health.publish(report)
+            self._diagnostics.publish(report)
 
 
 class RateLimiter:
@@ -102,7 +112,7 @@ class RateLimiter:
         self._next = 0.0
 
     def due(self) -> bool:
-        """Whether it is time; if so, it counts as done."""
+        """Return whether the period has passed, and if so start the next one."""
         now = time.monotonic()
         if now < self._next:
             return False
@@ -111,7 +121,7 @@ class RateLimiter:
 
 
 class _ToRosLog(logging.Handler):
-    """Passes on the warnings of the readers and the stages."""
+    """Forwards the warnings of the readers and the stages to the ROS log."""
 
     def __init__(self, log: Any) -> None:
         super().__init__(logging.WARNING)

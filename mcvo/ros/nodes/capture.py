@@ -16,8 +16,8 @@ from mcvo.ros.nodes.base import StageNode
 from mcvo.ros.outputs.diagnostics import NodeStatus, RateMeter
 from mcvo.ros.transport.channels import FRAMES, RECEIPTS, ChannelPublisher, Label, Receipt
 
-_FLUSH_S = 1.0
-"""When no image has come for so long, no set waits for one any more."""
+_FLUSH_AFTER_S = 1.0
+"""Seconds without any image, after which incomplete sets are released."""
 
 
 class CaptureNode(StageNode):
@@ -33,9 +33,9 @@ class CaptureNode(StageNode):
         indices = range(len(self.rig.cameras))
         names = self.config.ros.devices
         self._devices = Devices(node, self.rig, names, self._on_frame) if names else None
-        self._topics = [
-            camera_sensor(node, self.rig, index, self._on_frame) for index in indices if not names
-        ]
+        self._topics: list[Sensor[Frame]] = []
+        if not names:
+            self._topics = [camera_sensor(node, self.rig, i, self._on_frame) for i in indices]
         self._images = RateMeter()
         self._missing = [RateMeter() for _ in indices]
         self._stamps = [deque[int](maxlen=9) for _ in indices]
@@ -53,30 +53,31 @@ class CaptureNode(StageNode):
             topic.update_subscriptions()
         if self._devices and self.ready:
             self._devices.start()
-        if self._images.silence > _FLUSH_S and self._sync.is_waiting:
+        if self._images.silence > _FLUSH_AFTER_S and self._sync.is_waiting:
             self._send(self._sync.flush())
 
     def report(self) -> NodeStatus:
         report = NodeStatus(
             values={"rate_hz": self._frames.sent.hz, "restarts": self._sync.restarts}
         )
-        troubles = []
+        problems = []
         for camera, source, missing in zip(
             self.rig.cameras, self._cameras, self._missing, strict=True
         ):
-            report.values[camera.name] = state = source.describe()
+            state = source.describe()
+            report.values[camera.name] = state
             report.values[f"{camera.name} dropped"] = source.dropped.total
             report.values[f"{camera.name} missing"] = missing.total
             if source.has_problem:
-                troubles.append(state)
+                problems.append(state)
             elif source.dropped.recent:
-                troubles.append(
+                problems.append(
                     f"{state}, with {source.dropped.total} dropped by load or transport"
                 )
             elif missing.recent:
-                troubles.append(f"{state}, but missing from {missing.total} sets")
+                problems.append(f"{state}, but missing from {missing.total} sets")
         if self._frames.sent.recent:
-            report.warnings = troubles + (self._stamp_offsets() if troubles else [])
+            report.warnings = problems + (self._stamp_offsets() if problems else [])
         else:
             report.errors = [self._why_no_set(), *(source.describe() for source in self._cameras)]
         return report
@@ -118,16 +119,16 @@ class CaptureNode(StageNode):
         return f"no frame set forms: {why}"
 
     def _stamp_offsets(self) -> list[str]:
-        """The cameras whose stamps are too far from the nearest ones of the first that works."""
-        live = [i for i, source in enumerate(self._cameras) if source.received.recent]
-        live = [i for i in live if self._stamps[i]]
+        """Describe the cameras whose stamps are too far from those of the first working camera."""
+        active = [i for i, source in enumerate(self._cameras) if source.received.recent]
+        active = [i for i in active if self._stamps[i]]
         exact = self.config.ros.sync == "exact"
         names = [camera.name for camera in self.rig.cameras]
         lines = []
-        for i in live[1:]:
-            reference = self._stamps[live[0]]
+        for i in active[1:]:
+            reference = self._stamps[active[0]]
             gaps = (min((t - other for other in reference), key=abs) for t in self._stamps[i])
             ms = median(gaps) / 1e6
             if abs(ms) > (0 if exact else self.config.capture.tolerance_ms):
-                lines.append(f"the stamps of {names[i]} are {ms:+.3f} ms from {names[live[0]]}'s")
+                lines.append(f"the stamps of {names[i]} are {ms:+.3f} ms from {names[active[0]]}'s")
         return lines

@@ -22,12 +22,12 @@ _FILES = {
     "out": ("out/live", "The folder for the results. It is numbered if it holds a run."),
 }
 _SHORT_FOR = {"map": "loops.map", "mavlink": "ros.mavlink", "frame_prefix": "ros.frame_prefix"}
-_OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+_ROS_BUILT_INS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
 @dataclass(frozen=True)
 class NodeParameters:
-    """What a node was started with."""
+    """The rig, the settings and the output folder that a node was started with."""
 
     rig: Rig
     config: Config
@@ -36,17 +36,20 @@ class NodeParameters:
 
 def declare_parameters(node: Node) -> NodeParameters:
     """Check the values that a node declared from its overrides, and declare all as read-only."""
-    given = {
+    overrides = {
         name: parameter.value
         for name, parameter in node.get_parameters_by_prefix("").items()
-        if not name.startswith(_OF_ROS)
+        if not name.startswith(_ROS_BUILT_INS)
     }
-    for name in given:
+    for name in overrides:
         node.undeclare_parameter(name)
-    files = {name: given.pop(name, None) or default for name, (default, _) in _FILES.items()}
+    files = {}
+    for name, (default, _) in _FILES.items():
+        value = overrides.pop(name, None)
+        files[name] = value or default
     config = load_config(_path(files["config"]) if files["config"] else None)
-    given |= {key: files[name] for name, key in _SHORT_FOR.items() if files[name]}
-    config = with_settings(config, given, "parameters")
+    overrides |= {key: files[name] for name, key in _SHORT_FOR.items() if files[name]}
+    config = with_settings(config, overrides, "parameters")
     for name, (_, description) in _FILES.items():
         _declare(node, name, files[name], ParameterDescriptor(description=description))
     for key, value in flatten(config).items():

@@ -25,8 +25,9 @@ from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber, Lab
 from mcvo.ros.transport.stamps import JUMP_NS, SystemClock, jumped_back
 
 _HANDOVER_S = 3.0
-"""How long a new process waits to hear from the backend where the one before it left off."""
+"""Seconds that a new process waits for the backend's last estimate, from which it resumes."""
 _MAX_START_TILT_DEG = 60.0
+"""Degrees of tilt at the start, beyond which the mount angles are probably not set."""
 
 
 class ResectionNode(StageNode):
@@ -42,7 +43,7 @@ class ResectionNode(StageNode):
         self._earlier_resets = 0
         self._latest: Estimate | None = None
         self._stamp_ns: int | None = None
-        """Of the last frame set. Its estimate's stamp has the time offset added."""
+        """The last frame set's stamp. Its estimate's stamp has the time offset added."""
         self._origin: tuple[float, float, float] | None = None
         self._latencies_ms: deque[float] = deque(maxlen=100)
         self._start_tilt_deg: float | None = None
@@ -52,7 +53,7 @@ class ResectionNode(StageNode):
         self._samples = RecentReadings[ImuSample]()
         self._sample_ns = 0
         self._is_imu_steady = False
-        self._skipped_wild = False
+        self._skipped_outlier = False
         self._system_clock = SystemClock()
         self._outputs = PoseOutputs(node, self._vehicle, self.config.ros)
         self._resected = ChannelPublisher(node, channels.RESECTED)
@@ -87,8 +88,10 @@ class ResectionNode(StageNode):
         report.summary = state.value
         report.values |= {"state": state.value, "resets": self._resets}
         if latest and not report.errors:
-            doubts = report.errors if state is State.LOST else report.warnings
-            doubts += latest.doubts
+            if state is State.LOST:
+                report.errors += latest.doubts
+            else:
+                report.warnings += latest.doubts
             report.values |= self._figures(latest)
             if state is State.STARTING and self.rig.pairs:
                 report.errors.append("starting: too few stereo matches; try `mcvo check`")
@@ -107,12 +110,17 @@ class ResectionNode(StageNode):
     def _on_tracks(self, tracked: TrackedSet, label: Label) -> None:
         start = time.process_time()
         self._take_imu()
-        if self._is_wild(tracked.t_ns) or not self._may_locate(tracked.t_ns):
+        is_outlier = self._skip_stamp_outlier(tracked.t_ns)
+        if is_outlier:
             return
-        for update, of in self._updates.take():
-            self._on_update(update, of)
+        is_admitted = self._admit_stamp(tracked.t_ns)
+        if not is_admitted:
+            return
+        for update, update_label in self._updates.take():
+            self._on_update(update, update_label)
         resected = self._stage.locate(tracked, label.monotonic_ns)
-        self._latest = estimate = resected.estimate
+        estimate = resected.estimate
+        self._latest = estimate
         for event in self._stage.take_events():
             self.log.warning(event)
         self._stamp_ns = tracked.t_ns
@@ -135,15 +143,21 @@ class ResectionNode(StageNode):
             self._sent_calibration = self._stage.calibration
             self._calibrations.send(self._sent_calibration, Label())
 
-    def _is_wild(self, t_ns: int) -> bool:
-        """Whether a lone frame set is far ahead of an IMU that kept up with the one before."""
+    def _skip_stamp_outlier(self, t_ns: int) -> bool:
+        """Return whether to skip a frame set that is stamped far ahead of the IMU.
+
+        That requires an IMU that kept up with the previous set. Two in a row are never skipped.
+        """
         kept_up = self._stamp_ns is not None and self._sample_ns > self._stamp_ns - MAX_GAP_NS
         is_ahead = kept_up and t_ns > self._sample_ns + 2 * JUMP_NS
-        self._skipped_wild = is_ahead and not self._skipped_wild
-        return self._skipped_wild
+        self._skipped_outlier = is_ahead and not self._skipped_outlier
+        return self._skipped_outlier
 
-    def _may_locate(self, t_ns: int) -> bool:
-        """Restart if time has jumped back. A frame set that is only a little late is skipped."""
+    def _admit_stamp(self, t_ns: int) -> bool:
+        """Return whether to estimate a frame set's pose, and restart if time has jumped back.
+
+        A set that is only a little late is skipped, as are all until the handover is over.
+        """
         self._take_handover()
         last_ns = self._stamp_ns
         if jumped_back(last_ns, t_ns):
@@ -164,7 +178,10 @@ class ResectionNode(StageNode):
             self._start_tilt_deg = float(np.degrees(np.arccos(np.clip(up, -1, 1))))
 
     def _on_imu(self, sample: ImuSample) -> None:
-        """Runs only while someone listens at the IMU's rate. A backlog gives one pose."""
+        """Add a sample, and publish one extrapolated pose for it and all that are queued.
+
+        The executor calls this only while an output at the IMU's rate is in use.
+        """
         self._add_imu(sample)
         self._take_imu()
         t_ns = self._sample_ns
@@ -178,7 +195,9 @@ class ResectionNode(StageNode):
             self._outputs.publish_imu_odometry(estimate)
 
     def _take_imu(self) -> None:
-        for sample in self._imu.take() if self._imu else ():
+        if self._imu is None:
+            return
+        for sample in self._imu.take():
             self._add_imu(sample)
 
     def _add_imu(self, sample: ImuSample) -> None:
@@ -189,6 +208,7 @@ class ResectionNode(StageNode):
         self._sample_ns = sample.t_ns
 
     def _take_handover(self) -> None:
+        """Resume from the backend's last estimate, if it arrives within `_HANDOVER_S`."""
         if self._handover_until is None:
             return
         for handover, label in self._handover.take():
@@ -210,9 +230,9 @@ class ResectionNode(StageNode):
         response.message = "a new run begins at the origin"
         return response
 
-    def _restart(self, why: str, t_ns: int, last: Estimate | None = None) -> None:
+    def _restart(self, reason: str, t_ns: int, last: Estimate | None = None) -> None:
         """Begin a new run: at the origin, or else at the `last` pose."""
-        self.log.warning(f"{why}: a new run begins at the {'last pose' if last else 'origin'}")
+        self.log.warning(f"{reason}: a new run begins at the {'last pose' if last else 'origin'}")
         self._stage = Resection(self.rig, self.config, self._stage.calibration)
         if last:
             self._stage.resume(last)
@@ -220,7 +240,9 @@ class ResectionNode(StageNode):
             self._earlier_resets = self._resets + 1
             self._origin = None
         self._run = time.time_ns()
-        self._latest = self._stamp_ns = self._handover_until = None
+        self._latest = None
+        self._stamp_ns = None
+        self._handover_until = None
         self._outputs.begin_run()
         self._autopilot.begin_run()
         for sample in self._samples.up_to(t_ns):
@@ -231,10 +253,10 @@ class ResectionNode(StageNode):
         return self._earlier_resets + (self._latest.resets if self._latest else 0)
 
     def _figures(self, estimate: Estimate) -> dict[str, object]:
-        median, high = np.percentile(self._latencies_ms or [np.nan], (50, 95)).tolist()
+        median, p95 = np.percentile(self._latencies_ms or [np.nan], (50, 95)).tolist()
         return {
             "latency_ms": median,
-            "latency_p95_ms": high,
+            "latency_p95_ms": p95,
             "position_sigma_m": float(np.sqrt(np.trace(estimate.map_covariance[3:, 3:]))),
             "georeferenced": estimate.georeferenced,
             "imu_trusted": estimate.imu_trusted,

@@ -34,7 +34,7 @@ class TrackerNode(StageNode):
         self._stage = Tracker(self.rig, self.config)
         self._inspector = Inspector(self.rig, self.config, real_time=True)
         self._last_ns: int | None = None
-        self._tracks_held = 0
+        self._track_count = 0
         self._imu = imu_sensor(node, self.rig, self.config)
         self._overlay = Overlay(node, self.config.ros)
         self._tracks = ChannelPublisher(node, TRACKS)
@@ -50,7 +50,7 @@ class TrackerNode(StageNode):
 
     def report(self) -> NodeStatus:
         report = self.input_report(self._frames)
-        report.values["tracks"] = self._tracks_held
+        report.values["tracks"] = self._track_count
         report.warnings += self._inspector.warnings
         return report
 
@@ -64,14 +64,15 @@ class TrackerNode(StageNode):
         elif self._last_ns is not None and frame_set.t_ns <= self._last_ns:
             return
         self._last_ns = frame_set.t_ns
-        for sample in self._imu.take() if self._imu else ():
-            self._stage.add_imu(sample)
-            self._inspector.add(sample)
+        if self._imu:
+            for sample in self._imu.take():
+                self._stage.add_imu(sample)
+                self._inspector.add(sample)
         for calibration, _ in self._calibrations.take():
             self._calibration = calibration
         self._stage.set_calibration(self._calibration)
         tracked = self._stage.track(frame_set)
         self._tracks.send(tracked, label.with_cpu("tracking", start))
-        self._tracks_held = len(tracked.tracks)
+        self._track_count = len(tracked.tracks)
         self._overlay.offer(frame_set, tracked.tracks)
         self._inspector.add_tracks(frame_set, tracked)

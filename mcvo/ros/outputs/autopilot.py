@@ -19,12 +19,16 @@ if TYPE_CHECKING:
     from mcvo.autopilot.connection import MavlinkConnection
 
 _DEPTH = 10
+"""Messages queued on the topic; ROS's usual depth."""
 _PREDICTIONS_PER_PERIOD = 4
-"""How often a prediction is offered, so that jitter of the timer skips no period."""
+"""Attempts to predict per output period, so that jitter of the timer skips no period."""
 
 
 class AutopilotOutputs:
-    """Both get the same estimates, and cost nothing while neither is in use."""
+    """The topic and the MAVLink connection.
+
+    Both get the same estimates, and cost nothing unused.
+    """
 
     def __init__(self, node: Node, vehicle: Vehicle, config: RosConfig) -> None:
         self._vehicle = vehicle
@@ -33,10 +37,10 @@ class AutopilotOutputs:
         if ros_clock.ros_time_is_active:
             self._clock = SimulatedClock(lambda: ros_clock.now().nanoseconds)
         self._publisher = node.create_publisher(Odometry, "autopilot_odometry", _DEPTH)
-        self._link = self._open_link(node, config) if config.mavlink else None
-        rate_hz = self._link.rate_hz if self._link else config.autopilot_hz
+        self._connection = self._connect(node, config) if config.mavlink else None
+        rate_hz = self._connection.rate_hz if self._connection else config.autopilot_hz
         self._feed = OdometryFeed(rate_hz)
-        self._passed = RateMeter()
+        self._sent = RateMeter()
         self._extrapolated = RateMeter()
         self._timer = node.create_timer(
             1 / (_PREDICTIONS_PER_PERIOD * rate_hz),
@@ -48,11 +52,11 @@ class AutopilotOutputs:
 
     @property
     def is_wanted(self) -> bool:
-        """Whether there is a link or a subscriber."""
-        return bool(self._link or self._publisher.get_subscription_count())
+        """Whether there is a MAVLink connection or a subscriber."""
+        return bool(self._connection or self._publisher.get_subscription_count())
 
     def is_due(self, t_ns: int) -> bool:
-        """Whether `add_extrapolated` would use an estimate with this stamp."""
+        """Return whether `add_extrapolated` would use an estimate with this stamp."""
         return self._feed.is_due(t_ns) and self.is_wanted
 
     def add_measured(self, estimate: Estimate) -> None:
@@ -66,31 +70,31 @@ class AutopilotOutputs:
             self._timer.reset()
 
     def add_extrapolated(self, estimate: Estimate) -> None:
-        """Take one that the IMU has carried on."""
+        """Take an estimate that was extrapolated with the IMU."""
         self._extrapolated.count()
         self._send(self._feed.add(estimate))
 
     def begin_run(self) -> None:
-        """Count a jump, and let the stamps begin anew."""
+        """Count a pose jump, and allow the stamps to restart."""
         self._feed.begin_run()
-        if self._link:
-            self._link.begin_run()
+        if self._connection:
+            self._connection.begin_run()
 
     def add_to(self, report: NodeStatus) -> None:
-        """Tell the rate, and the state of the link."""
+        """Add the output rate and the connection's state to a report."""
         if self.is_wanted:
-            report.values["autopilot_hz"] = self._passed.hz
-        if self._link:
-            report.errors += self._link.errors
-            report.warnings += self._link.warnings
-            report.values |= self._link.figures
+            report.values["autopilot_hz"] = self._sent.hz
+        if self._connection:
+            report.errors += self._connection.errors
+            report.warnings += self._connection.warnings
+            report.values |= self._connection.figures
 
     def close(self) -> None:
-        """Close the link."""
-        if self._link:
-            self._link.close()
+        """Close the MAVLink connection."""
+        if self._connection:
+            self._connection.close()
 
-    def _open_link(self, node: Node, config: RosConfig) -> "MavlinkConnection":
+    def _connect(self, node: Node, config: RosConfig) -> "MavlinkConnection":
         checked_address(config.mavlink)  # Names a missing pymavlink, before its import fails.
         from mcvo.autopilot.connection import MavlinkConnection
 
@@ -103,8 +107,8 @@ class AutopilotOutputs:
     def _send(self, estimate: Estimate | None) -> None:
         if estimate is None:
             return
-        self._passed.count()
-        if self._link:
-            self._link.send(estimate)
+        self._sent.count()
+        if self._connection:
+            self._connection.send(estimate)
         if self._publisher.get_subscription_count():
             self._publisher.publish(self._vehicle.odometry(estimate))

@@ -1,4 +1,4 @@
-"""What a node says about itself, on /diagnostics and in its log."""
+"""A node's status, on /diagnostics and in its log."""
 
 import time
 from collections import deque
@@ -10,20 +10,24 @@ from rclpy.node import Node
 from mcvo.ros.transport.stamps import header
 
 RECENT_S = 3.0
+"""Seconds for which an event counts as recent: a few reports, so that none misses it."""
 _LOG_PAUSE_S = 3.0
+"""The least seconds between log lines, so that a changing status does not flood the log."""
 _LOG_REPEAT_S = 30.0
+"""Seconds after which an unchanged error is logged again, as a reminder."""
 _LOG_PROGRESS_S = 10.0
+"""Seconds between log lines while compiling, which show that the node is not stuck."""
 
 
 class RateMeter:
-    """Counts events, and knows how often they came in the last seconds."""
+    """Counts events, and measures their rate over the last `RECENT_S` seconds."""
 
     def __init__(self) -> None:
         self.total = 0
         self._times: deque[float] = deque(maxlen=200)
 
     def count(self, events: int = 1) -> None:
-        """Note that something happened just now."""
+        """Count events that happened just now."""
         self.total += events
         self._times.append(time.monotonic())
 
@@ -34,7 +38,7 @@ class RateMeter:
 
     @property
     def recent(self) -> bool:
-        """Whether there was an event in the last seconds."""
+        """Whether there was an event in the last `RECENT_S` seconds."""
         return self.silence < RECENT_S
 
     @property
@@ -45,7 +49,7 @@ class RateMeter:
         return (len(times) - 1) / (times[-1] - times[0] + 1e-9) if times else 0.0
 
     def describe(self) -> str:
-        """In a few words."""
+        """Describe the rate, or that the events have stopped or never began."""
         if self.recent:
             return f"{self.hz:.1f} Hz"
         return f"stopped after {self.total} messages" if self.total else "no message yet"
@@ -53,7 +57,7 @@ class RateMeter:
 
 @dataclass
 class NodeStatus:
-    """Errors mean that no usable pose comes out, and warnings that it could be better."""
+    """A node's status. Errors mean that no usable pose comes out; warnings, a degraded one."""
 
     summary: str = "running"
     errors: list[str] = field(default_factory=list)
@@ -62,7 +66,7 @@ class NodeStatus:
 
 
 class DiagnosticsPublisher:
-    """Publishes every report, and logs those that are news."""
+    """Publishes every report, and logs those that differ from the last one logged."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -71,7 +75,7 @@ class DiagnosticsPublisher:
         self._logged_at = time.monotonic()
 
     def publish(self, report: NodeStatus, urgent: bool = False) -> None:
-        """Tell /diagnostics, and the log too unless it has just been told."""
+        """Publish on /diagnostics, and log too if `urgent` or if the last line was a while ago."""
         text = "; ".join(report.errors + report.warnings) or report.summary
         level = DiagnosticStatus.WARN if report.warnings else DiagnosticStatus.OK
         status = DiagnosticStatus(
@@ -87,14 +91,14 @@ class DiagnosticsPublisher:
             self._log(report, text)
 
     def _log(self, report: NodeStatus, text: str) -> None:
-        """A text that differs only in its numbers is no news. Errors and progress are repeated."""
-        gist = "".join(letter for letter in text if not letter.isdigit())
+        """Log a text, unless only its numbers have changed. Errors and progress are repeated."""
+        without_digits = "".join(letter for letter in text if not letter.isdigit())
         silence_s = time.monotonic() - self._logged_at
         is_error_due = report.errors and silence_s > _LOG_REPEAT_S
         is_progress_due = report.values.get("compiling") and silence_s > _LOG_PROGRESS_S
-        if gist == self._logged and not (is_error_due or is_progress_due):
+        if without_digits == self._logged and not (is_error_due or is_progress_due):
             return
-        self._logged = gist
+        self._logged = without_digits
         self._logged_at = time.monotonic()
         # rclpy wants a line of code of its own for each severity.
         if report.errors:

@@ -27,6 +27,7 @@ from mcvo.ros.transport.clouds import xyz_cloud
 from mcvo.ros.transport.stamps import header
 
 _JPEG_QUALITY = 60
+"""On OpenCV's scale of 0 to 100. Low, so that the overlay fits through a radio link."""
 
 
 class Overlay:
@@ -34,19 +35,22 @@ class Overlay:
 
     def __init__(self, node: Node, config: RosConfig) -> None:
         self._config = config
-        self._every = RateLimiter(1 / config.display_hz)
+        self._limiter = RateLimiter(1 / config.display_hz)
         self._raw = node.create_publisher(msg.Image, "overlay", 1)
         self._jpeg = node.create_publisher(msg.CompressedImage, "overlay/compressed", 1)
 
     def offer(self, frame_set: FrameSet, tracks: Tracks) -> None:
-        """Draw and publish, if someone looks and it is time."""
+        """Draw and publish the overlay, if it has a subscriber and is due."""
         raw = self._raw.get_subscription_count()
         jpeg = self._jpeg.get_subscription_count()
-        if not (raw or jpeg) or not self._every.due():
+        if not (raw or jpeg):
+            return
+        is_due = self._limiter.due()
+        if not is_due:
             return
         picture = mosaic(frame_set, tracks, self._config.overlay_width)
         stamped = header(frame_set.t_ns, self._config.frame(self._config.base_frame))
-        (height, width) = picture.shape[:2]
+        height, width = picture.shape[:2]
         if raw:
             size = {"height": height, "width": width, "step": 3 * width}
             data = array("B", picture.tobytes())
@@ -59,7 +63,7 @@ class Overlay:
 
 
 def mosaic(frame_set: FrameSet, tracks: Tracks, width: int) -> Image:
-    """The images in a grid, in BGR. A camera that gave none leaves its place black."""
+    """Tile the images with their tracks, in BGR. A camera without an image stays black."""
     columns = math.ceil(math.sqrt(len(frame_set.images)))
     rows = -(-len(frame_set.images) // columns)
     step = width // columns
@@ -80,51 +84,60 @@ def mosaic(frame_set: FrameSet, tracks: Tracks, width: int) -> Image:
 
 
 class MapDisplay:
-    """The keyframes' path, the loops and the scene points, of sizes that a long flight keeps."""
+    """The keyframes' path, the loops and the scene points, thinned to a bounded size."""
 
     def __init__(self, node: Node, config: RosConfig, T_body_base: Pose) -> None:
         self._config = config
         self._T_body_base = T_body_base
-        self._every = RateLimiter(1 / config.display_hz)
+        self._limiter = RateLimiter(1 / config.display_hz)
         self._path = node.create_publisher(Path, "path", 1)
         self._map = node.create_publisher(msg.PointCloud2, "map", 1)
         self._loops = node.create_publisher(Marker, "loops", 1)
 
     def offer(self, backend: Backend) -> None:
-        """Publish what someone looks at, if it is time."""
+        """Publish the topics that have a subscriber, if they are due."""
         path = self._path.get_subscription_count()
         cloud = self._map.get_subscription_count()
         loops = self._loops.get_subscription_count()
-        is_wanted = (path or cloud or loops) and self._every.due()
-        if not is_wanted or not len(keys := backend.keyframes()):
+        if not (path or cloud or loops):
             return
-        stamped = header(keys.t_ns[-1], self._config.frame(self._config.map_frame))
+        is_due = self._limiter.due()
+        if not is_due:
+            return
+        keyframes = backend.keyframes()
+        if not len(keyframes):
+            return
+        stamped = header(keyframes.t_ns[-1], self._config.frame(self._config.map_frame))
         if path:
-            chosen = _spread(len(keys), self._config.path_poses)
-            poses = [self._pose(keys.t_ns[k], keys.poses[k]) for k in chosen]
+            chosen = _even_indices(len(keyframes), self._config.path_poses)
+            poses = [self._pose(keyframes.t_ns[k], keyframes.poses[k]) for k in chosen]
             self._path.publish(Path(header=stamped, poses=poses))
         if cloud:
-            self._map.publish(xyz_cloud(stamped, self._places(backend.points(), keys.positions)))
+            positions = self._nearby_positions(backend.points(), keyframes.positions)
+            self._map.publish(xyz_cloud(stamped, positions))
         if loops:
             pairs = np.array(backend.loops(), int).reshape(-1, 2)
-            pairs = pairs[_spread(len(pairs), self._config.path_poses)]
-            self._loops.publish(_lines(stamped, keys.poses[pairs.ravel()] @ self._T_body_base))
+            pairs = pairs[_even_indices(len(pairs), self._config.path_poses)]
+            self._loops.publish(_lines(stamped, keyframes.poses[pairs.ravel()] @ self._T_body_base))
 
     def _pose(self, t_ns: int, T_map_body: Pose) -> PoseStamped:
         message = PoseStamped(header=header(t_ns, self._config.frame(self._config.map_frame)))
         set_pose(message.pose.position, message.pose.orientation, T_map_body @ self._T_body_base)
         return message
 
-    def _places(self, points: Floats, path: Floats) -> Floats:
+    def _nearby_positions(self, points: Floats, path: Floats) -> Floats:
+        """Thin homogeneous points (N, 4) to positions (M, 3) near the path's bounding box."""
         points = points[points[:, 3] > 1e-12]
-        points = points[_spread(len(points), self._config.map_points)]
-        places = points[:, :3] / points[:, 3:]
-        near = (places > path.min(axis=0) - MAX_RANGE) & (places < path.max(axis=0) + MAX_RANGE)
-        return np.asarray(places[near.all(axis=1)])
+        points = points[_even_indices(len(points), self._config.map_points)]
+        positions = points[:, :3] / points[:, 3:]
+        near = (positions > path.min(axis=0) - MAX_RANGE) & (
+            positions < path.max(axis=0) + MAX_RANGE
+        )
+        return np.asarray(positions[near.all(axis=1)])
 
 
 def _lines(stamped: Any, ends: Floats) -> Marker:
-    """A line between the first two poses, the next two and so on; without any, an erasure."""
+    """Return a marker with a line for each pair of poses (2 N, 4, 4); if none, a deletion."""
     marker = Marker(header=stamped, ns="loops", type=Marker.LINE_LIST)
     marker.action = Marker.ADD if len(ends) else Marker.DELETE
     marker.points = [Point(x=x, y=y, z=z) for x, y, z in ends[:, :3, 3].tolist()]
@@ -133,6 +146,6 @@ def _lines(stamped: Any, ends: Floats) -> Marker:
     return marker
 
 
-def _spread(count: int, most: int) -> Ints:
-    """Indices from the first to the last, evenly spread."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def _even_indices(count: int, limit: int) -> Ints:
+    """Return at most `limit` indices, evenly spread from 0 to `count` - 1."""
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(int)

@@ -1,4 +1,4 @@
-"""The topics that tell the vehicle where it is."""
+"""The topics that carry the vehicle's pose."""
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
@@ -16,6 +16,7 @@ except ImportError:
     TFMessage = None
 
 _DEPTH = 10
+"""Messages queued on each topic; ROS's usual depth."""
 
 
 class PoseOutputs:
@@ -44,32 +45,32 @@ class PoseOutputs:
 
     @property
     def wants_imu_rate(self) -> bool:
-        """Whether anyone listens to odometry at the IMU's rate."""
+        """Whether odometry at the IMU's rate has a subscriber."""
         return bool(self._imu_odometry.get_subscription_count())
 
     def imu_odometry_is_due(self, t_ns: int) -> bool:
-        """Whether enough time has passed on that topic, whose stamps only rise within a run."""
+        """Return whether a period has passed on imu_odometry, whose stamps only rise in a run."""
         return self._imu_ns is None or t_ns > self._imu_ns + self._imu_period_ns
 
     def begin_run(self) -> None:
-        """Let the stamps begin anew."""
+        """Allow the stamps to restart."""
         self._imu_ns = None
 
     def publish_odometry(self, estimate: Estimate) -> None:
-        """What the controller waits for; on the IMU's topic too, while that has nothing newer."""
+        """Publish a frame set's odometry; on imu_odometry too, if that has nothing newer."""
         self._odometry.publish(self._vehicle.odometry(estimate))
         if self.wants_imu_rate and self.imu_odometry_is_due(estimate.t_ns):
             self.publish_imu_odometry(estimate)
 
     def publish_imu_odometry(self, estimate: Estimate) -> None:
-        """The same, carried on to the latest IMU sample."""
+        """Publish on imu_odometry, usually an estimate extrapolated to the latest IMU sample."""
         self._imu_ns = estimate.t_ns
         self._imu_odometry.publish(self._vehicle.odometry(estimate))
 
     def publish_map_pose(
         self, estimate: Estimate, origin: tuple[float, float, float] | None
     ) -> None:
-        """The pose in the map frame, as /tf too, and as a fix once its place on Earth is known."""
+        """Publish the pose in the map frame, on /tf too, and as a fix once it is georeferenced."""
         self._pose.publish(self._vehicle.map_pose(estimate))
         if self._tf:
             self._tf.publish(TFMessage(transforms=self._vehicle.transforms(estimate)))

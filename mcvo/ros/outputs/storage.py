@@ -15,20 +15,22 @@ from mcvo.result import Result, SavedMap
 
 
 class RunStorage:
-    """Takes up the log that an earlier process left of the same run, or else claims a folder.
+    """Continues the log that an earlier process left of the same run, or claims a new folder.
 
     Only `save` raises if the disk fails.
     """
 
-    def __init__(self, out: Path, header: Header, config: Config, saved: SavedMap | None) -> None:
+    def __init__(
+        self, out: Path, header: Header, config: Config, saved_map: SavedMap | None
+    ) -> None:
         self._out = out
         self._header = header
         self._config = config
-        self._saved = saved
+        self._saved_map = saved_map
         self.inherited, self.last_ns = _earlier_records(out, header.run_id)
         """The folder with an earlier process's log, and the last frame set that is stored."""
         self._folder: RunFolder | None = None
-        self._claiming = Lock()
+        self._claim_lock = Lock()
         self._writer = LogWriter(self._log_path)
         self._has_header = False
         self._saved_ns = None if self.inherited else self.last_ns
@@ -39,22 +41,22 @@ class RunStorage:
 
     @property
     def warnings(self) -> list[str]:
-        """A line if the disk has failed."""
+        """A warning if the flight log cannot be written."""
         return self._writer.warnings
 
     def is_new(self, t_ns: int) -> bool:
-        """Whether a frame set is later than all that are stored."""
+        """Return whether a frame set is later than all that are stored."""
         return self.last_ns is None or t_ns > self.last_ns
 
-    def add(self, given: BackendInput) -> None:
+    def add(self, backend_input: BackendInput) -> None:
         """Append a frame set to the log, without waiting."""
         if not self._has_header:
             self._has_header = True
             self._writer.add(self._header)
-            if self._saved and (self.last_ns is None or not self.inherited):
-                self._writer.add(self._saved)
-        self._writer.add(given)
-        self.last_ns = given.estimate.t_ns
+            if self._saved_map and (self.last_ns is None or not self.inherited):
+                self._writer.add(self._saved_map)
+        self._writer.add(backend_input)
+        self.last_ns = backend_input.estimate.t_ns
 
     def save(self, backend: TimedBackend) -> Path | None:
         """Write the run so far, and return its folder; None if there is nothing to write.
@@ -63,10 +65,10 @@ class RunStorage:
         """
         if self.last_ns == self._saved_ns:
             return self._saved_in
-        is_log_whole = self._writer.flush()
+        is_log_complete = self._writer.flush()
         if self.is_backend_whole:
             result = backend.result()
-        elif is_log_whole:
+        elif is_log_complete:
             result = self._replayed()
         else:
             self._save_part(backend)
@@ -77,7 +79,7 @@ class RunStorage:
         return self._saved_in
 
     def close(self) -> bool:
-        """End the log, and remove it if the run's files have all of it. True if they have."""
+        """Close the log, and remove it if the results hold all of it. Return whether they do."""
         self._writer.close()
         is_saved = self._saved_ns == self.last_ns
         if is_saved and self._saved_in:
@@ -92,7 +94,10 @@ class RunStorage:
         return replay_log(log, header)
 
     def _save_part(self, backend: TimedBackend) -> NoReturn:
-        """Neither the backend nor the log has the whole run, so each gets a folder."""
+        """Write the backend's part of the run to a folder of its own, and raise InputError.
+
+        For when neither the backend nor the log has the whole run.
+        """
         folder = self._partial_folder or RunFolder(self._out, self._config, "number")
         self._partial_folder = folder
         folder.write(backend.result(), title=folder.path.name, complete=False)
@@ -102,7 +107,8 @@ class RunStorage:
         )
 
     def _claim(self) -> RunFolder:
-        with self._claiming:
+        """Return the run's folder, which the first call claims."""
+        with self._claim_lock:
             if self._folder is None and self.inherited:
                 self._folder = RunFolder(self.inherited, self._config, "replace")
             elif self._folder is None:
@@ -117,7 +123,7 @@ class RunStorage:
 
 
 def _earlier_records(out: Path, run_id: int) -> tuple[Path | None, int | None]:
-    """The folder with a log of this run, if any, and the last frame set in that or in results."""
+    """Return the folder with a log of this run, if any, and the last stamp logged or saved."""
     saved_ns = None
     for folder in reversed(numbered_folders(out)):
         log = FlightLog(folder / FILE_NAME)

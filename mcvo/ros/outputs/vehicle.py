@@ -19,7 +19,7 @@ from mcvo.ros.transport.stamps import header
 
 
 class Vehicle(BaseMount):
-    """A mount with the names of its frames."""
+    """A `BaseMount` with the names of its frames, which builds the ROS messages."""
 
     def __init__(self, rig: Rig, config: RosConfig) -> None:
         super().__init__(rig, config)
@@ -30,27 +30,27 @@ class Vehicle(BaseMount):
         self._base_frame = config.frame(config.base_frame)
 
     def odometry(self, estimate: Estimate) -> Odometry:
-        """odom -> base_link, with the twist in base_link."""
+        """Return odom -> base_link, with the twist in base_link."""
         message = Odometry(
             header=header(estimate.t_ns, self._odom_frame),
             child_frame_id=self._base_frame,
         )
         base = self.base_odometry(estimate)
-        _fill(message.pose, base.T_odom_base, base.pose_covariance)
+        _set_pose_with_covariance(message.pose, base.T_odom_base, base.pose_covariance)
         _set_xyz(message.twist.twist.linear, base.twist[:3])
         _set_xyz(message.twist.twist.angular, base.twist[3:])
         message.twist.covariance = base.twist_covariance.ravel()
         return message
 
     def map_pose(self, estimate: Estimate) -> PoseWithCovarianceStamped:
-        """map -> base_link."""
+        """Return map -> base_link."""
         message = PoseWithCovarianceStamped(header=header(estimate.t_ns, self._map_frame))
         T = estimate.T_map_body @ self.T_body_base
-        _fill(message.pose, T, self.base_covariance(T, estimate.map_covariance))
+        _set_pose_with_covariance(message.pose, T, self.base_covariance(T, estimate.map_covariance))
         return message
 
     def fix(self, estimate: Estimate, origin: tuple[float, float, float]) -> NavSatFix:
-        """The place of base_link in WGS 84, given that of the map frame."""
+        """Return the position of base_link in WGS 84, given that of the map frame's origin."""
         T = estimate.T_map_body @ self.T_body_base
         latitude, longitude, height = map(float, pymap3d.enu2geodetic(*T[:3, 3], *origin))
         lost = estimate.state is State.LOST
@@ -66,7 +66,7 @@ class Vehicle(BaseMount):
         )
 
     def transforms(self, estimate: Estimate) -> list[TransformStamped]:
-        """map -> odom, which takes every correction, and odom -> base_link."""
+        """Return map -> odom, which takes every correction, and odom -> base_link."""
         T_odom_base = self.T_odom_base(estimate)
         T_map_odom = estimate.T_map_body @ self.T_body_base @ inverse(T_odom_base)
         return [
@@ -75,7 +75,7 @@ class Vehicle(BaseMount):
         ]
 
     def camera_transforms(self) -> list[TransformStamped]:
-        """base_link -> each camera's optical frame."""
+        """Return base_link -> each camera's optical frame."""
         T_base_cams = inverse(self.T_body_base) @ self._rig.T_body_cams
         return [
             _transform(0, self._base_frame, self._config.frame(f"{camera.name}_optical"), T)
@@ -89,9 +89,9 @@ def set_pose(position: Any, orientation: Any, T: Pose) -> None:
     orientation.x, orientation.y, orientation.z, orientation.w = quaternion(T).tolist()
 
 
-def _fill(uncertain: Any, T: Pose, covariance: Floats) -> None:
-    set_pose(uncertain.pose.position, uncertain.pose.orientation, T)
-    uncertain.covariance = covariance.ravel()
+def _set_pose_with_covariance(message: Any, T: Pose, covariance: Floats) -> None:
+    set_pose(message.pose.position, message.pose.orientation, T)
+    message.covariance = covariance.ravel()
 
 
 def _set_xyz(vector: Any, values: Floats) -> None:

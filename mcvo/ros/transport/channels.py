@@ -6,7 +6,7 @@
                     rejected, calibration       updates, handover
 
 Each carries a stage's dataclass and a `Label`. Queues are short where old data is worthless.
-Capture also sends receipts, but only while a player listens for them.
+Capture also sends receipts, but only while a player subscribes to them.
 """
 
 import struct
@@ -43,30 +43,34 @@ _LENGTH = struct.Struct("<I")
 
 @dataclass(frozen=True)
 class Label:
-    """What the nodes add to the stages' messages."""
+    """The metadata that the nodes add to the stages' messages."""
 
     number: int = 0
-    """Counts up on each topic, so that a gap shows a loss."""
+    """The sequence number on its topic, in which a gap shows a loss."""
     arrived_ns: int = 0
     """The system time at which capture got the last image of the frame set."""
     cpu_ms: dict[str, float] = field(default_factory=dict)
+    """The CPU time that each stage has spent on the frame set, in milliseconds."""
     run: int = 0
-    """Changes whenever resection begins from nothing, and the backend must do likewise."""
+    """The run's identifier.
+
+    It changes when resection restarts, and the backend then restarts too.
+    """
     origin: tuple[float, float, float] | None = None
-    """That of the map frame, as last known, for a node that starts in mid-flight."""
+    """The map frame's last known latitude, longitude and height, for a node started in flight."""
     monotonic_ns: int | None = None
-    """As `arrived_ns`, by the clock that nothing sets. None in simulated time."""
+    """The time of `arrived_ns` on the monotonic clock. None in simulated time."""
     stamp_ns: int | None = None
-    """Of the frame set, as capture made it. That of its estimate has the time offset added."""
+    """The frame set's stamp as capture made it. The estimate's stamp has the time offset added."""
 
     def with_cpu(self, stage: str, since: float) -> "Label":
-        """With a stage's work, which began at `time.process_time()` = `since`."""
+        """Return a copy with a stage's CPU time, which began at `time.process_time()` = `since`."""
         return replace(self, cpu_ms=self.cpu_ms | {stage: 1e3 * (time.process_time() - since)})
 
 
 @dataclass(frozen=True)
 class Handover:
-    """The backend's latest estimate, if any, from which a respawned resection goes on."""
+    """The backend's latest estimate, if any, from which a respawned resection node resumes."""
 
     estimate: Estimate | None
     calibration: Calibration | None = None
@@ -74,7 +78,7 @@ class Handover:
 
 @dataclass(frozen=True)
 class Receipt:
-    """Capture has taken an image, or has stopped waiting for one.
+    """Capture's acknowledgement that it has taken an image, or has stopped waiting for one.
 
     If that released frame sets, the receipt has the label of the last.
     """
@@ -99,23 +103,23 @@ class Channel(Generic[Content]):
 
     @property
     def qos(self) -> QoSProfile:
-        """For both ends."""
+        """The QoS profile of both the publisher and the subscriber."""
         lease = Duration(seconds=self.lease_s)
         return QoSProfile(
             depth=self.depth, durability=self.durability, liveliness_lease_duration=lease
         )
 
     def encode(self, content: Content, label: Label) -> Any:
-        """The ROS message."""
+        """Return the ROS message that carries the content and its label."""
         return UInt8MultiArray(data=wire.pack((content, label)))
 
     def for_publisher(self, content: Content, label: Label) -> Any:
-        """What `encode` gives, already serialized. That spares a frame set three copies."""
+        """Return the message of `encode` serialized, which spares a frame set three copies."""
         pieces = wire.pieces((content, label))
         return b"".join([_NO_LAYOUT, _LENGTH.pack(sum(map(len, pieces))), *pieces])
 
     def decode(self, message: Any) -> tuple[Content, Label]:
-        """The inverse of `encode` or `for_publisher`. InputError if it is something else."""
+        """Invert `encode` or `for_publisher`. Raise InputError for any other message."""
         if not isinstance(message, bytes):
             return self._unpack(message.data)
         if message.startswith(_NO_LAYOUT):
@@ -132,8 +136,8 @@ class Channel(Generic[Content]):
         raise InputError(f"a message that holds no {self.kind.__name__}")
 
 
-class _TracksLink(Channel[TrackedSet]):
-    """A cloud with a point for each track. All else rides in the padding at the end of its row."""
+class _TracksChannel(Channel[TrackedSet]):
+    """A PointCloud2 with a point per track. All other data is in the padding at its row's end."""
 
     def encode(self, content: TrackedSet, label: Label) -> Any:
         cloud = clouds.table_cloud(header(content.t_ns), content.tracks)
@@ -153,65 +157,74 @@ class _TracksLink(Channel[TrackedSet]):
 
 
 FRAMES = Channel[FrameSet]("frames", FrameSet, depth=2)
-TRACKS = _TracksLink("tracks", TrackedSet, depth=3, message_type=PointCloud2)
+TRACKS = _TracksChannel("tracks", TrackedSet, depth=3, message_type=PointCloud2)
 REJECTED = Channel[Ints]("rejected", np.ndarray, depth=10)
-RESECTED = Channel[Resected]("resected", Resected, 300, DurabilityPolicy.TRANSIENT_LOCAL)
+RESECTED = Channel[Resected](
+    "resected", Resected, depth=300, durability=DurabilityPolicy.TRANSIENT_LOCAL
+)
 """Resection keeps the last messages, so that a respawned backend gets those that it missed."""
-CALIBRATION = Channel[Calibration]("calibration", Calibration, 1, DurabilityPolicy.TRANSIENT_LOCAL)
+CALIBRATION = Channel[Calibration](
+    "calibration", Calibration, depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL
+)
 UPDATES = Channel[MapUpdate]("updates", MapUpdate, depth=10)
-HANDOVER = Channel[Handover]("handover", Handover, 1, DurabilityPolicy.TRANSIENT_LOCAL, lease_s=2.0)
+HANDOVER = Channel[Handover](
+    "handover", Handover, depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL, lease_s=2.0
+)
 RECEIPTS = Channel[Receipt]("receipts", Receipt, depth=10)
 
 
 class ChannelPublisher(Generic[Content]):
-    """The sending end of a link."""
+    """The sending end of a channel."""
 
-    def __init__(self, node: Node, link: Channel[Content]) -> None:
-        self._link = link
-        self._publisher = node.create_publisher(link.message_type, link.topic, link.qos)
+    def __init__(self, node: Node, channel: Channel[Content]) -> None:
+        self._channel = channel
+        self._publisher = node.create_publisher(channel.message_type, channel.topic, channel.qos)
         self.sent = RateMeter()
 
     @property
     def connected(self) -> bool:
-        """Whether anyone listens."""
+        """Whether the topic has a subscriber."""
         return bool(self._publisher.get_subscription_count())
 
     def send(self, content: Content, label: Label) -> None:
-        """Publish, without waiting for anyone."""
+        """Publish a message without blocking."""
         self.sent.count()
         label = replace(label, number=self.sent.total)
-        self._publisher.publish(self._link.for_publisher(content, label))
+        self._publisher.publish(self._channel.for_publisher(content, label))
 
 
 class ChannelSubscriber(Generic[Content]):
-    """The receiving end of a link. Without a `callback`, messages wait for `take`."""
+    """The receiving end of a channel. Without a `callback`, messages wait for `take`."""
 
     def __init__(
         self,
         node: Node,
-        link: Channel[Content],
+        channel: Channel[Content],
         callback: Callable[[Content, Label], None] | None = None,
     ) -> None:
         def deliver(message: Any) -> None:
-            if callback and (opened := self._open(message)):
-                callback(*opened)
+            if callback is None:
+                return
+            decoded = self._decode(message)
+            if decoded:
+                callback(*decoded)
 
-        self._link = link
-        self._number = 0
+        self._channel = channel
+        self._last_number = 0
         self.is_sender_alive = False
-        """By the link's lease, which a busy sender keeps. Known only with a `callback`."""
+        """Whether the sender holds its lease, as a busy one does. Known only with a `callback`."""
         subscribe = partial(
             node.create_subscription,
-            link.message_type,
-            link.topic,
+            channel.message_type,
+            channel.topic,
             deliver,
-            link.qos,
+            channel.qos,
             callback_group=GatedCallbackGroup(on=callback is not None),
-            raw=link.message_type is UInt8MultiArray,
+            raw=channel.message_type is UInt8MultiArray,
         )
         events = SubscriptionEventCallbacks(liveliness=self._on_liveliness)
         try:
-            self._subscription = subscribe(event_callbacks=events if link.lease_s else None)
+            self._subscription = subscribe(event_callbacks=events if channel.lease_s else None)
         except UnsupportedEventTypeError:
             self._subscription = subscribe()
         self.received = RateMeter()
@@ -222,15 +235,17 @@ class ChannelSubscriber(Generic[Content]):
 
     @property
     def connected(self) -> bool:
-        """Whether anyone sends."""
+        """Whether the topic has a publisher."""
         return bool(self._subscription.get_publisher_count())
 
     def take(self) -> Iterator[tuple[Content, Label]]:
-        """The messages that are waiting."""
-        return filter(None, (self._open(message) for message, _ in take_queued(self._subscription)))
+        """Take and decode the queued messages, skipping unreadable ones."""
+        return filter(
+            None, (self._decode(message) for message, _ in take_queued(self._subscription))
+        )
 
     def describe(self) -> str:
-        """What arrives, in a few words."""
+        """Describe the message rate, or why nothing arrives."""
         if self.unreadable.recent:
             state = self._fault
         elif self.connected:
@@ -242,15 +257,16 @@ class ChannelSubscriber(Generic[Content]):
     def _on_liveliness(self, change: Any) -> None:
         self.is_sender_alive = change.alive_count > 0
 
-    def _open(self, message: Any) -> tuple[Content, Label] | None:
+    def _decode(self, message: Any) -> tuple[Content, Label] | None:
+        """Decode and count a message. Return None if it is unreadable."""
         try:
-            content, label = self._link.decode(message)
+            content, label = self._channel.decode(message)
         except InputError as error:
             self.unreadable.count()
             self._fault = str(error)
             return None
-        if self._number and label.number > self._number + 1:
-            self.dropped.count(label.number - self._number - 1)
-        self._number = label.number
+        if self._last_number and label.number > self._last_number + 1:
+            self.dropped.count(label.number - self._last_number - 1)
+        self._last_number = label.number
         self.received.count()
         return content, label

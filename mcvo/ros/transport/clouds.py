@@ -24,14 +24,14 @@ _DATATYPES = {
 }
 
 
-def xyz_cloud(header: Header, places: Floats) -> PointCloud2:
-    """A cloud of places (N, 3)."""
+def xyz_cloud(header: Header, positions: Floats) -> PointCloud2:
+    """Convert positions (N, 3) to a cloud."""
     layout = np.dtype([(axis, np.float32) for axis in "xyz"])
-    return _cloud(header, np.ascontiguousarray(places, np.float32).ravel().view(layout))
+    return _cloud(header, np.ascontiguousarray(positions, np.float32).ravel().view(layout))
 
 
 def table_cloud(header: Header, table: Any) -> PointCloud2:
-    """A point for each row of a `Table`, with a field for each column."""
+    """Convert a `Table` to a cloud with a point for each row and a field for each column."""
     rows = np.empty(len(table), _layout(table))
     for name in rows.dtype.names or ():
         rows[name] = getattr(table, name)
@@ -39,7 +39,7 @@ def table_cloud(header: Header, table: Any) -> PointCloud2:
 
 
 def cloud_table(cloud: PointCloud2, like: _Table) -> _Table:
-    """The inverse of `table_cloud`, given any table with the same columns.
+    """Invert `table_cloud`, given any table with the same columns.
 
     Columns that the cloud lacks, as an older node's may, get their defaults.
     """
@@ -83,7 +83,7 @@ def _cloud(header: Header, rows: NDArray[np.void]) -> PointCloud2:
 
 
 def _field(name: str, column: np.dtype[Any], offset: int) -> PointField:
-    """PointField knows no 64-bit integers and no booleans, so those go as their bytes."""
+    """Describe a column. PointField has no 64-bit integers or booleans, so those go as bytes."""
     if column.base in _DATATYPES:
         datatype = _DATATYPES[column.base]
         count = math.prod(column.shape)

@@ -1,4 +1,4 @@
-"""Subscriptions that wake nobody.
+"""Subscriptions that are polled, and do not wake the executor.
 
 rclpy's executor costs far more per message than taking one does. So a node wakes for its main
 input alone, and then takes what has queued up on its other topics.
@@ -23,7 +23,7 @@ class GatedCallbackGroup(ReentrantCallbackGroup):  # type: ignore[misc]
 
 
 def take_queued(subscription: Subscription) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The queued messages, each with rclpy's information about it. Ends even in a flood."""
+    """Yield the queued messages with rclpy's information on each; at most the queue's depth."""
     for _ in range(subscription.qos_profile.depth):
         with subscription.handle:
             taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)

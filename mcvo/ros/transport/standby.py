@@ -5,17 +5,18 @@ from contextlib import contextmanager
 from threading import Event, Lock, Thread
 
 _PERIOD_S = 0.2
+"""Seconds between calls of `receive`, which bounds how long input goes unlogged."""
 
 
 class Standby:
     """A thread that calls `receive` a few times a second, but only inside `covering`.
 
-    So `receive` needs no locks, if the code inside `covering` keeps off what it changes.
+    So `receive` needs no locks, if the code inside `covering` does not touch what it changes.
     """
 
     def __init__(self, receive: Callable[[], None]) -> None:
         self._receive = receive
-        self._turn = Lock()
+        self._lock = Lock()
         self._is_covering = False
         self._closed = Event()
         self._thread = Thread(target=self._work, name="standby", daemon=True)
@@ -23,12 +24,12 @@ class Standby:
 
     @contextmanager
     def covering(self) -> Iterator[None]:
-        """For the time of a computation."""
+        """Let the thread call `receive` for the duration of a `with` block."""
         self._is_covering = True
         try:
             yield
         finally:
-            with self._turn:
+            with self._lock:
                 self._is_covering = False
 
     def close(self) -> None:
@@ -38,6 +39,6 @@ class Standby:
 
     def _work(self) -> None:
         while not self._closed.wait(_PERIOD_S):
-            with self._turn:
+            with self._lock:
                 if self._is_covering:
                     self._receive()

@@ -8,24 +8,24 @@ from mcvo.errors import InputError
 from mcvo.formats.packing import UNPACKING_ERRORS, packed, unpacked
 
 FORMAT_VERSION = 3
-"""Each version only adds fields that have defaults, so older messages are read as they are."""
+"""The format's version. Each only adds fields with defaults, so older messages stay readable."""
 _HEAD = struct.Struct("<4sII")
 _MAGIC = b"mcvo"
 
 
 def pack(value: object) -> "array[int]":
-    """Dataclasses, enums, arrays, tuples, lists, dicts and scalars, nested in any way."""
+    """Serialize dataclasses, enums, arrays, tuples, lists, dicts and scalars, nested in any way."""
     return array("B", b"".join(pieces(value)))
 
 
 def pieces(value: object) -> list[memoryview]:
-    """The bytes of `pack`, with the arrays not yet copied."""
+    """Return the bytes of `pack` in pieces, without copying the arrays."""
     outline, blocks = packed(value)
     return [memoryview(_HEAD.pack(_MAGIC, FORMAT_VERSION, len(outline)) + outline), *blocks]
 
 
 def unpack(data: "array[int] | memoryview", *kinds: type) -> Any:
-    """What `pack` was given. It may hold `kinds`, and what their fields' types mention."""
+    """Invert `pack`. The value may hold `kinds`, and the types that their fields mention."""
     try:
         magic, version, length = _HEAD.unpack_from(data)
         if magic != _MAGIC or not 1 <= version <= FORMAT_VERSION:
