@@ -22,7 +22,9 @@ from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.scenario import Faults, Outage
 
 _LATENCY_NS = 30_000_000
+"""Nanoseconds from an exposure until its tracks reach resection."""
 _TIMER_NS = 6_250_000
+"""The period of the node's prediction timer in nanoseconds: a quarter of that of 40 Hz."""
 CASES: dict[str, dict[str, object]] = {
     "Undisturbed": {},
     "Blind for 2 s": {"faults": Faults(blind=(Outage(start=6, duration=2),))},
@@ -32,14 +34,16 @@ CASES: dict[str, dict[str, object]] = {
 }
 
 
-def fed(flight: Flight, measurements: Iterable[TrackedSet | ImuSample]) -> list[Estimate]:
-    """The estimates that the resection node would send, with frame sets that come 30 ms late."""
+def sent_estimates(
+    flight: Flight, measurements: Iterable[TrackedSet | ImuSample]
+) -> list[Estimate]:
+    """Return the estimates that the resection node would send, if frame sets come 30 ms late."""
     config = Config()
     resection = Resection(flight.rig, config)
     backend = Backend(flight.rig, config)
     feed = OdometryFeed(config.ros.autopilot_hz)
     events: list[tuple[int, TrackedSet | ImuSample | None]] = [
-        (m.t_ns + _LATENCY_NS * isinstance(m, TrackedSet), m) for m in measurements
+        (m.t_ns + (_LATENCY_NS if isinstance(m, TrackedSet) else 0), m) for m in measurements
     ]
     events += [(t_ns, None) for t_ns in range(events[0][0], events[-1][0], _TIMER_NS)]
     sent = []
@@ -47,7 +51,8 @@ def fed(flight: Flight, measurements: Iterable[TrackedSet | ImuSample]) -> list[
         if isinstance(event, ImuSample):
             resection.add_imu(event)
             backend.add_imu(event)
-            if feed.is_due(event.t_ns) and (estimate := resection.extrapolate(event.t_ns)):
+            estimate = resection.extrapolate(event.t_ns) if feed.is_due(event.t_ns) else None
+            if estimate:
                 sent.append(feed.add(estimate))
         elif event:
             resected = resection.locate(event)
@@ -61,16 +66,16 @@ def fed(flight: Flight, measurements: Iterable[TrackedSet | ImuSample]) -> list[
 
 @dataclass(frozen=True)
 class LocalErrors:
-    """Of N estimates: the motion since a second before, or since the last jump."""
+    """The errors of N estimates' motion over the last second, or since the last pose jump."""
 
     odometry: Odometry
     errors: Floats
-    """(N, 6)."""
+    """(N, 6) Rotation in radians, then translation in metres."""
     sigmas: Floats
 
     @classmethod
     def of(cls, flight: Flight, sent: list[Estimate]) -> "LocalErrors":
-        """Of those that `fed` gives."""
+        """Compare the result of `sent_estimates` with the flight's truth."""
         odometry = Odometry.of(flight, sent)
         jumps = np.array([estimate.jumps for estimate in sent])
         first = np.searchsorted(odometry.seconds, odometry.seconds - 1.001)
@@ -86,20 +91,20 @@ class LocalErrors:
 
     @property
     def twist_ratios(self) -> Floats:
-        """(N,) The same for the twist."""
+        """(N,) The largest error of the twist on any axis, in standard deviations."""
         odometry = self.odometry
         errors = odometry.true_twists - [estimate.twist for estimate in odometry.estimates]
         return np.asarray((np.abs(errors) / odometry.sigmas("twist_covariance")).max(axis=1))
 
     @property
     def rate_hz(self) -> float:
-        """While the stream runs."""
+        """The mean rate of the estimates, not counting pauses."""
         periods = np.diff(self.odometry.seconds)
         return float(1 / periods[periods < 0.5].mean())
 
 
-def _tracked(flight: Flight, frames: list[Frame]) -> list[TrackedSet | ImuSample]:
-    """The tracks of the rendered images, as the whole pipeline makes them, and the IMU."""
+def _tracks_and_imu(flight: Flight, frames: list[Frame]) -> list[TrackedSet | ImuSample]:
+    """Return the tracks that the whole pipeline makes of the images, and the IMU samples."""
     pipeline = Pipeline(flight.rig)
     measurements: list[TrackedSet | ImuSample] = []
     pipeline.callbacks.append(lambda _, tracked: measurements.append(tracked))
@@ -117,7 +122,7 @@ def main(seed: Annotated[int, typer.Option(help="Draws the gusts and the noise."
     rows = []
     for name, options in CASES.items():
         flight = Flight(scenario.but(**options))
-        sent = fed(flight, _tracked(flight, frames))
+        sent = sent_estimates(flight, _tracks_and_imu(flight, frames))
         local = LocalErrors.of(flight, sent)
         settled = local.odometry.seconds > 2
         errors_cm = 100 * np.linalg.norm(local.errors[settled, 3:], axis=1)

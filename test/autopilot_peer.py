@@ -23,8 +23,8 @@ from scipy.spatial.transform import Rotation
 from mcvo.geometry.poses import pose
 from mcvo.geometry.trajectory import Trajectory
 
-PATIENCE_S = 60
-"""Only a failing test waits this long."""
+TIMEOUT_S = 60
+"""Seconds. Only a failing test waits this long."""
 _FLIP = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
@@ -51,7 +51,7 @@ class Peer:
         self._thread.join()
 
     def of_type(self, name):
-        """Those so far. Bytes that are no packet have the type BAD_DATA."""
+        """Return the messages of a type so far. Bytes that are no packet have the type BAD_DATA."""
         return [message for message in list(self.messages) if message.get_type() == name]
 
     @property
@@ -63,7 +63,7 @@ class Peer:
         return self.of_type("HEARTBEAT")
 
     def trajectory(self, messages=None):
-        """The poses of ODOMETRY messages, by default all, back in ROS's axes."""
+        """Return the poses of ODOMETRY messages, by default all, in ROS's axes."""
         messages = self.odometry if messages is None else messages
         rotations = Rotation.from_quat([np.roll(m.q, -1) for m in messages]).as_matrix()
         poses = [pose(R, (m.x, m.y, m.z)) for R, m in zip(rotations, messages, strict=True)]
@@ -78,7 +78,7 @@ class Peer:
         )
 
     def ask_time(self):
-        """The other side's time in nanoseconds, by TIMESYNC."""
+        """Return the other side's time in nanoseconds, by TIMESYNC."""
         ts1 = time.monotonic_ns()
         self._codec.timesync_send(0, ts1)
         return until(lambda: [m for m in self.of_type("TIMESYNC") if m.ts1 == ts1])[0].tc1
@@ -92,39 +92,41 @@ class Peer:
 
 def until(condition):
     """Wait for a true outcome, and return it."""
-    deadline = time.monotonic() + PATIENCE_S
-    while not (outcome := condition()):
+    deadline = time.monotonic() + TIMEOUT_S
+    while True:
+        outcome = condition()
+        if outcome:
+            return outcome
         assert time.monotonic() < deadline
         time.sleep(0.002)
-    return outcome
 
 
 @contextmanager
 def udp_peer():
-    """On a free port of 127.0.0.1. It can send once it has heard something."""
+    """Yield a peer on a free port of 127.0.0.1. It can send once it has received something."""
     senders = []
 
     def read():
-        data, sender = opened.recvfrom(65536)
+        data, sender = sock.recvfrom(65536)
         senders[:] = [sender]
         return data
 
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as opened:
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**20)
-        opened.bind(("127.0.0.1", 0))
-        url = f"udpout:127.0.0.1:{opened.getsockname()[1]}"
-        with Peer(url, opened.fileno(), read, lambda data: opened.sendto(data, senders[0])) as peer:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**20)
+        sock.bind(("127.0.0.1", 0))
+        url = f"udpout:127.0.0.1:{sock.getsockname()[1]}"
+        with Peer(url, sock.fileno(), read, lambda data: sock.sendto(data, senders[0])) as peer:
             yield peer
 
 
 def socket_peer(connected):
-    """On a socket that is connected."""
+    """Return a peer on a connected socket."""
     return Peer("", connected.fileno(), lambda: connected.recv(65536), connected.send)
 
 
 @contextmanager
 def terminal(path):
-    """A pseudo-terminal that is plugged in as `path`. Yields a peer, which reads once entered."""
+    """Link a pseudo-terminal to `path`, and yield a peer on it that reads once entered."""
     master, slave = os.openpty()
     tty.setraw(slave)
     path.unlink(missing_ok=True)
@@ -141,6 +143,6 @@ def terminal(path):
 
 @contextmanager
 def serial_peer(path):
-    """On such a pseudo-terminal."""
+    """Yield a peer that is reading a pseudo-terminal at `path`."""
     with terminal(path) as peer, peer:
         yield peer

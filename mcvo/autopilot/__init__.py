@@ -1,6 +1,6 @@
 """Odometry as an autopilot's EKF can use it, and the MAVLink connection that carries it.
 
-    Estimate -> Feed -> Mount -> Link -> autopilot
+    Estimate -> OdometryFeed -> BaseMount -> MavlinkConnection -> autopilot
 
-Only `link.py` and `packets.py` need pymavlink.
+Only `connection.py`, `session.py` and `packets.py` need pymavlink.
 """

@@ -1,4 +1,4 @@
-"""Where the autopilot is: those of pymavlink's URLs that name a serial device, UDP or TCP."""
+"""The autopilot's address: those of pymavlink's URLs that name a serial device, UDP or TCP."""
 
 import os
 import re
@@ -11,13 +11,14 @@ from mcvo.errors import InputError
 _NETWORK = re.compile(r"(udpout|udpin|udp|tcpin|tcp):([\w.-]+):([0-9]{1,5})", re.ASCII)
 _SERIAL = re.compile(r"(/[^,\0]+)(?:,([0-9]{1,8}))?")
 _DEFAULT_BAUD = 115200
+"""Bits per second if the URL gives none, as in pymavlink."""
 _MIN_BAUD = 19200
-"""A slower line carries too few poses for either autopilot."""
+"""Bits per second. A slower line carries too few poses for PX4 or ArduPilot."""
 _FORMS = "give DEVICE,BAUD as in /dev/ttyACM0,921600, or udpout:, udpin:, tcp: or tcpin:HOST:PORT"
 _ODOMETRY_BITS = 245 * 10
-"""Of one message on a serial line, with the start and stop bits."""
+"""The bits of one ODOMETRY message on a serial line, with the start and stop bits."""
 _LINE_SHARE = 0.85
-"""Leaves room for the heartbeat and TIMESYNC."""
+"""The share of the line's capacity for odometry. The rest is for HEARTBEAT and TIMESYNC."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class SerialAddress:
 
     @property
     def max_rate_hz(self) -> float:
-        """How many poses a second the line carries."""
+        """The most poses per second that the line carries."""
         return _LINE_SHARE * self.baud / _ODOMETRY_BITS
 
 
@@ -47,7 +48,7 @@ Address = SerialAddress | NetworkAddress
 
 
 def checked_address(url: str) -> Address:
-    """What a URL means. InputError if it is malformed, or a package that it needs is missing."""
+    """Parse a URL. Raise InputError if it is malformed, or a package that it needs is missing."""
     address = _network(url) or _serial(url)
     _require("pymavlink", "pymavlink")
     if isinstance(address, SerialAddress):

@@ -1,4 +1,4 @@
-"""The one clock on which the link stamps its poses and answers TIMESYNC."""
+"""The one clock on which the MAVLink connection stamps its poses and answers TIMESYNC."""
 
 import time
 from collections import deque
@@ -6,26 +6,28 @@ from collections.abc import Callable
 from typing import Protocol
 
 _MAX_AGE_NS = 500_000_000
+"""Nanoseconds after which a pose is too old for an autopilot's EKF, and is not sent."""
 _WINDOW_NS = 3 * 10**9
+"""Nanoseconds over which the least latency is taken; short, so that it follows a drifting clock."""
 _MAX_LATENCY_NS = 10 * 10**9
-"""Stamps further behind the system's time are on another clock."""
+"""Stamps more nanoseconds than this behind the system's time are on another clock."""
 
 
 class LinkClock(Protocol):
     """Tells the time, and converts the sensors' stamps to it."""
 
     def now_ns(self) -> int:
-        """The time, or 0 if it is not known yet."""
+        """Return the time, or 0 if it is not known yet."""
 
     def of_stamp(self, stamp_ns: int) -> int | None:
-        """The time of a pose that has just been made. None if it is too old to send."""
+        """Convert the stamp of a new pose to this clock. Return None if it is too old to send."""
 
     def begin_run(self) -> None:
-        """Let the stamps begin anew."""
+        """Allow the stamps to restart."""
 
 
 class MonotonicClock:
-    """The system's time at the start, carried on by the monotonic clock.
+    """The system's time at the start, advanced by the monotonic clock.
 
     So it agrees with others who answer TIMESYNC on the same link, but does not step when NTP sets
     the time. One stamp far ahead would make PX4 drop all that follow.
@@ -40,14 +42,18 @@ class MonotonicClock:
         self._system_ns = system_ns
         self._boot_ns = system_ns() - monotonic_ns()
         self._leads: deque[tuple[int, int]] = deque(maxlen=200)
-        """When each recent pose came, and by how much its stamp was ahead of that time."""
+        """When each recent pose came, and how far its stamp was ahead of that time, in ns."""
 
     def now_ns(self) -> int:
-        """The time."""
+        """Return the time."""
         return self._boot_ns + self._monotonic_ns()
 
     def of_stamp(self, stamp_ns: int) -> int | None:
-        """Exact for stamps on the system's clock. On another, the least latency counts as none."""
+        """Convert the stamp of a new pose to this clock. Return None if it is too old to send.
+
+        This is exact for stamps on the system's clock. On another clock, the smallest latency
+        within `_WINDOW_NS` is taken as zero.
+        """
         now_ns = self.now_ns()
         system_lead_ns = self._system_ns() - now_ns
         self._leads.append((now_ns, stamp_ns - now_ns))
@@ -71,12 +77,12 @@ class SimulatedClock:
         self._now_ns = now_ns
 
     def now_ns(self) -> int:
-        """The simulated time."""
+        """Return the simulated time."""
         return self._now_ns()
 
     def of_stamp(self, stamp_ns: int) -> int | None:
-        """The stamp itself. MAVLink has no negative ones."""
+        """Return the stamp itself, or None if it is negative, which MAVLink cannot carry."""
         return stamp_ns if stamp_ns >= 0 else None
 
     def begin_run(self) -> None:
-        """Nothing is kept."""
+        """Do nothing, as this clock keeps no state."""

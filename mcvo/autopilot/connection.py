@@ -18,20 +18,24 @@ from mcvo.config import RosConfig
 from mcvo.messages import Estimate
 
 _IDLE_S = 0.05
+"""The longest wait of the thread in seconds, which bounds the delay of heartbeats and reopening."""
 _READ_PAUSE_S = 0.002
-"""After each read, so that a flood of input leaves the interpreter to the estimator."""
+"""Seconds of sleep after each read, so that a flood of input does not starve the estimator."""
 _CLOSE_S = 2.0
-_WANTED_HZ = 30.0
+"""Seconds to wait for the thread to end; longer than an attempt to connect takes."""
+_RECOMMENDED_HZ = 30.0
+"""The pose rate that an autopilot should get. A serial line that carries less gets a warning."""
 _QUEUED_POSES = 4
+"""Poses that may wait for the thread. Few, as an old pose is of no use."""
 
 
 class MavlinkConnection:
-    """Sends the estimates that a `OdometryFeed` has passed to `ros.mavlink`."""
+    """Sends the estimates that an `OdometryFeed` has passed to the URL of `ros.mavlink`."""
 
     def __init__(
         self, config: RosConfig, mount: BaseMount, clock: LinkClock, counter: Path
     ) -> None:
-        """`counter` is the file that keeps the reset counter for the next process."""
+        """Start the thread. `counter` is the file that keeps the reset counter across processes."""
         self._config = config
         self._mount = mount
         self._clock = clock
@@ -40,7 +44,9 @@ class MavlinkConnection:
         """The configured rate, or as much of it as a serial line carries."""
         if isinstance(address, SerialAddress):
             self.rate_hz = min(self.rate_hz, address.max_rate_hz)
-        self._session = MavlinkSession(address, config.mavlink_system, clock, ResetCounter(counter))
+        self._session = MavlinkSession(
+            address, system_id=config.mavlink_system, clock=clock, resets=ResetCounter(counter)
+        )
         self._poses: deque[QueuedOdometry] = deque(maxlen=_QUEUED_POSES)
         self._last_ns = -1
         self._is_late = False
@@ -51,12 +57,12 @@ class MavlinkConnection:
         self._thread.start()
 
     def begin_run(self) -> None:
-        """Let the stamps begin anew."""
+        """Allow the stamps to restart."""
         self._clock.begin_run()
         self._last_ns = -1
 
     def send(self, estimate: Estimate) -> None:
-        """Hand over an estimate, and return at once."""
+        """Queue an estimate for the thread, and return at once."""
         t_ns = self._clock.of_stamp(estimate.t_ns)
         self._is_late = t_ns is None
         if t_ns is None or t_ns // 1000 <= self._last_ns // 1000:
@@ -81,18 +87,18 @@ class MavlinkConnection:
 
     @property
     def errors(self) -> list[str]:
-        """Why the autopilot gets no poses, as far as that is the link's doing."""
+        """The faults of the connection that keep all poses from the autopilot."""
         if not self._thread.is_alive():
-            return [self._line("its thread has ended; see the log")]
+            return [self._with_prefix("its thread has ended; see the log")]
         if self._session.port is None:
-            return [self._line(f"{self._session.fault}; trying again every second")]
+            return [self._with_prefix(f"{self._session.fault}; trying again every second")]
         if self._is_late:
-            return [self._line("the poses' stamps are over 0.5 s old, so none is sent")]
+            return [self._with_prefix("the poses' stamps are over 0.5 s old, so none is sent")]
         return []
 
     @property
     def warnings(self) -> list[str]:
-        """What else is wrong with it."""
+        """The faults of the connection that do not stop the poses."""
         session = self._session
         found = []
         if session.port and session.is_dropping:
@@ -101,15 +107,15 @@ class MavlinkConnection:
             found.append("no heartbeat of an autopilot comes")
         if session.is_heard and session.autopilot_id != self._config.mavlink_system:
             found.append(f"the autopilot is system {session.autopilot_id}; set ros.mavlink_system")
-        if self.rate_hz < min(_WANTED_HZ, self._config.autopilot_hz):
+        if self.rate_hz < min(_RECOMMENDED_HZ, self._config.autopilot_hz):
             found.append(f"the baud rate allows only {self.rate_hz:.0f} Hz; use 115200 or more")
         if session.resets.fault:
             found.append(f"a respawn may not change reset_counter: {session.resets.fault}")
-        return [self._line(text) for text in found]
+        return [self._with_prefix(text) for text in found]
 
     @property
     def figures(self) -> dict[str, object]:
-        """Its state and its counts."""
+        """The connection's state and counters, for /diagnostics."""
         session = self._session
         state = "connected" if session.is_heard else "open"
         return {
@@ -119,7 +125,7 @@ class MavlinkConnection:
             "mavlink_reset_counter": session.resets.value,
         }
 
-    def _line(self, text: str) -> str:
+    def _with_prefix(self, text: str) -> str:
         return f"MAVLink {self._config.mavlink}: {text}"
 
     def _wake(self) -> None:
@@ -130,7 +136,8 @@ class MavlinkConnection:
         try:
             while not self._is_closing:
                 is_readable = self._wait()
-                self._session.step(self._poses.popleft() if self._poses else None, is_readable)
+                pose = self._poses.popleft() if self._poses else None
+                self._session.step(pose, is_readable)
                 if is_readable:
                     time.sleep(_READ_PAUSE_S)
         finally:
@@ -138,10 +145,11 @@ class MavlinkConnection:
             self._wakeup.close()
 
     def _wait(self) -> bool:
-        """Until there is something to do. Returns whether the port has input."""
+        """Wait for a pose, for input or for `_IDLE_S`. Return whether the port has input."""
         poll = select.poll()
         poll.register(self._wakeup, select.POLLIN)
-        if port := self._session.port:
+        port = self._session.port
+        if port:
             poll.register(port.fileno(), select.POLLIN)
         ready = {number for number, _ in poll.poll(0 if self._poses else 1e3 * _IDLE_S)}
         if self._wakeup.fileno() in ready:

@@ -12,23 +12,29 @@ from mcvo.messages import Estimate
 from mcvo.rig import Rig
 
 _T_OPTICAL_FLU = pose([[0.0, -1.0, 0.0], [0.0, 0.0, -1.0], [1.0, 0.0, 0.0]])
+"""The rotation from forward-left-up axes to a camera's optical axes."""
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]
+"""Reorders a twist from mcvo's (angular, linear) to ROS's (linear, angular)."""
 
 
 @dataclass(frozen=True)
 class BaseOdometry:
-    """As in ROS: x ahead, y left and z up, and the linear parts before the angular ones."""
+    """Odometry of base_link as in ROS: x ahead, y left, z up, and linear parts before angular."""
 
     T_odom_base: Pose
     pose_covariance: Floats
-    """(6, 6) Along the axes of odom."""
+    """(6, 6) The pose's covariance, along the axes of odom."""
     twist: Floats
-    """(6,) In base_link."""
+    """(6,) The velocity in m/s and the angular velocity in rad/s, in base_link."""
     twist_covariance: Floats
 
 
 class BaseMount:
-    """The mount is the IMU's frame, or else the first camera's with x ahead and z up."""
+    """Converts estimates of the body frame to base_link.
+
+    The settings give the pose of the mount frame in base_link. That is the IMU's frame, or else the
+    first camera's with x ahead and z up.
+    """
 
     def __init__(self, rig: Rig, config: RosConfig) -> None:
         angles = config.mount_roll_deg, config.mount_pitch_deg, config.mount_yaw_deg
@@ -43,15 +49,17 @@ class BaseMount:
         self._T_odom_start = np.eye(4) if rig.imu else T_base_mount
 
     def T_odom_base(self, estimate: Estimate) -> Pose:
-        """The pose that never jumps."""
+        """Return the pose of base_link in the continuous odom frame."""
         return self._T_odom_start @ estimate.T_odom_body @ self.T_body_base
 
-    def base_covariance(self, T_parent_base: Pose, of_body: Floats) -> Floats:
-        """The covariance of base_link's pose as ROS orders it, given that of the body's."""
-        return covariance_to_ros(transform_covariance(of_body, self.T_body_base), T_parent_base)
+    def base_covariance(self, T_parent_base: Pose, body_covariance: Floats) -> Floats:
+        """Convert the covariance (6, 6) of the body's pose to that of base_link, in ROS's order."""
+        return covariance_to_ros(
+            transform_covariance(body_covariance, self.T_body_base), T_parent_base
+        )
 
     def base_odometry(self, estimate: Estimate) -> BaseOdometry:
-        """The estimate's odometry, moved to base_link."""
+        """Convert an estimate's odometry to base_link."""
         T = self.T_odom_base(estimate)
         return BaseOdometry(
             T_odom_base=T,

@@ -13,22 +13,25 @@ from mcvo.core.arrays import Floats
 from mcvo.formats.transforms import quaternion
 
 _FRD_SIGNS = np.array([1.0, -1.0, -1.0])
-"""From ahead, left and up to ahead, right and down: half a turn about x."""
+"""From forward-left-up to forward-right-down axes: a rotation of 180 degrees about x."""
 _T_FRD_FLU = np.diag([*_FRD_SIGNS, 1.0])
 _SIGNS = np.tile(_FRD_SIGNS, 2)
 _UPPER_TRIANGLE = np.triu_indices(6)
 _WANTED_HEADER = re.compile(
     rb"\xfd[\x01-\x20][\x00\x01].{4}[\x00\x6f]\x00\x00|\xfe[\x09\x10].{3}[\x00\x6f]", re.DOTALL
 )
-"""Of HEARTBEAT (0) or TIMESYNC (111), in MAVLink 2 or 1."""
+"""Matches the header of HEARTBEAT (0) or TIMESYNC (111), in MAVLink 2 or 1."""
 _V2_HEADER_BYTES = 10
+"""The length of a MAVLink 2 header."""
 _CHECKSUM_BYTES = 2
+"""The length of the checksum that follows the payload."""
 _SIGNATURE_BYTES = 13
+"""The length of the signature that ends a signed MAVLink 2 packet."""
 
 
 @dataclass(frozen=True)
 class Heartbeat:
-    """That of an autopilot, and not of a ground station or another component."""
+    """A HEARTBEAT of an autopilot, and not of a ground station or another component."""
 
     system_id: int
 
@@ -47,7 +50,7 @@ class Encoder:
         self._codec = mavlink.MAVLink(None, system_id, mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
 
     def odometry(self, odometry: BaseOdometry, t_ns: int, resets: int, quality: int) -> bytes:
-        """ODOMETRY, with the pose in LOCAL_FRD and the twist in BODY_FRD."""
+        """Encode ODOMETRY, with the pose in LOCAL_FRD and the twist in BODY_FRD."""
         T = _T_FRD_FLU @ odometry.T_odom_base @ _T_FRD_FLU
         x, y, z = T[:3, 3].tolist()
         vx, vy, vz, rollspeed, pitchspeed, yawspeed = (_SIGNS * odometry.twist).tolist()
@@ -74,7 +77,7 @@ class Encoder:
         return self._pack(message)
 
     def heartbeat(self, has_begun: bool, is_streaming: bool) -> bytes:
-        """HEARTBEAT: STANDBY before the first pose, then ACTIVE, and CRITICAL while none comes."""
+        """Encode HEARTBEAT: STANDBY before the first pose, then ACTIVE, or CRITICAL in a pause."""
         idle = mavlink.MAV_STATE_CRITICAL if has_begun else mavlink.MAV_STATE_STANDBY
         message = self._codec.heartbeat_encode(
             type=mavlink.MAV_TYPE_ONBOARD_CONTROLLER,
@@ -86,7 +89,7 @@ class Encoder:
         return self._pack(message)
 
     def time_answer(self, request: TimeRequest, now_ns: int) -> bytes:
-        """TIMESYNC."""
+        """Encode the TIMESYNC that answers a request."""
         return self._pack(self._codec.timesync_encode(tc1=now_ns, ts1=request.ts1))
 
     def _pack(self, message: Any) -> bytes:
@@ -103,7 +106,7 @@ class Decoder:
         self._rest = b""
 
     def read(self, data: bytes) -> list[Heartbeat | TimeRequest]:
-        """The messages that these bytes complete. All others, and damaged ones, are skipped."""
+        """Return the wanted messages that these bytes complete. Damaged ones are skipped."""
         found: list[Heartbeat | TimeRequest] = []
         for message in self._messages(self._rest + data):
             if message.get_type() == "TIMESYNC":
@@ -133,5 +136,5 @@ class Decoder:
 
 
 def _frd_triangle(covariance: Floats) -> list[float]:
-    """The upper triangle, row by row."""
+    """Convert a covariance (6, 6) to FRD axes, and return its upper triangle row by row."""
     return list((covariance * np.outer(_SIGNS, _SIGNS))[_UPPER_TRIANGLE])

@@ -1,6 +1,6 @@
 """Serial, UDP and TCP ports that never block once they are open, and raise OSError when they fail.
 
-pymavlink's own wait on a full serial line, and hide a failure from their caller.
+pymavlink's own ports block on a full serial line, and hide a failure from their caller.
 """
 
 import os
@@ -12,21 +12,25 @@ from typing import Protocol
 from mcvo.autopilot.address import Address, NetworkAddress, SerialAddress
 
 _READ_BYTES = 4096
+"""The most bytes per read; room for many MAVLink packets."""
 _MAX_DATAGRAMS = 32
+"""The most datagrams per read, so that a flood of input cannot hold up sending."""
 _CONNECT_S = 1.0
+"""The timeout of a TCP connection attempt in seconds, for which the thread is blocked."""
 _MAX_QUEUED_BYTES = 256
-"""About one pose. More in the driver's queue would only make the next one late."""
+"""The bytes of about one pose. More in the driver's queue would only make the next one late."""
 _MAX_PEERS = 4
+"""The most addresses that a listening UDP port sends to, which bounds the cost of a pose."""
 
 
 class Port(Protocol):
     """An open connection."""
 
     def fileno(self) -> int:
-        """What to wait on before `read`."""
+        """Return the file descriptor to wait on before `read`."""
 
     def read(self) -> bytes:
-        """What has come, once `fileno` is readable."""
+        """Return the bytes that have arrived. Call it once `fileno` is readable."""
 
     def write(self, data: bytes) -> int:
         """Send what can go at once, and return how many bytes that is."""
@@ -36,13 +40,13 @@ class Port(Protocol):
 
 
 def open_port(address: Address) -> Port:
-    """Open one. Only looking up a host and connecting to it take time."""
+    """Open a port. Only looking up a host and connecting to it can block."""
     if isinstance(address, SerialAddress):
         return _SerialPort(address)
     kind = socket.SOCK_STREAM if address.is_tcp else socket.SOCK_DGRAM
     with ExitStack() as on_failure:
-        opened = on_failure.enter_context(socket.socket(socket.AF_INET, kind))
-        port = _TcpPort(opened, address) if address.is_tcp else _UdpPort(opened, address)
+        sock = on_failure.enter_context(socket.socket(socket.AF_INET, kind))
+        port = _TcpPort(sock, address) if address.is_tcp else _UdpPort(sock, address)
         on_failure.pop_all()
     return port
 
@@ -63,7 +67,8 @@ class _SerialPort:
         return int(self._serial.fileno())
 
     def read(self) -> bytes:
-        if data := os.read(self.fileno(), _READ_BYTES):
+        data = os.read(self.fileno(), _READ_BYTES)
+        if data:
             return data
         raise OSError("the device is gone, or another program reads it")
 
@@ -79,17 +84,17 @@ class _SerialPort:
 
 
 class _UdpPort:
-    """One that listens sends to the last few addresses that it has heard from."""
+    """A UDP port. If it listens, it sends to the last few addresses that it has received from."""
 
-    def __init__(self, opened: socket.socket, address: NetworkAddress) -> None:
-        self._socket = opened
+    def __init__(self, sock: socket.socket, address: NetworkAddress) -> None:
+        self._socket = sock
         self._listens = address.listens
         self._peers: list[tuple[str, int]] = []
         if address.listens:
-            opened.bind((address.host, address.port))
+            sock.bind((address.host, address.port))
         else:
             self._peers.append((socket.gethostbyname(address.host), address.port))
-        opened.setblocking(False)
+        sock.setblocking(False)
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -115,20 +120,20 @@ class _UdpPort:
 
 
 class _TcpPort:
-    """One that listens serves the first to connect, and until then discards what it is given."""
+    """A TCP port. If it listens, it serves the first client, and discards writes until then."""
 
-    def __init__(self, opened: socket.socket, address: NetworkAddress) -> None:
-        self._socket = opened
+    def __init__(self, sock: socket.socket, address: NetworkAddress) -> None:
+        self._socket = sock
         self._is_connected = False
         if address.listens:
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            opened.bind((address.host, address.port))
-            opened.listen(1)
-            opened.setblocking(False)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.bind((address.host, address.port))
+            sock.listen(1)
+            sock.setblocking(False)
         else:
-            opened.settimeout(_CONNECT_S)
-            opened.connect((address.host, address.port))
-            self._use(opened)
+            sock.settimeout(_CONNECT_S)
+            sock.connect((address.host, address.port))
+            self._use(sock)
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -139,7 +144,8 @@ class _TcpPort:
             self._socket.close()
             self._use(connection)
             return b""
-        if data := self._socket.recv(_READ_BYTES):
+        data = self._socket.recv(_READ_BYTES)
+        if data:
             return data
         raise OSError("the other side has closed the connection")
 
@@ -150,7 +156,7 @@ class _TcpPort:
         self._socket.close()
 
     def _use(self, connection: socket.socket) -> None:
-        """With a small queue that closing discards, so that few poses can arrive late."""
+        """Adopt a connection. Its queue is small and discarded on closing, so few poses lag."""
         self._socket = connection
         self._is_connected = True
         connection.setblocking(False)

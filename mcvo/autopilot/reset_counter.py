@@ -9,13 +9,16 @@ from zlib import crc32
 
 
 def counter_file(name: str) -> Path:
-    """The file for a vehicle of that name, in the user's folder for files that a reboot ends."""
+    """Return the counter's file for a vehicle, in the user's folder that a reboot clears."""
     folder = os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir()
     return Path(folder, f"mcvo-resets-{os.getuid()}-{crc32(name.encode()):08x}")
 
 
 class ResetCounter:
-    """One byte. Without a predecessor's it starts at random, as the autopilot may know an older."""
+    """A counter of one byte.
+
+    Without a stored value it starts at random, as the autopilot may remember an older one.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -26,7 +29,7 @@ class ResetCounter:
             self.value = file.read(1)[0]
 
     def increment(self) -> None:
-        """Count a jump, and store that before anyone is told."""
+        """Count a pose jump, and store the new value before it is sent."""
         self.value = (self.value + 1) % 256
         try:
             with open(self._path, "r+b", opener=_own_file) as file:

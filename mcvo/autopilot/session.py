@@ -14,13 +14,17 @@ from mcvo.autopilot.ports import Port, open_port
 from mcvo.autopilot.reset_counter import ResetCounter
 
 _HEARTBEAT_S = 1.0
+"""Seconds between heartbeats, at the 1 Hz that is customary in MAVLink."""
 _REOPEN_S = 1.0
+"""Seconds between attempts to open a port that has failed."""
 _STALL_S = 2.0
-"""A port that takes no byte for so long is opened anew."""
+"""A port that takes no byte for this many seconds is reopened."""
 _MAX_WAIT_S = 0.1
-"""A pose that has waited for longer is of no use."""
+"""A pose that has been queued for longer than this, in seconds, is of no use and is dropped."""
 _STREAMING_S = 0.5
+"""The heartbeat says ACTIVE for this many seconds after a pose, and then CRITICAL."""
 _RECENT_S = 3.0
+"""Seconds for which a heartbeat or a dropped pose is reported; three heartbeat periods."""
 
 
 @dataclass(frozen=True)
@@ -29,15 +33,18 @@ class QueuedOdometry:
 
     odometry: BaseOdometry
     t_ns: int
-    """On the link's clock."""
+    """The pose's time, on the connection's `LinkClock`."""
     jumps: int
     quality: int
     made_s: float
-    """On the monotonic clock."""
+    """When it was queued, in seconds on the monotonic clock."""
 
 
 class MavlinkSession:
-    """Drops what the port cannot take at once. One thread calls it; any may read its state."""
+    """Sends poses, heartbeats and TIMESYNC answers, and drops what the port cannot take at once.
+
+    One thread calls it; any may read its state.
+    """
 
     def __init__(
         self,
@@ -67,12 +74,12 @@ class MavlinkSession:
         self._written_s = -math.inf
         self._pose_s = -math.inf
         self._dropped_s = -math.inf
-        self._heard_s = -math.inf
+        self._autopilot_heartbeat_s = -math.inf
 
     @property
     def is_heard(self) -> bool:
         """Whether an autopilot's heartbeat has come lately."""
-        return self._monotonic() < self._heard_s + _RECENT_S
+        return self._monotonic() < self._autopilot_heartbeat_s + _RECENT_S
 
     @property
     def is_dropping(self) -> bool:
@@ -80,7 +87,7 @@ class MavlinkSession:
         return self._monotonic() < self._dropped_s + _RECENT_S
 
     def step(self, pose: QueuedOdometry | None, is_readable: bool) -> None:
-        """Do what is due. `is_readable` says that the port has input."""
+        """Open, read and send as is due. `is_readable` says that the port has input."""
         was_sent = False
         try:
             if self.port is None and self._monotonic() >= self._open_at:
@@ -90,7 +97,8 @@ class MavlinkSession:
                 if is_readable:
                     self._receive(self.port)
                 self._send_heartbeat(pose)
-                was_sent = pose is not None and self._send_pose(pose)
+                if pose is not None:
+                    was_sent = self._send_pose(pose)
         except OSError as error:
             self.fault = " ".join((error.strerror or str(error)).split())
             self._open_at = self._monotonic() + _REOPEN_S
@@ -103,7 +111,8 @@ class MavlinkSession:
 
     def close(self) -> None:
         """Close the port, if it is open."""
-        if port := self.port:
+        port = self.port
+        if port:
             self.port = None
             with suppress(OSError):
                 port.close()
@@ -123,8 +132,10 @@ class MavlinkSession:
         for message in messages:
             if isinstance(message, Heartbeat):
                 self.autopilot_id = message.system_id
-                self._heard_s = self._monotonic()
-            elif (now_ns := self._clock.now_ns()) > 0:  # With 0, the answer would be a request.
+                self._autopilot_heartbeat_s = self._monotonic()
+                continue
+            now_ns = self._clock.now_ns()
+            if now_ns > 0:  # With 0, the answer would be a request.
                 self._write(self._encoder.time_answer(message, now_ns))
 
     def _send_heartbeat(self, pose: QueuedOdometry | None) -> None:
@@ -134,7 +145,9 @@ class MavlinkSession:
         if now < self._heartbeat_at:
             return
         has_begun = math.isfinite(self._pose_s)
-        if self._write(self._encoder.heartbeat(has_begun, now < self._pose_s + _STREAMING_S)):
+        is_streaming = now < self._pose_s + _STREAMING_S
+        was_sent = self._write(self._encoder.heartbeat(has_begun, is_streaming))
+        if was_sent:
             self._heartbeat_at = now + _HEARTBEAT_S
 
     def _send_pose(self, pose: QueuedOdometry) -> bool:
@@ -147,17 +160,21 @@ class MavlinkSession:
         return self._write(packet)
 
     def _write(self, packet: bytes) -> bool:
-        """Whether the port has taken the packet, or at least its beginning."""
-        count = 0 if self._unsent else self._put(packet)
+        """Send a packet. Return whether the port has taken it, or at least its beginning."""
+        if self._unsent:
+            return False
+        count = self._write_bytes(packet)
         if count:
             self._unsent = packet[count:]
         return bool(count)
 
     def _flush(self) -> None:
         if self._unsent:
-            self._unsent = self._unsent[self._put(self._unsent) :]
+            count = self._write_bytes(self._unsent)
+            self._unsent = self._unsent[count:]
 
-    def _put(self, data: bytes) -> int:
+    def _write_bytes(self, data: bytes) -> int:
+        """Return how many bytes the port takes. Raise OSError once it has stalled for too long."""
         assert self.port is not None
         try:
             count = self.port.write(data)

@@ -11,7 +11,7 @@ MS = 10**6
 
 
 def estimate(t_ms=1000, **changes):
-    """At rest at the origin, after a flight that has drifted by 100 m."""
+    """Return an estimate at rest at the origin, after a flight that has drifted by 100 m."""
     at_rest = Estimate(
         t_ns=round(t_ms * MS),
         state=State.TRACKING,

@@ -11,11 +11,20 @@ from mcvo.errors import InputError
 @pytest.mark.parametrize(
     ("url", "address"),
     [
-        ("udpout:127.0.0.1:14550", NetworkAddress(False, False, "127.0.0.1", 14550)),
-        ("udp:localhost:1", NetworkAddress(False, True, "localhost", 1)),
-        ("udpin:localhost:1", NetworkAddress(False, True, "localhost", 1)),
-        ("tcp:localhost:5760", NetworkAddress(True, False, "localhost", 5760)),
-        ("tcpin:localhost:5760", NetworkAddress(True, True, "localhost", 5760)),
+        (
+            "udpout:127.0.0.1:14550",
+            NetworkAddress(is_tcp=False, listens=False, host="127.0.0.1", port=14550),
+        ),
+        ("udp:localhost:1", NetworkAddress(is_tcp=False, listens=True, host="localhost", port=1)),
+        ("udpin:localhost:1", NetworkAddress(is_tcp=False, listens=True, host="localhost", port=1)),
+        (
+            "tcp:localhost:5760",
+            NetworkAddress(is_tcp=True, listens=False, host="localhost", port=5760),
+        ),
+        (
+            "tcpin:localhost:5760",
+            NetworkAddress(is_tcp=True, listens=True, host="localhost", port=5760),
+        ),
         ("/dev/unplugged,921600", SerialAddress("/dev/unplugged", 921600)),
         ("/dev/by-path/usb-0:1:1.0", SerialAddress("/dev/by-path/usb-0:1:1.0", 115200)),
     ],
@@ -40,7 +49,7 @@ def test_urls_mean_what_they_do_in_pymavlink(url, address):
         ("/dev/unplugged,9600", "too slow"),
     ],
 )
-def test_any_other_is_named(url, cause):
+def test_an_invalid_url_is_reported_with_its_cause(url, cause):
     with pytest.raises(InputError) as raised:
         checked_address(url)
     assert str(raised.value).startswith(f"ros.mavlink: {url!r} ")

@@ -1,4 +1,4 @@
-"""The link's time, while the system's clock steps and for stamps on other clocks."""
+"""The MAVLink clock, while the system's clock steps and for stamps on other clocks."""
 
 import pytest
 
@@ -34,7 +34,7 @@ def test_a_step_ahead_of_the_system_clock_moves_no_stamp():
     assert machine.clock.now_ns() == machine.system_ns() - HOUR
 
 
-def test_a_step_back_holds_up_no_pose_of_the_new_run():
+def test_a_step_back_does_not_block_the_poses_of_the_new_run():
     machine = Machine()
     machine.age_ms(machine.system_ns())
     machine.system_lead_ns -= HOUR
@@ -43,7 +43,7 @@ def test_a_step_back_holds_up_no_pose_of_the_new_run():
 
 
 @pytest.mark.parametrize("lead_ns", [-999 * HOUR, 200 * MS, HOUR])
-def test_stamps_on_another_clock_are_dated_by_the_quickest(lead_ns):
+def test_stamps_on_another_clock_are_aligned_by_the_smallest_latency(lead_ns):
     machine = Machine()
     ages = []
     for latency_ms in (20, 5, 45, 900):
@@ -52,7 +52,7 @@ def test_stamps_on_another_clock_are_dated_by_the_quickest(lead_ns):
     assert ages == [0, 0, 40, None]
 
 
-def test_poses_that_all_come_late_are_not_taken_for_new():
+def test_consistently_late_poses_are_rejected_as_too_old():
     machine = Machine()
     for _ in range(50):
         machine.monotonic_ns += 100 * MS

@@ -5,7 +5,7 @@ import pytest
 from autopilot.estimates import MS, estimate
 from flights import flight, tracks
 
-from benchmarks.autopilot import LocalErrors, fed
+from benchmarks.autopilot import LocalErrors, sent_estimates
 from mcvo.autopilot.feed import OdometryFeed, quality
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.result import State
@@ -24,7 +24,7 @@ def test_the_rate_holds_for_any_imu_with_jitter(imu_hz):
     assert np.diff(passed).min() > 19
 
 
-def test_without_an_imu_a_frame_set_is_carried_on_briefly_with_growing_uncertainty():
+def test_without_an_imu_a_pose_is_extrapolated_briefly_with_growing_uncertainty():
     feed = OdometryFeed(40.0)
     sent = [feed.add_measured(estimate(1000, twist=AHEAD), 70 * MS)]
     sent += filter(None, (feed.predict(now_ms * MS) for now_ms in range(70, 2000, 5)))
@@ -75,7 +75,7 @@ def test_a_step_beyond_the_uncertainty_or_a_long_pause_is_a_jump(after, is_jump)
     assert feed.add(after).jumps == before.jumps + is_jump
 
 
-def test_a_new_run_is_a_jump_though_nothing_else_shows_it():
+def test_a_new_run_counts_as_a_jump_even_if_the_pose_is_unchanged():
     feed = OdometryFeed(40.0)
     before = feed.add_measured(estimate(5000), 0)
     feed.begin_run()
@@ -91,9 +91,9 @@ def test_quality_is_at_most_half_while_degraded_and_falls_with_the_uncertainty()
 
 @pytest.mark.parametrize(("imu", "pause_s"), [(Imu(), 1.0), (None, 4.0)])
 def test_the_local_uncertainty_covers_the_error_and_recovers_from_blindness(imu, pause_s):
-    flown = flight(9.0, imu=imu, faults=Faults(blind=(Outage(start=3, duration=4),)))
-    sent = fed(flown, tracks(flown, points_per_camera=40))
-    local = LocalErrors.of(flown, sent)
+    simulated = flight(9.0, imu=imu, faults=Faults(blind=(Outage(start=3, duration=4),)))
+    sent = sent_estimates(simulated, tracks(simulated, points_per_camera=40))
+    local = LocalErrors.of(simulated, sent)
     assert 39 < local.rate_hz < 41
     assert local.ratios.max() < 4
     assert local.twist_ratios.max() < 5
@@ -111,6 +111,6 @@ def test_the_local_uncertainty_covers_the_error_and_recovers_from_blindness(imu,
         assert sigmas[-1] < 0.2
         assert sent[before].jumps == sent[0].jumps + 1  # The first levelling.
     else:
-        assert local.sigmas[-1, 3] < 0.2  # Ahead. Up rests on a guess of the vertical.
+        assert local.sigmas[-1, 3] < 0.2  # Forward only: height depends on a guessed vertical.
     tilt_sigmas_deg = np.degrees(np.linalg.norm(local.sigmas[:, :2], axis=1))
     assert (local.odometry.tilt_errors_deg < 4 * tilt_sigmas_deg).all()

@@ -28,29 +28,29 @@ def peer(request, tmp_path):
         yield opened
 
 
-def link_to(peer, folder, clock=None, **settings):
+def connect_to(peer, folder, clock=None, **settings):
     config = RosConfig(mavlink=peer.url, **settings)
     clock = clock or SimulatedClock(lambda: 5000 * MS)
     return closing(MavlinkConnection(config, BaseMount(RIG, config), clock, folder / "resets"))
 
 
-def received(peer, link, sent):
+def received(peer, connection, sent):
     count = len(peer.odometry)
-    link.send(sent)
+    connection.send(sent)
     return peer.until(lambda: peer.odometry[count:])[0]
 
 
 def test_ahead_left_up_and_a_left_turn_have_the_signs_of_frd(peer, tmp_path):
-    with link_to(peer, tmp_path) as link:
+    with connect_to(peer, tmp_path) as connection:
         for t_ms, (flu, frd) in enumerate(zip(np.eye(3), np.diag([1, -1, -1]), strict=True)):
             twist = np.concatenate([2 * flu, 3 * flu])
-            m = received(peer, link, estimate(t_ms, T_odom_body=pose(None, flu), twist=twist))
+            m = received(peer, connection, estimate(t_ms, T_odom_body=pose(None, flu), twist=twist))
             assert [m.x, m.y, m.z] == pytest.approx(frd)
             assert [m.rollspeed, m.pitchspeed, m.yawspeed] == pytest.approx(2 * frd)
             assert [m.vx, m.vy, m.vz] == pytest.approx(3 * frd)
             assert m.q == pytest.approx([1, 0, 0, 0])
         ahead = np.array([0, 0, 0, 1.0, 0, 0])
-        m = received(peer, link, estimate(7, T_odom_body=pose(QUARTER_LEFT), twist=ahead))
+        m = received(peer, connection, estimate(7, T_odom_body=pose(QUARTER_LEFT), twist=ahead))
     assert m.q == pytest.approx([0.5**0.5, 0, 0, -(0.5**0.5)])
     assert [m.vx, m.vy, m.vz] == pytest.approx([1, 0, 0])
     assert m.time_usec == 7000
@@ -64,14 +64,14 @@ def test_ahead_left_up_and_a_left_turn_have_the_signs_of_frd(peer, tmp_path):
 
 
 def test_covariances_are_upper_triangles_with_the_linear_part_first(peer, tmp_path):
-    of_body = np.diag([4.0, 5, 6, 1, 2, 3])
-    of_body[3, 4] = of_body[4, 3] = 0.25  # Ahead with left.
-    of_body[3, 2] = of_body[2, 3] = 0.5  # Ahead with a left turn.
-    turned = estimate(
-        T_odom_body=pose(QUARTER_LEFT), odom_covariance=of_body, twist_covariance=of_body
+    covariance = np.diag([4.0, 5, 6, 1, 2, 3])
+    covariance[3, 4] = covariance[4, 3] = 0.25  # Ahead with left.
+    covariance[3, 2] = covariance[2, 3] = 0.5  # Ahead with a left turn.
+    rotated = estimate(
+        T_odom_body=pose(QUARTER_LEFT), odom_covariance=covariance, twist_covariance=covariance
     )
-    with link_to(peer, tmp_path) as link:
-        m = received(peer, link, turned)
+    with connect_to(peer, tmp_path) as connection:
+        m = received(peer, connection, rotated)
     in_body = {0: 1, 6: 2, 11: 3, 15: 4, 18: 5, 20: 6, 1: -0.25, 5: -0.5}
     in_odom = {0: 2, 6: 1, 11: 3, 15: 5, 18: 4, 20: 6, 1: 0.25, 10: 0.5}
     assert m.velocity_covariance == pytest.approx([in_body.get(i, 0) for i in range(21)], abs=1e-6)
@@ -81,18 +81,22 @@ def test_covariances_are_upper_triangles_with_the_linear_part_first(peer, tmp_pa
 def test_the_pose_is_that_of_base_link(tmp_path):
     z_down = pose(rotation_exp([np.pi, 0, 0]))
     turning_left = np.array([0, 0, -1.0, 0, 0, 0])
-    with udp_peer() as peer, link_to(peer, tmp_path, mount_roll_deg=180, mount_x_m=0.5) as link:
-        m = received(peer, link, estimate(T_odom_body=z_down, twist=turning_left))
+    with (
+        udp_peer() as peer,
+        connect_to(peer, tmp_path, mount_roll_deg=180, mount_x_m=0.5) as connection,
+    ):
+        m = received(peer, connection, estimate(T_odom_body=z_down, twist=turning_left))
     assert m.q == pytest.approx([1, 0, 0, 0], abs=1e-6)
     assert [m.x, m.yawspeed, m.vy] == pytest.approx([-0.5, -1, 0.5])
 
 
 def test_samples_at_200_hz_arrive_at_40_hz_and_a_reset_is_counted_once(peer, tmp_path):
-    with link_to(peer, tmp_path) as link:
-        feed = OdometryFeed(link.rate_hz)
+    with connect_to(peer, tmp_path) as connection:
+        feed = OdometryFeed(connection.rate_hz)
         for t_ms in range(0, 1000, 5):
-            if passed := feed.add(estimate(t_ms, jumps=int(t_ms >= 500))):
-                received(peer, link, passed)
+            passed = feed.add(estimate(t_ms, jumps=int(t_ms >= 500)))
+            if passed:
+                received(peer, connection, passed)
     assert [m.time_usec for m in peer.odometry] == list(range(0, 10**6, 25000))
     first = peer.odometry[0].reset_counter
     assert [m.reset_counter for m in peer.odometry] == 20 * [first] + 20 * [(first + 1) % 256]
@@ -103,41 +107,41 @@ def test_each_new_process_counts_a_reset(tmp_path):
     (tmp_path / "resets").write_bytes(bytes([253]))
     with udp_peer() as peer:
         for _ in range(3):
-            with link_to(peer, tmp_path) as link:
-                received(peer, link, estimate(jumps=1))
+            with connect_to(peer, tmp_path) as connection:
+                received(peer, connection, estimate(jumps=1))
     assert [m.reset_counter for m in peer.odometry] == [254, 255, 0]
 
 
 def test_a_counter_that_cannot_be_stored_is_reported_and_poses_go_on(tmp_path):
-    with udp_peer() as peer, link_to(peer, tmp_path / "missing") as link:
-        assert received(peer, link, estimate(state=State.DEGRADED)).quality == 1
-        assert "a respawn may not change reset_counter: cannot write" in link.warnings[-1]
+    with udp_peer() as peer, connect_to(peer, tmp_path / "missing") as connection:
+        assert received(peer, connection, estimate(state=State.DEGRADED)).quality == 1
+        assert "a respawn may not change reset_counter: cannot write" in connection.warnings[-1]
 
 
 def test_timesync_and_the_stamps_share_the_simulated_clock(peer, tmp_path):
-    with link_to(peer, tmp_path) as link:
-        assert received(peer, link, estimate(4970)).time_usec == 4_970_000
+    with connect_to(peer, tmp_path) as connection:
+        assert received(peer, connection, estimate(4970)).time_usec == 4_970_000
         assert peer.ask_time() == 5000 * MS
 
 
 def test_timesync_and_the_stamps_share_the_system_clock(tmp_path):
     clock = MonotonicClock(lambda: 70_000 * MS, lambda: 9_000_000 * MS)
-    with udp_peer() as peer, link_to(peer, tmp_path, clock) as link:
-        m = received(peer, link, estimate(9_000_000 - 30))
+    with udp_peer() as peer, connect_to(peer, tmp_path, clock) as connection:
+        m = received(peer, connection, estimate(9_000_000 - 30))
         assert m.time_usec == 1000 * (9_000_000 - 30)
         assert peer.ask_time() == 9_000_000 * MS
-        assert not link.errors
-        link.send(estimate(9_000_000 - 600))
-        assert "over 0.5 s old" in link.errors[0]
+        assert not connection.errors
+        connection.send(estimate(9_000_000 - 600))
+        assert "over 0.5 s old" in connection.errors[0]
 
 
-def test_the_report_tells_whether_the_autopilot_is_heard(peer, tmp_path):
-    with link_to(peer, tmp_path, mavlink_system=2) as link:
+def test_the_report_shows_whether_the_autopilots_heartbeat_arrives(peer, tmp_path):
+    with connect_to(peer, tmp_path, mavlink_system=2) as connection:
         assert peer.until(lambda: peer.heartbeats)[0].get_srcSystem() == 2
-        assert link.warnings == [f"MAVLink {peer.url}: no heartbeat of an autopilot comes"]
+        assert connection.warnings == [f"MAVLink {peer.url}: no heartbeat of an autopilot comes"]
         peer.send_heartbeat()
-        peer.until(lambda: link.figures["mavlink"] == "connected")
-        assert link.warnings == [
+        peer.until(lambda: connection.figures["mavlink"] == "connected")
+        assert connection.warnings == [
             f"MAVLink {peer.url}: the autopilot is system 1; set ros.mavlink_system"
         ]
 
@@ -145,21 +149,21 @@ def test_the_report_tells_whether_the_autopilot_is_heard(peer, tmp_path):
 def test_a_slow_serial_line_lowers_the_rate(tmp_path):
     with terminal(tmp_path / "tty") as peer:
         peer.url = str(tmp_path / "tty")
-        with link_to(peer, tmp_path) as link:
-            assert 30 < link.rate_hz < 115200 / 2450
+        with connect_to(peer, tmp_path) as connection:
+            assert 30 < connection.rate_hz < 115200 / 2450
         peer.url += ",57600"
-        with link_to(peer, tmp_path) as link:
-            assert "the baud rate allows only 20 Hz" in link.warnings[-1]
+        with connect_to(peer, tmp_path) as connection:
+            assert "the baud rate allows only 20 Hz" in connection.warnings[-1]
 
 
-def test_a_line_that_nobody_reads_holds_up_no_caller(tmp_path):
-    with terminal(tmp_path / "tty") as peer, link_to(peer, tmp_path) as link:
+def test_an_unread_serial_line_does_not_block_the_caller(tmp_path):
+    with terminal(tmp_path / "tty") as peer, connect_to(peer, tmp_path) as connection:
         t_ms = 0
-        while not link.figures["mavlink_dropped"]:
+        while not connection.figures["mavlink_dropped"]:
             t_ms += 1
             assert t_ms < 20000
-            link.send(estimate(t_ms))
+            connection.send(estimate(t_ms))
             time.sleep(0.0005)
         for later_ms in range(t_ms + 1, t_ms + 500):
-            link.send(estimate(later_ms))
-        assert "poses dropped so far" in link.warnings[0]
+            connection.send(estimate(later_ms))
+        assert "poses dropped so far" in connection.warnings[0]

@@ -1,4 +1,4 @@
-"""Links that fail and come back, on a clock that the test sets."""
+"""Connections that fail and recover, on a clock that the test sets."""
 
 import select
 import socket
@@ -19,23 +19,33 @@ AT_REST = BaseOdometry(np.eye(4), np.eye(6), np.zeros(6), np.eye(6))
 
 
 class Stepper:
-    """Runs a session as the link's thread does."""
+    """Runs a session as the connection's thread does."""
 
     def __init__(self, address, folder):
         self.now = 0.0
         clock = SimulatedClock(lambda: round(1e9 * self.now))
         resets = ResetCounter(folder / "resets")
-        self.session = MavlinkSession(address, 1, clock, resets, lambda: self.now)
+        self.session = MavlinkSession(
+            address, system_id=1, clock=clock, resets=resets, monotonic=lambda: self.now
+        )
 
     def step(self, seconds=0.025, with_pose=True, age=0.0):
         self.now += seconds
         port = self.session.port
         is_readable = bool(port and select.select([port], [], [], 0)[0])
-        pose = QueuedOdometry(AT_REST, round(1e9 * self.now), 0, 100, self.now - age)
+        pose = QueuedOdometry(
+            AT_REST, t_ns=round(1e9 * self.now), jumps=0, quality=100, made_s=self.now - age
+        )
         self.session.step(pose if with_pose else None, is_readable)
 
-    def until(self, condition):
-        return until(lambda: self.step() or condition())
+    def until(self, condition, **step_options):
+        """Step until a condition holds, and return its value."""
+
+        def step_and_test():
+            self.step(**step_options)
+            return condition()
+
+        return until(step_and_test)
 
     def close(self):
         self.session.close()
@@ -45,7 +55,7 @@ def stepping(address, folder):
     return closing(Stepper(address, folder))
 
 
-def test_the_heartbeat_goes_on_without_poses_and_says_so(tmp_path):
+def test_the_heartbeat_continues_without_poses_and_reports_the_state(tmp_path):
     with udp_peer() as peer, stepping(checked_address(peer.url), tmp_path) as stepper:
         for with_pose in (False, True, False, False):
             stepper.step(1.0, with_pose)
@@ -79,23 +89,29 @@ def test_a_device_is_opened_whenever_it_is_plugged_in(tmp_path):
 
 
 def test_a_full_line_drops_whole_packets(tmp_path):
-    with terminal(tmp_path / "tty") as peer, stepping(checked_address(peer.url), tmp_path) as it:
-        it.until(lambda: it.session.dropped > 3)
+    with (
+        terminal(tmp_path / "tty") as peer,
+        stepping(checked_address(peer.url), tmp_path) as stepper,
+    ):
+        stepper.until(lambda: stepper.session.dropped > 3)
         with peer:
-            sent = it.session.sent
-            until(lambda: it.step(0.0, with_pose=False) or len(peer.odometry) == sent)
-            it.step()
+            sent = stepper.session.sent
+            stepper.until(lambda: len(peer.odometry) == sent, seconds=0.0, with_pose=False)
+            stepper.step()
             peer.until(lambda: len(peer.odometry) == sent + 1)
     assert not peer.of_type("BAD_DATA")
 
 
-def test_a_line_that_stays_full_is_opened_anew(tmp_path):
-    with terminal(tmp_path / "tty") as peer, stepping(checked_address(peer.url), tmp_path) as it:
-        it.until(lambda: it.session.port is None)
-        assert it.session.fault == "it takes no more data"
-        sent = it.session.sent
-        it.step(1.0)
-        assert it.session.sent == sent + 1
+def test_a_line_that_stays_full_is_reopened(tmp_path):
+    with (
+        terminal(tmp_path / "tty") as peer,
+        stepping(checked_address(peer.url), tmp_path) as stepper,
+    ):
+        stepper.until(lambda: stepper.session.port is None)
+        assert stepper.session.fault == "it takes no more data"
+        sent = stepper.session.sent
+        stepper.step(1.0)
+        assert stepper.session.sent == sent + 1
 
 
 def test_tcp_connects_once_the_other_side_listens_and_again_after_it_hangs_up(tmp_path):
@@ -115,7 +131,9 @@ def test_tcp_connects_once_the_other_side_listens_and_again_after_it_hangs_up(tm
 
 @pytest.mark.parametrize("kind", [socket.SOCK_DGRAM, socket.SOCK_STREAM])
 def test_a_listening_port_sends_to_the_autopilot_that_calls(kind, tmp_path):
-    address = NetworkAddress(kind == socket.SOCK_STREAM, True, "127.0.0.1", 0)
+    address = NetworkAddress(
+        is_tcp=kind == socket.SOCK_STREAM, listens=True, host="127.0.0.1", port=0
+    )
     with stepping(address, tmp_path) as stepper, socket.socket(type=kind) as caller:
         stepper.step()
         with socket.fromfd(stepper.session.port.fileno(), socket.AF_INET, kind) as listening:
