@@ -15,9 +15,11 @@ from mcvo.simulation.textures import plaster
 from mcvo.simulation.world import Panel, World
 
 _BLADE_POSITIONS = 6
+"""Blade angles rendered in advance, over half a revolution. Each image draws one."""
 _BLADE_OPACITY = 0.6
-"""A blade moves during the exposure, so the scene shows through it."""
+"""From 0 to 1. A blade moves during the exposure, so the scene shows through it."""
 _NOISE = 2.0
+"""The image noise on the airframe in grey levels, as the scenario's default on the scene."""
 
 
 class Airframe:
@@ -34,7 +36,7 @@ class Airframe:
             self._layers.append((self._renderer.render(paint, T_drone_cam), opacity))
 
     def draw_over(self, image: Image, rng: np.random.Generator) -> Image:
-        """A copy of the image with the airframe in front, its blades at a random angle."""
+        """Return a copy of the image with the airframe in front, its blades at a random angle."""
         light, opacity = self._layers[rng.integers(_BLADE_POSITIONS)]
         front = self._renderer.expose(light, 1.0, _NOISE, rng)
         return np.asarray(cv2.blendLinear(front, image, opacity, 1 - opacity), np.uint8)
@@ -42,19 +44,17 @@ class Airframe:
 
 @lru_cache(maxsize=_BLADE_POSITIONS)
 def _model(blade_position: int) -> tuple[World, World]:
-    """The airframe twice: in its paint, and with its opacity for a texture."""
+    """Build the airframe twice: with its paint as the texture, and with its opacity."""
     rng = np.random.default_rng(7)
     parts: list[tuple[Floats, Floats, float, float]] = []
+    front_left = np.array([[0.22, 0.2, 0.1], [0.4, 0.26, -0.3], [0.36, 0.33, 0.1]])
     for x, y in product((1, -1), repeat=2):
-        hip, foot, hub = np.array([[0.22, 0.2, 0.1], [0.4, 0.26, -0.3], [0.36, 0.33, 0.1]]) * (
-            x,
-            y,
-            1,
-        )
+        hip, foot, hub = front_left * (x, y, 1)
         angle = rng.uniform(0, np.pi) + np.pi * blade_position / _BLADE_POSITIONS
         blade = 0.17 * np.array([np.cos(angle), np.sin(angle), 0])
         top = np.add(hub, (0, 0, 0.03))
-        parts += [(hip, foot, 0.014, 1), (hub * (0.2, 0.2, 1), hub, 0.012, 1)]
+        parts.append((hip, foot, 0.014, 1))  # A leg.
+        parts.append((hub * (0.2, 0.2, 1), hub, 0.012, 1))  # An arm.
         parts.append((top - blade, top + blade, 0.012, _BLADE_OPACITY))
     painted = []
     masks = []
@@ -67,7 +67,7 @@ def _model(blade_position: int) -> tuple[World, World]:
 
 
 def _rod(start: Floats, end: Floats, radius: float) -> list[tuple[Floats, Floats, Floats]]:
-    """The faces of a square rod."""
+    """Return the faces of a square rod, each as the corner and the edges of a `Panel`."""
     along = end - start
     a = np.cross(along, (0, 0, 1))
     b = np.cross(along, a)

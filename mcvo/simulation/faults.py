@@ -17,25 +17,34 @@ from mcvo.simulation.scenario import Faults
 from mcvo.simulation.sensors import seconds
 
 _GLARE = 235.0
+"""The grey level of a blinded camera's image, just below saturation."""
 _GLARE_NOISE = 2.0
-_STEP_PERIOD = 3.0
+"""The noise on that image in grey levels, as the scenario's default."""
+_STEP_PERIOD_S = 3.0
+"""The mean seconds between a camera's exposure steps."""
 _WILD_STAMP_S = 5.0
+"""Seconds by which `Faults.wild_stamps` are ahead; far beyond any latency or jitter."""
 _DOTS = 25_000
-"""All round. A view of 80 by 65 degrees has 3,000 of them."""
-_DOT_DISTANCE = 2.5
+"""The projector's dots on the whole sphere. A view of 80 by 65 degrees has 3,000 of them."""
+_DOT_DISTANCE_M = 2.5
+"""The distance of all dots in metres, typical of a wall indoors."""
 _DOT_SIGMA_PX = 1.1
+"""The standard deviation of a dot's Gaussian profile, in pixels."""
 
 
 def apply_faults(frames: Iterable[Frame], faults: Faults, rig: Rig, seed: int) -> Iterator[Frame]:
-    """The frames that survive, as the faults leave them. The given images are never changed."""
+    """Yield the frames that are not dropped, with the faults applied to copies of their images."""
     airframes = [Airframe(camera, rig) for camera in rig.cameras] if faults.airframe else []
-    dots = [1 + faults.projector * _dots(camera, rig) for camera in rig.cameras if faults.projector]
+    dots = []
+    if faults.projector:
+        dots = [1 + faults.projector * _dots(camera, rig) for camera in rig.cameras]
     for frame in frames:
         index = frame.camera
         image = frame.image
         t = seconds(frame.t_ns + rig.cameras[index].time_shift_ns)
         rng = np.random.default_rng([seed, 5, index, frame.t_ns])
-        if rng.random() < faults.dropped or any(span.covers(t, index) for span in faults.dead):
+        is_dropped = rng.random() < faults.dropped
+        if is_dropped or any(span.covers(t, index) for span in faults.dead):
             continue
         if faults.projector:
             image = np.asarray(cv2.multiply(image, dots[index], dtype=cv2.CV_8U), np.uint8)
@@ -53,28 +62,29 @@ def apply_faults(frames: Iterable[Frame], faults: Faults, rig: Rig, seed: int) -
 def with_clock_faults(
     measurements: Iterable[Measurement], faults: Faults, rate: float
 ) -> Iterator[Measurement]:
-    """With the wild stamps of images, and the step of the clock. `rate` is that of the images."""
+    """Apply the faults `wild_stamps` and `clock_step`. `rate` is that of the images, in Hz."""
     for measurement in measurements:
         t = seconds(measurement.t_ns)
         step = 0.0
         if faults.clock_step and t >= faults.clock_step.time:
             step += faults.clock_step.size
-        is_wild = any(abs(t - wild) < 0.5 / rate for wild in faults.wild_stamps)
-        if is_wild and isinstance(measurement, Frame):
+        is_misstamped = any(abs(t - wrong_t) < 0.5 / rate for wrong_t in faults.wild_stamps)
+        if is_misstamped and isinstance(measurement, Frame):
             step += _WILD_STAMP_S
-        yield (
-            replace(measurement, t_ns=measurement.t_ns + round(step * 1e9)) if step else measurement
-        )
+        if step:
+            yield replace(measurement, t_ns=measurement.t_ns + round(step * 1e9))
+        else:
+            yield measurement
 
 
 def _dots(camera: Camera, rig: Rig) -> Floats:
-    """(height, width) With peaks of 1 where the dots of a projector beside camera 0 appear.
+    """Return an image (height, width) with a peak of 1 at each dot of a projector at camera 0.
 
     The scene's depth is not known here, so all dots lie at one distance.
     """
     rays = unit(np.random.default_rng(0).normal(size=(_DOTS, 3)))
     T_cam_first = inverse(camera.T_body_cam) @ rig.T_body_cams[0]
-    points = _DOT_DISTANCE * rays @ T_cam_first[:3, :3].T + T_cam_first[:3, 3]
+    points = _DOT_DISTANCE_M * rays @ T_cam_first[:3, :3].T + T_cam_first[:3, 3]
     pixels, visible = camera.project(unit(points))
     fine = np.zeros((4 * camera.height, 4 * camera.width), np.float32)
     u, v = (4 * pixels[visible] + 2).astype(int).clip(0, np.array(fine.shape[::-1]) - 1).T
@@ -85,11 +95,11 @@ def _dots(camera: Camera, rig: Rig) -> Floats:
 
 
 def _is_stepped(t: float, camera: int, seed: int) -> bool:
-    """Whether an odd number of steps has passed: one a period, at the camera's own moments."""
-    first = 1.0 + _STEP_PERIOD * (0.382 * camera % 1)
-    latest = max(round((t - first) / _STEP_PERIOD), 0)
+    """Return whether a camera has had an odd number of exposure steps, one in each period."""
+    first = 1.0 + _STEP_PERIOD_S * (0.382 * camera % 1)
+    latest = max(round((t - first) / _STEP_PERIOD_S), 0)
     jitter = np.random.default_rng([seed, 6, camera, latest]).uniform(-0.5, 0.5)
-    return (latest + int(t >= first + latest * _STEP_PERIOD + jitter)) % 2 == 1
+    return (latest + int(t >= first + latest * _STEP_PERIOD_S + jitter)) % 2 == 1
 
 
 def _glare(renderer: Renderer, rng: np.random.Generator) -> Image:

@@ -1,4 +1,4 @@
-"""A scenario, flown: the measurements that its sensors deliver, and the truth."""
+"""A simulated flight: the measurements that its sensors deliver, and the ground truth."""
 
 import heapq
 import os
@@ -17,23 +17,27 @@ from mcvo.simulation.dynamics import FlightDynamics
 from mcvo.simulation.faults import apply_faults, with_clock_faults
 from mcvo.simulation.mounts import TrueMounts, stale_rig
 from mcvo.simulation.renderer import Renderer
-from mcvo.simulation.scenario import Gnss, Scenario
+from mcvo.simulation.scenario import Gnss, Scenario, SceneName
 from mcvo.simulation.scenes import BOARD, build_world
 from mcvo.simulation.sensors import START_NS, gnss_measurements, imu_samples, seconds, stamp
 from mcvo.simulation.world import World
 
 LORRY_SIZE = 24.0, 16.0
-_IMAGE_LATENCY = 0.02
+"""The width and height of the lorry's wall in metres, enough to fill a camera's view."""
+_IMAGE_LATENCY_S = 0.02
+"""Seconds from an exposure to its image's arrival, so that the IMU runs ahead as on a vehicle."""
 _GAIN_SPREAD = 0.15
+"""The largest relative deviation of a camera's gain, so that no two are equally bright."""
 _MAX_THREADS = 8
+"""The most rendering threads, which also bounds the images that are rendered ahead."""
 _BANDS = 7
-"""A rolling shutter's rows are blended from so many moments."""
+"""The number of renderings over a rolling shutter's readout, from which its rows are blended."""
 _BLUR_SAMPLES = np.array([-0.4, -0.2, 0.2, 0.4])
 """The moments rendered besides the middle one, as shares of the exposure time."""
 
 
 class Flight:
-    """Iterate over it for the measurements in arrival order; images are rendered as needed.
+    """An iterable of a scenario's measurements in arrival order; images are rendered as needed.
 
     Rendering is the only slow part. To try many faults and sensors on one flight, keep its
     `frames()` and hand them to the `replay` of flights that differ only in `faults`, `imu`,
@@ -41,9 +45,10 @@ class Flight:
     """
 
     def __init__(self, scenario: Scenario | None = None) -> None:
-        self.scenario = scenario = scenario or Scenario()
+        scenario = scenario or Scenario()
+        self.scenario = scenario
         self.rig = scenario.rig
-        """What the rig file says. `scenario.rig` is the true one."""
+        """The rig as the calibration file states it. `scenario.rig` is the true one."""
         if scenario.stale:
             self.rig = stale_rig(scenario.rig, scenario.stale, scenario.seed)
         self.mounts = TrueMounts(scenario)
@@ -60,19 +65,20 @@ class Flight:
         self._gains = scenario.exposure * (1 + spread)
 
     def pose_at(self, t_ns: int) -> Pose:
-        """The exact `T_map_body` at any time."""
+        """Return the exact `T_map_body` at any time."""
         return np.array(self._motion.poses(np.array([seconds(t_ns)]))[0])
 
     def poses_at(self, t_ns: Ints) -> Floats:
-        """The same (N, 4, 4) at many times."""
+        """Return the exact `T_map_body` (N, 4, 4) at the times (N,)."""
         return self._motion.poses((t_ns - START_NS) / 1e9)
 
     def __iter__(self) -> Iterator[Measurement]:
         return self.replay(self.frames())
 
     def frames(self) -> Iterator[Frame]:
-        """All images before `Scenario.faults`, rendered a little ahead on a pool of threads."""
-        scene = self.scenario.scene or ("room" if self.scenario.path == "indoor-loops" else "town")
+        """Yield all images before `Scenario.faults`, rendered a little ahead by threads."""
+        default_scene: SceneName = "room" if self.scenario.path == "indoor-loops" else "town"
+        scene = self.scenario.scene or default_scene
         threads = min(os.cpu_count() or 1, _MAX_THREADS)
         with ThreadPoolExecutor(threads) as pool:
             preparing = pool.map(Renderer, self.scenario.rig.cameras)
@@ -80,20 +86,27 @@ class Flight:
             renderers = list(preparing)
             pending = deque[Future[Frame]]()
             for t_ns, camera, exposure in self._exposures():
-                job = world, renderers[camera], exposure, camera, t_ns
-                pending.append(pool.submit(self._frame, *job))
+                future = pool.submit(
+                    self._frame,
+                    world,
+                    renderers[camera],
+                    exposure=exposure,
+                    camera=camera,
+                    t_ns=t_ns,
+                )
+                pending.append(future)
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)
 
     def replay(self, frames: Iterable[Frame]) -> Iterator[Measurement]:
-        """Rendered frames with this scenario's faults applied, and its IMU and GNSS merged in."""
+        """Apply this scenario's faults to rendered frames, and merge in its IMU and GNSS."""
         scenario = self.scenario
         rig = self.scenario.rig
         in_time = (frame for frame in frames if self._exposed_ns(frame) <= self.truth.t_ns[-1])
         images = apply_faults(in_time, scenario.faults, rig, scenario.seed)
         # An image that is stamped too early still arrives after its exposure.
-        latency = _IMAGE_LATENCY + max(-scenario.faults.stamp_delay, 0.0)
+        latency = _IMAGE_LATENCY_S + max(-scenario.faults.stamp_delay, 0.0)
         streams: list[Iterable[tuple[float, Measurement]]] = [
             ((seconds(self._exposed_ns(frame)) + latency, frame) for frame in images)
         ]
@@ -105,7 +118,10 @@ class Flight:
         return with_clock_faults(merged, scenario.faults, scenario.rate)
 
     def lorry_at(self, t: float) -> Pose | None:
-        """`T_map_lorry` while there is one: the middle of a wall in its own x-y plane."""
+        """Return `T_map_lorry`, or None while there is no lorry.
+
+        The wall lies in that frame's x-y plane, centred on its origin.
+        """
         lorry = self.scenario.lorry
         if lorry is None or not lorry.covers(t):
             return None
@@ -118,7 +134,7 @@ class Flight:
         return frame.t_ns + self.rig.cameras[frame.camera].time_shift_ns
 
     def _exposures(self) -> list[tuple[int, int, int]]:
-        """The time, the camera and its count of each image, in the order of time."""
+        """Return each image's stamp, camera, and index among that camera's images, by time."""
         scenario = self.scenario
         exposures = []
         for camera in range(len(self.rig.cameras)):
@@ -133,13 +149,14 @@ class Flight:
     ) -> Frame:
         scenario = self.scenario
         t = seconds(t_ns)
-        is_on_the_beat = exposure < self.frame_count and t_ns == self.truth.t_ns[exposure]
-        T_map_body = self.truth.poses[exposure] if is_on_the_beat else self.pose_at(t_ns)
+        is_at_truth_stamp = exposure < self.frame_count and t_ns == self.truth.t_ns[exposure]
+        T_map_body = self.truth.poses[exposure] if is_at_truth_stamp else self.pose_at(t_ns)
         axes = world.axes
         if scenario.moving_object and scenario.moving_object.covers(t):
             axes = axes.copy()
             axes[BOARD] = _swaying_board(T_map_body @ scenario.rig.T_body_cams[0], t)
-        if (T_map_lorry := self.lorry_at(t)) is not None:
+        T_map_lorry = self.lorry_at(t)
+        if T_map_lorry is not None:
             axes = axes.copy()
             axes[BOARD] = _panel(T_map_lorry, *LORRY_SIZE)
         T_body_cam = self.mounts.at(t)[camera]
@@ -147,13 +164,11 @@ class Flight:
         if scenario.readout:
             rows = np.linspace(0, _BANDS - 1, len(light), dtype=np.float32)[:, None]
             poses = self._motion.poses(t + scenario.readout * np.linspace(-0.5, 0.5, _BANDS))
-            light = (
-                sum(
-                    (1 - np.abs(rows - band)).clip(0) * renderer.render(world, T @ T_body_cam, axes)
-                    for band, T in enumerate(poses)
-                )
-                + 0 * light
+            blended = sum(
+                (1 - np.abs(rows - band)).clip(0) * renderer.render(world, T @ T_body_cam, axes)
+                for band, T in enumerate(poses)
             )
+            light = blended + 0 * light
         elif scenario.exposure_time:
             for T in self._motion.poses(t + scenario.exposure_time * _BLUR_SAMPLES):
                 light = light + renderer.render(world, T @ T_body_cam, axes)
@@ -164,12 +179,13 @@ class Flight:
 
 
 def _swaying_board(T_map_cam: Pose, t: float) -> Floats:
-    """The `World.axes` of a board that keeps about 3 m ahead of a camera, like a vehicle."""
+    """Return the `World.axes` of a board that stays about 3 m ahead of a camera, like a vehicle."""
     centre = (1.2 * np.sin(0.7 * t), 0.3 * np.sin(0.5 * t), 3 + 0.3 * np.sin(0.9 * t))
     T_map_board = T_map_cam @ pose(rotation_exp([0, 0.2 * np.sin(0.6 * t), 0]), centre)
     return _panel(T_map_board, 7.0, 5.2)
 
 
 def _panel(T_map_board: Pose, width: float, height: float) -> Floats:
+    """Return the `World.axes` (3, 3) of a rectangle centred in a frame's x-y plane."""
     axes = np.array([[width, 0, -width / 2], [0, height, -height / 2], [0, 0, 0], [0, 0, 1]])
     return np.asarray(T_map_board[:3] @ axes)

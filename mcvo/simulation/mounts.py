@@ -1,4 +1,4 @@
-"""Where the cameras really are, and the rig file that says otherwise."""
+"""The cameras' true poses on the body, and a stale calibration that differs from them."""
 
 from dataclasses import replace
 
@@ -11,9 +11,11 @@ from mcvo.rig import Rig
 from mcvo.simulation.scenario import Scenario, StaleFile
 
 _BEND_HZ = (0.05, 0.2)
+"""The range of frequencies of a boom's slow bending: periods of 5 to 20 s."""
 _BUZZ_HZ = (70.0, 130.0)
 """The rotor frequencies of a small multirotor. Any frame rate aliases them."""
 _BUZZ_TONES = 4
+"""The number of sines per axis that make up the vibration, so that it is no pure tone."""
 
 
 class _Flexure:
@@ -30,7 +32,7 @@ class _Flexure:
         self._amplitudes = np.radians([bend_deg, *[tone_deg] * _BUZZ_TONES])
 
     def __call__(self, t: float) -> Floats:
-        """(N, 3) In radians."""
+        """Return the rotation vectors (N, 3) in radians, `t` seconds into the flight."""
         return np.asarray(np.sin(self._rates * t + self._phases) @ self._amplitudes)
 
 
@@ -38,10 +40,12 @@ class TrueMounts:
     """The cameras' poses on the body over time, with the scenario's knocks and flexible booms."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._rig = rig = scenario.rig
+        rig = scenario.rig
+        self._rig = rig
         self._knocks = scenario.knocks
         self._flexures = None
-        if booms := scenario.booms:
+        booms = scenario.booms
+        if booms:
             rng = np.random.default_rng([scenario.seed, 11])
             self._flexures = (
                 _Flexure(rng, len(rig.groups), booms.bend_deg, booms.buzz_deg),
@@ -49,7 +53,7 @@ class TrueMounts:
             )
 
     def at(self, t: float) -> Floats:
-        """`T_body_cam` (C, 4, 4), `t` seconds into the flight."""
+        """Return `T_body_cam` (C, 4, 4), `t` seconds into the flight."""
         mounts = self._rig.T_body_cams.copy()
         for knock in self._knocks:
             if t < knock.time:
@@ -59,23 +63,26 @@ class TrueMounts:
                 rotation_exp(np.radians(knock.rotation_deg)), knock.translation
             )
             group = next(group for group in self._rig.groups if knock.camera in group)
-            for partner in group if knock.whole_boom else ():
-                mounts[partner] = knocked @ np.linalg.solve(T_body_cam, mounts[partner])
+            if knock.whole_boom:
+                for partner in group:
+                    mounts[partner] = knocked @ np.linalg.solve(T_body_cam, mounts[partner])
             mounts[knock.camera] = knocked
         if self._flexures:
-            boom_turns, camera_turns = (flexure(t) for flexure in self._flexures)
-            for group, turn in zip(self._rig.groups, boom_turns, strict=True):
-                mounts[list(group)] = pose(rotation_exp(turn)) @ mounts[list(group)]
-            mounts = mounts @ np.array([pose(rotation_exp(turn)) for turn in camera_turns])
+            boom_rotations, camera_rotations = (flexure(t) for flexure in self._flexures)
+            for group, rotation in zip(self._rig.groups, boom_rotations, strict=True):
+                mounts[list(group)] = pose(rotation_exp(rotation)) @ mounts[list(group)]
+            mounts = mounts @ np.array(
+                [pose(rotation_exp(rotation)) for rotation in camera_rotations]
+            )
         return mounts
 
 
 def stale_rig(rig: Rig, errors: StaleFile, seed: int) -> Rig:
-    """The rig with each camera off by the given amounts, in random directions."""
+    """Return the rig with each camera off by the given amounts, in random directions."""
     rng = np.random.default_rng([seed, 12])
     cameras = []
     for camera in rig.cameras:
-        turn = np.radians(errors.rotation_deg) * unit(rng.normal(size=3))
+        rotation = np.radians(errors.rotation_deg) * unit(rng.normal(size=3))
         shift = errors.translation * unit(rng.normal(size=3))
         parameters = camera.lens.parameters
         parameters[:2] *= 1 + errors.focal * rng.choice([-1, 1])
@@ -84,7 +91,7 @@ def stale_rig(rig: Rig, errors: StaleFile, seed: int) -> Rig:
             replace(
                 camera,
                 lens=camera.lens.with_parameters(parameters),
-                T_body_cam=camera.T_body_cam @ pose(rotation_exp(turn), shift),
+                T_body_cam=camera.T_body_cam @ pose(rotation_exp(rotation), shift),
             )
         )
     return replace(rig, cameras=tuple(cameras))

@@ -1,4 +1,4 @@
-"""A scenario from words on a command line."""
+"""Build a scenario from command-line options."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
@@ -65,7 +65,7 @@ _GROUPS: dict[str, type[BaseModel]] = {
 def scenario_from(
     options: Mapping[str, Any], faults: Iterable[str] = (), assignments: Iterable[str] = ()
 ) -> Scenario:
-    """The scenario of `options`, then of named faults, then of KEY=VALUE with a YAML value."""
+    """Build a scenario from `options`, then named faults, then KEY=VALUE with a YAML value."""
     tree = dict(options)
     faults = list(faults)
     for name in faults:
@@ -83,6 +83,7 @@ def scenario_from(
 
 
 def _assign(tree: dict[str, Any], assignment: str, extend: bool) -> None:
+    """Set a dotted key in nested options. With `extend`, a list is appended to the one there."""
     key, equals, text = assignment.partition("=")
     advice = f"--set {assignment!r}: write KEY=VALUE with a YAML value, such as gnss.rate=5"
     try:
@@ -95,10 +96,13 @@ def _assign(tree: dict[str, Any], assignment: str, extend: bool) -> None:
     for group in groups:
         tree[group] = dict(tree[group]) if isinstance(tree.get(group), dict) else {}
         tree = tree[group]
-    tree[last] = tree.get(last, []) + value if extend and isinstance(value, list) else value
+    if extend and isinstance(value, list):
+        value = tree.get(last, []) + value
+    tree[last] = value
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
+    """Turn one of pydantic's validation errors into a line for the user."""
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
         similar = get_close_matches(key, list(_keys()), n=1)

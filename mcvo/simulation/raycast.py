@@ -16,12 +16,14 @@ from mcvo.core.jit.decorators import kernel
 from mcvo.simulation.shading import PIXELS, dot, shade
 
 _SAMPLES = 16
+"""Rays per pixel at a panel's edge, which resolve its coverage to a sixteenth."""
 _LATTICE = np.array([np.arange(_SAMPLES), np.arange(_SAMPLES) * 5 % _SAMPLES])
 _SUBPIXELS = ((_LATTICE + 0.5) / _SAMPLES - 0.5).astype(np.float32)
-"""Offsets that are centred on the pixel, each in a row and a column of its own."""
+"""(2, _SAMPLES) Offsets in pixels, centred on the pixel, each in its own row and column."""
 _SEAM = np.float32(-1e-6)
-"""Panels overlap by this angle, so that rounding opens no crack between them."""
-_TIE = np.float32(1.0001)
+"""Panels overlap by this angle in radians, so that rounding opens no crack between them."""
+_NEARER_FACTOR = np.float32(1.0001)
+"""A later panel must be nearer by this factor, so that of two in one plane the earlier shows."""
 
 
 @kernel
@@ -51,14 +53,14 @@ def cast(
 
 @kernel
 def _margin(view: Floats, x: float, y: float, z: float) -> float:
-    """How far inside a panel's outline a ray passes; negative outside."""
+    """Return the sine of the angle by which a ray passes inside a panel; negative outside."""
     sideways = min(dot(view, 3, x, y, z), dot(view, 4, x, y, z))
     return min(sideways, min(dot(view, 5, x, y, z), dot(view, 6, x, y, z)))
 
 
 @kernel
 def _cull(tile: Floats, views: Floats, found: Ints) -> int:
-    """List the panels that may reach into the tile, and count them."""
+    """Write the panels that may reach into the tile to `found`, and return their count."""
     count = 0
     for panel in range(len(views)):
         if _margin(views[panel], tile[0, 0], tile[0, 1], tile[0, 2]) > -tile[3, 0]:
@@ -69,7 +71,7 @@ def _cull(tile: Floats, views: Floats, found: Ints) -> int:
 
 @kernel
 def _trace(rays: Floats, views: Floats, candidates: Ints) -> Floats:
-    """(3, N) Each ray's nearest candidate, its inverse distance, and the angle to an edge."""
+    """Return (3, N): each ray's nearest candidate, inverse distance, and angle to an edge."""
     hits = np.empty(rays.shape, np.float32)
     for i in range(rays.shape[1]):
         hits[0, i] = -1
@@ -83,7 +85,7 @@ def _trace(rays: Floats, views: Floats, candidates: Ints) -> Floats:
             z = rays[2, i]
             margin = _margin(view, x, y, z)
             c = dot(view, 2, x, y, z)
-            hit = (margin > _SEAM) & (c > hits[1, i] * _TIE)
+            hit = (margin > _SEAM) & (c > hits[1, i] * _NEARER_FACTOR)
             hits[0, i] = np.float32(k) if hit else hits[0, i]
             hits[1, i] = c if hit else hits[1, i]
             hits[2, i] = min(hits[2, i], abs(margin))
@@ -92,7 +94,7 @@ def _trace(rays: Floats, views: Floats, candidates: Ints) -> Floats:
 
 @kernel
 def _below(values: Floats, limit: float) -> Ints:
-    """`np.flatnonzero(values < limit)`, several times as fast."""
+    """Return `np.flatnonzero(values < limit)`, several times as fast."""
     indices = np.empty(len(values), np.uint32)
     count = 0
     for i in range(len(values)):
@@ -105,7 +107,7 @@ def _below(values: Floats, limit: float) -> Ints:
 def _cover_edges(
     rays: Floats, tile: Floats, views: Floats, candidates: Ints, edges: Ints, coverage: Floats
 ) -> None:
-    """Find from many rays the share that each candidate fills of the pixels `edges`."""
+    """Supersample the pixels `edges`, and write the share that each candidate covers."""
     subrays = np.empty((3, len(edges), _SAMPLES), np.float32)
     for axis in range(3):
         per_column = tile[1, axis]

@@ -14,14 +14,20 @@ from mcvo.simulation.shading import TILE
 from mcvo.simulation.world import World
 
 _BLUR_PX = 0.5
+"""The standard deviation of the lens's Gaussian blur, in pixels."""
 _VIGNETTING = 0.4
 """The share of the light that is lost at the widest angle."""
 _RIM = np.radians(2.0)
-"""The width of the fade at the edge of the image circle."""
+"""The width of the fade at the edge of the image circle, in radians."""
 _BLACK_LEVEL = 4.0
+"""The grey level that the sensor gives without light."""
 _READ_NOISE_SHARE = 0.25
-"""Of the variance at mid grey. The rest is shot noise, which grows with the light."""
+"""Read noise's share of the variance at mid grey.
+
+The rest is shot noise, which grows with the light.
+"""
 _NOISE_POOL = 1 << 21
+"""The number of precomputed normal draws; several images' worth, so that no pattern shows."""
 
 
 class Renderer:
@@ -34,7 +40,7 @@ class Renderer:
         )
 
     def render(self, world: World, T_map_cam: Pose, axes: Floats | None = None) -> Floats:
-        """The light (height, width) that reaches the lens; `axes` replaces `world.axes`."""
+        """Return the light (height, width) that reaches the lens. `axes` replaces `world.axes`."""
         views, facing = _views(world, world.axes if axes is None else axes, T_map_cam)
         light = np.zeros((len(self._tiles), TILE * TILE), np.float32)
         cast(self._rays, self._tiles, views, world.levels[facing], world.texels, light)
@@ -43,7 +49,7 @@ class Renderer:
         return rows.reshape(len(rows) * TILE, -1)[:height, :width]
 
     def expose(self, light: Floats, gain: float, noise: float, rng: np.random.Generator) -> Image:
-        """What the sensor makes of it: blurred, vignetted, noisy and clipped to 8 bits."""
+        """Convert light to the sensor's image: blurred, vignetted, noisy and clipped to 8 bits."""
         blurred = np.asarray(cv2.GaussianBlur(light, (3, 3), _BLUR_PX), np.float32)
         height, width = self._shape
         image = np.empty(self._shape, np.uint8)
@@ -54,7 +60,7 @@ class Renderer:
 
 
 def _views(world: World, axes: Floats, T_map_cam: Pose) -> tuple[Floats, Ints]:
-    """The panels that face the camera, in the form that `raycast` describes, and their indices."""
+    """Return the panels that face the camera, as `raycast` describes them, and their indices."""
     relative = axes.copy()
     relative[~world.at_infinity, :, 2] -= T_map_cam[:3, 3]
     facing = np.flatnonzero(np.linalg.det(relative) > 1e-9)
@@ -68,7 +74,7 @@ def _views(world: World, axes: Floats, T_map_cam: Pose) -> tuple[Floats, Ints]:
 def _optics(
     lens: Lens, width: int, height: int, field_of_view: float | None
 ) -> tuple[Floats, Floats, Floats]:
-    """The rays and tiles that `cast` takes, and the share of light that reaches each pixel."""
+    """Return the rays and tiles that `cast` takes, and the share of light that each pixel gets."""
     v, u = np.indices((height + -height % TILE, width + -width % TILE), float)
     rays, valid = lens.unproject(np.column_stack([u.ravel(), v.ravel()]))
     rays = rays.reshape(*u.shape, 3)
@@ -91,7 +97,7 @@ def _optics(
 
 
 def _describe_tiles(rays: Floats) -> Floats:
-    """From rays (T, TILE, TILE, 3), NaN where no light arrives, the `tiles` that `cast` takes."""
+    """Return the `tiles` that `cast` takes, from rays (T, TILE, TILE, 3) that are NaN if unlit."""
 
     def mean(values: Floats) -> Floats:
         count = np.isfinite(values[..., :1]).sum(axis=(1, 2))
@@ -110,7 +116,10 @@ def _describe_tiles(rays: Floats) -> Floats:
 
 @cache
 def _normal_draws() -> Floats:
-    """Drawing noise costs more than rendering, so each image row takes a random stretch of this."""
+    """Return a pool of standard normal draws, of which each image row takes a random stretch.
+
+    Drawing new noise for each image would cost more than rendering it.
+    """
     return np.random.default_rng(0).standard_normal(_NOISE_POOL, np.float32)
 
 
@@ -118,6 +127,7 @@ def _normal_draws() -> Floats:
 def _digitize(
     light: Floats, gain: np.float32, noise: np.float32, draws: Floats, starts: Ints, image: Image
 ) -> None:
+    """Write `light` to `image` with the gain, read noise, shot noise and black level."""
     read = np.float32(_READ_NOISE_SHARE)
     shot = np.float32((1 - _READ_NOISE_SHARE) / 128)
     for row in range(len(image)):

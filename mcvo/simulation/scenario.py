@@ -27,7 +27,7 @@ class _Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def but(self, **changes: object) -> Self:
-        """A copy with some options changed."""
+        """Return a copy with some options changed."""
         return self.model_validate({**dict(self), **changes})
 
 
@@ -36,12 +36,12 @@ class Outage(_Options):
 
     start: NonNegativeFloat = 0.0
     duration: PositiveFloat | None = None
-    """By default, to the end of the flight."""
+    """The span's length; by default, to the end of the flight."""
     cameras: tuple[NonNegativeInt, ...] | None = None
-    """In a camera fault, those that it strikes; by default all."""
+    """In a camera fault, the cameras affected; by default all."""
 
     def covers(self, t: float, camera: int | None = None) -> bool:
-        """Whether the span holds a time and, if one is given, applies to a camera."""
+        """Return whether the span holds a time and, if one is given, applies to a camera."""
         during = self.start <= t and (self.duration is None or t < self.start + self.duration)
         return during and (camera is None or self.cameras is None or camera in self.cameras)
 
@@ -50,22 +50,22 @@ class Imu(_Options):
     """An IMU in the body frame, with the noise densities and the rate of `Rig.imu`."""
 
     seed: NonNegativeInt = 0
-    """Draws other noise and biases for the same flight."""
+    """Selects other noise and biases for the same flight."""
     noise: NonNegativeFloat = 1.0
     """A factor on the rig's noise and bias walk."""
     gyro_bias: NonNegativeFloat = 0.005
-    """The standard deviation of the bias at the start, rad/s."""
+    """The standard deviation of the gyroscope's bias at the start, in rad/s."""
     accel_bias: NonNegativeFloat = 0.05
-    """The same in m/s^2."""
+    """The standard deviation of the accelerometer's bias at the start, in m/s^2."""
     time_shift: Annotated[float, Field(ge=-10, le=10)] = 0.0
     """Added to the IMU's stamps, and unknown to the calibration."""
     outages: tuple[Outage, ...] = ()
     vibration: NonNegativeFloat = 0.0
     """A factor on the rotors' vibration: 0.1 rad/s and 4 m/s^2 on each axis, at 75 to 95 Hz."""
     gyro_range: PositiveFloat | None = None
-    """Readings clip at this many rad/s."""
+    """The gyroscope's readings clip at this many rad/s."""
     accel_range: PositiveFloat | None = None
-    """The same in m/s^2."""
+    """The accelerometer's readings clip at this many m/s^2."""
 
 
 class Gnss(_Options):
@@ -74,24 +74,24 @@ class Gnss(_Options):
     kind: Literal["pose", "fix"] = "pose"
     """Poses of the INS unit, or bare fixes of the antenna."""
     seed: NonNegativeInt = 0
-    """Draws other noise for the same flight."""
+    """Selects other noise for the same flight."""
     rate: Annotated[float, Field(gt=0, le=1000)] = 10.0
     noise: Deviations = (0.02, 0.02, 0.03)
-    """East, north and up, in metres."""
+    """The position's standard deviations east, north and up, in metres."""
     attitude_noise_deg: Deviations = (0.2, 0.2, 0.4)
-    """Roll, pitch and yaw."""
+    """The standard deviations of roll, pitch and yaw."""
     bias: NonNegativeFloat = 0.0
     """The standard deviation of a slowly varying position error, in metres."""
     bias_time: PositiveFloat = 30.0
     """The correlation time of that error."""
     latency: NonNegativeFloat = 0.05
     start: NonNegativeFloat = 0.0
-    """The receiver is silent until then."""
+    """The time of the first measurement."""
     outages: tuple[Outage, ...] = ()
     jumps: Share = 0.0
     """The share of measurements that multipath throws off."""
     jump_size: PositiveFloat = 3.0
-    """Each jump is 0.5 to 1.5 times as long, in metres."""
+    """The mean length of a jump in metres. Each is 0.5 to 1.5 times as long."""
     false_fixes: tuple[Outage, ...] = ()
     """Spans with a constant offset, as from a wrongly fixed ambiguity."""
     false_fix_size: PositiveFloat = 0.5
@@ -102,7 +102,7 @@ class Gnss(_Options):
     stamp_delay: float = 0.0
     """Added to the stamps, as by a driver that stamps on arrival, or by another clock."""
     status: Literal[0, 1, 2] = 2
-    """Of the fixes: plain, SBAS or RTK."""
+    """The status of the fixes: 0 is plain, 1 SBAS and 2 RTK."""
 
 
 class ClockStep(_Options):
@@ -117,7 +117,7 @@ class Lorry(Outage):
 
     distance: PositiveFloat = 3.0
     speed: float = 1.5
-    """It keeps the velocity that the rig had at the start, plus this much to the right."""
+    """In m/s. The wall keeps the rig's velocity at its start, plus this much to the right."""
 
 
 class Faults(_Options):
@@ -143,7 +143,7 @@ class Faults(_Options):
 
 
 class Knock(_Options):
-    """A camera leaves its calibrated place. Both vectors are in that camera's frame."""
+    """A camera moves away from its calibrated pose. Both vectors are in that camera's frame."""
 
     time: NonNegativeFloat = 0.0
     camera: NonNegativeInt = 1
@@ -159,12 +159,12 @@ class StaleFile(_Options):
     rotation_deg: NonNegativeFloat = 0.5
     translation: NonNegativeFloat = 0.0005
     focal: Annotated[float, Field(ge=0, le=0.5)] = 0.003
-    """As a share of the focal length."""
+    """The error of the focal length, as a share of it."""
     centre_px: NonNegativeFloat = 1.0
 
 
 class Booms(_Options):
-    """Each stereo pair sits on a boom that turns about the body's origin. Angles are per axis."""
+    """Each stereo pair sits on a boom that rotates about the body's origin. Angles are per axis."""
 
     bend_deg: NonNegativeFloat = 0.3
     """The amplitude of slow bending, with periods of 5 to 20 s."""
@@ -189,13 +189,13 @@ class Scenario(_Options):
     speed: Annotated[float, Field(ge=0.01, le=50)] | None = None
     """The mean speed in m/s; by default the path's own."""
     height: PositiveFloat | None = None
-    """Above the ground; by default the path's own."""
+    """The height above the ground in metres; by default the path's own."""
     offset: Vector = (0.0, 0.0, 0.0)
-    """Shifts the path east, north and up."""
+    """Shifts the path east, north and up, in metres."""
     rest: NonNegativeFloat = 0.0
     """Hover for so long before setting off; at 0 the flight starts at full speed."""
     keep_heading: bool = False
-    """Never turn, rather than face along the path."""
+    """Hold a constant heading, rather than face along the path."""
     yaw_rate_deg: float = 0.0
     """If not 0, spin at this many degrees per second."""
     wobble: NonNegativeFloat = 1.0
@@ -208,7 +208,7 @@ class Scenario(_Options):
     exposure: PositiveFloat = 1.0
     """A factor on the brightness of all images."""
     image_noise: NonNegativeFloat = 2.0
-    """The standard deviation at mid grey, in grey levels."""
+    """The noise's standard deviation at mid grey, in grey levels."""
     moving_object: Outage | None = None
     """While this lasts, a textured board sways across a third of the first camera's view."""
     knocks: tuple[Knock, ...] = ()
@@ -218,12 +218,12 @@ class Scenario(_Options):
     stale: StaleFile | None = None
     booms: Booms | None = None
     exposure_time: Annotated[float, Field(ge=0, le=0.1)] = 0.0
-    """Motion within it blurs the image. The stamp is that of its middle."""
+    """The exposure in seconds, whose motion blurs the image. The stamp is that of its middle."""
     take_off: NonNegativeFloat = 0.0
     """Stand on the ground for so long, then climb onto the path. At 0 the flight starts on it."""
     lorry: Lorry | None = None
     phases: tuple[NonNegativeFloat, ...] = ()
-    """By camera, how many seconds after the others' beat it exposes. Its stamps are true."""
+    """By camera, the seconds by which it exposes after the nominal times. Its stamps are true."""
     rates: tuple[Annotated[float, Field(gt=0, le=200)], ...] = ()
     """By camera, its own rate. Those that are not listed keep `rate`."""
     readout: Annotated[float, Field(ge=-0.1, le=0.1)] = 0.0

@@ -1,4 +1,4 @@
-"""The places to fly in. Each ends with a loose board, which a flight may move about."""
+"""The scenes to fly in. The last panel of each is a loose board, which a flight may move about."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,13 +19,14 @@ BOARD = -1
 _Edges = tuple[Floats, Floats, Floats]
 _Painter = Callable[[textures.Shape], Image]
 _SUNLIGHT = (1.0, 0.85, 0.7, 0.8, 0.95)
-"""On the south, east, north and west walls, and on the roof."""
+"""The relative brightness of the south, east, north and west walls, and of the roof."""
 _SKY_DISTANCE = 1e4
+"""Half the width of the sky's box in metres; beyond all other panels."""
 
 
 @lru_cache(maxsize=3)
 def build_world(scene: SceneName, seed: int) -> World:
-    """The same name and seed give the same world."""
+    """Build a scene. The same name and seed give the same world."""
     rng = np.random.default_rng([seed, 2])
     panels = list(_room(rng) if scene == "room" else _town(rng, twins=scene == "twins"))
     nowhere = np.zeros(3)
@@ -34,11 +35,13 @@ def build_world(scene: SceneName, seed: int) -> World:
 
 
 def _town(rng: np.random.Generator, twins: bool) -> Iterator[Panel]:
-    """Two buildings in a yard of about 64 x 48 m, which others surround."""
+    """Yield two buildings in a yard of about 64 x 48 m, others round it, the ground and the sky."""
     west = _building(rng, (-14, 0), (8, 9, 11), texel=0.02)
     east = _building(rng, (14, 0), (8, 8, 8), texel=0.02)
     yield from west
-    yield from (replace(p, corner=np.add(p.corner, (28, 0, 0))) for p in west) if twins else east
+    if twins:
+        east = [replace(panel, corner=np.add(panel.corner, (28, 0, 0))) for panel in west]
+    yield from east
     for angle in np.linspace(0, 2 * np.pi, 11, endpoint=False) + rng.uniform(0, 7):
         size = rng.uniform((8, 8, 5), (16, 14, 18))
         direction = np.array([np.cos(angle), np.sin(angle)])
@@ -63,7 +66,7 @@ def _building(
 
 
 def _room(rng: np.random.Generator) -> Iterator[Panel]:
-    """10 x 8 x 4 m, with cupboards and crates along the walls."""
+    """Yield a room of 10 x 8 x 4 m, with cupboards and crates along the walls."""
     texel = 0.006
     paint = partial(textures.interior, rng, texel=texel)
     for face, light in zip(_faces((0, 0), (10, 8, 4)), _SUNLIGHT, strict=True):
@@ -78,7 +81,7 @@ def _room(rng: np.random.Generator) -> Iterator[Panel]:
 
 
 def _sky(rng: np.random.Generator) -> Iterator[Panel]:
-    """A box round the camera that reaches from the zenith to well below the horizon."""
+    """Yield a box round the camera that reaches from the zenith to well below the horizon."""
     steps = (np.arange(512) + 0.5) / 512
     faces = [
         (corner - (0, 0, 0.3 * _SKY_DISTANCE), across, down)
@@ -93,7 +96,7 @@ def _sky(rng: np.random.Generator) -> Iterator[Panel]:
 
 
 def _faces(centre: ArrayLike, size: ArrayLike) -> list[_Edges]:
-    """The south, east, north and west walls and the top of a box on the ground, from outside."""
+    """Return the outer faces of a box on the ground: south, east, north, west and top."""
     x, y, z = np.diag(np.asarray(size, float))
     top = np.append(centre, 0) - (x + y) / 2 + z
     walls = [(top, x, -z), (top + x, y, -z), (top + x + y, -x, -z), (top + y, -y, -z)]

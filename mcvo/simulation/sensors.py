@@ -14,30 +14,33 @@ from mcvo.simulation.dynamics import FlightDynamics
 from mcvo.simulation.scenario import Gnss, Imu
 
 START_NS = 1_750_000_000_000_000_000
-"""The stamp of the first exposure."""
-_IMU_RATE = 200.0
+"""The stamp of the first exposure: a Unix time in nanoseconds, as large as real stamps are."""
+_IMU_RATE_HZ = 200.0
+"""The IMU's rate if the rig states none."""
 _IMU_CHUNK = 2000
+"""IMU samples computed at once, which bounds the memory of a long flight."""
 _VIBRATION = np.repeat([0.1, 4.0], 3)
-"""Amplitudes in rad/s and m/s^2."""
+"""The amplitudes of the rotors' vibration on the gyroscope (rad/s) and accelerometer (m/s^2)."""
 _ROTOR_HZ = (75.0, 95.0)
+"""The range of that vibration's frequencies, just below the Nyquist rate of a 200 Hz IMU."""
 
 
 def stamp(t: float) -> int:
-    """The stamp of a moment `t` seconds into the flight."""
+    """Return the stamp of a moment `t` seconds into the flight."""
     return START_NS + round(t * 1e9)
 
 
 def seconds(t_ns: int) -> float:
-    """The inverse of `stamp`."""
+    """Return the seconds into the flight of a stamp."""
     return (t_ns - START_NS) / 1e9
 
 
 def imu_samples(
     motion: FlightDynamics, model: ImuModel, options: Imu, seed: int
 ) -> Iterator[tuple[float, ImuSample]]:
-    """White noise and a walking bias on the true rates, from just before the first exposure."""
+    """Yield IMU samples with white noise and a bias random walk, from just before the start."""
     rng = np.random.default_rng([seed, 3, options.seed])
-    step = 1 / (model.rate_hz or _IMU_RATE)
+    step = 1 / (model.rate_hz or _IMU_RATE_HZ)
     noise = options.noise * np.repeat([model.gyro_noise, model.accel_noise], 3) / np.sqrt(step)
     walk = options.noise * np.repeat([model.gyro_walk, model.accel_walk], 3) * np.sqrt(step)
     bias = rng.normal(size=6) * np.repeat([options.gyro_bias, options.accel_bias], 3)
@@ -63,7 +66,7 @@ def imu_samples(
 def gnss_measurements(
     motion: FlightDynamics, rig: Rig, options: Gnss, seed: int
 ) -> Iterator[tuple[float, GnssPose | GnssFix]]:
-    """Poses of the INS unit or fixes of the antenna, at moments between the exposures.
+    """Yield poses of the INS unit or fixes of the antenna, at moments between the exposures.
 
     Jumps, false fixes and outages leave the noise on all other measurements as it is.
     """
@@ -71,8 +74,10 @@ def gnss_measurements(
     times = np.arange(0.31 / options.rate, motion.duration, 1 / options.rate)
     if not len(times):
         return
-    white, turn, drift = noise_rng.normal(size=(len(times), 3, 3)).swapaxes(0, 1)
-    errors = white * options.noise + _bias(drift, options) + _blunders(fault_rng, times, options)
+    white, attitude_draws, drift = noise_rng.normal(size=(len(times), 3, 3)).swapaxes(0, 1)
+    errors = (
+        white * options.noise + _bias(drift, options) + _outlier_offsets(fault_rng, times, options)
+    )
     attitude_noise = np.radians(options.attitude_noise_deg)
     covariance = np.diag(np.square(options.noise) + options.bias**2)
     for i, (t, T) in enumerate(zip(times.tolist(), motion.poses(times), strict=True)):
@@ -87,7 +92,7 @@ def gnss_measurements(
             fix = GnssFix(t_ns, latitude, longitude, height, covariance.copy(), options.status)
             yield t + options.latency, fix
         else:
-            T_map_ins = T @ rig.T_body_ins @ pose(rotation_exp(attitude_noise * turn[i]))
+            T_map_ins = T @ rig.T_body_ins @ pose(rotation_exp(attitude_noise * attitude_draws[i]))
             T_map_ins[:3, 3] += errors[i]
             full = np.diag([*attitude_noise**2, 0, 0, 0])
             full[3:, 3:] = T_map_ins[:3, :3].T @ covariance @ T_map_ins[:3, :3]
@@ -95,16 +100,16 @@ def gnss_measurements(
 
 
 def _bias(draws: Floats, options: Gnss) -> Floats:
-    """A stationary first-order Gauss-Markov process (N, 3), driven by standard normal draws."""
-    memory = np.exp(-1 / (options.rate * options.bias_time))
+    """Return a stationary first-order Gauss-Markov process (N, 3), driven by normal draws."""
+    decay = np.exp(-1 / (options.rate * options.bias_time))
     process = draws.copy()
     for i in range(1, len(draws)):
-        process[i] = memory * process[i - 1] + np.sqrt(1 - memory**2) * draws[i]
+        process[i] = decay * process[i - 1] + np.sqrt(1 - decay**2) * draws[i]
     return options.bias * process
 
 
-def _blunders(rng: np.random.Generator, times: Floats, options: Gnss) -> Floats:
-    """The offsets (N, 3) from jumps and false fixes."""
+def _outlier_offsets(rng: np.random.Generator, times: Floats, options: Gnss) -> Floats:
+    """Return the offsets (N, 3) from jumps and false fixes, in metres."""
     count = len(times)
     sizes = options.jump_size * rng.uniform(0.5, 1.5, (count, 1))
     offsets = sizes * unit(rng.normal(size=(count, 3)))

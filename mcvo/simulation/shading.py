@@ -11,25 +11,31 @@ from mcvo.core.jit.decorators import kernel
 from mcvo.simulation.world import LEVELS
 
 TILE = 16
+"""The side of a tile in pixels: small enough to see few panels, large enough to vectorize."""
 PIXELS = TILE * TILE
+"""The number of pixels in a tile."""
 
 _f = np.float32
+# These are float32, since a Python float would widen the kernels' arithmetic to float64.
 _ZERO = _f(0)
 _HALF = _f(0.5)
 _ONE = _f(1)
 _TINY = _f(1e-18)
+"""Added to a divisor that is zero for a circular footprint."""
 _ONES = np.ones(PIXELS, np.float32)
 _HORIZON = _f(1e-6)
-"""The least inverse distance."""
+"""The least inverse distance in 1/m, which keeps the depth of a grazing ray finite."""
 _MAX_TAPS = _f(4)
+"""The most taps per pixel, which bounds the cost. Longer ellipses get larger taps."""
 _TAP_SIZE = _f(0.75)
-"""Relative to the pixel. Interpolation spreads a tap wider than its level's texels."""
+"""A tap's size relative to the pixel. Interpolation spreads a tap wider than its level's texels."""
 _COARSEST = _f(2 ** (LEVELS - 1) - 1)
+"""The largest size of a tap in texels, just below that of the last mip level."""
 
 
 @kernel
 def dot(view: Floats, row: int, x: float, y: float, z: float) -> float:
-    """The product of one of a panel's vectors with a ray."""
+    """Return the dot product of one of a panel's vectors with a ray."""
     product: float = view[row, 0] * x + view[row, 1] * y + view[row, 2] * z
     return product
 
@@ -68,7 +74,7 @@ def shade(
 
 @kernel
 def _clamp(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
-    """NaN, from a ray that runs along the panel, becomes `low` and so indexes safely."""
+    """Clip a value. NaN, from a ray along the panel, becomes `low` and so indexes safely."""
     raised = value if value > low else low
     return raised if raised < high else high
 
@@ -88,7 +94,7 @@ def _project(view: Floats, x: float, y: float, z: float) -> tuple[float, float, 
 
 @kernel
 def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
-    """Each ellipse's centre and major axis in u and v, its taps' size, and how many it needs.
+    """Return each ellipse's centre and major axis in u and v, and its taps' size and count.
 
     With J = d(u, v) / d(column, row), the axes are the roots of the eigenvalues of J J^T.
     """
@@ -114,7 +120,7 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
         minor = depth * np.sqrt(abs(mean - spread))
         width = max(max(minor, major / _MAX_TAPS), _ONE)
         span = np.sqrt(_HALF * max(major * major - width * width, _ZERO))
-        cos_twice = half / spread  # Of the major axis's angle.
+        cos_twice = half / spread  # The cosine of twice the major axis's angle.
         out[0, i] = u
         out[1, i] = v
         out[2, i] = span * np.sqrt(abs(_ONE + cos_twice))
@@ -126,7 +132,7 @@ def _footprints(rays: Floats, tile: Floats, view: Floats) -> tuple[Floats, ...]:
 
 @kernel
 def _choose_levels(size: Floats, levels: Ints) -> tuple[Ints, Floats]:
-    """Of level l = floor(log2(size)): its start and width (2, PIXELS), and 2^-l (PIXELS,)."""
+    """Return the start and width (2, PIXELS) of level l = floor(log2(size)), and 2^-l (PIXELS,)."""
     layout = np.empty((2, PIXELS), np.uint32)
     shrink = np.empty(PIXELS, np.float32)
     for level in range(LEVELS):
@@ -147,7 +153,7 @@ def _choose_levels(size: Floats, levels: Ints) -> tuple[Ints, Floats]:
 
 @kernel
 def _fetch(texels: Ints, layout: Ints, x: Floats, y: Floats) -> Ints:
-    """The two texels above and the two below each (x, y), as pairs in 32 bits (2, PIXELS)."""
+    """Return the two texels above and the two below each (x, y), as 32-bit pairs (2, PIXELS)."""
     pairs = np.empty((2, PIXELS), np.uint32)
     one = np.uint32(1)
     for i in range(PIXELS):
@@ -161,7 +167,7 @@ def _fetch(texels: Ints, layout: Ints, x: Floats, y: Floats) -> Ints:
 
 @kernel
 def _interpolate(pairs: Ints, x: Floats, y: Floats, size: Floats, shrink: Floats) -> Floats:
-    """Trilinear: between the two levels in each texel, then between the four texels."""
+    """Interpolate trilinearly: between the two levels in each texel, then between four texels."""
     values = np.empty(PIXELS, np.float32)
     for i in range(PIXELS):
         right = x[i] - np.floor(x[i])

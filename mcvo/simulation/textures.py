@@ -9,7 +9,7 @@ Shape = tuple[int, int]
 
 
 def fractal(rng: np.random.Generator, shape: Shape, largest: float, growth: float = 1.1) -> Floats:
-    """Noise of about unit variance, in octaves from one texel up to `largest` texels.
+    """Return noise of about unit variance, in octaves from one texel up to `largest` texels.
 
     Each octave is `growth` times as strong as the next finer one; 1 is the 1/f of natural images.
     """
@@ -27,7 +27,7 @@ def fractal(rng: np.random.Generator, shape: Shape, largest: float, growth: floa
 
 
 def ground(rng: np.random.Generator, shape: Shape, texel: float) -> Image:
-    """Rough grass, smoother bare patches, and things that lie about."""
+    """Paint rough grass, smoother bare patches, and scattered objects."""
     half = (shape[0] // 2 + 1, shape[1] // 2 + 1)
     bare = np.clip(6 * fractal(rng, half, 200, growth=1.7) - 1, 0, 1)
     canvas = _grey(95 + 45 * bare + 12 * fractal(rng, half, 500, growth=1.25))
@@ -41,14 +41,14 @@ def ground(rng: np.random.Generator, shape: Shape, texel: float) -> Image:
 
 
 def plaster(rng: np.random.Generator, shape: Shape, tone: float, marks: int = 2500) -> Image:
-    """A weathered wall or roof, with a mark for every `marks` texels."""
+    """Paint a weathered wall or roof, with a mark for every `marks` texels."""
     canvas = _grey(tone + rng.uniform(7, 14) * fractal(rng, shape, 128))
     _scatter(rng, canvas, count=canvas.size // marks)
     return canvas
 
 
 def facade(rng: np.random.Generator, shape: Shape, texel: float, tone: float) -> Image:
-    """Storeys of like windows at even spacing, which differ only in what is behind the glass."""
+    """Paint storeys of equal, evenly spaced windows, which differ only behind the glass."""
     canvas = plaster(rng, shape, tone)
     storey, bay, width, height = rng.uniform((2.8, 2.2, 1.0, 1.3), (3.4, 3.2, 1.6, 1.8)) / texel
     bays = max(int(shape[1] / bay), 1)
@@ -64,7 +64,7 @@ def facade(rng: np.random.Generator, shape: Shape, texel: float, tone: float) ->
 
 
 def interior(rng: np.random.Generator, shape: Shape, texel: float, tone: float) -> Image:
-    """A pale wall with posters and boards on it."""
+    """Paint a pale wall with posters and boards on it."""
     canvas = plaster(rng, shape, tone, marks=6000)
     for _ in range(round(0.5 * canvas.size * texel**2)):
         top, left = rng.integers(shape)
@@ -75,7 +75,7 @@ def interior(rng: np.random.Generator, shape: Shape, texel: float, tone: float) 
 
 
 def sky(rng: np.random.Generator, directions: Floats) -> Image:
-    """Clouds above two ranges of hills, along unit directions (rows, columns, 3)."""
+    """Paint clouds above two ranges of hills, along unit directions (rows, columns, 3)."""
     x, y, z = np.moveaxis(directions.astype(np.float32), -1, 0)
 
     def overhead(noise: Floats, reach: Floats) -> Floats:
@@ -95,7 +95,7 @@ def sky(rng: np.random.Generator, directions: Floats) -> Image:
 
 
 def _scatter(rng: np.random.Generator, canvas: Image, count: int) -> None:
-    """Overlapping patches whose sizes follow a power law, as in the dead leaves model."""
+    """Draw overlapping patches whose sizes follow a power law, as in the dead leaves model."""
     centres = rng.integers(canvas.shape, size=(count, 2))
     radii = np.sort(np.minimum(2.0 / np.sqrt(rng.random(count)), 40))[::-1]
     angles = np.linspace(0, 2 * np.pi, 5, endpoint=False) + rng.uniform(0, 7, (count, 1))
@@ -110,8 +110,14 @@ def _draw_track(rng: np.random.Generator, canvas: Image, width: int) -> None:
     start, bend, end = rng.uniform(-0.3, 1.3, (3, 2)) * canvas.shape[::-1]
     s = np.linspace(0, 1, 60)[:, None]
     curve = (1 - s) ** 2 * start + 2 * s * (1 - s) * bend + s**2 * end
+    tone = rng.uniform(60, 170)
     cv2.polylines(
-        canvas, [curve.astype(np.int32)], False, (rng.uniform(60, 170),), width, cv2.LINE_AA
+        canvas,
+        [curve.astype(np.int32)],
+        isClosed=False,
+        color=(tone,),
+        thickness=width,
+        lineType=cv2.LINE_AA,
     )
 
 

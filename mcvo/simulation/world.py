@@ -9,7 +9,9 @@ import numpy as np
 from mcvo.core.arrays import Floats, Image, Ints
 
 LEVELS = 12
+"""Mip levels per texture. A texel of the last covers 2048 x 2048 of the first."""
 _HALVING_FILTER = np.array([1, 3, 3, 1], np.float32) / 8
+"""The binomial low-pass filter that precedes each halving."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Panel:
 
 
 class World:
-    """P panels as arrays. Of two in one plane, the earlier one shows."""
+    """P panels as arrays. Of two in one plane, the earlier one is visible."""
 
     def __init__(self, panels: Sequence[Panel]) -> None:
         self.axes = np.array([np.column_stack([p.across, p.down, p.corner]) for p in panels], float)
@@ -45,7 +47,7 @@ class World:
 
 
 def _mip_map(texture: Image) -> list[Ints]:
-    """Ever coarser copies, each with a border of one texel.
+    """Return ever coarser copies of a texture, each with a border of one texel.
 
     The filter has even length, so texel i of level l is centred on (i + 0.5) 2^l at every level.
     A texel's high byte is the next level's value at that place, so that one look-up serves both.

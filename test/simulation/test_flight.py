@@ -68,12 +68,12 @@ def test_paths_are_smooth_and_keep_clear_of_the_buildings(path):
     assert np.linalg.norm(positions - nearest, axis=2).min() > 0.7
 
 
-@pytest.mark.parametrize(("keep_heading", "turn_deg"), [(True, 0), (False, 180)])
-def test_the_way_back_is_flown_backwards_or_turned(keep_heading, turn_deg):
+@pytest.mark.parametrize(("keep_heading", "heading_change_deg"), [(True, 0), (False, 180)])
+def test_the_way_back_is_flown_backwards_or_turned(keep_heading, heading_change_deg):
     poses = Flight(Scenario(path="out-and-back", keep_heading=keep_heading)).truth.poses
     out = poses[len(poses) // 4]
     back = poses[3 * len(poses) // 4]
-    assert np.degrees(angle(inverse(out) @ back)) == pytest.approx(turn_deg, abs=10)
+    assert np.degrees(angle(inverse(out) @ back)) == pytest.approx(heading_change_deg, abs=10)
 
 
 def test_the_body_spins_at_the_yaw_rate():
@@ -86,7 +86,7 @@ def test_a_seed_gives_the_same_images_and_another_seed_does_not(frames):
     assert not np.array_equal(images(duration=0.3), images(duration=0.3, seed=1))
 
 
-def test_replaying_kept_frames_equals_flying_afresh(frames):
+def test_replaying_kept_frames_equals_rendering_them_again(frames):
     flight = Flight(SMALL.but(duration=1, gnss=Gnss(latency=0.3), faults=Faults(dropped=0.3)))
     fresh = list(flight)
     replayed = list(flight.replay(frames))
@@ -112,7 +112,7 @@ def test_a_rig_whose_body_is_its_first_camera_is_flown_looking_forward():
     assert [type(measurement) for measurement in flight] == [Frame, Frame]
 
 
-def test_dead_cameras_fall_silent_and_a_share_of_images_is_dropped(frames):
+def test_dead_cameras_give_no_images_and_a_share_of_images_is_dropped(frames):
     left = with_faults(frames, dead=[Outage(start=2, cameras=(1, 2, 3))])
     assert np.bincount([frame.camera for frame in left]).tolist() == [80, 20, 20, 20]
     assert len(with_faults(frames, dropped=0.1)) == pytest.approx(0.9 * len(frames), rel=0.05)

@@ -18,7 +18,7 @@ T_MAP_CAM = pose(rotation_exp([0.3, -1.1, 0.4]), (3.0, -2.0, 5.0))
 
 
 def panel_at(camera, pixel, half_angle, texture, slant=0.0):
-    """A square that is centred on a pixel's ray, 4 m away."""
+    """Return a square that is centred on a pixel's ray, 4 m away."""
     ray = T_MAP_CAM[:3, :3] @ camera.unproject(np.array([pixel]))[0][0]
     across = unit(np.cross([0.2, 1.0, 0.1], ray))
     down = np.cross(ray, across) * np.cos(slant) + ray * np.sin(slant)
@@ -32,7 +32,7 @@ def centroid(light):
 
 
 def brute_force_centroid(camera, panel, near):
-    """Of the picture that 8 x 8 rays a pixel give, with no mip map and no kernel."""
+    """Return the centroid of an image made from 8 x 8 rays a pixel, without mip map or kernel."""
     steps = (np.arange(-128, 128) + 0.5) / 8
     pixels = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2) + near
     rays = camera.lens.unproject(pixels)[0] @ T_MAP_CAM[:3, :3].T

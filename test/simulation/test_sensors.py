@@ -15,7 +15,7 @@ def readings(imu, duration=10):
 
 
 def fixes(duration=30, **options):
-    """The seconds of bare fixes, and their errors in ENU."""
+    """Return the times of bare fixes in seconds, and their errors in ENU."""
     flight = Flight(Scenario(imu=None, duration=duration, gnss=Gnss(kind="fix", **options)))
     stream = list(flight.replay([]))
     measured = pymap3d.geodetic2enu(
@@ -28,7 +28,7 @@ def fixes(duration=30, **options):
 
 def test_a_perfect_imu_integrates_to_the_true_motion():
     flight = Flight()
-    (t_ns, values) = readings(PERFECT, duration=5)
+    t_ns, values = readings(PERFECT, duration=5)
     integral = gtsam.PreintegratedImuMeasurements(gtsam.PreintegrationParams.MakeSharedU(9.81))
     for middle in (values[1:] + values[:-1]) / 2:
         integral.integrateMeasurement(middle[3:], middle[:3], 0.005)
@@ -62,7 +62,7 @@ def test_a_time_shift_moves_only_the_stamps_and_a_seed_only_the_values():
 
 
 @pytest.mark.parametrize("bias", [0, 0.05])
-def test_poses_are_as_uncertain_as_they_say(bias):
+def test_pose_errors_match_their_stated_covariance(bias):
     gnss = Gnss(noise=(0.01, 0.02, 0.05), bias=bias, bias_time=0.3)
     flight = Flight(Scenario(imu=None, duration=60, gnss=gnss))
     whitened = []

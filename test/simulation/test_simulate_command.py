@@ -84,7 +84,7 @@ def test_a_stale_file_is_off_by_what_was_asked_and_the_true_rig_lies_beside_it(t
     assert first.t_ns - read_trajectory(tmp_path / "flight/truth.tum").t_ns[0] == 25_000_000
 
 
-def test_booms_bend_and_buzz_by_what_was_asked():
+def test_booms_bend_and_vibrate_by_the_requested_amounts():
     flight = Flight(scenario_from({"duration": 0.1}, ["flexible-booms"]))
     mounts = np.array([flight.mounts.at(t) for t in np.arange(0, 100, 0.1)])
     boom = np.degrees(increments(mounts[:-1, 0], mounts[1:, 0])[:, :3])
