@@ -1,4 +1,4 @@
-"""`mcvo calibrate`: the options of its three commands. The work is slow to import."""
+"""The options of the three `mcvo calibrate` commands, which import their work on demand."""
 
 from pathlib import Path
 from typing import Annotated
@@ -57,12 +57,19 @@ def lens(
     prior: Prior = None,
     force: Force = False,
 ) -> None:
-    """Intrinsics and stereo transforms, from a chessboard or an AprilGrid."""
+    """Calibrate intrinsics and stereo transforms from a chessboard or an AprilGrid."""
     from mcvo.cli.calibrate_lens import LensRequest, run_lens
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
-    choices = parse_choices(fix, free, prior)
-    request = LensRequest(path, target, model, camera or [], files or [], choices, field_of_view)
+    request = LensRequest(
+        path=path,
+        target=target,
+        model=model,
+        topics=camera or [],
+        files=files or [],
+        choices=parse_choices(fix, free, prior),
+        field_of_view=field_of_view,
+    )
     run_lens(request, Destination(out, force))
 
 
@@ -88,21 +95,21 @@ def rig(
     assignments: Settings = None,
     force: Force = False,
 ) -> None:
-    """The cameras' relative poses, from ordinary motion and without a target."""
+    """Calibrate the cameras' relative poses from ordinary motion, without a target."""
     from mcvo.cli.calibrate_flight import Request, run_rig
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
     request = Request(
-        path,
-        files or [path],
-        parse_choices(fix, free, prior),
-        assignments or [],
-        pose_topic,
-        gnss_topic,
-        skip,
-        duration,
+        path=path,
+        files=files or [path],
+        choices=parse_choices(fix, free, prior),
+        assignments=assignments or [],
+        pose_topic=pose_topic,
+        gnss_topic=gnss_topic,
+        skip=skip,
+        duration=duration,
     )
-    run_rig(request, Destination(out, force), no_start, distance or [])
+    run_rig(request, Destination(out, force), no_start=no_start, lengths=distance or [])
 
 
 @app.command()
@@ -125,19 +132,23 @@ def mount(
     assignments: Settings = None,
     force: Force = False,
 ) -> None:
-    """Lever arm and boresight of the GNSS/INS unit; rotation and time offset of the IMU."""
+    """Calibrate the GNSS/INS lever arm and boresight, and the IMU's rotation and time offset."""
     from mcvo.cli.calibrate_flight import Request, run_mount
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
-    off = [f"{name}.enabled=false" for name, no in (("imu", no_imu), ("gnss", no_gnss)) if no]
+    settings = list(assignments or ())
+    if no_imu:
+        settings.append("imu.enabled=false")
+    if no_gnss:
+        settings.append("gnss.enabled=false")
     request = Request(
-        path,
-        files or [path],
-        parse_choices(fix, free, prior),
-        [*(assignments or ()), *off],
-        pose_topic,
-        gnss_topic,
-        skip,
-        duration,
+        path=path,
+        files=files or [path],
+        choices=parse_choices(fix, free, prior),
+        assignments=settings,
+        pose_topic=pose_topic,
+        gnss_topic=gnss_topic,
+        skip=skip,
+        duration=duration,
     )
     run_mount(request, Destination(out, force), control)

@@ -1,4 +1,4 @@
-"""`mcvo calibrate rig` and `mount`: from a recorded flight to the files."""
+"""The work of `mcvo calibrate rig` and `mcvo calibrate mount`, on a recorded flight."""
 
 import re
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from mcvo.rig import ImuModel, Rig
 
 @dataclass(frozen=True)
 class Request:
-    """The options that both commands have."""
+    """The options that `calibrate rig` and `calibrate mount` share."""
 
     path: Path
     files: Sequence[Path]
@@ -38,7 +38,7 @@ class Request:
     duration: float | None
 
     def open(self, rig: Rig, config: Config, imu: bool) -> Recording:
-        """The recording, with its IMU even if the rig has none yet."""
+        """Open the recording, with its IMU even if the rig has none yet."""
         recording = open_recording(
             self.path,
             replace(rig, imu=rig.imu or ImuModel()),
@@ -51,7 +51,7 @@ class Request:
         return recording
 
     def layout(self, recording: Recording, config: Config) -> RigLayout:
-        """The stereo pairs that the first images confirm."""
+        """Return the rig's layout, with the stereo pairs that the first images confirm."""
         say("Checking the stereo pairs")
         samples = sample_sets(recording.rig, excerpt(recording, self.skip, self.duration), config)
         if not samples:
@@ -61,67 +61,74 @@ class Request:
     def tracked_recording(
         self, recording: Recording, layout: RigLayout, config: Config
     ) -> TrackedRecording:
-        """All tracks and readings."""
+        """Track features through the chosen time span, and collect the IMU and GNSS data."""
         with progress_bar(recording, recording.frame_count, "Tracking") as measurements:
             return track(layout, excerpt(measurements, self.skip, self.duration), config)
 
 
 def run_rig(request: Request, out: Destination, no_start: bool, lengths: Sequence[str]) -> None:
-    """Everything that can be refused is, before the tracking begins."""
+    """Calibrate the cameras' relative poses. The input is checked before the slow tracking."""
     config = load_config(None, request.assignments)
     with WarningLog() as log:
-        rig, is_placed = load_start(_existing(request))
-        distances = [_distance(text, len(rig.cameras)) for text in lengths]
+        rig, is_placed = load_start(_rig_files(request))
+        distances = [_parse_distance(text, len(rig.cameras)) for text in lengths]
         recording = request.open(rig, config, imu=False)
         rig = replace(rig, cameras=recording.rig.cameras)
         layout = request.layout(recording, config)
         if no_start:
             rig = without_start(rig, layout)
-        freedom = rig_parameter_mask(layout, layout.parameters(rig), request.choices, distances)
-        if not freedom.free.any():
+        mask = rig_parameter_mask(layout, layout.parameters(rig), request.choices, distances)
+        if not mask.free.any():
             raise InputError("there is nothing to estimate; add a camera, or --free lens")
-        if not (freedom.gives_scale or distances or recording.has_gnss):
+        if not (mask.gives_scale or distances or recording.has_gnss):
             raise InputError(NO_SCALE)
-        footage = request.tracked_recording(recording, layout, config)
+        tracked = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
-        outcome = calibrate_rig(rig, layout, footage, freedom, say, distances, config.gnss)
+        result = calibrate_rig(
+            rig, layout, tracked, mask, say, distances=distances, gnss=config.gnss
+        )
         if no_start or not is_placed:
-            outcome = replace(outcome, start=None)
-        out.deliver(outcome, "rig", request.path, log.lines)
+            result = replace(result, start=None)
+        out.deliver(result, "rig", request.path, log.lines)
 
 
 def run_mount(request: Request, out: Destination, control_file: Path | None) -> None:
-    """As `run_rig`."""
+    """Calibrate the mounts of the IMU and GNSS. The input is checked before the slow tracking."""
     config = load_config(None, request.assignments)
     with WarningLog() as log:
-        rig = load_rig(*_existing(request))
+        rig = load_rig(*_rig_files(request))
         recording = request.open(rig, config, imu=True)
         rig = replace(rig, cameras=recording.rig.cameras)
         control = GroundControl.read(control_file, rig) if control_file else None
         check_sensors(recording.has_gnss, recording.has_imu, control)
         layout = request.layout(recording, config)
         unit = GnssUnit(rig, TrackedRecording(), config.gnss) if recording.has_gnss else None
-        mount_parameter_mask(rig, layout, unit, request.choices)  # To refuse a mistyped name now.
-        footage = request.tracked_recording(recording, layout, config)
+        mount_parameter_mask(rig, layout, unit, request.choices)  # Rejects a mistyped name now.
+        tracked = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
-        outcome = calibrate_mount(rig, layout, footage, say, request.choices, control, config.gnss)
-        out.deliver(outcome, "mount", request.path, log.lines)
+        result = calibrate_mount(
+            rig, layout, tracked, say, choices=request.choices, control=control, gnss=config.gnss
+        )
+        out.deliver(result, "mount", request.path, log.lines)
 
 
-def _existing(request: Request) -> Sequence[Path]:
+def _rig_files(request: Request) -> Sequence[Path]:
+    """Return the calibration files, after checking that the recording exists."""
     if not request.path.exists():
         raise InputError(f"{request.path} does not exist; check the path")
     return request.files
 
 
-def _distance(text: str, cameras: int) -> CameraDistance:
-    found = re.fullmatch(r"cam(\d+),cam(\d+)=(.*)", text.replace(" ", "").lower())
-    if found and (metres := parse_number(found[3])) and metres > 0:
-        first = int(found[1])
-        second = int(found[2])
-        if first != second and max(first, second) < cameras:
+def _parse_distance(text: str, camera_count: int) -> CameraDistance:
+    """Parse a --distance such as cam0,cam1=0.35 (metres)."""
+    match = re.fullmatch(r"cam(\d+),cam(\d+)=(.*)", text.replace(" ", "").lower())
+    metres = parse_number(match[3]) if match else None
+    if match and metres and metres > 0:
+        first = int(match[1])
+        second = int(match[2])
+        if first != second and max(first, second) < camera_count:
             return CameraDistance(first, second, metres)
     raise InputError(
-        f"--distance {text}: name two of cam0 to cam{cameras - 1} and the metres between their "
-        "centres, as in cam0,cam1=0.35"
+        f"--distance {text}: name two of cam0 to cam{camera_count - 1} and the metres between "
+        "their centres, as in cam0,cam1=0.35"
     )

@@ -1,4 +1,4 @@
-"""`mcvo calibrate lens`: from images of a target to the files."""
+"""The work of `mcvo calibrate lens`, on images of a calibration target."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -41,11 +41,14 @@ class LensRequest:
 
 
 def run_lens(request: LensRequest, out: Destination) -> None:
-    """Cameras that never saw the target together get a file each, for `calibrate rig` to join."""
+    """Calibrate the lenses, and write the camchain and its report.
+
+    Groups of cameras that share no view of the target get a file each, which `calibrate rig` joins.
+    """
     target = parse_target(request.target)
     with WarningLog() as log:
         start = load_rig(*request.files) if request.files else None
-        model = _model(request.model or (None if start else _DEFAULT_MODEL))
+        model = _lens_model(request.model or (None if start else _DEFAULT_MODEL))
         warnings = Warnings()
         frames = read_frames(request.path, request.topics, warnings)
         names, is_bag = _camera_names(request, warnings)
@@ -54,66 +57,80 @@ def run_lens(request: LensRequest, out: Destination) -> None:
                 f"--rig has {len(start.cameras)} cameras, but {request.path} has "
                 f"{', '.join(names)}; name the rig's own with --camera, in its order"
             )
-        seen = _detect(frames, target, names)
+        detections = _detect(frames, target, names)
         log.add(*warnings)
-        shots = [
-            TargetViews(_camera(request, start, index, name, is_bag, each), each.corners)
-            for index, (name, each) in enumerate(zip(names, seen, strict=True))
-        ]
-        groups = [sorted(group) for group in connected(shots)]
-        outs = [out, *(out.numbered(number + 1) for number in range(1, len(groups)))]
+        views = []
+        for index, (name, found) in enumerate(zip(names, detections, strict=True)):
+            camera = _initial_camera(
+                request, start, index=index, name=name, is_bag=is_bag, found=found
+            )
+            views.append(TargetViews(camera, found.corners))
+        groups = [sorted(group) for group in connected(views)]
+        destinations = [out, *(out.numbered(number + 1) for number in range(1, len(groups)))]
         say("Adjusting")
-        outcomes = [
-            calibrate_lenses([shots[i] for i in g], target, model, request.choices, _part(start, g))
-            for g in groups
-        ]
+        results = []
+        for group in groups:
+            group_views = [views[index] for index in group]
+            group_start = _sub_rig(start, group)
+            result = calibrate_lenses(
+                group_views, target, model, choices=request.choices, start=group_start
+            )
+            results.append(result)
         if len(groups) > 1:
-            files = " ".join(f"--rig {each.path}" for each in outs)
+            files = " ".join(f"--rig {each.path}" for each in destinations)
             log.add(f"some cameras share no view; place them by mcvo calibrate rig FLIGHT {files}")
-        for outcome, destination in zip(outcomes, outs, strict=True):
-            destination.deliver(outcome, "lens", request.path, log.lines)
+        for result, destination in zip(results, destinations, strict=True):
+            destination.deliver(result, "lens", request.path, log.lines)
 
 
-def _model(name: str | None) -> Lens | None:
+def _lens_model(name: str | None) -> Lens | None:
     if name and name.lower() not in MODELS:
         raise InputError(f"--model {name}: choose one of {', '.join(MODELS)}")
     return MODELS[name.lower()] if name else None
 
 
 def _camera_names(request: LensRequest, warnings: Warnings) -> tuple[list[str], bool]:
-    """The topics or folders that `read_frames` takes, and whether they are topics."""
+    """Return the topics or folders that `read_frames` reads, and whether they are topics."""
     path = request.path
     chosen = list(request.topics)
-    if not (path / "mav0").is_dir() and (files := layout.bag_files(path)):
+    files = [] if (path / "mav0").is_dir() else layout.bag_files(path)
+    if files:
         return chosen or [topic.name for topic in all_cameras(Bag(files, warnings.add))], True
     folders = [folder.name for folder in layout.camera_folders(path)]
     return [name.strip("/") for name in chosen] or folders or ["cam0"], False
 
 
 def _detect(frames: Iterable[Frame], target: Target, names: list[str]) -> list[Detections]:
+    """Detect the target in every image, and return the detections of each camera."""
     columns = TextColumn("Finding the target"), BarColumn(), TextColumn("{task.completed} images")
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
-        seen = find_corners(progress.track(frames), target)
-    if empty := [name for index, name in enumerate(names) if index not in seen]:
+        detections = find_corners(progress.track(frames), target)
+    empty = [name for index, name in enumerate(names) if index not in detections]
+    if empty:
         raise InputError(f"no image of {empty[0]} could be read")
-    counts = (f"{len(seen[index].corners)} by {name}" for index, name in enumerate(names))
+    counts = (f"{len(detections[index].corners)} by {name}" for index, name in enumerate(names))
     say(f"Views of the target: {', '.join(counts)}")
-    return [seen[index] for index in range(len(names))]
+    return [detections[index] for index in range(len(names))]
 
 
-def _camera(
-    request: LensRequest, start: Rig | None, index: int, name: str, is_bag: bool, seen: Detections
+def _initial_camera(
+    request: LensRequest, start: Rig | None, index: int, name: str, is_bag: bool, found: Detections
 ) -> Camera:
+    """Return the initial camera: that of --rig, or a new one of the images' size."""
     if start is None:
-        own_name, topic = (f"cam{index}", name) if is_bag else (name, None)
-        camera = Camera(own_name, MODELS[_DEFAULT_MODEL], *seen.size, topic=topic)
-    elif ((camera := start.cameras[index]).width, camera.height) != seen.size:
-        raise InputError(
-            f"{name} has {seen.size[0]} x {seen.size[1]} images, unlike --rig's camera"
-        )
+        own_name = f"cam{index}" if is_bag else name
+        topic = name if is_bag else None
+        camera = Camera(own_name, MODELS[_DEFAULT_MODEL], *found.size, topic=topic)
+    else:
+        camera = start.cameras[index]
+        if (camera.width, camera.height) != found.size:
+            raise InputError(
+                f"{name} has {found.size[0]} x {found.size[1]} images, unlike --rig's camera"
+            )
     degrees = request.field_of_view
     return replace(camera, field_of_view=math.radians(degrees)) if degrees else camera
 
 
-def _part(rig: Rig | None, group: Sequence[int]) -> Rig | None:
+def _sub_rig(rig: Rig | None, group: Sequence[int]) -> Rig | None:
+    """Return the rig with only the cameras of `group`."""
     return rig and replace(rig, cameras=tuple(rig.cameras[index] for index in group))

@@ -1,4 +1,4 @@
-"""What the calibration commands share: choices of parameters, progress, and the results."""
+"""Shared by the calibration commands: parameter choices, progress lines and result files."""
 
 import os
 import sys
@@ -14,12 +14,13 @@ from mcvo.formats.text.decoding import parse_number
 from mcvo.measurements import Frame, Measurement
 from mcvo.report.calibration import calibration_report
 
-_WORST_FIT_PX = 4.0
+_MAX_RMS_PX = 4.0
+"""The RMS reprojection error, in pixels, from which a calibration counts as failed."""
 
 
 @dataclass(frozen=True)
 class Destination:
-    """Where a camchain and its report go. It is checked at once, not after minutes of work."""
+    """The path of a camchain and its report, checked before the minutes of work begin."""
 
     path: Path
     force: bool
@@ -34,59 +35,61 @@ class Destination:
             raise InputError(f"--out {self.path}: cannot write into {folder}")
 
     def numbered(self, number: int) -> "Destination":
-        """Another one beside this."""
+        """Return the destination NAME-`number`.yaml beside this one."""
         return Destination(self.path.with_stem(f"{self.path.stem}-{number}"), self.force)
 
     def deliver(
-        self, outcome: CalibrationResult, command: str, source: Path, warnings: Sequence[str]
+        self, result: CalibrationResult, command: str, source: Path, warnings: Sequence[str]
     ) -> None:
-        """Write both files, and print the estimates."""
-        findings = outcome.findings()
+        """Write the camchain and its report, and print the estimates."""
+        summary = result.findings()
         report = self.path.with_suffix(".html")
-        if not findings.residuals.rms < _WORST_FIT_PX:
+        if not summary.residuals.rms < _MAX_RMS_PX:
             raise InputError(
-                f"the calibration misses the images by {findings.residuals.rms:.1f} px RMS, so "
+                f"the reprojection error is {summary.residuals.rms:.1f} px RMS, so "
                 "none is written; check the lenses, the cameras' order and what is fixed"
             )
-        outcome.write(self.path, command)
+        result.write(self.path, command)
         title = f"Calibration of the {command} from {source.resolve().name}"
-        write_atomically(report, calibration_report(title, findings, warnings))
-        for group, estimates in findings.groups():
+        write_atomically(report, calibration_report(title, summary, warnings))
+        for group, estimates in summary.groups():
             print(f"{group:<16}{'value':>16}{'std':>14}{'change':>12}")
             for estimate in estimates:
                 print("  {:<14}{:>16}{:>14}{:>12}".format(estimate.name, *estimate.cells))
-        rows = findings.headlines | {"Camchain": str(self.path), "Report": str(report)}
+        rows = summary.headlines | {"Camchain": str(self.path), "Report": str(report)}
         print("\n".join(f"{label:<18}{text}" for label, text in rows.items()))
-        for note in findings.notes:
+        for note in summary.notes:
             print(f"{'Note':<18}{note}")
 
 
 def parse_choices(
     fix: Sequence[str] | None, free: Sequence[str] | None, priors: Sequence[str] | None
 ) -> list[tuple[str, float]]:
-    """In the order in which they overrule each other: --free, then --prior, then --fix."""
+    """Return (name, sigma) pairs in rising precedence: --free, then --prior, then --fix."""
     choices = [(name, FREE) for name in free or ()]
     for text in priors or ():
         name, _, value = text.partition("=")
-        if (sigma := parse_number(value)) is None or sigma <= 0:
+        sigma = parse_number(value)
+        if sigma is None or sigma <= 0:
             raise InputError(f"--prior {text}: write NAME=SIGMA, such as cam1.rotation=0.1")
         choices.append((name, sigma))
     return choices + [(name, FIXED) for name in fix or ()]
 
 
 def say(step: str) -> None:
-    """Show the step that begins."""
+    """Print the name of the step that begins to stderr."""
     print(step, file=sys.stderr, flush=True)
 
 
 def excerpt(
     measurements: Iterable[Measurement], skip: float, duration: float | None
 ) -> Iterator[Measurement]:
-    """The images of a span of time, and the other sensors up to its end."""
+    """Yield the images of `duration` s after `skip` s, and all other data up to their end."""
     first_ns = None
     for measurement in measurements:
         if isinstance(measurement, Frame):
-            first_ns = measurement.t_ns if first_ns is None else first_ns
+            if first_ns is None:
+                first_ns = measurement.t_ns
             seconds = (measurement.t_ns - first_ns) / 1e9 - skip
             if duration is not None and seconds > duration:
                 return

@@ -1,4 +1,4 @@
-"""`mcvo check`: what is wrong with a recording or its calibration."""
+"""`mcvo check`: find problems in a recording or its calibration."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _RIG = "The calibration; by default the one in or beside INPUT. May be repeated."
 _MIN_IMAGES = 12
+"""The fewest images to read, so that a short span or a slow camera leaves some to check."""
 
 
 def check(
@@ -44,14 +45,18 @@ def check(
             log.add(*recording.warnings)
     print("\n".join(_table(findings)))
     problems = sum(finding.is_problem for finding in findings)
-    print(f"\n{problems or 'No'} problem{'s' * (problems != 1)} found.")
+    noun = "problem" if problems == 1 else "problems"
+    print(f"\n{problems or 'No'} {noun} found.")
     raise typer.Exit(int(problems > 0))
 
 
 def _between(
     measurements: "Iterable[Measurement]", start: float, seconds: float, path: Path
 ) -> "Iterator[Measurement]":
-    """What arrives in a span of time. The first image's camera keeps it, as clocks may differ."""
+    """Yield the measurements from `start` to `start + seconds`, counted from the first image.
+
+    Time is measured by the first image's camera, because the cameras' clocks may differ.
+    """
     from mcvo.measurements import Frame
 
     first = None
@@ -67,15 +72,17 @@ def _between(
         if elapsed > start + seconds and images >= _MIN_IMAGES:
             return
         if elapsed >= start:
-            images += isinstance(measurement, Frame)
+            if isinstance(measurement, Frame):
+                images += 1
             yield measurement
     if not images:
         raise InputError(f"{path} lasts {elapsed:.1f} s; choose a --start before its end")
 
 
 def _table(findings: "list[Finding]") -> Iterator[str]:
-    """Findings by check, with the problems last, where the eye lands."""
+    """Yield a line for each finding, grouped by check. Problems come last, to be seen first."""
     checks = list(dict.fromkeys(finding.check for finding in findings))
     width = max((len(finding.where) for finding in findings), default=0)
-    for f in sorted(findings, key=lambda f: (f.is_problem, checks.index(f.check))):
-        yield f"{f.verdict.value:<8} {f.check:<12} {f.where:<{width}}  {f.text}"
+    for finding in sorted(findings, key=lambda each: (each.is_problem, checks.index(each.check))):
+        columns = f"{finding.verdict.value:<8} {finding.check:<12} {finding.where:<{width}}"
+        yield f"{columns}  {finding.text}"

@@ -21,11 +21,12 @@ def demo(
     from mcvo.simulation.overrides import scenario_from
 
     config = Config()
-    with WarningLog() as log, claim_folder(out, "demo", config, force) as folder:
+    with WarningLog() as log, claim_folder(out, "demo", config, force=force) as folder:
         flight = Flight(scenario_from({"duration": duration, "imu": None}, (), ()))
         images = flight.frame_count * len(flight.rig.cameras)
-        # All at once, or the renderer's threads would count as the estimator's CPU time.
+        # Render first, or the renderer's threads would count as the estimator's CPU time.
         with progress_bar(flight, images, "Rendering ") as rendering:
             frames = list(rendering)
         title = "A rendered flight with four fisheye cameras"
-        replay(ReplayInput(title, flight.rig, frames, images, flight.truth), config, folder, log)
+        source = ReplayInput(title, flight.rig, frames, images=images, truth=flight.truth)
+        replay(source, config, folder, log)

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from mcvo.evaluation import Evaluation
 
 _FORMAT_VERSION = 1
+"""The version of the --json output."""
 
 
 def evaluate(
     truth: Annotated[Path, Argument(help="The true trajectory.")],
-    estimate: Annotated[Path, Argument(help="The trajectory to judge, such as online.tum.")],
+    estimate: Annotated[Path, Argument(help="The trajectory to evaluate, such as online.tum.")],
     align: Annotated[bool, Option(help="Fit a rigid motion, without scale, first.")] = True,
     plot: Annotated[Path | None, Option(help="Write the plots to this new HTML file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
@@ -33,15 +34,15 @@ def evaluate(
     if plot and plot.exists():
         raise InputError(f"--plot '{plot}' already exists; name a new file, or remove this one")
     with WarningLog():
-        true = read_trajectory(truth)
+        true_trajectory = read_trajectory(truth)
         estimated = read_trajectory(estimate)
     try:
-        result = evaluation.evaluate(true, estimated, align)
+        result = evaluation.evaluate(true_trajectory, estimated, align)
     except InputError as error:
         raise InputError(f"'{truth}' and '{estimate}': {error}") from None
     alignment = "SE(3)" if align else "none"
     if as_json:
-        print(json.dumps(_summary(result, align), indent=2))
+        print(json.dumps(_summary(result, aligned=align), indent=2))
     else:
         rows = figures(result) | {"Alignment": alignment}
         rows["Poses compared"] += f" of {len(estimated):,}"
@@ -52,6 +53,7 @@ def evaluate(
 
 
 def _summary(result: "Evaluation", aligned: bool) -> dict[str, float | None]:
+    """Return the content of the --json output."""
     return {
         "format_version": _FORMAT_VERSION,
         "aligned": aligned,

@@ -37,23 +37,24 @@ def geotag(
     saved = read_run(run)
     if not saved.summary.georeferenced:
         raise InputError(f"{run}: GNSS never placed this run; see the warnings in summary.json")
-    given = with_settings(Config(), {"gnss.origin": origin or ""}, "--origin").gnss.origin_wgs84
+    config = with_settings(Config(), {"gnss.origin": origin or ""}, "--origin")
+    given_origin = config.gnss.origin_wgs84
     projection = projection_name(crs, "--crs") if crs else None
-    frames = [frame for frame in (saved.summary.origin, given, projection) if frame]
-    if len(frames) != 1:
+    map_frames = [frame for frame in (saved.summary.origin, given_origin, projection) if frame]
+    if len(map_frames) != 1:
         raise InputError(
             f"{run}: the map frame must be named once: by the run's own origin, or, for a run "
-            f"on GNSS poses, by --origin or --crs; it is named {len(frames)} times"
+            f"on GNSS poses, by --origin or --crs; it is named {len(map_frames)} times"
         )
     with WarningLog():
         T_body_cam, shift_ns = read_mount(mount)
         clock_ns = int(saved.frames.smoothed.t_ns[0]) - shift_ns
         exposures = read_exposures(times, clock_ns)
-    found = {
+    tags_by_name = {
         name: geotags.locate(saved.frames, name, t_ns + shift_ns, T_body_cam)
         for name, t_ns in exposures.items()
     }
-    tags = [tag for tag in found.values() if tag]
+    tags = [tag for tag in tags_by_name.values() if tag]
     if not tags:
         start, end = saved.frames.smoothed.t_ns[[0, -1]] / 1e9
         raise InputError(
@@ -61,7 +62,9 @@ def geotag(
             f"{end:.3f} s; give times on the recording's clock, and name their unit in the "
             "header, as in image,time_ms"
         )
-    write_atomically(out, geotags.geotags_text(tags, frames[0]))
-    for name in (name for name, tag in found.items() if tag is None):
-        print(f"warning: {name} is left out, as the run has no pose at its time", file=sys.stderr)
-    print(f"{len(tags)} of {len(found)} pictures are in {out}")
+    write_atomically(out, geotags.geotags_text(tags, map_frames[0]))
+    for name, tag in tags_by_name.items():
+        if tag is None:
+            warning = f"{name} is left out, as the run has no pose at its time"
+            print(f"warning: {warning}", file=sys.stderr)
+    print(f"{len(tags)} of {len(tags_by_name)} pictures are in {out}")

@@ -10,7 +10,7 @@ _SET = "A setting of docs/settings.md, such as ros.sync=exact. May be repeated."
 _MAP = "Localize in the map.npz of an earlier run."
 _DEVICE = "In place of topics: a V4L2 device, GStreamer pipeline or video, once for each camera."
 _MAVLINK = "Send odometry to an autopilot, as in udpout:127.0.0.1:14550 or /dev/ttyACM0,921600."
-_NAMESPACE = "Of the nodes. In /uav1/mcvo, they read their inputs under /uav1."
+_NAMESPACE = "The nodes' namespace. In /uav1/mcvo, they read their inputs under /uav1."
 _FRAME_PREFIX = "Goes before the name of every frame. By default uav1/ in /uav1/mcvo."
 
 
@@ -50,27 +50,34 @@ def live(
 
     namespace = absolute_topic(namespace)
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
-    options = {
-        **{f"{group}.enabled": False for group, is_off in switches.items() if is_off},
-        **({"ros.pose_topic": pose_topic or ""} if pose_topic or gnss_topic else {}),
-        **({"ros.gnss_topic": gnss_topic} if gnss_topic else {}),
-        **({"loops.map": str(saved_map)} if saved_map else {}),
-        **({"ros.devices": DEVICE_SEPARATOR.join(device)} if device else {}),
-        **({"ros.mavlink": mavlink} if mavlink else {}),
+    options: dict[str, object] = {
+        f"{group}.enabled": False for group, is_off in switches.items() if is_off
     }
+    if pose_topic or gnss_topic:
+        options["ros.pose_topic"] = pose_topic or ""
+    if gnss_topic:
+        options["ros.gnss_topic"] = gnss_topic
+    if saved_map:
+        options["loops.map"] = str(saved_map)
+    if device:
+        options["ros.devices"] = DEVICE_SEPARATOR.join(device)
+    if mavlink:
+        options["ros.mavlink"] = mavlink
     config = with_settings(load_config(config_file, assignments or ()), options, "options")
     if frame_prefix is None:
         by_namespace = f"{vehicle_namespace(namespace)}/".lstrip("/")
         frame_prefix = config.ros.frame_prefix or by_namespace
     config = with_settings(config, {"ros.frame_prefix": frame_prefix}, "--frame-prefix")
-    load_rig(*rig)  # So that a mistake in it is told once, and not by every node.
+    # Check the inputs here, so that a mistake is reported once and not by every node.
+    load_rig(*rig)
     configured_map(config.loops)
     if config.ros.mavlink:
         checked_address(config.ros.mavlink)
-    # As parameters and not in a file, so that a full disk does not stop the start.
+    # Settings go as parameters and not in a file, so that the nodes start on a full disk.
     defaults = flatten(Config())
     settings = {key: value for key, value in flatten(config).items() if value != defaults[key]}
     parameters = {"rig": list(map(str, rig)), "out": str(out), "use_sim_time": sim_time}
     with deferred_signals() as signals:
-        if not supervise(parameters | settings, signals, namespace):
+        succeeded = supervise(parameters | settings, signals, namespace)
+        if not succeeded:
             raise Exit(1)

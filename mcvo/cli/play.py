@@ -13,9 +13,9 @@ from mcvo.errors import InputError
 _RIG = "The calibration, which names the topics; by default the one in or beside INPUT."
 _RATE = "A multiple of real time. At 0, each frame set goes out when the nodes are done."
 _WAIT = "Wait for the four nodes, even if none of them is there yet."
-_NAMESPACE = "That of the nodes. For /uav1/mcvo, the topics go under /uav1."
-_PREVIEW = 300
-"""So many measurements are read ahead, to learn which sensors there are."""
+_NAMESPACE = "The nodes' namespace. For /uav1/mcvo, the topics go under /uav1."
+_PREVIEW_MEASUREMENTS = 300
+"""The number of measurements that are read ahead to find out which sensors there are."""
 
 
 def play(
@@ -49,14 +49,18 @@ def play(
         )
         log.tell(recording.choices)
         with own_node("play", absolute_topic(namespace)) as node:
-            player = Player(node, recording.rig, rate, best_effort, compressed)
-            player.advertise(islice(recording, _PREVIEW))
+            player = Player(
+                node, recording.rig, rate, best_effort=best_effort, compressed=compressed
+            )
+            player.advertise(islice(recording, _PREVIEW_MEASUREMENTS))
             log.add(*recording.warnings)
-            if not player.wait_for_nodes(insist=wait or not rate):
+            has_nodes = player.wait_for_nodes(insist=wait or not rate)
+            if not has_nodes:
                 log.add("none of mcvo's nodes is running; playing all the same")
             while True:
                 with progress_bar(recording, recording.frame_count, "Playing") as measurements:
                     player.play(measurements)
                 log.add(*recording.warnings)
                 if not loop:
-                    return player.finish()
+                    break
+            player.finish()

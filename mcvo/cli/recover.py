@@ -1,4 +1,4 @@
-"""`mcvo recover`: a run's files from the flight log that a killed run or flight left."""
+"""`mcvo recover`: write the results of a killed run or flight from its flight log."""
 
 import sys
 from pathlib import Path
@@ -23,7 +23,7 @@ def recover(
     for path in folders_with_logs(folder):
         try:
             recover_folder(path, out)
-        except (InputError, OSError) as error:  # One bad log must not cost the other flights.
+        except (InputError, OSError) as error:  # Go on with the other flights' logs.
             print(f"mcvo: {' '.join(str(error).split())}", file=sys.stderr)
             has_failed = True
     if has_failed:

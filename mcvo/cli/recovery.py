@@ -26,10 +26,11 @@ _SUBFOLDER = "recovered"
 
 
 def folders_with_logs(path: Path) -> list[Path]:
-    """Those among a folder and its numbered successors. The log itself may be named too."""
+    """Return those of path, path-2, ... that hold a flight log. `path` may also be the log."""
     if path.name == FILE_NAME and path.is_file():
         return [path.parent]
-    if logged := logged_folders(path):
+    logged = logged_folders(path)
+    if logged:
         return logged
     folders = numbered_folders(path)
     if any((folder / "summary.json").is_file() for folder in folders):
@@ -49,7 +50,8 @@ def recover_folder(path: Path, out: Path | None) -> None:
         raise InputError(f"{log.path} holds no whole frame set, so there is nothing to recover")
     if header is None:
         raise InputError(f"{log.path}: its first record, with the rig, is damaged; copy it again")
-    for earlier in numbered_folders(out) if out else [path, *numbered_folders(path / _SUBFOLDER)]:
+    candidates = numbered_folders(out) if out else [path, *numbered_folders(path / _SUBFOLDER)]
+    for earlier in candidates:
         saved_ns = saved_until_ns(earlier, header.run_id)
         if saved_ns is not None and saved_ns >= last_ns:
             print(f"{earlier} already has all that {log.path} holds")
@@ -65,7 +67,10 @@ def recover_folder(path: Path, out: Path | None) -> None:
 
 
 def _claim(path: Path, out: Path | None, config: Config) -> RunFolder:
-    """Beside the log, unless results lie there: of an earlier save, or of an earlier run."""
+    """Claim the output folder: `out` if it is given, and otherwise the log's own.
+
+    A subfolder is used if the log's folder holds results, of an earlier save or an earlier run.
+    """
     if out:
         return RunFolder(out, config, "number")
     try:
@@ -77,6 +82,7 @@ def _claim(path: Path, out: Path | None, config: Config) -> RunFolder:
 
 
 def _replay(log: FlightLog, header: Header, last_ns: int) -> Result:
+    """Replay a log through a new backend, with a progress bar."""
     warm_up_with_progress()
     first_ns: int | None = None
     with Progress(console=Console(stderr=True, soft_wrap=True), refresh_per_second=2) as bar:
@@ -84,7 +90,8 @@ def _replay(log: FlightLog, header: Header, last_ns: int) -> Result:
 
         def show(t_ns: int) -> None:
             nonlocal first_ns
-            first_ns = t_ns if first_ns is None else first_ns
+            if first_ns is None:
+                first_ns = t_ns
             bar.update(task, completed=t_ns - first_ns + 1, total=last_ns - first_ns + 1)
 
         return replay_log(log, header, show)

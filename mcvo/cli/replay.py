@@ -1,4 +1,4 @@
-"""Feeding measurements to the pipeline and saving what comes of them, for `run` and `demo`."""
+"""Feed measurements to the pipeline and save the results, for `mcvo run` and `mcvo demo`."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -29,36 +29,42 @@ class ReplayInput:
     rig: Rig
     measurements: Iterable[Measurement]
     images: int
+    """The number of images of all cameras together, for the progress bar."""
     truth: Trajectory | None = None
     warnings: Sequence[str] = ()
-    """May grow while the measurements are read."""
+    """The source's warnings, which may grow while the measurements are read."""
     choices: Sequence[str] = ()
-    """As in `Recording`."""
+    """Lines that say which topics or folders are read, as in `Recording.choices`."""
 
 
 def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> RunFolder:
-    """The folder asked for, or else the first free one of out/NAME, out/NAME-2 and so on."""
+    """Claim the folder `out`, or else the first free one of out/NAME, out/NAME-2 and so on."""
     if out is None:
         return RunFolder(Path("out", name), config, "number")
     return RunFolder(out, config, "replace" if force else "refuse")
 
 
 def replay(source: ReplayInput, config: Config, folder: RunFolder, log: WarningLog) -> None:
-    """Estimate, write and print. What was estimated before a signal or a fault is written too."""
-    saved = configured_map(config.loops)
+    """Run the pipeline, then write and print the results, even after a signal or an exception."""
+    saved_map = configured_map(config.loops)
     log.tell(source.choices)
     log.add(*source.warnings)
     warm_up_with_progress()
-    pipeline = Pipeline(source.rig, config, saved)
+    pipeline = Pipeline(source.rig, config, saved_map)
     inspector = Inspector(source.rig, config)
-    with deferred_signals() as signals, RunLog(folder.path, source.rig, config, saved) as run_log:
+    with (
+        deferred_signals() as signals,
+        RunLog(folder.path, source.rig, config, saved_map) as run_log,
+    ):
         pipeline.on_backend_input = run_log.add
         try:
-            _feed(pipeline, inspector, source, log, run_log, signals)
+            _feed(pipeline, inspector, source, log=log, run_log=run_log, signals=signals)
         except Exception as error:
-            _save(pipeline, source, folder, log, run_log, stopped_by=f"a fault ({error})")
+            fault = f"a fault ({error})"
+            _save(pipeline, source, folder, log=log, run_log=run_log, stopped_by=fault)
             raise
-        summary = _save(pipeline, source, folder, log, run_log, "a signal" if signals else None)
+        stopped_by = "a signal" if signals else None
+        summary = _save(pipeline, source, folder, log=log, run_log=run_log, stopped_by=stopped_by)
     if signals:
         raise typer.Exit(128 + signals[0])
     if not summary or not summary.tracked:
@@ -67,6 +73,7 @@ def replay(source: ReplayInput, config: Config, folder: RunFolder, log: WarningL
 
 
 def _why_no_pose(rig: Rig, has_imu_samples: bool) -> str:
+    """Return advice for a run that estimated no pose."""
     advice = "check that the calibration is that of these images, and that they show texture"
     if rig.pairs:
         return advice
@@ -82,13 +89,15 @@ def _feed(
     run_log: RunLog,
     signals: list[int],
 ) -> None:
+    """Pass every measurement to the pipeline and print new warnings. Stop at a signal."""
     pipeline.callbacks.append(inspector.add_tracks)
     with progress_bar(source.measurements, source.images, "Estimating") as measurements:
         for measurement in measurements:
             inspector.add(measurement)
-            if estimates := pipeline.add(measurement):
-                doubts = [doubt for estimate in estimates for doubt in estimate.warnings]
-                log.add(*source.warnings, *inspector.warnings, *doubts, *run_log.warnings)
+            estimates = pipeline.add(measurement)
+            if estimates:
+                warnings = [warning for estimate in estimates for warning in estimate.warnings]
+                log.add(*source.warnings, *inspector.warnings, *warnings, *run_log.warnings)
             elif source.warnings:
                 log.add(*source.warnings)
             if signals:
@@ -105,6 +114,10 @@ def _save(
     run_log: RunLog,
     stopped_by: str | None,
 ) -> Summary | None:
+    """Finish the pipeline and write the run's files.
+
+    `stopped_by` names what ended the run early. Return None if that came before any frame set.
+    """
     result = pipeline.finish()
     if not len(result.online) and stopped_by:
         return None
@@ -134,7 +147,7 @@ def _save(
 
 
 def print_figures(summary: Summary, folder: Path) -> None:
-    """Print what a run came to, and where its report is."""
+    """Print a run's main figures and the path of its report."""
     rows = _figures(summary) | {"Report": str(folder / "report.html")}
     print("\n".join(f"{label:<16}{figure}" for label, figure in rows.items()))
 
@@ -148,8 +161,11 @@ def _figures(summary: Summary) -> dict[str, str]:
         "Loop closures": f"{summary.loop_closures:,}",
         "CPU": f"{summary.cpu_ms_per_frame_set:.1f} ms per frame set",
     }
-    if moved := [change for change in summary.calibration or () if change.moved]:
-        rows["Cameras moved"] = ", ".join(f"{c.camera} by {c.rotation_deg:.2f} deg" for c in moved)
+    moved = [change for change in summary.calibration or () if change.moved]
+    if moved:
+        rows["Cameras moved"] = ", ".join(
+            f"{change.camera} by {change.rotation_deg:.2f} deg" for change in moved
+        )
     if summary.origin:
         rows["Origin"] = "{:.8f}, {:.8f}, {:.3f} m".format(*summary.origin)
     if errors := summary.rmse_m:

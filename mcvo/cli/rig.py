@@ -73,30 +73,31 @@ def convert(
     from mcvo.formats.rigs import write_camchain
 
     rig = _load(files, image_size, unit)
-    _check_free(out, force)
-    further: list[str] = []
+    _check_free(out, force=force)
+    notes: list[str] = []
     if tool is None:
         write_camchain(out, rig)
     else:
-        further = _export(rig, tool, out, force)
+        notes = _export(rig, tool, out, force=force)
     print(f"Wrote {out} with {', '.join(camera.name for camera in rig.cameras)}")
-    for line in further:
+    for line in notes:
         print(line)
 
 
 def _export(rig: "Rig", tool: str, out: Path, force: bool) -> list[str]:
-    """Write a tool's files. Returns the lines on the further files and the losses."""
+    """Write another tool's files. Return lines that name the extra files and what was dropped."""
     from mcvo.formats.rig_export import export_rig
 
     export = export_rig(rig, tool, out)
-    beside = [path for path in export.files if path != out]
-    for path in beside:
-        _check_free(path, force)
+    extra_files = [path for path in export.files if path != out]
+    for path in extra_files:
+        _check_free(path, force=force)
     export.write()
-    return [*(f"Wrote {path} with the IMU" for path in beside), *export.notes]
+    return [*(f"Wrote {path} with the IMU" for path in extra_files), *export.notes]
 
 
 def _check_free(path: Path, force: bool) -> None:
+    """Raise InputError if a file exists and is not empty, unless `force` is set."""
     if path.exists() and path.stat().st_size and not force:
         raise InputError(f"{path} exists already; choose another name, or add --force")
 

@@ -10,11 +10,11 @@ from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.lens import equidistant_rays
 
 _TICKS = ((-90, 16), (0, 17), (90, 19), (180, 17))
-"""Each label of the panorama, and the columns that it takes."""
+"""The panorama's axis labels: the angle in degrees, and the label's width in characters."""
 
 
 def describe(rig: Rig) -> Iterator[str]:
-    """The lines that `mcvo rig show` prints."""
+    """Yield the lines that `mcvo rig show` prints."""
     if rig.cameras:
         yield f"Body frame: {'the IMU' if rig.imu else rig.cameras[0].name}"
     for camera in rig.cameras:
@@ -36,16 +36,16 @@ def describe(rig: Rig) -> Iterator[str]:
 
 
 def _panorama(rig: Rig) -> Iterator[str]:
-    """A drawing for the terminal: what each camera sees, in columns of 5 degrees."""
+    """Yield a text drawing of each camera's field of view, in columns of 5 degrees."""
     first = rig.cameras[0]
     width = max(len(camera.name) for camera in rig.cameras)
     right, up = np.meshgrid(np.radians(range(-180, 181, 5)), np.radians([0, -30, 30, -60, 60]))
     rays = np.stack([np.cos(up) * np.sin(right), -np.sin(up), np.cos(up) * np.cos(right)], axis=-1)
     yield f"Views, in degrees to the right of {first.name} (# level with it, - only above or below)"
-    yield " " * (width + 3) + "-180" + "".join(f"{d:{n}}" for d, n in _TICKS)
+    yield " " * (width + 3) + "-180" + "".join(f"{angle:{size}}" for angle, size in _TICKS)
     for camera in rig.cameras:
-        seen = camera.in_view(rays @ first.T_body_cam[:3, :3].T @ camera.T_body_cam[:3, :3])
-        marks = np.select([seen[0], seen.any(axis=0)], ["#", "-"], ".")
+        visible = camera.in_view(rays @ first.T_body_cam[:3, :3].T @ camera.T_body_cam[:3, :3])
+        marks = np.select([visible[0], visible.any(axis=0)], ["#", "-"], ".")
         yield f"  {camera.name:{width}} {''.join(marks)}"
 
 
@@ -68,15 +68,17 @@ def _camera_lines(camera: Camera) -> Iterator[str]:
 def _imu_lines(imu: ImuModel) -> Iterator[str]:
     rate = f" at {imu.rate_hz:g} Hz" if imu.rate_hz else ""
     default = " (default noise)" if imu == ImuModel(rate_hz=imu.rate_hz, topic=imu.topic) else ""
-    yield f"IMU{rate}{f' on {imu.topic}' if imu.topic else ''}{default}"
+    topic = f" on {imu.topic}" if imu.topic else ""
+    yield f"IMU{rate}{topic}{default}"
     yield f"  gyroscope noise {imu.gyro_noise:.3g} rad/s/sqrt(Hz), walk {imu.gyro_walk:.3g}"
     yield f"  accelerometer noise {imu.accel_noise:.3g} m/s^2/sqrt(Hz), walk {imu.accel_walk:.3g}"
 
 
 def _span_deg(camera: Camera, direction: tuple[int, int]) -> float:
-    """The angle in view along a line through the principal point."""
+    """Return the field of view in degrees along an image line through the principal point."""
     angles = np.linspace(-math.pi, math.pi, 3600, endpoint=False)
-    return 360 * float(camera.project(equidistant_rays(np.outer(angles, direction)))[1].mean())
+    _, is_visible = camera.project(equidistant_rays(np.outer(angles, direction)))
+    return 360 * float(is_visible.mean())
 
 
 def _vector(values: Floats) -> str:

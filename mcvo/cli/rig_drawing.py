@@ -19,7 +19,7 @@ _UPRIGHT_FROM_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 
 def draw_rig(rig: Rig, path: Path) -> None:
-    """Draw with the first camera upright and looking forward, whatever the body's axes are."""
+    """Draw the rig with its first camera upright and looking forward, whatever the body's axes."""
     kind = path.suffix.lower().lstrip(".")
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{path}: a drawing's name ends in .png, .svg or .pdf")
@@ -36,20 +36,23 @@ def draw_rig(rig: Rig, path: Path) -> None:
 
 
 def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
+    """Draw the positions of the sensors, the optical axes and the baselines from above."""
     to_page = np.array([[0, -1, 0], [1, 0, 0]]) @ R_view_body
     centres = rig.T_body_cams[:, :3, 3] @ to_page.T
-    looks = rig.T_body_cams[:, :3, 2] @ to_page.T
-    reach = max(0.3 * np.ptp(centres, axis=0).max(), 0.02)
-    for index, (camera, centre, look) in enumerate(zip(rig.cameras, centres, looks, strict=True)):
+    directions = rig.T_body_cams[:, :3, 2] @ to_page.T
+    arrow_length = max(0.3 * np.ptp(centres, axis=0).max(), 0.02)
+    for index, (camera, centre, direction) in enumerate(
+        zip(rig.cameras, centres, directions, strict=True)
+    ):
         axes.plot(*centre, "o", color=f"C{index}", label=f" {camera.name}")
-        axes.arrow(*centre, *(reach * look), color=f"C{index}", width=reach / 40)
+        axes.arrow(*centre, *(arrow_length * direction), color=f"C{index}", width=arrow_length / 40)
     for pair in rig.pairs:
         ends = centres[[pair.first, pair.second]]
         axes.plot(*ends.T, "k--", linewidth=1, zorder=0)
         label = f"{pair.baseline:.3f} m"
-        paper = {"color": "white", "pad": 1}
+        background = {"color": "white", "pad": 1}
         x, y = ends.mean(axis=0)
-        axes.text(x, y, label, ha="center", va="center", bbox=paper)
+        axes.text(x, y, label, ha="center", va="center", bbox=background)
     if rig.imu:
         axes.plot(0, 0, "ks", label="IMU")
     if rig.antenna.any():
@@ -60,13 +63,14 @@ def _draw_plan(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
 
 
 def _draw_coverage(axes: Axes, rig: Rig, R_view_body: Floats) -> None:
+    """Draw each camera's field of view over azimuth and elevation."""
     azimuth, elevation = np.meshgrid(np.linspace(-180, 180, 721), np.linspace(-90, 90, 361))
     right = np.radians(azimuth)
     up = np.radians(elevation)
     rays = np.stack([np.cos(up) * np.cos(right), -np.cos(up) * np.sin(right), np.sin(up)], axis=-1)
     for index, camera in enumerate(rig.cameras):
-        seen = camera.in_view(rays @ R_view_body @ camera.T_body_cam[:3, :3]).astype(float)
-        axes.contourf(azimuth, elevation, seen, [0.5, 1.5], colors=f"C{index}", alpha=0.15)
-        axes.contour(azimuth, elevation, seen, [0.5], colors=f"C{index}", linewidths=1.2)
+        visible = camera.in_view(rays @ R_view_body @ camera.T_body_cam[:3, :3]).astype(float)
+        axes.contourf(azimuth, elevation, visible, [0.5, 1.5], colors=f"C{index}", alpha=0.15)
+        axes.contour(azimuth, elevation, visible, [0.5], colors=f"C{index}", linewidths=1.2)
     axes.set(title="Fields of view", xlabel="right (degrees)", ylabel="up (degrees)", aspect=1)
     axes.set(xticks=range(-180, 181, 45), yticks=range(-90, 91, 45))

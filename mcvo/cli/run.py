@@ -45,14 +45,17 @@ def run(
     from mcvo.formats.trajectories import read_trajectory
 
     switches = {"imu": no_imu, "gnss": no_gnss, "loops": no_loops}
-    off = [f"{group}.enabled=false" for group, is_off in switches.items() if is_off]
-    config = load_config(config_file, [*(assignments or ()), *off, *["loops.refine=true"] * refine])
+    settings = list(assignments or ())
+    settings += [f"{group}.enabled=false" for group, is_off in switches.items() if is_off]
+    if refine:
+        settings.append("loops.refine=true")
+    config = load_config(config_file, settings)
     if saved_map:
         config = with_settings(config, {"loops.map": str(saved_map)}, "--map")
     if (pose_topic or gnss_topic) and not config.gnss.enabled:
         raise InputError(f"GNSS is switched off, so leave out {pose_topic or gnss_topic}")
     with WarningLog() as log:
-        true = read_trajectory(truth) if truth else None
+        true_trajectory = read_trajectory(truth) if truth else None
         recording = open_recording(
             path,
             imu=config.imu.enabled,
@@ -66,10 +69,14 @@ def run(
         from mcvo.resection.mapper import check_scale_source
 
         check_scale_source(recording.rig, recording.has_imu, recording.has_gnss)
-        images = recording.frame_count
-        warnings = recording.warnings
-        title = path.resolve().name
-        choices = recording.choices
-        source = ReplayInput(title, recording.rig, recording, images, true, warnings, choices)
-        with claim_folder(out, path.resolve().stem, config, force) as folder:
+        source = ReplayInput(
+            title=path.resolve().name,
+            rig=recording.rig,
+            measurements=recording,
+            images=recording.frame_count,
+            truth=true_trajectory,
+            warnings=recording.warnings,
+            choices=recording.choices,
+        )
+        with claim_folder(out, path.resolve().stem, config, force=force) as folder:
             replay(source, config, folder, log)

@@ -12,7 +12,7 @@ from mcvo.rig import Rig
 
 
 class RunLog:
-    """Begins with the first frame set. Only then does it replace the log of an earlier run."""
+    """A run's flight log. It replaces that of an earlier run only at the first frame set."""
 
     def __init__(self, folder: Path, rig: Rig, config: Config, saved: SavedMap | None) -> None:
         self.path = folder / FILE_NAME
@@ -20,27 +20,27 @@ class RunLog:
         self._saved = saved
         self._writer: LogWriter | None = None
 
-    def add(self, given: BackendInput) -> None:
+    def add(self, backend_input: BackendInput) -> None:
         """Append a frame set, without waiting."""
         if self._writer is None:
-            self._writer = LogWriter(self._emptied)
+            self._writer = LogWriter(self._prepare_path)
             self._writer.add(self.header)
             if self._saved:
                 self._writer.add(self._saved)
-        self._writer.add(given)
+        self._writer.add(backend_input)
 
     @property
     def warnings(self) -> list[str]:
-        """A line if the disk has failed."""
+        """The writer's warning if the disk has failed, and otherwise an empty list."""
         return self._writer.warnings if self._writer else []
 
     def close(self) -> None:
-        """Write and sync the rest."""
+        """Write and sync the remaining records."""
         if self._writer:
             self._writer.close()
 
     def remove(self) -> None:
-        """For when the run's files are whole."""
+        """Close and delete the log. Call this once the run's files are complete."""
         self.close()
         if self._writer:
             remove_log(self.path)
@@ -51,6 +51,7 @@ class RunLog:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _emptied(self) -> Path:
+    def _prepare_path(self) -> Path:
+        """Delete the log of an earlier run, and return the path."""
         self.path.unlink(missing_ok=True)
         return self.path

@@ -31,7 +31,7 @@ _SET = "Any option of docs/simulation.md, such as gnss.latency=0.2. May be repea
 
 
 class SimulateCommand(TyperCommand):
-    """Looks up the faults' names only for --help, since the simulator is slow to import."""
+    """A command that looks up the faults' names only for --help: the simulator imports slowly."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         from mcvo.simulation.overrides import NAMED_FAULTS
@@ -50,7 +50,7 @@ def simulate(
     speed: Annotated[float | None, Option(help="Mean speed in m/s.")] = None,
     height: Annotated[float | None, Option(help="Metres above the ground.")] = None,
     rate: Annotated[float, Option(help="Frame sets per second.")] = 10.0,
-    seed: Annotated[int, Option(help="Draws the gusts, the noise and the faults.")] = 0,
+    seed: Annotated[int, Option(help="Seeds the gusts, the noise and the faults.")] = 0,
     cameras: Annotated[int | None, Option(help="1, 2, 4 (the default), 6 or 8 fisheyes.")] = None,
     rig: Annotated[Path | None, Option(help="Fly the rig of this calibration instead.")] = None,
     imu: Annotated[bool, Option(help="Record an IMU, if the rig has one.")] = True,
@@ -77,15 +77,15 @@ def simulate(
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     options |= {"rate": rate, "seed": seed, "imu": {} if imu else None}
     options["gnss"] = {"kind": gnss} if gnss else None
-    built_in = ring_rig if ring or cameras == 1 else reference_rig
-    options["rig"] = load_rig(rig) if rig else built_in(4 if cameras is None else cameras)
+    make_rig = ring_rig if ring or cameras == 1 else reference_rig
+    options["rig"] = load_rig(rig) if rig else make_rig(4 if cameras is None else cameras)
     flight = Flight(scenario_from(options, fault or (), assignments or ()))
     _write(flight, out.resolve(), form)
     print(f"Wrote {flight.frame_count} frame sets over {flight.truth.length:.1f} m to {out}")
 
 
 def _write(flight: "Flight", out: Path, form: Format) -> None:
-    """The files move into `out` once they are whole, so an interrupted run leaves nothing."""
+    """Write the recording in a scratch folder and move it, so an interruption leaves nothing."""
     from mcvo.formats.recordings.writers import write_bag, write_euroc
     from mcvo.formats.rigs import write_camchain
     from mcvo.formats.trajectories import write_trajectory

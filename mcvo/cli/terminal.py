@@ -1,4 +1,4 @@
-"""What a long command needs of its terminal: warnings, a progress bar and a gentle Ctrl-C."""
+"""Terminal output of long commands: warnings, a progress bar and a deferred Ctrl-C."""
 
 import logging
 import signal
@@ -13,26 +13,27 @@ from rich.progress import Progress
 from mcvo.measurements import Frame, Measurement
 
 _REFRESH_S = 0.2
-_PATIENCE = 2
-"""So many signals are deferred; the next one ends the command at once."""
+"""Seconds between redraws of the progress bar, each of which costs CPU time."""
+_MAX_DEFERRED_SIGNALS = 2
+"""The number of signals that are deferred. The next one ends the command at once."""
 
 
 class WarningLog(logging.Handler):
-    """Prints each warning once and keeps it. Inside `with`, it also hears the logger "mcvo"."""
+    """Prints each warning once and keeps it. Inside `with`, it handles the logger "mcvo" too."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.lines: list[str] = []
 
     def add(self, *texts: str) -> None:
-        """Print those that are new."""
+        """Print and keep the warnings that are new."""
         for text in texts:
             if text not in self.lines:
                 self.lines.append(text)
                 print(f"mcvo: warning: {text}", file=sys.stderr)
 
     def tell(self, lines: Iterable[str]) -> None:
-        """Print lines that are no warnings."""
+        """Print informational lines, which are not kept."""
         for line in lines:
             print(f"mcvo: {line}", file=sys.stderr)
 
@@ -49,19 +50,21 @@ class WarningLog(logging.Handler):
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Ctrl-C and SIGTERM are only noted, in the list that this gives."""
+    """Record Ctrl-C and SIGTERM in the yielded list, in place of ending the process."""
     received: list[int] = []
 
-    def note(number: int, _: object) -> None:
+    def record_signal(number: int, _: object) -> None:
         received.append(number)
-        if len(received) > _PATIENCE:
+        if len(received) > _MAX_DEFERRED_SIGNALS:
             raise KeyboardInterrupt
 
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous_handlers = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        previous_handlers[number] = signal.signal(number, record_signal)
     try:
         yield received
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
 
 
@@ -69,25 +72,25 @@ def deferred_signals() -> Iterator[list[int]]:
 def progress_bar(
     measurements: Iterable[Measurement], images: int, label: str
 ) -> Iterator[Iterator[Measurement]]:
-    """The same measurements, while a bar counts the images among them.
+    """Yield an iterator over the measurements that advances a bar for each image.
 
-    It is drawn between measurements, since a thread of its own would add to the measured CPU time.
+    The bar is drawn between measurements, since a thread would add to the measured CPU time.
     """
     bar = Progress(console=Console(stderr=True, soft_wrap=True), auto_refresh=False)
     task = bar.add_task(label, total=images)
     is_drawn = bar.console.is_terminal
 
     def counted() -> Iterator[Measurement]:
-        due = 0.0
+        next_refresh_s = 0.0
         count = 0
         for measurement in measurements:
             if not bar.live.is_started:
                 bar.start()
             yield measurement
             count += isinstance(measurement, Frame)
-            if time.monotonic() > due:
+            if time.monotonic() > next_refresh_s:
                 bar.update(task, completed=count, refresh=is_drawn)
-                due = time.monotonic() + _REFRESH_S
+                next_refresh_s = time.monotonic() + _REFRESH_S
         bar.update(task, completed=images)
 
     try:

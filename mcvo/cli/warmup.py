@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from mcvo.core.jit.progress import Compilation
 
 _LOG_PAUSE_S = 5.0
+"""Seconds between progress lines when stderr is not a terminal, to keep a log short."""
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -24,7 +25,7 @@ def warmup() -> None:
 
 
 def warm_up_with_progress() -> None:
-    """Tune the process and get the estimator's kernels ready. Prints nothing if all are cached."""
+    """Tune the process, and compile or load the estimator's kernels. Silent if all are cached."""
     from mcvo.core.jit.workers import run_parts
     from mcvo.core.process import tune_process
     from mcvo.warmup import PARTS
