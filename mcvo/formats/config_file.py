@@ -1,4 +1,4 @@
-"""Settings as people give them: a YAML file, `--set KEY=VALUE`, or flat ROS parameters."""
+"""Read settings from a YAML file, from `--set KEY=VALUE`, or from flat ROS parameters."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,8 +14,10 @@ from mcvo.formats.text.decoding import parse_number
 from mcvo.formats.text.yaml_text import load_yaml, yaml_text
 
 FORMAT_VERSION = 1
+"""The version of settings files."""
 _VERSION_KEY = "format_version"
 _MAX_KEY_CHARACTERS = 100
+"""Longer keys are cut, which bounds error messages and the search for similar keys."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Setting:
 
     @property
     def allowed(self) -> str:
-        """The values that it takes, in words."""
+        """The setting's allowed values, in words."""
         if self.choices:
             return " or ".join(self.choices)
         if isinstance(self.default, bool):
@@ -40,25 +42,34 @@ class Setting:
             return "text"
         kind = "a whole number" if isinstance(self.default, int) else "a number"
         low = "" if self.low is None else f" from {self.low:g}"
-        return kind + low + ("" if self.high is None else f" to {self.high:g}")
+        high = "" if self.high is None else f" to {self.high:g}"
+        return kind + low + high
 
 
 def _settings() -> Iterator[Setting]:
     for group, options in Config():
         for name, field in type(options).model_fields.items():
-            low, high = (
-                next((getattr(rule, side) for rule in field.metadata if hasattr(rule, side)), None)
-                for side in ("ge", "le")
-            )
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-            yield Setting(f"{group}.{name}", field.default, field.description, low, high, choices)
+            yield Setting(
+                key=f"{group}.{name}",
+                default=field.default,
+                description=field.description,
+                low=_bound(field.metadata, "ge"),
+                high=_bound(field.metadata, "le"),
+                choices=choices,
+            )
+
+
+def _bound(rules: Iterable[Any], kind: str) -> float | None:
+    """Return the bound "ge" or "le" among a pydantic field's constraints, or None."""
+    return next((getattr(rule, kind) for rule in rules if hasattr(rule, kind)), None)
 
 
 SETTINGS = {setting.key: setting for setting in _settings()}
 
 
 def load_config(path: Path | None = None, assignments: Iterable[str] = ()) -> Config:
-    """The defaults, changed by a file and then by each KEY=VALUE."""
+    """Return the defaults, overridden by a file and then by each KEY=VALUE."""
     config = with_settings(Config(), _read(path), str(path)) if path else Config()
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
@@ -69,9 +80,9 @@ def load_config(path: Path | None = None, assignments: Iterable[str] = ()) -> Co
 
 
 def with_settings(config: Config, values: Mapping[str, object], where: str) -> Config:
-    """A copy with some dotted keys changed. `where` begins the message of an error."""
+    """Return a copy with some dotted keys changed. `where` begins the message of an error."""
     for key, value in values.items():
-        setting = _find(_plain(key), where)
+        setting = _find(_normalized_key(key), where)
         group, name = setting.key.split(".")
         tree = config.model_dump()
         tree[group][name] = _typed(setting, value)
@@ -85,12 +96,12 @@ def with_settings(config: Config, values: Mapping[str, object], where: str) -> C
 
 
 def flatten(config: Config) -> dict[str, Any]:
-    """Every value by its dotted key."""
+    """Return every value by its dotted key."""
     return dict(_leaves(config.model_dump()))
 
 
 def config_text(config: Config) -> str:
-    """A file with every setting, from which `load_config` gets the same ones."""
+    """Return YAML with every setting, which `load_config` reads back unchanged."""
     return yaml_text({_VERSION_KEY: FORMAT_VERSION, **config.model_dump()})
 
 
@@ -112,27 +123,27 @@ def _read(path: Path) -> dict[str, object]:
 
 
 def _leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """A group whose lines are all commented out holds nothing."""
+    """Yield the dotted keys and values of a tree. A group with no lines yields nothing."""
     for name, value in tree.items():
-        key = (prefix + _plain(name))[:_MAX_KEY_CHARACTERS]
+        key = (prefix + _normalized_key(name))[:_MAX_KEY_CHARACTERS]
         if isinstance(value, Mapping) and key not in SETTINGS:
             yield from _leaves(value, f"{key}.")
         elif value is not None or key not in Config.model_fields:
             yield key, value
 
 
-def _plain(key: object) -> str:
+def _normalized_key(key: object) -> str:
     return str(key).strip().lower().replace("-", "_")
 
 
 def _typed(setting: Setting, value: object) -> object:
-    """Pydantic would take true for 1, and would not take 1e3 for a whole number."""
+    """Parse a numeric setting's value: pydantic takes true for 1, and not 1e3 for an integer."""
     numeric = isinstance(setting.default, int | float) and not isinstance(setting.default, bool)
     return parse_number(value) if numeric else value
 
 
 def _advice(setting: Setting, value: object, error: ValidationError) -> str:
-    """A setting's own check says best what it expects."""
+    """Return what a setting expects, in the words of its own validator if it has one."""
     problem = error.errors()[0]
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
@@ -142,6 +153,7 @@ def _advice(setting: Setting, value: object, error: ValidationError) -> str:
 
 
 def _find(key: str, where: str) -> Setting:
+    """Return the setting of a key, or raise InputError with the most similar keys."""
     if key in SETTINGS:
         return SETTINGS[key]
     key = key[:_MAX_KEY_CHARACTERS]

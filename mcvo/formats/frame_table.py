@@ -35,7 +35,7 @@ class FrameTable:
 
 
 def frame_table_text(result: Result) -> str:
-    """Covariances are in ROS's order, along the map's axes."""
+    """Return the text of frames.csv. Covariances are in ROS's order, along the map's axes."""
     smoothed = _cells(result.smoothed.poses, result.smoothed_covariances)
     online = _cells(result.online.poses, result.online_covariances)
     rows = zip(result.online.t_ns, result.states, smoothed, online, strict=True)
@@ -44,7 +44,7 @@ def frame_table_text(result: Result) -> str:
 
 
 def read_frame_table(path: Path) -> FrameTable:
-    """The inverse of `frame_table_text`."""
+    """Read a frames.csv, as `frame_table_text` writes it."""
     if read_header(path)[: len(COLUMNS)] != COLUMNS:
         raise InputError(f"{path}: the header is not a run's; keep the columns in their order")
     rows = list(read_table(path))
@@ -52,13 +52,22 @@ def read_frame_table(path: Path) -> FrameTable:
     times = [row.time_ns() for row in rows]
     if np.any(np.diff(times) <= 0):
         raise InputError(f"{path}: the times do not rise; use the file as the run wrote it")
-    return FrameTable(states, *_poses(rows, times, 2), *_poses(rows, times, 2 + len(_POSE)))
+    smoothed, smoothed_covariances = _poses(rows, times, start=2)
+    online, online_covariances = _poses(rows, times, start=2 + len(_POSE))
+    return FrameTable(
+        states=states,
+        smoothed=smoothed,
+        smoothed_covariances=smoothed_covariances,
+        online=online,
+        online_covariances=online_covariances,
+    )
 
 
 def _cells(poses: Floats, covariances: Floats) -> Iterator[str]:
-    turns = quaternion(poses) if len(poses) else ()
-    for T, turn, covariance in zip(poses, turns, covariances, strict=True):
-        pose = [*T[:3, 3], *turn]
+    """Yield the cells of each pose: position, quaternion and the covariance's upper triangle."""
+    quaternions = quaternion(poses) if len(poses) else ()
+    for T, xyzw, covariance in zip(poses, quaternions, covariances, strict=True):
+        pose = [*T[:3, 3], *xyzw]
         upper = covariance_to_ros(covariance, T)[_UPPER].tolist()
         yield ",".join([*(f"{value:.9f}" for value in pose), *(f"{value:.9e}" for value in upper)])
 
@@ -74,13 +83,16 @@ def _state(row: Row) -> State:
 
 
 def _poses(rows: list[Row], times: list[int], start: int) -> tuple[Trajectory, Floats]:
+    """Read the poses and covariances (N, 6, 6) whose columns begin at `start`."""
     poses = []
     covariances = np.zeros((len(rows), 6, 6))
     for row, covariance in zip(rows, covariances, strict=True):
         T = pose_from_quaternion(row.numbers(start, 3), row.numbers(start + 3, 4))
         if T is None:
             raise row.error(f"columns {start + 4} to {start + 7} are not a unit quaternion")
-        covariance[_UPPER] = covariance.T[_UPPER] = row.numbers(start + 7, 21, finite=False)
+        upper = row.numbers(start + 7, 21, finite=False)
+        covariance[_UPPER] = upper
+        covariance.T[_UPPER] = upper
         covariance[:] = covariance_from_ros(covariance, T)
         poses.append(T)
     return Trajectory.of(times, poses), covariances

@@ -1,4 +1,4 @@
-"""Encoded images, and pixels of any depth, to 8-bit grey."""
+"""Convert encoded images, and pixels of any depth, to 8-bit grey."""
 
 import io
 import warnings
@@ -28,7 +28,7 @@ class BitDepth:
         self.bits = 8
 
     def to_8_bits(self, pixels: NDArray[Any]) -> Image:
-        """Unsigned pixels of 8 or 16 bits as a contiguous array of 8."""
+        """Convert unsigned pixels of 8 or 16 bits to a contiguous 8-bit array."""
         if pixels.dtype.itemsize == 1:
             return np.ascontiguousarray(pixels, np.uint8)
         if self.bits < 16:
@@ -40,8 +40,9 @@ class BitDepth:
 
 
 def decode_file_bytes(data: bytes, where: object, depth: BitDepth | None = None) -> Image:
-    """The content of a PNG, JPEG or other image file, as the sensor saw it (no EXIF rotation)."""
-    if (grey := png.decode_grey(data, where)) is not None:
+    """Decode a PNG, JPEG or other image file to 8-bit grey, ignoring any EXIF rotation."""
+    grey = png.decode_grey(data, where)
+    if grey is not None:
         return grey
     limits.check_image_size(*_declared_size(data, where), where)
     flags = cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
@@ -55,7 +56,7 @@ def decode_file_bytes(data: bytes, where: object, depth: BitDepth | None = None)
 
 
 def read_image(path: Path, depth: BitDepth | None = None) -> Image:
-    """An image file as 8-bit grey."""
+    """Read an image file as 8-bit grey."""
     try:
         return decode_file_bytes(path.read_bytes(), path, depth)
     except OSError as error:
@@ -63,7 +64,7 @@ def read_image(path: Path, depth: BitDepth | None = None) -> Image:
 
 
 def encode_image(image: Image, suffix: str) -> bytes:
-    """The content of a ".png" or ".jpg" file."""
+    """Encode an image as the bytes of a ".png" or ".jpg" file."""
     return cv2.imencode(suffix, image)[1].tobytes()
 
 
@@ -73,7 +74,7 @@ def warm_up_decoder() -> None:
 
 
 def _declared_size(data: bytes, where: object) -> tuple[int, int]:
-    """Width and height from the header alone, which OpenCV cannot read without decoding."""
+    """Read the width and height from the header alone, which OpenCV cannot without decoding."""
     try:
         with warnings.catch_warnings(action="ignore"), PIL.Image.open(io.BytesIO(data)) as image:
             return image.size

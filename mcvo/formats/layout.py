@@ -1,4 +1,4 @@
-"""Where things lie in a recording's folder."""
+"""Find the bags and the cameras' folders in a recording's folder."""
 
 import os
 import re
@@ -13,7 +13,7 @@ _NO_CAMERA = re.compile(r"(?i)depth|mask|disparit|segment|vignette|dso|plots?\Z"
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a folder holds, in natural order and less hidden files; nothing if it cannot be read."""
+    """List a folder in natural order, without hidden files. An unreadable one is empty."""
     try:
         found = list(folder.iterdir())
     except OSError:
@@ -23,41 +23,42 @@ def entries(folder: Path) -> list[Path]:
 
 
 def is_file(path: Path) -> bool:
-    """Whether a path made of a user's text is a file, however long or odd the text is."""
+    """Return whether a path is a file, without raising for a name that is too long or invalid."""
     return os.path.isfile(path)  # noqa: PTH113
 
 
 def image_files(folder: Path) -> list[Path]:
-    """The images in a camera's folder, or in its data/ as in EuRoC."""
+    """List the images in a camera's folder, or in its data/ as in EuRoC."""
     inside = entries(folder / "data") or entries(folder)
     return [path for path in inside if path.suffix.lower() in IMAGE_SUFFIXES]
 
 
 def sensor_root(folder: Path) -> Path:
-    """The folder that holds a folder for each sensor."""
+    """Return the folder that holds a folder for each sensor: mav0/, if there is one."""
     return folder / "mav0" if (folder / "mav0").is_dir() else folder
 
 
 def camera_folders(folder: Path) -> list[Path]:
-    """The folders of images in a data set."""
+    """List the folders of camera images in a data set."""
     inside = entries(sensor_root(folder))
     return [path for path in inside if not _NO_CAMERA.search(path.name) and image_files(path)]
 
 
 def is_bag_file(path: Path) -> bool:
-    """Whether a file is named as a bag's storage is."""
+    """Return whether a path is a file with the suffix of a bag."""
     return path.is_file() and bool(_BAG_FILE.search(path.name))
 
 
 def bag_files(path: Path) -> list[Path]:
-    """The files of the bag that `path` is or holds, in order; none if there is no bag."""
+    """List the files of the bag that `path` is or holds, in order; none if there is no bag."""
     if not path.is_dir():
         if path.name == "metadata.yaml":
             return bag_files(path.parent)
         return [path] if is_bag_file(path) else []
-    if files := storage_files(path):
+    files = storage_files(path)
+    if files:
         return files
-    bags = [files for folder in entries(path) if (files := storage_files(folder))]
+    bags = [files for files in map(storage_files, entries(path)) if files]
     if len(bags) > 1:
         names = ", ".join(files[0].parent.name for files in bags)
         raise InputError(f"{path} holds several bags ({names}); name one of them")
@@ -65,7 +66,7 @@ def bag_files(path: Path) -> list[Path]:
 
 
 def storage_files(folder: Path) -> list[Path]:
-    """The bag files in a folder, in order. Of one that is there plain and compressed, the plain."""
+    """List the bag files in a folder, in order, without the .zstd copies of plain files."""
     files = [path for path in entries(folder) if is_bag_file(path)]
     names = {path.name for path in files}
     return [path for path in files if path.suffix != ".zstd" or path.stem not in names]

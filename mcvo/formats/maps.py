@@ -22,8 +22,11 @@ FORMAT_VERSION = 1
 """Rises with any change to the arrays, or to what a descriptor's bits mean."""
 _VERSION_KEY = "mcvo_map_version"
 _MAX_PLACES = 200_000
-_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-_ROWS = {
+"""The most places (keyframes for place recognition) that a map file may hold."""
+_MAX_MAGNITUDE = 1e12
+"""A bound on every value in a map, far above any real one. NaN and infinity fail it too."""
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+_ARRAY_LAYOUTS = {
     "poses": (np.float64, (4, 4)),
     "covariances": (np.float64, (6, 6)),
     "counts": (np.int64, ()),
@@ -31,7 +34,8 @@ _ROWS = {
     "spreads": (np.float32, (4, 3)),
     "descriptors": (np.uint8, (DESCRIPTOR_BYTES,)),
 }
-_UNREADABLE = (
+"""The type of each array, and the shape of one of its rows."""
+_READ_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     TokenError,
@@ -45,26 +49,29 @@ _UNREADABLE = (
 
 
 def write_map(path: Path, saved: SavedMap) -> None:
-    """Write a map, whole or not at all."""
+    """Write a map atomically."""
     arrays: dict[str, Any] = {
         _VERSION_KEY: FORMAT_VERSION,
         "georeferenced": saved.georeferenced,
         "origin": np.array(saved.origin or (), float),
     }
-    arrays |= {name: np.asarray(getattr(saved, name), kind) for name, (kind, _) in _ROWS.items()}
-    np.savez(content := io.BytesIO(), **arrays)
+    arrays |= {
+        name: np.asarray(getattr(saved, name), kind) for name, (kind, _) in _ARRAY_LAYOUTS.items()
+    }
+    content = io.BytesIO()
+    np.savez(content, **arrays)
     write_atomically(path, content.getvalue())
 
 
 def configured_map(config: LoopsConfig) -> SavedMap | None:
-    """The map that the settings name, if any."""
+    """Read the map that the settings name, or return None if they name none."""
     if config.map and not config.enabled:
         raise InputError(f"loops are switched off, so leave out the map {config.map}")
     return read_map(Path(config.map).expanduser()) if config.map else None
 
 
 def read_map(path: Path) -> SavedMap:
-    """The map in a file, or in the folder of a run."""
+    """Read and validate the map in a file, or in the folder of a run."""
     path = path / FILE_NAME if path.is_dir() else path
     try:
         file = path.open("rb")
@@ -77,12 +84,14 @@ def read_map(path: Path) -> SavedMap:
             return _checked(_arrays(path, zipfile.ZipFile(file)))
     except InputError:
         raise
-    except _UNREADABLE as error:
+    except _READ_ERRORS as error:
         cause = " ".join(str(error).split())[:100]
         raise InputError(f"{path} is damaged ({cause}); copy or save the map again") from None
 
 
 def _arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
+    """Read the arrays of a map, after checking its size and its version."""
+
     def read(name: str) -> Any:
         if f"{name}.npy" not in archive.namelist():
             raise ValueError(f"it has no {name}")
@@ -98,17 +107,19 @@ def _arrays(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
     if f"{_VERSION_KEY}.npy" not in archive.namelist():
         raise InputError(f"{path} is no map of mcvo; name the {FILE_NAME} of a run")
     _check_size(path, archive)
-    if (version := read(_VERSION_KEY).item()) != FORMAT_VERSION:
+    version = read(_VERSION_KEY).item()
+    if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has map format {version!r:.40}, but this mcvo reads {FORMAT_VERSION}; "
             "use the mcvo that saved it, or save the map again"
         )
-    return {name: read(name) for name in (*_ROWS, "georeferenced", "origin")}
+    return {name: read(name) for name in (*_ARRAY_LAYOUTS, "georeferenced", "origin")}
 
 
 def _check_size(path: Path, archive: zipfile.ZipFile) -> None:
+    """Reject an archive that would unpack to more than the limits allow."""
     members = archive.infolist()
-    if any(member.compress_type not in _METHODS for member in members):
+    if any(member.compress_type not in _ZIP_METHODS for member in members):
         raise ValueError("it is packed by a method that NumPy does not use")
     size = path.stat().st_size
     unpacked = sum(member.file_size for member in members)
@@ -121,13 +132,14 @@ def _check_size(path: Path, archive: zipfile.ZipFile) -> None:
 
 
 def _checked(arrays: dict[str, Any]) -> SavedMap:
+    """Build a map from arrays. Raise ValueError for a wrong type, shape or value."""
     georeferenced = arrays.pop("georeferenced")
     origin = arrays.pop("origin")
-    for name, (kind, shape) in _ROWS.items():
+    for name, (kind, shape) in _ARRAY_LAYOUTS.items():
         array = arrays[name]
         if array.dtype != kind or array.ndim == 0 or array.shape[1:] != shape:
             raise ValueError(f"{name} has the wrong type or shape")
-        if not (np.abs(array) < 1e12).all():
+        if not (np.abs(array) < _MAX_MAGNITUDE).all():
             raise ValueError(f"{name} has values that are not finite, or far too large")
     if georeferenced.dtype != bool or georeferenced.ndim:
         raise ValueError("georeferenced is neither true nor false")
@@ -142,11 +154,12 @@ def _checked(arrays: dict[str, Any]) -> SavedMap:
 
 
 def _check_places(saved: SavedMap) -> None:
+    """Raise ValueError unless the counts agree and poses, points and covariances are valid."""
     counts = saved.counts
     R = saved.poses[:, :3, :3]
-    places = {len(counts), len(saved.poses), len(saved.covariances)}
-    points = {counts.sum(), len(saved.points), len(saved.spreads), len(saved.descriptors)}
-    if len(places) > 1 or len(points) > 1 or not 0 < len(counts) <= _MAX_PLACES:
+    place_totals = {len(counts), len(saved.poses), len(saved.covariances)}
+    point_totals = {counts.sum(), len(saved.points), len(saved.spreads), len(saved.descriptors)}
+    if len(place_totals) > 1 or len(point_totals) > 1 or not 0 < len(counts) <= _MAX_PLACES:
         raise ValueError("the numbers of places and points do not add up")
     if counts.min() < 1 or counts.max() > PLACE_POINTS:
         raise ValueError(f"a place must have 1 to {PLACE_POINTS} points")

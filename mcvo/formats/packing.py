@@ -1,7 +1,7 @@
-"""Dataclasses as bytes, whatever their fields: an outline in JSON, and the arrays' contents.
+"""Serialize any dataclass as an outline in JSON and the raw contents of its arrays.
 
-Nothing here names a field, so a new one is packed without further ado. Unlike pickle, unpacking
-builds only the classes that the expected types mention.
+Nothing here names a field, so a new field needs no change. Unlike pickle, unpacking builds only the
+classes that the expected types mention.
 """
 
 import json
@@ -20,7 +20,10 @@ _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
 def packed(value: object) -> tuple[bytes, list[memoryview]]:
-    """The outline and the arrays of nested dataclasses, enums, tuples, lists, dicts and scalars."""
+    """Return the outline and array blocks of nested dataclasses, enums, containers and scalars.
+
+    The containers are tuples, lists and dicts.
+    """
     blocks: list[memoryview] = []
     return _ENCODER.encode(_outline(value, blocks)).encode(), blocks
 
@@ -28,7 +31,7 @@ def packed(value: object) -> tuple[bytes, list[memoryview]]:
 def unpacked(
     outline: bytes, blocks: memoryview, kinds: tuple[type, ...], skip_unknown: bool = False
 ) -> Any:
-    """What `packed` was given. It may hold `kinds`, and what their fields' types mention.
+    """Invert `packed`. The value may hold `kinds`, and the classes that their fields mention.
 
     A missing field gets its default. With `skip_unknown`, unknown fields are left out, and a value
     of an unknown class becomes None. Anything else raises one of `UNPACKING_ERRORS`.
@@ -37,7 +40,10 @@ def unpacked(
 
 
 def _outline(value: Any, blocks: list[memoryview]) -> Any:
-    """A scalar as it is, and all else as a list that begins with its kind."""
+    """Return a scalar as it is, and all else as a list that begins with its kind.
+
+    The contents of arrays are appended to `blocks`.
+    """
     if isinstance(value, np.ndarray):
         blocks.append(value.ravel().view(np.uint8).data)
         return ["array", value.dtype.str, value.shape]
@@ -58,7 +64,7 @@ def _outline(value: Any, blocks: list[memoryview]) -> Any:
 
 
 class _Reader:
-    """Follows an outline, and takes its arrays from the blocks in turn."""
+    """Rebuilds a value from its outline, taking its arrays from the blocks in order."""
 
     def __init__(self, blocks: memoryview, classes: dict[str, type], skip_unknown: bool) -> None:
         self._blocks = blocks
@@ -81,7 +87,7 @@ class _Reader:
 
     def _build(self, name: str, outlines: dict[str, Any]) -> Any:
         kind = None if self._is_skipped(name) else self._classes[name]
-        # Also those of a skipped value are read, as its arrays lie before the next one's.
+        # The fields of a skipped value are read too, as its arrays lie before the next value's.
         parts = {key: self.read(outline) for key, outline in outlines.items()}
         if kind is None:
             return None
@@ -104,6 +110,7 @@ def _classes(kinds: tuple[type, ...]) -> dict[str, type]:
 
 
 def _mentioned(hint: Any) -> Iterator[type]:
+    """Yield the dataclasses and enums in a type hint, and recursively in their fields."""
     inner = get_args(hint)
     if isinstance(hint, type) and (is_dataclass(hint) or issubclass(hint, Enum)):
         yield hint

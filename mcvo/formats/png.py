@@ -1,4 +1,4 @@
-"""The usual camera PNG, 8-bit grey, through libdeflate: in under half of OpenCV's time."""
+"""Decode the usual camera PNG, 8-bit grey, with libdeflate, in under half of OpenCV's time."""
 
 import struct
 
@@ -15,22 +15,25 @@ _GREY = b"\x08\0\0\0\0"
 
 
 def decode_grey(data: bytes, where: object) -> Image | None:
-    """None for any other kind of file, and for a damaged one."""
+    """Decode an 8-bit grey PNG. Return None for any other kind of file, or a damaged one."""
     if not data.startswith(_START) or data[24:29] != _GREY:
         return None
     width, height = struct.unpack_from(">II", data, len(_START))
     limits.check_image_size(width, height, where)
     try:
-        inflated = deflate.zlib_decompress(_stream(memoryview(data)), height * (width + 1))
+        inflated = deflate.zlib_decompress(_idat_stream(memoryview(data)), height * (width + 1))
         rows = np.frombuffer(inflated, np.uint8).reshape(height, width + 1)
     except (deflate.DeflateError, struct.error, ValueError):
         return None
     image = np.zeros((height + 1, width), np.uint8)
-    return image[1:] if image.size > width > 0 and _unfilter(rows, image) else None
+    if not image.size > width > 0:
+        return None
+    is_valid = _unfilter(rows, image)
+    return image[1:] if is_valid else None
 
 
-def _stream(data: memoryview) -> bytes:
-    """The content of the IDAT chunks. A chunk is its length, kind, content and checksum."""
+def _idat_stream(data: memoryview) -> bytes:
+    """Join the contents of the IDAT chunks. A chunk is its length, kind, content and checksum."""
     parts = []
     start = 8
     kind = b""
@@ -47,29 +50,34 @@ def _stream(data: memoryview) -> bytes:
 
 @inner_kernel
 def _unfilter(rows: Bytes, image: Image) -> bool:
-    """Fill `image` below its first row, which is zero. False if a row's filter is unknown.
+    """Undo PNG's row filters into `image` (H + 1, W), whose first row stays zero.
 
-    A row is its filter's number, and then each pixel less a guess from the pixels before it.
+    Each of `rows` (H, 1 + W) is a filter's number (0 none, 1 sub, 2 up, 3 average, 4 Paeth), and
+    then each pixel minus its prediction from earlier pixels. Return False for an unknown filter.
     """
     for v in range(len(rows)):
         method = rows[v, 0]
-        rest = rows[v][1:]
+        residuals = rows[v][1:]
         above = image[v]
-        here = image[v + 1]
-        left = corner = np.int64(0)
+        current = image[v + 1]
+        left = np.int64(0)
+        corner = np.int64(0)
         if method == 0 or method == 2:
-            for u in range(len(here)):
-                here[u] = rest[u] + (above[u] if method else 0)
+            for u in range(len(current)):
+                current[u] = residuals[u] + (above[u] if method else 0)
         elif method == 1:
-            for u in range(len(here)):
-                here[u] = left = left + np.int64(rest[u])
+            for u in range(len(current)):
+                left = left + np.int64(residuals[u])
+                current[u] = left
         elif method == 3:
-            for u in range(len(here)):
-                here[u] = left = (np.int64(rest[u]) + ((left + np.int64(above[u])) >> 1)) & 255
+            for u in range(len(current)):
+                left = (np.int64(residuals[u]) + ((left + np.int64(above[u])) >> 1)) & 255
+                current[u] = left
         elif method == 4:
-            for u in range(len(here)):
+            for u in range(len(current)):
                 up = np.int64(above[u])
-                here[u] = left = (np.int64(rest[u]) + _paeth(left, up, corner)) & 255
+                left = (np.int64(residuals[u]) + _paeth(left, up, corner)) & 255
+                current[u] = left
                 corner = up
         else:
             return False
@@ -78,7 +86,7 @@ def _unfilter(rows: Bytes, image: Image) -> bool:
 
 @inner_kernel
 def _paeth(left: np.int64, up: np.int64, corner: np.int64) -> np.int64:
-    """Whichever of the three is nearest to left + up - corner."""
+    """Return the Paeth predictor: whichever of the three is nearest to left + up - corner."""
     by_left = abs(up - corner)
     by_up = abs(left - corner)
     by_corner = abs(left + up - 2 * corner)

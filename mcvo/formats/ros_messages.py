@@ -1,4 +1,4 @@
-"""ROS messages to measurements. Only fields are read, so rosbags' and rclpy's messages both do."""
+"""Convert ROS messages to measurements. Only fields are read, so rosbags and rclpy both work."""
 
 import re
 import struct
@@ -46,16 +46,16 @@ _SYNONYMS = {
 }
 _ZSTD_HEADER = struct.Struct("<IIBII")
 _MAX_PIXEL_BYTES = 9
-"""Four channels of 16 bits, and some padding."""
+"""The most bytes per pixel to decompress: four channels of 16 bits, and some padding."""
 
 
 def stamp_ns(header: Any) -> int:
-    """The stamp of a std_msgs/Header."""
+    """Return the stamp of a std_msgs/Header in nanoseconds."""
     return int(header.stamp.sec) * 10**9 + int(header.stamp.nanosec)
 
 
 def message_stamp_ns(message: Any) -> int:
-    """That of a header, of Foxglove's messages, or of PX4's, which count microseconds."""
+    """Return a message's stamp in nanoseconds: a header's, Foxglove's or PX4's (microseconds)."""
     if hasattr(message, "header"):
         return stamp_ns(message.header)
     stamp = message.timestamp
@@ -65,41 +65,49 @@ def message_stamp_ns(message: Any) -> int:
 
 
 def decode_image(message: Any, depth: BitDepth | None = None) -> Image:
-    """An Image or a CompressedImage as 8-bit grey.
+    """Decode an Image or a CompressedImage to 8-bit grey.
 
     Pass the same `depth` with each image of a camera, so that 16-bit images keep one scale.
     """
     depth = depth or BitDepth()
     if hasattr(message, "step"):
         return depth.to_8_bits(_raw_grey(message))
-    stated = message.format if hasattr(message, "format") else message.encoding
-    if stated == "zstd":
+    stated_format = message.format if hasattr(message, "format") else message.encoding
+    if stated_format == "zstd":
         return depth.to_8_bits(_raw_grey(_unpacked(bytes(message.data))))
-    image = decode_file_bytes(bytes(message.data), f"format {stated!r}", depth)
+    image = decode_file_bytes(bytes(message.data), f"format {stated_format!r}", depth)
     # As in "bayer_rggb8; jpeg compressed mono8", the encoder names what it converted the image to.
-    mosaic = re.match(r"(bayer_[rgb]{4})(?!.*compressed +(mono|bgr|rgb))", stated)
+    mosaic = re.match(r"(bayer_[rgb]{4})(?!.*compressed +(mono|bgr|rgb))", stated_format)
     if mosaic and mosaic[1] in _LAYOUTS:
         return _to_grey(image, mosaic[1])
     return image
 
 
 def imu_sample(message: Any) -> ImuSample:
-    """A sensor_msgs/Imu."""
+    """Convert a sensor_msgs/Imu."""
     gyro = _xyz(message.angular_velocity)
     accel = _xyz(message.linear_acceleration)
     return ImuSample(stamp_ns(message.header), gyro, accel)
 
 
 def gnss_fix(message: Any) -> GnssFix:
-    """A sensor_msgs/NavSatFix."""
-    known = message.position_covariance_type != 0
-    covariance = np.array(message.position_covariance, float).reshape(3, 3) if known else None
-    place = float(message.latitude), float(message.longitude), float(message.altitude)
-    return GnssFix(stamp_ns(message.header), *place, covariance, int(message.status.status))
+    """Convert a sensor_msgs/NavSatFix."""
+    has_covariance = message.position_covariance_type != 0
+    covariance = (
+        np.array(message.position_covariance, float).reshape(3, 3) if has_covariance else None
+    )
+    return GnssFix(
+        t_ns=stamp_ns(message.header),
+        latitude=float(message.latitude),
+        longitude=float(message.longitude),
+        height=float(message.altitude),
+        covariance=covariance,
+        status=int(message.status.status),
+    )
 
 
 def gnss_pose(message: Any) -> GnssPose:
-    """A PoseWithCovarianceStamped or an Odometry. InputError if it holds no pose."""
+    """Convert a PoseWithCovarianceStamped or an Odometry. Raise InputError for an invalid pose."""
     T = rigid_motion(message.pose.pose.position, message.pose.pose.orientation)
     with np.errstate(all="ignore"):
         covariance = covariance_from_ros(np.reshape(message.pose.covariance, (6, 6)), T)
@@ -107,7 +115,7 @@ def gnss_pose(message: Any) -> GnssPose:
 
 
 def rigid_motion(position: Any, orientation: Any) -> Pose:
-    """The pose of a Point or Vector3 and a Quaternion."""
+    """Return the pose (4, 4) of a Point or Vector3 and a Quaternion, or raise InputError."""
     xyz = _xyz(position)
     xyzw = [*_xyz(orientation).tolist(), float(orientation.w)]
     T = pose_from_quaternion(xyz, xyzw)
@@ -121,7 +129,7 @@ def _xyz(vector: Any) -> Floats:
 
 
 def _unpacked(data: bytes) -> SimpleNamespace:
-    """The Image in image_transport's "zstd": its fields, then its pixels by gzip or Zstandard."""
+    """Unpack image_transport's "zstd": an Image's fields, then its pixels by gzip or Zstandard."""
     try:
         height, width, is_bigendian, step, length = _ZSTD_HEADER.unpack_from(data)
         check_image_size(width, height, "format 'zstd'")
@@ -145,6 +153,7 @@ def _unpacked(data: bytes) -> SimpleNamespace:
 
 
 def _raw_grey(message: Any) -> NDArray[Any]:
+    """Convert the pixels of an Image to grey (H, W), keeping their 8 or 16 bits."""
     encoding = message.encoding.strip().lower()
     parts = re.fullmatch(r"([a-z_]+)(8|10|12|14|16)", _SYNONYMS.get(encoding, encoding))
     if not parts or parts[1] not in _LAYOUTS:
@@ -156,16 +165,23 @@ def _raw_grey(message: Any) -> NDArray[Any]:
     height = int(message.height)
     channels = _LAYOUTS[parts[1]][0]
     check_image_size(width, height, f"encoding {encoding}")
-    dtype = np.dtype("u1" if parts[2] == "8" else ">u2" if message.is_bigendian else "<u2")
+    if parts[2] == "8":
+        type_code = "u1"
+    elif message.is_bigendian:
+        type_code = ">u2"
+    else:
+        type_code = "<u2"
+    dtype = np.dtype(type_code)
     data = np.frombuffer(message.data, np.uint8)
-    row = width * channels * dtype.itemsize
-    step = row if len(data) == row * height else int(message.step)  # Drivers get `step` wrong.
-    if step < row or len(data) < step * height:
+    row_bytes = width * channels * dtype.itemsize
+    # Drivers get `step` wrong, so it is used only if the rows have padding.
+    step = row_bytes if len(data) == row_bytes * height else int(message.step)
+    if step < row_bytes or len(data) < step * height:
         raise InputError(
             f"{len(data)} bytes with step {message.step} are not a {width} x {height} "
             f"{encoding} image; check the camera driver"
         )
-    rows = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row])
+    rows = np.ascontiguousarray(data[: step * height].reshape(height, step)[:, :row_bytes])
     pixels = rows.view(dtype).astype(dtype.newbyteorder("="))
     return _to_grey(pixels.reshape(height, width, channels), parts[1])
 

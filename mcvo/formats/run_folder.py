@@ -35,7 +35,7 @@ from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.self_calibration.changes import CameraChange, camera_changes
 
 FORMAT_VERSION = 1
-"""Of summary.json, and of the folder as a whole."""
+"""The version of summary.json, and of the folder as a whole."""
 FILES = (
     "config.yaml",
     "online.tum",
@@ -92,14 +92,15 @@ class RunFolder:
     ) -> None:
         self.path = path
         self._config = config
-        self._unused: list[Path] = []
+        self._created: list[Path] = []
         self._rig_path: Path | None = None
         try:
             for number in count(2):
-                if self._claim() or if_taken == "replace":
+                is_claimed = self._claim()
+                if is_claimed or if_taken == "replace":
                     break
                 if if_taken == "refuse":
-                    raise InputError(_refusal(path))
+                    raise InputError(_taken_message(path))
                 self.path = Path(f"{path if path.name else path.resolve()}-{number}")
         except OSError as error:
             self.close()
@@ -118,7 +119,7 @@ class RunFolder:
 
         `run_id` is that of the run's flight log.
         """
-        self._unused = []
+        self._created = []
         write_trajectory(self.path / "online.tum", result.online)
         write_trajectory(self.path / "trajectory.tum", result.smoothed)
         write_atomically(self.path / "config.yaml", config_text(self._config))
@@ -132,7 +133,7 @@ class RunFolder:
         write_atomically(self.path / "map.ply", cloud)
         self._write_map(result)
         result = self._write_refined_rig(result)
-        summary = summarize(result, truth, complete)
+        summary = summarize(result, truth, complete=complete)
         summary.run_id = run_id
         content = json.dumps(summary.model_dump(exclude_none=True), indent=2)
         write_atomically(self.path / "summary.json", content + "\n")
@@ -140,11 +141,14 @@ class RunFolder:
         return summary
 
     def close(self) -> None:
-        """Take back the claim, unless a result was written."""
-        for path in self._unused:
+        """Remove the files and folders that the claim created, unless a result was written."""
+        for path in self._created:
             with suppress(OSError):
-                path.rmdir() if path.is_dir() else path.unlink()
-        self._unused = []
+                if path.is_dir():
+                    path.rmdir()
+                else:
+                    path.unlink()
+        self._created = []
 
     def __enter__(self) -> Self:
         return self
@@ -153,11 +157,14 @@ class RunFolder:
         self.close()
 
     def _write_map(self, result: Result) -> None:
-        """The map of a run that this one replaces goes, unless this one was given it."""
+        """Write the result's map, or delete that of the run that this one replaces.
+
+        A map that was this run's input is left alone if the run never localized in it.
+        """
         path = self.path / "map.npz"
-        given = Path(self._config.loops.map).expanduser().resolve()
-        is_given = self._config.loops.map and given in (path.resolve(), self.path.resolve())
-        if is_given and result.localized_ns is None:
+        input_map = Path(self._config.loops.map).expanduser().resolve()
+        is_input = self._config.loops.map and input_map in (path.resolve(), self.path.resolve())
+        if is_input and result.localized_ns is None:
             return
         if result.map:
             write_map(path, result.map)
@@ -165,8 +172,12 @@ class RunFolder:
             path.unlink(missing_ok=True)
 
     def _write_refined_rig(self, result: Result) -> Result:
-        """Returns the result, with a warning if the run's own rig file has the usual name."""
-        if (log := result.calibration) is None:
+        """Write the refined calibration, under a numbered name if the run's rig file has the usual.
+
+        Return the result, in that case with a warning.
+        """
+        log = result.calibration
+        if log is None:
             return result
         if self._rig_path is None:
             self._rig_path = self.path / REFINED_RIG
@@ -180,15 +191,16 @@ class RunFolder:
         return replace(result, warnings=(*result.warnings, line))
 
     def _claim(self) -> bool:
-        """Of two runs that start at once, only one can create config.yaml."""
-        self._unused = list(takewhile(lambda p: not p.exists(), [self.path, *self.path.parents]))
+        """Try to claim the folder by creating config.yaml, which only one run can do."""
+        folders = [self.path, *self.path.parents]
+        self._created = list(takewhile(lambda folder: not folder.exists(), folders))
         self.path.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=self.path).close()
         if run_files(self.path):
             return False
         try:
             with (self.path / "config.yaml").open("x") as file:
-                self._unused.insert(0, self.path / "config.yaml")
+                self._created.insert(0, self.path / "config.yaml")
                 file.write(config_text(self._config))
         except FileExistsError:
             return False
@@ -196,13 +208,13 @@ class RunFolder:
 
 
 def run_files(folder: Path) -> list[str]:
-    """The names of those files in a folder that a run leaves."""
+    """Return the names of the files in a folder that a run writes."""
     names = (*FILES, "map.npz", REFINED_RIG, FLIGHT_LOG)
     return [name for name in names if (folder / name).exists()]
 
 
 def numbered_folders(path: Path) -> list[Path]:
-    """Those of path, path-2, path-3 and so on that exist, in that order."""
+    """Return those of path, path-2, path-3 and so on that exist, in that order."""
     first = path if path.name else path.resolve()
     folders = {}
     with suppress(OSError):
@@ -216,7 +228,7 @@ def numbered_folders(path: Path) -> list[Path]:
 
 
 def logged_folders(path: Path) -> list[Path]:
-    """Those of `numbered_folders` that hold a flight log."""
+    """Return those of `numbered_folders` that hold a flight log."""
     logged = []
     for folder in numbered_folders(path):
         with suppress(OSError):
@@ -226,16 +238,20 @@ def logged_folders(path: Path) -> list[Path]:
 
 
 def saved_until_ns(folder: Path, run_id: int) -> int | None:
-    """The time of the last frame set in a folder's results, if they are whole and of this run."""
+    """Return the time of the last frame set saved in a folder.
+
+    Return None unless the folder has all its files and they belong to the run `run_id`.
+    """
     try:
         summary = _read_summary(folder / "summary.json")
-        is_whole = all((folder / name).exists() for name in FILES)
+        is_complete = all((folder / name).exists() for name in FILES)
     except (InputError, OSError):
         return None
-    return summary.last_ns if is_whole and summary.run_id == run_id else None
+    return summary.last_ns if is_complete and summary.run_id == run_id else None
 
 
-def _refusal(path: Path) -> str:
+def _taken_message(path: Path) -> str:
+    """Return the error message for a folder that holds an earlier run."""
     present = run_files(path)
     if FLIGHT_LOG in present:
         return (
@@ -249,21 +265,21 @@ def _refusal(path: Path) -> str:
 
 
 def _describes(path: Path, rig: Rig) -> bool:
-    """Whether a file that a run wrote is the one that a rig was loaded from."""
+    """Return whether a calibration file that a run wrote is the one that `rig` was loaded from."""
     try:
         written = load_rig(path).cameras if path.is_file() else ()
     except InputError:
         return False
     return any(
-        a.lens == b.lens
-        and (a.sigmas is None) == (b.sigmas is None)
-        and np.allclose(a.T_body_cam, b.T_body_cam, rtol=0, atol=1e-9)
-        for a, b in zip(written, rig.cameras, strict=False)
+        saved.lens == loaded.lens
+        and (saved.sigmas is None) == (loaded.sigmas is None)
+        and np.allclose(saved.T_body_cam, loaded.T_body_cam, rtol=0, atol=1e-9)
+        for saved, loaded in zip(written, rig.cameras, strict=False)
     )
 
 
 def summarize(result: Result, truth: Trajectory | None = None, complete: bool = True) -> Summary:
-    """The figures of a run. A truth that does not fit it becomes a warning."""
+    """Compute the figures of a run. A truth that does not fit the run becomes a warning."""
     states = Counter(result.states)
     stages = {name: float(np.sum(ms)) / max(len(ms), 1) for name, ms in result.cpu_ms.items()}
     to_pose = sum((ms for name, ms in result.cpu_ms.items() if name != "backend"), np.zeros(1))
@@ -272,7 +288,8 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
     at_keyframes = [ms for t_ns, ms in backend if t_ns in keyframes] or [0.0]
     evaluations, notes = run_evaluations(result, truth)
     changes = None
-    if log := result.calibration:
+    log = result.calibration
+    if log:
         changes = tuple(camera_changes(CalibratedRig(SensorModel(log.rig), log.steady)))
     return Summary(
         format_version=FORMAT_VERSION,
@@ -302,14 +319,14 @@ def summarize(result: Result, truth: Trajectory | None = None, complete: bool = 
 
 @dataclass(frozen=True)
 class SavedRun:
-    """What a run's folder says about its poses."""
+    """The summary and the poses that a run's folder holds."""
 
     summary: Summary
     frames: FrameTable
 
 
 def read_run(folder: Path) -> SavedRun:
-    """The run in a folder."""
+    """Read the summary and the poses from a run's folder."""
     path = folder / "summary.json"
     if not path.is_file():
         is_killed = (folder / FLIGHT_LOG).is_file()

@@ -29,7 +29,7 @@ imu.enabled: false
 
 
 def settings_page() -> str:
-    """Markdown, with a table for each group."""
+    """Return the page as Markdown, with a table for each group of settings."""
     lines = [_INTRODUCTION]
     for group, options in Config():
         lines += [f"## {group}", "", getdoc(options) or "", ""]

@@ -43,7 +43,7 @@ POSE_COLUMNS = {
     **{f"q{part}": _rotation(part) for part in "xyz"},
     "qw": (*_rotation("w"), "w"),
 }
-"""In TUM's order."""
+"""The patterns for the header names of a pose's columns, in TUM's order."""
 _TUM = tuple(POSE_COLUMNS)
 _EUROC = ("time", "x", "y", "z", "qw", "qx", "qy", "qz")
 _NUMBERED = ("time", "x", "y", "z", "q1", "q2", "q3", "q0")
@@ -52,12 +52,13 @@ _POSES = ColumnLayout(
 )
 _TIMES = ColumnLayout({"time": TIME}, is_data=lambda cells: count_numbers(cells) == len(cells))
 _MAX_PERIOD_S = 3.0
-_SURELY_UNIT = 1e-3
-"""A quaternion whose length is further from 1 is judged on its own."""
+"""Seconds. Rows that seem further apart than this have their times in a finer unit."""
+_UNIT_NORM_TOLERANCE = 1e-3
+"""A quaternion whose norm is this close to 1 needs no check of its own, which is slow."""
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """The poses in time order; of two with one stamp, the first.
+    """Read the poses of a file in time order. Of two with the same stamp, the first is kept.
 
     The header tells the columns apart, and without one their number does.
     """
@@ -76,37 +77,39 @@ def read_trajectory(path: Path) -> Trajectory:
                 )
         if table.width == 12 and "time" not in table.places:
             return _in_order(rows, *_kitti_poses(path, rows))
-    time_place, *places = table.find(named) if named else _usual_places(table)
-    time = TimeColumn.of(table, time_place).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
-    rows = [time.first(row, table.select(row, places)) for row in rows]
+    time_column, *columns = table.find(named) if named else _default_columns(table)
+    time = TimeColumn.of(table, time_column).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+    rows = [time.first(row, table.select(row, columns)) for row in rows]
     times = [row.time_ns() for row in rows]
-    return _in_order(rows, times, _poses(rows), is_explained=warn_if_rounded(rows, times))
+    poses = _poses(rows)
+    are_times_rounded = warn_if_rounded(rows, times)
+    return _in_order(rows, times, poses, is_explained=are_times_rounded)
 
 
 def write_trajectory(path: Path, trajectory: Trajectory) -> None:
     """Write TUM rows, `t x y z qx qy qz qw`, with the time exact to the nanosecond."""
     quaternions = quaternion(trajectory.poses) if len(trajectory) else ()
-    lines = [
-        " ".join([_seconds(int(t_ns)), *(f"{value:.9f}" for value in (*position, *xyzw))]) + "\n"
-        for t_ns, position, xyzw in zip(
-            trajectory.t_ns, trajectory.positions, quaternions, strict=True
-        )
-    ]
+    lines = []
+    for t_ns, position, xyzw in zip(
+        trajectory.t_ns, trajectory.positions, quaternions, strict=True
+    ):
+        cells = [_seconds(int(t_ns)), *(f"{value:.9f}" for value in (*position, *xyzw))]
+        lines.append(" ".join(cells) + "\n")
     write_atomically(path, "".join(lines))
 
 
 def read_times(path: Path) -> list[int]:
-    """KITTI's times.txt, a time on each line, as nanoseconds."""
+    """Read KITTI's times.txt, with a time on each line, as nanoseconds."""
     table = Columns(path, _TIMES)
     is_named = table.header is not None and len(table.header.names) == table.width
     # Beside a count of the rows, a whole number could be the fraction after a decimal comma.
     has_points = any("." in row.cells[-1] for row in table.sample)
     is_indexed = table.width == 2 and has_points and table.has_index
-    place = table.places["time"] if is_named else int(is_indexed)
-    time = TimeColumn.of(table, place).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
+    column = table.places["time"] if is_named else int(is_indexed)
+    time = TimeColumn.of(table, column).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
     rows = []
     for row in table:
-        if len(row.cells) > (table.width if is_named else place + 1):
+        if len(row.cells) > (table.width if is_named else column + 1):
             raise row.error("expected one time in seconds, with a point as the decimal mark")
         rows.append(time.first(row))
     times = [row.time_ns() for row in rows]
@@ -116,17 +119,18 @@ def read_times(path: Path) -> list[int]:
 
 def _seconds(t_ns: int) -> str:
     whole, fraction = divmod(abs(t_ns), SECOND)
-    return f"{'-' * (t_ns < 0)}{whole}.{fraction:09d}"
+    sign = "-" if t_ns < 0 else ""
+    return f"{sign}{whole}.{fraction:09d}"
 
 
 def _has_pose(table: Columns, row: Row) -> bool:
-    """frames.csv has a row for each frame set, even before the first pose."""
-    place = table.places["state"]
-    return place >= len(row.cells) or row.cells[place].lower() != State.STARTING.value
+    """Return whether a row has a pose. frames.csv also has rows before the first pose."""
+    column = table.places["state"]
+    return column >= len(row.cells) or row.cells[column].lower() != State.STARTING.value
 
 
-def _usual_places(table: Columns) -> list[int]:
-    """The columns of TUM's row, in a table whose header does not name them all."""
+def _default_columns(table: Columns) -> list[int]:
+    """Return the columns in TUM's order, for a table whose header does not name them all."""
     start = int(table.width in (9, 18) and table.has_index)
     if table.width - start not in (8, 17):
         if table.header and len(table.header.names) == table.width:
@@ -142,15 +146,15 @@ def _usual_places(table: Columns) -> list[int]:
         is_csv = table.path.suffix.lower() == ".csv"
         is_euroc = table.width > 9 or (is_csv and unit == 1)
     keys = _EUROC if is_euroc else _TUM
-    places = dict(zip(keys, table.find(keys, start), strict=True))
-    return [places[key] for key in _TUM]
+    columns = dict(zip(keys, table.find(keys, start), strict=True))
+    return [columns[key] for key in _TUM]
 
 
 def _poses(rows: Sequence[Row]) -> Floats:
-    """The poses (N, 4, 4) of TUM's rows."""
+    """Return the poses (N, 4, 4) of rows in TUM's order."""
     values = np.array([row.numbers(1, 7) for row in rows])
     lengths = np.linalg.norm(values[:, 3:].clip(-2, 2), axis=1)
-    for index in np.flatnonzero(np.abs(lengths - 1) > _SURELY_UNIT).tolist():
+    for index in np.flatnonzero(np.abs(lengths - 1) > _UNIT_NORM_TOLERANCE).tolist():
         xyzw = values[index, 3:]
         if pose_from_quaternion(values[index, :3], xyzw) is None:
             raise rows[index].error(f"{xyzw.tolist()} as qx, qy, qz, qw is not a unit quaternion")
@@ -163,20 +167,21 @@ def _poses(rows: Sequence[Row]) -> Floats:
 def _in_order(
     rows: Sequence[Row], times: Sequence[int], poses: Floats, is_explained: bool = False
 ) -> Trajectory:
-    """Warns of poses that are left out for their stamp, unless the cause `is_explained`."""
+    """Sort poses by time and drop repeated stamps, with a warning unless `is_explained`."""
     t_ns, first, group = np.unique(times, return_index=True, return_inverse=True)
-    lost = np.flatnonzero((poses != poses[first[group]]).any(axis=(1, 2)))
-    if len(lost) and not is_explained:
+    dropped = np.flatnonzero((poses != poses[first[group]]).any(axis=(1, 2)))
+    if len(dropped) and not is_explained:
         log.warning(
-            f"{rows[0].path}: {len(lost)} poses are left out, as an earlier row has their time; "
-            f"the first is in line {rows[lost[0]].line}"
+            f"{rows[0].path}: {len(dropped)} poses are left out, as an earlier row has their time; "
+            f"the first is in line {rows[dropped[0]].line}"
         )
     return Trajectory(t_ns.astype(np.int64), poses[first])
 
 
 def _kitti_poses(path: Path, rows: list[Row]) -> tuple[list[int], Floats]:
-    places = [path.parent, path.parent.parent / "sequences" / path.stem]
-    found = [place / "times.txt" for place in places if (place / "times.txt").is_file()]
+    """Return the times from times.txt, and the poses (N, 4, 4) of KITTI's rows."""
+    folders = [path.parent, path.parent.parent / "sequences" / path.stem]
+    found = [folder / "times.txt" for folder in folders if (folder / "times.txt").is_file()]
     if not found:
         raise InputError(f"{path} holds KITTI poses, which have no times; put times.txt beside it")
     times = read_times(found[0])
@@ -184,7 +189,8 @@ def _kitti_poses(path: Path, rows: list[Row]) -> tuple[list[int], Floats]:
         raise InputError(f"{path} has {len(rows)} poses, but {found[0]} has {len(times)} times")
     poses = []
     for row in rows:
-        if (T := pose_from_matrix(row.numbers(0, 12))) is None:
+        T = pose_from_matrix(row.numbers(0, 12))
+        if T is None:
             raise row.error("the 12 numbers are not a 3 x 4 matrix of rotation and translation")
         poses.append(T)
     return times, np.array(poses)

@@ -1,4 +1,4 @@
-"""A bag of one or more files, sound or cut short."""
+"""A bag of one or more files, which may be truncated or damaged."""
 
 import heapq
 from collections import Counter, deque
@@ -16,14 +16,17 @@ from mcvo.formats.bags.storage import Record, Topic, is_ros1
 from mcvo.formats.text.ordering import natural_order
 
 _MAX_OPEN_PARTS = 48
-"""More than a bag for each sensor of the largest rig, and far below the usual 1,024 descriptors.
+"""The most files that are open at once.
+
+That is more than a bag for each sensor of the largest rig, and far below the usual 1,024
+descriptors.
 
 All parts of a split bag seem to overlap if each repeats a latched message with its first time.
 """
 
 
 class Bag:
-    """The files speak for themselves, so a metadata.yaml may be missing or stale."""
+    """A reader of a bag's files. It needs no metadata.yaml, which may be missing or stale."""
 
     def __init__(self, files: Sequence[Path], warn: Callable[[str], None]) -> None:
         self.path = files[0] if len(files) == 1 else files[0].parent
@@ -45,16 +48,17 @@ class Bag:
             warn(warning)
 
     def topics(self, *kinds: str) -> list[Topic]:
-        """The topics of some message types, named without their package, in natural order."""
+        """Return the topics of some message types (named without package), in natural order."""
         found = (topic for topic in self.counts if topic.kind.rpartition("/")[2] in kinds)
         return sorted(found, key=lambda topic: natural_order(topic.name))
 
     def records(self, topics: Collection[Topic]) -> Iterator[Record]:
-        """The messages on some topics, in the order in which they were recorded.
+        """Yield the serialized messages on some topics, in the order in which they were recorded.
 
-        A part is opened when its time has come, and only if it has one of the topics.
+        A file is opened when its start time is reached, and only if it has one of the topics.
         """
         waiting = deque(enumerate(part for part in self._parts if part.count(topics)))
+        # A heap with the next record of each open file: (time, file index, record, the rest).
         heads: list[tuple[int, int, Record, Iterator[Record]]] = []
         while waiting or heads:
             is_due = bool(waiting) and (not heads or waiting[0][1].contents.start_ns < heads[0][0])
@@ -64,18 +68,19 @@ class Bag:
             else:
                 _, index, record, stream = heapq.heappop(heads)
                 yield record
-            if head := next(stream, None):
+            head = next(stream, None)
+            if head:
                 heapq.heappush(heads, (head.t_ns, index, head, stream))
 
     def message(self, record: Record) -> Any:
-        """A record as an object with the message's fields."""
-        packed = record.data.startswith(ZSTD_MAGIC) and not self._ros1
-        data = decompress(record.data, b"zstd") if packed else record.data
+        """Deserialize a record into an object with the message's fields."""
+        is_compressed = record.data.startswith(ZSTD_MAGIC) and not self._ros1
+        data = decompress(record.data, b"zstd") if is_compressed else record.data
         definition = self._definitions.get(record.topic)
         return deserialize(data, record.topic.kind, definition, ros1=self._ros1)
 
     def messages(self, topic: Topic) -> Iterator[Any]:
-        """The sound messages on a topic."""
+        """Yield the deserialized messages on a topic, skipping malformed ones."""
         for record in self.records([topic]):
             with suppress(InputError):
                 yield self.message(record)

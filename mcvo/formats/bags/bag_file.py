@@ -1,4 +1,4 @@
-"""One file of a bag: read through its index if it has a sound one, and otherwise front to back."""
+"""One file of a bag, read through its index if that is valid, and otherwise sequentially."""
 
 import heapq
 from collections.abc import Callable, Collection, Iterator
@@ -11,11 +11,11 @@ from mcvo.formats.bags.salvage import has_write_ahead_log, salvaged_contents, sa
 from mcvo.formats.bags.storage import Contents, Record, Topic, indexed_contents, indexed_records
 
 _MAX_LAG_NS = 10**8
-"""A file whose messages are further out of order than this is read a topic at a time."""
+"""Nanoseconds. A file whose messages are further out of order is read a topic at a time."""
 
 
 class BagFile:
-    """Holds the file open only while its records are read.
+    """One file of a bag, which is held open only while its records are read.
 
     On a damaged file rosbags raises errors of any class, hence the wide `except` clauses.
     """
@@ -25,7 +25,7 @@ class BagFile:
         self._unpacker = unpacker
         self._warn = warn
         with unpacker.unpacked(path) as file:
-            indexed = _sound_index(file)
+            indexed = _try_index(file)
             self.contents = indexed or salvaged_contents(file)
         self._is_indexed = indexed is not None
         if self.contents.fault:
@@ -33,11 +33,11 @@ class BagFile:
             warn(f"{path} {self.contents.fault}; using the {count} messages that are whole")
 
     def count(self, topics: Collection[Topic]) -> int:
-        """The number of messages on some topics."""
+        """Return the number of messages on some topics."""
         return sum(self.contents.counts[topic] for topic in set(topics))
 
     def records(self, topics: Collection[Topic]) -> Iterator[Record]:
-        """The messages on some topics, in the order in which they were recorded."""
+        """Yield the messages on some topics, in the order in which they were recorded."""
         with self._unpacker.unpacked(self._path) as file:
             if self._is_indexed:
                 yield from self._indexed(file, topics)
@@ -48,6 +48,7 @@ class BagFile:
                 yield from heapq.merge(*streams, key=lambda record: record.t_ns)
 
     def _indexed(self, file: Path, topics: Collection[Topic]) -> Iterator[Record]:
+        """Yield records through the index, and scan for the rest if the file proves damaged."""
         last_ns = -1
         try:
             for record in indexed_records(file, topics):
@@ -58,12 +59,13 @@ class BagFile:
             yield from (record for record in self._scanned(file, topics) if record.t_ns > last_ns)
 
     def _scanned(self, file: Path, topics: Collection[Topic]) -> Iterator[Record]:
-        """Stops at the last message wanted, which for a latched topic is near the file's start."""
+        """Scan up to the last message wanted, which for a latched topic is near the start."""
         wanted = (record for record in salvaged_records(file) if record.topic in topics)
         return islice(wanted, self.count(topics))
 
 
-def _sound_index(file: Path) -> Contents | None:
+def _try_index(file: Path) -> Contents | None:
+    """Return the contents by the file's index, or None if that is missing, stale or damaged."""
     with suppress(Exception):
         return None if has_write_ahead_log(file) else indexed_contents(file)
     return None

@@ -1,4 +1,4 @@
-"""The codecs that bags use. Each gives what it can of data that stop short."""
+"""The codecs that bags use. Truncated data are decoded as far as possible."""
 
 import bz2
 import shutil
@@ -19,7 +19,9 @@ else:
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 MAX_RECORD_BYTES = 2**30
+"""The largest chunk or message, so that a damaged length cannot exhaust the memory."""
 _MAX_KEPT_BYTES = 2**30
+"""The disk space for decompressed copies that are kept between readings."""
 
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     b"zstd": zstd.ZstdDecompressor,
@@ -29,7 +31,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
 
 
 def decompress(data: bytes, codec: bytes) -> bytes:
-    """As much as can be decoded of a chunk or a message; nothing if it is garbled."""
+    """Return as much as can be decoded of a chunk or a message, and b"" if it is corrupt."""
     if codec in (b"", b"none"):
         return data
     try:
@@ -48,7 +50,7 @@ def unpack_file(path: Path, folder: Path) -> Path:
 
 
 class Unpacker:
-    """Gives plain copies of a bag's .zstd files, in the folder for temporary files.
+    """Makes decompressed copies of a bag's .zstd files, in the folder for temporary files.
 
     The first copies are kept for the next reading, until they fill a gigabyte. The others are
     deleted after use, so that a long recording needs room for only a few of its parts.
@@ -60,7 +62,7 @@ class Unpacker:
 
     @contextmanager
     def unpacked(self, path: Path) -> Iterator[Path]:
-        """The file itself if it is not compressed, and otherwise a plain copy."""
+        """Yield the file itself if it is not compressed, and otherwise a decompressed copy."""
         if path.suffix != ".zstd":
             yield path
         elif path in self._kept or self._kept_bytes < _MAX_KEPT_BYTES:

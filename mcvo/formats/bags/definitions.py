@@ -12,6 +12,7 @@ from rosbags.typesys.store import Typestore
 from mcvo.errors import InputError
 
 _MAX_DEFINITION_CHARACTERS = 200_000
+"""A longer definition is not parsed, which bounds the time that a damaged one costs."""
 _IDL_HEADING = re.compile(r"(?m)^={80}\nIDL: .*\n")
 _IDL_INCLUDE = re.compile(r"(?m)^#include.*")
 _FOXGLOVE_PREFIX = re.compile(r"\Afoxglove(\.|::)")
@@ -57,18 +58,18 @@ class Definition(NamedTuple):
 
 
 def ros2_kind(name: str) -> str:
-    """A message type's name as ROS 2 spells it, from ROS 1's or Foxglove's spelling."""
+    """Convert a message type's name from ROS 1's or Foxglove's spelling to ROS 2's."""
     name = _FOXGLOVE_PREFIX.sub("foxglove_msgs/", name)
     return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
 
 def deserialize_cdr(data: bytes, kind: str) -> Any:
-    """A ROS 2 message that comes without a definition, as an object with its fields."""
+    """Deserialize a ROS 2 message that comes without a definition."""
     return deserialize(data, ros2_kind(kind), None, ros1=False)
 
 
 def deserialize(data: bytes, kind: str, definition: Definition | None, *, ros1: bool) -> Any:
-    """A message as an object with its fields.
+    """Deserialize a message into an object with its fields.
 
     ROS's own types have not changed within ROS 1 or within ROS 2. Any other is read by its
     definition, and by a known layout if there is no usable one.
@@ -81,7 +82,8 @@ def deserialize(data: bytes, kind: str, definition: Definition | None, *, ros1: 
 
 
 def _reader(kind: str, definition: Definition | None, ros1: bool) -> Callable[[bytes, str], object]:
-    if definition and (serialization := _OTHER_SERIALIZATIONS.get(definition.encoding)):
+    serialization = _OTHER_SERIALIZATIONS.get(definition.encoding) if definition else None
+    if serialization:
         raise InputError(f"they are in {serialization}; record them as ROS messages")
     store = _store(kind, definition, ros1)
     if store is None:
@@ -98,7 +100,7 @@ def _standard_store(ros1: bool) -> Typestore:
 
 @lru_cache(maxsize=256)
 def _store(kind: str, definition: Definition | None, ros1: bool) -> Typestore | None:
-    """A type store that knows `kind`. Each definition gets its own, so versions cannot clash."""
+    """Return a type store that has `kind`: one for each definition, so versions cannot clash."""
     standard = _standard_store(ros1)
     if kind in standard.types:
         return standard
@@ -112,7 +114,7 @@ def _store(kind: str, definition: Definition | None, ros1: bool) -> Typestore | 
 
 
 def _extended(standard: Typestore, kind: str, definition: Definition) -> Typestore:
-    """A new store with a definition's types, and the standard ones that it leaves out."""
+    """Return a new store with a definition's types, and the standard ones that it leaves out."""
     store = get_typestore(Stores.EMPTY)
     store.register(_parse(kind, definition))
     for name in standard.types.keys() - store.types.keys():

@@ -1,4 +1,4 @@
-"""The frames of a bag that do not move against each other."""
+"""The static transforms between the tf frames of a bag."""
 
 import logging
 from typing import Any
@@ -12,8 +12,10 @@ from mcvo.formats.bags.storage import Topic
 from mcvo.formats.ros_messages import rigid_motion
 from mcvo.geometry.poses import inverse
 
-_WATCHED_NS = 10 * 10**9
-"""A link on /tf is static if it does not change in so long."""
+_STATIC_SPAN_NS = 10 * 10**9
+"""A link on /tf counts as static if it is constant for this many nanoseconds at the start."""
+_STATIC_TOLERANCE = 1e-6
+"""The largest change of an element of a static link's matrix, which allows for rounding."""
 
 
 class StaticFrames:
@@ -25,27 +27,32 @@ class StaticFrames:
         topics = bag.topics("TFMessage")
         self._unread = [topic for topic in topics if not topic.name.endswith("tf_static")]
         for topic in topics:
-            for message in () if topic in self._unread else bag.messages(topic):
+            if topic in self._unread:
+                continue
+            for message in bag.messages(topic):
                 self._parents |= self._links(topic, message)
 
     def pose(self, target: str, source: str) -> Pose | None:
-        """`T_target_source`, or None if the two frames are not linked."""
-        root, T_root_target = self._rooted(target)
-        other, T_root_source = self._rooted(source)
-        if root and root == other:
+        """Return `T_target_source`, or None if the two frames are not linked."""
+        root, T_root_target = self._pose_in_root(target)
+        source_root, T_root_source = self._pose_in_root(source)
+        if root and root == source_root:
             return inverse(T_root_target) @ T_root_source
         if not self._unread:
             return None
-        self._parents = self._unchanged(self._unread.pop()) | self._parents
+        topic = self._unread.pop()
+        self._parents = self._constant_links(topic) | self._parents
         return self.pose(target, source)
 
-    def _unchanged(self, topic: Topic) -> dict[str, tuple[str, Pose]]:
+    def _constant_links(self, topic: Topic) -> dict[str, tuple[str, Pose]]:
+        """Return the links on a /tf topic that are constant at the start of the bag."""
         links: dict[str, tuple[str, Pose]] = {}
         moving = set[str]()
         first_ns = None
         for record in self._bag.records([topic]):
-            first_ns = record.t_ns if first_ns is None else first_ns
-            if record.t_ns - first_ns > _WATCHED_NS:
+            if first_ns is None:
+                first_ns = record.t_ns
+            if record.t_ns - first_ns > _STATIC_SPAN_NS:
                 break
             try:
                 message = self._bag.message(record)
@@ -53,12 +60,12 @@ class StaticFrames:
                 continue
             for child, (parent, T) in self._links(topic, message).items():
                 first_parent, T_first = links.setdefault(child, (parent, T))
-                if parent != first_parent or np.abs(T - T_first).max() > 1e-6:
+                if parent != first_parent or np.abs(T - T_first).max() > _STATIC_TOLERANCE:
                     moving.add(child)
         return {child: link for child, link in links.items() if child not in moving}
 
     def _links(self, topic: Topic, message: Any) -> dict[str, tuple[str, Pose]]:
-        """By child frame, the parent and the pose in it."""
+        """Return the parent and `T_parent_child` of each child frame in a TFMessage."""
         links = {}
         for link in message.transforms:
             try:
@@ -73,12 +80,13 @@ class StaticFrames:
                 links[link.child_frame_id.strip("/")] = link.header.frame_id.strip("/"), T
         return links
 
-    def _rooted(self, frame: str) -> tuple[str, Pose]:
+    def _pose_in_root(self, frame: str) -> tuple[str, Pose]:
+        """Return the root of a frame's tree, and `T_root_frame`."""
         frame = frame.strip("/")
         T = np.eye(4)
-        seen = set[str]()
-        while frame in self._parents and frame not in seen:
-            seen.add(frame)
+        visited = set[str]()
+        while frame in self._parents and frame not in visited:
+            visited.add(frame)
             frame, T_parent_child = self._parents[frame]
             T = T_parent_child @ T
         return frame, T

@@ -14,11 +14,11 @@ from mcvo.formats.bags.definitions import Definition, ros2_kind
 
 _ENCODINGS = {MessageDefinitionFormat.MSG: "ros2msg", MessageDefinitionFormat.IDL: "ros2idl"}
 _MCAP_SUMMARY_OFFSET = -28
-"""Where, from the end of an MCAP file, its footer says where the summary starts."""
+"""The offset, in bytes from an MCAP file's end, of the footer's pointer to the summary."""
 
 
 class Topic(NamedTuple):
-    """`kind` is the message type as ROS 2 spells it: sensor_msgs/msg/Image."""
+    """A topic's name and `kind`, its message type as ROS 2 spells it: sensor_msgs/msg/Image."""
 
     name: str
     kind: str
@@ -39,18 +39,18 @@ class Contents(NamedTuple):
     definitions: dict[Topic, Definition]
     start_ns: int
     lag_ns: int = 0
-    """The most by which a message, as they are read, is older than one before it."""
+    """The most by which a message is older than one that is read before it."""
     fault: str | None = None
     """Why messages may be lost, in words that follow the file's name."""
 
 
 def is_ros1(path: Path) -> bool:
-    """Whether a bag's file is of ROS 1."""
+    """Return whether a bag's file is a ROS 1 bag, by its suffix."""
     return path.suffix.lower() in (".bag", ".active")
 
 
 def indexed_contents(path: Path) -> Contents | None:
-    """What a file holds, or None if its writer left the index out. Raises if it is damaged."""
+    """Return a file's contents by its index, or None without one. Raise if it is damaged."""
     if path.suffix == ".mcap" and not _has_summary(path):
         return None
     counts = Counter[Topic]()
@@ -68,11 +68,13 @@ def indexed_contents(path: Path) -> Contents | None:
 
 
 def indexed_records(path: Path, topics: Collection[Topic]) -> Iterator[Record]:
-    """The messages of some topics, in the order in which they were recorded."""
+    """Yield the messages on some topics, in the order in which they were recorded."""
     with _reader(path) as reader:
-        wanted = [c for c in reader.connections if _topic(c) in topics]
+        wanted = [connection for connection in reader.connections if _topic(connection) in topics]
+        if not wanted:
+            return
         by_id = {connection.id: _topic(connection) for connection in wanted}
-        for connection, t_ns, data in reader.messages(wanted) if wanted else ():
+        for connection, t_ns, data in reader.messages(wanted):
             yield Record(t_ns, by_id[connection.id], data)
 
 
@@ -83,7 +85,10 @@ def _has_summary(path: Path) -> bool:
 
 
 def _indexes_every_message(mcap: McapReader) -> bool:
-    """Each kind of record in a summary is optional, and rosbags skips what is not indexed."""
+    """Return whether an MCAP file's summary covers all its messages.
+
+    Each kind of record in a summary is optional, and rosbags skips what is not indexed.
+    """
     indexed = sum(sum(chunk.channel_count.values()) for chunk in mcap.chunks)
     counted = sum(connection.msgcount for connection in mcap.connections)
     names = {schema.name for schema in mcap.schemas.values()}

@@ -11,26 +11,28 @@ from mcvo.formats.flight_log.records import MAGIC, Header, LogRecord, decode, re
 
 
 class FlightLog:
-    """The whole records of a log. Reading goes on at the next one after any damage."""
+    """The intact records of a log. After any damage, reading goes on at the next one."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.damaged_bytes = 0
-        """Between whole records, as of the last reading. A damaged tail does not count."""
+        """The bytes skipped between records in the last reading, without a damaged tail."""
 
     def __iter__(self) -> Iterator[LogRecord]:
-        for data in self._whole_records():
-            if record := self._decode(data):
+        for data in self._intact_records():
+            record = self._decode(data)
+            if record:
                 yield record
 
     def header(self) -> Header | None:
-        """The first, unless the log ends before it."""
+        """Return the first header, or None if the log has no intact one."""
         return next((record for record in self if isinstance(record, Header)), None)
 
     def last_ns(self) -> int | None:
-        """The time of the last frame set. Only the log's end is read."""
-        for data in self._whole_records_backwards():
-            if isinstance(record := self._decode(data), BackendInput):
+        """Return the time of the last frame set, or None. Only the log's end is read."""
+        for data in self._intact_records_backwards():
+            record = self._decode(data)
+            if isinstance(record, BackendInput):
                 return record.estimate.t_ns
         return None
 
@@ -40,24 +42,27 @@ class FlightLog:
         except InputError as error:
             raise InputError(f"{self.path}: {error}; use the mcvo that wrote it") from None
 
-    def _whole_records(self) -> Iterator[bytes]:
+    def _intact_records(self) -> Iterator[bytes]:
         self.damaged_bytes = 0
         data = self._mapped()
         last_end = 0
         start = data.find(MAGIC, 0)
         while start >= 0:
-            if end := record_end(data, start):
+            end = record_end(data, start)
+            if end:
                 self.damaged_bytes += start - last_end
                 last_end = end
                 yield data[start:end]
             start = data.find(MAGIC, end or start + 1)
 
-    def _whole_records_backwards(self) -> Iterator[bytes]:
+    def _intact_records_backwards(self) -> Iterator[bytes]:
         data = self._mapped()
-        start = len(data)
-        while (start := data.rfind(MAGIC, 0, start)) >= 0:
-            if end := record_end(data, start):
+        start = data.rfind(MAGIC, 0, len(data))
+        while start >= 0:
+            end = record_end(data, start)
+            if end:
                 yield data[start:end]
+            start = data.rfind(MAGIC, 0, start)
 
     def _mapped(self) -> mmap.mmap | bytes:
         if not self.path.stat().st_size:
@@ -67,7 +72,7 @@ class FlightLog:
 
 
 def is_being_written(path: Path) -> bool:
-    """Whether a running process holds the log."""
+    """Return whether a running process holds the log's lock."""
     with path.open("rb") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

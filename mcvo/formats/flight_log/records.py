@@ -34,28 +34,30 @@ _CHECKSUM = struct.Struct("<I")
 _SIZES = struct.Struct("<IIQ")
 """The format version, the bytes of the outline, and those of the compressed content."""
 _CONTENT_START = len(MAGIC) + _CHECKSUM.size + _SIZES.size
+"""The offset of the compressed content in a record, in bytes."""
 _MAX_CONTENT_BYTES = 4 << 30
-_LEVEL = -1
-"""Of Zstandard. On arrays of floats, level 1 takes half as long again to save 2 %."""
+"""The most that one record may decompress to, which bounds the memory for a bad one."""
+_COMPRESSION_LEVEL = -1
+"""The Zstandard level. On arrays of floats, level 1 takes half as long again to save 2 %."""
 
 
 @dataclass(frozen=True)
 class Header:
-    """Each process that writes to a log begins with this."""
+    """The first record that each process writes to a log."""
 
     run_id: int
     rig: Rig
     settings: dict[str, Any]
-    """By dotted key."""
+    """The settings by dotted key."""
     mcvo_version: str = ""
 
     @classmethod
     def of(cls, run_id: int, rig: Rig, config: Config) -> Self:
-        """For a run of this mcvo."""
+        """Return the header for a run of this version of mcvo."""
         return cls(run_id, rig, flatten(config), mcvo.__version__)
 
     def config(self) -> Config:
-        """The settings that this mcvo knows and allows, and the defaults of all others."""
+        """Return the logged settings that this mcvo accepts, with defaults for all others."""
         config = Config()
         for key, value in self.settings.items():
             with suppress(InputError):
@@ -69,15 +71,15 @@ _KINDS = (Header, SavedMap, BackendInput, *_LENSES)
 
 
 def encode(record: LogRecord) -> bytes:
-    """A record as it stands in the file."""
+    """Return a record's bytes in the file: magic, checksum, sizes and compressed content."""
     outline, blocks = packed(record)
-    content = zstd.compress(b"".join([outline, *blocks]), level=_LEVEL)
+    content = zstd.compress(b"".join([outline, *blocks]), level=_COMPRESSION_LEVEL)
     checked = _SIZES.pack(FORMAT_VERSION, len(outline), len(content)) + content
     return MAGIC + _CHECKSUM.pack(zlib.crc32(checked)) + checked
 
 
 def record_end(data: Any, start: int) -> int | None:
-    """Where the record that begins at `start` ends, or None if it is cut short or damaged."""
+    """Return where the record that begins at `start` ends, or None if truncated or damaged."""
     if start + _CONTENT_START > len(data):
         return None
     (checksum,) = _CHECKSUM.unpack_from(data, start + len(MAGIC))
@@ -87,7 +89,7 @@ def record_end(data: Any, start: int) -> int | None:
 
 
 def decode(data: bytes) -> LogRecord | None:
-    """The inverse of `encode`, or None for a kind of record that a later mcvo has added."""
+    """Invert `encode`. Return None for a kind of record that a later mcvo has added."""
     version, outline_bytes, _ = _SIZES.unpack_from(data, len(MAGIC) + _CHECKSUM.size)
     if version > FORMAT_VERSION:
         raise InputError(f"it has format {version}, but this mcvo reads up to {FORMAT_VERSION}")

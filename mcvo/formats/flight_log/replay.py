@@ -12,7 +12,7 @@ from mcvo.result import Result, SavedMap
 
 
 class _BackendFailed(Exception):
-    """With the number of frame sets that it took before."""
+    """An exception in the backend, with the number of frame sets that it had accepted."""
 
     def __init__(self, cause: Exception, frame_sets: int) -> None:
         super().__init__(f"{type(cause).__name__}: {cause}")
@@ -22,10 +22,10 @@ class _BackendFailed(Exception):
 def replay_log(
     log: FlightLog, header: Header, on_frame_set: Callable[[int], None] = lambda _: None
 ) -> Result:
-    """The result as of the last whole record. `on_frame_set` is told each one's time.
+    """Return the result up to the last intact record. `on_frame_set` gets each frame set's time.
 
-    What ended the run may have been a fault of the backend, which the same input brings back. Then
-    the frame sets from there on, or failing that all of them, keep their online poses.
+    The run may have been ended by a fault in the backend, which the same input reproduces. Then the
+    frame sets from there on, or failing that all of them, keep their online poses.
     """
     try:
         return _replay(log, header, None, on_frame_set)
@@ -44,19 +44,19 @@ def replay_log(
 def _replay(
     log: FlightLog, header: Header, adjusted: int | None, on_frame_set: Callable[[int], None]
 ) -> Result:
-    """After the first `adjusted` frame sets, the backend gets only the estimates."""
-    saved: SavedMap | None = None
+    """Replay a log once. After `adjusted` frame sets, the backend gets only the estimates."""
+    saved_map: SavedMap | None = None
     backend: TimedBackend | None = None
     frame_sets = 0
     warnings = []
     for record in log:
         if isinstance(record, SavedMap):
-            saved = record
+            saved_map = record
         elif isinstance(record, Header):
             if frame_sets:
                 warnings.append(f"the backend was started again after {frame_sets:,} frame sets")
         else:
-            backend = backend or TimedBackend(Backend(header.rig, header.config(), saved))
+            backend = backend or TimedBackend(Backend(header.rig, header.config(), saved_map))
             if adjusted is not None and frame_sets >= adjusted:
                 record = BackendInput(record.estimate, cpu_ms=record.cpu_ms)
             try:
@@ -68,7 +68,8 @@ def _replay(
     if log.damaged_bytes:
         warnings.append(f"{log.damaged_bytes:,} damaged bytes of the flight log were passed over")
     try:
-        result = (backend or TimedBackend(Backend(header.rig, header.config()))).result()
+        backend = backend or TimedBackend(Backend(header.rig, header.config()))
+        result = backend.result()
     except Exception as error:
         raise _BackendFailed(error, 0) from error
     return replace(result, warnings=(*result.warnings, *warnings))

@@ -16,17 +16,19 @@ from mcvo.formats.atomic import sync_folder
 from mcvo.formats.flight_log.records import LogRecord, encode
 
 _SYNC_S = 0.5
-"""The pause between two syncs, and between two attempts on a disk that has failed."""
+"""Seconds between two syncs, and between two attempts on a disk that has failed."""
 _BATCH_RECORDS = 6
-"""Fewer wait for the next sync, since each turn of the thread slows the estimator."""
+"""The queue length that wakes the thread before the next sync. Waking slows the estimator."""
 _MAX_UNWRITTEN_BYTES = 64 << 20
+"""The memory for encoded records while the disk fails. Further records are dropped."""
 _MAX_QUEUED_RECORDS = 3000
+"""The longest queue, which bounds the memory while a write stalls."""
 _RESULTS_SHARE = 0.5
 """The log leaves this share of its own size free, which is room for the run's files."""
 
 
 class LogWriter:
-    """`add` never waits and never raises. What the disk refuses is kept, and tried again.
+    """Appends records to a log. `add` never waits or raises, and failed writes are retried.
 
     `locate` gives the file, or raises OSError. It is first called when there is something to write.
     """
@@ -38,19 +40,19 @@ class LogWriter:
         self._unwritten = bytearray()
         self._is_synced = True
         self._sync_due = 0.0
-        self._writing = Lock()
+        self._write_lock = Lock()
         self._wake = Event()
         self._is_closed = False
         self.fault = ""
         """Why the last attempt to write failed, if it did."""
         self.dropped = 0
-        """Records that were given up, as the disk failed or stalled for too long."""
+        """The number of records dropped because the disk failed or stalled for too long."""
         self._thread = Thread(target=self._work, name="flight log", daemon=True)
         self._thread.start()
 
     @property
     def warnings(self) -> list[str]:
-        """A line if the log is failing, or has failed for good."""
+        """A warning if writing fails now or records were dropped, and otherwise an empty list."""
         if self.fault:
             return [f"the flight log is not being written: {self.fault}"]
         return ["the flight log has a gap, as its disk failed for too long"] if self.dropped else []
@@ -65,12 +67,12 @@ class LogWriter:
             self._wake.set()
 
     def flush(self) -> bool:
-        """Write and sync now. True if the file has every record that was added."""
+        """Write and sync now. Return whether the file has every record that was added."""
         self._attempt(sync=True)
         return not self.fault and not self.dropped
 
     def close(self) -> None:
-        """Flush, and let go of the file."""
+        """Flush, stop the thread and close the file."""
         if self._is_closed:
             return
         self._is_closed = True
@@ -90,7 +92,8 @@ class LogWriter:
                 self._attempt(sync=is_due)
 
     def _attempt(self, sync: bool) -> None:
-        with self._writing:
+        """Try to write the queued records, and keep the cause of a failure in `fault`."""
+        with self._write_lock:
             if sync:
                 self._sync_due = time.monotonic() + _SYNC_S
             self._encode_queue()
@@ -112,10 +115,10 @@ class LogWriter:
                 self._unwritten += encode(record)
 
     def _write(self) -> None:
-        """A write that fails half way goes on from the same byte."""
+        """Write the encoded bytes. After a failure, the next call resumes at the same byte."""
         while self._unwritten:
             file = self._file or self._open()
-            _check_room(file)
+            _check_free_space(file)
             written = file.write(self._unwritten)
             self._is_synced = False
             del self._unwritten[:written]
@@ -138,7 +141,8 @@ def remove_log(path: Path) -> None:
         path.unlink()
 
 
-def _check_room(file: FileIO) -> None:
+def _check_free_space(file: FileIO) -> None:
+    """Raise OSError if the disk lacks the room that is reserved for the run's files."""
     disk = shutil.disk_usage(file.fileno())
     if disk.total and disk.free < _RESULTS_SHARE * file.tell():
         raise OSError(errno.ENOSPC, "the disk is nearly full, and the rest is kept for the results")

@@ -36,16 +36,19 @@ _LAYOUT = ColumnLayout(
 
 
 def read_exposures(path: Path, clock_ns: int | None = None) -> dict[str, int]:
-    """Each picture's time, by its name without folders.
+    """Return each picture's exposure time in nanoseconds, by its name without folders.
 
-    `clock_ns` is any time on the pictures' clock. If that is Unix time, or is not known, times
-    of a Unix time's size in milliseconds or microseconds need no header to say so.
+    `clock_ns` is any time on the pictures' clock. If that is Unix time, or is not known, times of a
+    Unix time's size in milliseconds or microseconds need no header to say so.
     """
     table = _open(path)
     is_unix = clock_ns is None or unix_unit(clock_ns) == 1
     time = TimeColumn.of(table, table.places["time"]) if "time" in table.places else None
-    start = int(table.has_index and count_numbers(table.sample[0].cells) > 1) if table.sample else 0
-    rows = [_time_and_name(table, row, time, start, is_unix) for row in table]
+    skips_index = bool(
+        table.sample and table.has_index and count_numbers(table.sample[0].cells) > 1
+    )
+    start = int(skips_index)
+    rows = [_time_and_name(table, row, time, start=start, is_unix=is_unix) for row in table]
     if not rows:
         raise InputError(
             f"{path} lists no pictures; expected rows such as 'IMG_1.JPG, 1750000001.25'"
@@ -60,17 +63,17 @@ def read_exposures(path: Path, clock_ns: int | None = None) -> dict[str, int]:
             raise row.error(f"{name!r:.60} has another time in line {earlier.line}; {remedy} one")
     exposures = {name: row.time_ns() for name, row in first.items()}
     warn_if_rounded(list(first.values()), list(exposures.values()))
-    doubtful = [name for name in first if not name.isascii()]
-    if doubtful and table.is_code_page_guessed:
+    non_ascii = [name for name in first if not name.isascii()]
+    if non_ascii and table.is_code_page_guessed:
         log.warning(
             f"{path} is not in UTF-8, so its code page is a guess, Windows-1252, and so are "
-            f"{len(doubtful)} names such as {doubtful[0]!r:.60}; check them, or save it as UTF-8"
+            f"{len(non_ascii)} names such as {non_ascii[0]!r:.60}; check them, or save it as UTF-8"
         )
     return exposures
 
 
 def _open(path: Path) -> Columns:
-    """Among the names of picture files, a first row such as "Flight 12" is a title."""
+    """Open the table. If it lists picture files, a first row such as "Flight 12" is a title."""
     table = Columns(path, _LAYOUT)
     if table.header or not any(_LAYOUT.is_data(row.cells) for row in table.sample):
         return table
@@ -84,22 +87,22 @@ def _has_long_number(cells: list[str]) -> bool:
 def _time_and_name(
     table: Columns, row: Row, time: TimeColumn | None, start: int, is_unix: bool
 ) -> Row:
-    """A row of those two. Without a header they are the first number and the first name."""
-    filled = [place for place in range(start, len(row.cells)) if row.cells[place]]
-    numbers = [place for place in filled if parse_number(row.cells[place]) is not None]
+    """Reduce a row to its time and name: without a header, the first number and the first name."""
+    filled = [column for column in range(start, len(row.cells)) if row.cells[column]]
+    numbers = [column for column in filled if parse_number(row.cells[column]) is not None]
     if time is None:
         if not numbers or (numbers[0] not in filled[:2]):
-            raise _no_exposure(row)
+            raise _bad_row_error(row)
         time = TimeColumn(numbers[0])
-    place = _name_place(table, row, sorted(set(filled) - set(numbers)))
-    exposure = time.first(row, table.select(row, [place]))
+    column = _name_column(table, row, sorted(set(filled) - set(numbers)))
+    exposure = time.first(row, table.select(row, [column]))
     exposure.name(1)
     value = exposure.numbers(0, 1)[0]
     exposure = replace(exposure, ns_per_unit=time.ns_per_unit or evident_unit(value, is_unix))
-    is_whole = exposure.ns_per_unit == SECOND and exposure.cells[0].isdecimal()
-    named = len(table.header.names) if table.header and "time" in table.places else 0
+    is_whole_seconds = exposure.ns_per_unit == SECOND and exposure.cells[0].isdecimal()
+    header_width = len(table.header.names) if table.header and "time" in table.places else 0
     following = row.cells[time.place + 1 : time.place + 2]
-    if is_whole and len(row.cells) > named and "".join(following).isdecimal():
+    if is_whole_seconds and len(row.cells) > header_width and "".join(following).isdecimal():
         raise row.error(
             f"{exposure.cells[0]:.40} and {following[0]:.40} may be one time; write it with a "
             "decimal point, or add a header such as image,sec,nanosec"
@@ -107,16 +110,16 @@ def _time_and_name(
     return exposure
 
 
-def _name_place(table: Columns, row: Row, words: list[int]) -> int:
-    """`words` are the columns that hold no number."""
+def _name_column(table: Columns, row: Row, words: list[int]) -> int:
+    """Return the column of a picture's name. `words` are the columns that hold no number."""
     if table.names_all(["image", "time"]):
         return table.places["image"]
     if not words:
-        raise _no_exposure(row)
-    return next((place for place in words if _PICTURE.search(row.cells[place])), words[0])
+        raise _bad_row_error(row)
+    return next((column for column in words if _PICTURE.search(row.cells[column])), words[0])
 
 
-def _no_exposure(row: Row) -> InputError:
+def _bad_row_error(row: Row) -> InputError:
     cells = [cell for cell in row.cells if cell][:2]
     remedy = "write a time as a number with a decimal point, and a name without spaces"
     if len(cells) < 2:

@@ -13,7 +13,7 @@ _UNPROJECTED = re.compile(
 
 
 def projection_name(text: str, where: str) -> str:
-    """A projection as OpenDroneMap spells it. `where` begins the message of an error."""
+    """Return a projection as OpenDroneMap spells it. `where` begins the message of an error."""
     text = " ".join(text.strip(" '\"").split())
     name = _spelling(text)
     if name is None:
@@ -27,6 +27,7 @@ def projection_name(text: str, where: str) -> str:
 
 
 def _spelling(text: str) -> str | None:
+    """Return OpenDroneMap's spelling of an EPSG code, a UTM zone or a PROJ string, or None."""
     if match := re.fullmatch(r"(?i)EPSG: ?([0-9]{4,5}(\+[0-9]{4,5})?)", text):
         return f"EPSG:{match[1]}"
     # OpenDroneMap takes the last character for the hemisphere, and any but S for the north.
@@ -37,6 +38,7 @@ def _spelling(text: str) -> str | None:
 
 
 def _hint(text: str) -> str:
+    """Return advice on how to write a projection that was not understood."""
     if match := re.fullmatch(r"(?i)(?:EPSG\W*)?([0-9]{4,5})", text):
         return f"write EPSG:{match[1]}"
     match = re.search(r"(?i)UTM\W?(?:zone\W?)?([0-9]{1,2}) ?([NS])\b", text)

@@ -1,4 +1,4 @@
-"""The measurements in a bag."""
+"""Read the measurements in a bag."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,37 +11,43 @@ from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, imu_re
 from mcvo.measurements import Frame, Measurement
 
 _SIMULATED_START_NS = 10**9
-"""In a bag recorded this soon after time zero, a topic's first stamp may truly be zero."""
+"""In a bag recorded within these nanoseconds of time zero, a first stamp of zero is valid."""
 _MAX_HELD_FRAMES = 16
+"""The most images that wait for a lagging IMU reader, which bounds their memory."""
 
 
 def read_bag(
     bag: Bag, cameras: Mapping[Topic, int], others: list[Topic], warnings: Warnings
 ) -> Iterator[Measurement]:
-    """The whole images of `cameras`, and the IMU or GNSS data of `others`."""
+    """Read the unsplit images on `cameras`, and the IMU or GNSS data on `others`."""
     readers: list[Reader] = [ImageReader(topic, {i: None}) for topic, i in cameras.items()]
-    readers += [imu_reader([t]) if t in bag.topics(*IMUS) else GnssReader(t) for t in others]
+    for topic in others:
+        is_imu = topic in bag.topics(*IMUS)
+        readers.append(imu_reader([topic]) if is_imu else GnssReader(topic))
     return read_sensors(bag, readers, warnings)
 
 
 def read_sensors(bag: Bag, readers: Sequence[Reader], warnings: Warnings) -> Iterator[Measurement]:
-    """What the readers make of their topics, less malformed messages.
+    """Yield the readers' measurements, skipping malformed messages.
 
-    Images wait for a reader that is behind, so that the IMU's samples still come before them.
+    Images are held while a reader lags, so that the IMU's samples still come before them.
     """
     held: list[Frame] = []
-    for measurement in _as_read(bag, readers, warnings):
+    for measurement in _in_bag_order(bag, readers, warnings):
         if isinstance(measurement, Frame):
             held.append(measurement)
         else:
             yield measurement
-        if held and (len(held) > _MAX_HELD_FRAMES or not any(r.is_behind for r in readers)):
+        if not held:
+            continue
+        if len(held) > _MAX_HELD_FRAMES or not any(reader.is_behind for reader in readers):
             yield from held
             held = []
     yield from held
 
 
-def _as_read(bag: Bag, readers: Sequence[Reader], warnings: Warnings) -> Iterator[Measurement]:
+def _in_bag_order(bag: Bag, readers: Sequence[Reader], warnings: Warnings) -> Iterator[Measurement]:
+    """Yield measurements in the bag's order. A zero stamp is replaced using the bag's time."""
     by_topic = {topic: reader for reader in readers for topic in reader.topics}
     delays_ns: dict[Topic, int] = {}
     for record in bag.records(list(by_topic)):

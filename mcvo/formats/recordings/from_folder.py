@@ -1,4 +1,4 @@
-"""The measurements in a folder for each sensor: EuRoC, TUM-VI, KITTI odometry, or plain images."""
+"""Read a folder for each sensor: EuRoC, TUM-VI, KITTI odometry, or plain images."""
 
 import heapq
 import re
@@ -21,9 +21,11 @@ from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Camera
 
 NOMINAL_PERIOD_NS = 100_000_000
-"""Between images that have numbers or names but no times."""
+"""The nanoseconds (10 Hz) assumed between images that have numbers or names but no times."""
 _FAR_FROM_ZERO_NS = 10 * 10**9
+"""If all other stamps are later than this, a stamp of zero is a fault and not the start."""
 _MAX_PERIOD_S = 10.0
+"""Seconds. Images that seem further apart than this have their times in a finer unit."""
 _INDEX = ColumnLayout(
     {"time": TIME, "filename": ("file_?name|file", ".*(name|file|image|path).*")},
     has_names=True,
@@ -43,9 +45,13 @@ class ImageFile:
 def match_folders(
     folders: Sequence[Path], cameras: Sequence[Camera], warnings: Warnings
 ) -> dict[int, Path]:
-    """The folder of each camera: by its name, by a part of its topic, or by order."""
+    """Return each camera's folder by index, matched by name, by its topic, or by order."""
     known = {re.sub(r"^image_0*(?=\d)", "cam", folder.name.lower()): folder for folder in folders}
-    by_name = {i: known[c.name.lower()] for i, c in enumerate(cameras) if c.name.lower() in known}
+    by_name = {
+        index: known[camera.name.lower()]
+        for index, camera in enumerate(cameras)
+        if camera.name.lower() in known
+    }
     by_topic = {
         index: known[word]
         for index, camera in enumerate(cameras)
@@ -55,7 +61,8 @@ def match_folders(
     names = ", ".join(folder.name for folder in folders)
     if len(by_name) == len(cameras) == len(folders):
         return by_name
-    found = by_topic if len(set(by_topic.values())) >= max(len(by_name), len(by_topic)) else by_name
+    topics_match_better = len(set(by_topic.values())) >= max(len(by_name), len(by_topic))
+    found = by_topic if topics_match_better else by_name
     if len(found) < len(cameras) == len(folders):
         if list(known) != [f"cam{i}" for i in range(len(known))]:
             warnings.add(f"the folders are not named as the cameras; taking {names} in that order")
@@ -70,19 +77,26 @@ def match_folders(
 
 
 def list_images(folders: Mapping[int, Path], warnings: Warnings) -> list[ImageFile]:
-    """All cameras' images in time order, by data.csv, by times.txt or by their names."""
+    """List all cameras' images in time order, timed by data.csv, by times.txt or by their names."""
     files = {camera: image_files(folder) for camera, folder in folders.items()}
-    named = {c: files[c] for c, folder in folders.items() if not (folder / "data.csv").is_file()}
-    images = _timed_by_name(named, next(iter(folders.values())).parent, warnings) if named else []
-    for camera in files.keys() - named.keys():
-        images += _listed(folders[camera] / "data.csv", camera, files[camera], warnings)
+    unindexed = {
+        camera: files[camera]
+        for camera, folder in folders.items()
+        if not (folder / "data.csv").is_file()
+    }
+    images: list[ImageFile] = []
+    if unindexed:
+        root = next(iter(folders.values())).parent
+        images = _timed_by_name(unindexed, root, warnings)
+    for camera in files.keys() - unindexed.keys():
+        images += _listed_images(folders[camera] / "data.csv", camera, files[camera], warnings)
     return sorted(images)
 
 
 def read_folder(
     images: Sequence[ImageFile], tables: Mapping[Path, SensorTable], warnings: Warnings
 ) -> Iterator[Measurement]:
-    """Everything in time order, the images last among equal stamps."""
+    """Read all measurements in time order, the images last among equal stamps."""
     streams = [_samples(path, table, warnings) for path, table in tables.items()]
     return heapq.merge(*streams, _frames(images, warnings), key=lambda item: item.t_ns)
 
@@ -97,43 +111,47 @@ def _frames(images: Sequence[ImageFile], warnings: Warnings) -> Iterator[Measure
 
 
 def _samples(path: Path, table: SensorTable, warnings: Warnings) -> Iterator[Measurement]:
-    """A table's rows in time order. Only the last may be broken, as a power loss leaves it."""
+    """Read a table's rows in time order. Only the last may be malformed, as after a power loss."""
     samples = []
-    broken = None
+    row_error = None
     for row in table.rows(path):
-        if broken:
-            raise broken
+        if row_error:
+            raise row_error
         try:
             samples.append(table.parse(row))
         except InputError as error:
-            broken = error
-    if broken:
-        warnings.add(f"{broken}; skipping this last row")
+            row_error = error
+    if row_error:
+        warnings.add(f"{row_error}; skipping this last row")
     if not samples:
         warnings.add(f"{path} holds no measurements")
     return iter(sorted(samples, key=lambda sample: sample.t_ns))
 
 
 def _index_rows(index: Path) -> Iterator[Row]:
-    """A camera's data.csv as rows of the time and, if there is one, the file's name."""
+    """Yield the rows of a camera's data.csv as the time and, if there is one, the file's name."""
     table = Columns(index, _INDEX)
     if not table.sample:
         return
     start = int(table.width > 2 and table.has_index)
-    time_place, name_place = table.find(list(_INDEX.columns), start)
-    time = TimeColumn.of(table, time_place).with_unit(table.sample, 1, _MAX_PERIOD_S)
+    time_column, name_column = table.find(list(_INDEX.columns), start)
+    time = TimeColumn.of(table, time_column).with_unit(table.sample, 1, _MAX_PERIOD_S)
     for row in table:
-        yield time.first(row, row.cells[name_place : name_place + 1])
+        yield time.first(row, row.cells[name_column : name_column + 1])
 
 
-def _listed(index: Path, camera: int, files: list[Path], warnings: Warnings) -> list[ImageFile]:
+def _listed_images(
+    index: Path, camera: int, files: list[Path], warnings: Warnings
+) -> list[ImageFile]:
+    """Return the images that a camera's data.csv lists, with their stamps."""
     by_stem = {file.stem.lower(): file for file in files}  # Images get converted to JPEG.
     images = []
     missing = list[Row]()
     for row in _index_rows(index):
         t_ns = row.time_ns()
         name = PureWindowsPath(row.cells[1]).stem if len(row.cells) > 1 else row.cells[0]
-        if file := by_stem.get(name.lower()):
+        file = by_stem.get(name.lower())
+        if file:
             images.append(ImageFile(t_ns, camera, file))
         else:
             missing.append(row)
@@ -156,7 +174,7 @@ def _listed(index: Path, camera: int, files: list[Path], warnings: Warnings) -> 
 def _timed_by_name(
     files: Mapping[int, list[Path]], root: Path, warnings: Warnings
 ) -> list[ImageFile]:
-    """Images with the same number in their names belong together."""
+    """Stamp images that no data.csv lists. Those with the same number get the same stamp."""
     labels = {path: _label(path) for paths in files.values() for path in paths}
     ordered = sorted(set(labels.values()), key=natural_order)
     if (root / "times.txt").is_file():
@@ -175,13 +193,13 @@ def _timed_by_name(
 
 
 def _label(path: Path) -> str:
-    """The last number in a file's name, less leading zeros: left_007.png gives 7."""
+    """Return the last number in a file's name, without leading zeros: left_007.png gives 7."""
     numbers = re.findall(r"[0-9]+(?:\.[0-9]+)?", path.stem)
     return re.sub(r"^0+(?=\d)", "", numbers[-1]) if numbers else path.stem
 
 
 def _stamp_in(label: str) -> int:
-    """Nanoseconds from a time in seconds with a fraction, or from a Unix time in ms, us or ns."""
+    """Return nanoseconds from seconds with a fraction or a Unix time in ms, us or ns; else 0."""
     if re.fullmatch(r"[0-9]{1,10}\.[0-9]+", label):
         return max(round(Decimal(label) * 10**9), 1)
     if re.fullmatch(r"[0-9]{9,19}", label):
@@ -190,10 +208,15 @@ def _stamp_in(label: str) -> int:
 
 
 def _times_from_file(path: Path, labels: list[str], warnings: Warnings) -> dict[str, int]:
+    """Return each label's time from times.txt: in order, or by number if the counts differ."""
     times = read_times(path)
     if len(times) == len(labels):
         return dict(zip(labels, times, strict=True))
-    found = {k: times[int(k)] for k in labels if k.isdecimal() and int(k) < len(times)}
+    found = {
+        label: times[int(label)]
+        for label in labels
+        if label.isdecimal() and int(label) < len(times)
+    }
     problem = f"{path} has {len(times)} times for {len(labels)} images"
     if not found:
         raise InputError(f"{problem}; give one time in seconds for each")

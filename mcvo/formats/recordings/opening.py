@@ -1,4 +1,4 @@
-"""Telling bags and folders apart, and choosing their sensors."""
+"""Open a bag or a data set folder, and choose its sensors."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -30,7 +30,7 @@ _Size = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _Wishes:
+class _SensorOptions:
     """The arguments of `open_recording` that choose the IMU and GNSS."""
 
     imu: bool
@@ -51,51 +51,68 @@ def open_recording(
     imu_topic: str | None = None,
     rig_files: Sequence[Path] = (),
 ) -> Recording:
-    """A bag or a data set folder, with `rig`, that of `rig_files`, or the one in or beside it.
+    """Open a bag or a data set folder, with `rig`, that of `rig_files`, or the one found there.
+
+    Without either argument, the calibration is looked for in or beside `path`.
 
     The recording's own `rig` has the lenses scaled to its images.
     """
     warnings = Warnings()
-    remarks = SelectionLog()
+    selection = SelectionLog()
     content = _content(path, warnings)
     rig = rig or load_rig(*rig_files or [path], image_size=_first_size(content))
-    wishes = _Wishes(imu, gnss, pose_topic, gnss_topic, imu_topic)
+    options = _SensorOptions(
+        imu=imu, gnss=gnss, pose_topic=pose_topic, gnss_topic=gnss_topic, imu_topic=imu_topic
+    )
     if isinstance(content, Bag):
-        rig, source = _open_bag(content, rig, wishes, remarks, warnings)
+        rig, source = _open_bag(content, rig, options, selection=selection, warnings=warnings)
     else:
-        rig, source = _open_folders(content, rig, wishes, remarks, warnings)
-    for warning in remarks.warnings:
+        rig, source = _open_folders(content, rig, options, selection=selection, warnings=warnings)
+    for warning in selection.warnings:
         warnings.add(warning)
-    return Recording(path, rig, source, warnings, remarks.lines)
+    return Recording(path, rig, source, warnings, choices=selection.lines)
 
 
 def _open_bag(
-    bag: Bag, rig: Rig, wishes: _Wishes, remarks: SelectionLog, warnings: Warnings
+    bag: Bag, rig: Rig, options: _SensorOptions, selection: SelectionLog, warnings: Warnings
 ) -> tuple[Rig, Source]:
-    cameras = choose_cameras(bag, rig.cameras, remarks)
+    """Choose a bag's topics. Return the rig, fitted to the images' sizes, and the source."""
+    cameras = choose_cameras(bag, rig.cameras, selection)
     for topic, indices in cameras.items():
-        if frame := first_frame(bag, topic):
+        frame = first_frame(bag, topic)
+        if frame:
             height, width = frame.image.shape
-            rig = _fitted(rig, indices, (width, height), topic.name, remarks)
-    imu = choose_imu(bag, rig, wishes.imu_topic, remarks) if wishes.imu else ()
-    gnss = choose_gnss(bag, wishes.pose_topic, wishes.gnss_topic, remarks) if wishes.gnss else None
+            rig = _fitted(rig, indices, (width, height), source=topic.name, selection=selection)
+    imu = choose_imu(bag, rig, options.imu_topic, selection) if options.imu else ()
+    gnss = (
+        choose_gnss(bag, options.pose_topic, options.gnss_topic, selection)
+        if options.gnss
+        else None
+    )
 
     def read() -> Iterator[Measurement]:
         readers: list[Reader] = [
             ImageReader(topic, {index: rig.cameras[index] for index in indices})
             for topic, indices in cameras.items()
         ]
-        readers += [imu_reader(imu)] if imu else []
-        readers += [GnssReader(gnss)] if gnss else []
+        if imu:
+            readers.append(imu_reader(imu))
+        if gnss:
+            readers.append(GnssReader(gnss))
         return read_sensors(bag, readers, warnings)
 
     count = sum(bag.counts[topic] * len(indices) for topic, indices in cameras.items())
-    return rig, Source(read, count, bool(imu), bool(gnss))
+    return rig, Source(read, count, has_imu=bool(imu), has_gnss=bool(gnss))
 
 
 def _open_folders(
-    content: list[Path], rig: Rig, wishes: _Wishes, remarks: SelectionLog, warnings: Warnings
+    content: list[Path],
+    rig: Rig,
+    options: _SensorOptions,
+    selection: SelectionLog,
+    warnings: Warnings,
 ) -> tuple[Rig, Source]:
+    """Choose a data set's folders. Return the rig, fitted to the images' sizes, and the source."""
     root = content[0].parent
     size = _size_in(content[0]) if len(content) == 1 else None
     if size and image_layout.holds_all(rig.cameras, *size):
@@ -106,33 +123,34 @@ def _open_folders(
         sharing = {index: [index] for index in folders}
         rig = _with_image_sizes(rig, folders)
     for first, folder in folders.items():
-        remarks.take(" and ".join(rig.cameras[i].name for i in sharing[first]), f"{folder.name}/")
-        if size := _size_in(folder):
-            rig = _fitted(rig, sharing[first], size, folder, remarks)
-    imu = _imu_table(root, rig, wishes.imu_topic, warnings) if wishes.imu else {}
-    gnss = _gnss_table(root, wishes.pose_topic, wishes.gnss_topic) if wishes.gnss else {}
+        selection.take(" and ".join(rig.cameras[i].name for i in sharing[first]), f"{folder.name}/")
+        size = _size_in(folder)
+        if size:
+            rig = _fitted(rig, sharing[first], size, source=folder, selection=selection)
+    imu = _imu_table(root, rig, options.imu_topic, warnings) if options.imu else {}
+    gnss = _gnss_table(root, options.pose_topic, options.gnss_topic) if options.gnss else {}
     for sensor, files in (("the IMU", imu), ("GNSS", gnss)):
         for file in files:
-            remarks.take(sensor, file.relative_to(root))
+            selection.take(sensor, file.relative_to(root))
     images = list_images(folders, warnings)
 
     def read() -> Iterator[Measurement]:
         return _split(read_folder(images, imu | gnss, warnings), rig, sharing)
 
     count = sum(len(sharing[image.camera]) for image in images)
-    return rig, Source(read, count, bool(imu), bool(gnss))
+    return rig, Source(read, count, has_imu=bool(imu), has_gnss=bool(gnss))
 
 
 def _fitted(
-    rig: Rig, indices: list[int], size: _Size, source: object, remarks: SelectionLog
+    rig: Rig, indices: list[int], size: _Size, source: object, selection: SelectionLog
 ) -> Rig:
-    """With the cameras that share a source scaled to its images."""
+    """Return the rig with the cameras that share a source scaled to that source's images."""
     try:
-        own, warnings = image_layout.fitted([rig.cameras[index] for index in indices], *size)
+        scaled, warnings = image_layout.fitted([rig.cameras[index] for index in indices], *size)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    remarks.warnings += warnings
-    changed = dict(zip(indices, own, strict=True))
+    selection.warnings += warnings
+    changed = dict(zip(indices, scaled, strict=True))
     cameras = tuple(changed.get(index, camera) for index, camera in enumerate(rig.cameras))
     return rig if cameras == rig.cameras else replace(rig, cameras=cameras)
 
@@ -140,6 +158,7 @@ def _fitted(
 def _split(
     measurements: Iterable[Measurement], rig: Rig, sharing: Mapping[int, list[int]]
 ) -> Iterator[Measurement]:
+    """Split images among cameras. `sharing` lists the rig's cameras for each folder's index."""
     for measurement in measurements:
         if not isinstance(measurement, Frame):
             yield measurement
@@ -151,7 +170,7 @@ def _split(
 
 
 def _first_size(content: Bag | list[Path]) -> _Size | None:
-    """Of the first camera's images, for a calibration that has several sizes or none."""
+    """Return the first camera's width and height, for a calibration with several sizes or none."""
     if not isinstance(content, Bag):
         return _size_in(content[0])
     topics = all_cameras(content)
@@ -160,6 +179,7 @@ def _first_size(content: Bag | list[Path]) -> _Size | None:
 
 
 def _size_in(folder: Path) -> _Size | None:
+    """Return the width and height of the first readable one of a folder's first three images."""
     for file in layout.image_files(folder)[:3]:
         with suppress(InputError):
             height, width = read_image(file).shape
@@ -170,10 +190,10 @@ def _size_in(folder: Path) -> _Size | None:
 def read_frames(
     path: Path, topics: Sequence[str] = (), warnings: Warnings | None = None
 ) -> Iterator[Frame]:
-    """The images of a recording that has no calibration yet.
+    """Read the images of a recording that has no calibration yet.
 
-    `topics` names the cameras' topics or folders, in order; by default all, sorted by name.
-    Images that have the same number in their file names get the same stamp.
+    `topics` names the cameras' topics or folders, in order; by default all, sorted by name. Images
+    that have the same number in their file names get the same stamp.
     """
     warnings = Warnings() if warnings is None else warnings
     content = _content(path, warnings)
@@ -187,7 +207,8 @@ def read_frames(
     else:
         known = {folder.name: folder for folder in content}
         names = [name.strip("/") for name in topics] or list(known)
-        if missing := [name for name in names if name not in known]:
+        missing = [name for name in names if name not in known]
+        if missing:
             raise InputError(f"{path} has no folder {missing[0]}; it has {', '.join(known)}")
         images = list_images({i: known[name] for i, name in enumerate(names)}, warnings)
         stream = read_folder(images, {}, warnings)
@@ -196,12 +217,14 @@ def read_frames(
 
 
 def _content(path: Path, warnings: Warnings) -> Bag | list[Path]:
-    """The bag that `path` is or holds, or else its cameras' folders."""
+    """Return the bag that `path` is or holds, or else its cameras' folders."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
-    if not (path / "mav0").is_dir() and (files := layout.bag_files(path)):
+    files = [] if (path / "mav0").is_dir() else layout.bag_files(path)
+    if files:
         return Bag(files, warnings.add)
-    if folders := layout.camera_folders(path):
+    folders = layout.camera_folders(path)
+    if folders:
         return folders
     if layout.image_files(path):
         return [path.resolve()]
@@ -223,10 +246,16 @@ def _imu_table(
 
 
 def _gnss_table(root: Path, pose: str | None, fix: str | None) -> dict[Path, tables.SensorTable]:
-    """A topic that is asked for stands for its kind of table, as a folder has one of each."""
-    kinds = [tables.POSES] if pose else [tables.FIXES] if fix else [tables.POSES, tables.FIXES]
+    """Find the GNSS table. A topic only selects poses or fixes, as a folder has one of each."""
+    if pose:
+        kinds = [tables.POSES]
+    elif fix:
+        kinds = [tables.FIXES]
+    else:
+        kinds = [tables.POSES, tables.FIXES]
     for table in kinds:
-        if (path := root / table.folder / "data.csv").is_file():
+        path = root / table.folder / "data.csv"
+        if path.is_file():
             return {path: table}
     if pose or fix:
         raise InputError(f"{root} has no {kinds[0].folder}/data.csv to stand for {pose or fix}")
@@ -241,7 +270,7 @@ def _named_table(root: Path, name: str) -> Path:
 
 
 def _with_image_sizes(rig: Rig, folders: dict[int, Path]) -> Rig:
-    """The rig with KITTI's image sizes, where its calib.txt was read away from the images."""
+    """Return the rig with KITTI's true image sizes, if calib.txt was read without the images."""
     cameras = list(rig.cameras)
     for index, folder in folders.items():
         camera = cameras[index]

@@ -1,4 +1,4 @@
-"""Making each sensor's stamps rise, while the sensors stay interleaved as they arrived."""
+"""Sort each sensor's measurements by stamp, while the sensors stay interleaved as they came."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample, Measurement
 
 LOOKAHEAD = 4
-"""How many images of each camera are held back, and so how far one may be out of place."""
+"""The images of each camera that are held back, and so how far one may be out of order."""
 _MAX_HELD = 2000
+"""The most measurements that are held back, which bounds the memory if images stop."""
 _SENSORS: dict[type, str] = {ImuSample: "IMU", GnssPose: "GNSS pose", GnssFix: "GNSS fix"}
 
 Warn = Callable[[str, object], None]
 
 
 @dataclass
-class _Sensor:
+class _SensorQueue:
     """The measurements of one sensor that are held back."""
 
     name: str
@@ -23,21 +24,23 @@ class _Sensor:
     held: list[Measurement] = field(default_factory=list)
     last_ns: int | None = None
     overtaken: int = 0
+    """The number of releases in a row that have passed the oldest arrival."""
     is_sorted: bool = True
 
     def hold(self, measurement: Measurement) -> None:
-        """Take the latest arrival."""
+        """Append the latest arrival."""
         if self.held and measurement.t_ns < self.held[-1].t_ns:
             self.is_sorted = False
         self.held.append(measurement)
 
     def release(self) -> Measurement | None:
-        """The earliest one held, or None if one had to be dropped instead."""
+        """Remove and return the earliest measurement, or None if one was dropped instead."""
         earliest = 0 if self.is_sorted else self._find_earliest()
         self.overtaken = self.overtaken + 1 if earliest else 0
         if self.overtaken > LOOKAHEAD and self.held[0].t_ns > self.held[-1].t_ns:
             self.overtaken = 0
-            self._report(self.held.pop(0), "far ahead of those around it; dropping such data")
+            outlier = self.held.pop(0)
+            self._report(outlier, "far ahead of those around it; dropping such data")
             return None
         measurement = self.held.pop(earliest)
         if self.last_ns is not None and measurement.t_ns <= self.last_ns:
@@ -64,18 +67,28 @@ def in_stamp_order(
 ) -> Iterator[Measurement]:
     """Sort what is slightly out of order, and drop duplicates and what is far out, with a warning.
 
-    Each arrival reserves a turn for its sensor, which later fills it with its earliest stamp.
+    Each arrival reserves a slot for its sensor, which later fills it with its earliest stamp.
     """
-    sensors: dict[object, _Sensor] = {i: _Sensor(name, warn) for i, name in enumerate(cameras)}
-    sensors |= {kind: _Sensor(name, warn) for kind, name in _SENSORS.items()}
-    turns = deque[object]()
+    sensors: dict[object, _SensorQueue] = {
+        i: _SensorQueue(name, warn) for i, name in enumerate(cameras)
+    }
+    sensors |= {kind: _SensorQueue(name, warn) for kind, name in _SENSORS.items()}
+    slots = deque[object]()
     frames_held = 0
     for arrival in measurements:
-        turns.append(arrival.camera if isinstance(arrival, Frame) else type(arrival))
-        sensors[turns[-1]].hold(arrival)
-        frames_held += isinstance(arrival, Frame)
-        while frames_held > LOOKAHEAD * len(cameras) or len(turns) > _MAX_HELD:
-            frames_held -= isinstance(turns[0], int)
-            if measurement := sensors[turns.popleft()].release():
+        key = arrival.camera if isinstance(arrival, Frame) else type(arrival)
+        slots.append(key)
+        sensors[key].hold(arrival)
+        if isinstance(arrival, Frame):
+            frames_held += 1
+        while frames_held > LOOKAHEAD * len(cameras) or len(slots) > _MAX_HELD:
+            slot = slots.popleft()
+            if isinstance(slot, int):  # A camera's index.
+                frames_held -= 1
+            measurement = sensors[slot].release()
+            if measurement:
                 yield measurement
-    yield from filter(None, (sensors[turn].release() for turn in turns))
+    for slot in slots:
+        measurement = sensors[slot].release()
+        if measurement:
+            yield measurement

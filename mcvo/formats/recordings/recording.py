@@ -1,4 +1,4 @@
-"""What bags and folders have in common."""
+"""The interface that bags and data set folders share."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mcvo.rig import Rig
 
 
 class Warnings(list[str]):
-    """One-line warnings, of which a fault that repeats gives only the first."""
+    """A list of one-line warnings that keeps only the first for each fault."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -35,7 +35,7 @@ class Source:
 
 
 class Recording:
-    """Iterate, as often as need be, for the measurements in the order in which they arrived.
+    """The measurements of a bag or folder in order of arrival. It may be iterated repeatedly.
 
     Stamps are the sensors' own, with no time shift applied, and rise strictly for each sensor.
     """
@@ -46,11 +46,11 @@ class Recording:
         self.path = path
         self.rig = rig
         self.frame_count = source.frame_count
-        """The images of all cameras together."""
+        """The number of images of all cameras together."""
         self.has_imu = source.has_imu
         self.has_gnss = source.has_gnss
         self.warnings = warnings
-        """May grow while the recording is read."""
+        """The warnings so far, which may grow while the recording is read."""
         self.choices = choices
         """Which topics or folders are read, and why the others are not: a line each."""
         self._source = source

@@ -1,4 +1,4 @@
-"""The data.csv of an IMU or a GNSS unit in a EuRoC folder, in both directions."""
+"""Read and write the data.csv of an IMU or a GNSS unit in a EuRoC folder."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -32,53 +32,61 @@ class SensorTable:
     names: Mapping[str, Names] = field(default_factory=dict, compare=False)
     """What other tools call the columns, in this table's order."""
     covariances: int = 0
-    """How many numbers of a covariance matrix follow those."""
+    """The number of covariance elements that follow the named columns."""
     max_period_s: float = 3.0
     """Rows that seem further apart than this have their times in a finer unit."""
 
     def rows(self, path: Path) -> Iterator[Row]:
-        """A file's rows, with the columns in this table's order. `parse` judges each."""
+        """Yield a file's rows, with the columns in this table's order. `parse` validates each."""
         table = Columns(path, ColumnLayout(self.names))
         if not table.sample:
             return
-        time_place, *places = self._places(table)
-        time = TimeColumn.of(table, time_place).with_unit(table.sample, 1, self.max_period_s)
+        time_column, *columns = self._columns(table)
+        time = TimeColumn.of(table, time_column).with_unit(table.sample, 1, self.max_period_s)
         _check_times(table, time)
         is_named = table.names_all(list(self.names))
         for row in table:
-            present = list(takewhile(len(row.cells).__gt__, places))
+            present = _present_columns(row, columns)
             if not present or len(row.cells) <= time.last_place:
                 yield replace(row, cells=row.cells[:1])  # It was cut short.
                 continue
-            unnamed = [] if is_named else row.cells[max(places) + 1 :]
+            unnamed = [] if is_named else row.cells[max(columns) + 1 :]
             yield time.first(row, trimmed([*table.select(row, present), *unnamed]))
 
-    def _places(self, table: Columns) -> list[int]:
+    def _columns(self, table: Columns) -> list[int]:
+        """Return the file's column for each of this table's, followed by the covariance's."""
         keys = list(self.names)
         widths = (len(keys), len(keys) + self.covariances)
-        places = table.find(keys, int(table.width - 1 in widths and table.has_index))
-        following = list(range(max(places) + 1, max(places) + 1 + self.covariances))
+        skips_index = table.width - 1 in widths and table.has_index
+        columns = table.find(keys, int(skips_index))
+        following = list(range(max(columns) + 1, max(columns) + 1 + self.covariances))
         if not self.covariances or not table.header or not table.names_all(keys):
-            return places + following
+            return columns + following
         names = table.header.names
-        found = [place for place, name in enumerate(names) if _COVARIANCE.fullmatch(name)]
+        found = [column for column, name in enumerate(names) if _COVARIANCE.fullmatch(name)]
         if not found:
-            return places + following * (len(names) == following[0])
+            # If the header ends after the named columns, the covariance may follow unnamed.
+            return columns + following if len(names) == following[0] else columns
         if len(found) != self.covariances:
             raise table.header.row.error(
                 f"the header names {len(found)} covariances; give all {self.covariances} "
                 "of the matrix, in row order"
             )
-        return places + sorted(found, key=lambda place: _number_in(names[place]))
+        return columns + sorted(found, key=lambda column: _number_in(names[column]))
+
+
+def _present_columns(row: Row, columns: list[int]) -> list[int]:
+    """Return the columns up to the first one that a row is too short for."""
+    return list(takewhile(lambda column: column < len(row.cells), columns))
 
 
 def _number_in(name: str) -> int:
-    """cov_12 and covariance[5] both rise in row order."""
+    """Return the digits in a name as a number, which orders both cov_12 and covariance[5]."""
     return int(re.sub(r"[^0-9]", "", name) or 0)
 
 
 def _check_times(table: Columns, time: TimeColumn) -> None:
-    """Warn of rounded times. A row that has no time is refused where it is parsed."""
+    """Warn of rounded times. A row that has no time is rejected later, when it is parsed."""
     with suppress(InputError):
         rows = [time.first(row) for row in table.sample]
         warn_if_rounded(rows, [row.time_ns() for row in rows])
@@ -103,7 +111,7 @@ def _gnss_fix(row: Row) -> GnssFix:
     latitude, longitude, height = row.numbers(1, 3, finite=False).tolist()
     covariance = row.numbers(5, 9, finite=False).reshape(3, 3) if len(row.cells) > 5 else None
     status = int(row.numbers(4, 1)[0])
-    return GnssFix(row.time_ns(), latitude, longitude, height, covariance, status)
+    return GnssFix(row.time_ns(), latitude, longitude, height, covariance=covariance, status=status)
 
 
 def _angular_velocity(axis: str) -> Names:
@@ -157,7 +165,7 @@ FIXES = SensorTable(
 
 
 def to_row(measurement: ImuSample | GnssPose | GnssFix) -> tuple[SensorTable, str]:
-    """The table in which a measurement belongs, and its line there."""
+    """Return the table in which a measurement belongs, and its line there."""
     match measurement:
         case ImuSample(_, gyro, accel):
             table = IMU
@@ -165,8 +173,9 @@ def to_row(measurement: ImuSample | GnssPose | GnssFix) -> tuple[SensorTable, st
         case GnssPose(_, T, covariance):
             table = POSES
             values = [*T[:3, 3], *quaternion(T), *covariance_to_ros(covariance, T).ravel()]
-        case GnssFix(_, latitude, longitude, height, spread, status):
+        case GnssFix(_, latitude, longitude, height, fix_covariance, status):
             table = FIXES
             values = [latitude, longitude, height, status]
-            values += [] if spread is None else list(np.ravel(spread))
+            if fix_covariance is not None:
+                values += list(np.ravel(fix_covariance))
     return table, ",".join(map(str, [measurement.t_ns, *values]))

@@ -28,10 +28,13 @@ def write_bag(
 ) -> None:
     """Write folder/bag (MCAP; JPEG images if `compressed`) and folder/camchain.yaml."""
     _refuse_to_overwrite(folder / "bag")
-    cameras = [replace(c, topic=c.topic or f"/cam{i}/image_raw") for i, c in enumerate(rig.cameras)]
+    cameras = [
+        replace(camera, topic=camera.topic or f"/cam{index}/image_raw")
+        for index, camera in enumerate(rig.cameras)
+    ]
     rig = replace(rig, cameras=tuple(cameras))
     write_camchain(folder / "camchain.yaml", rig)
-    messages = Messages(rig, compressed)
+    messages = Messages(rig, compressed=compressed)
     connections = dict[str, Connection]()
     log_ns = 0
     with Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
@@ -41,7 +44,7 @@ def write_bag(
             store = messages.store
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
-            # Readers sort by log time, so a tie would leave the order to them.
+            # Readers sort by log time, so equal times would leave the order to them.
             log_ns = max(log_ns + 1, measurement.t_ns)
             writer.write(connections[topic], log_ns, store.serialize_cdr(message, kind))
 
@@ -50,13 +53,14 @@ def write_euroc(folder: Path, rig: Rig, measurements: Iterable[Measurement]) -> 
     """Write folder/mav0 with PNG images, and folder/camchain.yaml."""
     root = folder / "mav0"
     _refuse_to_overwrite(root)
-    apart = tuple(replace(camera, crop=None) for camera in rig.cameras)
-    write_camchain(folder / "camchain.yaml", replace(rig, cameras=apart))
+    uncropped = tuple(replace(camera, crop=None) for camera in rig.cameras)
+    write_camchain(folder / "camchain.yaml", replace(rig, cameras=uncropped))
     files: dict[str, TextIO] = {}
     with ExitStack() as stack:
         for measurement in measurements:
             if isinstance(measurement, Frame):
-                sensor, header = f"cam{measurement.camera}", "#timestamp [ns],filename"
+                sensor = f"cam{measurement.camera}"
+                header = "#timestamp [ns],filename"
                 image = root / sensor / "data" / f"{measurement.t_ns}.png"
                 image.parent.mkdir(parents=True, exist_ok=True)
                 image.write_bytes(encode_image(measurement.image, ".png"))
@@ -78,7 +82,7 @@ def _refuse_to_overwrite(path: Path) -> None:
 
 
 class Messages:
-    """Measurements as rosbags' messages."""
+    """Converts measurements to rosbags' messages."""
 
     def __init__(self, rig: Rig, compressed: bool) -> None:
         self.store = get_typestore(Stores.ROS2_JAZZY)
@@ -86,7 +90,7 @@ class Messages:
         self._compressed = compressed
 
     def of(self, measurement: Measurement) -> tuple[str, Any]:
-        """The topic and the message."""
+        """Return the topic and the message of a measurement."""
         match measurement:
             case Frame():
                 return self._image(measurement)
@@ -107,7 +111,7 @@ class Messages:
 
     def _image(self, frame: Frame) -> tuple[str, Any]:
         camera = self._rig.cameras[frame.camera]
-        (height, width) = frame.image.shape
+        height, width = frame.image.shape
         topic = "/" + without_transport(str(camera.topic))
         if self._compressed:
             data = np.frombuffer(encode_image(frame.image, ".jpg"), np.uint8)
@@ -117,6 +121,7 @@ class Messages:
         return topic, self._stamped("sensor_msgs/Image", frame.t_ns, camera.name, *pixels)
 
     def _imu(self, sample: ImuSample) -> Any:
+        # Each pair is a value and its covariance, whose first element is -1 if there is no value.
         no_attitude = self._new("geometry_msgs/Quaternion", 0, 0, 0, 1), np.r_[-1.0, np.zeros(8)]
         gyro = self._new("geometry_msgs/Vector3", *sample.gyro), np.zeros(9)
         accel = self._new("geometry_msgs/Vector3", *sample.accel), np.zeros(9)
@@ -126,15 +131,19 @@ class Messages:
         T = pose.T_map_ins
         position = self._new("geometry_msgs/Point", *T[:3, 3])
         attitude = self._new("geometry_msgs/Quaternion", *quaternion(T))
-        uncertain = self._new(
+        with_covariance = self._new(
             "geometry_msgs/PoseWithCovariance",
             self._new("geometry_msgs/Pose", position, attitude),
             covariance_to_ros(pose.covariance, T).ravel(),
         )
-        return self._stamped("geometry_msgs/PoseWithCovarianceStamped", pose.t_ns, "map", uncertain)
+        return self._stamped(
+            "geometry_msgs/PoseWithCovarianceStamped", pose.t_ns, "map", with_covariance
+        )
 
     def _fix(self, fix: GnssFix) -> Any:
-        status = self._new("sensor_msgs/NavSatStatus", fix.status, 1)
-        spread = (np.zeros(9), 0) if fix.covariance is None else (fix.covariance.ravel(), 3)
-        place = fix.latitude, fix.longitude, fix.height
-        return self._stamped("sensor_msgs/NavSatFix", fix.t_ns, "antenna", status, *place, *spread)
+        status = self._new("sensor_msgs/NavSatStatus", fix.status, 1)  # The service is GPS.
+        # The covariance and its type: 0 is unknown, 3 is known.
+        covariance = (np.zeros(9), 0) if fix.covariance is None else (fix.covariance.ravel(), 3)
+        position = fix.latitude, fix.longitude, fix.height
+        fields = (status, *position, *covariance)
+        return self._stamped("sensor_msgs/NavSatFix", fix.t_ns, "antenna", *fields)

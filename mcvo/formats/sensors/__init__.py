@@ -1,4 +1,4 @@
-"""Which topics carry a rig's sensors, and their messages as measurements.
+"""Choose the topics of a rig's sensors, and convert their messages to measurements.
 
-Bags and the live graph are treated alike: both are an `TopicSource` of topics.
+Bags and the live graph are treated alike: each is a `TopicSource`.
 """

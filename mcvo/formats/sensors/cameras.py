@@ -1,4 +1,4 @@
-"""Which topics carry a rig's cameras."""
+"""Choose the topics of a rig's cameras."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,86 +24,98 @@ from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, 
 from mcvo.rig import Camera
 
 _TRANSPORTS = ("", "zstd", "compressed")
-"""From the best. Video comes after them."""
+"""The image transports, least lossy first. Video comes after them."""
 _DEPTH_ENCODINGS = ("16UC1", "32FC1")
 
 
 def choose_cameras(
-    offer: TopicSource, cameras: Sequence[Camera], remarks: SelectionLog, namespace: str = ""
+    source: TopicSource, cameras: Sequence[Camera], selection: SelectionLog, namespace: str = ""
 ) -> dict[Topic, list[int]]:
-    """The indices of the cameras on each topic. Several on one topic share its images.
+    """Return the indices of the cameras on each topic. Several on one topic share its images.
 
     `namespace` is that of the default topics.
     """
-    names = [c.topic or f"{namespace}/cam{i}/image_raw" for i, c in enumerate(cameras)]
-    streams = image_streams(offer)
-    found = [_own_topic(offer, streams, *both) for both in zip(names, cameras, strict=True)]
-    if not any(alike(list(offer.counts), name) for name in names) and not any(found):
-        found = _guessed_topics(offer, streams, cameras, remarks) or found
-    missing = [c.topic or c.name for c, topic in zip(cameras, found, strict=True) if not topic]
+    names = [
+        camera.topic or f"{namespace}/cam{index}/image_raw" for index, camera in enumerate(cameras)
+    ]
+    streams = image_streams(source)
+    found = [
+        _own_topic(source, streams, name, camera)
+        for name, camera in zip(names, cameras, strict=True)
+    ]
+    if not any(alike(list(source.counts), name) for name in names) and not any(found):
+        found = _guessed_topics(source, streams, cameras, selection) or found
+    missing = [
+        camera.topic or camera.name
+        for camera, topic in zip(cameras, found, strict=True)
+        if not topic
+    ]
     if missing:
-        problem = f"{offer.path} has no images for {', '.join(missing)}"
-        problem += f"; {listing(offer, IMAGES, *missing)}"
+        problem = f"{source.path} has no images for {', '.join(missing)}"
+        problem += f"; {listing(source, IMAGES, *missing)}"
         if not any(found):
             raise InputError(f"{problem}. Set each camera's rostopic in the rig file")
-        remarks.warnings.append(problem)
+        selection.warnings.append(problem)
     chosen = defaultdict[Topic, list[int]](list)
     for index, topic in enumerate(found):
         if topic:
             chosen[topic].append(index)
-            _check_rectification(cameras[index], topic, remarks)
+            _check_rectification(cameras[index], topic, selection)
     for topic, indices in chosen.items():
-        remarks.take(" and ".join(cameras[index].name for index in indices), topic)
-    explain_other_images(offer, list(chosen), remarks)
+        selection.take(" and ".join(cameras[index].name for index in indices), topic)
+    explain_other_images(source, list(chosen), selection)
     return dict(chosen)
 
 
-def all_cameras(offer: TopicSource) -> list[Topic]:
-    """One topic for each camera, raw rather than rectified or compressed."""
-    return distinct_cameras(image_streams(offer))
+def all_cameras(source: TopicSource) -> list[Topic]:
+    """Return one topic for each camera, raw rather than rectified or compressed."""
+    return distinct_cameras(image_streams(source))
 
 
-def image_streams(offer: TopicSource) -> list[Topic]:
-    """Each stream of a camera's images, by its best transport. Depth images are none."""
+def image_streams(source: TopicSource) -> list[Topic]:
+    """Return the best transport of each image stream, leaving out depth images."""
     transports = defaultdict[str, list[Topic]](list)
-    for topic in offer.topics(*IMAGES):
+    for topic in source.topics(*IMAGES):
         if not is_depth(topic.name) and "mcvo" not in words(topic.name).split():
             transports[without_transport(topic.name)].append(topic)
-    streams = [_best_transport(offer, topics) for topics in transports.values()]
+    streams = [_best_transport(source, topics) for topics in transports.values()]
     # Some cameras call their 16-bit images 16UC1 too, but then there are no others.
-    return [topic for topic in streams if not _has_depth_encoding(offer, topic)] or streams
+    return [topic for topic in streams if not _has_depth_encoding(source, topic)] or streams
 
 
 def distinct_cameras(streams: Sequence[Topic], rectified: bool = False) -> list[Topic]:
-    """One stream for each camera, raw or else `rectified` if there are both."""
+    """Return one stream for each camera. Of raw and rectified ones, `rectified` chooses."""
     by_camera = defaultdict[tuple[str, ...], list[Topic]](list)
     for topic in streams:
         if not is_beside_a_pair(topic, streams):
             by_camera[camera_key(topic.name)].append(topic)
     return [
-        min(topics, key=lambda t: ("preview" in t.name, is_rectified(t.name) != rectified))
+        min(topics, key=lambda each: ("preview" in each.name, is_rectified(each.name) != rectified))
         for topics in by_camera.values()
     ]
 
 
 def is_beside_a_pair(topic: Topic, streams: Sequence[Topic]) -> bool:
-    """Whether it is a stereo camera's colour or joined image.
+    """Return whether a topic is the colour or joined image of a device with a stereo pair.
 
-    That is a twin of the pair's own images, or a camera that is not triggered with them.
+    Such a topic duplicates the pair's own images, or is a camera that is not triggered with them.
     """
     if side(topic.name) or not (is_colour(topic.name) or "stereo" in camera_key(topic.name)):
         return False
     device = device_key(topic.name)
-    return {side(t.name) for t in streams if device_key(t.name) == device} >= {"left", "right"}
+    sides = {side(stream.name) for stream in streams if device_key(stream.name) == device}
+    return sides >= {"left", "right"}
 
 
-def explain_other_images(offer: TopicSource, taken: Sequence[Topic], remarks: SelectionLog) -> None:
-    """Note why each image topic that was not `taken` is passed over."""
+def explain_other_images(
+    source: TopicSource, taken: Sequence[Topic], selection: SelectionLog
+) -> None:
+    """Log why each image topic that is not among `taken` is not read."""
     keys = {camera_key(topic.name) for topic in taken}
-    for topic in offer.topics(*IMAGES):
+    for topic in source.topics(*IMAGES):
         if topic in taken:
             continue
-        if is_depth(topic.name) or _has_depth_encoding(offer, topic):
+        if is_depth(topic.name) or _has_depth_encoding(source, topic):
             reason = "depth images, or others that no camera took"
         elif camera_key(topic.name) in keys:
             reason = "another form of a camera that is read"
@@ -111,39 +123,46 @@ def explain_other_images(offer: TopicSource, taken: Sequence[Topic], remarks: Se
             reason = "the stereo pair of the same device is read"
         else:
             reason = "no camera of the calibration"
-        remarks.pass_over([topic], reason)
+        selection.pass_over([topic], reason)
 
 
-def _check_rectification(camera: Camera, topic: Topic, remarks: SelectionLog) -> None:
+def _check_rectification(camera: Camera, topic: Topic, selection: SelectionLog) -> None:
+    """Warn if a guessed topic is named as rectified but the camera's lens has distortion."""
     if not camera.topic and is_rectified(topic.name) and not _is_undistorted(camera):
-        remarks.warnings.append(
+        selection.warnings.append(
             f"{topic.name} is named as rectified, but {camera.name}'s lens has distortion; if the "
             "calibration is that of the raw images, record those, or use the bag's camera_info"
         )
 
 
 def _own_topic(
-    offer: TopicSource, streams: Sequence[Topic], name: str, camera: Camera
+    source: TopicSource, streams: Sequence[Topic], name: str, camera: Camera
 ) -> Topic | None:
-    """The one of that `name`, unless that is a default and another has the camera's name in it."""
+    """Return the topic `name`, or None.
+
+    For a camera without a rostopic, the one topic that has the camera's name in it is preferred.
+    """
     if not camera.topic:
-        own = [t for t in streams if camera.name in t.name.split("/")]
-        own = distinct_cameras(own, _is_undistorted(camera))
-        if len(own) == 1:
-            return own[0]
-    topics = alike(offer.topics(*IMAGES), name)
+        matching = [topic for topic in streams if camera.name in topic.name.split("/")]
+        matching = distinct_cameras(matching, rectified=_is_undistorted(camera))
+        if len(matching) == 1:
+            return matching[0]
+    topics = alike(source.topics(*IMAGES), name)
     if topics and transport(name) and topics[0].name.strip("/") == name.strip("/"):
         return topics[0]
-    return _best_transport(offer, topics) if topics else None
+    return _best_transport(source, topics) if topics else None
 
 
 def _guessed_topics(
-    offer: TopicSource, streams: Sequence[Topic], cameras: Sequence[Camera], remarks: SelectionLog
+    source: TopicSource,
+    streams: Sequence[Topic],
+    cameras: Sequence[Camera],
+    selection: SelectionLog,
 ) -> list[Topic | None]:
-    """For a calibration whose topics are not there: as many as it has cameras, or one for all."""
+    """Guess the topics if the calibration's are absent: one for each camera, or one for all."""
     streams = [topic for topic in streams if not is_truth_or_output(topic.name)]
-    available = distinct_cameras(streams, all(map(_is_undistorted, cameras)))
-    if len(available) == 1 and _may_hold_all(offer, available[0], cameras):
+    available = distinct_cameras(streams, rectified=all(map(_is_undistorted, cameras)))
+    if len(available) == 1 and _may_hold_all(source, available[0], cameras):
         return [available[0]] * len(cameras)
     if any(camera.topic for camera in cameras):
         return []
@@ -152,35 +171,35 @@ def _guessed_topics(
     if len(available) != len(cameras):
         return []
     names = ", ".join(topic.name for topic in available)
-    remarks.warnings.append(f"the calibration names no topics; taking {names} in that order")
+    selection.warnings.append(f"the calibration names no topics; taking {names} in that order")
     return list(available)
 
 
-def _may_hold_all(offer: TopicSource, topic: Topic, cameras: Sequence[Camera]) -> bool:
-    """Whether its images may be those of several cameras, as far as can be told beforehand."""
+def _may_hold_all(source: TopicSource, topic: Topic, cameras: Sequence[Camera]) -> bool:
+    """Return whether a topic's images may hold all the cameras' images, by the first of them."""
     if len(cameras) < 2:
         return False
-    frame = first_frame(offer, topic)
+    frame = first_frame(source, topic)
     return frame is None or holds_all(cameras, *frame.image.shape[::-1])
 
 
-def _best_transport(offer: TopicSource, topics: Sequence[Topic]) -> Topic:
-    """The least lossy one, unless it has far fewer images than another."""
-    most = max(offer.counts[topic] for topic in topics)
+def _best_transport(source: TopicSource, topics: Sequence[Topic]) -> Topic:
+    """Return the least lossy transport, unless it has under half as many images as another."""
+    most = max(source.counts[topic] for topic in topics)
 
     def rank(topic: Topic) -> tuple[bool, int]:
         name = transport(topic.name)
         loss = _TRANSPORTS.index(name) if name in _TRANSPORTS else len(_TRANSPORTS)
-        return 2 * offer.counts[topic] < most, loss
+        return 2 * source.counts[topic] < most, loss
 
     return min(topics, key=rank)
 
 
-def _has_depth_encoding(offer: TopicSource, topic: Topic) -> bool:
-    """By REP 118."""
+def _has_depth_encoding(source: TopicSource, topic: Topic) -> bool:
+    """Return whether a topic's first image has one of REP 118's depth encodings."""
     if side(topic.name):
         return False
-    message = next(offer.messages(topic), None)
+    message = next(source.messages(topic), None)
     encoding = getattr(message, "encoding", None) or getattr(message, "format", "")
     return str(encoding).upper().startswith(_DEPTH_ENCODINGS)
 

@@ -1,4 +1,4 @@
-"""How a driver's images differ from the calibrated ones: several in one, or scaled."""
+"""Handle images that differ from the calibrated ones: several in one, or scaled."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -12,11 +12,11 @@ from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Camera
 
 Crop = tuple[int, int, int, int]
-"""x, y, width and height."""
+"""A part of an image: x, y, width and height in pixels."""
 
 
 def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
-    """The part of an image that each of the cameras has which share it.
+    """Return each camera's part of an image of `width` x `height` pixels that they share.
 
     Without a `Camera.crop`, they lie in rows in their order, if the image's size fits that.
     """
@@ -35,10 +35,10 @@ def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
         columns, rest = divmod(len(cameras), rows)
         w = width // columns
         h = height // rows
-        # As many rows as columns have the shape of one camera, so only the exact size tells.
+        # A square grid has the aspect ratio of one camera, so it must match in exact size.
         fits = [
-            (c.width, c.height) == (w, h) or (rows != columns and is_scaled(c, w, h))
-            for c in cameras
+            (camera.width, camera.height) == (w, h) or (rows != columns and is_scaled(camera, w, h))
+            for camera in cameras
         ]
         if all(fits) and not (rest or stated):
             return [(i % columns * w, i // columns * h, w, h) for i in range(len(cameras))]
@@ -51,7 +51,7 @@ def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
 
 
 def holds_all(cameras: Sequence[Camera], width: int, height: int) -> bool:
-    """Whether an image is shared by several cameras, by their crops or by its size."""
+    """Return whether an image is shared by several cameras, by their crops or by its size."""
     if len(cameras) < 2:
         return False
     with suppress(InputError):
@@ -60,19 +60,19 @@ def holds_all(cameras: Sequence[Camera], width: int, height: int) -> bool:
 
 
 def split(image: Image, cameras: Sequence[Camera]) -> list[Image]:
-    """Each camera's part of an image."""
+    """Return each camera's part of an image."""
     parts = crops(cameras, image.shape[1], image.shape[0])
     return [np.ascontiguousarray(image[y : y + h, x : x + w]) for x, y, w, h in parts]
 
 
 def is_scaled(camera: Camera, width: int, height: int) -> bool:
-    """Whether images of another size have the calibrated shape, but for rounding."""
+    """Return whether images differ from the calibrated size but keep its aspect, to a pixel."""
     is_other = (width, height) != (camera.width, camera.height)
     return is_other and abs(height - camera.height * width / camera.width) < 1
 
 
 def scaling_warning(camera: Camera, width: int, height: int) -> str:
-    """For images that are taken to be scaled."""
+    """Return the warning for images that are assumed to be scaled."""
     return (
         f"{camera.name} has {width} x {height} images but is calibrated for {camera.width} x "
         f"{camera.height}; they are taken to be scaled, which is wrong if the driver cuts them"
@@ -80,24 +80,25 @@ def scaling_warning(camera: Camera, width: int, height: int) -> str:
 
 
 def fitted(cameras: Sequence[Camera], width: int, height: int) -> tuple[list[Camera], list[str]]:
-    """The cameras that share images of a size, with their lenses scaled to it, and warnings."""
+    """Return the cameras that share images of a size, with lenses scaled to it, and warnings."""
     parts = crops(cameras, width, height)
     result = []
     warnings = []
     if len(cameras) > 1 and not cameras[0].crop:
         order = ", ".join(
-            f"{c.name} at {list(crop)}" for c, crop in zip(cameras, parts, strict=True)
+            f"{camera.name} at {list(crop)}" for camera, crop in zip(cameras, parts, strict=True)
         )
         warnings.append(f"the cameras share one image; taking {order}, as no crop is given")
     for camera, (_, _, w, h) in zip(cameras, parts, strict=True):
         if is_scaled(camera, w, h):
             warnings.append(scaling_warning(camera, w, h))
-        result.append(camera.resized(w, h) if is_scaled(camera, w, h) else camera)
+            camera = camera.resized(w, h)
+        result.append(camera)
     return result, warnings
 
 
 def joined(measurements: Iterable[Measurement], cameras: Sequence[Camera]) -> Iterator[Measurement]:
-    """The inverse of `split`: the cameras that share a topic get one frame, as the last one."""
+    """Invert `split`: cameras that share a topic get one frame, with the last one's index."""
     waiting: dict[int, Frame] = {}
     for measurement in measurements:
         if not isinstance(measurement, Frame):
@@ -105,7 +106,9 @@ def joined(measurements: Iterable[Measurement], cameras: Sequence[Camera]) -> It
             continue
         own = cameras[measurement.camera]
         sharing = [
-            i for i, c in enumerate(cameras) if c is own or (c.topic and c.topic == own.topic)
+            index
+            for index, other in enumerate(cameras)
+            if other is own or (other.topic and other.topic == own.topic)
         ]
         if len(sharing) == 1 and not own.crop:
             yield measurement
@@ -120,6 +123,7 @@ def joined(measurements: Iterable[Measurement], cameras: Sequence[Camera]) -> It
 
 
 def _composed(images: Sequence[Image], cameras: Sequence[Camera]) -> Image:
+    """Join images by their cameras' crops, or else side by side."""
     parts = [camera.crop for camera in cameras if camera.crop]
     if len(parts) < len(cameras):
         return np.hstack(images)

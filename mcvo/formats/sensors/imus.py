@@ -1,4 +1,4 @@
-"""Which topics carry a rig's IMU."""
+"""Choose the topics of a rig's IMU."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -11,74 +11,77 @@ from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, 
 from mcvo.rig import Rig
 
 IMUS = ("Imu", "SensorCombined")
-_LOOKED_AT = 10
+_SAMPLED_MESSAGES = 10
+"""The number of a topic's first messages that are read to see which sensors it carries."""
 _Content = Literal["gyro", "accel", "both"]
 
 
 def choose_imu(
-    offer: TopicSource, rig: Rig, name: str | None, remarks: SelectionLog
+    source: TopicSource, rig: Rig, name: str | None, selection: SelectionLog
 ) -> tuple[Topic, ...]:
-    """One topic, or the gyroscope's and the accelerometer's, or none.
+    """Return the IMU's one topic, or the gyroscope's and the accelerometer's, or none.
 
     It is the one asked for by `name`, or else the one in the calibration, or else the best.
     """
-    units = imu_units(offer)
+    units = imu_units(source)
+    calibrated = alike(source.topics(*IMUS), rig.imu.topic) if rig.imu and rig.imu.topic else []
     if name:
-        unit = _unit_of(named(offer, name, *IMUS), offer)
-    elif rig.imu and rig.imu.topic and (stated := alike(offer.topics(*IMUS), rig.imu.topic)):
-        unit = _unit_of(stated[0], offer)
+        unit = _unit_of(named(source, name, *IMUS), source)
+    elif calibrated:
+        unit = _unit_of(calibrated[0], source)
     else:
         unit = units[0] if units else ()
-        _warn_of_guess(offer, rig, units, remarks)
+        _warn_of_guess(source, rig, units, selection)
     if unit and rig.imu is None:
-        remarks.warnings.append(f"{unit[0].name} is not used: the calibration has no T_cam_imu")
+        selection.warnings.append(f"{unit[0].name} is not used: the calibration has no T_cam_imu")
         return ()
-    if len(unit) == 1 and _is_half(offer, unit[0]):
-        remarks.warnings.append(
+    if len(unit) == 1 and _is_half(source, unit[0]):
+        selection.warnings.append(
             f"{unit[0].name} is not used: it has only half an IMU, and no topic has the other half"
         )
         return ()
     if unit:
-        remarks.take("the IMU", *unit)
-        others = [topic for topic in offer.topics(*IMUS) if topic not in unit]
-        remarks.pass_over(others, "one IMU is used; imu0.rostopic in the rig file chooses")
+        selection.take("the IMU", *unit)
+        others = [topic for topic in source.topics(*IMUS) if topic not in unit]
+        selection.pass_over(others, "one IMU is used; imu0.rostopic in the rig file chooses")
     return unit
 
 
-def imu_units(offer: TopicSource) -> list[tuple[Topic, ...]]:
-    """The IMUs that may be used without being asked for, from the best."""
-    topics = [topic for topic in offer.topics(*IMUS) if not is_truth_or_output(topic.name)]
-    units = dict.fromkeys(_unit_of(topic, offer) for topic in topics)
+def imu_units(source: TopicSource) -> list[tuple[Topic, ...]]:
+    """Return the topics of each IMU that may be selected automatically, the best first."""
+    topics = [topic for topic in source.topics(*IMUS) if not is_truth_or_output(topic.name)]
+    units = dict.fromkeys(_unit_of(topic, source) for topic in topics)
 
     def rank(unit: tuple[Topic, ...]) -> tuple[bool, bool, int, bool]:
-        is_half = len(unit) == 1 and _content(offer, unit[0]) != "both"
-        return is_half, len(unit) > 1, -offer.counts[unit[0]], "raw" not in words(unit[0].name)
+        is_half = len(unit) == 1 and _content(source, unit[0]) != "both"
+        return is_half, len(unit) > 1, -source.counts[unit[0]], "raw" not in words(unit[0].name)
 
     return sorted(units, key=rank)
 
 
 def _warn_of_guess(
-    offer: TopicSource, rig: Rig, units: Sequence[tuple[Topic, ...]], remarks: SelectionLog
+    source: TopicSource, rig: Rig, units: Sequence[tuple[Topic, ...]], selection: SelectionLog
 ) -> None:
+    """Warn if the rig's IMU topic is absent, or if there are several devices to choose from."""
     if rig.imu is None:
         return
     devices = {_device(unit[0]) for unit in units}
     if rig.imu.topic:
         instead = f"taking {units[0][0].name}" if units else "going on without it"
-        there = listing(offer, IMUS, rig.imu.topic)
-        remarks.warnings.append(
-            f"{offer.path} has no IMU on {rig.imu.topic}, which the rig file names ({there}); "
+        available = listing(source, IMUS, rig.imu.topic)
+        selection.warnings.append(
+            f"{source.path} has no IMU on {rig.imu.topic}, which the rig file names ({available}); "
             + instead
         )
     elif len(devices) > 1:
-        remarks.warnings.append(
-            f"taking {units[0][0].name} as the IMU ({listing(offer, IMUS)}); "
+        selection.warnings.append(
+            f"taking {units[0][0].name} as the IMU ({listing(source, IMUS)}); "
             "imu0.rostopic in the rig file chooses"
         )
 
 
 def _device(topic: Topic) -> str:
-    """/camera of /camera/imu/data_raw and of /camera/gyro/sample."""
+    """Return a topic's device: /camera/imu/data_raw and /camera/gyro/sample have the same."""
     parts = topic.name.strip("/").split("/")
     ends = [i for i, part in enumerate(parts) if part.startswith(("imu", "gyro", "accel"))]
     if not ends:
@@ -87,27 +90,32 @@ def _device(topic: Topic) -> str:
     return "/".join([*parts[: ends[0]], digits])
 
 
-def _unit_of(topic: Topic, offer: TopicSource) -> tuple[Topic, ...]:
-    """The topic alone, or the two halves of which it is one, with the gyroscope first."""
-    content = _content(offer, topic)
-    others = [t for t in offer.topics("Imu") if _content(offer, t) not in ("both", content)]
+def _unit_of(topic: Topic, source: TopicSource) -> tuple[Topic, ...]:
+    """Return the topic alone, or with its other half if the IMU is split: gyroscope first."""
+    content = _content(source, topic)
+    others = [
+        other for other in source.topics("Imu") if _content(source, other) not in ("both", content)
+    ]
     if content == "both" or not others:
         return (topic,)
     other = min(others, key=lambda other: _device(other) != _device(topic))
     return (topic, other) if content == "gyro" else (other, topic)
 
 
-def _is_half(offer: TopicSource, topic: Topic) -> bool:
-    """A name alone does not settle it: a player may publish whole samples under a half's name."""
-    return _content(offer, topic) != "both" and next(offer.messages(topic), None) is not None
+def _is_half(source: TopicSource, topic: Topic) -> bool:
+    """Return whether a topic's messages show only a gyroscope or only an accelerometer.
+
+    The name is not enough: a player may publish complete samples under such a name.
+    """
+    return _content(source, topic) != "both" and next(source.messages(topic), None) is not None
 
 
-def _content(offer: TopicSource, topic: Topic) -> _Content:
-    """By its first messages, and else by its name."""
+def _content(source: TopicSource, topic: Topic) -> _Content:
+    """Return which sensors a topic carries: by its first messages, and else by its name."""
     if not topic.kind.endswith("/Imu"):
         return "both"
     name = words(topic.name)
-    messages = list(islice(offer.messages(topic), _LOOKED_AT))
+    messages = list(islice(source.messages(topic), _SAMPLED_MESSAGES))
     samples = [ros_messages.imu_sample(message) for message in messages]
     if any(sample.gyro.any() and sample.accel.any() for sample in samples):
         return "both"

@@ -1,4 +1,4 @@
-"""A sensor's messages as measurements. A reader keeps what later messages need of earlier ones."""
+"""Readers that convert a sensor's messages to measurements, keeping state between messages."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -22,17 +22,20 @@ from mcvo.measurements import Frame, ImuSample, Measurement
 from mcvo.rig import Camera
 
 _MAX_ACCEL_GAP_NS = 100_000_000
+"""The longest gap between accelerometer samples, in nanoseconds, to interpolate across."""
+_MAX_BUFFERED_SAMPLES = 2000
+"""The most gyroscope or accelerometer samples that are kept while the other sensor is silent."""
 _FIRST_MESSAGES = 400
-"""A video's first keyframe lies among so many."""
+"""The most messages to read for a first image, enough to reach a video's first keyframe."""
 _FLU_FROM_FRD = np.array([1.0, -1.0, -1.0])
 _OTHER_CLOCK_NS = 10**9
-"""Stamps that are so far from the time of their arrival are on another clock."""
+"""Nanoseconds. Times that differ by more are on different clocks, or the clock has jumped."""
 _CLOCK_DRIFT = 2e-4
-"""The most by which two crystals' rates differ."""
+"""The largest relative difference between the rates of two crystals (200 ppm)."""
 
 
 class Reader(ABC):
-    """For the `topics` of one sensor."""
+    """Converts the messages on the `topics` of one sensor to measurements."""
 
     uses_arrival = False
     """Whether `read` needs the true time of arrival."""
@@ -40,14 +43,17 @@ class Reader(ABC):
     def __init__(self, *topics: Topic) -> None:
         self.topics = topics
         self.cameras: Mapping[int, Camera | None] = {}
-        """Those whose images it reads, by their index in the rig."""
+        """The cameras whose images it reads, by their index in the rig."""
 
     @abstractmethod
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> Sequence[Measurement]:
-        """What a message with the stamp `t_ns` completes. InputError if it is malformed."""
+        """Return the measurements that a message stamped `t_ns` completes.
+
+        Raise InputError if the message is malformed.
+        """
 
     def flush(self) -> Sequence[Measurement]:
-        """What is still held at the end."""
+        """Return the measurements that are still held at the end of the stream."""
         return ()
 
     @property
@@ -57,10 +63,10 @@ class Reader(ABC):
 
 
 class ImageReader(Reader):
-    """Whole images or video, of one camera or of several in one image."""
+    """Reads images or video, of one camera or of several that share each image."""
 
     def __init__(self, topic: Topic, cameras: Mapping[int, Camera | None]) -> None:
-        """A camera that is None takes the whole image."""
+        """Read `topic` for `cameras`, by index. A camera that is None takes the whole image."""
         super().__init__(topic)
         self.cameras = cameras
         self._depth = BitDepth()
@@ -86,12 +92,14 @@ class ImageReader(Reader):
         return frames
 
 
-def first_frame(offer: TopicSource, topic: Topic) -> Frame | None:
-    """The first whole image on a topic that can be read."""
+def first_frame(source: TopicSource, topic: Topic) -> Frame | None:
+    """Return the first readable image on a topic, unsplit, or None."""
     reader = ImageReader(topic, {0: None})
-    for message in islice(offer.messages(topic), _FIRST_MESSAGES):
+    for message in islice(source.messages(topic), _FIRST_MESSAGES):
         with suppress(InputError):
-            if frames := reader.read(topic, message, ros_messages.message_stamp_ns(message), 0):
+            t_ns = ros_messages.message_stamp_ns(message)
+            frames = reader.read(topic, message, t_ns, arrival_ns=0)
+            if frames:
                 return frames[0]
     with suppress(InputError):
         return next(iter(reader.flush()), None)
@@ -99,7 +107,7 @@ def first_frame(offer: TopicSource, topic: Topic) -> Frame | None:
 
 
 class GnssReader(Reader):
-    """Poses or fixes."""
+    """Reads GNSS poses or fixes."""
 
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[Measurement]:
         convert = ros_messages.gnss_fix if hasattr(message, "latitude") else ros_messages.gnss_pose
@@ -107,7 +115,7 @@ class GnssReader(Reader):
 
 
 class ImuReader(Reader):
-    """sensor_msgs/Imu, or the `ImuSample` that has been made of one."""
+    """Reads sensor_msgs/Imu, or an `ImuSample` that was already converted from one."""
 
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[ImuSample]:
         sample = message if isinstance(message, ImuSample) else ros_messages.imu_sample(message)
@@ -115,12 +123,12 @@ class ImuReader(Reader):
 
 
 class SplitImuReader(ImuReader):
-    """A gyroscope's topic, and an accelerometer's that is interpolated to its times."""
+    """Reads a gyroscope's topic, and interpolates an accelerometer's to its times."""
 
     def __init__(self, gyro: Topic, accel: Topic) -> None:
         super().__init__(gyro, accel)
-        self._gyros = deque[ImuSample](maxlen=2000)
-        self._accels = deque[ImuSample](maxlen=2000)
+        self._gyros = deque[ImuSample](maxlen=_MAX_BUFFERED_SAMPLES)
+        self._accels = deque[ImuSample](maxlen=_MAX_BUFFERED_SAMPLES)
 
     @property
     def is_behind(self) -> bool:
@@ -131,12 +139,12 @@ class SplitImuReader(ImuReader):
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[ImuSample]:
         gyros = self._gyros
         accels = self._accels
-        own = gyros if topic == self.topics[0] else accels
-        if own and t_ns <= own[-1].t_ns:
-            if own[-1].t_ns - t_ns < _OTHER_CLOCK_NS:
+        queue = gyros if topic == self.topics[0] else accels
+        if queue and t_ns <= queue[-1].t_ns:
+            if queue[-1].t_ns - t_ns < _OTHER_CLOCK_NS:
                 return []
-            own.clear()  # A replay has begun again, or the last stamp was wild.
-        own += super().read(topic, message, t_ns, arrival_ns)
+            queue.clear()  # A replay has begun again, or the last stamp was an outlier.
+        queue += super().read(topic, message, t_ns, arrival_ns)
         samples = []
         while gyros and len(accels) > 1:
             before = accels[0]
@@ -147,14 +155,14 @@ class SplitImuReader(ImuReader):
             gyro = gyros.popleft()
             span_ns = after.t_ns - before.t_ns
             if gyro.t_ns >= before.t_ns and span_ns <= _MAX_ACCEL_GAP_NS:
-                share = (gyro.t_ns - before.t_ns) / span_ns
-                accel = before.accel + share * (after.accel - before.accel)
+                fraction = (gyro.t_ns - before.t_ns) / span_ns
+                accel = before.accel + fraction * (after.accel - before.accel)
                 samples.append(ImuSample(gyro.t_ns, gyro.gyro, accel))
         return samples
 
 
 class Px4ImuReader(Reader):
-    """px4_msgs/SensorCombined: means over an interval, along x forward, y right and z down.
+    """Reads px4_msgs/SensorCombined: means over an interval, with x forward, y right, z down.
 
     The samples have ROS's axes, as MAVROS gives them. Stamps that count from the autopilot's boot
     are moved by the least delay that any message has had, which follows the clocks' drift.
@@ -170,7 +178,9 @@ class Px4ImuReader(Reader):
 
     def read(self, topic: Topic, message: Any, t_ns: int, arrival_ns: int) -> list[ImuSample]:
         is_in_order = self._stamp_ns is None or t_ns > self._stamp_ns
-        t_ns = self._on_host_clock(t_ns, arrival_ns) - 500 * int(message.gyro_integral_dt)
+        end_ns = self._to_host_clock(t_ns, arrival_ns)
+        # The stamp ends an interval that is given in microseconds; the sample is at its middle.
+        t_ns = end_ns - 500 * int(message.gyro_integral_dt)
         gyro = _FLU_FROM_FRD * np.asarray(message.gyro_rad, float)
         accel = _FLU_FROM_FRD * np.asarray(message.accelerometer_m_s2, float)
         if is_in_order and 0 <= self._last_ns - t_ns < _OTHER_CLOCK_NS:
@@ -178,20 +188,21 @@ class Px4ImuReader(Reader):
         self._last_ns = t_ns
         return [ImuSample(t_ns, gyro, accel)]
 
-    def _on_host_clock(self, stamp_ns: int, arrival_ns: int) -> int:
-        before_ns = self._stamp_ns
+    def _to_host_clock(self, stamp_ns: int, arrival_ns: int) -> int:
+        """Update the offset to the host's clock, and return the stamp on that clock."""
+        previous_ns = self._stamp_ns
         self._stamp_ns = stamp_ns
         delay_ns = arrival_ns - stamp_ns
-        if before_ns is None or abs(stamp_ns - before_ns) > _OTHER_CLOCK_NS:
+        if previous_ns is None or abs(stamp_ns - previous_ns) > _OTHER_CLOCK_NS:
             self._offset_ns = delay_ns if abs(delay_ns) > _OTHER_CLOCK_NS else 0
         elif self._offset_ns:
-            drifted_ns = self._offset_ns + round(_CLOCK_DRIFT * (stamp_ns - before_ns))
+            drifted_ns = self._offset_ns + round(_CLOCK_DRIFT * (stamp_ns - previous_ns))
             self._offset_ns = min(drifted_ns, delay_ns)
         return stamp_ns + self._offset_ns
 
 
 def imu_reader(topics: Sequence[Topic]) -> Reader:
-    """For what `choose_imu` gives."""
+    """Return the reader for the topics that `choose_imu` chose."""
     if len(topics) == 2:
         return SplitImuReader(*topics)
     return Px4ImuReader(topics[0]) if topics[0].kind.endswith("Combined") else ImuReader(*topics)

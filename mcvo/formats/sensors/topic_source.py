@@ -1,4 +1,4 @@
-"""The topics that there are to choose from, and the account of a choice."""
+"""The topics that can be chosen from, and the log of what was chosen."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,66 +14,70 @@ class TopicSource(Protocol):
 
     @property
     def path(self) -> object:
-        """Its name in messages."""
+        """The source's name in messages to the user."""
 
     @property
     def counts(self) -> Counter[Topic]:
         """The number of messages on each topic, or 1 where that is not known."""
 
     def topics(self, *kinds: str) -> list[Topic]:
-        """Those of some message types, named without their package, in natural order."""
+        """Return the topics of some message types (named without package), in natural order."""
 
     def messages(self, topic: Topic) -> Iterator[Any]:
-        """A topic's messages, as far as they can be looked at beforehand."""
+        """Yield a topic's messages, as far as they can be inspected beforehand."""
 
 
 class SelectionLog:
-    """What was taken, what was passed over and why, and what the user should check."""
+    """A record of which sources are read, which are not and why, and of warnings."""
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self._taken: list[str] = []
-        self._passed_over = defaultdict[str, list[str]](list)
+        self._skipped = defaultdict[str, list[str]](list)
 
     def take(self, sensor: str, *sources: object) -> None:
-        """Note the topics or files that a sensor is read from."""
+        """Record the topics or files that a sensor is read from."""
         names = (source.name if isinstance(source, Topic) else str(source) for source in sources)
         self._taken.append(f"{sensor} from {' and '.join(names)}")
 
     def pass_over(self, topics: Iterable[Topic], reason: str) -> None:
-        """Note topics that are not read."""
+        """Record topics that are not read, and the reason."""
         for topic in topics:
-            self._passed_over[reason].append(topic.name)
+            self._skipped[reason].append(topic.name)
 
     @property
     def lines(self) -> list[str]:
-        """For the user."""
+        """The lines that tell the user what is read and what is not."""
         taken = [f"reading {', '.join(self._taken)}"] if self._taken else []
-        others = self._passed_over.items()
+        others = self._skipped.items()
         return taken + [f"not reading {', '.join(names)}: {reason}" for reason, names in others]
 
 
 def alike(topics: Sequence[Topic], name: str) -> list[Topic]:
-    """The topic of a name, then those that differ from it only in their image transport."""
+    """Return the topic of a name, then those that differ from it only in their image transport."""
     stem = without_transport(name)
     found = [topic for topic in topics if without_transport(topic.name) == stem]
     return sorted(found, key=lambda topic: topic.name.strip("/") != name.strip("/"))
 
 
-def named(offer: TopicSource, name: str, *kinds: str) -> Topic:
-    """The topic that a user asked for."""
-    if found := alike(offer.topics(*kinds), name):
+def named(source: TopicSource, name: str, *kinds: str) -> Topic:
+    """Return the topic that a user asked for, or raise InputError with those that exist."""
+    found = alike(source.topics(*kinds), name)
+    if found:
         return found[0]
     raise InputError(
-        f"{offer.path} has no {' or '.join(kinds)} on {name}; {listing(offer, kinds, name)}"
+        f"{source.path} has no {' or '.join(kinds)} on {name}; {listing(source, kinds, name)}"
     )
 
 
-def listing(offer: TopicSource, kinds: Sequence[str], *wanted: str) -> str:
-    """What there is in place of some `wanted` topics."""
+def listing(source: TopicSource, kinds: Sequence[str], *wanted: str) -> str:
+    """Describe what a source has in place of the `wanted` topics, for an error message."""
     for name in wanted:
-        if unreadable := alike(list(offer.counts), name):
+        unreadable = alike(list(source.counts), name)
+        if unreadable:
             return f"{unreadable[0].name} is a {unreadable[0].kind}, which mcvo cannot read as that"
-    if fitting := offer.topics(*kinds):
+    fitting = source.topics(*kinds)
+    if fitting:
         return f"it has {', '.join(topic.name for topic in fitting)}"
-    return f"it has only {', '.join(sorted(t.name for t in offer.counts)) or 'empty topics'}"
+    names = ", ".join(sorted(topic.name for topic in source.counts))
+    return f"it has only {names or 'empty topics'}"
