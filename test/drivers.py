@@ -1,4 +1,4 @@
-"""Bags as real drivers write them: their topics, message types and habits."""
+"""Build bags as real drivers write them, with their topics, message types and quirks."""
 
 from fractions import Fraction
 
@@ -24,6 +24,7 @@ for _kind, _fields in TYPES.items():
 
 
 def new(kind, *fields):
+    """Build a message of a type such as std_msgs/Header from its fields, in order."""
     return STORE.types[kind.replace("/", "/msg/")](*fields)
 
 
@@ -40,7 +41,7 @@ def as_array(data):
 
 
 def encoded(frames, encoder, **options):
-    """The stamp and the bytes of each packet, in the encoder's order."""
+    """Encode frames as video. Return each packet's stamp and bytes, in the encoder's order."""
     context = av.CodecContext.create(encoder, "w")
     context.height, context.width = frames[0].image.shape
     context.pix_fmt = "yuv420p"
@@ -75,27 +76,39 @@ class Drivers:
         self.put(topic, t_ns, new("sensor_msgs/CompressedImage", *fields))
 
     def info(self, topic, frame_id, camera, tx=0.0, R=None, binning=0):
-        """`tx` is P[0, 3] over the focal length. Every lens is called plumb_bob."""
+        """Add a CameraInfo with the model plumb_bob. `tx` is P[0, 3] over the focal length."""
         lens = camera.lens
         K = np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1.0]])
         D = np.array([*lens.coefficients, 0.0, 0, 0, 0, 0][:5])
         P = np.column_stack([K, (lens.fx * tx, 0, 0)])
         matrices = D, K.ravel(), (np.eye(3) if R is None else R).ravel(), P.ravel()
-        part = binning, binning, new("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
-        fields = header(1, frame_id), camera.height, camera.width, "plumb_bob", *matrices, *part
+        binning_and_roi = binning, binning, new("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
+        fields = (
+            header(1, frame_id),
+            camera.height,
+            camera.width,
+            "plumb_bob",
+            *matrices,
+            *binning_and_roi,
+        )
         self.put(topic, 1, new("sensor_msgs/CameraInfo", *fields))
 
     def tf(self, links, topic="/tf_static", t_ns=1):
-        """Frames by name, with their poses in base_link."""
+        """Add a TFMessage. `links` maps each frame's name to its pose in base_link."""
         transforms = []
         for child, T in links.items():
-            shift = new("geometry_msgs/Vector3", *T[:3, 3])
-            turn = new("geometry_msgs/Quaternion", *quaternion(T))
-            fields = header(t_ns, "base_link"), child, new("geometry_msgs/Transform", shift, turn)
+            translation = new("geometry_msgs/Vector3", *T[:3, 3])
+            rotation = new("geometry_msgs/Quaternion", *quaternion(T))
+            fields = (
+                header(t_ns, "base_link"),
+                child,
+                new("geometry_msgs/Transform", translation, rotation),
+            )
             transforms.append(new("geometry_msgs/TransformStamped", *fields))
         self.put(topic, t_ns, new("tf2_msgs/TFMessage", transforms))
 
     def imu(self, topic, samples, frame_id="imu", gyro=True, accel=True):
+        """Add Imu messages. A sensor that is switched off reads zero."""
         for sample in samples:
             fields = [new("geometry_msgs/Quaternion", 0, 0, 0, 1), np.zeros(9)]
             for values in (gyro * sample.gyro, accel * sample.accel):
@@ -104,8 +117,8 @@ class Drivers:
             self.put(topic, sample.t_ns, message)
 
     def fix(self, topic, t_ns, status=0):
-        quality = new("sensor_msgs/NavSatStatus", status, 1)
-        fields = header(t_ns), quality, 50.7, 7.1, 110.0, np.zeros(9), 0
+        fix_status = new("sensor_msgs/NavSatStatus", status, 1)
+        fields = header(t_ns), fix_status, 50.7, 7.1, 110.0, np.zeros(9), 0
         self.put(topic, t_ns, new("sensor_msgs/NavSatFix", *fields))
 
     def pose(self, topic, t_ns, frame_id="map"):
@@ -115,7 +128,7 @@ class Drivers:
         self.put(topic, t_ns, new("geometry_msgs/PoseWithCovarianceStamped", *fields))
 
     def serialized(self):
-        """The arrival, topic, type and bytes of each message, in the order of arrival."""
+        """Yield the arrival time, topic, type and bytes of each message, in order of arrival."""
         for t_ns, topic, message in sorted(self.rows, key=lambda row: row[0]):
             kind = message.__msgtype__
             yield t_ns, topic, kind, bytes(STORE.serialize_cdr(message, kind))

@@ -12,6 +12,8 @@ from mcvo.simulation import Flight, Scenario, reference_rig
 
 @dataclass
 class Outcome:
+    """A command's exit status, stdout and stderr."""
+
     status: int
     out: str
     err: str
@@ -19,7 +21,7 @@ class Outcome:
 
 @pytest.fixture
 def mcvo(monkeypatch, capsys, tmp_path):
-    """Runs the command in this process, from an empty folder."""
+    """Return a function that runs the command in this process, from an empty folder."""
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["mcvo", *map(str, arguments)])
@@ -39,6 +41,7 @@ def flight():
 
 @pytest.fixture(scope="session")
 def flown(flight):
+    """The flight's measurements."""
     return list(flight)
 
 
@@ -53,7 +56,7 @@ def recording(flight, flown, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def reference(recording, tmp_path_factory):
-    """The folder of a run on that recording, in a process of its own."""
+    """The output folder of a run on the recording, made in a process of its own."""
     out = tmp_path_factory.mktemp("reference")
     subprocess.run([sys.executable, "-m", "mcvo", "run", recording, "--out", out], check=True)
     return out

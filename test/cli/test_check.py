@@ -20,14 +20,15 @@ RECORDINGS = [
 
 
 @pytest.mark.parametrize("name", RECORDINGS)
-def test_a_real_recording_raises_no_alarm(mcvo, shared, name):
+def test_a_real_recording_has_no_problems(mcvo, shared, name):
     outcome = mcvo("check", shared / "data" / name, "--seconds", 2)
     assert (outcome.status, outcome.out.splitlines()[-1]) == (0, "No problems found.")
     assert "Exposure" in outcome.out
 
 
 def test_a_problem_comes_last_and_sets_the_exit_status(mcvo, recording, flight):
-    write_camchain(rig := recording.parent / "inverted.yaml", with_inverted_pair(flight.rig))
+    rig = recording.parent / "inverted.yaml"
+    write_camchain(rig, with_inverted_pair(flight.rig))
     outcome = mcvo("check", recording, "--rig", rig, "--start", 0.5)
     problem, _, total = outcome.out.splitlines()[-3:]
     assert (outcome.status, total) == (1, "1 problem found.")
@@ -35,7 +36,7 @@ def test_a_problem_comes_last_and_sets_the_exit_status(mcvo, recording, flight):
     assert "inverted" in problem
 
 
-def test_what_cannot_be_checked_is_refused_in_one_line(mcvo, recording, shared):
+def test_a_late_start_or_a_bag_without_images_is_rejected(mcvo, recording, shared):
     assert "lasts 1.1 s" in mcvo("check", recording, "--start", 5).err
     assert "has no Image" in mcvo("check", shared / "data/ros1-gps-imu").err.splitlines()[-1]
 

@@ -14,7 +14,7 @@ from mcvo.geometry.poses import pose
 from mcvo.simulation.scenario import Gnss
 
 NADIR = pose([[0, -1, 0], [-1, 0, 0], [0, 0, -1]], (0.1, 0.0, -0.2))
-"""Looks down, with the top of its picture towards the body's nose."""
+"""`T_body_cam` of a camera that looks down, with the top of its picture towards the nose."""
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +32,9 @@ def runs(tmp_path_factory):
 
 
 @pytest.mark.parametrize("arguments", [["fix"], ["pose", "--origin", "50.7, 7.1, 110"]])
-def test_pictures_get_their_true_place_and_attitude(mcvo, runs, arguments):
-    (folder, flown), (name, *more) = runs, arguments
+def test_pictures_get_their_true_position_and_attitude(mcvo, runs, arguments):
+    folder, flown = runs
+    name, *more = arguments
     done = mcvo(
         "geotag", folder / name, folder / "times.csv", "--mount", folder / "mount.yaml", *more
     )
@@ -44,14 +45,14 @@ def test_pictures_get_their_true_place_and_attitude(mcvo, runs, arguments):
     for row, t_ns in zip(rows, (1750000001234000000, 1750000004567000000), strict=True):
         longitude, latitude, height, yaw, pitch, roll, *sigmas = map(float, row.split()[1:])
         T = flown.pose_at(t_ns)
-        place = pymap3d.geodetic2enu(latitude, longitude, height, *flown.origin)
-        assert np.linalg.norm(place - (T @ NADIR)[:3, 3]) < 0.03
+        position = pymap3d.geodetic2enu(latitude, longitude, height, *flown.origin)
+        assert np.linalg.norm(position - (T @ NADIR)[:3, 3]) < 0.03
         heading, nose_down, bank = Rotation.from_matrix(T[:3, :3]).as_euler("ZYX", degrees=True)
         assert (yaw, pitch, roll) == pytest.approx(((90 - heading) % 360, -nose_down, bank), abs=1)
         assert 0.001 < sigmas[0] < 0.03
 
 
-def test_north_is_the_pictures_own_far_from_the_origin():
+def test_yaw_refers_to_local_north_far_from_the_origin():
     tag = Geotag("a.jpg", pose(None, (10_000, 0, 0)) @ NADIR, np.eye(6))
     yaw = float(geotags_text([tag], (60.0, 0.0, 0.0)).splitlines()[2].split()[4])
     assert yaw - 90 == pytest.approx(np.degrees(10_000 / 6.39e6 * np.tan(np.radians(60))), rel=0.01)
@@ -87,6 +88,6 @@ def test_a_run_with_an_origin_writes_geojson(runs):
     folder, flown = runs
     [feature] = json.loads((folder / "fix/trajectory.geojson").read_text())["features"]
     longitude, latitude, height = np.array(feature["geometry"]["coordinates"]).T
-    places = np.array(pymap3d.geodetic2enu(latitude, longitude, height, *flown.origin)).T
-    assert np.abs(places - flown.truth.positions).max() < 0.05
+    positions = np.array(pymap3d.geodetic2enu(latitude, longitude, height, *flown.origin)).T
+    assert np.abs(positions - flown.truth.positions).max() < 0.05
     assert not (folder / "none/trajectory.geojson").exists()

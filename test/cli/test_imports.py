@@ -13,5 +13,5 @@ def test_a_run_imports_no_slow_library_that_it_does_not_need():
     assert not SLOW & imported_by("mcvo.cli.main, mcvo.cli.replay, mcvo.formats.recordings")
 
 
-def test_the_table_of_commands_leaves_numpy_until_its_threads_are_set():
+def test_the_cli_does_not_import_numpy_before_its_threads_are_set():
     assert "numpy" not in imported_by("mcvo.cli.main")

@@ -50,8 +50,8 @@ def test_a_killed_run_is_recovered_once_and_keeps_its_log(mcvo, killed, referenc
     assert (done.status, run.summary.complete) == (0, False)
     assert run.summary.frame_sets >= 6 and run.summary.localized_ns
     assert {*FILES, "map.npz", "refined-rig.yaml", FILE_NAME} == {p.name for p in contents("out")}
-    whole = read_run(reference).frames.smoothed.positions[: run.summary.frame_sets]
-    np.testing.assert_allclose(run.frames.smoothed.positions, whole, atol=0.05)
+    expected = read_run(reference).frames.smoothed.positions[: run.summary.frame_sets]
+    np.testing.assert_allclose(run.frames.smoothed.positions, expected, atol=0.05)
 
     before = contents("out")
     again = mcvo("recover", "out")
@@ -82,7 +82,7 @@ def test_a_killed_run_is_not_overwritten_by_the_next(mcvo, killed, recording):
     assert list(contents("out")) == [Path("out", FILE_NAME)]
 
 
-def test_what_cannot_be_recovered_gets_one_line(mcvo, killed, reference):
+def test_a_folder_that_cannot_be_recovered_gives_one_error_line(mcvo, killed, reference):
     shutil.copytree(killed, "going")
     writer = LogWriter(lambda: Path("going", FILE_NAME))
     writer.add(FlightLog(killed / FILE_NAME).header())

@@ -1,4 +1,4 @@
-"""`mcvo run` and `mcvo demo` as a user meets them."""
+"""`mcvo run` and `mcvo demo`, through the command line."""
 
 import os
 import shutil
@@ -74,14 +74,14 @@ def test_compressed_images_are_tracked(mcvo, flight, flown, recording, tmp_path)
 
 
 def test_a_real_kitti_folder_is_tracked_with_its_own_calibration(mcvo, shared, tmp_path):
-    whole = shared / "data/kitti-05"
+    sequence = shared / "data/kitti-05"
     for camera in ("image_0", "image_1"):
         (tmp_path / "05" / camera).mkdir(parents=True)
-        for image in sorted((whole / camera).iterdir())[:8]:
+        for image in sorted((sequence / camera).iterdir())[:8]:
             (tmp_path / "05" / camera / image.name).symlink_to(image)
-    shutil.copy(whole / "calib.txt", "05")
-    Path("05/times.txt").write_text("\n".join((whole / "times.txt").read_text().split()[:8]))
-    assert mcvo("run", "05", "--truth", whole / "truth.tum").status == 0
+    shutil.copy(sequence / "calib.txt", "05")
+    Path("05/times.txt").write_text("\n".join((sequence / "times.txt").read_text().split()[:8]))
+    assert mcvo("run", "05", "--truth", sequence / "truth.tum").status == 0
     summary = read_run(Path("out/05")).summary
     assert summary.tracked == 8
     assert summary.rmse_m["online"] < 0.05
@@ -92,7 +92,8 @@ def test_an_earlier_run_is_replaced_only_by_force(mcvo, recording, reference):
     Path("few.yaml").write_text("tracking:\n  points_per_camera: 80\n")
     command = ("run", recording, "--out", "old", "--config", "few.yaml", "--no-imu", "--no-loops")
     refused = mcvo(*command)
-    assert (refused.status, "--force" in refused.err) == (1, True)
+    assert refused.status == 1
+    assert "--force" in refused.err
     assert poses("old") == poses(reference)
     assert mcvo(*command, "--force").status == 0
     assert poses("old") != poses(reference)
@@ -140,7 +141,7 @@ def test_warnings_of_the_calibration_and_the_recording_are_printed_once_and_kept
     ("spoil", "message"),
     [(np.zeros_like, "no pose could be estimated"), (lambda image: image[::2], "752 x 240")],
 )
-def test_useless_images_are_no_success(mcvo, flight, flown, tmp_path, spoil, message):
+def test_unusable_images_make_the_run_fail(mcvo, flight, flown, tmp_path, spoil, message):
     frames = [replace(m, image=spoil(m.image)) for m in flown if isinstance(m, Frame)]
     write_euroc(tmp_path / "bad", flight.rig, frames)
     done = mcvo("run", "bad")
@@ -150,7 +151,7 @@ def test_useless_images_are_no_success(mcvo, flight, flown, tmp_path, spoil, mes
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_still_writes_what_was_estimated(recording, reference, tmp_path, number):
-    """The run stalls on an image that is a pipe, so the signal comes at a known place."""
+    """The run stalls on an image that is a pipe, so the signal comes at a known image."""
     shutil.copytree(recording, tmp_path / "flight")
     image = sorted((tmp_path / "flight/mav0/cam0/data").iterdir())[9]
     content = image.read_bytes()
@@ -171,7 +172,7 @@ def test_a_signal_still_writes_what_was_estimated(recording, reference, tmp_path
 
 
 def opened_by(process, pipe):
-    """The writing end of a pipe, once a process has opened the other."""
+    """Open the writing end of a named pipe, once a process has opened the reading end."""
     while process.poll() is None:
         with suppress(OSError):
             descriptor = os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)

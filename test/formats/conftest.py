@@ -10,14 +10,14 @@ from mcvo.simulation import reference_rig
 
 @pytest.fixture(scope="session")
 def rig():
-    """A pair with an IMU, and images of 48 x 32 pixels."""
+    """A stereo pair with an IMU, and images of 48 x 32 pixels."""
     rig = reference_rig(2)
     return replace(rig, cameras=tuple(replace(c, width=48, height=32) for c in rig.cameras))
 
 
 @pytest.fixture(scope="session")
 def measurements():
-    """Two seconds of each kind, in arrival order."""
+    """Two seconds of each kind of measurement at 10 Hz, in order of arrival."""
     rng = np.random.default_rng(0)
     stream = []
     for i in range(20):

@@ -19,17 +19,18 @@ FUTURE_PX4 = "std_msgs/Header header\nuint64 timestamp_sample\nfloat32[3] gyro_r
 CDR = b"\0\1\0\0"
 
 
-def record_future_px4(folder, make):
-    """A bag whose SensorCombined has a layout that no release has had."""
-    ros1 = make == "ros1"
+def record_future_px4(folder, storage):
+    """Write a bag whose SensorCombined has a layout that no release has had; return its file."""
+    ros1 = storage == "ros1"
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
     store.register(get_types_from_msg(FUTURE_PX4, PX4))
     stamp = store.types["builtin_interfaces/msg/Time"](3, 4)
-    header = store.types["std_msgs/msg/Header"](*[0] * ros1, stamp, "imu")
+    header_fields = (0, stamp, "imu") if ros1 else (stamp, "imu")  # ROS 1 has a sequence number.
+    header = store.types["std_msgs/msg/Header"](*header_fields)
     if ros1:
         writer = rosbag1.Writer(folder / "bag.bag")
     else:
-        writer = rosbag2.Writer(folder / "bag", version=8, storage_plugin=StoragePlugin[make])
+        writer = rosbag2.Writer(folder / "bag", version=8, storage_plugin=StoragePlugin[storage])
     serialize = store.serialize_ros1 if ros1 else store.serialize_cdr
     with writer:
         connection = writer.add_connection("/imu", PX4, typestore=store)
@@ -40,9 +41,9 @@ def record_future_px4(folder, make):
 
 
 @pytest.mark.parametrize("cut", [False, True])
-@pytest.mark.parametrize("make", ["MCAP", "SQLITE3", "ros1"])
-def test_a_type_is_read_by_the_bags_own_definition(make, cut, tmp_path):
-    file = record_future_px4(tmp_path, make)
+@pytest.mark.parametrize("storage", ["MCAP", "SQLITE3", "ros1"])
+def test_a_type_is_read_by_the_bags_own_definition(storage, cut, tmp_path):
+    file = record_future_px4(tmp_path, storage)
     if cut:
         file.write_bytes(file.read_bytes()[: file.stat().st_size * 8 // 10])
     warnings = []
@@ -57,7 +58,7 @@ def sensor_combined(tail):
 
 
 @pytest.mark.parametrize("tail", [b"\1\1", b"\1\1\0", b"\0\1\1"], ids=["1.13", "padded", "1.14"])
-def test_px4s_releases_are_read_without_a_definition(tail):
+def test_each_px4_release_is_read_without_a_definition(tail):
     message = deserialize_cdr(sensor_combined(tail), "px4_msgs/SensorCombined")
     assert (message.timestamp, message.accelerometer_timestamp_relative) == (99, -5)
     assert message.accelerometer_m_s2.tolist() == [0, 0, -9.5]
@@ -82,7 +83,7 @@ def test_a_sqlite_bag_without_definitions_takes_the_known_layout(table, tmp_path
     "kind",
     ["foxglove_msgs/msg/CompressedVideo", "foxglove.CompressedVideo", "foxglove::CompressedVideo"],
 )
-def test_foxgloves_video_is_read_under_each_name(kind):
+def test_foxglove_video_is_read_under_each_name(kind):
     data = CDR + struct.pack("<iII4sI4sI5s", 5, 6, 4, b"cam", 4, b"\0\0\1e", 5, b"h264")
     message = deserialize_cdr(data, kind)
     assert (message.timestamp.nanosec, message.frame_id, message.format) == (6, "cam", "h264")
@@ -118,6 +119,6 @@ def test_an_idl_definition_is_read_with_its_sections():
         ("foxglove_msgs/msg/CompressedVideo", Definition("protobuf", "\n"), "in Protobuf"),
     ],
 )
-def test_what_cannot_be_read_names_its_cause(kind, definition, cause):
+def test_an_unreadable_message_raises_with_its_cause(kind, definition, cause):
     with pytest.raises(InputError, match=cause):
         deserialize(CDR + bytes(9), kind, definition, ros1=False)

@@ -30,7 +30,7 @@ def entry(opcode, *fields):
 
 
 def mcap(rows, index=INDEX, chunked=True, encoding=b"ros2msg"):
-    """A finished MCAP file of (topic, time) rows, as its specification lays it out."""
+    """Return a finished MCAP file of (topic, time) rows, as its specification lays it out."""
     ids = {A: 1, B: 2}
     schema = entry(3, b"\1\0", sized(KIND.encode()), sized(encoding), sized(b"uint32 data"))
     channels = b"".join(
@@ -38,31 +38,34 @@ def mcap(rows, index=INDEX, chunked=True, encoding=b"ros2msg"):
         for topic, i in ids.items()
     )
     records = schema + channels
-    places = {i: [] for i in ids.values()}
+    message_indexes = {i: [] for i in ids.values()}
     for topic, t_ns in rows:
-        places[ids[topic]].append(struct.pack("<QQ", t_ns, len(records)))
+        message_indexes[ids[topic]].append(struct.pack("<QQ", t_ns, len(records)))
         head = struct.pack("<HIQQ", ids[topic], 0, t_ns, t_ns)
         records += entry(5, head, b"\0\1\0\0", struct.pack("<I", t_ns % 2**32))
     span = struct.pack("<QQ", min(t for _, t in rows), max(t for _, t in rows))
     size = struct.pack("<Q", len(records))
     chunk = entry(6, span, size, struct.pack("<I", zlib.crc32(records)), sized(b""), size, records)
     file = MAGIC + entry(1, sized(b"ros2"), sized(b""))
-    place = struct.pack("<QQ", len(file), len(chunk))
+    chunk_location = struct.pack("<QQ", len(file), len(chunk))
     file += chunk if chunked else records
     chunk_end = len(file)
     offsets = b""
-    for i in places if "message indexes" in index else ():
-        offsets += struct.pack("<HQ", i, len(file))
-        file += entry(7, struct.pack("<H", i), sized(b"".join(places[i])))
+    if "message indexes" in index:
+        for i in message_indexes:
+            offsets += struct.pack("<HQ", i, len(file))
+            file += entry(7, struct.pack("<H", i), sized(b"".join(message_indexes[i])))
     index_size = struct.pack("<Q", len(file) - chunk_end)
     file += entry(15, bytes(4))
-    counts = b"".join(struct.pack("<HQ", i, len(found)) for i, found in places.items())
+    counts = b"".join(struct.pack("<HQ", i, len(found)) for i, found in message_indexes.items())
     totals = struct.pack("<QHIIII", len(rows), 1, 2, 0, 0, chunked)
     sections = {
         "schemas": schema,
         "channels": channels,
         "statistics": entry(11, totals, span, sized(counts)),
-        "chunk indexes": entry(8, span, place, sized(offsets), index_size, sized(b""), size, size),
+        "chunk indexes": entry(
+            8, span, chunk_location, sized(offsets), index_size, sized(b""), size, size
+        ),
     }
     summary = b"".join(data for name, data in sections.items() if name in index)
     footer = entry(2, struct.pack("<QQI", len(file) if summary else 0, 0, 0))
@@ -83,14 +86,14 @@ ROWS = [(B if i % 3 else A, 10**8 * (i + 1)) for i in range(9)]
 
 def test_a_finished_mcap_is_read_whatever_its_index_lacks(tmp_path):
     file = tmp_path / "bag.mcap"
-    makes = [(index, True) for n in range(6) for index in combinations(INDEX, n)]
-    for index, chunked in [*makes, ((), False), (INDEX[:3], False)]:
-        file.write_bytes(mcap(ROWS, index, chunked))
+    variants = [(index, True) for n in range(6) for index in combinations(INDEX, n)]
+    for index, chunked in [*variants, ((), False), (INDEX[:3], False)]:
+        file.write_bytes(mcap(ROWS, index, chunked=chunked))
         bag, warnings = opened(file)
         assert (read(bag), bag.counts, warnings) == (ROWS, {A: 3, B: 6}, []), index
 
 
-def test_a_schema_of_unknown_encoding_is_no_fault(tmp_path):
+def test_a_schema_of_unknown_encoding_gives_no_warning(tmp_path):
     (tmp_path / "bag.mcap").write_bytes(mcap(ROWS, encoding=b"unknown"))
     bag, warnings = opened(tmp_path)
     assert (next(bag.messages(B)).data, warnings) == (2 * 10**8, [])
@@ -102,7 +105,7 @@ def test_an_mcap_without_an_index_may_be_written_a_topic_at_a_time(tmp_path):
     assert (read(bag), warnings) == (ROWS, [])
 
 
-def test_an_mcap_without_an_index_still_shows_its_faults(tmp_path):
+def test_damage_is_reported_in_an_mcap_without_an_index(tmp_path):
     data = mcap(ROWS, index=())
     (tmp_path / "bag_0.mcap").write_bytes(data[:-60])
     (tmp_path / "bag_1.mcap").write_bytes(data.replace(b"/a", b"/c"))
@@ -143,7 +146,7 @@ DATED = ["r_2024-05-01-10-00-00_0.bag", "r_2024-05-01-10-01-00_1.bag.active"]
         (["r_4.bag", "r_10.bag"], (), "", "skip _5, _6, _7 and 2 more;"),
     ],
 )
-def test_less_than_the_whole_bag_gives_one_warning(names, listed, named, expected, tmp_path):
+def test_missing_or_unread_parts_give_one_warning(names, listed, named, expected, tmp_path):
     write_parts(tmp_path, names, listed)
     _, (warning,) = opened(tmp_path / named)
     assert expected in warning
@@ -161,7 +164,7 @@ def test_less_than_the_whole_bag_gives_one_warning(names, listed, named, expecte
         ([DATED[0], "r_2024-06-01-09-00-00_0.bag"], (), DATED[0]),
     ],
 )
-def test_a_whole_bag_gives_no_warning(names, listed, named, tmp_path):
+def test_a_complete_bag_gives_no_warning(names, listed, named, tmp_path):
     write_parts(tmp_path, names, listed)
     assert opened(tmp_path / named)[1] == []
 
@@ -183,7 +186,9 @@ def few_descriptors():
 @pytest.mark.parametrize("latched", [False, True])
 def test_1100_parts_are_read_with_1024_descriptors(latched, few_descriptors, tmp_path):
     for i in range(1100):
-        rows = [(B, 1)] * latched + [(A, 2 * i + 2), (A, 2 * i + 3)]
+        rows = [(A, 2 * i + 2), (A, 2 * i + 3)]
+        if latched:
+            rows.insert(0, (B, 1))
         (tmp_path / f"r_{i}.mcap").write_bytes(mcap(rows))
     bag, warnings = opened(tmp_path)
     assert [message.data for message in bag.messages(A)] == list(range(2, 2202))
@@ -197,11 +202,11 @@ def test_a_first_message_opens_only_its_own_part(monkeypatch, tmp_path):
     names = []
     records = bag_file.indexed_records
 
-    def noted(path, topics):
+    def recording_spy(path, topics):
         names.append(path.name)
         return records(path, topics)
 
-    monkeypatch.setattr(bag_file, "indexed_records", noted)
+    monkeypatch.setattr(bag_file, "indexed_records", recording_spy)
     assert next(bag.messages(B)).data == 4
     assert names == ["r_3.mcap"]
 

@@ -1,4 +1,4 @@
-"""Bags of every make, sound and damaged."""
+"""Bags of every storage format, intact and damaged."""
 
 import subprocess
 import sys
@@ -19,7 +19,7 @@ from mcvo.formats.ros_messages import gnss_fix, imu_sample
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
-MAKES = {
+STORAGES = {
     "mcap": (StoragePlugin.MCAP, CompressionMode.NONE),
     "mcap, zstd chunks": (StoragePlugin.MCAP, CompressionMode.STORAGE),
     "mcap, zstd file": (StoragePlugin.MCAP, CompressionMode.FILE),
@@ -41,18 +41,18 @@ def rows(rig, measurements, tmp_path_factory):
         return [(c.topic, c.msgtype, t_ns, bytes(data)) for c, t_ns, data in reader.messages()]
 
 
-def record(folder, rows, make="mcap", name="bag"):
+def record(folder, rows, storage="mcap", name="bag"):
     """Write a bag, and return its one file."""
-    ros1 = make.startswith("ros1")
+    ros1 = storage.startswith("ros1")
     connections = {}
     if ros1:
         writer = rosbag1.Writer(folder / f"{name}.bag")
-        if MAKES[make]:
-            writer.set_compression(MAKES[make])
+        if STORAGES[storage]:
+            writer.set_compression(STORAGES[storage])
         writer.chunk_threshold = 8000
     else:
-        writer = rosbag2.Writer(folder / name, version=8, storage_plugin=MAKES[make][0])
-        writer.set_compression(MAKES[make][1], CompressionFormat.ZSTD)
+        writer = rosbag2.Writer(folder / name, version=8, storage_plugin=STORAGES[storage][0])
+        writer.set_compression(STORAGES[storage][1], CompressionFormat.ZSTD)
     with writer:
         for topic, kind, t_ns, data in rows:
             if topic not in connections:
@@ -65,18 +65,20 @@ def images(stream):
     return [(m.t_ns, m.camera, m.image.tobytes()) for m in stream if isinstance(m, Frame)]
 
 
-@pytest.mark.parametrize("make", MAKES)
-def test_every_make_of_bag_gives_the_same_images(make, rows, rig, measurements, tmp_path):
-    file = record(tmp_path, rows, make)
+@pytest.mark.parametrize("storage", STORAGES)
+def test_every_storage_format_gives_the_same_images(storage, rows, rig, measurements, tmp_path):
+    file = record(tmp_path, rows, storage)
     for path in (tmp_path, file):
         recording = open_recording(path, rig)
         assert images(recording) == images(measurements)
         assert (recording.frame_count, recording.warnings) == (40, [])
 
 
-@pytest.mark.parametrize("make", ["mcap", "sqlite3", "ros1", "ros1, lz4"])
-def test_a_bag_cut_short_gives_what_is_whole_and_says_so(make, rows, rig, measurements, tmp_path):
-    file = record(tmp_path, rows, make)
+@pytest.mark.parametrize("storage", ["mcap", "sqlite3", "ros1", "ros1, lz4"])
+def test_a_truncated_bag_gives_its_complete_messages_and_a_warning(
+    storage, rows, rig, measurements, tmp_path
+):
+    file = record(tmp_path, rows, storage)
     file.write_bytes(file.read_bytes()[: file.stat().st_size * 6 // 10])
     (file.parent / "metadata.yaml").unlink(missing_ok=True)
     recording = open_recording(tmp_path, rig)
@@ -101,8 +103,8 @@ def test_messages_left_in_sqlites_write_ahead_log_are_read(rows, rig, measuremen
 
 def test_a_split_bag_is_one_recording(rows, rig, measurements, tmp_path):
     (tmp_path / "split").mkdir()
-    for part, start in zip((9, 10, 11), (0, 33, 66), strict=True):
-        file = record(tmp_path, rows[start : start + 33 + (part == 11)], name=f"run_{part}")
+    for part, start, end in ((9, 0, 33), (10, 33, 66), (11, 66, 100)):
+        file = record(tmp_path, rows[start:end], name=f"run_{part}")
         file.rename(tmp_path / "split" / file.name)
     assert images(open_recording(tmp_path / "split", rig)) == images(measurements)
 
@@ -125,7 +127,7 @@ def test_ground_truth_is_never_taken_for_gnss(rows, rig, tmp_path):
     assert not open_recording(tmp_path, rig).has_gnss
 
 
-def test_wrong_topics_are_named_with_those_that_exist(rows, rig, tmp_path):
+def test_missing_topics_are_reported_with_those_that_exist(rows, rig, tmp_path):
     record(tmp_path, rows)
     cameras = tuple(replace(camera, topic=f"/{camera.name}/rect") for camera in rig.cameras)
     with pytest.raises(InputError, match=r"no images for /cam0/rect.* it has /cam0/image_raw"):
@@ -164,15 +166,17 @@ def camera_info(camera, baseline=0.0):
     K = np.array([[40.0, 0, 24], [0, 40, 16], [0, 0, 1]])
     P = np.column_stack([K, (-40 * baseline, 0, 0)])
     matrices = np.array([-0.2, 0, 0, 0, 0]), K.ravel(), np.eye(3).ravel(), P.ravel()
-    whole = 0, 0, new("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
-    info = new("sensor_msgs/CameraInfo", header(camera), 32, 48, "plumb_bob", *matrices, *whole)
+    binning_and_roi = 0, 0, new("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False)
+    info = new(
+        "sensor_msgs/CameraInfo", header(camera), 32, 48, "plumb_bob", *matrices, *binning_and_roi
+    )
     return row(f"/{camera}/camera_info", info)
 
 
 def link(parent, child, xyz, xyzw=(0, 0, 0, 1)):
     parts = new("geometry_msgs/Vector3", *xyz), new("geometry_msgs/Quaternion", *xyzw)
-    motion = new("geometry_msgs/Transform", *parts)
-    return new("geometry_msgs/TransformStamped", header(parent), child, motion)
+    transform = new("geometry_msgs/Transform", *parts)
+    return new("geometry_msgs/TransformStamped", header(parent), child, transform)
 
 
 def test_camera_info_and_tf_static_make_a_rig(rows, tmp_path):

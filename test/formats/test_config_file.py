@@ -34,7 +34,7 @@ def test_a_file_changes_only_what_it_names_however_it_is_typed(tmp_path, text, e
     assert changes(load(tmp_path, text, encoding=encoding)) == CHANGED
 
 
-def test_set_has_the_last_word(tmp_path):
+def test_set_overrides_the_file(tmp_path):
     text = "tracking: {points_per_camera: 50}"
     config = load(tmp_path, text, "tracking.points_per_camera = 120", "imu.enabled:=False")
     assert changes(config) == CHANGED
@@ -84,14 +84,14 @@ def test_settings_survive_a_file_and_flat_keys(tmp_path):
         ("loops.map: 007", "put it in quotes"),
     ],
 )
-def test_a_mistake_is_named_with_its_file(tmp_path, text, message):
+def test_an_error_names_the_file_and_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=r"c\.yaml") as error:
         load(tmp_path, text)
     assert message in str(error.value)
 
 
 @given(st.sampled_from(list(SETTINGS)) | st.text(), st.text() | st.floats().map(str))
-def test_any_assignment_is_taken_or_refused_in_one_line(key, value):
+def test_any_assignment_is_accepted_or_rejected_in_one_line(key, value):
     try:
         config = load_config(None, [f"{key}={value}"])
     except InputError as error:

@@ -37,7 +37,8 @@ def topics(recording):
     return [camera.topic for camera in recording.rig.cameras]
 
 
-def between(rig):
+def relative_pose(rig):
+    """Return `T_cam0_cam1`."""
     return inverse(rig.T_body_cams[0]) @ rig.T_body_cams[1]
 
 
@@ -57,19 +58,19 @@ def realsense():
 def test_a_realsense_gives_its_infrared_pair_and_its_two_inertial_topics_as_one(tmp_path):
     recording = open_recording(realsense().write(tmp_path))
     assert topics(recording) == [f"/camera/infra{i}/image_rect_raw" for i in (1, 2)]
-    np.testing.assert_allclose(between(recording.rig), RIGHT, atol=1e-12)
+    np.testing.assert_allclose(relative_pose(recording.rig), RIGHT, atol=1e-12)
     samples = [m for m in recording if isinstance(m, ImuSample)]
     assert [sample.t_ns for sample in samples] == [sample.t_ns for sample in SAMPLES]
     np.testing.assert_allclose([s.accel for s in samples], [s.accel for s in SAMPLES], atol=1e-12)
     np.testing.assert_array_equal(samples[7].gyro, SAMPLES[7].gyro)
-    told = "\n".join(recording.choices)
-    assert "the IMU from /camera/gyro/sample and /camera/accel/sample" in told
-    assert "not reading /camera/color/image_raw: the stereo pair" in told
-    assert "/camera/depth/image_rect_raw: depth images" in told
+    choices = "\n".join(recording.choices)
+    assert "the IMU from /camera/gyro/sample and /camera/accel/sample" in choices
+    assert "not reading /camera/color/image_raw: the stereo pair" in choices
+    assert "/camera/depth/image_rect_raw: depth images" in choices
     assert not recording.warnings
 
 
-def test_a_united_imu_is_preferred_to_its_halves(tmp_path):
+def test_a_combined_imu_topic_is_preferred_to_separate_ones(tmp_path):
     drivers = realsense()
     drivers.imu("/camera/imu", SAMPLES[::2])
     recording = open_recording(drivers.write(tmp_path))
@@ -84,7 +85,7 @@ def test_a_calibration_without_topics_takes_the_pair(tmp_path):
     assert {frame.camera for frame in read_frames(tmp_path)} == {0, 1}
 
 
-def test_half_an_imu_and_a_missing_one_are_named(tmp_path):
+def test_a_lone_gyroscope_and_a_missing_imu_give_warnings(tmp_path):
     drivers = realsense()
     drivers.rows = [row for row in drivers.rows if "accel" not in row[1]]
     recording = open_recording(drivers.write(tmp_path), PAIR)
@@ -119,10 +120,10 @@ def test_a_zed_with_everything_recorded_is_one_rectified_pair(tmp_path, forms):
 
 @pytest.mark.parametrize("tx", [(0, -0.075), (0.075, 0), (0, 0.075), (-0.075, 0), (0, -75.0)])
 @pytest.mark.parametrize("tf", ["/tf_static", "/tf"])
-def test_r_and_p_place_an_oak_whatever_the_sign_and_the_reference(tmp_path, tx, tf):
+def test_r_and_p_give_an_oaks_extrinsics_for_any_sign_and_reference(tmp_path, tx, tf):
     drivers = Drivers()
-    turns = rotation_exp([0.003, 0.004, 0]), rotation_exp([-0.003, -0.002, 0.001])
-    for name, own_tx, R in zip(("left", "right"), tx, turns, strict=True):
+    rotations = rotation_exp([0.003, 0.004, 0]), rotation_exp([-0.003, -0.002, 0.001])
+    for name, own_tx, R in zip(("left", "right"), tx, rotations, strict=True):
         add_camera(drivers, f"/oak/{name}/image_raw", name, tx=own_tx, R=R)
         drivers.images(f"/oak/{name}/image_rect", FRAMES, name)
     drivers.images("/oak/stereo/image_raw", DEPTHS, "right", "16UC1")
@@ -130,21 +131,21 @@ def test_r_and_p_place_an_oak_whatever_the_sign_and_the_reference(tmp_path, tx, 
     drivers.imu("/oak/imu/data", SAMPLES)
     drivers.tf({"left": np.eye(4), "right": pose(None, (0.075, 0, 0)), "imu": np.eye(4)}, tf)
     recording = open_recording(drivers.write(tmp_path))
-    expected = inverse(pose(turns[0])) @ pose(turns[1], (0.075, 0, 0))
-    np.testing.assert_allclose(between(recording.rig), expected, atol=1e-9)
+    expected = inverse(pose(rotations[0])) @ pose(rotations[1], (0.075, 0, 0))
+    np.testing.assert_allclose(relative_pose(recording.rig), expected, atol=1e-9)
     assert topics(recording) == ["/oak/left/image_raw", "/oak/right/image_raw"]
     assert recording.has_imu
 
 
-def test_without_tf_the_names_tell_the_sign(tmp_path, caplog):
+def test_without_tf_the_topic_names_give_the_baselines_sign(tmp_path, caplog):
     drivers = Drivers()
     add_camera(drivers, "/left/image_rect", "left")
     add_camera(drivers, "/right/image_rect", "right", tx=0.05)
-    np.testing.assert_allclose(between(load_rig(drivers.write(tmp_path))), RIGHT)
+    np.testing.assert_allclose(relative_pose(load_rig(drivers.write(tmp_path))), RIGHT)
     assert "by the topics' names" in caplog.text
 
 
-def test_a_frame_that_moves_on_tf_places_nothing(tmp_path):
+def test_a_frame_that_moves_on_tf_gives_no_extrinsics(tmp_path):
     drivers = realsense()
     drivers.rows = [row for row in drivers.rows if row[1] != "/tf_static"]
     for step in range(2):
@@ -154,7 +155,7 @@ def test_a_frame_that_moves_on_tf_places_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("binning", [0, 2])
-def test_the_lens_follows_binned_and_scaled_images(tmp_path, binning):
+def test_the_lens_is_scaled_to_binned_and_scaled_images(tmp_path, binning):
     drivers = Drivers()
     add_camera(drivers, "/cam/image_raw", "cam", CAMERA.resized(96, 64), binning=binning)
     (camera,) = load_rig(drivers.write(tmp_path)).cameras
@@ -170,7 +171,7 @@ def test_the_lens_follows_binned_and_scaled_images(tmp_path, binning):
     ],
     ids=["fisheye", "pinhole"],
 )
-def test_the_images_tell_whether_plumb_bob_is_a_fisheye(tmp_path, lens):
+def test_a_fisheye_published_as_plumb_bob_is_detected_from_the_images(tmp_path, lens):
     cameras = [Camera(f"cam{i}", lens, 512, 512, pose(None, (0.1 * i, 0, 0))) for i in (0, 1)]
     scenario = Scenario(path="indoor-loops", duration=0.1, rig=Rig(tuple(cameras)), imu=None)
     frames = list(Flight(scenario).frames())
@@ -182,11 +183,11 @@ def test_the_images_tell_whether_plumb_bob_is_a_fisheye(tmp_path, lens):
     drivers.tf({camera.name: camera.T_body_cam for camera in cameras})
     rig = load_rig(drivers.write(tmp_path))
     assert [type(camera.lens) for camera in rig.cameras] == [type(lens)] * 2
-    assert angle(between(rig)) == 0
+    assert angle(relative_pose(rig)) == 0
     pinhole = Pinhole(190, 190, 255, 256, lens.coefficients)
     findings = inspect(frames, Rig(tuple(replace(camera, lens=pinhole) for camera in cameras)))
-    blames_the_lens = any("the lens model is wrong" in finding.text for finding in findings)
-    assert blames_the_lens == isinstance(lens, KannalaBrandt)
+    reports_wrong_model = any("the lens model is wrong" in finding.text for finding in findings)
+    assert reports_wrong_model == isinstance(lens, KannalaBrandt)
 
 
 def test_an_autopilots_poses_are_gnss_only_when_named(tmp_path):
@@ -204,7 +205,7 @@ def test_an_autopilots_poses_are_gnss_only_when_named(tmp_path):
 
 
 @pytest.mark.parametrize("boot_ns", [0, START_NS - 77 * 10**9], ids=["synchronized", "from boot"])
-def test_px4s_samples_get_ross_axes_and_clock(tmp_path, boot_ns):
+def test_px4_samples_are_converted_to_ros_axes_and_the_host_clock(tmp_path, boot_ns):
     drivers = realsense()
     drivers.rows = [row for row in drivers.rows if "sample" not in row[1]]
     delays_ns = np.random.default_rng(0).integers(0, 4 * MS, len(SAMPLES))
@@ -220,7 +221,7 @@ def test_px4s_samples_get_ross_axes_and_clock(tmp_path, boot_ns):
         np.testing.assert_allclose([found.gyro, found.accel], [true.gyro, true.accel], atol=1e-6)
 
 
-def test_a_named_camera_of_an_unreadable_type_is_named_with_it(tmp_path):
+def test_a_camera_topic_of_an_unreadable_type_is_reported_with_that_type(tmp_path):
     drivers = Drivers()
     drivers.images("/cam0/image_raw", FRAMES)
     drivers.put("/cam1/image_raw/theora", START_NS, header(START_NS))

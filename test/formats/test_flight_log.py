@@ -1,4 +1,4 @@
-"""The flight log: what it gives back, and what a cut, damage or a full disk costs."""
+"""The flight log: replay, and what is lost to truncation, damage or a full disk."""
 
 import resource
 import time
@@ -73,11 +73,11 @@ def bytes_of(value):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
-@given(share=st.floats(0, 1), tail=st.sampled_from(["none", "zeros", "noise", "magic"]))
-def test_a_cut_at_any_byte_costs_only_the_record_that_it_hits(logged, share, tail):
+@given(fraction=st.floats(0, 1), tail=st.sampled_from(["none", "zeros", "noise", "magic"]))
+def test_truncation_at_any_byte_loses_no_earlier_record(logged, fraction, tail):
     path, added, _ = logged
     whole = path.read_bytes()
-    cut = round(share * len(whole))
+    cut = round(fraction * len(whole))
     tails = {"none": b"", "zeros": bytes(len(whole) - cut), "magic": records.MAGIC * 9}
     tails["noise"] = np.random.default_rng(cut).bytes(4096)
     damaged = whole[:cut] + tails[tail]
@@ -93,11 +93,11 @@ def test_a_cut_at_any_byte_costs_only_the_record_that_it_hits(logged, share, tai
 
 
 @settings(max_examples=5, deadline=None, derandomize=True)
-@given(share=st.floats(0.05, 0.6))
-def test_any_beginning_of_a_log_gives_the_poses_that_were_flown(logged, share):
+@given(fraction=st.floats(0.05, 0.6))
+def test_any_prefix_of_a_log_gives_the_runs_online_poses(logged, fraction):
     path, _, run = logged
     whole = path.read_bytes()
-    path.with_name("cut").write_bytes(whole[: round(share * len(whole))])
+    path.with_name("cut").write_bytes(whole[: round(fraction * len(whole))])
     log = FlightLog(path.with_name("cut"))
     result = replay_log(log, log.header())
     assert result.online.t_ns.tolist() == times(log)
@@ -105,7 +105,7 @@ def test_any_beginning_of_a_log_gives_the_poses_that_were_flown(logged, share):
     assert np.isfinite(result.smoothed.poses).all()
 
 
-def test_damage_in_the_middle_and_a_torn_end_that_was_appended_to_are_passed_over(logged, tmp_path):
+def test_damaged_and_truncated_records_in_the_middle_are_skipped(logged, tmp_path):
     _, added, _ = logged
     parts = [records.encode(record) for record in added]
     parts[5] = parts[5][:100] + b"\xff" * 4 + parts[5][104:]
@@ -115,7 +115,9 @@ def test_damage_in_the_middle_and_a_torn_end_that_was_appended_to_are_passed_ove
     writer = LogWriter(lambda: path)
     for record in [added[0], *added[21:]]:
         writer.add(record)
-    assert writer.flush() and is_being_written(path)
+    is_written = writer.flush()
+    assert is_written
+    assert is_being_written(path)
     writer.close()
 
     log = FlightLog(path)
@@ -126,7 +128,7 @@ def test_damage_in_the_middle_and_a_torn_end_that_was_appended_to_are_passed_ove
     assert f"{len(parts[5]) + len(parts[20]):,} damaged bytes" in result.warnings[-1]
 
 
-def test_a_fault_of_the_backend_that_the_log_brings_back_costs_no_pose(logged, monkeypatch):
+def test_a_backend_fault_that_recurs_in_the_replay_loses_no_pose(logged, monkeypatch):
     path, _, run = logged
     add_keyframe = Backend.add_keyframe
 
@@ -152,21 +154,23 @@ def file_size_limit(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-def test_what_a_full_disk_refused_is_written_once_there_is_room(logged, tmp_path):
+def test_writes_that_fail_on_a_full_disk_are_retried(logged, tmp_path):
     whole, added, _ = logged
     path = tmp_path / "log"
     writer = LogWriter(lambda: path)
     with file_size_limit(50_001):
         for record in added:
             writer.add(record)
-        outcome = writer.flush(), writer.fault
-    assert outcome == (False, "File too large")
+        is_written = writer.flush()
+        fault = writer.fault
+    assert not is_written
+    assert fault == "File too large"
     wait_until(lambda: not writer.fault)
     assert path.read_bytes() == whole.read_bytes()
     writer.close()
 
 
-def test_records_are_synced_unasked(logged, tmp_path, monkeypatch):
+def test_records_are_synced_without_a_flush(logged, tmp_path, monkeypatch):
     _, added, _ = logged
     path = tmp_path / "log"
     synced_sizes = []

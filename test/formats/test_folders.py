@@ -85,7 +85,7 @@ def test_missing_and_damaged_images_are_skipped_with_a_warning(euroc, measuremen
     assert files[1].name in recording.warnings[1]
 
 
-def test_unordered_duplicate_and_zero_stamps_are_mended_with_a_warning(euroc, measurements):
+def test_unordered_duplicate_and_zero_stamps_are_handled_with_a_warning(euroc, measurements):
     index = euroc / "mav0/cam0/data.csv"
     edit(index, lambda r: [r[0], "0," + r[1].split(",")[1], r[5], *reversed(r[2:])])
     recording = open_recording(euroc)
@@ -94,7 +94,7 @@ def test_unordered_duplicate_and_zero_stamps_are_mended_with_a_warning(euroc, me
         assert fault in " ".join(recording.warnings)
 
 
-def test_tum_vis_16_bit_images_keep_their_upper_8(euroc, measurements):
+def test_tum_vi_16_bit_images_keep_their_upper_8_bits(euroc, measurements):
     for file in (euroc / "mav0/cam0/data").iterdir():
         cv2.imwrite(str(file), cv2.imread(str(file), 0).astype(np.uint16) << 8)
     first = next(m for m in open_recording(euroc) if isinstance(m, Frame))
@@ -132,19 +132,19 @@ def test_the_way_of_saving_a_table_does_not_matter(save, euroc, measurements):
         ("n/a", "'n/a' is not a finite number"),
     ],
 )
-def test_a_spoilt_stamp_is_named_with_its_line(stamp, message, euroc):
+def test_a_corrupted_stamp_is_reported_with_its_line(stamp, message, euroc):
     edit(euroc / "mav0/imu0/data.csv", lambda r: [r[0], stamp + r[1][19:], *r[2:]])
     with pytest.raises(InputError, match=rf"data\.csv, line 2: .*{message}"):
         list(open_recording(euroc))
 
 
-def test_a_missing_camera_is_named_and_the_rest_is_read(euroc):
+def test_a_missing_camera_gives_a_warning_and_the_rest_is_read(euroc):
     shutil.rmtree(euroc / "mav0/cam0")
     recording = open_recording(euroc)
     assert len(stamps(recording, 1)) == 20 and "no images for cam0" in recording.warnings[0]
 
 
-def test_an_imu_that_the_calibration_does_not_place_is_not_used(euroc, rig):
+def test_an_imu_without_extrinsics_is_not_used(euroc, rig):
     recording = open_recording(euroc, replace(rig, imu=None))
     assert {type(m) for m in recording} == {Frame, GnssPose}
     assert "no T_cam_imu" in recording.warnings[0]
@@ -160,7 +160,7 @@ def test_images_pair_up_by_their_numbers(rig, tmp_path):
     assert any("assuming 10 Hz" in warning for warning in recording.warnings)
 
 
-def test_what_is_no_recording_is_refused(tmp_path):
+def test_a_path_that_is_not_a_recording_is_rejected(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
         open_recording(tmp_path / "nothing")
     with pytest.raises(InputError, match="is not a recording"):

@@ -33,6 +33,7 @@ def assert_same(found, expected, levels=0):
 
 
 def packet(kind, encoder, t_ns, data):
+    """Wrap a video packet in the message type of ffmpeg, foxglove or compressed transport."""
     codec = {"libx264": "h264", "libx265": "h265"}[encoder]
     if kind == "ffmpeg":
         fields = header(t_ns), 96, 64, f"{encoder};yuv420p;bgr8;mono8", 0, 0, False, as_array(data)
@@ -64,7 +65,7 @@ def test_video_that_begins_between_keyframes_begins_at_the_next(tmp_path, encode
     assert_same(found, FRAMES[6:], levels=5)
 
 
-def test_packets_that_are_no_video_are_named(tmp_path, rig):
+def test_packets_that_do_not_decode_raise_an_error(tmp_path, rig):
     bag = video_bag(tmp_path, "ffmpeg", "libx264", [(f.t_ns, bytes(range(200))) for f in FRAMES])
     with pytest.raises(InputError, match="12 h264 packets hold no keyframe that decodes"):
         list(open_recording(bag, replace(rig, cameras=rig.cameras[:1])))
@@ -108,7 +109,9 @@ def test_cameras_take_their_crops_of_one_image(tmp_path, rig, measurements):
 
 @pytest.mark.parametrize("stack", [np.hstack, np.vstack])
 @pytest.mark.parametrize("topic", ["/both", None])
-def test_without_crops_the_size_tells_the_layout(tmp_path, rig, measurements, stack, topic):
+def test_without_crops_the_layout_is_inferred_from_the_size(
+    tmp_path, rig, measurements, stack, topic
+):
     frames = frames_of(measurements)
     pairs = zip(frames[::2], frames[1::2], strict=True)
     drivers = Drivers()

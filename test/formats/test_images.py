@@ -39,7 +39,7 @@ def test_raw_images_become_grey(encoding, pixels, padding):
 
 
 @pytest.mark.parametrize("pattern", ["rggb", "bggr", "gbrg", "grbg"])
-def test_a_bayer_image_of_pure_red_is_as_grey_as_red_is(pattern):
+def test_a_bayer_image_of_pure_red_gives_the_luminance_of_red(pattern):
     mosaic = np.tile(np.array([200 * (c == "r") for c in pattern], np.uint8).reshape(2, 2), (3, 4))
     assert decode_image(message(f"bayer_{pattern}8", mosaic))[2, 2] == round(0.299 * 200)
 
@@ -50,7 +50,7 @@ def test_the_scale_of_16_bit_images_does_not_follow_a_darkening_scene():
     assert depth.to_8_bits(np.array([[17, 801]], np.uint16)).tolist() == [[1, 50]]
 
 
-def test_unknown_encodings_and_short_data_are_named():
+def test_unknown_encodings_and_short_data_are_rejected():
     with pytest.raises(InputError, match="'32FC1' is not supported"):
         decode_image(message("32FC1", GREY.astype(np.float32)))
     with pytest.raises(InputError, match="48 bytes with step 8 are not a 8 x 6 rgb8 image"):

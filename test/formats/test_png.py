@@ -1,4 +1,4 @@
-"""The fast reader of grey PNG files, held equal to OpenCV's."""
+"""The fast decoder of grey PNG files, compared with OpenCV's."""
 
 import struct
 import zlib
@@ -21,10 +21,10 @@ def chunk(kind, content=b""):
     return struct.pack(">I", len(content)) + kind + content + checksum
 
 
-def png_of(filters, rests=GREY, height=None):
-    """Any bytes are a valid row after a known filter's number. The stream is split in two."""
-    stream = zlib.compress(np.column_stack([filters, rests]).astype(np.uint8).tobytes())
-    header = struct.pack(">IIB4x", rests.shape[1], height or len(rests), 8)
+def png_of(filters, residuals=GREY, height=None):
+    """Build a grey PNG from filter numbers and any residuals, split over two IDAT chunks."""
+    stream = zlib.compress(np.column_stack([filters, residuals]).astype(np.uint8).tobytes())
+    header = struct.pack(">IIB4x", residuals.shape[1], height or len(residuals), 8)
     chunks = (b"IHDR", header), (b"tEXt", b"a\0b"), (b"IDAT", stream[:9]), (b"IDAT", stream[9:])
     return b"\x89PNG\r\n\x1a\n" + b"".join(chunk(*each) for each in chunks) + chunk(b"IEND")
 
@@ -54,7 +54,7 @@ def test_a_damaged_file_is_refused_by_name(data):
 
 
 @given(st.integers(33, 880), st.integers(1, 255))
-def test_a_changed_byte_never_gives_other_pixels(position, change):
+def test_any_changed_byte_is_detected(position, change):
     data = bytearray(png_of([0] * 24))
     data[position] ^= change
     assert decode_grey(bytes(data), "") is None

@@ -9,7 +9,7 @@ from mcvo.formats.point_cloud import MAX_RANGE, point_cloud_text
 def test_the_points_within_range_of_any_position_are_kept(positions):
     rng = np.random.default_rng(0)
     path = np.cumsum(rng.normal((4, 0, 0), 20, (positions, 3)), axis=0)
-    places = rng.normal(path[rng.integers(positions, size=3000)], 500)
-    text = point_cloud_text(np.column_stack([places, np.ones(3000)]), path)
+    points = rng.normal(path[rng.integers(positions, size=3000)], 500)
+    text = point_cloud_text(np.column_stack([points, np.ones(3000)]), path)
     kept = np.loadtxt(text.partition("end_header\n")[2].splitlines())
-    np.testing.assert_allclose(kept, places[KDTree(path).query(places)[0] <= MAX_RANGE], atol=1e-4)
+    np.testing.assert_allclose(kept, points[KDTree(path).query(points)[0] <= MAX_RANGE], atol=1e-4)

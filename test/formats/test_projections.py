@@ -27,6 +27,6 @@ def test_a_projection_gets_opendronemaps_spelling(typed, name):
         ("+proj=longlat +datum=WGS84", "is no projection"),
     ],
 )
-def test_what_opendronemap_would_refuse_or_misread_is_refused(typed, advice):
+def test_a_name_that_opendronemap_would_reject_or_misread_is_rejected(typed, advice):
     with pytest.raises(InputError, match=advice):
         projection_name(typed, "--crs")

@@ -7,11 +7,11 @@ from mcvo.formats.trajectories import read_trajectory, write_trajectory
 from mcvo.geometry.poses import exp, pose
 from mcvo.geometry.trajectory import Trajectory
 
-TURNED = pose([[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]], (1, 2, 0.003))
+ROTATED = pose([[0.28, -0.96, 0], [0.96, 0.28, 0], [0, 0, 1]], (1, 2, 0.003))
 
 
 def test_stamps_survive_to_the_nanosecond(tmp_path):
-    written = Trajectory.of([-5, 1_700_000_000_123_456_789], [exp(np.arange(6)), TURNED])
+    written = Trajectory.of([-5, 1_700_000_000_123_456_789], [exp(np.arange(6)), ROTATED])
     write_trajectory(tmp_path / "a.tum", written)
     read = read_trajectory(tmp_path / "a.tum")
     np.testing.assert_array_equal(read.t_ns, written.t_ns)
@@ -32,7 +32,7 @@ def test_tum_euroc_and_kitti_files_are_told_apart(name, text, tmp_path):
     (tmp_path / "times.txt").write_text("1.7000000005e9")
     trajectory = read_trajectory(tmp_path / name)
     assert trajectory.t_ns.tolist() == [1_700_000_000_500_000_000]
-    np.testing.assert_allclose(trajectory.poses[0], TURNED, atol=1e-12)
+    np.testing.assert_allclose(trajectory.poses[0], ROTATED, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -45,13 +45,13 @@ def test_tum_euroc_and_kitti_files_are_told_apart(name, text, tmp_path):
         ("1 0 0 0 0 1 0 0 0 0 1 0", "put times.txt beside it"),
     ],
 )
-def test_a_bad_trajectory_is_named_with_its_line(text, message, tmp_path):
+def test_a_bad_trajectory_is_reported_with_its_line(text, message, tmp_path):
     (tmp_path / "a.tum").write_text(text)
     with pytest.raises(InputError, match=message):
         read_trajectory(tmp_path / "a.tum")
 
 
-def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
+def test_a_failed_write_leaves_the_old_file_and_no_temporary_one(tmp_path):
     write_atomically(tmp_path / "a", "old")
     with pytest.raises(UnicodeError):
         write_atomically(tmp_path / "a", "\ud800")

@@ -19,11 +19,11 @@ def test_quaternions_and_matrices_agree_with_scipy():
 
 
 @pytest.mark.parametrize("xyzw", np.eye(4).tolist())
-def test_half_turns_and_no_turn_come_back_exactly(xyzw):
+def test_rotations_by_180_degrees_and_the_identity_round_trip_exactly(xyzw):
     assert quaternion(pose_from_quaternion((0, 0, 0), xyzw)).tolist() == xyzw
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("w", [0, 0.9, 1e300, np.inf, np.nan])
-def test_a_quaternion_of_another_length_is_no_pose(w):
+def test_a_quaternion_that_is_not_of_unit_length_gives_none(w):
     assert pose_from_quaternion((0, 0, 0), (0, 0, 0, w)) is None
