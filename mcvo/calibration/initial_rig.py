@@ -1,4 +1,4 @@
-"""Starting values from calibration files, which may leave open where some cameras sit."""
+"""Starting values from calibration files, which may lack the poses of some cameras."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,9 +20,9 @@ _POSE_KEYS = ("T_cn_cnm1", "T_cam_imu", "T_imu_cam", "T_bundle_camera")
 
 
 def load_start(paths: Sequence[Path]) -> tuple[Rig, bool]:
-    """The rig, and whether the files place all of its cameras.
+    """Return the rig, and whether the files give the poses of all its cameras.
 
-    Each file may hold a pair or a lone camera by itself, and a camchain may lack some of its
+    Each file may hold a pair or a single camera by itself, and a camchain may lack some of its
     links. The parts then all start at the first camera.
     """
     try:
@@ -43,7 +43,7 @@ def load_start(paths: Sequence[Path]) -> tuple[Rig, bool]:
 
 
 def without_start(rig: Rig, layout: RigLayout) -> Rig:
-    """The rig with each group's leader moved onto the first camera."""
+    """Return the rig with each group moved so that its first camera coincides with the rig's."""
     poses = rig.T_body_cams.copy()
     for group in map(np.array, layout.groups):
         poses[group] = rig.T_body_cams[0] @ inverse(poses[group[0]]) @ poses[group]
@@ -51,7 +51,7 @@ def without_start(rig: Rig, layout: RigLayout) -> Rig:
 
 
 def _connected_parts(path: Path) -> list[Rig]:
-    """A camchain is cut before each camera that has no pose."""
+    """Return a file's rigs. A camchain is split before each camera that has no pose."""
     content = load_yaml(path) if path.suffix.lower() in (".yaml", ".yml") else None
     if not (isinstance(content, Mapping) and "cam1" in content):
         return [load_rig(path, need_cameras=False)]

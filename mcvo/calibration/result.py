@@ -1,4 +1,4 @@
-"""A finished calibration: the rig, how well it is known, and the files that say so."""
+"""A finished calibration: the rig, its standard deviations, and the output file and summary."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,38 +20,46 @@ from mcvo.formats.rigs.kalibr_lenses import lens_keys
 from mcvo.report.calibration import CalibrationSummary, ParameterEstimate, Residuals
 from mcvo.rig import Rig
 
-_UNITS = {"r": ("deg", 180 / np.pi), "x": ("mm", 1e3), "y": ("mm", 1e3), "z": ("mm", 1e3)}
-_UNITS |= {"f": ("px", 1.0), "c": ("px", 1.0), "k": ("", 1.0), "d": ("ms", 1e3)}
-"""By the first letter of a parameter's name: the unit in which people read it."""
+_UNITS = {
+    "r": ("deg", 180 / np.pi),
+    "x": ("mm", 1e3),
+    "y": ("mm", 1e3),
+    "z": ("mm", 1e3),
+    "f": ("px", 1.0),
+    "c": ("px", 1.0),
+    "k": ("", 1.0),
+    "d": ("ms", 1e3),
+}
+"""By the first letter of a parameter's name: the unit for display, and the factor to it."""
 
 
 @dataclass(frozen=True)
 class CalibrationResult:
-    """What every command comes to."""
+    """The result of `mcvo calibrate lens`, `rig` or `mount`."""
 
     rig: Rig
     solution: Solution
     start: CalibrationParameters | None = None
-    """What the user gave, if anything."""
+    """The starting values that the user gave, if any."""
     undetermined: Mapping[str, str] = field(default_factory=dict)
-    """By parameter, what keeps its starting value."""
+    """By parameter label, a description of each direction that keeps its starting value."""
     motion: MotionType | None = None
     notes: Sequence[str] = ()
     others: Sequence[ParameterEstimate] = ()
-    """What was estimated outside the adjustment."""
+    """Estimates made outside the adjustment, such as the IMU's rotation."""
     keys: Mapping[str, Any] = field(default_factory=dict)
-    """More for the camchain's `calibration` section."""
+    """Extra keys for the camchain's `calibration` section."""
     scale: Sequence[str] = ()
     """The length, if any, that was kept because images alone cannot determine one."""
 
     @cached_property
     def sigmas(self) -> Floats:
-        """Of the parameters: 0 if fixed, and infinite if undetermined."""
+        """The parameters' standard deviations: 0 if fixed, and infinite if undetermined."""
         unknown = [label in self.undetermined for label in self.solution.block.parameters.labels]
         return np.where(unknown, np.inf, parameter_sigmas(self.solution))
 
     def write(self, path: Path, command: str) -> None:
-        """The camchain, with standard deviations."""
+        """Write the camchain, with standard deviations."""
         parameters = self.solution.block.parameters
         sigmas = self.sigmas
         extra: dict[str, dict[str, Any]] = {name: {} for name in parameters.names}
@@ -63,8 +71,9 @@ class CalibrationResult:
                 "position_m": rounded(position),
             }
         for camera, lens in enumerate(parameters.lenses):
-            if (own := sigmas[parameters.lens_columns(camera)]).any():
-                keys = lens_keys(lens.with_parameters(own))
+            lens_sigmas = sigmas[parameters.lens_columns(camera)]
+            if lens_sigmas.any():
+                keys = lens_keys(lens.with_parameters(lens_sigmas))
                 for key in ("intrinsics", "distortion_coeffs"):
                     extra[parameters.names[camera]][f"{key}_std"] = rounded(keys[key])
         extra["calibration"] = {
@@ -75,14 +84,14 @@ class CalibrationResult:
             "undetermined": [*self.undetermined, *self.scale],
             **self.keys,
         }
-        # The deviations that came with the starting values describe those.
+        # The cameras' own deviations describe the starting values, so they are dropped.
         cameras = tuple(replace(camera, sigmas=None) for camera in self.rig.cameras)
         write_camchain(path, replace(self.rig, cameras=cameras), extra)
 
     def findings(self) -> CalibrationSummary:
-        """For the terminal and the report."""
+        """Return the summary for the terminal and the report."""
         solution = self.solution
-        seen = self.solution.problem.observations
+        observations = self.solution.problem.observations
         notes = list(self.notes)
         notes += [
             f"{name} is undetermined, as images have no scale; it is kept, and sets all lengths"
@@ -93,16 +102,22 @@ class CalibrationResult:
             advice = self.motion.advice if self.motion else "show the target in more poses"
             notes.insert(0, f"undetermined, and kept as at the start: {kept}. To mend it, {advice}")
         return CalibrationSummary(
-            self.rig,
-            [*self._estimates(), *self.others],
-            solution.variance_factor,
-            Residuals(seen.views, seen.cameras, seen.pixels, solution.pixel_residuals),
-            solution.block.poses,
-            self.motion.value if self.motion else None,
-            notes,
+            rig=self.rig,
+            estimates=[*self._estimates(), *self.others],
+            variance_factor=solution.variance_factor,
+            residuals=Residuals(
+                observations.views,
+                observations.cameras,
+                observations.pixels,
+                solution.pixel_residuals,
+            ),
+            poses=solution.block.poses,
+            motion=self.motion.value if self.motion else None,
+            notes=notes,
         )
 
     def _estimates(self) -> list[ParameterEstimate]:
+        """Return each free parameter's value, deviation and change, in units for display."""
         parameters = self.solution.block.parameters
         blank = tuple(lens.with_parameters(0 * lens.parameters) for lens in parameters.lenses)
         identity = np.tile(np.eye(4), (len(parameters.links), 1, 1))
@@ -114,19 +129,26 @@ class CalibrationResult:
             sensor, part = parameters.labels[column].split(".")
             unit, factor = _UNITS[part[0]]
             parent = parameters.names[parameters.parents[parameters.names.index(sensor)]]
-            group = f"{sensor} in {parent}" if part in POSE_PARTS else f"{sensor} lens"
-            group = f"{GNSS} time" if part == "delay" else group
+            if part == "delay":
+                group = f"{GNSS} time"
+            elif part in POSE_PARTS:
+                group = f"{sensor} in {parent}"
+            else:
+                group = f"{sensor} lens"
             estimates.append(ParameterEstimate(group, part, unit, *(factor * figures[column])))
         return estimates
 
 
 def named(found: Sequence[Undetermined]) -> dict[str, str]:
-    """As `CalibrationResult.undetermined`."""
+    """Return the descriptions by name, for `CalibrationResult.undetermined`."""
     return {item.name: item.description for item in found}
 
 
 def with_parameters(rig: Rig, parameters: CalibrationParameters) -> Rig:
-    """The rig with its lenses and relative poses replaced. The first camera stays in place."""
+    """Return the rig with new lenses and relative poses. The first camera keeps its pose."""
     poses = rig.T_body_cams[0] @ parameters.mounts
-    cameras = zip(rig.cameras, parameters.lenses, poses, strict=False)
-    return replace(rig, cameras=tuple(replace(c, lens=v, T_body_cam=T) for c, v, T in cameras))
+    cameras = tuple(
+        replace(camera, lens=lens, T_body_cam=T)
+        for camera, lens, T in zip(rig.cameras, parameters.lenses, poses, strict=False)
+    )
+    return replace(rig, cameras=cameras)

@@ -1,4 +1,4 @@
-"""The unknowns of the adjustment, and the form in which observations bear on them."""
+"""The unknowns of the bundle adjustment, and the interface of constraints on them."""
 
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
@@ -11,21 +11,21 @@ from mcvo.geometry.normal_equations import LinearFactors
 from mcvo.geometry.poses import exp
 
 EXACT = 1e-6
-"""The standard deviation, in metres or radians, of a condition that must hold."""
+"""The standard deviation, in metres or radians, that makes a prior act as a hard constraint."""
 
 
 @dataclass(frozen=True)
 class Block:
-    """Parameters, marks and poses, which are also the order of the columns.
+    """The state of the adjustment: parameters, marks and poses, in the order of their columns.
 
-    Ordinary scene points are no part of it: they are intersected anew at each step.
+    Ordinary scene points are no part of it: they are intersected again at each step.
     """
 
     parameters: CalibrationParameters
     poses: Floats
     """(K, 4, 4) `T_world_root`."""
     marks: Floats = field(default_factory=lambda: np.zeros((0, 3)))
-    """Points of which more is known than their rays: a target's corners, or control points."""
+    """(M, 3) World points with known coordinates or distances: target corners, control points."""
 
     @property
     def first_pose_column(self) -> int:
@@ -34,30 +34,32 @@ class Block:
 
     @property
     def size(self) -> int:
-        """The number of all columns."""
+        """The total number of columns."""
         return self.first_pose_column + 6 * len(self.poses)
 
     def mark_columns(self, marks: Ints) -> Ints:
-        """(N, 3)."""
+        """Return the columns (N, 3) of the marks with these indices."""
         return len(self.parameters) + 3 * marks[:, None] + np.arange(3)
 
     def pose_columns(self, views: Ints) -> Ints:
-        """(N, 6)."""
+        """Return the columns (N, 6) of the poses of these views."""
         return self.first_pose_column + 6 * views[:, None] + np.arange(6)
 
     def plus(self, step: Floats) -> Self:
-        """Moved by a vector of `size` numbers."""
-        own, marks, poses = np.split(step, [len(self.parameters), self.first_pose_column])
+        """Return the block moved by a step (`size`,). Poses are perturbed as `T @ exp(xi)`."""
+        parameter_step, marks, poses = np.split(
+            step, [len(self.parameters), self.first_pose_column]
+        )
         return replace(
             self,
-            parameters=self.parameters.plus(own),
+            parameters=self.parameters.plus(parameter_step),
             poses=self.poses @ np.array([exp(xi) for xi in poses.reshape(-1, 6)]),
             marks=self.marks + marks.reshape(-1, 3),
         )
 
 
 class Constraint(Protocol):
-    """Any observation besides the rays."""
+    """Any observation or prior other than the image observations."""
 
     def rows(self, block: Block) -> LinearFactors:
-        """Linearized at a block."""
+        """Return the whitened residuals and their Jacobians, linearized at `block`."""

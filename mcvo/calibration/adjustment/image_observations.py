@@ -1,4 +1,4 @@
-"""Image points that keep their pixels, so that their rays can follow a lens as it changes."""
+"""Image points that keep their pixels, so that their rays can be recomputed for a new lens."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,18 +16,18 @@ from mcvo.rig.lens import invert_2x2
 
 @dataclass(frozen=True)
 class ImageObservations(Table):
-    """N image points. A negative id stands for the mark of that index, -1 - id."""
+    """N image points. A negative id refers to the mark with index -1 - id."""
 
     ids: Ints
     views: Ints
     cameras: Ints
     pixels: Floats
     pixel_whitening: Floats
-    """(N, 2, 2) From an offset in pixels to one in standard deviations."""
+    """(N, 2, 2) Maps an offset in pixels to one in standard deviations."""
     rays: Floats
-    """(N, 3) In the camera's frame."""
+    """(N, 3) Unit rays in the camera's frame."""
     whitening: Floats
-    """(N, 2, 3) The same for an offset of the ray; zero where the lens gives no ray."""
+    """(N, 2, 3) Maps an offset of the ray to standard deviations; zero if there is no ray."""
 
     @classmethod
     def of_pixels(
@@ -39,55 +39,70 @@ class ImageObservations(Table):
         sigma: float,
         lenses: Sequence[Lens],
     ) -> Self:
-        """From pixels that all have one standard deviation."""
-        n = len(ids)
-        pixel_whitening = np.tile(np.eye(2) / sigma, (n, 1, 1))
-        no_rays = np.zeros((n, 3)), np.zeros((n, 2, 3))
-        return cls(ids, views, cameras, pixels, pixel_whitening, *no_rays).through(lenses)
+        """Build from pixels (N, 2) that all have the standard deviation `sigma`, in pixels."""
+        count = len(ids)
+        without_rays = cls(
+            ids=ids,
+            views=views,
+            cameras=cameras,
+            pixels=pixels,
+            pixel_whitening=np.tile(np.eye(2) / sigma, (count, 1, 1)),
+            rays=np.zeros((count, 3)),
+            whitening=np.zeros((count, 2, 3)),
+        )
+        return without_rays.through(lenses)
 
     @classmethod
     def of_tracks(cls, sets: Sequence[Tracks], lenses: Sequence[Lens]) -> Self:
-        """From the tracks of each view in turn."""
+        """Build from one `Tracks` for each view, in the order of the views."""
         tracks = Tracks.concatenate(sets)
         views = np.repeat(np.arange(len(sets)), [len(each) for each in sets])
         W = whitening(tracks.rays, tracks.covariance)
         by_pixel = W @ np.swapaxes(tangent_basis(tracks.rays), 1, 2)
         for camera, lens in enumerate(lenses):
-            own = tracks.cameras == camera
-            by_pixel[own] @= invert_2x2(lens.jacobian(tracks.rays[own]))
-        return cls(tracks.ids, views, tracks.cameras, tracks.pixels, by_pixel, tracks.rays, W)
+            in_camera = tracks.cameras == camera
+            by_pixel[in_camera] @= invert_2x2(lens.jacobian(tracks.rays[in_camera]))
+        return cls(
+            ids=tracks.ids,
+            views=views,
+            cameras=tracks.cameras,
+            pixels=tracks.pixels,
+            pixel_whitening=by_pixel,
+            rays=tracks.rays,
+            whitening=W,
+        )
 
     @property
     def has_ray(self) -> Bools:
-        """Which pixels lie in the domain of their lens."""
+        """(N,) The mask of pixels that lie in the domain of their lens."""
         return np.asarray(self.whitening.any(axis=(1, 2)))
 
     def through(self, lenses: Sequence[Lens]) -> Self:
-        """With the rays that other lenses give the same pixels."""
+        """Return a copy whose rays are unprojected from the same pixels through other lenses."""
         rays = np.empty_like(self.rays)
         W = np.empty_like(self.whitening)
         for camera, lens in enumerate(lenses):
-            own = self.cameras == camera
-            found, valid = lens.unproject(self.pixels[own])
-            slopes = np.nan_to_num(lens.jacobian(found)) * valid[:, None, None]
-            rays[own] = found
-            W[own] = self.pixel_whitening[own] @ slopes @ tangent_basis(found)
+            in_camera = self.cameras == camera
+            unprojected, valid = lens.unproject(self.pixels[in_camera])
+            jacobians = np.nan_to_num(lens.jacobian(unprojected)) * valid[:, None, None]
+            rays[in_camera] = unprojected
+            W[in_camera] = self.pixel_whitening[in_camera] @ jacobians @ tangent_basis(unprojected)
         return replace(self, rays=rays, whitening=W)
 
     def observations(self, T_body_cams: Floats) -> Observations:
-        """As rays of the whole rig, in the same order."""
+        """Return the rays in the body frame, in the same order."""
         R_cam_body = np.swapaxes(T_body_cams[:, :3, :3], 1, 2)[self.cameras]
         rays = np.einsum("ni,nij->nj", self.rays, R_cam_body)
         origins = T_body_cams[self.cameras, :3, 3]
         return Observations(self.ids, self.views, origins, rays, self.whitening @ R_cam_body)
 
     def usable(self) -> Self:
-        """Sorted by id, without the scene points that have a single ray."""
+        """Return the rows sorted by id, without the scene points that have a single ray."""
         ordered = self[np.argsort(self.ids, kind="stable")]
         _, rows, counts = np.unique(ordered.ids, return_inverse=True, return_counts=True)
         return ordered[(counts[rows] > 1) | (ordered.ids < 0)]
 
     def in_views(self, views: Ints) -> Self:
-        """Those of some views, which are given in rising order and numbered anew."""
+        """Return the rows of `views`, which must ascend, with the views renumbered from 0."""
         chosen = self[np.isin(self.views, views)]
         return replace(chosen, views=np.searchsorted(views, chosen.views))

@@ -1,4 +1,4 @@
-"""Finding what the data leave open, and keeping it at its starting value."""
+"""Detection of unobservable directions among the parameters, which keep their starting values."""
 
 from dataclasses import dataclass, replace
 
@@ -12,15 +12,19 @@ from mcvo.core.arrays import Floats, Ints
 from mcvo.geometry.poses import angle, distance
 
 _ROTATION_LIMIT = np.radians(0.25)
+"""Radians. A link's rotation with a larger standard deviation is undetermined."""
 _POSITION_LIMIT = 0.01
-"""In metres, and as a share of a link that is longer than one."""
+"""Metres, or a share of a link longer than 1 m. A less certain position is undetermined."""
 _LEVER_ARM_LIMIT = 0.03
+"""Metres. A GNSS lever arm with a larger standard deviation is undetermined."""
 _LENS_LIMIT = 0.01
-"""As a share of the focal length."""
+"""A share of the focal length. A less certain focal length or principal point is undetermined."""
 _DELAY_LIMIT = 0.005
+"""Seconds. A GNSS delay with a larger standard deviation is undetermined."""
 _ALONG_AXIS = 0.95
+"""The cosine from which a direction is described by its nearest axis, and not as a vector."""
 FAR_OFF = np.radians(60)
-"""A starting rotation this far from the estimate is a placeholder, with no part worth keeping."""
+"""Radians. A starting rotation this far from the estimate is a placeholder, and is not kept."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Undetermined:
     """A direction among the parameters along which the standard deviation is past its limit."""
 
     name: str
-    """Of the nearest single parameter."""
+    """The label of the single parameter nearest to the direction."""
     description: str
     direction: Floats
     """A unit vector over all parameters."""
@@ -37,44 +41,54 @@ class Undetermined:
 def hold_undetermined(
     solution: Solution, start: CalibrationParameters
 ) -> tuple[Solution, list[Undetermined]]:
-    """Adjust again, with whatever is undetermined held where `start` has it."""
-    found = find_undetermined(solution.block.parameters, solution.parameter_covariance)
-    if not found:
+    """Adjust again with the undetermined directions held at `start`. Return those as well."""
+    undetermined = find_undetermined(solution.block.parameters, solution.parameter_covariance)
+    if not undetermined:
         return solution, []
-    start = _comparable(start, solution.block.parameters)
-    directions = np.array([item.direction for item in found])
-    # The others follow as the covariance says, so that the block stays consistent with its rays.
-    across = solution.covariance[:, : len(start)] @ directions.T
+    start = _without_placeholders(start, solution.block.parameters)
+    directions = np.array([item.direction for item in undetermined])
+    # The other unknowns move as the covariance says, so the block stays consistent with its rays.
+    cross_covariance = solution.covariance[:, : len(start)] @ directions.T
     block = solution.block
-    misses = directions @ solution.block.parameters.minus(start)
-    block = block.plus(-across @ np.linalg.solve(directions @ across[: len(start)], misses))
+    offsets = directions @ solution.block.parameters.minus(start)
+    block = block.plus(
+        -cross_covariance @ np.linalg.solve(directions @ cross_covariance[: len(start)], offsets)
+    )
     problem = replace(
         solution.problem,
         observations=solution.problem.observations.through(block.parameters.lenses),
         constraints=[*solution.problem.constraints, ParameterPrior(start, directions / EXACT)],
     )
-    return adjust(block, problem, rounds=1), found
+    return adjust(block, problem, rounds=1), undetermined
 
 
 def find_undetermined(parameters: CalibrationParameters, covariance: Floats) -> list[Undetermined]:
-    """The worst direction first. Holding it may determine others, which are then not listed."""
-    found: list[Undetermined] = []
-    groups = _groups(parameters)
+    """Return the undetermined directions, the least certain first.
+
+    Each is found with the earlier ones held, so a direction that those determine is not listed.
+    """
+    undetermined: list[Undetermined] = []
+    groups = _column_groups(parameters)
     while True:
-        spectra = [np.linalg.eigh(covariance[np.ix_(c, c)] / limit**2) for c, limit in groups]
+        spectra = [
+            np.linalg.eigh(covariance[np.ix_(columns, columns)] / limit**2)
+            for columns, limit in groups
+        ]
         worst = int(np.argmax([values[-1] for values, _ in spectra]))
         values, vectors = spectra[worst]
         if values[-1] <= 1:
-            return found
-        found.append(_named(parameters, groups[worst][0], vectors[:, -1], found))
-        across = covariance @ found[-1].direction
-        covariance = covariance - np.outer(across, across) / (across @ found[-1].direction)
+            return undetermined
+        undetermined.append(_describe(parameters, groups[worst][0], vectors[:, -1], undetermined))
+        cross_covariance = covariance @ undetermined[-1].direction
+        covariance = covariance - np.outer(cross_covariance, cross_covariance) / (
+            cross_covariance @ undetermined[-1].direction
+        )
 
 
-def _comparable(
+def _without_placeholders(
     start: CalibrationParameters, estimate: CalibrationParameters
 ) -> CalibrationParameters:
-    """`start`, with the estimate's rotations in place of those that are far off."""
+    """Return `start`, with the estimate's rotations in place of those that are `FAR_OFF`."""
     links = start.links.copy()
     for link, estimated in zip(links, estimate.links, strict=True):
         if angle(link.T @ estimated) > FAR_OFF:
@@ -82,8 +96,8 @@ def _comparable(
     return replace(start, links=links)
 
 
-def _groups(parameters: CalibrationParameters) -> list[tuple[Ints, float]]:
-    """Columns that share a unit, and the largest standard deviation of use for them."""
+def _column_groups(parameters: CalibrationParameters) -> list[tuple[Ints, float]]:
+    """Return groups of columns that share a unit, each with its limit of standard deviation."""
     groups = [(np.array([len(parameters) - 1]), _DELAY_LIMIT)]
     for sensor, (name, link) in enumerate(zip(parameters.names, parameters.links, strict=True)):
         rotation, position = np.split(parameters.link_columns(sensor), 2)
@@ -95,15 +109,17 @@ def _groups(parameters: CalibrationParameters) -> list[tuple[Ints, float]]:
     return groups
 
 
-def _named(
+def _describe(
     parameters: CalibrationParameters, columns: Ints, vector: Floats, earlier: list[Undetermined]
 ) -> Undetermined:
+    """Name the direction `vector` over `columns`, by a label that no `earlier` one has taken."""
     taken = np.isin(np.array(parameters.labels)[columns], [item.name for item in earlier])
     nearest = int(np.argmax(np.abs(vector) - taken))
     vector = vector * np.copysign(1, vector[nearest])
     direction = np.zeros(len(parameters))
     direction[columns] = vector
-    name = description = parameters.labels[columns[nearest]]
+    name = parameters.labels[columns[nearest]]
+    description = name
     if len(columns) == 3:
         sensor, is_position = divmod(int(columns[0]) // 3, 2)
         parent = parameters.names[parameters.parents[sensor]]

@@ -15,7 +15,9 @@ from mcvo.errors import InputError
 from mcvo.geometry.poses import distance
 
 FIXED = 0.0
+"""The standard deviation of a parameter that keeps its starting value."""
 FREE = np.inf
+"""The standard deviation of a parameter of which nothing is known."""
 Choices = Iterable[tuple[str, float]]
 """Names, each with FIXED, FREE or a standard deviation in degrees, metres, pixels or seconds."""
 
@@ -28,9 +30,12 @@ _GROUPS = {
     "distortion": ("k*",),
     "lens": ("[fc][xy]", "k*"),
 }
-_LOOSE = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
-"""Radians and metres. A free link is held this loosely, or singular motion would let it wander."""
-_LOOSE_DELAY = 0.05
+_WEAK_LINK_SIGMAS = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
+"""Radians and metres. A weak prior on each free link, which bounds it under singular motion."""
+_WEAK_DELAY_SIGMA = 0.05
+"""Seconds. A weak prior on a free GNSS delay, which bounds it where the motion does not."""
+_MIN_SCALE_LENGTH = 0.01
+"""Metres. A known coordinate of a link must be longer than this to give the scale."""
 
 
 @dataclass(frozen=True)
@@ -40,15 +45,15 @@ class ParameterMask:
     start: CalibrationParameters
     sigmas: Floats
     baselines: Mapping[int, float] = field(default_factory=dict)
-    """The same for the lengths of some links, by sensor."""
+    """By sensor, the standard deviation in metres of the starting length of its link."""
 
     @classmethod
     def none(cls, start: CalibrationParameters) -> Self:
-        """Everything is fixed."""
+        """Return a mask in which every parameter is fixed."""
         return cls(start, np.zeros(len(start)))
 
     def but(self, choices: Choices) -> Self:
-        """With some parameters treated otherwise; of two choices for one, the later holds.
+        """Return a copy with `choices` applied; of two choices for a parameter, the later holds.
 
         A name is SENSOR.PART, or PART for all sensors, and may hold wildcards.
         """
@@ -61,13 +66,18 @@ class ParameterMask:
             patterns = _GROUPS.get(part, (part,))
             columns = [
                 column
-                for column, (sensor, own) in enumerate(labels)
+                for column, (sensor, own_part) in enumerate(labels)
                 if fnmatchcase(sensor, sensors or "*")
-                and any(fnmatchcase(own, p) for p in patterns)
+                and any(fnmatchcase(own_part, pattern) for pattern in patterns)
             ]
-            links = [i for i, camera in enumerate(cameras) if fnmatchcase(camera, sensors or "*")]
-            if part == "baseline" and any(links):
-                baselines |= dict.fromkeys(filter(None, links), sigma)
+            # The root, camera 0, has no link and so no baseline.
+            links = [
+                index
+                for index, camera in enumerate(cameras)
+                if index > 0 and fnmatchcase(camera, sensors or "*")
+            ]
+            if part == "baseline" and links:
+                baselines |= dict.fromkeys(links, sigma)
             elif not columns:
                 raise InputError(
                     f"there is no parameter {name!r}; write SENSOR.PART with one of "
@@ -75,13 +85,14 @@ class ParameterMask:
                     f"{', '.join(POSE_PARTS)}, fx, fy, cx, cy, k1, k2..."
                 )
             for column in columns:
-                sigmas[column] = np.radians(sigma) if labels[column][1][0] == "r" else sigma
+                is_rotation = labels[column][1][0] == "r"
+                sigmas[column] = np.radians(sigma) if is_rotation else sigma
         sigmas[:6] = FIXED  # The root is the frame that all others are given in.
         return replace(self, sigmas=sigmas, baselines=baselines)
 
     @property
     def free(self) -> Bools:
-        """Which parameters the adjustment may change."""
+        """The mask of parameters that the adjustment may change."""
         return self.sigmas > 0
 
     @property
@@ -89,17 +100,16 @@ class ParameterMask:
         """Whether any length is known."""
         lengths = self.start.links[:, :3, 3]
         known = self.sigmas[: 6 * len(lengths)].reshape(-1, 6)[:, 3:] < FREE
-        return bool(np.any(known & (np.abs(lengths) > 0.01))) or any(
-            sigma < FREE for sigma in self.baselines.values()
-        )
+        has_known_position = bool(np.any(known & (np.abs(lengths) > _MIN_SCALE_LENGTH)))
+        return has_known_position or any(sigma < FREE for sigma in self.baselines.values())
 
     def constraints(self) -> list[Constraint]:
-        """The priors."""
+        """Return the priors on the parameters and on the baselines."""
         start = self.start
         sigmas = self.sigmas.copy()
-        loose = np.tile(_LOOSE, len(start.names))
-        sigmas[: len(loose)] = np.minimum(sigmas[: len(loose)], loose)
-        sigmas[-1] = min(sigmas[-1], _LOOSE_DELAY)
+        weak = np.tile(_WEAK_LINK_SIGMAS, len(start.names))
+        sigmas[: len(weak)] = np.minimum(sigmas[: len(weak)], weak)
+        sigmas[-1] = min(sigmas[-1], _WEAK_DELAY_SIGMA)
         known = self.free & (sigmas < FREE)
         lengths = [
             CameraDistance(start.parents[i], i, distance(start.links[i]), max(sigma, EXACT))
@@ -109,5 +119,5 @@ class ParameterMask:
         return [ParameterPrior(start, np.eye(len(start))[known] / sigmas[known, None]), *lengths]
 
     def applied(self, parameters: CalibrationParameters) -> CalibrationParameters:
-        """`parameters`, with those that are fixed at their starting values."""
+        """Return `parameters` with the fixed ones reset to their starting values."""
         return self.start.plus(parameters.minus(self.start) * self.free)

@@ -1,4 +1,4 @@
-"""What is known beforehand: starting values, distances and the places of control points."""
+"""Priors: starting values, measured distances and the positions of control points."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from mcvo.geometry.normal_equations import LinearFactors
 
 @dataclass(frozen=True)
 class ParameterPrior:
-    """Each row of `weights` (D, parameters), times the change since `start`, is 0 +- 1."""
+    """A linear prior: each row of `weights` (D, P), times the change since `start`, is 0 +- 1."""
 
     start: CalibrationParameters
     weights: Floats
@@ -26,7 +26,7 @@ class ParameterPrior:
 
 @dataclass(frozen=True)
 class CameraDistance:
-    """The distance between two projection centres."""
+    """A measured distance between two cameras' projection centres, with its sigma in metres."""
 
     first: int
     second: int
@@ -42,13 +42,13 @@ class CameraDistance:
         for camera, sign in ((self.first, -1), (self.second, 1)):
             by_mounts[camera, 3:] = sign * offset / length @ mounts[camera, :3, :3]
         J = by_mounts.reshape(1, 1, -1) @ by_links / self.sigma
-        miss = (length - self.metres) / self.sigma
-        return LinearFactors(np.array([[miss]]), J, np.arange(len(by_links))[None])
+        residual = (length - self.metres) / self.sigma
+        return LinearFactors(np.array([[residual]]), J, np.arange(len(by_links))[None])
 
 
 @dataclass(frozen=True)
 class MarkDistance:
-    """The distance between two marks, as of a scale bar."""
+    """A measured distance between two marks, such as a scale bar, with its sigma in metres."""
 
     first: int
     second: int
@@ -60,20 +60,19 @@ class MarkDistance:
         length = np.linalg.norm(offset)
         J = np.concatenate([-offset, offset]) / length / self.sigma
         columns = block.mark_columns(np.array([self.first, self.second])).reshape(1, 6)
-        return LinearFactors(
-            np.array([[(length - self.metres) / self.sigma]]), J[None, None], columns
-        )
+        residual = (length - self.metres) / self.sigma
+        return LinearFactors(np.array([[residual]]), J[None, None], columns)
 
 
 @dataclass(frozen=True)
 class SurveyedPoints:
-    """The first M marks are at `places` (M, 3), with standard deviations `sigmas` (M,)."""
+    """A prior on the first M marks: positions `places` (M, 3) and `sigmas` (M,), in metres."""
 
     places: Floats
     sigmas: Floats
 
     def rows(self, block: Block) -> LinearFactors:
         count = len(self.places)
-        misses = (block.marks[:count] - self.places) / self.sigmas[:, None]
+        residuals = (block.marks[:count] - self.places) / self.sigmas[:, None]
         J = np.eye(3) / self.sigmas[:, None, None]
-        return LinearFactors(misses, J, block.mark_columns(np.arange(count)))
+        return LinearFactors(residuals, J, block.mark_columns(np.arange(count)))

@@ -18,19 +18,27 @@ from mcvo.geometry.poses import adjoint, inverse, skew
 from mcvo.rig.lens import invert_2x2
 
 HUBER = 2.5
+"""The threshold of Huber's loss, in multiples of the rays' measured noise level."""
 OUTLIER = 5.0
-"""Both in multiples of the noise level that the rays turn out to have."""
-_LEAST_NOISE = 0.01
-_LEAST_DAMPING = 1e-12
-_LEAST_INFORMATION = 1e-6
-_SETTLED = 0.05
-"""The squared length, in standard deviations, of a step of the parameters that ends the search."""
-_SETTLED_GAIN = 1e-4
-"""And the share of the cost that the whole step may still promise."""
+"""The error past which a ray is rejected, in multiples of the rays' measured noise level."""
+_MAX_COST_ERROR = 10 * OUTLIER
+"""Standard deviations. Past this a ray's cost is constant, and a constraint's is logarithmic."""
+_MIN_NOISE = 0.01
+"""The floor of the noise level, in stated deviations. It keeps exact data's weights finite."""
+_MIN_DAMPING = 1e-12
+"""The first damping, as a share of H's diagonal. It makes the step that of Gauss-Newton."""
+_MAX_DAMPING = 1e3
+"""The damping, as a share of H's diagonal, at which the search for a step gives up."""
+_MIN_INFORMATION = 1e-6
+"""Added to H's diagonal, in its units, so that an unobserved column can be factorized."""
+_CONVERGED_STEP = 0.05
+"""The squared step per free parameter, in standard deviations, below which iteration may end."""
+_CONVERGED_GAIN = 1e-4
+"""The predicted decrease of the cost, as a share of it, below which iteration may end."""
 
 
 class Gauge(Enum):
-    """How many motions of the whole block no observation resists."""
+    """The gauge freedom: how many degrees of freedom of the whole block are unobservable."""
 
     ANCHORED = 0
     RIGID = 6
@@ -39,58 +47,58 @@ class Gauge(Enum):
 
 @dataclass(frozen=True)
 class Problem:
-    """The observations, and what may change. All poses may."""
+    """The observations, and which unknowns are free. The poses always are."""
 
     observations: ImageObservations
     free: Bools
-    """Which of the `Parameters`."""
+    """The mask of free `CalibrationParameters`."""
     constraints: Sequence[Constraint] = ()
     gauge: Gauge = Gauge.RIGID
     free_marks: bool = True
     drift: float = 1.0
     """A factor on the deviations of tracked rays, for errors that their residuals do not show."""
     noise: float | None = None
-    """The rays' noise level, if other evidence may strain them. Otherwise it is measured."""
+    """The rays' noise level, given where constraints may inflate their residuals; else measured."""
 
 
 @dataclass(frozen=True)
 class Solution:
-    """An adjusted block, with the problem less the rays that were rejected."""
+    """An adjusted block, and its problem without the rays that were rejected."""
 
     block: Block
     problem: Problem
     points: ScenePoints
     residuals: Floats
-    """(N, 2) In the rays' stated standard deviations."""
+    """(N, 2) The rays' residuals, in their stated standard deviations."""
     covariance: Floats
-    """Of all of the block's columns. What a free gauge leaves open has the least trace."""
+    """The covariance of all the block's columns; with a free gauge, that of minimum trace."""
     variance_factor: float
     """The rays' variance over their stated one. The covariance allows for it."""
 
     @property
     def parameter_covariance(self) -> Floats:
-        """That of the `Parameters` alone."""
+        """The covariance of the `CalibrationParameters` alone."""
         count = len(self.block.parameters)
         return self.covariance[:count, :count]
 
     @property
     def pixel_residuals(self) -> Floats:
-        """(N, 2) From each image point to where the block puts it."""
+        """(N, 2) The offsets in pixels from each image point to its projection."""
         to_pixels = invert_2x2(self.problem.observations.pixel_whitening)
         return np.asarray(np.einsum("nij,nj->ni", to_pixels, self.residuals))
 
 
 def adjust(block: Block, problem: Problem, iterations: int = 12, rounds: int = 2) -> Solution:
-    """Levenberg-Marquardt under Huber's loss; gross errors are rejected between the `rounds`."""
+    """Run Levenberg-Marquardt under Huber's loss, and reject outliers between the `rounds`."""
     problem = replace(problem, observations=problem.observations.usable())
     for remaining in reversed(range(rounds)):
-        state = _State.at(block, problem, _first_noise(block, problem))
-        state = _descend(state, iterations)
+        state = _State.at(block, problem, _initial_noise(block, problem))
+        state = _minimize(state, iterations)
         block = state.rays.block
         problem = state.problem
         if remaining:
-            sound = state.errors < min(OUTLIER * state.measured_noise(), BEHIND)
-            problem = replace(problem, observations=problem.observations[sound].usable())
+            is_inlier = state.errors < min(OUTLIER * state.measured_noise(), BEHIND)
+            problem = replace(problem, observations=problem.observations[is_inlier].usable())
     return _solution(state)
 
 
@@ -129,30 +137,36 @@ class _State:
         return max(int(2 * len(self.errors) - unknowns + self.problem.gauge.value), 1)
 
     @property
-    def trust(self) -> Floats:
+    def drift_weights(self) -> Floats:
+        """(N,) The weight of each ray under `Problem.drift`; 1 for the rays of marks."""
         return np.where(self.problem.observations.ids < 0, 1.0, self.problem.drift**-2)
 
     def measured_noise(self) -> float:
+        """Return the rays' noise level, in multiples of their stated standard deviations."""
         if self.problem.noise:
             return self.problem.noise
         level = noise_level(self.errors) * np.sqrt(2 * len(self.errors) / self.redundancy)
-        return max(float(level), _LEAST_NOISE)
+        return max(float(level), _MIN_NOISE)
 
     def cost(self) -> float:
-        """Twice Huber's loss. A wild ray counts as much as one behind its camera, and no more."""
-        errors = np.minimum(self.errors / self.noise, 10 * OUTLIER)
+        """Return twice Huber's loss. An outlier costs at most what a ray behind its camera does."""
+        errors = np.minimum(self.errors / self.noise, _MAX_COST_ERROR)
         inner = np.minimum(errors, HUBER)
-        others = (item.rows(self.rays.block).residuals for item in self.problem.constraints)
-        return float(self.trust @ (inner * (2 * errors - inner)) + sum(map(_soft_sum, others)))
+        residuals = (
+            constraint.rows(self.rays.block).residuals for constraint in self.problem.constraints
+        )
+        ray_cost = self.drift_weights @ (inner * (2 * errors - inner))
+        return float(ray_cost + sum(map(_constraint_cost, residuals)))
 
     def normal(self) -> tuple[Floats, Floats, Floats]:
-        """H and g of the free columns, and Q: adding Q Q^T to H has fixed the gauge."""
+        """Return H and g of the free columns, and Q. H includes Q Q^T, which fixes the gauge."""
         free = self.free
         block = self.rays.block
-        weights = self.trust * huber_weights(self.errors, HUBER * self.noise) / self.noise**2
+        robust_weights = huber_weights(self.errors, HUBER * self.noise)
+        weights = self.drift_weights * robust_weights / self.noise**2
         H, g = self.rays.normal(weights, free)
-        for item in self.problem.constraints:
-            item.rows(block).add_to(H, g)
+        for constraint in self.problem.constraints:
+            constraint.rows(block).add_to(H, g)
         H = H[np.ix_(free, free)]
         g = g[free]
         Q = np.linalg.qr(_gauge_motions(block)[free, : self.problem.gauge.value])[0]
@@ -161,27 +175,31 @@ class _State:
         return H, g, Q
 
 
-def _soft_sum(residuals: Floats) -> float:
-    """An exact condition is met only to first order, which must not make a good step look bad."""
+def _constraint_cost(residuals: Floats) -> float:
+    """Return the sum of squares, which grows only logarithmically for large residuals.
+
+    A step meets a hard constraint only to first order, which must not make a good step look bad.
+    """
     lengths = np.linalg.norm(residuals, axis=1)
-    inner = np.minimum(lengths, 10 * OUTLIER)
-    return float(np.sum(inner**2 * (1 + 2 * np.log(np.maximum(lengths / (10 * OUTLIER), 1)))))
+    inner = np.minimum(lengths, _MAX_COST_ERROR)
+    return float(np.sum(inner**2 * (1 + 2 * np.log(np.maximum(lengths / _MAX_COST_ERROR, 1)))))
 
 
-def _first_noise(block: Block, problem: Problem) -> float:
+def _initial_noise(block: Block, problem: Problem) -> float:
     if len(problem.observations) < 3 * len(block.poses):
         raise InputError("too few image points agree with each other; record a scene with texture")
     return _State.at(block, problem, 1.0).measured_noise()
 
 
-def _descend(state: _State, iterations: int) -> _State:
-    damping = _LEAST_DAMPING
+def _minimize(state: _State, iterations: int) -> _State:
+    """Take Levenberg-Marquardt steps until the parameters converge, or no step is accepted."""
+    damping = _MIN_DAMPING
     count = int(state.problem.free.sum())
     for _ in range(iterations):
-        (H, g, _) = state.normal()
+        H, g, _ = state.normal()
         cost = state.cost()
         step = np.zeros(state.rays.block.size)
-        while damping < 1e3:
+        while damping < _MAX_DAMPING:
             factor = _factorize(H, damping)
             step[state.free] = linalg.cho_solve(factor, g, check_finite=False)
             trial = state.plus(step)
@@ -190,20 +208,22 @@ def _descend(state: _State, iterations: int) -> _State:
             damping = max(100 * damping, 1e-7)
         else:
             break
-        state, moved = replace(trial, noise=trial.measured_noise()), step[state.free]
+        state = replace(trial, noise=trial.measured_noise())
+        free_step = step[state.free]
         covariance = linalg.cho_solve(factor, np.eye(len(g), count), check_finite=False)[:count]
-        own = moved[:count] @ np.linalg.solve(covariance, moved[:count])
-        if own < _SETTLED * max(count, 1) and moved @ g < max(_SETTLED_GAIN * cost, 1):
+        squared_step = free_step[:count] @ np.linalg.solve(covariance, free_step[:count])
+        is_small_step = squared_step < _CONVERGED_STEP * max(count, 1)
+        if is_small_step and free_step @ g < max(_CONVERGED_GAIN * cost, 1):
             break
-        damping = max(damping / 100, _LEAST_DAMPING)
+        damping = max(damping / 100, _MIN_DAMPING)
     return state
 
 
 def _factorize(H: Floats, damping: float) -> tuple[Floats, bool]:
-    """Cholesky's factor, with more damping if rounding has left H short of positive definite."""
-    while damping < 1e3:
+    """Return the Cholesky factor, with more damping if rounding has left H indefinite."""
+    while damping < _MAX_DAMPING:
         damped = H.copy()
-        damped.flat[:: len(H) + 1] += damping * H.diagonal() + _LEAST_INFORMATION
+        damped.flat[:: len(H) + 1] += damping * H.diagonal() + _MIN_INFORMATION
         try:
             return linalg.cho_factor(damped, overwrite_a=True, check_finite=False)[0], False
         except linalg.LinAlgError:
@@ -212,27 +232,34 @@ def _factorize(H: Floats, damping: float) -> tuple[Floats, bool]:
 
 
 def _solution(state: _State) -> Solution:
+    """Return the solution at `state`, with its variance factor and its covariance."""
     errors = state.errors[state.errors < BEHIND]
     weights = huber_weights(errors, HUBER * state.noise)
     variance_factor = float(weights @ errors**2) / state.redundancy
-    state = replace(state, noise=state.problem.noise or max(variance_factor**0.5, _LEAST_NOISE))
+    state = replace(state, noise=state.problem.noise or max(variance_factor**0.5, _MIN_NOISE))
     H, _, Q = state.normal()
-    upper = np.triu(linalg.lapack.dpotri(_factorize(H, _LEAST_DAMPING)[0])[0])
+    upper = np.triu(linalg.lapack.dpotri(_factorize(H, _MIN_DAMPING)[0])[0])
     gauge = np.linalg.pinv(Q)
     block = state.rays.block
     covariance = np.zeros((block.size, block.size))
     covariance[np.ix_(state.free, state.free)] = upper + np.triu(upper, 1).T - gauge.T @ gauge
-    residuals = state.rays.linear.residuals
-    return Solution(block, state.problem, state.rays.points, residuals, covariance, variance_factor)
+    return Solution(
+        block=block,
+        problem=state.problem,
+        points=state.rays.points,
+        residuals=state.rays.linear.residuals,
+        covariance=covariance,
+        variance_factor=variance_factor,
+    )
 
 
 def _gauge_motions(block: Block) -> Floats:
-    """The steps (size, 7) that turn, shift and scale the whole block."""
+    """Return the steps (size, 7) that rotate, translate and scale the whole block."""
     G = np.zeros((block.size, 7))
     centre = block.poses[:, :3, 3].mean(axis=0)
     marks = block.mark_columns(np.arange(len(block.marks)))
-    for columns, place in zip(marks, block.marks - centre, strict=True):
-        G[columns] = np.column_stack([-skew(place), np.eye(3), place])
+    for columns, position in zip(marks, block.marks - centre, strict=True):
+        G[columns] = np.column_stack([-skew(position), np.eye(3), position])
     poses = block.poses.copy()
     poses[:, :3, 3] -= centre
     for columns, T in zip(block.pose_columns(np.arange(len(poses))), inverse(poses), strict=True):

@@ -20,32 +20,41 @@ from mcvo.geometry.normal_equations import LinearFactors
 from mcvo.geometry.poses import adjoint, exp, inverse, nearest_rotation, pose
 
 _MIN_READINGS = 10
-_SOUND = 0.99
-_GROSS = 0.99999
-"""Quantiles of a reading's error: past the first it loses weight, and at the second all."""
-_ATTITUDE_WORTH = 0.1
-"""In m^2: in the first alignment, attitude decides only what the path's shape leaves open."""
+"""The fewest GNSS readings within the images' time against which a mount is calibrated."""
+_INLIER_QUANTILE = 0.99
+"""The chi-squared quantile of a reading's error up to which it has full weight."""
+_OUTLIER_QUANTILE = 0.99999
+"""The chi-squared quantile of a reading's error from which it has next to no weight."""
+_ATTITUDE_WEIGHT = 0.1
+"""Square metres.
+
+Small, so that attitude decides in the first alignment only what the path's shape does not.
+"""
 
 
 @dataclass(frozen=True)
 class GnssObservations:
-    """N poses of the last sensor, or N places of it, each tied to the nearest view."""
+    """N measured poses or positions of the last sensor, each attached to the nearest view."""
 
     views: Ints
     T_view_root: Floats
-    """(N, 4, 4) Where the rig was at each reading, if the unit's delay is `delay`."""
+    """(N, 4, 4) The root's pose in its view at each reading, if the unit's delay is `delay`."""
     twists: Floats
+    """(N, 6) The root's angular and linear velocity at each reading, in its own frame."""
     delay: float
     measured: Floats
+    """(N, 4, 4) `T_map_sensor`."""
     whitening: Floats
-    """(N, 6, 6) for poses and (N, 3, 3) for places."""
+    """(N, 6, 6) for poses and (N, 3, 3) for positions."""
 
     @classmethod
     def of(
         cls, readings: Sequence[GnssReading], path: DensePath, view_ns: Ints, delay: float
     ) -> Self:
-        """Those that fall on the path. `view_ns` are the times of the block's views."""
-        seconds = (np.array([r.t_ns for r in readings], np.int64) - path.origin_ns) / 1e9 - delay
+        """Build from the readings that `path` covers. `view_ns` are the times of the views."""
+        seconds = (
+            np.array([reading.t_ns for reading in readings], np.int64) - path.origin_ns
+        ) / 1e9 - delay
         on_path = path.covers(seconds)
         if on_path.sum() < _MIN_READINGS:
             raise InputError(
@@ -57,12 +66,14 @@ class GnssObservations:
         view_seconds = (view_ns - path.origin_ns) / 1e9
         views = np.searchsorted((view_seconds[1:] + view_seconds[:-1]) / 2, seconds)
         return cls(
-            views,
-            inverse(path.at(view_seconds)[views]) @ path.at(seconds),
-            path.twists(seconds),
-            delay,
-            np.array([r.T_map_sensor for r in readings]),
-            np.linalg.inv(np.linalg.cholesky([r.covariance for r in readings])),
+            views=views,
+            T_view_root=inverse(path.at(view_seconds)[views]) @ path.at(seconds),
+            twists=path.twists(seconds),
+            delay=delay,
+            measured=np.array([reading.T_map_sensor for reading in readings]),
+            whitening=np.linalg.inv(
+                np.linalg.cholesky([reading.covariance for reading in readings])
+            ),
         )
 
     @property
@@ -71,48 +82,51 @@ class GnssObservations:
         return bool(self.whitening.shape[1] == 6)
 
     def rows(self, block: Block) -> LinearFactors:
+        """Return the factors at `block`, robustly weighted."""
         rows = self.plain_rows(block)
         return rows.weighted(self.weights(rows))
 
     @classmethod
     def weights(cls, rows: LinearFactors) -> Floats:
-        """For `plain_rows`: robust, and lower if the readings scatter more than they state."""
+        """Return robust weights (N,) for `plain_rows`, lower if they scatter more than stated."""
         factor = max(cls.variance_factor(rows), 1.0)
-        limits = chi2.ppf([_SOUND, _GROSS], rows.residuals.shape[1]) * factor
+        limits = chi2.ppf([_INLIER_QUANTILE, _OUTLIER_QUANTILE], rows.residuals.shape[1]) * factor
         return np.asarray(np.interp(np.sum(rows.residuals**2, axis=1), limits, [1, 1e-6]) / factor)
 
     @staticmethod
     def variance_factor(rows: LinearFactors) -> float:
-        """From the median of `plain_rows`."""
+        """Return the measured over the stated variance, from the median of `plain_rows`."""
         squares = np.sum(rows.residuals**2, axis=1)
         return float(np.median(squares) / chi2.median(rows.residuals.shape[1]))
 
     def plain_rows(self, block: Block) -> LinearFactors:
-        """Weighted as the unit states."""
+        """Return the factors at `block`, whitened by the stated covariances alone."""
         parameters = block.parameters
         count = len(self.views)
         T_root_unit = parameters.links[-1]
-        late = parameters.delay - self.delay
-        T_view_unit = self.T_view_root @ [exp(-late * twist) for twist in self.twists] @ T_root_unit
+        delay_change = parameters.delay - self.delay
+        T_view_unit = (
+            self.T_view_root @ [exp(-delay_change * twist) for twist in self.twists] @ T_root_unit
+        )
         predicted = block.poses[self.views] @ T_view_unit
         by_view = np.array([adjoint(T) for T in inverse(T_view_unit)])
         by_link = np.broadcast_to(parameters.mounts_by_links[-6:, -6:], (count, 6, 6))
         by_delay = -adjoint(inverse(T_root_unit)) @ self.twists[..., None]
         J = np.concatenate([by_view, by_link, by_delay], axis=2)
         if self.are_poses:
-            miss = inverse(self.measured) @ predicted
-            misses = np.hstack([rotation_vectors(miss), miss[:, :3, 3]])
+            T_error = inverse(self.measured) @ predicted
+            residuals = np.hstack([rotation_vectors(T_error), T_error[:, :3, 3]])
         else:
-            misses = (predicted - self.measured)[:, :3, 3]
+            residuals = (predicted - self.measured)[:, :3, 3]
             J = predicted[:, :3, :3] @ J[:, 3:]
-        own = [*parameters.link_columns(len(parameters.links) - 1), len(parameters) - 1]
-        columns = np.hstack([block.pose_columns(self.views), np.tile(own, (count, 1))])
+        unit_columns = [*parameters.link_columns(len(parameters.links) - 1), len(parameters) - 1]
+        columns = np.hstack([block.pose_columns(self.views), np.tile(unit_columns, (count, 1))])
         return LinearFactors(
-            (self.whitening @ misses[..., None])[..., 0], self.whitening @ J, columns
+            (self.whitening @ residuals[..., None])[..., 0], self.whitening @ J, columns
         )
 
     def aligned(self, block: Block, rescale: bool) -> Block:
-        """The block moved onto the readings, whatever the boresight is."""
+        """Return the block aligned to the readings. The boresight need not be known."""
         T_root_unit = block.parameters.links[-1]
         roots = block.poses[self.views] @ self.T_view_root
         T_map_world, scale = self._similarity(roots, T_root_unit)
@@ -121,18 +135,20 @@ class GnssObservations:
         T_map_world[:3, 3] = np.median((self.measured - roots @ T_root_unit)[:, :3, 3], axis=0)
         links = np.array([*scaled(block.parameters.links[:-1], scale), T_root_unit])
         if self.are_poses:
-            each = (inverse(roots) @ self.measured)[:, :3, :3]
-            links[-1, :3, :3] = nearest_rotation(np.median(each, axis=0))
+            boresights = (inverse(roots) @ self.measured)[:, :3, :3]
+            links[-1, :3, :3] = nearest_rotation(np.median(boresights, axis=0))
         poses = T_map_world @ scaled(block.poses, scale)
         return replace(block, parameters=replace(block.parameters, links=links), poses=poses)
 
     def _similarity(self, roots: Floats, T_root_unit: Pose) -> tuple[Pose, float]:
-        """The rotation and the scale that bring the path onto the readings."""
+        """Return the rotation and the scale that align the path to the readings."""
         source, target = (T[:, :3, 3] - T[:, :3, 3].mean(axis=0) for T in (roots, self.measured))
         scale = np.median(np.linalg.norm(target, axis=1) / np.linalg.norm(source, axis=1))
         M = scale * target.T @ source
         if self.are_poses:
-            T_root_unit = hand_eye(scaled(roots, scale), self.measured, T_root_unit, True)[0]
+            T_root_unit, _ = hand_eye(
+                scaled(roots, scale), self.measured, start=T_root_unit, same_scale=True
+            )
             attitudes = self.measured @ inverse(roots @ T_root_unit)
-            M += _ATTITUDE_WORTH * attitudes[:, :3, :3].sum(axis=0)
+            M += _ATTITUDE_WEIGHT * attitudes[:, :3, :3].sum(axis=0)
         return pose(nearest_rotation(M)), float(scale)

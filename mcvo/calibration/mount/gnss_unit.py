@@ -24,75 +24,87 @@ from mcvo.rig import Rig
 
 log = logging.getLogger("mcvo")
 _ROUGH_DRIFT = 10.0
+"""The factor on the rays' deviations in the first pass, large so that GNSS governs the path."""
 
 
 class GnssUnit:
-    """Its poses if it gives any, and else its fixes."""
+    """A GNSS unit's readings: its poses if it gives any, and otherwise its fixes."""
 
-    def __init__(self, rig: Rig, footage: TrackedRecording, config: GnssConfig) -> None:
+    def __init__(self, rig: Rig, recording: TrackedRecording, config: GnssConfig) -> None:
         self._rig = rig
-        self._footage = footage
+        self._recording = recording
         self._receiver = Receiver(config)
-        self.has_attitude = any(isinstance(each, GnssPose) for each in footage.gnss)
-        readings = filter(None, map(self._receiver.read, footage.gnss))
+        self.has_attitude = any(isinstance(each, GnssPose) for each in recording.gnss)
+        readings = filter(None, map(self._receiver.read, recording.gnss))
         self._readings = [each for each in readings if each.is_pose == self.has_attitude]
         for warning in self._receiver.warnings:
             log.warning(warning)
 
-    def extended(self, freedom: ParameterMask) -> ParameterMask:
-        """With the unit's lever arm, its delay and, if it has one, its boresight set free."""
+    def extended(self, mask: ParameterMask) -> ParameterMask:
+        """Return `mask` with the unit added: its lever arm, delay and any boresight are free."""
         rig = self._rig
-        links = 6 * len(freedom.start.links)
+        links = 6 * len(mask.start.links)
         T_body_unit = rig.T_body_ins if self.has_attitude else pose(None, rig.antenna)
-        start = freedom.start.with_gnss(inverse(rig.T_body_cams[0]) @ T_body_unit)
-        sigmas = np.insert(freedom.sigmas, links, np.zeros(6))
-        parts = "pose" if self.has_attitude else "position", "delay"
-        return ParameterMask(start, sigmas, freedom.baselines).but(
-            (f"{GNSS}.{p}", FREE) for p in parts
-        )
+        start = mask.start.with_gnss(inverse(rig.T_body_cams[0]) @ T_body_unit)
+        sigmas = np.insert(mask.sigmas, links, np.zeros(6))
+        geometry = "pose" if self.has_attitude else "position"
+        choices = [(f"{GNSS}.{geometry}", FREE), (f"{GNSS}.delay", FREE)]
+        return ParameterMask(start, sigmas, mask.baselines).but(choices)
 
     def adjusted(
-        self, surveyed: Reconstruction, freedom: ParameterMask, control: GroundControl | None = None
+        self,
+        reconstruction: Reconstruction,
+        mask: ParameterMask,
+        control: GroundControl | None = None,
     ) -> Reconstruction:
-        """Rays, readings and control points in a single step; `freedom` must be `extended`.
+        """Adjust rays, readings and control points jointly. `mask` must be `extended`.
 
-        A rough step comes first. It finds the delay, the false readings and the rays' drift.
+        A rough pass comes first. It finds the delay, the outlying readings and the rays' drift.
         """
-        solution = surveyed.solution
-        noise = surveyed.solution.variance_factor**0.5
-        readings = self._along(surveyed, delay=0.0)
-        parameters = solution.block.parameters.with_gnss(freedom.start.links[-1])
+        solution = reconstruction.solution
+        noise = reconstruction.solution.variance_factor**0.5
+        readings = self._observations_along(reconstruction, delay=0.0)
+        parameters = solution.block.parameters.with_gnss(mask.start.links[-1])
         rescale = solution.problem.gauge is Gauge.SIMILAR
         block = readings.aligned(replace(solution.block, parameters=parameters), rescale)
-        block = replace(block, parameters=freedom.applied(block.parameters))
-        alone = Problem(
-            solution.problem.observations, freedom.free, freedom.constraints(), Gauge.ANCHORED
+        block = replace(block, parameters=mask.applied(block.parameters))
+        rays_only = Problem(
+            solution.problem.observations,
+            mask.free,
+            mask.constraints(),
+            gauge=Gauge.ANCHORED,
+            noise=noise,
         )
-        alone = replace(alone, noise=noise)
-        loose = replace(alone, constraints=[*alone.constraints, readings], drift=_ROUGH_DRIFT)
-        rough = adjust(block, loose, rounds=1)
+        rough_problem = replace(
+            rays_only, constraints=[*rays_only.constraints, readings], drift=_ROUGH_DRIFT
+        )
+        rough = adjust(block, rough_problem, rounds=1)
         rows = readings.plain_rows(block).weighted(
             readings.weights(readings.plain_rows(rough.block))
         )
-        drift = drift_factor(block, alone, noise, rows)
+        drift = drift_factor(block, rays_only, noise, rows)
 
-        readings = self._along(replace(surveyed, solution=rough), rough.block.parameters.delay)
+        readings = self._observations_along(
+            replace(reconstruction, solution=rough), rough.block.parameters.delay
+        )
         block = rough.block
-        seen = rough.problem.observations
-        evidence = [*alone.constraints, readings]
+        observations = rough.problem.observations
+        constraints = [*rays_only.constraints, readings]
         if control:
-            places = control.surveyed(self._receiver.origin)
-            view_ns = self._view_ns(surveyed)
-            marked = control.observations(view_ns, block.parameters.lenses, noise)
-            block = replace(block, marks=places.places)
-            seen = ImageObservations.concatenate([seen, marked])
-            evidence.append(places)
-        problem = replace(alone, observations=seen, constraints=evidence, drift=drift)
-        return replace(surveyed, solution=adjust(block, problem, rounds=2 if control else 1))
+            surveyed_points = control.surveyed(self._receiver.origin)
+            view_ns = self._view_ns(reconstruction)
+            control_observations = control.observations(view_ns, block.parameters.lenses, noise)
+            block = replace(block, marks=surveyed_points.places)
+            observations = ImageObservations.concatenate([observations, control_observations])
+            constraints.append(surveyed_points)
+        problem = replace(
+            rays_only, observations=observations, constraints=constraints, drift=drift
+        )
+        return replace(reconstruction, solution=adjust(block, problem, rounds=2 if control else 1))
 
-    def _along(self, surveyed: Reconstruction, delay: float) -> GnssObservations:
-        path = DensePath(self._footage, surveyed)
-        return GnssObservations.of(self._readings, path, self._view_ns(surveyed), delay)
+    def _observations_along(self, reconstruction: Reconstruction, delay: float) -> GnssObservations:
+        path = DensePath(self._recording, reconstruction)
+        return GnssObservations.of(self._readings, path, self._view_ns(reconstruction), delay)
 
-    def _view_ns(self, surveyed: Reconstruction) -> Ints:
-        return self._footage.t_ns[surveyed.keyframes]
+    def _view_ns(self, reconstruction: Reconstruction) -> Ints:
+        return self._recording.t_ns[reconstruction.keyframes]

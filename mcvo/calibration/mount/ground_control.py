@@ -1,4 +1,4 @@
-"""Ground control points: surveyed places, and where some images show them."""
+"""Ground control points: surveyed positions, and where some images show them."""
 
 import logging
 import math
@@ -42,7 +42,9 @@ _LAYOUT = ColumnLayout(
     has_names=True,
 )
 _PIXEL_SIGMA = 0.5
+"""Pixels. The standard deviation assumed for a control point's position in an image."""
 _SAME_EXPOSURE_NS = 20_000_000
+"""Nanoseconds. A row's time must be this close to a frame set's to refer to it."""
 
 _Point = tuple[float, ...]
 """Three coordinates and their sigma."""
@@ -53,30 +55,32 @@ class GroundControl:
     """M points, and N image points of them."""
 
     places: Floats
+    """(M, 3) East, north and up in metres, or latitude, longitude (degrees) and height."""
     is_geodetic: bool
     sigmas: Floats
+    """(M,) Each point's standard deviation, in metres."""
     marks: Ints
     """(N,) Which of the points each image point shows."""
     cameras: Ints
     t_ns: Ints
-    """On the clock of the frame sets."""
+    """(N,) The time of each image point, on the clock of the frame sets."""
     pixels: Floats
 
     @classmethod
     def read(cls, path: Path, rig: Rig) -> Self:
-        """A table with a header, and one row for each image point."""
+        """Read a table with a header and one row for each image point."""
         table = Columns(path, _LAYOUT)
         is_geodetic = "latitude" in table.places and not table.names_all(_LOCAL)
         keys = _GEODETIC if is_geodetic else _LOCAL
         if not table.names_all([*keys, "time"]):
             raise table.missing([*keys, "time"])
-        places = table.find(keys)
+        columns = table.find(keys)
         rows = _rows(table)
         if not rows:
             raise InputError(f"{path} has no rows; expected one for each image of each point")
         time = TimeColumn.of(table, table.places["time"])
         time = replace(time, ns_per_unit=time.unit(rows, 1, math.inf))
-        rows = [time.first(row, table.select(row, places)) for row in rows]
+        rows = [time.first(row, table.select(row, columns)) for row in rows]
         points: dict[str, _Point] = {}
         images = [_parse(row, rig, points, is_geodetic) for row in rows]
         at_each_time = {row.time_ns(): row for row in rows}  # One image may show several points.
@@ -86,34 +90,44 @@ class GroundControl:
         marks = np.array([first[points[row.cells[1]]] for row in rows])
         surveyed = np.array(list(points.values()))
         cameras, t_ns, pixels = map(np.array, zip(*images, strict=True))
-        return cls(surveyed[:, :3], is_geodetic, surveyed[:, 3], marks, cameras, t_ns, pixels)
+        return cls(
+            places=surveyed[:, :3],
+            is_geodetic=is_geodetic,
+            sigmas=surveyed[:, 3],
+            marks=marks,
+            cameras=cameras,
+            t_ns=t_ns,
+            pixels=pixels,
+        )
 
     def sets(self, t_ns: Ints) -> Ints:
-        """The frame set of each image point, of those at `t_ns`; -1 if there is none."""
+        """Return the index in `t_ns` of each image point's frame set, or -1 if there is none."""
         order = np.argsort(t_ns, kind="stable")
         after = np.searchsorted(t_ns[order], self.t_ns)
         around = order[np.clip([after - 1, after], 0, len(t_ns) - 1)]
-        misses = np.abs(t_ns[around] - self.t_ns)
-        nearest = np.where(misses[0] <= misses[1], *around)
-        return np.where(misses.min(axis=0) <= _SAME_EXPOSURE_NS, nearest, -1)
+        gaps_ns = np.abs(t_ns[around] - self.t_ns)
+        nearest = np.where(gaps_ns[0] <= gaps_ns[1], *around)
+        return np.where(gaps_ns.min(axis=0) <= _SAME_EXPOSURE_NS, nearest, -1)
 
     def observations(
         self, view_ns: Ints, lenses: Sequence[Lens], noise: float
     ) -> ImageObservations:
-        """Weighted to half a pixel in an adjustment whose tracks have the level `noise`."""
+        """Return the image points, weighted to half a pixel among tracks of noise level `noise`."""
         views = self.sets(view_ns)
         if np.all(views < 0):
             raise InputError("no control point's t_ns is the stamp of an image that could be used")
-        if lost := int(np.sum(views < 0)):
+        lost = int(np.sum(views < 0))
+        if lost:
             log.warning(f"{lost} rows of the control points name no image that could be used")
         ids = -1 - self.marks
         sigma = _PIXEL_SIGMA / noise
-        return ImageObservations.of_pixels(ids, views, self.cameras, self.pixels, sigma, lenses)[
-            views >= 0
-        ]
+        observations = ImageObservations.of_pixels(
+            ids, views, self.cameras, self.pixels, sigma=sigma, lenses=lenses
+        )
+        return observations[views >= 0]
 
     def surveyed(self, origin: tuple[float, float, float] | None) -> SurveyedPoints:
-        """In the map frame, whose `origin` is known with GNSS fixes or from the settings."""
+        """Return the points in the map frame, whose `origin` comes from fixes or the settings."""
         if not self.is_geodetic:
             return SurveyedPoints(self.places, self.sigmas)
         if origin is None:
@@ -127,17 +141,18 @@ class GroundControl:
 
 
 def _rows(table: Columns) -> list[Row]:
-    """Surveyors call a point #1, so a line that begins like that is no comment.
+    """Return the table's rows, including those of points with names such as #1.
 
-    Where other points have bare numbers, it may as well be point 1 commented out.
+    Surveyors name points like that, so such a line is no comment. But where other points have bare
+    numbers, it may as well be point 1 commented out, and is skipped with a warning.
     """
     rows = list(table)
-    place = table.places["name"]
-    has_numbers = any("".join(row.cells[place : place + 1]).isdecimal() for row in rows)
+    name_column = table.places["name"]
+    has_numbers = any("".join(row.cells[name_column : name_column + 1]).isdecimal() for row in rows)
     for row in table.commented_rows():
         if count_numbers(row.cells) < 7 or not re.match(r"#\S", row.cells[0]):
             continue
-        if place == 0 and not has_numbers and re.match(r"#\d", row.cells[0]):
+        if name_column == 0 and not has_numbers and re.match(r"#\d", row.cells[0]):
             rows.append(row)
         else:
             log.warning(
@@ -150,7 +165,7 @@ def _rows(table: Columns) -> list[Row]:
 def _parse(
     row: Row, rig: Rig, points: dict[str, _Point], is_geodetic: bool
 ) -> tuple[int, int, Floats]:
-    """The camera, time and pixel of a row, whose point is added to `points`.
+    """Return the camera, time and pixel of a row, and add its point to `points`.
 
     The cells are the time, and then those of `_LOCAL` or `_GEODETIC`.
     """
@@ -159,7 +174,8 @@ def _parse(
     pixel = row.numbers(7, 2)
     if surveyed[3] <= 0 or (is_geodetic and abs(surveyed[0]) > 90):
         raise row.error("sigma must be above 0 metres, and a latitude within 90 degrees")
-    if points.setdefault(name, surveyed) != surveyed:
+    stored = points.setdefault(name, surveyed)
+    if stored != surveyed:
         raise row.error(f"{name:.40} has other coordinates or another sigma in an earlier row")
     names = [f"cam{index}" for index in range(len(rig.cameras))]
     if row.cells[6].lower() not in names:

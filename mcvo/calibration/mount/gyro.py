@@ -1,6 +1,6 @@
 """The rotation and the time offset between the cameras and the IMU (Heng, step 10).
 
-Over any short span, the gyroscope and the cameras measure one turn in two frames.
+Over any short span, the gyroscope and the cameras measure the same rotation in two frames.
 """
 
 from collections.abc import Sequence
@@ -21,52 +21,63 @@ from mcvo.inertial.buffer import MAX_GAP_NS
 from mcvo.measurements import ImuSample
 
 MAX_OFFSET = 1.0
+"""Seconds. The largest time offset, either way, that is searched."""
 _SEARCH_STEP = 0.01
+"""Seconds. The grid of the search for the offset, which least squares then refines."""
 _SPAN = 0.3
+"""Seconds. The length of the spans that are compared, short so that neither sensor drifts much."""
 _SUBSTEPS = 16
+"""The steps in which a span's gyroscope rotation is composed, as rotations do not commute."""
 _MIN_SPANS = 10
-_LIMITS = np.array([*[np.radians(0.5)] * 3, 0.005])
-"""Past these standard deviations, the rotation about an axis or the offset is undetermined."""
-_MAX_MISFIT = 0.3
-"""The share of the turns' variation that may stay unexplained."""
+"""The fewest spans from which the seven unknowns (rotation, offset, bias) are fitted."""
+_MAX_SIGMAS = np.array([*[np.radians(0.5)] * 3, 0.005])
+"""Radians (3) and seconds. A rotation or offset with a larger deviation is undetermined."""
+_MAX_RESIDUAL_SHARE = 0.3
+"""The share of the rotations' standard deviation that may remain as residual scatter."""
 
 
 @dataclass(frozen=True)
 class GyroFit:
-    """t_imu = t_camera + `offset`, in seconds."""
+    """The IMU's rotation and time offset: t_imu = t_camera + `offset`, in seconds."""
 
     R_root_imu: Floats
     offset: float
     sigmas: Floats
-    """Of the rotation about the root's axes, and of the offset; infinite if undetermined."""
+    """(4,) Radians about the root's axes, then seconds of offset; infinite if undetermined."""
     variance_factor: float
 
 
 def fit_gyro(path: DensePath, samples: Sequence[ImuSample], start: Floats, noise: float) -> GyroFit:
-    """`start` is the `R_root_imu` to keep where the motion says nothing; `noise` is a density."""
-    turns = _Turns(path, samples)
-    R, offset = turns.search(start)
+    """Fit the IMU's rotation and time offset to the path.
+
+    `start` is the `R_root_imu` that is kept about axes which the motion leaves unobservable.
+    `noise` is the gyroscope's noise density, in rad/s/sqrt(Hz).
+    """
+    spans = _RotationSpans(path, samples)
+    R, offset = spans.search(start)
     start = R if angle(R @ start.T) > FAR_OFF else start
     held = np.zeros(7, bool)
     x = np.array([*rotation_log(R @ start.T), offset, 0.0, 0.0, 0.0])
     while True:
-        x, covariance, scatter = _refine(turns, start, np.where(held, 0.0, x), ~held)
-        excess = np.sqrt(covariance.diagonal()[:4]) / _LIMITS
+        x, covariance, scatter = _refine(spans, start, np.where(held, 0.0, x), ~held)
+        excess = np.sqrt(covariance.diagonal()[:4]) / _MAX_SIGMAS
         if excess.max() <= 1:
             break
         held[np.argmax(excess)] = True
-    if scatter > max(_MAX_MISFIT * turns.seen.as_rotvec().std(axis=0).max(), 0.002):
+    if scatter > max(
+        _MAX_RESIDUAL_SHARE * spans.vision_rotations.as_rotvec().std(axis=0).max(), 0.002
+    ):
         raise InputError(
             f"the gyroscope does not turn with the cameras at any offset up to {MAX_OFFSET:g} s; "
             "check that it gives rad/s on right-handed axes, or leave it out with --no-imu"
         )
     sigmas = np.where(held, np.inf, np.sqrt(covariance.diagonal()))[:4]
-    factor = scatter**2 / (noise**2 * float(np.mean(turns.ends - turns.starts)))
+    factor = scatter**2 / (noise**2 * float(np.mean(spans.ends - spans.starts)))
     return GyroFit(rotation_exp(x[:3]) @ start, float(x[3]), sigmas, factor)
 
 
-class _Turns:
-    """Spans of the path that the gyroscope covers at any offset, and the turn in each."""
+class _RotationSpans:
+    """Spans of the path that the gyroscope covers at any offset, and the rotation in each."""
 
     def __init__(self, path: DensePath, samples: Sequence[ImuSample]) -> None:
         finite = [sample for sample in samples if np.isfinite(sample.gyro).all()]
@@ -76,47 +87,55 @@ class _Turns:
         rotations = Rotation.from_matrix(path.poses[::stride, :3, :3])
         gaps = np.cumsum(np.diff(t, prepend=-np.inf, append=np.inf) > MAX_GAP_NS / 1e9)
         first, last = np.searchsorted(t, [edges[:-1] - MAX_OFFSET, edges[1:] + MAX_OFFSET])
-        whole = (first > 0) & (gaps[first - 1] == gaps[last])
-        if whole.sum() < _MIN_SPANS:
+        covered = (first > 0) & (gaps[first - 1] == gaps[last])
+        if covered.sum() < _MIN_SPANS:
             raise InputError(
                 "the IMU covers too little of the images' time; check that both use one clock, "
                 "record for longer, or leave it out with --no-imu"
             )
-        self.starts = edges[:-1][whole]
-        self.ends = edges[1:][whole]
-        self.seen = (rotations[:-1].inv() * rotations[1:])[whole]
+        self.starts = edges[:-1][covered]
+        self.ends = edges[1:][covered]
+        self.vision_rotations = (rotations[:-1].inv() * rotations[1:])[covered]
         rates = np.array([sample.gyro for sample in finite])
-        self._sums = CubicHermiteSpline(t, cumulative_trapezoid(rates, t, axis=0, initial=0), rates)
+        self._integral = CubicHermiteSpline(
+            t, cumulative_trapezoid(rates, t, axis=0, initial=0), rates
+        )
 
     def search(self, start: Floats) -> tuple[Floats, float]:
-        """The rotation and offset that fit best, to first order. Centring removes the bias."""
-        seen = self.seen.as_rotvec() - self.seen.as_rotvec().mean(axis=0)
+        """Return the best rotation and offset, to first order. Centring removes the bias."""
+        rotation_vectors = self.vision_rotations.as_rotvec()
+        vision = rotation_vectors - rotation_vectors.mean(axis=0)
         fits = []
         for offset in np.arange(-MAX_OFFSET, MAX_OFFSET, _SEARCH_STEP).tolist():
-            felt = self._sums(self.ends + offset) - self._sums(self.starts + offset)
-            felt -= felt.mean(axis=0)
-            M = seen.T @ felt
+            gyro = self._integral(self.ends + offset) - self._integral(self.starts + offset)
+            gyro -= gyro.mean(axis=0)
+            M = vision.T @ gyro
             R = nearest_rotation(M + 1e-4 * np.linalg.norm(M) * start)
-            fits.append((float(np.sum((seen - felt @ R.T) ** 2)), offset, R))
+            fits.append((float(np.sum((vision - gyro @ R.T) ** 2)), offset, R))
         _, offset, R = min(fits, key=lambda fit: fit[0])
         return R, offset
 
-    def misses(self, R_root_imu: Floats, offset: float, bias: Floats) -> Floats:
-        """(N, 3) The rotation vectors between the two sensors' turns."""
+    def residuals(self, R_root_imu: Floats, offset: float, bias: Floats) -> Floats:
+        """Return the rotation vectors (N, 3) from each span's visual to its inertial rotation."""
         times = np.linspace(self.starts, self.ends, _SUBSTEPS + 1) + offset
-        steps = np.diff(self._sums(times) - times[..., None] * bias, axis=0) @ R_root_imu.T
-        miss = self.seen.inv()
+        steps = np.diff(self._integral(times) - times[..., None] * bias, axis=0) @ R_root_imu.T
+        error = self.vision_rotations.inv()
         for step in steps:
-            miss = miss * Rotation.from_rotvec(step)
-        return np.asarray(miss.as_rotvec())
+            error = error * Rotation.from_rotvec(step)
+        return np.asarray(error.as_rotvec())
 
 
-def _refine(turns: _Turns, start: Floats, x: Floats, free: Bools) -> tuple[Floats, Floats, float]:
-    """Rotation, offset and bias with their covariance, and the scatter of the residuals."""
+def _refine(
+    spans: _RotationSpans, start: Floats, x: Floats, free: Bools
+) -> tuple[Floats, Floats, float]:
+    """Refine the `free` parts of x = (rotation, offset, bias) in place.
+
+    Return x, its covariance (7, 7), and the residuals' robust standard deviation in radians.
+    """
 
     def residuals(values: Floats) -> Floats:
         x[free] = values
-        return turns.misses(rotation_exp(x[:3]) @ start, x[3], x[4:]).ravel()
+        return spans.residuals(rotation_exp(x[:3]) @ start, x[3], x[4:]).ravel()
 
     values = x[free]
     for _ in range(2):

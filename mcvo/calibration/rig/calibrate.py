@@ -25,7 +25,7 @@ NO_SCALE = (
     "the distance between two cameras and add it, as in --distance cam0,cam1=0.35"
 )
 _LEVER_ARM_SIGMA = 0.5
-"""In metres. GNSS is here for the scale, and the antenna need not have been measured."""
+"""Metres. Weak, as GNSS only gives the scale here, and the antenna may not have been measured."""
 
 
 def rig_parameter_mask(
@@ -34,7 +34,10 @@ def rig_parameter_mask(
     choices: Choices,
     distances: Sequence[CameraDistance],
 ) -> ParameterMask:
-    """All relative poses are free. Unless a distance is given, the first baseline is the scale."""
+    """Return a mask that frees all relative poses, and then applies `choices`.
+
+    Unless a distance is given, the first pair's baseline is fixed and sets the scale.
+    """
     pairs = [group[1] for group in layout.groups if len(group) > 1 and not distances]
     datum = [(f"cam{camera}.baseline", FIXED) for camera in pairs[:1]]
     return ParameterMask.none(start).but([("pose", FREE), *datum, *choices])
@@ -43,23 +46,28 @@ def rig_parameter_mask(
 def calibrate_rig(
     rig: Rig,
     layout: RigLayout,
-    footage: TrackedRecording,
-    freedom: ParameterMask,
-    say: ProgressCallback,
+    recording: TrackedRecording,
+    mask: ParameterMask,
+    progress: ProgressCallback,
     distances: Sequence[CameraDistance] = (),
     gnss: GnssConfig | None = None,
 ) -> CalibrationResult:
-    """`rig` holds the starting values, which matter only for what is fixed or undetermined."""
-    if not (freedom.gives_scale or distances or footage.gnss):
+    """Calibrate the cameras' relative poses from a tracked recording.
+
+    `rig` holds the starting values, which matter only for what is fixed or undetermined.
+    """
+    if not (mask.gives_scale or distances or recording.gnss):
         raise InputError(NO_SCALE)
-    surveyed = reconstruct(footage, layout, freedom, say)
-    solution = surveyed.solution
-    start = freedom.start
+    reconstruction = reconstruct(recording, layout, mask, progress)
+    solution = reconstruction.solution
+    start = mask.start
     if distances:
-        solution = _with_distances(solution, distances)
-    elif not freedom.gives_scale:
-        say("Taking the scale from GNSS")
-        solution, start = _with_gnss(rig, footage, surveyed, freedom, gnss or GnssConfig())
+        solution = _scale_by_distances(solution, distances)
+    elif not mask.gives_scale:
+        progress("Taking the scale from GNSS")
+        solution, start = _scale_by_gnss(
+            rig, recording, reconstruction, mask, config=gnss or GnssConfig()
+        )
     solution, found = hold_undetermined(solution, start)
     undetermined = named([item for item in found if not item.name.startswith(GNSS)])
     motion = classify(solution.block.poses)
@@ -71,13 +79,20 @@ def calibrate_rig(
             f"{motion.advice}"
         )
     calibrated = with_parameters(rig, solution.block.parameters)
-    kept = [f"cam{i}.baseline" for i, sigma in freedom.baselines.items() if sigma == FIXED]
+    kept = [f"cam{i}.baseline" for i, sigma in mask.baselines.items() if sigma == FIXED]
     return CalibrationResult(
-        calibrated, solution, start, undetermined, motion, notes, scale=kept[:1]
+        rig=calibrated,
+        solution=solution,
+        start=start,
+        undetermined=undetermined,
+        motion=motion,
+        notes=notes,
+        scale=kept[:1],
     )
 
 
-def _with_distances(solution: Solution, distances: Sequence[CameraDistance]) -> Solution:
+def _scale_by_distances(solution: Solution, distances: Sequence[CameraDistance]) -> Solution:
+    """Adjust again with measured distances between cameras, rescaling first if needed."""
     block = solution.block
     known = distances[0]
     if solution.problem.gauge is Gauge.SIMILAR:
@@ -85,19 +100,20 @@ def _with_distances(solution: Solution, distances: Sequence[CameraDistance]) -> 
         factor = known.metres / max(distance(mounts[known.first] - mounts[known.second]), 1e-6)
         parameters = replace(block.parameters, links=scaled(block.parameters.links, factor))
         block = replace(block, parameters=parameters, poses=scaled(block.poses, factor))
-    evidence = [*solution.problem.constraints, *distances]
+    constraints = [*solution.problem.constraints, *distances]
     return adjust(
-        block, replace(solution.problem, constraints=evidence, gauge=Gauge.RIGID), rounds=1
+        block, replace(solution.problem, constraints=constraints, gauge=Gauge.RIGID), rounds=1
     )
 
 
-def _with_gnss(
+def _scale_by_gnss(
     rig: Rig,
-    footage: TrackedRecording,
-    surveyed: Reconstruction,
-    freedom: ParameterMask,
+    recording: TrackedRecording,
+    reconstruction: Reconstruction,
+    mask: ParameterMask,
     config: GnssConfig,
 ) -> tuple[Solution, CalibrationParameters]:
-    unit = GnssUnit(rig, footage, config)
-    freedom = unit.extended(freedom).but([(f"{GNSS}.position", _LEVER_ARM_SIGMA)])
-    return unit.adjusted(surveyed, freedom).solution, freedom.start
+    """Adjust again with the GNSS unit. Return the solution, and the start with the unit added."""
+    unit = GnssUnit(rig, recording, config)
+    mask = unit.extended(mask).but([(f"{GNSS}.position", _LEVER_ARM_SIGMA)])
+    return unit.adjusted(reconstruction, mask).solution, mask.start

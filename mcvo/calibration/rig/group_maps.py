@@ -17,11 +17,15 @@ from mcvo.messages import Tracks
 from mcvo.rig import Rig
 
 _NEIGHBOURS = 6
-"""A place's points are intersected from so many views before it and after it."""
+"""The number of views on each side of a place from which its points are intersected."""
 _PLACE_EVERY = 2
+"""Keyframes between places. Neighbouring keyframes see nearly the same points."""
 _MIN_VOTES = 6
+"""The fewest descriptor votes for which a place is worth geometric verification."""
 _MIN_POINTS = 12
-_STILL_TRACKED = 0.02
+"""The fewest points of a place, tracks of a view, and inliers of a match between them."""
+_MAX_TRACKED_SHARE = 0.02
+"""The share of a place's points that a view may still track; with more it is no revisit."""
 
 
 @dataclass(frozen=True)
@@ -31,24 +35,25 @@ class GroupMap:
     rig: Rig
     tracks: Sequence[Tracks]
     piece: TrajectorySegment | None
+    """The longest segment of the group's trajectory, if any was found."""
 
     @classmethod
     def build(cls, rig: Rig, group: Sequence[int], keyframes: Sequence[Tracks]) -> Self:
-        """From the whole rig's tracks, of which the group's cameras are numbered anew."""
+        """Build from the whole rig's tracks. The group's cameras are renumbered from 0."""
         own = (tracks[np.isin(tracks.cameras, group)] for tracks in keyframes)
         tracks = [replace(each, cameras=np.searchsorted(group, each.cameras)) for each in own]
         views = [each.observations(rig) for each in tracks]
         return cls(rig, tracks, longest_segment(views, is_stereo=len(group) > 1))
 
     def scaled(self, factor: float) -> Self:
-        """With a lone camera's trajectory in another unit."""
+        """Return the map with its trajectory scaled, as a single camera's unit is arbitrary."""
         assert self.piece is not None
         return replace(
             self, piece=TrajectorySegment(self.piece.views, scaled(self.piece.poses, factor))
         )
 
     def places(self, index: int) -> Iterator[Place]:
-        """What can be recognized, with `index` as the number of the map."""
+        """Yield the places for recognition, with `index` as the number of their map."""
         if self.piece is None:
             return
         poses = self.piece.poses
@@ -73,44 +78,55 @@ class MapMatch:
     place: int
     T_place_view: Pose
     duplicates: Ints
-    """(M, 2) Ids that name one scene point."""
+    """(M, 2) Pairs of track ids that refer to one scene point."""
 
 
 def find_map_matches(maps: Sequence[GroupMap]) -> list[MapMatch]:
-    """For each group and keyframe, the best place in each map: its own closes a loop."""
+    """Match each group's keyframes to the best place in each map; its own map closes loops."""
     places = [place for index, each in enumerate(maps) for place in each.places(index)]
     index = DescriptorIndex(len(places))
     owners = np.array([place.local_map for place in places])
     for slot, place in enumerate(places):
         index.put(slot, place.descriptors)
-    ties = []
-    for seer, each in enumerate(maps if places else ()):
+    matches: list[MapMatch] = []
+    if not places:
+        return matches
+    for observer, each in enumerate(maps):
         verifier = GeometricVerifier(each.rig, _MIN_POINTS)
         for view, tracks in enumerate(map(Tracks.described, each.tracks)):
             if len(tracks) < _MIN_POINTS:
                 continue
             votes = index.votes(tracks.descriptors, np.ones(len(places), bool))
             for owner in range(len(maps)):
-                best = _best(places, votes * (owners == owner), tracks)
-                seen = tracks.observations(each.rig)
-                looks = tracks.descriptors
-                if best and (loop := verifier.verify(best, view, seen, looks)):
-                    ties.append(
-                        MapMatch(seer, view, owner, loop.old, loop.T_old_new, loop.duplicates)
+                best = _best_place(places, votes * (owners == owner), tracks)
+                observations = tracks.observations(each.rig)
+                if not best:
+                    continue
+                loop = verifier.verify(best, view, observations, tracks.descriptors)
+                if loop:
+                    matches.append(
+                        MapMatch(
+                            observer=observer,
+                            view=view,
+                            owner=owner,
+                            place=loop.old,
+                            T_place_view=loop.T_old_new,
+                            duplicates=loop.duplicates,
+                        )
                     )
-    return ties
+    return matches
 
 
 def scaled(poses: Floats, factor: float) -> Floats:
-    """Poses (..., 4, 4) in another unit of length."""
+    """Return poses (..., 4, 4) with their translations multiplied by `factor`."""
     poses = poses.copy()
     poses[..., :3, 3] *= factor
     return poses
 
 
-def _best(places: Sequence[Place], votes: Ints, tracks: Tracks) -> Place | None:
-    """The place with the most votes, of those that tracking does not join to the view anyway."""
+def _best_place(places: Sequence[Place], votes: Ints, tracks: Tracks) -> Place | None:
+    """Return the place with the most votes, of those whose points the view no longer tracks."""
     for slot in np.argsort(-votes)[: np.count_nonzero(votes >= _MIN_VOTES)]:
-        if look_up(tracks.ids, places[slot].points.ids)[1].mean() <= _STILL_TRACKED:
+        if look_up(tracks.ids, places[slot].points.ids)[1].mean() <= _MAX_TRACKED_SHARE:
             return places[int(slot)]
     return None

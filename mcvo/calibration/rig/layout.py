@@ -1,4 +1,4 @@
-"""The rig as groups of cameras: those that stereo pairs join, and lone ones."""
+"""The rig as groups of cameras: those that stereo pairs join, and single ones."""
 
 import logging
 from collections.abc import Sequence
@@ -20,15 +20,15 @@ log = logging.getLogger("mcvo")
 
 @dataclass(frozen=True)
 class RigLayout:
-    """Each group is led by its first camera, and the leaders by the rig's first."""
+    """Groups of cameras. A group's first is its leader, whose parent is the rig's first camera."""
 
     rig: Rig
-    """Within each group, good enough for stereo matching."""
+    """A rig whose poses within each group are good enough for stereo matching."""
     groups: tuple[tuple[int, ...], ...]
 
     @classmethod
     def checked(cls, rig: Rig, samples: Sequence[FrameSet]) -> Self:
-        """With the pairs that the rig suggests and the images confirm, turned to fit those."""
+        """Build from the rig's pairs that the images confirm, with their poses fitted to those."""
         poses = rig.T_body_cams.copy()
         leaders = np.arange(len(rig.cameras))
         for pair in _candidates(rig):
@@ -36,7 +36,8 @@ class RigLayout:
             second = pair.second
             if leaders[first] == leaders[second]:
                 continue
-            if (T := check_pair(rig, pair, samples)) is None:
+            T = check_pair(rig, pair, samples)
+            if T is None:
                 log.warning(f"cam{first} and cam{second} show no common scene, so they are no pair")
                 continue
             joining = leaders == leaders[second]
@@ -46,27 +47,34 @@ class RigLayout:
         return cls(with_poses(rig, rig.T_body_cams[0] @ inverse(poses[0]) @ poses), tuple(groups))
 
     def rig_of(self, group: Sequence[int]) -> Rig:
-        """A group as a rig whose body is its leader."""
+        """Return a group as a rig whose body frame is its leader's."""
         poses = self.rig.T_body_cams[list(group)]
-        return with_poses(Rig(tuple(self.rig.cameras[c] for c in group)), inverse(poses[0]) @ poses)
+        return with_poses(
+            Rig(tuple(self.rig.cameras[camera] for camera in group)), inverse(poses[0]) @ poses
+        )
 
     def parameters(self, rig: Rig) -> CalibrationParameters:
-        """Those of a rig with this layout."""
+        """Return the parameters of `rig`, linked as in this layout."""
         leaders = {camera: group[0] for group in self.groups for camera in group[1:]}
         parents = tuple(leaders.get(camera, 0) for camera in range(len(rig.cameras)))
         return CalibrationParameters.of(
-            rig.T_body_cams, parents, tuple(c.lens for c in rig.cameras)
+            rig.T_body_cams, parents, tuple(camera.lens for camera in rig.cameras)
         )
 
 
 def with_poses(rig: Rig, T_body_cams: Floats) -> Rig:
-    """The rig with its cameras elsewhere."""
-    cameras = (replace(c, T_body_cam=T) for c, T in zip(rig.cameras, T_body_cams, strict=True))
+    """Return the rig with new camera poses (S, 4, 4)."""
+    cameras = (
+        replace(camera, T_body_cam=T) for camera, T in zip(rig.cameras, T_body_cams, strict=True)
+    )
     return replace(rig, cameras=tuple(cameras))
 
 
 def _candidates(rig: Rig) -> list[StereoPair]:
-    """Neighbours in the file come first: poses that are placeholders make false pairs of others."""
+    """Return the pairs to check, with neighbours in the file first.
+
+    Placeholder poses make false pairs of other cameras.
+    """
     neighbours = [
         replace(pair, first=first, second=first + 1)
         for first, cameras in enumerate(pairwise(rig.cameras))

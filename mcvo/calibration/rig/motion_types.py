@@ -9,15 +9,15 @@ from mcvo.core.arrays import Floats, Ints
 from mcvo.geometry.poses import inverse
 
 LEAST_TURN = np.radians(1.5)
-"""The RMS rotation about an axis from which it counts."""
-_LEAST_SHARE = 0.05
-"""The same for travel, as a share of all travel."""
-_LARGEST_TURN = np.radians(150)
-"""Nearer to half a turn, noise can reverse a rotation's axis."""
+"""Radians. The RMS rotation about an axis from which the motion counts as rotating about it."""
+_MIN_TRAVEL_SHARE = 0.05
+"""The share of all travel from which a component of the translation counts."""
+_MAX_ROTATION = np.radians(150)
+"""Radians. Larger relative rotations are skipped: near 180 degrees, noise can reverse the axis."""
 
 
 class MotionType(Enum):
-    """Each with the manoeuvre that would add what it lacks."""
+    """A kind of motion. All but `GENERAL` leave part of a camera's pose unobservable."""
 
     STRAIGHT = "along a straight line"
     TRANSLATION = "without turning"
@@ -27,7 +27,7 @@ class MotionType(Enum):
 
     @property
     def leaves_open(self) -> str:
-        """What the motion alone cannot tell of one camera's pose in another."""
+        """The part of one camera's pose in another that this motion leaves unobservable."""
         return {
             MotionType.STRAIGHT: "the position, and the rotation about the line",
             MotionType.TRANSLATION: "the position",
@@ -37,56 +37,62 @@ class MotionType(Enum):
 
     @property
     def advice(self) -> str:
-        """What to fly next time."""
+        """The manoeuvre that would add what this motion lacks."""
         rock = "roll and pitch by 15 degrees or more"
         return {
-            MotionType.PLANAR: f"{rock}, or make a U-turn so that each camera sees what another saw",
+            MotionType.PLANAR: (
+                f"{rock}, or make a U-turn so that each camera sees what another saw"
+            ),
             MotionType.GENERAL: "fly for longer and nearer to things, turning about all three axes",
         }.get(self, f"fly a figure of eight, and {rock} on the way")
 
 
 def classify(poses: Floats) -> MotionType:
-    """The kind of a trajectory (K, 4, 4)."""
-    moves = relative_motions(poses, motion_pairs(poses))
-    turns = rotation_vectors(moves)
-    steps = moves[:, :3, 3]
-    turning, axes = principal_axes(turns)
-    if turning[0] < LEAST_TURN:
-        travel = principal_axes(steps)[0]
-        return (
-            MotionType.STRAIGHT if travel[1] <= _LEAST_SHARE * travel[0] else MotionType.TRANSLATION
-        )
-    if turning[1] >= LEAST_TURN:
+    """Return the kind of motion of a trajectory (K, 4, 4)."""
+    motions = relative_motions(poses, motion_pairs(poses))
+    rotations = rotation_vectors(motions)
+    translations = motions[:, :3, 3]
+    rms_rotations, axes = principal_axes(rotations)
+    if rms_rotations[0] < LEAST_TURN:
+        travel = principal_axes(translations)[0]
+        is_straight = travel[1] <= _MIN_TRAVEL_SHARE * travel[0]
+        return MotionType.STRAIGHT if is_straight else MotionType.TRANSLATION
+    if rms_rotations[1] >= LEAST_TURN:
         return MotionType.GENERAL
-    # Turns about one axis through c move the origin by (I - R) c, and along that axis.
+    # Rotations about one axis through c move the origin by (I - R) c, and along that axis.
     across = axes[1:]
-    A = (across @ (np.eye(3) - moves[:, :3, :3]) @ across.T).reshape(-1, 2)
-    b = steps @ across.T
+    A = (across @ (np.eye(3) - motions[:, :3, :3]) @ across.T).reshape(-1, 2)
+    b = translations @ across.T
     unexplained = b.ravel() - A @ np.linalg.lstsq(A, b.ravel(), rcond=None)[0]
-    fixed = np.linalg.norm(unexplained) <= _LEAST_SHARE * np.linalg.norm(b)
-    return MotionType.ONE_AXIS if fixed else MotionType.PLANAR
+    is_fixed_axis = np.linalg.norm(unexplained) <= _MIN_TRAVEL_SHARE * np.linalg.norm(b)
+    return MotionType.ONE_AXIS if is_fixed_axis else MotionType.PLANAR
 
 
 def motion_pairs(poses: Floats) -> Ints:
-    """Views (M, 2) to compare: near enough in time for drift to be small."""
+    """Return pairs of views (M, 2) to compare, near enough in time for drift to be small."""
     first = np.arange(len(poses))
     strides = (1, 2, 3, 5, 8, 13, 21)
-    pairs = np.concatenate([np.column_stack([first, first + s])[:-s] for s in strides])
+    pairs = np.concatenate(
+        [np.column_stack([first, first + stride])[:-stride] for stride in strides]
+    )
     angles = np.linalg.norm(rotation_vectors(relative_motions(poses, pairs)), axis=1)
-    return np.asarray(pairs[(angles < _LARGEST_TURN) | (angles == angles.min())])
+    return np.asarray(pairs[(angles < _MAX_ROTATION) | (angles == angles.min())])
 
 
 def relative_motions(poses: Floats, pairs: Ints) -> Floats:
-    """`T_first_second` of each pair."""
+    """Return `T_first_second` (M, 4, 4) of each pair of views."""
     return inverse(poses[pairs[:, 0]]) @ poses[pairs[:, 1]]
 
 
 def rotation_vectors(poses: Floats) -> Floats:
-    """(N, 3) of poses or rotation matrices."""
+    """Return the rotation vectors (N, 3) of poses or rotation matrices."""
     return np.asarray(Rotation.from_matrix(poses[:, :3, :3]).as_rotvec())
 
 
 def principal_axes(vectors: Floats) -> tuple[Floats, Floats]:
-    """The RMS length of vectors (N, 3) along their principal axes, and those as rows."""
+    """Return the RMS of vectors (N, 3) along each principal axis, and the axes as rows.
+
+    The largest comes first.
+    """
     squares, axes = np.linalg.eigh(vectors.T @ vectors / len(vectors))
     return np.sqrt(np.maximum(squares[::-1], 0)), axes.T[::-1]

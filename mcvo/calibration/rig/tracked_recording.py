@@ -1,4 +1,4 @@
-"""A recording boiled down to tracks, with no use made of how the groups of cameras are placed."""
+"""A recording reduced to tracks, without using the poses of the groups relative to each other."""
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -16,13 +16,17 @@ from mcvo.rig import Rig
 from mcvo.tracking import Tracker
 
 _EPIPOLAR_SIGMA_PX = 1.0
-"""A narrower gate would keep just the matches that agree with the calibration in doubt."""
-_PARALLAX = np.radians(3)
-_TURN = np.radians(12)
-_NEW_TRACKS = 0.35
-"""Any of these makes a keyframe."""
+"""Pixels. A narrower gate would keep only matches that agree with the calibration under test."""
+_KEYFRAME_PARALLAX = np.radians(3)
+"""Radians. The parallax (upper quartile) since the last keyframe that makes a new one."""
+_KEYFRAME_ROTATION = np.radians(12)
+"""Radians. The rotation since the last keyframe that makes a new one."""
+_KEYFRAME_NEW_TRACKS = 0.35
+"""The share of tracks that are new since the last keyframe which makes a new one."""
 _SAMPLES = 6
+"""The number of frame sets on which the stereo pairs are checked."""
 _SAMPLE_EVERY = 8
+"""Frame sets between those samples, so that they show different views."""
 
 
 @dataclass
@@ -34,7 +38,7 @@ class TrackedRecording:
     gnss: list[GnssPose | GnssFix] = field(default_factory=list)
 
     def add(self, measurement: TrackedSet | ImuSample | GnssPose | GnssFix) -> None:
-        """Keep a measurement."""
+        """Append a measurement to the list of its kind."""
         if isinstance(measurement, TrackedSet):
             self.sets.append(measurement)
         elif isinstance(measurement, ImuSample):
@@ -48,17 +52,20 @@ class TrackedRecording:
         return np.array([tracked.t_ns for tracked in self.sets], np.int64)
 
     def keyframes(self, wanted: Collection[int] = ()) -> Ints:
-        """The sets that are `wanted` or differ enough, if no camera has just dropped an image."""
+        """Return the indices of the sets that are `wanted`, or that differ enough from the last.
+
+        A set in which a camera has just dropped an image is chosen only if it is wanted.
+        """
         chosen = [0]
         for index, now in enumerate(self.sets[1:], 1):
-            whole = np.all(now.present >= self.sets[index - 1].present)
-            if index in wanted or (whole and _novelty(self.sets[chosen[-1]], now) >= 1):
+            is_complete = np.all(now.present >= self.sets[index - 1].present)
+            if index in wanted or (is_complete and _view_change(self.sets[chosen[-1]], now) >= 1):
                 chosen.append(index)
         return np.array(chosen)
 
 
 def sample_sets(rig: Rig, measurements: Iterable[Measurement], config: Config) -> list[FrameSet]:
-    """A few frame sets from the first seconds."""
+    """Return a few frame sets from the first seconds."""
     samples = []
     for index, frame_set in enumerate(_frame_sets(rig, measurements, config, TrackedRecording())):
         if index % _SAMPLE_EVERY == 0:
@@ -76,23 +83,26 @@ def track(
     tracking = config.tracking.model_copy(update={"epipolar_sigma_px": sigma})
     config = config.model_copy(update={"tracking": tracking})
     trackers = [Tracker(layout.rig_of(group), config) for group in layout.groups]
-    footage = TrackedRecording()
-    for frame_set in _frame_sets(layout.rig, measurements, config, footage):
+    recording = TrackedRecording()
+    for frame_set in _frame_sets(layout.rig, measurements, config, recording):
         parts = []
         for index, (group, tracker) in enumerate(zip(layout.groups, trackers, strict=True)):
-            own = tracker.track(FrameSet(frame_set.t_ns, tuple(frame_set.images[c] for c in group)))
-            ids = own.tracks.ids * len(trackers) + index
+            tracked = tracker.track(
+                FrameSet(frame_set.t_ns, tuple(frame_set.images[c] for c in group))
+            )
+            ids = tracked.tracks.ids * len(trackers) + index
             cameras = np.array(group)
-            parts.append(replace(own.tracks, ids=ids, cameras=cameras[own.tracks.cameras]))
+            parts.append(replace(tracked.tracks, ids=ids, cameras=cameras[tracked.tracks.cameras]))
         tracks = Tracks.concatenate(parts)
         present = np.array([image is not None for image in frame_set.images])
-        footage.add(TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids)], present))
-    return footage
+        recording.add(TrackedSet(frame_set.t_ns, tracks[np.argsort(tracks.ids)], present))
+    return recording
 
 
 def _frame_sets(
     rig: Rig, measurements: Iterable[Measurement], config: Config, others: TrackedRecording
 ) -> Iterator[FrameSet]:
+    """Yield the frame sets, and add all measurements other than images to `others`."""
     assembler = Assembler(rig, config.capture)
     for measurement in measurements:
         if isinstance(measurement, Frame):
@@ -102,21 +112,22 @@ def _frame_sets(
     yield from assembler.flush()
 
 
-def _novelty(before: TrackedSet, now: TrackedSet) -> float:
-    """How much the view has changed, as a share of what makes a keyframe."""
+def _view_change(before: TrackedSet, now: TrackedSet) -> float:
+    """Return the median camera's change of view, as a share of what makes a keyframe."""
     changes = []
     for camera in np.unique(now.tracks.cameras):
         old, new = (np.flatnonzero(each.tracks.cameras == camera) for each in (before, now))
         rows, found = look_up(before.tracks.ids[old], now.tracks.ids[new])
         a = before.tracks.rays[old[rows]]
         b = now.tracks.rays[new[found]]
-        changes.append(max((1 - found.mean()) / _NEW_TRACKS, _movement(a, b)))
+        changes.append(max((1 - found.mean()) / _KEYFRAME_NEW_TRACKS, _movement(a, b)))
     return float(np.median(changes)) if changes else 0.0
 
 
 def _movement(a: Floats, b: Floats) -> float:
+    """Return the parallax or rotation between rays (N, 3), as a share of what makes a keyframe."""
     if len(a) < 3:
         return 0.0
     R = nearest_rotation(a.T @ b)
     parallax = np.quantile(np.linalg.norm(a - b @ R.T, axis=1), 0.75)
-    return float(max(parallax / _PARALLAX, angle(R) / _TURN))
+    return float(max(parallax / _KEYFRAME_PARALLAX, angle(R) / _KEYFRAME_ROTATION))

@@ -1,4 +1,4 @@
-"""From a recording of a target to the corners of its distinct poses."""
+"""Detection of a target's corners in a recording, keeping only its distinct poses."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,11 +12,14 @@ from mcvo.errors import InputError
 from mcvo.measurements import Frame
 
 MAX_VIEWS = 150
-"""Per camera."""
+"""The number of views per camera to which a longer recording is thinned, to bound the solve."""
 _SAME_EXPOSURE_NS = 10_000_000
-_STILL = 0.002
+"""Nanoseconds. Images of different cameras with stamps this close belong to one exposure."""
+_MAX_PENDING = 8
+"""The number of exposures that are kept open for the images of a camera that lags."""
+_MIN_CHANGED_SHARE = 0.002
 """The share of a thumbnail that must change for an image to be searched at all."""
-_NEW_POSE = 0.015
+_MIN_CORNER_MOTION = 0.015
 """How far corners must have moved since the last view that was kept, in image widths."""
 
 
@@ -29,42 +32,47 @@ class Detections:
 
 
 def find_corners(frames: Iterable[Frame], target: Target) -> dict[int, Detections]:
-    """By camera. Of a video, only exposures in which the target has moved are kept."""
+    """Return the detections by camera. Only exposures in which the target has moved are kept."""
     cameras: dict[int, Detections] = {}
     thumbnails: dict[int, Floats] = {}
     for number, images in enumerate(_exposures(frames)):
         for index, image in images.items():
             size = image.shape[1], image.shape[0]
-            if cameras.setdefault(index, Detections(size)).size != size:
+            detections_so_far = cameras.setdefault(index, Detections(size))
+            if detections_so_far.size != size:
                 raise InputError(f"camera {index}'s images differ in size; record them all alike")
-        small = {index: _thumbnail(image) for index, image in images.items()}
-        if not any(_has_changed(thumbnails.get(index), each) for index, each in small.items()):
+        current = {index: _thumbnail(image) for index, image in images.items()}
+        if not any(_has_changed(thumbnails.get(index), each) for index, each in current.items()):
             continue
-        thumbnails |= small
-        found = {i: corners for i, image in images.items() if (corners := target.find(image))}
+        thumbnails |= current
+        searched = {index: target.find(image) for index, image in images.items()}
+        found = {index: corners for index, corners in searched.items() if corners}
         if any(_is_new(corners, cameras[index]) for index, corners in found.items()):
             for index, corners in found.items():
                 cameras[index].corners[number] = corners
-    _thin(list(cameras.values()))
+    _subsample(list(cameras.values()))
     return cameras
 
 
 def _exposures(frames: Iterable[Frame]) -> Iterator[dict[int, Image]]:
-    """The images of one moment. A camera may lag behind the others by a few."""
-    waiting: list[tuple[int, dict[int, Image]]] = []
+    """Yield the images of each exposure, by camera. A camera may lag by a few exposures."""
+    pending: list[tuple[int, dict[int, Image]]] = []
     for frame in frames:
         near = [
             (abs(t_ns - frame.t_ns), row)
-            for row, (t_ns, images) in enumerate(waiting)
+            for row, (t_ns, images) in enumerate(pending)
             if abs(t_ns - frame.t_ns) <= _SAME_EXPOSURE_NS and frame.camera not in images
         ]
         if near:
-            waiting[min(near)[1]][1][frame.camera] = frame.image
+            _, nearest = min(near)
+            _, exposure = pending[nearest]
+            exposure[frame.camera] = frame.image
         else:
-            waiting.append((frame.t_ns, {frame.camera: frame.image}))
-        if len(waiting) > 8:
-            yield waiting.pop(0)[1]
-    yield from (images for _, images in waiting)
+            pending.append((frame.t_ns, {frame.camera: frame.image}))
+        if len(pending) > _MAX_PENDING:
+            _, oldest = pending.pop(0)
+            yield oldest
+    yield from (images for _, images in pending)
 
 
 def _thumbnail(image: Image) -> Floats:
@@ -72,21 +80,28 @@ def _thumbnail(image: Image) -> Floats:
 
 
 def _has_changed(before: Floats | None, now: Floats) -> bool:
-    return before is None or bool(np.mean(np.abs(now - before) > 0.5 * now.std()) > _STILL)
+    return before is None or bool(
+        np.mean(np.abs(now - before) > 0.5 * now.std()) > _MIN_CHANGED_SHARE
+    )
 
 
-def _is_new(corners: Corners, seen: Detections) -> bool:
-    if not seen.corners:
+def _is_new(corners: Corners, detections: Detections) -> bool:
+    """Return whether the target has moved since this camera's last kept view."""
+    if not detections.corners:
         return True
-    last = seen.corners[max(seen.corners)]
+    last = detections.corners[max(detections.corners)]
     _, rows, last_rows = np.intersect1d(corners.marks, last.marks, return_indices=True)
     moved = np.linalg.norm(corners.pixels[rows] - last.pixels[last_rows], axis=1)
-    return not len(rows) or bool(moved.mean() > _NEW_POSE * seen.size[0])
+    return not len(rows) or bool(moved.mean() > _MIN_CORNER_MOTION * detections.size[0])
 
 
-def _thin(cameras: Sequence[Detections]) -> None:
-    """Keep exposures evenly spread, and the same ones in all cameras."""
-    keys = sorted({key for seen in cameras for key in seen.corners})
-    stride = -(-max((len(seen.corners) for seen in cameras), default=0) // MAX_VIEWS)
-    for seen in cameras if stride > 1 else ():
-        seen.corners = {key: seen.corners[key] for key in keys[::stride] if key in seen.corners}
+def _subsample(cameras: Sequence[Detections]) -> None:
+    """Thin the exposures evenly and in place, keeping the same ones in all cameras."""
+    keys = sorted({key for detections in cameras for key in detections.corners})
+    stride = -(-max((len(detections.corners) for detections in cameras), default=0) // MAX_VIEWS)
+    if stride <= 1:
+        return
+    for detections in cameras:
+        detections.corners = {
+            key: detections.corners[key] for key in keys[::stride] if key in detections.corners
+        }
