@@ -1,7 +1,7 @@
 """Test a single camera's mount against the body's motion, for `mcvo check`.
 
-A camera that is turned on the rig leaves few large residuals, because tracks that disagree are
-ended. What it leaves is small misses of the epipolar curves, in the pattern of that turn.
+A camera that is rotated on the rig leaves few large residuals, because tracks that disagree are
+ended. What it leaves is small epipolar errors, in the pattern of that rotation.
 """
 
 from collections import deque
@@ -16,21 +16,33 @@ from mcvo.messages import Tracks
 from mcvo.rig import Rig
 
 _MIN_TRACKS = 30
-_LOOKS_TO_DOUBT = 5
-_ASTRAY_PX = 1.0
+"""The fewest tracks common to two frame sets for their step to be evaluated."""
+_MIN_STEPS = 5
+"""The fewest evaluated steps for a verdict. The median is over the last 2 n - 1, so n decide it."""
+_MAX_ERROR_PX = 1.0
+"""Pixels. A larger typical epipolar error is far more than tracking explains."""
 _MIN_EXPLAINED = 0.15
-"""A turned mount explains much of the misses, and an object that moves through the view little."""
-_SHARE = 0.2, 2.7
-"""A quantile of the misses, and what makes a median of it. Most of a view may move by itself."""
+"""The share of the squared errors that the rotation must explain.
+
+A rotated mount explains much of them, and an object that moves through the view little.
+"""
+_ERROR_QUANTILE = 0.2, 2.7
+"""A quantile of the errors, and the factor from it to a median.
+
+It is low because most of a view may move by itself.
+"""
 _OUTLIER = 6.0
+"""Multiples of the typical error. The width of the robust weight on each ray."""
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+"""The cyclic permutations of the axes, for cross products."""
 _MEMORY = 0.8
+"""The factor by which the normal equations decay at each step, to span about five steps."""
 _PRIOR = (0.02 / 0.05) ** 2 / (1 - _MEMORY) * np.eye(3)
-"""A turn of 0.05 rad weighs as much as a systematic residual of 0.02 pixels in every look."""
+"""A rotation of 0.05 rad weighs as much as a systematic residual of 0.02 pixels in every step."""
 
 
 class CalibrationMonitor:
-    """How rays have lately missed their epipolar curves, and the turn that would explain that."""
+    """A camera's recent epipolar errors, and the rotation of its mount that would explain them."""
 
     def __init__(self, rig: Rig, camera: int) -> None:
         self._camera = camera
@@ -38,53 +50,59 @@ class CalibrationMonitor:
         self._T_body_cam = rig.T_body_cams[camera]
         self._T_cam_body = inverse(self._T_body_cam)
         self._equations: Floats = np.zeros((4, 4))
-        self._turn: Floats = np.zeros(3)
-        self._errors: deque[float] = deque(maxlen=2 * _LOOKS_TO_DOUBT - 1)
+        self._rotation: Floats = np.zeros(3)
+        self._errors: deque[float] = deque(maxlen=2 * _MIN_STEPS - 1)
 
     @property
     def is_enough(self) -> bool:
-        """Whether there were enough looks to judge by."""
-        return len(self._errors) >= _LOOKS_TO_DOUBT
+        """Whether enough steps were evaluated for a verdict."""
+        return len(self._errors) >= _MIN_STEPS
 
     @property
     def error_px(self) -> float:
-        """The typical distance of a ray from its curve."""
+        """The typical distance of a ray from its epipolar curve, in pixels."""
         return median(self._errors or [0.0])
 
     @property
     def is_inconsistent(self) -> bool:
-        """Whether the rays keep missing by far more than tracking errs."""
-        return self.is_enough and self.error_px > _ASTRAY_PX
+        """Whether the errors stay far above those of tracking."""
+        return self.is_enough and self.error_px > _MAX_ERROR_PX
 
     @property
     def turn_deg(self) -> Floats:
-        """A rotation vector in the body frame, drawn to zero where the rays leave it open."""
-        return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ self._turn))
+        """The mount's rotation vector in the body frame, in degrees; 0 where unobservable."""
+        return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ self._rotation))
 
     @property
     def is_explained(self) -> bool:
-        """Whether the turn accounts for a good share of the squared misses."""
-        return bool(-self._turn @ self._equations[:3, 3] > _MIN_EXPLAINED * self._equations[3, 3])
+        """Whether the rotation accounts for a good share of the squared errors."""
+        return bool(
+            -self._rotation @ self._equations[:3, 3] > _MIN_EXPLAINED * self._equations[3, 3]
+        )
 
     def add_step(self, before: Tracks, now: Tracks, T_before_now: Pose | None) -> int:
-        """Take a step of the body, if known. Returns how many tracks the camera kept through it."""
-        rows = _common(
+        """Add a step of the body, if known. Return how many tracks the camera kept through it."""
+        rows = _common_rows(
             before.ids, before.cameras == self._camera, now.ids, now.cameras == self._camera
         )
         if len(rows) >= _MIN_TRACKS and T_before_now is not None:
             T = self._T_cam_body @ T_before_now @ self._T_body_cam
             a = before.rays[rows[:, 0]]
             b = now.rays[rows[:, 1]]
-            error, equations = _weighted(_coplanarity(T, a, b, self._pixel_angle), _SHARE)
+            error, equations = _robust_equations(
+                _coplanarity(T, a, b, self._pixel_angle), _ERROR_QUANTILE
+            )
             self._equations = _MEMORY * self._equations + equations
-            self._turn = np.linalg.solve(self._equations[:3, :3] + _PRIOR, -self._equations[:3, 3])
+            self._rotation = np.linalg.solve(
+                self._equations[:3, :3] + _PRIOR, -self._equations[:3, 3]
+            )
             self._errors.append(error)
         return len(rows)
 
 
 @kernel
-def _common(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
-    """The pairs of used rows (N, 2) in which two rising lists of ids agree."""
+def _common_rows(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
+    """Return the pairs of used rows (N, 2) at which two ascending lists of ids agree."""
     rows = np.empty((len(ids_a), 2), np.int64)
     count = 0
     j = 0
@@ -100,10 +118,10 @@ def _common(ids_a: Ints, used_a: Bools, ids_b: Ints, used_b: Bools) -> Ints:
 
 @kernel
 def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float) -> Floats:
-    """For each two rays, the row [J, e]: their miss in pixels and its derivative by a turn.
+    """Return a row [J, e] for each two rays: the error in pixels, and its derivative by a rotation.
 
-    With E = [t]x R, e = a . E b / |E b|. Turning a by the vector d adds d . (a x E b) / |E b|,
-    and turning b too adds d . (b x E^T a) / |E b|.
+    With E = [t]x R, e = a . E b / |E b|. Rotating a by the vector d adds d . (a x E b) / |E b|,
+    and rotating b too adds d . (b x E^T a) / |E b|.
     """
     E = np.empty((3, 3))
     Eb = np.empty(3)
@@ -126,9 +144,9 @@ def _coplanarity(T_a_b: Pose, a: Floats, b: Floats, pixel_angle: float) -> Float
 
 
 @kernel
-def _weighted(rows: Floats, share: tuple[float, float]) -> tuple[float, Floats]:
-    """The typical |e| of rows [J, e], and their mean outer product without the outliers."""
-    error = np.sort(np.abs(rows[:, 3]))[int(share[0] * len(rows))] * share[1]
+def _robust_equations(rows: Floats, quantile: tuple[float, float]) -> tuple[float, Floats]:
+    """Return the typical |e| of rows [J, e], and their robustly weighted mean outer product."""
+    error = np.sort(np.abs(rows[:, 3]))[int(quantile[0] * len(rows))] * quantile[1]
     products = np.zeros((4, 4))
     for row in rows:
         weight = (1 + (row[3] / (_OUTLIER * error + 0.05)) ** 2) ** -2 / len(rows)

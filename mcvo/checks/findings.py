@@ -7,17 +7,17 @@ from mcvo.rig import Rig
 
 
 class Verdict(Enum):
-    """Only a problem is worth a warning."""
+    """The severity of a finding. Only a problem becomes a warning."""
 
     OK = "ok"
     NOTE = "note"
-    """Worth knowing, or not to be judged from this data."""
+    """Worth knowing, or not testable on this data."""
     PROBLEM = "PROBLEM"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`text` gives the figures, and for a problem what to do."""
+    """The result of one check. `text` gives the figures, and for a problem what to do."""
 
     check: str
     where: str
@@ -35,24 +35,24 @@ class Finding:
 
 @dataclass(frozen=True)
 class FindingFactory:
-    """Makes the findings of one check in one place."""
+    """Makes the findings of one check on one camera, pair or sensor."""
 
     check: str
     where: str
 
     def ok(self, text: str) -> Finding:
-        """Nothing is wrong."""
+        """Return a finding that nothing is wrong."""
         return Finding(self.check, self.where, Verdict.OK, text)
 
     def note(self, text: str) -> Finding:
-        """Something is odd but harmless, or could not be checked."""
+        """Return a finding that something is odd but harmless, or could not be checked."""
         return Finding(self.check, self.where, Verdict.NOTE, text)
 
     def problem(self, text: str) -> Finding:
-        """The trajectory will suffer."""
+        """Return a finding of something that will degrade the trajectory."""
         return Finding(self.check, self.where, Verdict.PROBLEM, text)
 
 
 def pair_name(rig: Rig, first: int, second: int) -> str:
-    """Where a finding about two cameras is."""
+    """Return the `Finding.where` of two cameras, such as cam0+cam1."""
     return f"{rig.cameras[first].name}+{rig.cameras[second].name}"

@@ -1,4 +1,4 @@
-"""All checks together, as an onlooker beside the tracker."""
+"""All checks together, run beside the tracker on its input and its output."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -24,29 +24,35 @@ from mcvo.rig import Rig
 from mcvo.tracking import Tracker
 
 _OPENING_NS = 3 * 10**9
+"""Nanoseconds. The first warnings come after this long, even if the rig has not moved."""
 _STEREO_SETS = 3
+"""The number of frame sets that are matched for the stereo check, as matching is costly."""
 _STEREO_EVERY_NS = 10**9
+"""Nanoseconds between those frame sets, so that they show different views."""
 _STILL_S = 1.5
+"""Seconds of steps that are measured while the rig is at rest, for the IMU's checks."""
 _MOVING_S = 3.0
+"""Seconds of steps that are measured in motion by default, after which the checks stop."""
 _MOVING_PX = 1.5
-"""The flow that a quarter of the tracks must exceed."""
+"""Pixels per frame. The rig counts as moving once a quarter of the tracks have more flow."""
 _IMU_SAMPLES = 20_000
+"""The most IMU samples that are kept, which bounds the memory while the rig is at rest."""
 
 
 class Inspector:
-    """Show it the measurements and the tracker's results, and read its `warnings` as they grow.
+    """Checks the measurements and the tracker's results as they come, and collects `warnings`.
 
-    It looks at the first seconds, and at the first `moving_s` seconds in motion, whenever those
-    come. From then on it only keeps stamps. Shown no single images, it leaves out what `StreamChecks`
-    checks. In `real_time` it does a small piece of its work with each frame set, so that none is
-    held up, and the warnings come some sets later.
+    It examines the first seconds, and the first `moving_s` seconds in motion, whenever those come.
+    From then on it only keeps stamps. If `add` gets no images, the `StreamChecks` are left out. In
+    `real_time` it does a small part of its work with each frame set, so that none is delayed, and
+    the warnings come some sets later.
     """
 
     def __init__(
         self, rig: Rig, config: Config, moving_s: float = _MOVING_S, real_time: bool = False
     ) -> None:
         self._real_time = real_time
-        self._chores = deque[Iterator[None]]()
+        self._pending_tasks = deque[Iterator[None]]()
         self._rig = rig
         self._config = config
         self._moving_s = moving_s
@@ -58,7 +64,9 @@ class Inspector:
         self._imu_ns: list[int] = []
         self._steps: list[FrameStep] = []
         self._before: TrackedSet | None = None
-        self._moving = self._opened = self._done = False
+        self._moving = False
+        self._opening_checked = False
+        self._done = False
         self._problems: dict[tuple[str, str], str] = {}
 
     @property
@@ -68,11 +76,11 @@ class Inspector:
 
     @property
     def has_imu_samples(self) -> bool:
-        """Whether any have been shown."""
+        """Whether any IMU samples have been added."""
         return bool(self._imu_ns)
 
     def add(self, measurement: Measurement) -> None:
-        """Take a measurement as it arrives."""
+        """Add a measurement as it arrives."""
         if isinstance(measurement, Frame):
             self.streams.add(measurement)
         elif isinstance(measurement, ImuSample) and self._config.imu.enabled:
@@ -87,68 +95,78 @@ class Inspector:
                 self._samples.append(measurement)
 
     def add_tracks(self, frame_set: FrameSet, tracked: TrackedSet) -> None:
-        """Take a frame set, and what the tracker made of it."""
-        self._first_ns = frame_set.t_ns if self._first_ns is None else self._first_ns
+        """Add a frame set and its tracks."""
+        if self._first_ns is None:
+            self._first_ns = frame_set.t_ns
         if not self._done:
-            self._sample(frame_set)
-            self._step(tracked)
-        opens = not self._opened and frame_set.t_ns - self._first_ns >= _OPENING_NS
-        ends = not self._done and self._moving and self._stepped_s >= self._moving_s
-        if opens or ends:
-            self._chores.append(self._warn(self._news()))
-            self._opened = True
-            self._done = ends
-        self._work(all_of_it=not self._real_time)
+            self._sample_stereo(frame_set)
+            self._add_step(tracked)
+        opening_is_due = (
+            not self._opening_checked and frame_set.t_ns - self._first_ns >= _OPENING_NS
+        )
+        is_finished = not self._done and self._moving and self._measured_s >= self._moving_s
+        if opening_is_due or is_finished:
+            self._pending_tasks.append(self._record_problems(self._current_findings()))
+            self._opening_checked = True
+            self._done = is_finished
+        self._run_tasks(to_completion=not self._real_time)
 
     def update_warnings(self) -> None:
         """Bring the `warnings` up to date, as at the end of a recording."""
-        self._chores.append(self._warn(self._news()))
-        self._work(all_of_it=True)
+        self._pending_tasks.append(self._record_problems(self._current_findings()))
+        self._run_tasks(to_completion=True)
 
     def findings(self) -> list[Finding]:
-        """The result of every check, on what has been seen so far."""
-        self._work(all_of_it=True)
-        return [*self._of_streams(), *self._of_calibration()]
+        """Return the result of every check on the data so far."""
+        self._run_tasks(to_completion=True)
+        return [*self._stream_findings(), *self._calibration_findings()]
 
-    def _work(self, all_of_it: bool) -> None:
-        while self._chores:
-            for _ in self._chores[0]:
-                if not all_of_it:
+    def _run_tasks(self, to_completion: bool) -> None:
+        """Advance the pending tasks, which are generators: by one step, or until all are done."""
+        while self._pending_tasks:
+            for _ in self._pending_tasks[0]:
+                if not to_completion:
                     return
-            self._chores.popleft()
+            self._pending_tasks.popleft()
 
-    def _news(self) -> Iterator[Finding]:
-        return chain(self._of_streams(), () if self._done else self._of_calibration())
+    def _current_findings(self) -> Iterator[Finding]:
+        return chain(self._stream_findings(), () if self._done else self._calibration_findings())
 
     @property
-    def _stepped_s(self) -> float:
+    def _measured_s(self) -> float:
         return sum(step.seconds for step in self._steps)
 
-    def _sample(self, frame_set: FrameSet) -> None:
-        """A set that lacks a camera is used only once a whole one is overdue."""
-        due_ns = self._stereo_due_ns = self._stereo_due_ns or frame_set.t_ns
-        whole = all(image is not None for image in frame_set.images)
-        wait_ns = 0 if whole else _STEREO_EVERY_NS // 2
+    def _sample_stereo(self, frame_set: FrameSet) -> None:
+        """Queue a set for the stereo check if one is due; an incomplete one only if overdue."""
+        due_ns = self._stereo_due_ns or frame_set.t_ns
+        self._stereo_due_ns = due_ns
+        is_complete = all(image is not None for image in frame_set.images)
+        wait_ns = 0 if is_complete else _STEREO_EVERY_NS // 2
         if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns + wait_ns:
-            self._chores.append(self._stereo.add_slowly(frame_set))
+            self._pending_tasks.append(self._stereo.add_slowly(frame_set))
             self._stereo_due_ns = frame_set.t_ns + _STEREO_EVERY_NS
 
-    def _step(self, tracked: TrackedSet) -> None:
-        if not self._moving and _moves(tracked):
+    def _add_step(self, tracked: TrackedSet) -> None:
+        """Measure the motion since the last set. Steps at rest are dropped once the rig moves."""
+        if not self._moving and _is_moving(tracked):
             self._moving = True
             self._steps = []
-        if self._before and (self._moving or self._stepped_s < _STILL_S):
+        if self._before and (self._moving or self._measured_s < _STILL_S):
             self._steps.append(measure_step(self._rig, self._before, tracked))
         self._before = tracked
 
-    def _of_streams(self) -> Iterator[Finding]:
-        if len(stamps := self.streams.stamps):
+    def _stream_findings(self) -> Iterator[Finding]:
+        stamps = self.streams.stamps
+        if len(stamps):
             yield from self.streams.findings()
-            yield from timing.check_imu(np.unique(self._imu_ns), stamps) if self._imu_ns else ()
+            if self._imu_ns:
+                yield from timing.check_imu(np.unique(self._imu_ns), stamps)
 
-    def _of_calibration(self) -> Iterator[Finding]:
-        yield from (stereo := list(self._stereo.findings()))
+    def _calibration_findings(self) -> Iterator[Finding]:
+        stereo = list(self._stereo.findings())
+        yield from stereo
         yield from check_overlap(self._rig)
+        # A pair that fails the stereo check measures a wrong motion, so its steps are left out.
         faulty = {finding.where for finding in stereo if finding.is_problem}
         names = [pair_name(self._rig, pair.first, pair.second) for pair in self._rig.pairs]
         steps = [
@@ -157,10 +175,11 @@ class Inspector:
         ]
         yield from check_mounts(self._rig, steps, self._moving)
         if self._rig.imu:
-            navigator = MotionModel(self._rig, self._config.imu).filter
-            yield from check_imu(self._rig.imu, navigator, list(self._samples), steps)
+            inertial_filter = MotionModel(self._rig, self._config.imu).filter
+            yield from check_imu(self._rig.imu, inertial_filter, list(self._samples), steps)
 
-    def _warn(self, findings: Iterable[Finding]) -> Iterator[None]:
+    def _record_problems(self, findings: Iterable[Finding]) -> Iterator[None]:
+        """Keep the first problem of each check and subject, pausing after each finding."""
         for finding in findings:
             if finding.is_problem:
                 self._problems.setdefault((finding.check, finding.where), str(finding))
@@ -194,6 +213,6 @@ def inspect(
     return inspector.findings()
 
 
-def _moves(tracked: TrackedSet) -> bool:
+def _is_moving(tracked: TrackedSet) -> bool:
     flow = np.linalg.norm(tracked.tracks.flow, axis=1)
     return bool(len(flow)) and bool(np.mean(flow > _MOVING_PX) > 0.25)

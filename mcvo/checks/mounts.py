@@ -1,4 +1,4 @@
-"""Whether cameras that share no view agree on the rig's motion, as they do if rightly placed."""
+"""Checks that cameras which share no view agree on the rig's motion, as correct mounts imply."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,17 +12,23 @@ from mcvo.geometry.poses import adjoint, angle, distance, exp, log, nearest_rota
 from mcvo.rig import Rig
 
 _MIN_STEPS = 8
-_MAX_TURN_DEG = 1.5
+"""The fewest steps on which two pairs' motions, or their scales, are compared."""
+_MAX_ROTATION_DEG = 1.5
+"""Degrees. A larger rotation from the calibration is a problem; a less certain one is unchecked."""
 _MAX_SHIFT_M = 0.1
+"""Metres. A larger offset from the calibrated position is a problem."""
 _MAX_SCALE_ERROR = 0.1
+"""The log ratio of two pairs' distances travelled, about 10 %, past which a baseline is wrong."""
 _SIGMAS = 5.0
+"""The Mahalanobis distance from zero that a rotation or an offset needs to be a problem."""
 _PRIOR_SIGMAS = np.repeat([1.0, 0.5], 3)
+"""Radians and metres. A weak prior that keeps unobservable parts of a mount's error at zero."""
 _STILL = "not checked: the rig moves too little"
-_CURE = "check the transforms between them, or run `mcvo calibrate rig`"
+_ADVICE = "check the transforms between them, or run `mcvo calibrate rig`"
 
 
 def best_pair(steps: Sequence[FrameStep]) -> int | None:
-    """The first of the pairs that measured most steps."""
+    """Return the first pair that measured nearly as many steps as any, or None if none did."""
     counts = np.bincount([pair for step in steps for pair in step.motions])
     return int(np.argmax(counts >= 0.9 * counts.max())) if len(counts) else None
 
@@ -33,72 +39,89 @@ def check_mounts(rig: Rig, steps: Sequence[FrameStep], moving: bool) -> Iterator
     names = [pair_name(rig, pair.first, pair.second) for pair in rig.pairs]
     for index, name in enumerate(names):
         if index != reference:
-            subject = FindingFactory("Mount", name)
-            both = [step for step in steps if {index, reference} <= step.motions.keys()]
-            if not moving or len(both) < _MIN_STEPS:
-                yield subject.note(
-                    "not checked: it needs sound stereo tracks" if moving else _STILL
-                )
+            report = FindingFactory("Mount", name)
+            common_steps = [step for step in steps if {index, reference} <= step.motions.keys()]
+            if not moving:
+                yield report.note(_STILL)
+            elif len(common_steps) < _MIN_STEPS:
+                yield report.note("not checked: it needs valid stereo tracks")
             else:
-                yield _pair(subject, names[reference], *_twists(both, reference, index))
+                a, b, sigmas = _twists(common_steps, reference, index)
+                yield _check_pair(report, names[reference], a, b, sigmas=sigmas)
+    if not names:
+        return
     paired = {camera for pair in rig.pairs for camera in (pair.first, pair.second)}
-    for index, camera in enumerate(rig.cameras if names else ()):
+    for index, camera in enumerate(rig.cameras):
         if index not in paired:
-            subject = FindingFactory("Mount", camera.name)
-            evidence = CalibrationMonitor(rig, index)
+            report = FindingFactory("Mount", camera.name)
+            monitor = CalibrationMonitor(rig, index)
             for step in steps:
-                if motion := step.motions.get(reference):
-                    evidence.add_step(step.before.tracks, step.now.tracks, motion.T)
-            yield _single(subject, names[reference], evidence) if moving else subject.note(_STILL)
+                motion = step.motions.get(reference)
+                if motion:
+                    monitor.add_step(step.before.tracks, step.now.tracks, motion.T)
+            if moving:
+                yield _check_single_camera(report, names[reference], monitor)
+            else:
+                yield report.note(_STILL)
 
 
 def _twists(steps: Sequence[FrameStep], first: int, second: int) -> tuple[Floats, Floats, Floats]:
-    """The twists (N, 6) of two pairs, and the standard deviations (N, 6) of their difference."""
-    a, b = ([step.motions[pair] for step in steps] for pair in (first, second))
+    """Return the twists (N, 6) of two pairs, and the deviations (N, 6) of their difference."""
+    a = [step.motions[first] for step in steps]
+    b = [step.motions[second] for step in steps]
     variances = [
         np.diag(one.covariance + other.covariance) for one, other in zip(a, b, strict=True)
     ]
-    return np.array([log(m.T) for m in a]), np.array([log(m.T) for m in b]), np.sqrt(variances)
+    return (
+        np.array([log(motion.T) for motion in a]),
+        np.array([log(motion.T) for motion in b]),
+        np.sqrt(variances),
+    )
 
 
-def _pair(subject: FindingFactory, reference: str, a: Floats, b: Floats, sigmas: Floats) -> Finding:
-    lengths = np.linalg.norm(a[:, 3:], axis=1), np.linalg.norm(b[:, 3:], axis=1)
-    clear = lengths[0] > 10 * np.linalg.norm(sigmas[:, 3:], axis=1)
+def _check_pair(
+    report: FindingFactory, reference: str, a: Floats, b: Floats, sigmas: Floats
+) -> Finding:
+    """Check a pair's twists `b` against the reference's `a`: rotation, scale, then position."""
+    lengths_a = np.linalg.norm(a[:, 3:], axis=1)
+    lengths_b = np.linalg.norm(b[:, 3:], axis=1)
+    is_significant = lengths_a > 10 * np.linalg.norm(sigmas[:, 3:], axis=1)
     X, information = _hand_eye(a, b, sigmas)
     covariance = np.linalg.inv(information)
     xi = log(X)
-    turned, shifted = (
+    is_rotated, is_shifted = (
         xi[part] @ np.linalg.solve(covariance[part, part], xi[part]) > _SIGMAS**2
         for part in (slice(0, 3), slice(3, 6))
     )
     degrees = np.degrees(angle(X))
-    if turned and degrees > _MAX_TURN_DEG:
-        return subject.problem(
+    if is_rotated and degrees > _MAX_ROTATION_DEG:
+        return report.problem(
             f"by its motion it is turned {degrees:.1f} degrees against {reference} from where the "
-            f"calibration has it; {_CURE}"
+            f"calibration has it; {_ADVICE}"
         )
-    turns_little = np.linalg.norm(a[:, :3], axis=1) < 0.1 * lengths[0]
-    if (straight := clear & turns_little).sum() >= _MIN_STEPS:
-        ratio = np.median(lengths[1][straight] / lengths[0][straight])
+    rotates_little = np.linalg.norm(a[:, :3], axis=1) < 0.1 * lengths_a
+    straight = is_significant & rotates_little
+    if straight.sum() >= _MIN_STEPS:
+        ratio = np.median(lengths_b[straight] / lengths_a[straight])
         if abs(np.log(ratio)) > _MAX_SCALE_ERROR:
-            return subject.problem(
+            return report.problem(
                 f"it travels {ratio:.2f} times as far as {reference}; check both baselines"
             )
-    if shifted and distance(X) > _MAX_SHIFT_M:
-        return subject.problem(
+    if is_shifted and distance(X) > _MAX_SHIFT_M:
+        return report.problem(
             f"by its motion it sits {distance(X):.2f} m from where the calibration has it against "
-            f"{reference}; {_CURE}"
+            f"{reference}; {_ADVICE}"
         )
-    if np.degrees(np.sqrt(np.linalg.eigvalsh(covariance[:3, :3])[1])) > _MAX_TURN_DEG:
-        return subject.note(_STILL)
-    return subject.ok(f"moves as {reference} does")
+    if np.degrees(np.sqrt(np.linalg.eigvalsh(covariance[:3, :3])[1])) > _MAX_ROTATION_DEG:
+        return report.note(_STILL)
+    return report.ok(f"moves as {reference} does")
 
 
 def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
-    """The X, near the identity where the motion leaves it open, for which s b = Ad(X) a.
+    """Return the X for which s b = Ad(X) a, and its information (6, 6).
 
-    The factor s on the translations absorbs an error of stereo scale.
-    Returns X and its information.
+    X stays near the identity where the motion leaves it unobservable. The factor s on the
+    translations absorbs an error of stereo scale.
     """
     spreads = np.linalg.norm(sigmas.reshape(-1, 2, 3), axis=2).reshape(-1, 1)
     start = nearest_rotation(
@@ -106,16 +129,16 @@ def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
     )
     X = pose(start)
     prior = np.diag(np.append(_PRIOR_SIGMAS, 0.3) ** -2.0)
-    along = b * [0, 0, 0, 1, 1, 1]
+    translations = b * [0, 0, 0, 1, 1, 1]
     scale = 0.0
     for _ in range(8):
-        moved = a @ adjoint(X).T
-        residuals = (b + scale * along - moved) / sigmas
-        J = np.array([_bracket(twist) for twist in moved])
-        J = np.concatenate([J, along[..., None]], axis=2) / sigmas[..., None]
-        misses = np.linalg.norm(residuals, axis=1)
-        noise = max(float(np.median(misses)) / 2.3, 1.0)
-        weights = 1 / (noise**2 + (misses / 4) ** 2)
+        transformed = a @ adjoint(X).T
+        residuals = (b + scale * translations - transformed) / sigmas
+        J = np.array([_bracket(twist) for twist in transformed])
+        J = np.concatenate([J, translations[..., None]], axis=2) / sigmas[..., None]
+        errors = np.linalg.norm(residuals, axis=1)
+        noise = max(float(np.median(errors)) / 2.3, 1.0)
+        weights = 1 / (noise**2 + (errors / 4) ** 2)
         normal = np.einsum("n,nki,nkj->ij", weights, J, J) + prior
         gradient = np.einsum("n,nki,nk->i", weights, J, residuals)
         step = -np.linalg.solve(normal, gradient + prior @ np.append(log(X), scale))
@@ -125,18 +148,21 @@ def _hand_eye(a: Floats, b: Floats, sigmas: Floats) -> tuple[Pose, Floats]:
 
 
 def _bracket(twist: Floats) -> Floats:
-    """ad(twist), which is minus the derivative of Ad(exp(xi)) twist by xi."""
-    turn = skew(twist[:3])
-    step = skew(twist[3:])
-    return np.block([[turn, np.zeros((3, 3))], [step, turn]])
+    """Return ad(twist), (6, 6), which is minus the derivative of Ad(exp(xi)) twist by xi."""
+    rotation = skew(twist[:3])
+    translation = skew(twist[3:])
+    return np.block([[rotation, np.zeros((3, 3))], [translation, rotation]])
 
 
-def _single(subject: FindingFactory, reference: str, evidence: CalibrationMonitor) -> Finding:
-    if not evidence.is_enough:
-        return subject.note("not checked: too few tracks")
-    turned = evidence.is_explained and np.linalg.norm(evidence.turn_deg) > _MAX_TURN_DEG
-    if turned or evidence.is_inconsistent:
-        return subject.problem(
-            f"its tracks miss the motion of {reference} by {evidence.error_px:.1f} px; {_CURE}"
+def _check_single_camera(
+    report: FindingFactory, reference: str, monitor: CalibrationMonitor
+) -> Finding:
+    """Check a camera without a partner by its epipolar errors under the reference's motion."""
+    if not monitor.is_enough:
+        return report.note("not checked: too few tracks")
+    is_rotated = monitor.is_explained and np.linalg.norm(monitor.turn_deg) > _MAX_ROTATION_DEG
+    if is_rotated or monitor.is_inconsistent:
+        return report.problem(
+            f"its tracks miss the motion of {reference} by {monitor.error_px:.1f} px; {_ADVICE}"
         )
-    return subject.ok(f"its tracks follow the motion of {reference} to {evidence.error_px:.2f} px")
+    return report.ok(f"its tracks follow the motion of {reference} to {monitor.error_px:.2f} px")

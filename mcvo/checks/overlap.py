@@ -10,7 +10,7 @@ _NO_PAIR = "the calibration has no two cameras that share a view"
 
 
 def check_overlap(rig: Rig) -> Iterator[Finding]:
-    """A finding for each thin overlap and each camera without a partner."""
+    """Yield a finding for each thin overlap and each camera without a partner."""
     if not rig.pairs and rig.imu:
         yield FindingFactory("Overlap", "rig").note(
             f"{_NO_PAIR}; the IMU gives the scale, once the rig moves and changes its speed"
@@ -26,9 +26,9 @@ def check_overlap(rig: Rig) -> Iterator[Finding]:
         )
     for pair in rig.pairs:
         if pair.overlap < MIN_OVERLAP:
-            subject = FindingFactory("Overlap", pair_name(rig, pair.first, pair.second))
-            yield subject.note(f"they share only {pair.overlap:.0%} of a view")
+            report = FindingFactory("Overlap", pair_name(rig, pair.first, pair.second))
+            yield report.note(f"they share only {pair.overlap:.0%} of a view")
     for group in rig.groups:
         if rig.pairs and len(group) == 1:
-            subject = FindingFactory("Overlap", rig.cameras[group[0]].name)
-            yield subject.note("it has no partner, so its points are intersected over time")
+            report = FindingFactory("Overlap", rig.cameras[group[0]].name)
+            yield report.note("it has no partner, so its points are intersected over time")

@@ -11,12 +11,17 @@ from mcvo.core.arrays import Floats, Ints
 from mcvo.tracking.synchronization import SIMULTANEOUS_NS
 
 _MIN_STAMPS = 5
+"""The fewest stamps from which a rate and its jitter are estimated."""
 _STILLS_HZ = 3.0
-"""Slower images are separate pictures, which keep no beat."""
+"""Hertz. Slower images are separate pictures, of which no regular rate is expected."""
 _MIN_IMU_HZ = 45.0
+"""Hertz. A slower IMU cannot be integrated; the limit leaves a margin under 50 Hz."""
 _TOLERATED_DROPS = 2
+"""The number of missing samples that is never a problem, however short the recording."""
 _MAX_DROPPED = 0.03
+"""The share of missing samples past which they are a problem."""
 _MAX_JITTER_MS = 2.0
+"""Milliseconds. More jitter suggests stamps from the time of arrival, not from the sensor."""
 
 
 @dataclass(frozen=True)
@@ -28,56 +33,64 @@ class RateStatistics:
     dropped: int
     longest_gap_s: float
     jitter_ms: float
-    """The standard deviation of a stamp."""
+    """The standard deviation of a stamp, in milliseconds."""
 
     @classmethod
     def of(cls, t_ns: Ints) -> Self:
-        """From several rising stamps. Up to half of the samples may be missing."""
+        """Estimate from several ascending stamps. Up to half of the samples may be missing."""
         gaps = np.diff(t_ns) / 1e9
-        beats = np.rint(gaps / np.median(gaps))
+        periods = np.rint(gaps / np.median(gaps))
         # Stamps that come in bursts leave long gaps too, but make up for them with tiny ones.
         in_bursts = np.mean(gaps < np.sort(gaps)[:-1].mean() / 3) > 0.1
-        beats = np.ones(len(gaps)) if in_bursts else np.maximum(beats, 1)
-        period = float(gaps.sum() / beats.sum())
-        misses = np.sort(np.abs(gaps - beats * period))[: max(int(0.95 * len(gaps)), 1)]
-        jitter_ms = 1e3 * float(np.sqrt(np.mean(misses**2) / 2))
-        expected = int(beats.sum()) + 1
-        return cls(1 / period, expected, expected - len(t_ns), float(gaps.max()), jitter_ms)
+        periods = np.ones(len(gaps)) if in_bursts else np.maximum(periods, 1)
+        period = float(gaps.sum() / periods.sum())
+        residuals = np.sort(np.abs(gaps - periods * period))[: max(int(0.95 * len(gaps)), 1)]
+        jitter_ms = 1e3 * float(np.sqrt(np.mean(residuals**2) / 2))
+        expected = int(periods.sum()) + 1
+        return cls(
+            hz=1 / period,
+            expected=expected,
+            dropped=expected - len(t_ns),
+            longest_gap_s=float(gaps.max()),
+            jitter_ms=jitter_ms,
+        )
 
 
 def check_cameras(stamps: Mapping[str, Ints]) -> Iterator[Finding]:
-    """Each camera's beat, and how it keeps time with the first of those that sent most."""
+    """Check each camera's rate, and its offset from the first of those that sent the most."""
     most = max(map(len, stamps.values()))
-    leader = max(stamps, key=lambda name: 10 * len(stamps[name]) >= 9 * most)
-    lead = stamps[leader]
+    reference = max(stamps, key=lambda name: 10 * len(stamps[name]) >= 9 * most)
+    reference_ns = stamps[reference]
     for name, t_ns in stamps.items():
-        subject = FindingFactory("Rate", name)
+        report = FindingFactory("Rate", name)
         if not len(t_ns):
-            yield subject.problem("no image arrived; check its topic or folder, and its cable")
+            yield report.problem("no image arrived; check its topic or folder, and its cable")
         elif len(t_ns) < _MIN_STAMPS:
-            yield subject.note(f"too few images to tell: {len(t_ns)}")
-        elif (beat := RateStatistics.of(t_ns)).hz < _STILLS_HZ:
-            yield subject.note(f"{beat.hz:.1f} Hz: separate pictures, too far apart to track")
+            yield report.note(f"too few images to tell: {len(t_ns)}")
         else:
-            yield _rate(subject, t_ns, lead, leader)
-            yield from _regularity(name, beat, "images")
+            rate = RateStatistics.of(t_ns)
+            if rate.hz < _STILLS_HZ:
+                yield report.note(f"{rate.hz:.1f} Hz: separate pictures, too far apart to track")
+            else:
+                yield _check_rate(report, t_ns, reference_ns, reference)
+                yield from _check_regularity(name, rate, "images")
     for name, t_ns in stamps.items():
-        if name != leader and len(t_ns):
-            yield _offset(FindingFactory("Offset", name), t_ns, lead, leader)
+        if name != reference and len(t_ns):
+            yield _check_offset(FindingFactory("Offset", name), t_ns, reference_ns, reference)
 
 
 def check_imu(t_ns: Ints, images_ns: Ints) -> Iterator[Finding]:
-    """The IMU's beat, and whether it is on the cameras' clock at all."""
-    subject = FindingFactory("Rate", "IMU")
+    """Check the IMU's rate, and whether it is on the cameras' clock at all."""
+    report = FindingFactory("Rate", "IMU")
     if len(t_ns) < _MIN_STAMPS:
-        yield subject.problem(f"only {len(t_ns)} samples arrived while the cameras ran")
+        yield report.problem(f"only {len(t_ns)} samples arrived while the cameras ran")
         return
-    beat = RateStatistics.of(t_ns)
-    if beat.hz < _MIN_IMU_HZ:
-        yield subject.problem(f"{beat.hz:.1f} Hz is too slow to integrate; use 100 Hz or more")
+    rate = RateStatistics.of(t_ns)
+    if rate.hz < _MIN_IMU_HZ:
+        yield report.problem(f"{rate.hz:.1f} Hz is too slow to integrate; use 100 Hz or more")
     else:
-        yield subject.ok(f"{beat.hz:.1f} Hz")
-    yield from _regularity("IMU", beat, "samples")
+        yield report.ok(f"{rate.hz:.1f} Hz")
+    yield from _check_regularity("IMU", rate, "samples")
     if t_ns[0] > images_ns[-1] + 1e9 or t_ns[-1] < images_ns[0] - 1e9:
         yield FindingFactory("Offset", "IMU").problem(
             f"its stamps are {(t_ns[0] - images_ns[0]) / 1e9:+.1f} s from the cameras'; "
@@ -85,63 +98,67 @@ def check_imu(t_ns: Ints, images_ns: Ints) -> Iterator[Finding]:
         )
 
 
-def _rate(subject: FindingFactory, t_ns: Ints, lead: Ints, leader: str) -> Finding:
+def _check_rate(report: FindingFactory, t_ns: Ints, reference_ns: Ints, reference: str) -> Finding:
     hz = RateStatistics.of(t_ns).hz
-    lead_hz = RateStatistics.of(lead).hz
-    differs = abs(hz / lead_hz - 1) > 0.1
-    is_triggered = np.quantile(np.abs(_to_nearest(t_ns, lead)), 0.9) <= SIMULTANEOUS_NS
+    reference_hz = RateStatistics.of(reference_ns).hz
+    differs = abs(hz / reference_hz - 1) > 0.1
+    is_triggered = np.quantile(np.abs(_to_nearest(t_ns, reference_ns)), 0.9) <= SIMULTANEOUS_NS
     if differs and is_triggered:
-        return subject.problem(
-            f"{hz:.1f} Hz, but {leader} runs at {lead_hz:.1f} Hz on the same trigger; check its "
-            "exposure time and the load on its link"
+        return report.problem(
+            f"{hz:.1f} Hz, but {reference} runs at {reference_hz:.1f} Hz on the same "
+            "trigger; check its exposure time and the load on its link"
         )
-    lacking = (np.ptp(lead) - np.ptp(t_ns)) / 1e9
-    if lacking > 1 + 2 / hz:
-        return subject.problem(
-            f"{hz:.1f} Hz, but for {lacking:.1f} s less than {leader}: it starts late or stops"
+    missing_s = (np.ptp(reference_ns) - np.ptp(t_ns)) / 1e9
+    if missing_s > 1 + 2 / hz:
+        return report.problem(
+            f"{hz:.1f} Hz, but for {missing_s:.1f} s less than {reference}: it starts late or stops"
         )
     if differs:
-        return subject.note(f"{hz:.1f} Hz, where {leader} runs at {lead_hz:.1f} Hz")
-    return subject.ok(f"{hz:.1f} Hz")
+        return report.note(f"{hz:.1f} Hz, where {reference} runs at {reference_hz:.1f} Hz")
+    return report.ok(f"{hz:.1f} Hz")
 
 
-def _regularity(name: str, beat: RateStatistics, items: str) -> Iterator[Finding]:
+def _check_regularity(name: str, rate: RateStatistics, items: str) -> Iterator[Finding]:
     drops = FindingFactory("Drops", name)
     jitter = FindingFactory("Jitter", name)
-    text = f"{beat.dropped} of {beat.expected} {items} are missing"
-    if beat.dropped > max(_TOLERATED_DROPS, _MAX_DROPPED * beat.expected):
+    text = f"{rate.dropped} of {rate.expected} {items} are missing"
+    if rate.dropped > max(_TOLERATED_DROPS, _MAX_DROPPED * rate.expected):
         yield drops.problem(
-            f"{text}, with gaps of up to {beat.longest_gap_s:.2f} s; check the load on the "
+            f"{text}, with gaps of up to {rate.longest_gap_s:.2f} s; check the load on the "
             "link, the disk and the processor"
         )
+    elif rate.dropped:
+        yield drops.note(text)
     else:
-        yield drops.note(text) if beat.dropped else drops.ok("none")
-    if beat.jitter_ms > _MAX_JITTER_MS:
+        yield drops.ok("none")
+    if rate.jitter_ms > _MAX_JITTER_MS:
         yield jitter.problem(
-            f"the stamps jitter by {beat.jitter_ms:.1f} ms; use the sensor's own stamps, not the "
+            f"the stamps jitter by {rate.jitter_ms:.1f} ms; use the sensor's own stamps, not the "
             "time of arrival"
         )
     else:
-        yield jitter.ok(f"{beat.jitter_ms:.2f} ms")
+        yield jitter.ok(f"{rate.jitter_ms:.2f} ms")
 
 
-def _offset(subject: FindingFactory, t_ns: Ints, lead: Ints, leader: str) -> Finding:
-    offsets = _to_nearest(t_ns, lead) / 1e6
+def _check_offset(
+    report: FindingFactory, t_ns: Ints, reference_ns: Ints, reference: str
+) -> Finding:
+    offsets = _to_nearest(t_ns, reference_ns) / 1e6
     size = float(np.median(np.abs(offsets)))
     if size <= SIMULTANEOUS_NS / 1e6:
-        return subject.ok(f"{np.median(offsets):+.2f} ms from {leader}")
+        return report.ok(f"{np.median(offsets):+.2f} ms from {reference}")
     steady = np.median(np.abs(offsets - np.median(offsets))) < size / 4
     figure = f"{np.median(offsets):+.1f}" if steady else f"a varying {size:.1f}"
-    text = f"its stamps are {figure} ms from those of {leader}"
-    if len(lead) > 1 and size * 1e6 <= np.median(np.diff(lead)):
-        return subject.note(f"{text}; each image is used at its own time")
-    return subject.problem(
+    text = f"its stamps are {figure} ms from those of {reference}"
+    if len(reference_ns) > 1 and size * 1e6 <= np.median(np.diff(reference_ns)):
+        return report.note(f"{text}; each image is used at its own time")
+    return report.problem(
         f"{text}; stamp all cameras from one clock, or correct them with timeshift_cam_imu"
     )
 
 
 def _to_nearest(t_ns: Ints, others: Ints) -> Floats:
-    """How far each stamp is after the nearest of the others."""
+    """Return the nanoseconds by which each stamp follows the nearest of `others`."""
     after = np.searchsorted(others, t_ns)
     both = t_ns[:, None] - others[np.clip(after[:, None] - [0, 1], 0, len(others) - 1)]
     return np.asarray(both[np.arange(len(both)), np.abs(both).argmin(axis=1)], float)
