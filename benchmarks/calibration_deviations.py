@@ -25,15 +25,16 @@ KINDS = {
 }
 
 
-def rendered_footage(seed, duration):
+def rendered_recording(seed, duration):
     flight = Flight(Scenario(path="eight", duration=duration, seed=seed, world_seed=seed, imu=None))
     return track(LAYOUT, flight, Config())
 
 
-def scores(footage: TrackedRecording, choices):
-    """By kind of parameter, each error over its stated deviation. The start is the truth."""
-    freedom = rig_parameter_mask(LAYOUT, LAYOUT.parameters(LAYOUT.rig), choices, [])
-    estimates = calibrate_rig(LAYOUT.rig, LAYOUT, footage, freedom, quietly).findings().estimates
+def scores(recording: TrackedRecording, choices):
+    """Return each error over its stated deviation, by kind of parameter. The start is the truth."""
+    mask = rig_parameter_mask(LAYOUT, LAYOUT.parameters(LAYOUT.rig), choices, [])
+    result = calibrate_rig(LAYOUT.rig, LAYOUT, recording, mask, progress=quietly)
+    estimates = result.findings().estimates
     return {
         kind: [each.change / each.sigma for each in estimates if each.name in names]
         for kind, names in KINDS.items()
@@ -43,9 +44,9 @@ def scores(footage: TrackedRecording, choices):
 def main(seeds=6, duration=45):
     runs = {name: [] for name in CHOICES}
     for seed in range(int(seeds)):
-        footage = rendered_footage(seed, float(duration))
+        recording = rendered_recording(seed, float(duration))
         for name, choices in CHOICES.items():
-            runs[name].append(scores(footage, choices))
+            runs[name].append(scores(recording, choices))
     rows = []
     for name, each in runs.items():
         pooled = (np.concatenate([run[kind] for run in each]) for kind in KINDS)

@@ -20,8 +20,10 @@ from mcvo.geometry.poses import inverse, pose, rotation_exp
 from mcvo.geometry.rays import unit
 
 IMU_SHIFT = 0.0123
-_ASKEW = unit(np.array([1.0, -1.0, 1.0]))
-MISTAKE = pose(rotation_exp(np.radians(3) * _ASKEW), 0.04 * _ASKEW)
+"""Seconds. The simulated IMU's time offset, which `mcvo calibrate mount` must find."""
+_OBLIQUE_AXIS = unit(np.array([1.0, -1.0, 1.0]))
+MISTAKE = pose(rotation_exp(np.radians(3) * _OBLIQUE_AXIS), 0.04 * _OBLIQUE_AXIS)
+"""The error put into the starting values: 3 degrees and 4 cm, along no axis of the rig."""
 
 
 def mcvo(*arguments):
@@ -40,18 +42,19 @@ def rear_pair_off(rig):
 
 
 def relative_errors(rig, true):
-    """The largest error of any camera in the first one, in degrees and millimetres."""
+    """Return the largest error of any camera's pose in the first, in degrees and millimetres."""
     both = (inverse(each.T_body_cams[0]) @ each.T_body_cams for each in (rig, true))
     return np.max([error(*poses) for poses in zip(*both, strict=True)], axis=0)
 
 
 def calibrated(folder, command, start, *options):
-    files = folder / "results" / "start.yaml", folder / "results" / f"{command}.yaml"
-    write_camchain(files[0], start)
+    start_file = folder / "results" / "start.yaml"
+    out_file = folder / "results" / f"{command}.yaml"
+    write_camchain(start_file, start)
     seconds = mcvo(
-        "calibrate", command, folder, "--rig", files[0], "--out", files[1], "--force", *options
+        "calibrate", command, folder, "--rig", start_file, "--out", out_file, "--force", *options
     )
-    return load_rig(files[1]), seconds
+    return load_rig(out_file), seconds
 
 
 def main(folder, seed=0, duration=90):

@@ -23,20 +23,21 @@ from mcvo.rig import Camera
 
 BOARD = Chessboard(9, 6, 0.02423, 0.02423)
 FOLDS = 3
+"""The number of parts into which the images are split for cross-validation."""
 
 
 def by_mcvo(views, size, model):
-    shots = TargetViews(Camera("cam0", MODELS[model], *size), dict(enumerate(views)))
-    return calibrate_lenses([shots], BOARD, MODELS[model]).rig.cameras[0].lens
+    target_views = TargetViews(Camera("cam0", MODELS[model], *size), dict(enumerate(views)))
+    return calibrate_lenses([target_views], BOARD, MODELS[model]).rig.cameras[0].lens
 
 
 def by_opencv(views, size):
-    """It is given a rough focal length, without which it fails on some subsets."""
+    """Fit with cv2.fisheye, given a rough focal length, without which it fails on some subsets."""
     names = ("CALIB_RECOMPUTE_EXTRINSIC", "CALIB_FIX_SKEW", "CALIB_USE_INTRINSIC_GUESS")
     flags = sum(getattr(cv2.fisheye, name, None) or getattr(cv2, name) for name in names)
     K = np.array([[size[0] / 4, 0, size[0] / 2], [0, size[0] / 4, size[1] / 2], [0, 0, 1]])
-    marks = [BOARD.marks[v.marks][None] for v in views]
-    pixels = [v.pixels[None] for v in views]
+    marks = [BOARD.marks[view.marks][None] for view in views]
+    pixels = [view.pixels[None] for view in views]
     _, K, D, *_ = cv2.fisheye.calibrate(marks, pixels, size, K, np.zeros(4), flags=flags)
     return MODELS["kannala-brandt"].with_parameters([*K[[0, 1, 0, 1], [0, 1, 2, 2]], *D.ravel()])
 
@@ -45,15 +46,15 @@ def reprojection_errors(lens, view):
     marks = BOARD.marks[view.marks]
     first = inverse(target_pose(lens.unproject(view.pixels)[0], marks))
 
-    def misses(xi):
+    def residuals(xi):
         T = first @ exp(xi)
         return (lens.pixels_of(unit(marks @ T[:3, :3].T + T[:3, 3])) - view.pixels).ravel()
 
-    return np.linalg.norm(least_squares(misses, np.zeros(6)).fun.reshape(-1, 2), axis=1)
+    return np.linalg.norm(least_squares(residuals, np.zeros(6)).fun.reshape(-1, 2), axis=1)
 
 
 def held_out(views, fit):
-    """The RMS error in pixels of `fit`, a function from views to a lens."""
+    """Return the cross-validated RMS error in pixels of `fit`, a function from views to a lens."""
     errors = []
     for fold in range(FOLDS):
         lens = fit([view for i, view in enumerate(views) if i % FOLDS != fold])
@@ -62,9 +63,9 @@ def held_out(views, fit):
 
 
 def main(folder):
-    for index, seen in find_corners(read_frames(folder), BOARD).items():
-        views = list(seen.corners.values())
-        size = seen.size
+    for index, detections in find_corners(read_frames(folder), BOARD).items():
+        views = list(detections.corners.values())
+        size = detections.size
         rms = held_out(views, lambda some, size=size: by_opencv(some, size))
         print(f"cam{index}, {len(views)} images\n  {'cv2.fisheye':<16}{rms:.4f} px")
         for model in MODELS:

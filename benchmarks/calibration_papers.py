@@ -27,7 +27,7 @@ def euler(degrees, order="xyz"):
 
 
 def error(T, T_true):
-    """Degrees and millimetres."""
+    """Return the rotation error in degrees and the position error in millimetres."""
     return np.degrees(angle(inverse(T_true) @ T)), 1e3 * distance(T - T_true)
 
 
@@ -35,8 +35,8 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values), axis=0))
 
 
-def sight(cameras, poses, points, ids, sigma, rng):
-    """Each camera's noisy pixels of the points that it has in view."""
+def observe(cameras, poses, points, ids, sigma, rng):
+    """Return each camera's noisy pixels of the points that it has in view."""
     rows = []
     for view, T_world_body in enumerate(poses):
         for index, camera in enumerate(cameras):
@@ -49,7 +49,7 @@ def sight(cameras, poses, points, ids, sigma, rng):
     return ImageObservations.of_pixels(*columns, sigma, [camera.lens for camera in cameras])
 
 
-def roughly(poses, rng, size=0.003):
+def perturbed(poses, rng, size=0.003):
     return np.array([T @ exp(rng.normal(0, size, 6)) for T in poses])
 
 
@@ -57,11 +57,11 @@ def roughly(poses, rng, size=0.003):
 
 T_FIRST_SECOND = pose(euler([-179, -4, 171]), (0.1, 0.1, -2.0))
 _SIDE = 12000
-"""The scenes are wider than the paper's image, so the sensor is as large as need be."""
+"""Pixels. The scenes are wider than the paper's image, so the sensor is as large as needed."""
 _LENS = Pinhole(1273, 1273, _SIDE / 2, _SIDE / 2)
 _CAMERAS = [Camera("cam", _LENS, _SIDE, _SIDE, T) for T in (np.eye(4), T_FIRST_SECOND)]
 SIZES = ((5, 0.1), (5, 0.3), (15, 0.1), (15, 0.3))
-"""Of the motion, which the paper does not give: the most degrees and metres for each axis."""
+"""The largest degrees and metres of motion on each axis, which the paper does not give."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Lebraly:
 
 
 def lebraly_poses(motion, size, rng):
-    """Ten poses that turn about the middle of the rig."""
+    """Return ten poses that rotate about the middle of the rig."""
     twists = rng.uniform(-1, 1, (10, 6)) * np.repeat([np.radians(size[0]), size[1]], 3)
     if motion != "general":
         twists *= [0, 1, 0, 1, 0, 1]
@@ -95,45 +95,59 @@ def lebraly(seed, motion="general", size=SIZES[-1], sigma=0.1):
     scenes[:, :2, :2] = [[-0.35, 0.0], [0.35, 0.0]]  # The ends of each scene's measured distance.
     scenes[1] = scenes[1] @ T_FIRST_SECOND[:3, :3].T + T_FIRST_SECOND[:3, 3]
     points = scenes.reshape(-1, 3)
-    seen = sight(_CAMERAS, poses, points, -1 - np.arange(22), sigma, rng)
+    observations = observe(_CAMERAS, poses, points, -1 - np.arange(22), sigma, rng)
     lengths = [np.linalg.norm(scene[0] - scene[1]) + rng.normal(0, 5e-4) for scene in scenes]
     bars = [MarkDistance(11 * i, 11 * i + 1, length, 5e-4) for i, length in enumerate(lengths)]
 
     before = np.arange(5 if motion == "u-turn" else 10)
-    own = [_own_block(i, seen.in_views(before), poses[before], points, bars, rng) for i in (0, 1)]
+    first_views = observations.in_views(before)
+    own = [
+        _own_block(camera, first_views, poses[before], points, bars=bars, rng=rng)
+        for camera in (0, 1)
+    ]
     linear = hand_eye(own[0].poses, own[1].poses, np.eye(4), same_scale=True)[0]
 
     from_first = np.column_stack([0 * before, before])[1:]
-    published = hand_eye(own[0].poses, own[1].poses, np.eye(4), True, from_first)[0]
+    published = hand_eye(own[0].poses, own[1].poses, np.eye(4), same_scale=True, pairs=from_first)[
+        0
+    ]
 
     start = CalibrationParameters.of(np.array([np.eye(4), linear]), (0, 0), (_LENS, _LENS))
-    freedom = ParameterMask.none(start).but([("pose", FREE)])
+    mask = ParameterMask.none(start).but([("pose", FREE)])
     T_first_own = own[0].poses[0] @ linear @ inverse(own[1].poses[0])
     marks = np.vstack([own[0].marks, own[1].marks @ T_first_own[:3, :3].T + T_first_own[:3, 3]])
-    block = Block(start, np.array([*own[0].poses, *roughly(poses[len(before) :], rng)]), marks)
-    problem = Problem(seen, freedom.free, [*freedom.constraints(), *bars])
+    block = Block(start, np.array([*own[0].poses, *perturbed(poses[len(before) :], rng)]), marks)
+    problem = Problem(observations, mask.free, [*mask.constraints(), *bars])
     solution, undetermined = hold_undetermined(adjust(block, problem, iterations=30), start)
     adjusted = solution.block.parameters.links[1]
     names = [item.name for item in undetermined]
     return Lebraly(*(error(T, T_FIRST_SECOND) for T in (published, linear, adjusted)), names)
 
 
-def _own_block(camera, seen, poses, points, bars, rng):
-    """One camera's own adjustment, from a scene that is known roughly, as in the paper."""
-    seen = seen[seen.cameras == camera]
+def _own_block(camera, observations, poses, points, bars, rng):
+    """Adjust one camera alone, from a scene that is known roughly, as in the paper."""
+    observations = observations[observations.cameras == camera]
     first = 11 * camera
-    seen = replace(seen, ids=seen.ids + first, cameras=0 * seen.cameras)
+    observations = replace(
+        observations, ids=observations.ids + first, cameras=0 * observations.cameras
+    )
     marks = points[first : first + 11] + rng.normal(0, 0.003, (11, 3))
     parameters = CalibrationParameters.of(np.eye(4)[None], (0,), (_LENS,))
-    block = Block(parameters, roughly(poses @ _CAMERAS[camera].T_body_cam, rng), marks)
+    block = Block(parameters, perturbed(poses @ _CAMERAS[camera].T_body_cam, rng), marks)
     bar = replace(bars[camera], first=0, second=1)
-    return adjust(block, Problem(seen, ParameterMask.none(parameters).free, [bar])).block
+    return adjust(block, Problem(observations, ParameterMask.none(parameters).free, [bar])).block
 
 
 # Habib: five cameras on a van in a yard with four walls, and five control points good to 5 cm.
 
-_TABLE_1 = [(-0.0643, -0.0166, 4.8691), (-0.0588, -0.0923, 4.8809), (-0.1110, 0.0911, 6.1710)]
-_TABLE_1 += [(0.0224, 0.0308, 6.1729), (0.0815, -0.0635, 6.1750)]
+_TABLE_1 = [
+    (-0.0643, -0.0166, 4.8691),
+    (-0.0588, -0.0923, 4.8809),
+    (-0.1110, 0.0911, 6.1710),
+    (0.0224, 0.0308, 6.1729),
+    (0.0815, -0.0635, 6.1750),
+]
+"""Millimetres. Each camera's principal point and principal distance, from the paper's table 1."""
 _TABLE_2 = [
     (0, 0, 0, 0, 0, 0),
     (1, -0.5, -2, -0.05, -1.45, 0.05),
@@ -141,8 +155,11 @@ _TABLE_2 = [
     (-89, 2, -0.7, -0.05, -1.50, 1.70),
     (-128, 0.5, -0.4, -0.05, -1.45, 2.45),
 ]
+"""Each camera's angles in degrees and position in metres, from the paper's table 2."""
 _PIXEL_MM = 0.0044
+"""Millimetres. The size of a pixel, which converts the paper's image coordinates."""
 _NOISE_MM = 0.0039
+"""Millimetres. The standard deviation of an image coordinate."""
 _FLIP = pose(np.diag([1.0, -1.0, -1.0]))
 """The paper's cameras look along -z. Its x axis is vertical."""
 _VAN = [
@@ -158,7 +175,7 @@ _VAN = [
 
 
 def habib(seed, directions):
-    """The RMS errors of the relative poses after two steps, and after one."""
+    """Return the RMS errors of the relative poses by the two-step and the single-step method."""
     rng = np.random.default_rng(seed)
     wall = np.column_stack([rng.uniform(-2, 14, 355), rng.uniform(-30, 30, 355), np.full(355, 30)])
     points = Rotation.from_rotvec(np.outer(np.arange(355) % 4, [np.pi / 2, 0, 0])).apply(wall)
@@ -170,35 +187,40 @@ def habib(seed, directions):
         ]
     )
     ids = np.concatenate([-1 - np.arange(5), np.arange(350)])
-    seen = sight(_VAN, poses, points, ids, _NOISE_MM / _PIXEL_MM, rng)
+    observations = observe(_VAN, poses, points, ids, _NOISE_MM / _PIXEL_MM, rng)
     control = SurveyedPoints(points[:5] + rng.normal(0, 0.05, (5, 3)), np.full(5, 0.05))
     true = np.array([camera.T_body_cam for camera in _VAN])
-    results = (method(seen, poses, true, control, rng) for method in (_two_steps, _single_step))
+    results = (
+        method(observations, poses, true, control, rng) for method in (_two_steps, _single_step)
+    )
     return [rms([error(*both) for both in zip(T[1:], true[1:], strict=True)]) for T in results]
 
 
-def _two_steps(seen, poses, mounts, control, rng):
-    """Each image has a pose of its own, and the relative poses are averaged afterwards."""
+def _two_steps(observations, poses, mounts, control, rng):
+    """Adjust a pose for each image, and average the relative poses afterwards."""
     parameters = CalibrationParameters.of(
         np.tile(np.eye(4), (5, 1, 1)), (0,) * 5, tuple(c.lens for c in _VAN)
     )
     block = Block(
-        parameters, roughly((poses[:, None] @ mounts).reshape(-1, 4, 4), rng), control.places
+        parameters, perturbed((poses[:, None] @ mounts).reshape(-1, 4, 4), rng), control.places
     )
-    seen = replace(seen, views=5 * seen.views + seen.cameras)
-    problem = Problem(seen, ParameterMask.none(parameters).free, [control], Gauge.ANCHORED)
+    observations = replace(observations, views=5 * observations.views + observations.cameras)
+    problem = Problem(observations, ParameterMask.none(parameters).free, [control], Gauge.ANCHORED)
     images = adjust(block, problem).block.poses.reshape(-1, 5, 4, 4)
     means = (inverse(images[:, :1]) @ images).mean(axis=0)
     return [pose(nearest_rotation(T[:3, :3]), T[:3, 3]) for T in means]
 
 
-def _single_step(seen, poses, mounts, control, rng):
+def _single_step(observations, poses, mounts, control, rng):
+    """Adjust the relative poses as parameters of the block."""
     parameters = CalibrationParameters.of(
-        roughly(mounts, rng), (0,) * 5, tuple(c.lens for c in _VAN)
+        perturbed(mounts, rng), (0,) * 5, tuple(c.lens for c in _VAN)
     )
     free = ParameterMask.none(parameters).but([("pose", FREE)]).free
-    block = Block(parameters, roughly(poses, rng), control.places)
-    return adjust(block, Problem(seen, free, [control], Gauge.ANCHORED)).block.parameters.mounts
+    block = Block(parameters, perturbed(poses, rng), control.places)
+    return adjust(
+        block, Problem(observations, free, [control], Gauge.ANCHORED)
+    ).block.parameters.mounts
 
 
 def _compare(label, names, errors):

@@ -17,15 +17,15 @@ from mcvo.simulation.tracks import SimulatedTracks
 
 _NARROW = (replace(camera, field_of_view=np.radians(150)) for camera in reference_rig().cameras)
 RIG = replace(reference_rig(), cameras=tuple(_NARROW))
-"""With lenses so narrow that front and rear share no view."""
+"""The reference rig, with lenses so narrow that front and rear share no view."""
 PAIRS = (0, 1), (2, 3)
 
 
-def footage_of(scenario, **options):
-    footage = TrackedRecording()
+def simulated_recording(scenario, **options):
+    recording = TrackedRecording()
     for measurement in SimulatedTracks(Flight(scenario), **{"points_per_camera": 40, **options}):
-        footage.add(measurement)
-    return footage
+        recording.add(measurement)
+    return recording
 
 
 def quietly(_):
@@ -33,15 +33,15 @@ def quietly(_):
 
 
 def estimates(seed):
-    """Both commands, started from the truth: so each change is an error."""
+    """Run both calibrations from the truth, so that each estimate's change is its error."""
     scenario = Scenario(path="eight", duration=15, speed=3, seed=seed, rig=RIG, gnss=Gnss())
     rig = scenario.rig
-    footage = footage_of(scenario, distances=(2.0, 15.0), lost_share=0.02)
+    recording = simulated_recording(scenario, distances=(2.0, 15.0), lost_share=0.02)
     layout = RigLayout(rig, PAIRS)
-    freedom = rig_parameter_mask(layout, layout.parameters(rig), [], [])
-    cameras = calibrate_rig(rig, layout, footage, freedom, quietly).findings().estimates
+    mask = rig_parameter_mask(layout, layout.parameters(rig), [], [])
+    cameras = calibrate_rig(rig, layout, recording, mask, progress=quietly).findings().estimates
     choices = [("cam*.pose", FREE), ("cam1.baseline", FIXED)]
-    mount = calibrate_mount(rig, layout, footage, quietly, choices).findings().estimates
+    mount = calibrate_mount(rig, layout, recording, quietly, choices=choices).findings().estimates
     return [*cameras, *(each for each in mount if not each.group.startswith("cam"))]
 
 

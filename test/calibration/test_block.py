@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.calibration_papers import roughly, sight
+from benchmarks.calibration_papers import observe, perturbed
 from mcvo.calibration.adjustment.block import Block
 from mcvo.calibration.adjustment.parameter_mask import FIXED, FREE, ParameterMask
 from mcvo.calibration.adjustment.parameters import CalibrationParameters
@@ -23,22 +23,22 @@ USUAL = [("pose", FREE), ("cam1.baseline", FIXED)]
 
 
 def scene(seed, views=8, points=150):
-    """Poses of the first camera, and rays of points of which a fifth is at infinity."""
+    """Return poses of the first camera, and observations of points, a fifth of them at infinity."""
     rng = np.random.default_rng(seed)
     poses = np.array([exp(rng.normal(0, 0.4, 6)) for _ in range(views)])
     ranges = np.where(np.arange(points) % 5, rng.uniform(3, 8, points), 1e12)
-    places = unit(rng.normal(size=(points, 3))) * ranges[:, None]
+    positions = unit(rng.normal(size=(points, 3))) * ranges[:, None]
     cameras = [replace(c, T_body_cam=T) for c, T in zip(RIG.cameras, TRUE.mounts, strict=True)]
-    return roughly(poses, rng), sight(cameras, poses, places, np.arange(points), 0.2, rng)
+    return perturbed(poses, rng), observe(cameras, poses, positions, np.arange(points), 0.2, rng)
 
 
-def solve(poses, seen, choices=USUAL, start=TRUE):
-    freedom = ParameterMask.none(start).but(choices)
-    problem = Problem(seen.through(start.lenses), freedom.free, freedom.constraints())
+def solve(poses, observations, choices=USUAL, start=TRUE):
+    mask = ParameterMask.none(start).but(choices)
+    problem = Problem(observations.through(start.lenses), mask.free, mask.constraints())
     return adjust(Block(start, poses), problem)
 
 
-def off(**changes):
+def with_errors(**changes):
     step = np.zeros(len(TRUE))
     for name, value in changes.items():
         step[TRUE.labels.index(name.replace("_", "."))] = value
@@ -51,13 +51,18 @@ def errors_in_sigmas(solution):
     return solution.block.parameters.minus(TRUE)[free] / sigmas[free]
 
 
-def test_the_jacobians_of_all_evidence_match_numeric_ones():
+def test_the_jacobians_of_all_constraints_match_numeric_ones():
     rng = np.random.default_rng(0)
     poses = np.array([exp(rng.normal(size=6)) for _ in range(3)])
     block = Block(TRUE.with_gnss(exp(rng.normal(size=6))), poses, rng.normal(size=(2, 3)))
     measured = poses @ poses[::-1] @ block.parameters.links[-1]
     readings = GnssObservations(
-        np.arange(3), poses[::-1], rng.normal(size=(3, 6)), 0.0, measured, None
+        views=np.arange(3),
+        T_view_root=poses[::-1],
+        twists=rng.normal(size=(3, 6)),
+        delay=0.0,
+        measured=measured,
+        whitening=None,
     )
     for rows_at in (
         CameraDistance(1, 3, 0.5, 1.0).rows,
@@ -74,11 +79,13 @@ def test_the_jacobians_of_all_evidence_match_numeric_ones():
         )
 
 
-def test_relative_poses_and_lenses_come_back_despite_gross_errors():
-    poses, seen = scene(1)
-    seen.pixels[::25] += np.random.default_rng(1).normal(0, 15, seen.pixels[::25].shape)
-    start = off(cam2_ry=0.05, cam2_z=0.04, cam3_rx=0.01, cam0_fx=3.0, cam1_cy=-2.0)
-    solution = solve(poses, seen, [*USUAL, ("focal", FREE), ("centre", FREE)], start)
+def test_relative_poses_and_lenses_are_recovered_despite_outliers():
+    poses, observations = scene(1)
+    observations.pixels[::25] += np.random.default_rng(1).normal(
+        0, 15, observations.pixels[::25].shape
+    )
+    start = with_errors(cam2_ry=0.05, cam2_z=0.04, cam3_rx=0.01, cam0_fx=3.0, cam1_cy=-2.0)
+    solution = solve(poses, observations, [*USUAL, ("focal", FREE), ("centre", FREE)], start)
     assert np.abs(errors_in_sigmas(solution)).max() < 4
     assert solution.variance_factor == pytest.approx(1, abs=0.1)
     assert np.sum(solution.points.X[:, 3] < 1e-2) == 30
@@ -90,24 +97,24 @@ def test_reported_deviations_match_the_scatter():
     assert np.all((1 / 1.3 < ratios) & (ratios < 1.3))
 
 
-def test_the_gauge_favours_no_pose():
-    poses, seen = scene(2)
-    forwards = solve(poses, seen)
-    backwards = solve(poses[::-1], replace(seen, views=7 - seen.views))
+def test_the_covariance_does_not_depend_on_the_order_of_poses():
+    poses, observations = scene(2)
+    forwards = solve(poses, observations)
+    backwards = solve(poses[::-1], replace(observations, views=7 - observations.views))
     variances = [s.covariance.diagonal()[len(TRUE) :].reshape(-1, 6) for s in (forwards, backwards)]
     assert variances[0].min() > 0
     assert variances[0] == pytest.approx(variances[1][::-1], rel=0.01)
 
 
 def test_a_parameter_can_be_fixed_or_given_a_prior():
-    poses, seen = scene(3)
-    start = off(cam2_z=0.002)
-    free = solve(poses, seen, start=start)
+    poses, observations = scene(3)
+    start = with_errors(cam2_z=0.002)
+    free = solve(poses, observations, start=start)
     column = TRUE.labels.index("cam2.z")
     sigma = free.covariance[column, column] ** 0.5
     pull = free.block.parameters.minus(start)[column]
     for given, share in ((FIXED, 0.0), (sigma, 0.5)):
-        parameters = solve(poses, seen, [*USUAL, ("cam2.z", given)], start).block.parameters
+        parameters = solve(poses, observations, [*USUAL, ("cam2.z", given)], start).block.parameters
         assert parameters.minus(start)[column] == pytest.approx(share * pull, abs=1e-4)
         assert distance(parameters.links[1]) == pytest.approx(0.2, abs=1e-6)
 

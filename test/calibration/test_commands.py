@@ -1,4 +1,4 @@
-"""`mcvo calibrate` as a user meets it."""
+"""`mcvo calibrate`, run through the command line."""
 
 import sys
 from dataclasses import replace
@@ -23,7 +23,7 @@ from mcvo.simulation import Flight, Gnss, Imu, Scenario, reference_rig
 
 @pytest.fixture
 def mcvo(monkeypatch, capsys):
-    """Runs a command, and gives its exit status and all that it printed."""
+    """Return a function that runs a command, and returns its exit status and its output."""
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["mcvo", *map(str, arguments)])
@@ -43,7 +43,7 @@ def flight(tmp_path_factory):
     return folder
 
 
-def test_a_rendered_rig_is_mended_and_can_be_run(mcvo, flight, tmp_path):
+def test_a_rendered_rig_is_corrected_and_can_be_run(mcvo, flight, tmp_path):
     true = load_rig(flight)
     start = tmp_path / "start.yaml"
     out = tmp_path / "new" / "rig.yaml"
@@ -60,7 +60,7 @@ def test_a_rendered_rig_is_mended_and_can_be_run(mcvo, flight, tmp_path):
     assert mcvo("run", flight, "--rig", out, "--out", tmp_path / "run", "--no-imu")[0] == 0
 
 
-def test_a_rendered_mount_is_found_for_a_rig_that_knew_of_neither_unit(mcvo, flight, tmp_path):
+def test_a_rendered_mount_is_found_from_a_rig_file_without_imu_or_gnss(mcvo, flight, tmp_path):
     true = load_rig(flight)
     start = tmp_path / "start.yaml"
     out = tmp_path / "mount.yaml"
@@ -76,13 +76,13 @@ def test_a_rendered_mount_is_found_for_a_rig_that_knew_of_neither_unit(mcvo, fli
     assert rig.cameras[0].time_shift_ns == pytest.approx(-20e6, abs=1e6)
 
 
-def test_a_turned_camera_of_a_real_car_comes_back(mcvo, shared, tmp_path):
+def test_a_rotated_camera_of_a_real_car_is_recovered(mcvo, shared, tmp_path):
     folder = shared / "data/kitti-0039"
     start = tmp_path / "start.yaml"
     out = tmp_path / "rig.yaml"
     true = load_rig(folder)
-    turn = exp([*np.radians([0.6, 0.64, 0.48]), 0, 0, 0])
-    write_camchain(start, with_poses(true, true.T_body_cams @ [np.eye(4), turn]))
+    rotation = exp([*np.radians([0.6, 0.64, 0.48]), 0, 0, 0])
+    write_camchain(start, with_poses(true, true.T_body_cams @ [np.eye(4), rotation]))
     status, printed = mcvo("calibrate", "rig", folder, "--rig", start, "--out", out)
     assert status == 0
     assert relative_errors(load_rig(out), true)[0] < 0.1
@@ -111,7 +111,8 @@ def test_a_start_may_lack_links_or_come_in_parts(tmp_path):
         keys = {k: v for k, v in yaml.safe_load(file.read_text()).items() if k.startswith("cam")}
         for name, camera in keys.items():
             del camera["T_cam_imu"]
-            camera.pop("T_cn_cnm1" if name == "cam2" else "", None)
+            if name == "cam2":
+                camera.pop("T_cn_cnm1", None)
         file.write_text(yaml.safe_dump(keys))
     for paths in (files[:2], files[2:]):
         start, is_placed = load_start(paths)
@@ -142,7 +143,8 @@ def test_a_mistake_ends_in_one_line_and_no_file(mcvo, flight, tmp_path, argument
 
 def test_an_earlier_calibration_is_not_overwritten(mcvo, flight):
     status, printed = mcvo("calibrate", "rig", flight, "--out", flight / "camchain.yaml")
-    assert (status, "add --force" in printed) == (1, True)
+    assert status == 1
+    assert "add --force" in printed
 
 
 def test_cameras_in_a_bag_that_share_no_view_get_a_file_each(mcvo, tmp_path):
@@ -154,7 +156,8 @@ def test_cameras_in_a_bag_that_share_no_view_get_a_file_each(mcvo, tmp_path):
     write_bag(tmp_path / "in", reference_rig(2), frames)
     options = "--target", "chessboard:8x6:0.05", "--out", tmp_path / "lens.yaml"
     status, printed = mcvo("calibrate", "lens", tmp_path / "in" / "bag", *options)
-    assert (status, "share no view" in printed) == (0, True)
+    assert status == 0
+    assert "share no view" in printed
     start, is_placed = load_start([tmp_path / "lens.yaml", tmp_path / "lens-2.yaml"])
     assert not is_placed
     assert [each.topic for each in start.cameras] == ["/cam0/image_raw", "/cam1/image_raw"]

@@ -37,12 +37,11 @@ def test_each_motion_is_recognized(motion):
     ("motion", "kept"),
     [(MotionType.GENERAL, []), (MotionType.PLANAR, [2]), (MotionType.TRANSLATION, [0, 1, 2])],
 )
-def test_the_pose_is_found_but_for_what_the_motion_leaves_open(motion, kept, scale):
+def test_the_pose_is_found_except_for_its_unobservable_part(motion, kept, scale):
     poses = trajectory(motion)
     start = pose(None, (0.7, 0.8, 0.9))
-    T, found = hand_eye(
-        poses, scaled(exp([1, 2, 3, 4, 5, 6]) @ poses @ X, 1 / scale), start, scale == 1
-    )
+    poses_b = scaled(exp([1, 2, 3, 4, 5, 6]) @ poses @ X, 1 / scale)
+    T, found = hand_eye(poses, poses_b, start, same_scale=scale == 1)
     expected = X.copy()
     expected[kept, 3] = start[kept, 3]
     assert T == pytest.approx(expected, abs=1e-9)
@@ -50,18 +49,18 @@ def test_the_pose_is_found_but_for_what_the_motion_leaves_open(motion, kept, sca
 
 
 @pytest.mark.parametrize("motion", [MotionType.STRAIGHT, MotionType.ONE_AXIS])
-def test_the_rotation_about_a_lone_axis_is_that_of_the_start(motion):
+def test_the_rotation_about_a_single_axis_is_that_of_the_start(motion):
     poses = trajectory(motion)
     twisted = pose(rotation_exp([0, 0, 0.2])) @ X
-    T, _ = hand_eye(poses, poses @ X, pose(rotation_exp([0.05, 0, 0])) @ twisted, True)
+    T, _ = hand_eye(poses, poses @ X, pose(rotation_exp([0.05, 0, 0])) @ twisted, same_scale=True)
     assert T[:3, :3] == pytest.approx(twisted[:3, :3], abs=1e-5)
 
 
 def test_permuted_scenes_give_the_pose_despite_a_false_match():
     poses = trajectory(MotionType.PLANAR)
-    sighted = poses @ X
-    sighted[3] = np.eye(4)
-    assert from_permutations(poses, sighted) == pytest.approx(X)
+    located = poses @ X
+    located[3] = np.eye(4)
+    assert from_permutations(poses, located) == pytest.approx(X)
 
 
 def test_the_adjustment_improves_on_the_linear_start():
@@ -70,15 +69,15 @@ def test_the_adjustment_improves_on_the_linear_start():
     assert np.all(rms([run.adjusted for run in runs]) < rms([run.linear for run in runs]))
 
 
-def test_planar_motion_leaves_the_height_open_and_a_u_turn_resolves_it():
+def test_planar_motion_leaves_the_height_undetermined_and_a_u_turn_resolves_it():
     planar = lebraly(0, "planar")
-    turned = lebraly(0, "u-turn")
+    u_turn = lebraly(0, "u-turn")
     assert planar.undetermined == ["cam1.y"]
     assert planar.adjusted[1] == pytest.approx(100, abs=10)  # The start has 0 for 0.1 m.
-    assert turned.undetermined == []
-    assert turned.adjusted[1] < 10
+    assert u_turn.undetermined == []
+    assert u_turn.adjusted[1] < 10
 
 
-def test_one_step_beats_two():
+def test_the_single_step_method_is_more_accurate_than_two_steps():
     two, one = rms([habib(seed, directions=2) for seed in range(3)])
     assert np.all(one < two)

@@ -36,12 +36,12 @@ def first_set(request):
 def test_each_mistake_in_a_pair_is_told_from_the_others(first_set):
     rig, frames = first_set
     pair = ("Stereo", "cam0+cam1")
-    everyone = range(len(rig.cameras))
+    all_cameras = range(len(rig.cameras))
     assert "swapped" in problems(swapped(frames, 0, 1), rig)[pair]
     assert "T_cn_cnm1" in problems(frames, with_inverted_pair(rig))[pair]
-    assert "T_cam_imu" in problems(frames, moved(rig, everyone, inverse))[pair]
-    askew = problems(frames, moved(rig, [1], lambda T: T @ turn(1, 0, 0)))[pair]
-    assert figure(askew, "degrees") == pytest.approx(1, abs=0.3)
+    assert "T_cam_imu" in problems(frames, moved(rig, all_cameras, inverse))[pair]
+    rotated = problems(frames, moved(rig, [1], lambda T: T @ turn(1, 0, 0)))[pair]
+    assert figure(rotated, "degrees") == pytest.approx(1, abs=0.3)
 
 
 def test_a_stale_pair_whose_far_points_lie_behind_it_is_not_called_inverted():
@@ -51,7 +51,7 @@ def test_a_stale_pair_whose_far_points_lie_behind_it_is_not_called_inverted():
     assert "one camera is turned" in text
 
 
-def test_a_wrong_focal_length_or_unit_of_length(shared):
+def test_a_wrong_focal_length_or_unit_of_length_is_reported(shared):
     rig, frames = opening(shared / "data/euroc-mh01", 2)
     first, second = rig.cameras
     second = replace(second, lens=replace(second.lens, fy=1.03 * second.lens.fy))
@@ -60,7 +60,7 @@ def test_a_wrong_focal_length_or_unit_of_length(shared):
     assert "110 m; give it in metres" in problems(frames, in_mm).popitem()[1]
 
 
-def test_cameras_swapped_between_the_pairs(lap):
+def test_cameras_swapped_between_the_pairs_are_identified(lap):
     rig, measurements = lap
     frames = [m for m in measurements if isinstance(m, Frame)][:4]
     found = problems(swapped(frames, 1, 2), rig)
@@ -68,7 +68,7 @@ def test_cameras_swapped_between_the_pairs(lap):
     assert "the images of cam2 and cam3" in found["Stereo", "cam1+cam3"]
 
 
-def test_a_sound_flight_passes_every_check_with_the_figures_it_was_made_with(lap):
+def test_a_faultless_flight_passes_every_check_with_its_simulated_figures(lap):
     findings = inspect(lap[1], lap[0])
     assert {finding.verdict for finding in findings} == {Verdict.OK}
     texts = {(finding.check, finding.where): finding.text for finding in findings}
@@ -86,14 +86,14 @@ def test_a_sound_flight_passes_every_check_with_the_figures_it_was_made_with(lap
         ([3], pose(None, (0, 0.05, 0)), "times", 1.25),
     ],
 )
-def test_sound_pairs_that_are_wrongly_joined(lap, cameras, T, unit, size):
+def test_a_wrong_transform_between_valid_pairs_is_measured(lap, cameras, T, unit, size):
     rig, measurements = lap
     found = problems(measurements, moved(rig, cameras, lambda mount: T @ mount))
     assert list(found) == [("Mount", "cam2+cam3")]
     assert figure(found["Mount", "cam2+cam3"], unit) == pytest.approx(size, rel=0.15)
 
 
-def test_a_camera_without_a_partner_is_held_against_a_pair(lap):
+def test_a_camera_without_a_partner_is_checked_against_a_pair(lap):
     rig, measurements = lap
     rig = replace(rig, cameras=rig.cameras[:3])
     frames = [m for m in measurements if isinstance(m, Frame) and m.camera < 3][:36]
@@ -103,17 +103,20 @@ def test_a_camera_without_a_partner_is_held_against_a_pair(lap):
     ]
 
 
-def test_an_object_that_holds_most_tracks_of_a_pair_alarms_neither_check_nor_run():
+def test_a_moving_object_with_most_tracks_of_a_pair_causes_no_calibration_warning():
     flight = Flight(Scenario(duration=2.2, moving_object=Outage(), imu=None))
     pipeline = Pipeline(flight.rig)
     inspector = Inspector(flight.rig, Config())
     pipeline.callbacks.append(inspector.add_tracks)
-    doubts = [doubt for m in flight for estimate in pipeline.add(m) for doubt in estimate.doubts]
+    warnings = []
+    for measurement in flight:
+        for estimate in pipeline.add(measurement):
+            warnings.extend(estimate.doubts)
     assert {(f.check, f.verdict) for f in inspector.findings()} == {
         ("Stereo", Verdict.OK),
         ("Mount", Verdict.OK),
     }
-    assert not [doubt for doubt in doubts if "knocked" in doubt]
+    assert not [warning for warning in warnings if "knocked" in warning]
 
 
 def test_in_real_time_the_same_warnings_come_a_little_later(shared):
@@ -124,7 +127,8 @@ def test_in_real_time_the_same_warnings_come_a_little_later(shared):
     inspectors = [Inspector(rig, Config(), real_time=real_time) for real_time in (False, True)]
     pipeline.callbacks += [inspector.add_tracks for inspector in inspectors]
     for measurement in recording:
-        if pipeline.add(measurement):
+        estimates = pipeline.add(measurement)
+        if estimates:
             warned.append([bool(inspector.warnings) for inspector in inspectors])
         if warned and all(warned[-1]):
             break
@@ -141,7 +145,7 @@ def front_pair(lap):
 
 
 @pytest.mark.parametrize("shift_ms", [15, -120])
-def test_the_imus_time_offset_is_measured_and_the_advice_cures_it(front_pair, shift_ms):
+def test_the_imus_time_offset_is_measured_and_the_advice_corrects_it(front_pair, shift_ms):
     rig, measurements = front_pair
     measurements = with_imu(measurements, lambda s: {"t_ns": s.t_ns + shift_ms * 10**6})
     advice = figure(problems(measurements, rig)["Time offset", "IMU"], "to each")
@@ -158,7 +162,7 @@ def test_the_imus_time_offset_is_measured_and_the_advice_cures_it(front_pair, sh
         (lambda s: {"accel": s.accel / 9.81}, "reports in g"),
     ],
 )
-def test_an_imu_in_other_units_or_axes(front_pair, change, words):
+def test_an_imu_in_other_units_or_axes_is_reported(front_pair, change, words):
     rig, measurements = front_pair
     assert words in problems(with_imu(measurements, change), rig)["Agreement", "IMU"]
 
