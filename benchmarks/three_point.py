@@ -1,4 +1,4 @@
-"""Heng 2014, figure 3: the 3-point step against pixel and gyroscope noise.
+"""Heng 2014, figure 3: the 3-point translation against pixel and gyroscope noise.
 
 The reference rig makes Ackermann motions among points within 10 m. As in the paper, the error is
 2 |t - t'| / (|t| + |t'|). The linear 17-point method, which uses no gyroscope, is the baseline.
@@ -17,12 +17,14 @@ from mcvo.simulation import reference_rig
 
 RIG = reference_rig()
 POINTS = 100
+"""The scene points in each trial: well over the 17 that the baseline needs."""
 
 
-def _rays(T: Pose, X: Floats, cameras: np.ndarray, pixels: float, rng) -> Observations:
+def _rays(T: Pose, X: Floats, cameras: np.ndarray, noise_px: float, rng) -> Observations:
+    """Return noisy rays to the points X (N, 4) from the body pose T, each from one of `cameras`."""
     T_body_cams = RIG.T_body_cams[cameras]
     rays = unit(np.einsum("nij,nj->ni", inverse(T @ T_body_cams)[:, :3], X))
-    noise = rng.normal(0, pixels * RIG.cameras[0].pixel_angle, (len(X), 1, 2))
+    noise = rng.normal(0, noise_px * RIG.cameras[0].pixel_angle, (len(X), 1, 2))
     rays = unit(rays + (noise @ tangent_basis(rays))[:, 0])
     return Observations.of(
         np.arange(len(X)), 0, T_body_cams, rays, np.tile(np.eye(2), (len(X), 1, 1))
@@ -45,50 +47,55 @@ def _seventeen_point(before: Observations, now: Observations) -> Pose:
     E = np.linalg.svd(by_E - by_R @ np.linalg.pinv(by_R) @ by_E)[2][-1].reshape(3, 3)
     U, _, Vt = np.linalg.svd(E)
     W = rotation_exp([0, 0, np.pi / 2])
-    turns = [U @ turn @ Vt for turn in (W, W.T)]
-    R = max((nearest_rotation(R * np.linalg.det(R)) for R in turns), key=np.trace)
+    candidates = [U @ W @ Vt, U @ W.T @ Vt]
+    R = max((nearest_rotation(R * np.linalg.det(R)) for R in candidates), key=np.trace)
     normals = np.cross(d1, d2 @ R.T)
-    right = np.einsum("ni,ni->n", normals, before.origins - now.origins @ R.T)
-    return pose(R, np.linalg.lstsq(normals, right, rcond=None)[0])
+    rhs = np.einsum("ni,ni->n", normals, before.origins - now.origins @ R.T)
+    return pose(R, np.linalg.lstsq(normals, rhs, rcond=None)[0])
 
 
-def _trial(pixels: float, gyro_deg: float, rng) -> list[float]:
+def _trial(noise_px: float, gyro_deg: float, rng) -> list[float]:
+    """Return both methods' relative translation errors, then their rotation errors in radians."""
     yaw = rng.uniform(0.05, 0.15)
     length = rng.uniform(0.25, 0.75)
     T = pose(rotation_exp([0, 0, yaw]), length * np.array([np.cos(yaw / 2), np.sin(yaw / 2), 0]))
     X = np.column_stack([rng.uniform(-10, 10, (POINTS, 3)), np.ones(POINTS)])
-    pair = np.where(
-        X[:, :3] @ RIG.T_body_cams[0, :3, 2] > X[:, :3] @ RIG.T_body_cams[2, :3, 2], 0, 2
-    )
-    before, now = (
-        _rays(at, X, pair + rng.integers(2, size=POINTS), pixels, rng) for at in (np.eye(4), T)
-    )
+    is_front = X[:, :3] @ RIG.T_body_cams[0, :3, 2] > X[:, :3] @ RIG.T_body_cams[2, :3, 2]
+    first_cameras = np.where(is_front, 0, 2)
+    cameras_before = first_cameras + rng.integers(2, size=POINTS)
+    before = _rays(np.eye(4), X, cameras_before, noise_px, rng)
+    cameras_now = first_cameras + rng.integers(2, size=POINTS)
+    now = _rays(T, X, cameras_now, noise_px, rng)
     R = T[:3, :3] @ rotation_exp(rng.normal(0, np.radians(gyro_deg), 3))
     tolerance = 3 * np.hypot(
-        max(pixels, 0.01) * 1.5 * RIG.cameras[0].pixel_angle, np.radians(gyro_deg)
+        max(noise_px, 0.01) * 1.5 * RIG.cameras[0].pixel_angle, np.radians(gyro_deg)
     )
-    three = three_point_step(R, before, now, tolerance, rng, np.zeros(3), 10.0).translation
-    seventeen = _seventeen_point(before, now)
+    three_point = three_point_step(
+        R, before, now, tolerance, rng, guess=np.zeros(3), guess_sigma=10.0
+    ).translation
+    seventeen_point = _seventeen_point(before, now)
     t = T[:3, 3]
     errors = [
-        2 * np.linalg.norm(t - s) / (length + np.linalg.norm(s)) for s in (three, seventeen[:3, 3])
+        2 * np.linalg.norm(t - s) / (length + np.linalg.norm(s))
+        for s in (three_point, seventeen_point[:3, 3])
     ]
-    return [*errors, angle(R.T @ T[:3, :3]), angle(inverse(seventeen) @ T)]
+    return [*errors, angle(R.T @ T[:3, :3]), angle(inverse(seventeen_point) @ T)]
 
 
 def main(trials: int = 300) -> None:
     """Print the mean errors."""
     rng = np.random.default_rng(0)
-    levels = [(p, 0.0) for p in (0, 0.25, 0.5, 1)] + [(0.5, g) for g in (0.1, 0.3, 0.6)]
+    levels = [(noise_px, 0.0) for noise_px in (0, 0.25, 0.5, 1)]
+    levels += [(0.5, gyro_deg) for gyro_deg in (0.1, 0.3, 0.6)]
     means = [np.mean([_trial(*level, rng) for _ in range(trials)], axis=0) for level in levels]
     print_table(
         [
             "Pixel noise",
             "Gyroscope noise (deg)",
-            "Step, 3-point",
-            "Step, 17-point",
-            "Turn, gyroscope (rad)",
-            "Turn, 17-point (rad)",
+            "Translation, 3-point",
+            "Translation, 17-point",
+            "Rotation, gyroscope (rad)",
+            "Rotation, 17-point (rad)",
         ],
         (
             [*level, *(f"{value:.4f}" for value in row)]

@@ -12,10 +12,13 @@ from mcvo.geometry.observations import BEHIND, Observations, huber_weights, ray_
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp
 
+_CONVERGED_COST_DECREASE = 0.01
+"""Iteration ends when a step lowers chi-squared by less: a tenth of a standard deviation."""
+
 
 @dataclass(frozen=True)
 class ReducedSystem:
-    """What rays say about K poses once the points are gone: the best step is H^-1 g, (6 K,)."""
+    """Normal equations of K poses with the points eliminated. The step is H^-1 g, (6 K,)."""
 
     H: Floats
     g: Floats
@@ -35,50 +38,52 @@ class AdjustmentResult:
     covariance: Floats
     """(6 K, 6 K), with the first pose as the datum."""
     variance_factor: float
+    """The sum of squared whitened residuals over the redundancy; about 1 for the stated noise."""
 
 
 def reduce(
     poses: Floats,
-    seen: Observations,
+    observations: Observations,
     huber: float = np.inf,
     limit: float = np.inf,
     known: ScenePoints | None = None,
 ) -> ReducedSystem:
     """Intersect rays that are sorted by id from `poses` (K, 4, 4), and eliminate the points.
 
-    A point with an error past `limit` is left out. If that would hit a third of the points, the
-    poses are more likely at fault, and only the worst third goes. For `known`, see `intersect`.
+    `huber` and `limit` are in standard deviations. A point with an error past `limit` is left out.
+    If that applies to over a third of the points, the poses are more likely at fault, and only the
+    worst third is left out. For `known`, see `intersect`.
     """
-    starts, rows = seen.groups()
-    points = intersect(poses, seen, huber, known)
-    errors = ray_errors(poses, seen, points, rows)
-    worst = np.maximum.reduceat(errors, starts[:-1])
-    sound = worst <= max(limit, quantile(worst, 2 / 3))
-    weights = (sound[rows] & (errors != BEHIND)).astype(float)
+    starts, rows = observations.groups()
+    points = intersect(poses, observations, huber, known)
+    errors = ray_errors(poses, observations, points, rows)
+    max_errors = np.maximum.reduceat(errors, starts[:-1])
+    is_inlier = max_errors <= max(limit, quantile(max_errors, 2 / 3))
+    weights = (is_inlier[rows] & (errors != BEHIND)).astype(float)
     if np.isfinite(huber):
         weights *= huber_weights(errors, huber)
-    H, g = eliminate_from_poses(poses, seen, starts, points, weights)
-    return ReducedSystem(H, g, points, errors, sound)
+    H, g = eliminate_from_poses(poses, observations, starts, points, weights)
+    return ReducedSystem(H=H, g=g, points=points, errors=errors, is_inlier=is_inlier)
 
 
 def adjust(
-    poses: Floats, seen: Observations, huber: float = np.inf, iterations: int = 20
+    poses: Floats, observations: Observations, huber: float = np.inf, iterations: int = 20
 ) -> AdjustmentResult:
-    """Gauss-Newton from approximate `poses`, of which the first stays fixed.
+    """Run Gauss-Newton from approximate `poses` (K, 4, 4), of which the first stays fixed.
 
-    The points need no approximate values, as each iteration intersects them anew. A direction
-    that the rays leave open keeps its approximate value.
+    The points need no approximate values, as each iteration intersects them again. A direction that
+    the rays do not constrain keeps its approximate value.
     """
     for _ in range(iterations):
-        reduced = reduce(poses, seen, huber)
+        reduced = reduce(poses, observations, huber)
         factor = linalg.cho_factor(reduced.H[6:, 6:] + np.eye(len(reduced.g) - 6))
         step = linalg.cho_solve(factor, reduced.g[6:])
         poses = poses @ np.array([np.eye(4), *map(exp, step.reshape(-1, 6))])
-        if step @ reduced.g[6:] < 0.01:
+        if step @ reduced.g[6:] < _CONVERGED_COST_DECREASE:
             break
-    reduced = reduce(poses, seen, huber)
+    reduced = reduce(poses, observations, huber)
     covariance = np.zeros_like(reduced.H)
     covariance[6:, 6:] = linalg.cho_solve(factor, np.eye(len(step)))
-    redundancy = 2 * len(seen) - 3 * len(reduced.points) - len(step)
+    redundancy = 2 * len(observations) - 3 * len(reduced.points) - len(step)
     variance_factor = float(reduced.errors @ reduced.errors) / max(redundancy, 1)
     return AdjustmentResult(poses, reduced.points, covariance, variance_factor)

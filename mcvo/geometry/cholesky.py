@@ -41,7 +41,7 @@ def solve(L: Floats, b: Floats) -> None:
 
 @kernel
 def inverse(L: Floats) -> Floats:
-    """(L L^T)^-1."""
+    """Return (L L^T)^-1 for the Cholesky factor L."""
     result = np.zeros(L.shape)
     for i in range(len(L)):
         result[i, i] = 1.0

@@ -1,4 +1,4 @@
-"""Schur's complement: normal equations from which the scene points have been eliminated."""
+"""The Schur complement: normal equations from which the scene points have been eliminated."""
 
 import numpy as np
 
@@ -9,13 +9,16 @@ from mcvo.geometry.observations import Observations, chain_to_point, linearize_r
 from mcvo.geometry.points import ScenePoints
 
 _DAMPING = 1e-6
-"""Keeps a direction of a point that its rays leave open from making the system singular."""
+"""Added to each point's A^T A, so that an unconstrained direction does not make it singular.
+
+It is small beside that block, which is about the identity in the point's whitened coordinates.
+"""
 
 
 def eliminate_points(
     starts: Ints, residuals: Floats, by_point: Floats, by_unknowns: Floats, columns: Ints, size: int
 ) -> tuple[Floats, Floats]:
-    """H (size, size) and g (size,), such that the least-squares step of the unknowns is H^-1 g.
+    """Return H (size, size) and g (size,), where the unknowns' least-squares step is H^-1 g.
 
     Rays `starts[p]:starts[p + 1]` see point p. Ray i has `residuals[i]` (2,), and Jacobians
     `by_point[i]` (2, 3) and `by_unknowns[i]` (2, K) for the unknowns `columns[i]` (K,). These may
@@ -29,29 +32,34 @@ def eliminate_points(
 
 
 def eliminate_from_poses(
-    poses: Floats, seen: Observations, starts: Ints, points: ScenePoints, weights: Floats
+    poses: Floats, observations: Observations, starts: Ints, points: ScenePoints, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """The same for K poses as the only unknowns, (6 K,), and rays with `weights` (N,).
+    """Return H (6 K, 6 K) and g (6 K,) with K poses as the only unknowns.
 
-    It linearizes as it goes, which spares the memory traffic of all the Jacobians.
+    This is `eliminate_points` for rays with `weights` (N,). It linearizes each ray as it goes,
+    which saves the memory traffic of storing the Jacobians.
     """
     H = np.zeros((6 * len(poses), 6 * len(poses)))
     g = np.zeros(6 * len(poses))
-    rays = (
-        as_kernel_array(seen.views, np.int64),
-        as_kernel_array(seen.origins),
-        as_kernel_array(seen.rays),
-        as_kernel_array(seen.whitening),
-    )
     _eliminate_from_poses(
-        as_kernel_array(poses), starts, *rays, points.X, points.spread, weights, H, g
+        as_kernel_array(poses),
+        starts,
+        as_kernel_array(observations.views, np.int64),
+        as_kernel_array(observations.origins),
+        as_kernel_array(observations.rays),
+        as_kernel_array(observations.whitening),
+        points.X,
+        points.spread,
+        weights,
+        H,
+        g,
     )
     symmetrize(H)
     return H, g
 
 
 def pose_columns(views: Ints) -> Ints:
-    """The `columns` (N, 6) of rays that each depend on one pose."""
+    """Return the `columns` (N, 6) of rays that each depend on the pose of their view (N,)."""
     return 6 * views[:, None] + np.arange(6)
 
 
@@ -59,7 +67,11 @@ def pose_columns(views: Ints) -> Ints:
 def _eliminate(
     starts: Ints, r: Floats, A: Floats, B: Floats, columns: Ints, H: Floats, g: Floats
 ) -> None:
-    """Per point, with A^T A = L L^T and Y = L^-1 A^T B: H += B^T B - Y^T Y, and g likewise."""
+    """Add each point's Schur complement to g and to the lower triangle of H.
+
+    A and B are the Jacobians by the point and by the unknowns. With A^T A = L L^T, Y = L^-1 A^T B
+    and y = L^-1 A^T r: H += B^T B - Y^T Y and g += Y^T y - B^T r.
+    """
     L = np.empty((3, 3))
     Y = np.zeros((3, len(g)))
     y = np.empty(3)
@@ -67,7 +79,7 @@ def _eliminate(
     touched = np.zeros(len(g) + 1, np.bool_)
     runs = np.empty((len(g), 2), np.int64)
     for p in range(len(starts) - 1):
-        _point_normal(A[starts[p] : starts[p + 1]], L)
+        _factorize_point_block(A[starts[p] : starts[p + 1]], L)
         y[:] = 0.0
         low = len(g)
         high = 0
@@ -103,7 +115,7 @@ def _eliminate_from_poses(
     H: Floats,
     g: Floats,
 ) -> None:
-    """As `_eliminate`, but A^T A, A^T B and A^T r are summed in L, Y and y before L^-1 acts."""
+    """Do as `_eliminate`, but sum A^T A, A^T B and A^T r in L, Y and y before applying L^-1."""
     r = np.empty(2)
     A = np.empty((2, 3))
     B = np.empty((2, 6))
@@ -138,21 +150,30 @@ def _eliminate_from_poses(
 
 
 @inner_kernel
-def _add_to_pose(weight: float, r: Floats, B: Floats, at: np.uint64, H: Floats, g: Floats) -> None:
-    """H += B^T B and g -= B^T r, weighted, in the six rows and columns from `at`."""
+def _add_to_pose(
+    weight: float, r: Floats, B: Floats, offset: np.uint64, H: Floats, g: Floats
+) -> None:
+    """Add B^T B to H and -B^T r to g, weighted, in the six rows and columns from `offset`."""
     for a in range(6):
         first = weight * B[0, a]
         second = weight * B[1, a]
-        g[at + np.uint64(a)] -= first * r[0] + second * r[1]
+        g[offset + np.uint64(a)] -= first * r[0] + second * r[1]
         for b in range(a + 1):
-            H[at + np.uint64(a), at + np.uint64(b)] += first * B[0, b] + second * B[1, b]
+            H[offset + np.uint64(a), offset + np.uint64(b)] += first * B[0, b] + second * B[1, b]
 
 
 @inner_kernel
 def _add_to_point(
-    weight: float, r: Floats, A: Floats, B: Floats, at: np.uint64, L: Floats, Y: Floats, y: Floats
+    weight: float,
+    r: Floats,
+    A: Floats,
+    B: Floats,
+    offset: np.uint64,
+    L: Floats,
+    Y: Floats,
+    y: Floats,
 ) -> None:
-    """L += A^T A, y += A^T r, and Y += A^T B in the six columns from `at`; all weighted."""
+    """Add A^T A to L, A^T r to y, and A^T B to the six columns of Y from `offset`; all weighted."""
     for a in range(3):
         first = weight * A[0, a]
         second = weight * A[1, a]
@@ -160,7 +181,7 @@ def _add_to_point(
         for b in range(a + 1):
             L[a, b] += first * A[0, b] + second * A[1, b]
         for j in range(6):
-            Y[a, at + np.uint64(j)] += first * B[0, j] + second * B[1, j]
+            Y[a, offset + np.uint64(j)] += first * B[0, j] + second * B[1, j]
 
 
 @inner_kernel
@@ -188,7 +209,8 @@ def symmetrize(H: Floats) -> None:
 
 
 @inner_kernel
-def _point_normal(A: Floats, L: Floats) -> None:
+def _factorize_point_block(A: Floats, L: Floats) -> None:
+    """Fill L with the Cholesky factor of the damped A^T A, for one point's Jacobians (n, 2, 3)."""
     for a in range(3):
         for b in range(a + 1):
             total = _DAMPING if a == b else 0.0
@@ -200,7 +222,7 @@ def _point_normal(A: Floats, L: Floats) -> None:
 
 @inner_kernel
 def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) -> None:
-    """H += B^T B in the lower triangle, and g -= B^T r."""
+    """Add B^T B of ray i to the lower triangle of H, and -B^T r to g."""
     for a in range(columns.shape[1]):
         g[columns[i, a]] -= B[i, 0, a] * r[i, 0] + B[i, 1, a] * r[i, 1]
         for b in range(columns.shape[1]):
@@ -210,7 +232,10 @@ def _add_ray(r: Floats, B: Floats, columns: Ints, i: int, H: Floats, g: Floats) 
 
 @inner_kernel
 def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
-    """List the (start, end) of each stretch of touched columns, clear them, and count them."""
+    """Fill `runs` with the (start, end) of each run of touched columns, and return their count.
+
+    `touched` is cleared.
+    """
     count = 0
     start = -1
     for column in range(low, high + 2):
@@ -227,7 +252,7 @@ def _find_runs(touched: Bools, low: int, high: int, runs: Ints) -> int:
 
 @inner_kernel
 def _subtract_point(Y: Floats, y: Floats, runs: Ints, H: Floats, g: Floats) -> None:
-    """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns in `runs`; then Y = 0."""
+    """Add -Y^T Y to the lower triangle of H and Y^T y to g, over the `runs`; then zero Y."""
     for m in range(len(runs)):
         for a in range(runs[m, 0], runs[m, 1]):
             y0 = Y[0, a]

@@ -11,9 +11,10 @@ from mcvo.geometry.rays import fill_tangent_basis
 def coplanarity(
     T_b_a: Pose, rays_a: Floats, covariance_a: Floats, rays_b: Floats, covariance_b: Floats
 ) -> tuple[Floats, Floats]:
-    """How far each ray b misses the epipolar plane of ray a, and the standard deviation of that.
+    """Return each ray b's residual from the epipolar plane of ray a, and its standard deviation.
 
-    Both are angles (N,). The miss is b^T E a, scaled by the length of the plane's normal E a.
+    Both are (N,), in radians. The residual is b^T E a over the length of the plane's normal E a.
+    The rays are (N, 3), with covariances (N, 2, 2) in their tangent planes.
     """
     E = skew(T_b_a[:3, 3]) @ T_b_a[:3, :3]
     return _coplanarity(
@@ -29,7 +30,8 @@ def coplanarity(
 def _coplanarity(
     E: Floats, rays_a: Floats, covariance_a: Floats, rays_b: Floats, covariance_b: Floats
 ) -> tuple[Floats, Floats]:
-    misses = np.empty(len(rays_a))
+    """Return b^T E a / |E a| for each pair of rays, and its standard deviation to first order."""
+    residuals = np.empty(len(rays_a))
     sigmas = np.empty(len(rays_a))
     by_a = np.empty(3)
     by_b = np.empty(3)
@@ -43,14 +45,14 @@ def _coplanarity(
         variance = _variance(by_a, a, covariance_a[i], basis)
         variance += _variance(by_b, b, covariance_b[i], basis)
         scale = np.sqrt(_dot(by_b, by_b)) + 1e-12
-        misses[i] = _dot(b, by_b) / scale
+        residuals[i] = _dot(b, by_b) / scale
         sigmas[i] = np.sqrt(variance) / scale
-    return misses, sigmas
+    return residuals, sigmas
 
 
 @inner_kernel
 def _variance(gradient: Floats, ray: Floats, C: Floats, basis: Floats) -> float:
-    """Of gradient . ray, where the ray has the covariance C in its tangent plane."""
+    """Return the variance of gradient . ray, for a ray with covariance C in its tangent plane."""
     fill_tangent_basis(ray[0], ray[1], ray[2], basis)
     u = _dot(basis[0], gradient)
     v = _dot(basis[1], gradient)

@@ -22,30 +22,33 @@ _MONOMIALS: list[tuple[int, ...]] = sorted(
 _COLLECT = np.eye(20)[[_MONOMIALS.index(tuple(sorted(f))) for f in product(range(4), repeat=3)]]
 """(64, 20) Adds up the products that differ only in the order of their factors."""
 _TIMES_X = [_MONOMIALS.index((0, *factors[:2])) for factors in _MONOMIALS[10:]]
+"""For each of the ten monomials of lower degree, the index of its product with x."""
 _UNKNOWNS = [_MONOMIALS.index((factor, 3, 3)) - 10 for factor in range(4)]
-_QUARTER_TURN = np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+"""The indices of x, y, z and 1 among the ten monomials of lower degree."""
+_ROTATION_Z_90 = np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+"""The rotation W by 90 degrees about z. E = U S V^T has the rotations U W V^T and U W^T V^T."""
 _MIXING = np.linalg.qr(np.cos(np.arange(16.0) ** 2).reshape(4, 4))[0]
 """An arbitrary rotation of the basis, so that no special motion has an E without a part of E_3."""
 
 
 def five_point_poses(a: Floats, b: Floats) -> Floats:
-    """Each `T_b_a` (K, 4, 4), K <= 10, with a step of length 1 and the points ahead in both views.
+    """Return each `T_b_a` (K, 4, 4), K <= 10, that puts the points in front of both views.
 
-    `a` and `b` are unit rays (5, 3), in any direction.
+    `a` and `b` are unit rays (5, 3), in any direction. The translations have length 1.
     """
     poses = _decompose(_essential_matrices(a, b))
-    turned = a @ poses[:, :3, :3].transpose(0, 2, 1)
+    rotated = a @ poses[:, :3, :3].transpose(0, 2, 1)
     t = poses[:, None, :3, 3]
     # The depths in depth_b b = depth_a R a + t, each times 1 - cosine^2.
-    cosine = np.sum(turned * b, axis=2)
-    along_a = np.sum(t * turned, axis=2)
+    cosine = np.sum(rotated * b, axis=2)
+    along_a = np.sum(t * rotated, axis=2)
     along_b = np.sum(t * b, axis=2)
-    ahead = (cosine * along_b > along_a) & (along_b > cosine * along_a)
-    return np.asarray(poses[ahead.all(axis=1)])
+    is_in_front = (cosine * along_b > along_a) & (along_b > cosine * along_a)
+    return np.asarray(poses[is_in_front.all(axis=1)])
 
 
 def _essential_matrices(a: Floats, b: Floats) -> Floats:
-    """The real solutions (K, 3, 3); none if the rays leave them open."""
+    """Return the real solutions E (K, 3, 3); none if the rays are degenerate."""
     try:
         null_space = np.linalg.svd((b[:, :, None] * a[:, None, :]).reshape(5, 9))[2][5:]
         basis = (_MIXING @ null_space).reshape(4, 3, 3)
@@ -59,7 +62,7 @@ def _essential_matrices(a: Floats, b: Floats) -> Floats:
 
 
 def _constraints(basis: Floats) -> Floats:
-    """The coefficients (10, 20) of the cubics."""
+    """Return the coefficients (10, 20) of the cubics, for the `basis` E_0 to E_3 (4, 3, 3)."""
     squares = np.einsum("iab,jcb->ijac", basis, basis)
     cubes = np.einsum("ijac,kcd->adijk", squares, basis)
     traces = np.einsum("ijaa,kcd->cdijk", squares, basis)
@@ -70,12 +73,12 @@ def _constraints(basis: Floats) -> Floats:
 
 
 def _decompose(E: Floats) -> Floats:
-    """The four motions with E ~ [t]x R of each matrix: two rotations, and both signs of t."""
+    """Return the poses (4 K, 4, 4) with E ~ [t]x R: two rotations, each with both signs of t."""
     U, _, Vt = np.linalg.svd(E)
     U *= np.linalg.det(U @ Vt)[:, None, None]
     poses = np.tile(np.eye(4), (2, 2, len(E), 1, 1))
-    poses[0, ..., :3, :3] = U @ _QUARTER_TURN @ Vt
-    poses[1, ..., :3, :3] = U @ _QUARTER_TURN.T @ Vt
+    poses[0, ..., :3, :3] = U @ _ROTATION_Z_90 @ Vt
+    poses[1, ..., :3, :3] = U @ _ROTATION_Z_90.T @ Vt
     poses[:, 0, :, :3, 3] = U[:, :, 2]
     poses[:, 1, :, :3, 3] = -U[:, :, 2]
     return poses.reshape(-1, 4, 4)

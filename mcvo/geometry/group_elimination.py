@@ -1,4 +1,4 @@
-"""Schur's complement for a group of overlapping cameras whose calibration is among the unknowns."""
+"""The Schur complement for a group of overlapping cameras whose calibration is estimated too."""
 
 from typing import NamedTuple
 
@@ -12,15 +12,24 @@ from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import chain_to_point, linearize_ray
 
 _DAMPING = 1e-11
-"""Keeps a point without parallax solvable. More would tie all points, and so the scale, down."""
+"""Added to each point's A^T A, so that a point without parallax stays solvable.
+
+A larger value would act as a prior on all points, and so on the scale.
+"""
 LENS_COLUMNS = 6
+"""The number of lens states of a camera: `mcvo.rig.calibration.LENS`."""
 _DELAY = LENS_COLUMNS
-_SHIFT = _DELAY + 1
-_PARTNER_POSE = _SHIFT + 3
-_TURN = _PARTNER_POSE + 6
-_MOST_COLUMNS = _TURN + 3
-"""Of a partner's ray: its lens, a time offset, a position, the group's pose and a rotation."""
+"""The column of the time offset in the Jacobian of a partner's ray. It follows the lens."""
+_POSITION = _DELAY + 1
+"""The first of the 3 columns of a partner's position."""
+_PARTNER_POSE = _POSITION + 3
+"""The first of the 6 columns of the group's pose, in the Jacobian of a partner's ray."""
+_ROTATION = _PARTNER_POSE + 6
+"""The first of the 3 columns of a partner's rotation."""
+_PARTNER_COLUMNS = _ROTATION + 3
+"""The Jacobian's width for a partner: lens, time offset, position, group pose and rotation."""
 _FIRST_CAMERA_COLUMNS = LENS_COLUMNS + 6
+"""The Jacobian's width for the group's first camera: its lens and the group's pose."""
 
 
 class GroupRays(NamedTuple):
@@ -30,19 +39,20 @@ class GroupRays(NamedTuple):
     """(P + 1,) The first ray of each point."""
     views: Ints
     cameras: Ints
-    """Counted within the group. Camera 0 is fixed in it, and the others are its partners."""
+    """(N,) Each ray's camera within the group. Camera 0 is fixed; the others are its partners."""
     origins: Floats
     rays: Floats
     whitening: Floats
+    """(N, 2, 3) See `mcvo.geometry.rays.whitening`."""
     camera_whitening: Floats
-    """(N, 2, 3) The same in the camera's frame."""
+    """(N, 2, 3) The whitening matrices in the camera's frame."""
     by_lens: Floats
     """(N, 3, LENS_COLUMNS) d ray / d its lens, in the camera's frame."""
     weights: Floats
 
 
 class GroupColumns(NamedTuple):
-    """The unknowns begin with the M lenses and the partners' M - 1 time offsets."""
+    """The layout of a group's unknowns: M lenses, M - 1 time offsets, then those of the views."""
 
     cameras: int
     positions: Ints
@@ -53,64 +63,68 @@ class GroupColumns(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """The room that the kernels need, for P points, N rays and I images."""
+    """The kernels' preallocated arrays, for P points, N rays and I images."""
 
     r: Floats
     """(2,) One ray's residual."""
     A: Floats
-    """(2, 3) Its derivative by the point."""
+    """(2, 3) The residual's Jacobian by the point."""
     by_pose: Floats
+    """(2, 6) The residual's Jacobian by the group's pose."""
     B: Floats
-    """(2, 19) Its derivative by the unknowns of its image."""
+    """(2, 19) The residual's Jacobian by the unknowns of its image."""
     L: Floats
-    """(3, 3) Of one point."""
+    """(3, 3) A^T A of one point, and then its Cholesky factor."""
     runs: Ints
     """(P, 2, 2) The start and the end of the shared columns, and of those of a point's views."""
     Y: Floats
-    """(P, 3, size)."""
+    """(P, 3, size) L^-1 A^T B of each point."""
     y: Floats
+    """(P, 3) L^-1 A^T r of each point."""
     rows: Floats
     """(20, 2 N) [r B]^T of all rays, weighted and sorted by image."""
     ends: Ints
     """(I,) Where the next of each image's `rows` goes."""
     columns: Ints
-    """(I, 19) The unknowns of each image, rising."""
+    """(I, 19) The unknowns of each image, in ascending order."""
     gram: Floats
+    """(20, 20) [r B]^T [r B] of one image."""
 
 
 def eliminate_from_group(
     poses: Floats,
     twists: Floats,
-    seen: GroupRays,
+    rays: GroupRays,
     X: Floats,
     spread: Floats,
     layout: GroupColumns,
 ) -> tuple[Floats, Floats]:
-    """H and g without the points X, for a group at `poses` (K, 4, 4) moving at `twists` (K, 6).
+    """Return H and g with the points X (P, 4) eliminated.
 
-    Per point, with A^T A = L L^T and Y = L^-1 A^T B: H += B^T B - Y^T Y, and g likewise.
+    The group is at `poses` (K, 4, 4) and moves at `twists` (K, 6). Per point, with A^T A = L L^T, Y
+    = L^-1 A^T B and y = L^-1 A^T r: H += B^T B - Y^T Y and g += Y^T y - B^T r.
     """
     images = len(poses) * layout.cameras
-    row_counts = 2 * np.bincount(seen.views * layout.cameras + seen.cameras, minlength=images)
-    firsts = row_counts.cumsum() - row_counts
+    row_counts = 2 * np.bincount(rays.views * layout.cameras + rays.cameras, minlength=images)
+    first_rows = row_counts.cumsum() - row_counts
     work = _Workspace(
         r=np.empty(2),
         A=np.empty((2, 3)),
         by_pose=np.empty((2, 6)),
-        B=np.empty((2, _MOST_COLUMNS)),
+        B=np.empty((2, _PARTNER_COLUMNS)),
         L=np.empty((3, 3)),
         runs=np.empty((len(X), 2, 2), np.int64),
         Y=np.zeros((len(X), 3, layout.size)),
         y=np.zeros((len(X), 3)),
-        rows=np.empty((_MOST_COLUMNS + 1, 2 * len(seen.views))),
-        ends=firsts.copy(),
-        columns=np.empty((images, _MOST_COLUMNS), np.uint64),
-        gram=np.empty((_MOST_COLUMNS + 1, _MOST_COLUMNS + 1)),
+        rows=np.empty((_PARTNER_COLUMNS + 1, 2 * len(rays.views))),
+        ends=first_rows.copy(),
+        columns=np.empty((images, _PARTNER_COLUMNS), np.uint64),
+        gram=np.empty((_PARTNER_COLUMNS + 1, _PARTNER_COLUMNS + 1)),
     )
     H = np.zeros((layout.size, layout.size))
     g = np.zeros(layout.size)
-    _linearize_points(poses, twists, seen, X, spread, layout, work)
-    _add_images(firsts, layout.cameras, work, H, g)
+    _linearize_points(poses, twists, rays, X, spread, layout, work)
+    _add_images(first_rows, layout.cameras, work, H, g)
     _subtract_points(work, H, g)
     symmetrize(H)
     return H, g
@@ -120,7 +134,7 @@ def eliminate_from_group(
 def _linearize_points(
     poses: Floats,
     twists: Floats,
-    seen: GroupRays,
+    rays: GroupRays,
     X: Floats,
     spread: Floats,
     layout: GroupColumns,
@@ -139,17 +153,17 @@ def _linearize_points(
                 L[a, b] = _DAMPING if a == b else 0.0
         runs[1, 0] = layout.size
         runs[1, 1] = 0
-        for i in range(seen.starts[p], seen.starts[p + 1]):
-            if not seen.weights[i] > 0:
+        for i in range(rays.starts[p], rays.starts[p + 1]):
+            if not rays.weights[i] > 0:
                 continue
-            view = seen.views[i]
+            view = rays.views[i]
             T = poses[view]
-            linearize_ray(T, seen.origins, seen.rays, seen.whitening, i, X[p], work.r, work.by_pose)
-            chain_to_point(T, seen.origins, i, X[p], spread[p], seen.whitening, work.A)
-            count = _fill_jacobian(seen, i, work.by_pose, twists[view], work.B)
-            image = view * layout.cameras + seen.cameras[i]
-            _add_ray(np.sqrt(seen.weights[i]), p, image, count, work)
-            first = layout.positions[view] if seen.cameras[i] else layout.poses[view]
+            linearize_ray(T, rays.origins, rays.rays, rays.whitening, i, X[p], work.r, work.by_pose)
+            chain_to_point(T, rays.origins, i, X[p], spread[p], rays.whitening, work.A)
+            count = _fill_jacobian(rays, i, work.by_pose, twists[view], work.B)
+            image = view * layout.cameras + rays.cameras[i]
+            _add_ray(np.sqrt(rays.weights[i]), p, image, count, work)
+            first = layout.positions[view] if rays.cameras[i] else layout.poses[view]
             runs[1, 0] = min(runs[1, 0], first)
             runs[1, 1] = max(runs[1, 1], np.int64(work.columns[image, count - 1]) + 1)
         if runs[1, 1] > 0:
@@ -160,7 +174,7 @@ def _linearize_points(
 
 @inner_kernel
 def _fill_columns(view: int, camera: int, layout: GroupColumns, columns: Ints) -> None:
-    """The unknowns that the columns of `_fill_jacobian` stand for in one image."""
+    """Fill `columns` with the unknowns that the columns of `_fill_jacobian` mean in one image."""
     pose = _PARTNER_POSE if camera else LENS_COLUMNS
     for j in range(LENS_COLUMNS):
         columns[j] = LENS_COLUMNS * camera + j
@@ -169,25 +183,26 @@ def _fill_columns(view: int, camera: int, layout: GroupColumns, columns: Ints) -
     if camera:
         columns[_DELAY] = LENS_COLUMNS * layout.cameras + camera - 1
         for a in range(3):
-            columns[_SHIFT + a] = layout.positions[view] + 3 * (camera - 1) + a
-            columns[_TURN + a] = layout.poses[view] + 6 + 3 * (camera - 1) + a
+            columns[_POSITION + a] = layout.positions[view] + 3 * (camera - 1) + a
+            columns[_ROTATION + a] = layout.poses[view] + 6 + 3 * (camera - 1) + a
 
 
 @inner_kernel
-def _fill_jacobian(seen: GroupRays, i: int, by_pose: Floats, twist: Floats, B: Floats) -> int:
+def _fill_jacobian(rays: GroupRays, i: int, by_pose: Floats, twist: Floats, B: Floats) -> int:
     """Fill B for ray i, and return the number of its columns.
 
-    To its rays, a motion of a partner is one of the whole group: a delay is the twist, a shift is
-    a step, and a turn w about its centre o is the twist (w, o x w).
+    For its own rays, a partner's motion equals a motion of the whole group: a delay acts along the
+    twist, a change of position is a translation, and a rotation w about its centre o is the twist
+    (w, o x w).
     """
-    is_partner = seen.cameras[i] > 0
-    by_lens = seen.by_lens[i]
-    ox = seen.origins[i, 0]
-    oy = seen.origins[i, 1]
-    oz = seen.origins[i, 2]
+    is_partner = rays.cameras[i] > 0
+    by_lens = rays.by_lens[i]
+    ox = rays.origins[i, 0]
+    oy = rays.origins[i, 1]
+    oz = rays.origins[i, 2]
     for k in range(2):
         row = B[k]
-        W = seen.camera_whitening[i, k]
+        W = rays.camera_whitening[i, k]
         wx = W[0]
         wy = W[1]
         wz = W[2]
@@ -204,11 +219,11 @@ def _fill_jacobian(seen: GroupRays, i: int, by_pose: Floats, twist: Floats, B: F
             by_delay += J[j] * twist[j]
         row[_DELAY] = by_delay
         for a in range(3):
-            row[_SHIFT + a] = J[3 + a]
-        row[_TURN] = J[0] + J[4] * oz - J[5] * oy
-        row[_TURN + 1] = J[1] + J[5] * ox - J[3] * oz
-        row[_TURN + 2] = J[2] + J[3] * oy - J[4] * ox
-    return _MOST_COLUMNS if is_partner else _FIRST_CAMERA_COLUMNS
+            row[_POSITION + a] = J[3 + a]
+        row[_ROTATION] = J[0] + J[4] * oz - J[5] * oy
+        row[_ROTATION + 1] = J[1] + J[5] * ox - J[3] * oz
+        row[_ROTATION + 2] = J[2] + J[3] * oy - J[4] * ox
+    return _PARTNER_COLUMNS if is_partner else _FIRST_CAMERA_COLUMNS
 
 
 @inner_kernel
@@ -217,7 +232,7 @@ def _add_ray(root_weight: float, p: int, image: int, count: int, work: _Workspac
     A = work.A
     first = (root_weight * A[0, 0], root_weight * A[0, 1], root_weight * A[0, 2])
     second = (root_weight * A[1, 0], root_weight * A[1, 1], root_weight * A[1, 2])
-    at = np.uint64(work.ends[image])
+    row_index = np.uint64(work.ends[image])
     work.ends[image] += 2
     Y = work.Y[p]
     columns = work.columns[image]
@@ -225,15 +240,15 @@ def _add_ray(root_weight: float, p: int, image: int, count: int, work: _Workspac
         upper = root_weight * work.B[0, j]
         lower = root_weight * work.B[1, j]
         column = columns[j]
-        work.rows[j + 1, at] = upper
-        work.rows[j + 1, at + np.uint64(1)] = lower
+        work.rows[j + 1, row_index] = upper
+        work.rows[j + 1, row_index + np.uint64(1)] = lower
         Y[0, column] += first[0] * upper + second[0] * lower
         Y[1, column] += first[1] * upper + second[1] * lower
         Y[2, column] += first[2] * upper + second[2] * lower
     upper = root_weight * work.r[0]
     lower = root_weight * work.r[1]
-    work.rows[0, at] = upper
-    work.rows[0, at + np.uint64(1)] = lower
+    work.rows[0, row_index] = upper
+    work.rows[0, row_index + np.uint64(1)] = lower
     y = work.y[p]
     for a in range(3):
         y[a] += first[a] * upper + second[a] * lower
@@ -242,11 +257,11 @@ def _add_ray(root_weight: float, p: int, image: int, count: int, work: _Workspac
 
 
 @inner_kernel
-def _add_images(firsts: Ints, cameras: int, work: _Workspace, H: Floats, g: Floats) -> None:
-    """H += B^T B in the lower triangle, and g -= B^T r."""
-    for image in range(len(firsts)):
-        count = _MOST_COLUMNS if image % cameras else _FIRST_CAMERA_COLUMNS
-        gram_matrix(work.rows[: count + 1], firsts[image], work.ends[image], work.gram)
+def _add_images(first_rows: Ints, cameras: int, work: _Workspace, H: Floats, g: Floats) -> None:
+    """Add each image's B^T B to the lower triangle of H, and its -B^T r to g."""
+    for image in range(len(first_rows)):
+        count = _PARTNER_COLUMNS if image % cameras else _FIRST_CAMERA_COLUMNS
+        gram_matrix(work.rows[: count + 1], first_rows[image], work.ends[image], work.gram)
         columns = work.columns[image]
         for j in range(count):
             g[columns[j]] -= work.gram[j + 1, 0]
@@ -256,7 +271,7 @@ def _add_images(firsts: Ints, cameras: int, work: _Workspace, H: Floats, g: Floa
 
 @inner_kernel
 def _subtract_points(work: _Workspace, H: Floats, g: Floats) -> None:
-    """H -= Y^T Y in the lower triangle and g += Y^T y, over the columns that the points touch.
+    """Add -Y^T Y to the lower triangle of H and Y^T y to g, in the columns the points touch.
 
     Most tracks span a few views, so this does far less than one dense product. Two points are
     taken at once, which halves the traffic to H.
@@ -289,7 +304,7 @@ def _subtract_rows(
     end: int,
     row: Floats,
 ) -> None:
-    """row -= y Y + z Z, from column `start` to before `end`."""
+    """Subtract y Y + z Z from `row`, in the columns from `start` to before `end`."""
     for b in range(np.uint64(start), np.uint64(end)):
         first = y[0] * Y[0, b] + y[1] * Y[1, b] + y[2] * Y[2, b]
         row[b] -= first + z[0] * Z[0, b] + z[1] * Z[1, b] + z[2] * Z[2, b]

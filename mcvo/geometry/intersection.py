@@ -15,37 +15,45 @@ from mcvo.geometry.rays import fill_tangent_basis
 
 _RHO_INFORMATION = 0.01
 """Damping in m^2 that keeps a point without parallax solvable: rho is known to 10 per metre."""
-_SETTLED = 0.1
-_SETTLED_IF_KNOWN = 2.0
-"""The last step, in standard deviations. A point that was solved before needs fewer."""
+_CONVERGED_SIGMAS = 0.1
+"""Iteration ends at a step below this many standard deviations, which is small beside the noise."""
+_WARM_START_CONVERGED_SIGMAS = 2.0
+"""The limit for a point that was solved before, which starts close and needs fewer iterations."""
 
 
 def intersect(
     poses: Floats,
-    seen: Observations,
+    observations: Observations,
     huber: float = np.inf,
     known: ScenePoints | None = None,
     min_rho: float = 0.0,
 ) -> ScenePoints:
-    """Intersect rays that are sorted by id, seen from `poses[seen.views]` (T_world_body).
+    """Triangulate a point for each id, from observations that are sorted by id.
 
-    Points that are `known` from nearly the same rays and poses start from there, which is quicker.
-    A negative `min_rho` lets points lie past infinity, as rays that diverge would have them.
+    `poses` (K, 4, 4) are `T_world_body` by view, and `huber` is in standard deviations. Points that
+    are `known` from nearly the same rays and poses start from there, which is quicker. `min_rho` is
+    the least inverse distance in 1/m; a negative one lets diverging rays put their point past
+    infinity.
     """
-    starts, _ = seen.groups()
+    starts, _ = observations.groups()
     count = len(starts) - 1
-    points = ScenePoints(seen.ids[starts[:-1]], np.zeros((count, 4)), np.empty((count, 4, 3)))
+    points = ScenePoints(
+        observations.ids[starts[:-1]], np.zeros((count, 4)), np.empty((count, 4, 3))
+    )
     if known is not None:
         rows, found = look_up(known.ids, points.ids)
         points.X[found] = known.X.take(rows, axis=0)
-    rays = (
-        as_kernel_array(seen.views, np.int64),
-        as_kernel_array(seen.origins),
-        as_kernel_array(seen.rays),
-        as_kernel_array(seen.whitening),
-    )
     _intersect(
-        as_kernel_array(poses), starts, *rays, float(huber), float(min_rho), points.X, points.spread
+        as_kernel_array(poses),
+        starts,
+        as_kernel_array(observations.views, np.int64),
+        as_kernel_array(observations.origins),
+        as_kernel_array(observations.rays),
+        as_kernel_array(observations.whitening),
+        float(huber),
+        float(min_rho),
+        points.X,
+        points.spread,
     )
     return points
 
@@ -63,7 +71,7 @@ def _intersect(
     X: Floats,
     spread: Floats,
 ) -> None:
-    """Gauss-Newton on (d, rho): from X unless that is 0, else from the first ray and a guess."""
+    """Run Gauss-Newton on (d, rho), from X or, if that is 0, the first ray and a linear rho."""
     basis = np.empty((2, 3))
     normal = np.empty((3, 3))
     step = np.empty(3)
@@ -75,17 +83,17 @@ def _intersect(
         n = starts[p + 1] - starts[p]
         _into_world(poses, views, origins, whitening, first, centres[:n], W)
         rho = _from_point(X[p], centres[0], d)
-        settled = _SETTLED_IF_KNOWN
+        tolerance = _WARM_START_CONVERGED_SIGMAS
         if not rho >= min_rho:
             for a in range(3):
-                d[a] = _turned(poses[views[first]], a, rays[first])
+                d[a] = _rotated_component(poses[views[first]], a, rays[first])
             rho = _linear_rho(centres[:n], W, d)
-            settled = _SETTLED
+            tolerance = _CONVERGED_SIGMAS
         for _ in range(8):
             fill_tangent_basis(d[0], d[1], d[2], basis)
             _normal_equations(centres[:n], W, d, rho, basis, huber, normal, step)
-            rho, moved = _step(normal, step, basis, d, rho, min_rho)
-            if moved < settled**2:
+            rho, squared_step = _step(normal, step, basis, d, rho, min_rho)
+            if squared_step < tolerance**2:
                 break
         _store(d, rho, centres[0], basis, normal, X[p], spread[p])
 
@@ -105,14 +113,14 @@ def _into_world(
         T = poses[views[first + i]]
         ray = first + i
         for a in range(3):
-            centres[i, a] = T[a, 3] + _turned(T, a, origins[ray])
-            W[i, 0, a] = _turned(T, a, whitening[ray, 0])
-            W[i, 1, a] = _turned(T, a, whitening[ray, 1])
+            centres[i, a] = T[a, 3] + _rotated_component(T, a, origins[ray])
+            W[i, 0, a] = _rotated_component(T, a, whitening[ray, 0])
+            W[i, 1, a] = _rotated_component(T, a, whitening[ray, 1])
 
 
 @inner_kernel
-def _turned(T: Floats, a: int, v: Floats) -> float:
-    """(R v)[a]."""
+def _rotated_component(T: Floats, a: int, v: Floats) -> float:
+    """Return (R v)[a], where R is the rotation of T."""
     return float(T[a, 0] * v[0] + T[a, 1] * v[1] + T[a, 2] * v[2])
 
 
@@ -133,33 +141,33 @@ def _from_point(X: Floats, centre: Floats, d: Floats) -> float:
 def _step(
     L: Floats, step: Floats, basis: Floats, d: Floats, rho: float, min_rho: float
 ) -> tuple[float, float]:
-    """Solve normal equations in place and move d. Returns rho, and the squared step in sigmas."""
+    """Solve the normal equations in place and update d. Return rho and the step's chi-squared."""
     cholesky.factorize(L)
     cholesky.solve_lower(L, step)
-    step[2] = max(step[2] / L[2, 2], min_rho - rho)  # Stop at infinity; d allows for that.
-    moved = step[0] ** 2 + step[1] ** 2 + (step[2] * L[2, 2]) ** 2
+    step[2] = max(step[2] / L[2, 2], min_rho - rho)  # Clamp rho before solving for d.
+    squared_step = step[0] ** 2 + step[1] ** 2 + (step[2] * L[2, 2]) ** 2
     step[1] = (step[1] - L[2, 1] * step[2]) / L[1, 1]
     step[0] = (step[0] - L[1, 0] * step[1] - L[2, 0] * step[2]) / L[0, 0]
     length = np.sqrt(1 + step[0] ** 2 + step[1] ** 2)
     for a in range(3):
         d[a] = (d[a] + step[0] * basis[0, a] + step[1] * basis[1, a]) / length
-    return (rho + step[2]) / length, moved
+    return (rho + step[2]) / length, squared_step
 
 
 @inner_kernel
 def _linear_rho(centres: Floats, W: Floats, d: Floats) -> float:
-    """Least squares on W (d + rho (c_first - c)) = 0."""
-    top = 0.0
-    bottom = _RHO_INFORMATION
+    """Return the least-squares rho >= 0 of W (d + rho (c_first - c)) = 0."""
+    numerator = 0.0
+    denominator = _RHO_INFORMATION
     for i in range(len(centres)):
         for k in range(2):
             at_infinity = slope = 0.0
             for a in range(3):
                 at_infinity += W[i, k, a] * d[a]
                 slope += W[i, k, a] * (centres[0, a] - centres[i, a])
-            top -= at_infinity * slope
-            bottom += slope * slope
-    return max(top / bottom, 0.0)
+            numerator -= at_infinity * slope
+            denominator += slope * slope
+    return max(numerator / denominator, 0.0)
 
 
 @inner_kernel
@@ -171,11 +179,11 @@ def _normal_equations(
     basis: Floats,
     huber: float,
     normal: Floats,
-    right: Floats,
+    rhs: Floats,
 ) -> None:
     """Fill J^T J (its lower triangle) and -J^T r, for steps of d in `basis` and of rho."""
     normal[:] = 0.0
-    right[:] = 0.0
+    rhs[:] = 0.0
     normal[2, 2] = _RHO_INFORMATION
     for i in range(len(centres)):
         bx = centres[0, 0] - centres[i, 0]
@@ -184,17 +192,20 @@ def _normal_equations(
         x = d[0] + rho * bx
         y = d[1] + rho * by
         z = d[2] + rho * bz
-        both = (residual_and_gradient(W, i, 0, x, y, z), residual_and_gradient(W, i, 1, x, y, z))
-        error = np.sqrt(both[0][0] ** 2 + both[1][0] ** 2)
+        components = (
+            residual_and_gradient(W, i, 0, x, y, z),
+            residual_and_gradient(W, i, 1, x, y, z),
+        )
+        error = np.sqrt(components[0][0] ** 2 + components[1][0] ** 2)
         weight = 1.0 if error <= huber else huber / error
-        for r, gx, gy, gz in both:
+        for r, gx, gy, gz in components:
             J = (
                 gx * basis[0, 0] + gy * basis[0, 1] + gz * basis[0, 2],
                 gx * basis[1, 0] + gy * basis[1, 1] + gz * basis[1, 2],
                 gx * bx + gy * by + gz * bz,
             )
             for a in range(3):
-                right[a] -= weight * J[a] * r
+                rhs[a] -= weight * J[a] * r
                 for b in range(a + 1):
                     normal[a, b] += weight * J[a] * J[b]
 
@@ -203,7 +214,7 @@ def _normal_equations(
 def _store(
     d: Floats, rho: float, centre: Floats, basis: Floats, L: Floats, X: Floats, spread: Floats
 ) -> None:
-    """X = (d + rho c, rho) and spread = dX/d(d, rho) L^-T, both over the length of X."""
+    """Fill X = (d + rho c, rho) and spread = dX/d(d, rho) L^-T, both over the length of X."""
     for a in range(3):
         X[a] = d[a] + rho * centre[a]
         spread[a, 0] = basis[0, a]

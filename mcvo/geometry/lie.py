@@ -10,13 +10,14 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.core.jit.decorators import inner_kernel, kernel
 
 _CYCLE = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
+"""The cyclic permutations of the axes, for cross products."""
 _SMALL_ANGLE = 1e-3
-"""Below this, series replace the quotients that would cancel."""
+"""In radians. Below this, Taylor series replace the quotients that would lose precision."""
 
 
 @kernel
 def product(A: Floats, B: Floats) -> Floats:
-    """A @ B, for matrices so small that calling BLAS would dominate."""
+    """Return A @ B, for matrices so small that calling BLAS would dominate."""
     C = np.zeros((A.shape[0], B.shape[1]))
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
@@ -28,7 +29,7 @@ def product(A: Floats, B: Floats) -> Floats:
 
 @inner_kernel
 def copy_into(A: Floats, result: Floats) -> None:
-    """result[:] = A, which Numba is slow to compile."""
+    """Copy A into `result`. Numba is slow to compile `result[:] = A`."""
     for i in range(A.shape[0]):
         for j in range(A.shape[1]):
             result[i, j] = A[i, j]
@@ -36,7 +37,7 @@ def copy_into(A: Floats, result: Floats) -> None:
 
 @kernel
 def inverse(T: Pose) -> Pose:
-    """[R^T, -R^T t]."""
+    """Return the inverse pose [R^T, -R^T t]."""
     result = np.zeros((4, 4))
     for i in range(3):
         for j in range(3):
@@ -48,7 +49,9 @@ def inverse(T: Pose) -> Pose:
 
 @kernel
 def exp(xi: Floats) -> Pose:
-    """R = I + a [w]x + b [w]x^2 and t = (I + b [w]x + c [w]x^2) v, for xi = (w, v).
+    """Return the pose (4, 4) of the twist xi = (w, v), by the exponential map of SE(3).
+
+        R = I + a [w]x + b [w]x^2        t = (I + b [w]x + c [w]x^2) v
 
     With the angle s = |w|: a = sin(s) / s, b = (1 - cos(s)) / s^2 and c = (1 - a) / s^2.
     """
@@ -74,7 +77,10 @@ def exp(xi: Floats) -> Pose:
 
 @kernel
 def log(T: Pose) -> Floats:
-    """w = log(R) and v = (I - [w]x / 2 + c [w]x^2) t, where c = (1 - s/2 cot(s/2)) / s^2."""
+    """Return the twist (w, v) of a pose, by the logarithm of SE(3).
+
+    w = log(R) and v = (I - [w]x / 2 + c [w]x^2) t, where s = |w| and c = (1 - s/2 cot(s/2)) / s^2.
+    """
     w = rotation_log(T)
     xi = np.empty(6)
     square = w[0] ** 2 + w[1] ** 2 + w[2] ** 2
@@ -90,7 +96,10 @@ def log(T: Pose) -> Floats:
 
 @kernel
 def rotation_log(R: Floats) -> Floats:
-    """By way of a multiple (q, real) of the quaternion, found from its largest part (Shepperd)."""
+    """Return the rotation vector (3,) of R.
+
+    It comes from a multiple (q, real) of the quaternion, found from its largest part (Shepperd).
+    """
     q = np.empty(3)
     trace = R[0, 0] + R[1, 1] + R[2, 2]
     real = 1 + trace
@@ -113,7 +122,7 @@ def rotation_log(R: Floats) -> Floats:
 
 @kernel
 def adjoint(T: Pose) -> Floats:
-    """[[R, 0], [[t]x R, R]]."""
+    """Return the adjoint [[R, 0], [[t]x R, R]] of a pose, (6, 6)."""
     A = np.zeros((6, 6))
     for i, j, k in _CYCLE:
         for c in range(3):
@@ -124,31 +133,31 @@ def adjoint(T: Pose) -> Floats:
 
 @kernel
 def transform_covariance(covariance: Floats, T_a_b: Pose) -> Floats:
-    """A covariance A^T, where A is the adjoint of T_b_a."""
+    """Return A @ covariance @ A^T, where A is the adjoint of T_b_a."""
     A = adjoint(inverse(T_a_b))
     return product(product(A, covariance), A.T)
 
 
 @kernel
 def orthonormalize_step(T: Pose) -> float:
-    """A step of Newton's, R -= R (R^T R - I) / 2, in place. Returns |R^T R - I|^2 before it."""
+    """Apply the Newton step R -= R (R^T R - I) / 2 in place. Return |R^T R - I|^2 before it."""
     excess = np.empty((3, 3))
     R = T.copy()
-    flaw = 0.0
+    squared_error = 0.0
     for i in range(3):
         for j in range(3):
             excess[i, j] = R[0, i] * R[0, j] + R[1, i] * R[1, j] + R[2, i] * R[2, j] - (i == j)
-            flaw += excess[i, j] ** 2
+            squared_error += excess[i, j] ** 2
     for i in range(3):
         for j in range(3):
             for k in range(3):
                 T[i, j] -= R[i, k] * excess[k, j] / 2
-    return flaw
+    return squared_error
 
 
 @kernel
 def increments(before: Floats, after: Floats) -> Floats:
-    """log(before^-1 after) for each of K poses."""
+    """Return log(before^-1 after), (K, 6), for K pairs of poses."""
     xi = np.empty((len(before), 6))
     for k in range(len(before)):
         for a, value in enumerate(log(product(inverse(before[k]), after[k]))):
@@ -158,7 +167,7 @@ def increments(before: Floats, after: Floats) -> Floats:
 
 @kernel
 def exps(twists: Floats) -> Floats:
-    """`exp` of each of K twists."""
+    """Return the `exp` (K, 4, 4) of K twists."""
     poses = np.empty((len(twists), 4, 4))
     for k in range(len(twists)):
         copy_into(exp(twists[k]), poses[k])
@@ -167,7 +176,7 @@ def exps(twists: Floats) -> Floats:
 
 @kernel
 def adjoints(poses: Floats) -> Floats:
-    """`adjoint` of each of K poses."""
+    """Return the `adjoint` (K, 6, 6) of K poses."""
     result = np.empty((len(poses), 6, 6))
     for k in range(len(poses)):
         copy_into(adjoint(poses[k]), result[k])

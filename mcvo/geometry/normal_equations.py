@@ -22,7 +22,7 @@ class LinearFactors:
     columns: Ints
 
     def weighted(self, weights: Floats) -> "LinearFactors":
-        """With each squared residual multiplied by its weight (N,)."""
+        """Return a copy with each squared residual multiplied by its weight (N,)."""
         root = np.sqrt(weights)[:, None]
         return LinearFactors(self.residuals * root, self.jacobians * root[..., None], self.columns)
 
@@ -46,19 +46,19 @@ class LinearFactors:
 
 
 class BlockMap(NamedTuple):
-    """A sparse matrix A in y = A x. Each y is one of the x, or one of six that a block gives."""
+    """A sparse matrix A in y = A x. Each y copies one x, or is one of a dense block's six rows."""
 
     same: Ints
-    """For each y, the x that it is; -1 if it is in a block."""
+    """For each y, the index of the x that it copies; -1 if it is in a block."""
     first_rows: Ints
-    """(N,) Of the blocks."""
+    """(N,) The first row of each block."""
     blocks: Floats
-    """(N, 6, M)."""
+    """(N, 6, M) The dense blocks."""
     columns: Ints
-    """(N, M)."""
+    """(N, M) The columns of each block."""
 
     def times(self, x: Floats) -> Floats:
-        """A x."""
+        """Return A x."""
         y = x[self.same]
         y[self.first_rows[:, None] + np.arange(6)] = (self.blocks @ x[self.columns, None])[..., 0]
         return y
@@ -73,7 +73,7 @@ class NormalEquations:
 
     @classmethod
     def zeros(cls, size: int) -> Self:
-        """No information on so many unknowns."""
+        """Return equations with no information on `size` unknowns."""
         return cls(np.zeros((size, size)), np.zeros(size))
 
     def add(self, other: Self) -> None:
@@ -90,11 +90,11 @@ class NormalEquations:
         _add_transposed_product(A, other.g.reshape(-1, 1), self.g.reshape(-1, 1))
 
     def apply_step(self, step: Floats) -> None:
-        """Keep the meaning of the equations when the estimate takes a step."""
+        """Move the linearization point by `step`: g -= H step."""
         self.g[:] -= self.H @ step[: len(self.g)]
 
     def without(self, first: int, end: int) -> Self:
-        """New equations, with the unknowns from `first` to before `end` marginalized."""
+        """Return new equations with the unknowns from `first` to before `end` marginalized."""
         kept = np.r_[:first, end : len(self.g)]
         L = cholesky_factor(self.H[first:end, first:end])
         W = solve_lower(L, self.H[first:end, kept])
@@ -102,19 +102,23 @@ class NormalEquations:
         return type(self)(self.H[np.ix_(kept, kept)] - W.T @ W, g)
 
     def add_noise(self, columns: Ints, information: Floats, offsets: Floats) -> "EliminatedNoise":
-        """Let the equations see some unknowns with an added error, and marginalize that error.
+        """Model an additive error on some unknowns, and marginalize that error.
 
         It has N independent parts, with `columns` (N, M), the prior `information` (N, M, M), and
         the present estimates `offsets`.
         """
         coupling = self.H[columns.ravel()]
-        own = NormalEquations(coupling.take(columns.ravel(), axis=1), self.g[columns.ravel()])
+        noise_equations = NormalEquations(
+            coupling.take(columns.ravel(), axis=1), self.g[columns.ravel()]
+        )
         gradients = -(information @ offsets.reshape(*columns.shape, 1))[..., 0]
         parts = np.arange(columns.size).reshape(columns.shape)
-        _scatter(as_kernel_array(information), gradients, parts, own.H, own.g)
-        L = cholesky_factor(own.H)
+        _scatter(
+            as_kernel_array(information), gradients, parts, noise_equations.H, noise_equations.g
+        )
+        L = cholesky_factor(noise_equations.H)
         W = solve_lower(L, coupling)
-        w = solve_lower(L, own.g)
+        w = solve_lower(L, noise_equations.g)
         self.H[:] -= W.T @ W
         self.g[:] -= w @ W
         return EliminatedNoise(L, W, w)
@@ -122,21 +126,23 @@ class NormalEquations:
 
 @dataclass(frozen=True)
 class EliminatedNoise:
-    """What it takes to recover the error that `NormalEquations.add_noise` marginalized."""
+    """The factors that recover the error that `NormalEquations.add_noise` marginalized."""
 
     L: Floats
     W: Floats
     w: Floats
 
     def step(self, others: Floats) -> Floats:
-        """The step of its estimate, given that of the unknowns."""
+        """Return the step of the error's estimate, given the step of the other unknowns."""
         return solve_upper(self.L, self.w - self.W @ others)
 
 
 def cholesky_factor(H: Floats) -> Floats:
-    """L with L L^T = H, in the lower triangle alone. LinAlgError if there is none."""
+    """Return L with L L^T = H, valid in the lower triangle only, or raise LinAlgError."""
     for damping in _DAMPINGS:
-        damped = H + np.diag(damping * H.diagonal()) if damping else H
+        damped = H
+        if damping:
+            damped = H + np.diag(damping * H.diagonal())
         L, failed = lapack.dpotrf(damped.T, lower=True, clean=False)
         if not failed and np.isfinite(L.diagonal()).all():
             return np.asarray(L)
@@ -144,17 +150,18 @@ def cholesky_factor(H: Floats) -> Floats:
 
 
 def solve_lower(L: Floats, B: Floats) -> Floats:
-    """L^-1 B."""
+    """Return L^-1 B."""
     return np.asarray(lapack.dtrtrs(L, B, lower=True)[0])
 
 
 def solve_upper(L: Floats, B: Floats) -> Floats:
-    """L^-T B."""
+    """Return L^-T B."""
     return np.asarray(lapack.dtrtrs(L, B, lower=True, trans=1)[0])
 
 
 @kernel
 def _scatter(blocks: Floats, gradients: Floats, columns: Ints, H: Floats, g: Floats) -> None:
+    """Add `blocks` (N, M, M) to H and `gradients` (N, M) to g, at their `columns` (N, M)."""
     for i in range(len(columns)):
         for a in range(columns.shape[1]):
             g[columns[i, a]] += gradients[i, a]
@@ -164,7 +171,7 @@ def _scatter(blocks: Floats, gradients: Floats, columns: Ints, H: Floats, g: Flo
 
 @kernel
 def _add_transposed_product(A: BlockMap, B: Floats, result: Floats) -> None:
-    """result += A^T B."""
+    """Add A^T B to `result`."""
     width = np.uint64(B.shape[1])
     for i, j in enumerate(A.same):
         for k in range(width if j >= 0 else np.uint64(0)):

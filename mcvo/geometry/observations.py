@@ -15,7 +15,9 @@ BEHIND = 1e3
 RAYLEIGH_MEDIAN = float(np.sqrt(2 * np.log(2)))
 """The median length of 2D residuals, in standard deviations."""
 _MAX_CORRELATION = 0.9
+"""The cap on a track's correlation, so that at most 19 rays count as one."""
 _LONG_TRACK_RAYS = 8
+"""The fewest rays of a track that shows correlation. A shorter one's point absorbs its errors."""
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,13 @@ class Observations(Table):
     """N rays of a generalized camera, in the body frame."""
 
     ids: Ints
-    """Which scene point each ray sees."""
+    """(N,) The scene point that each ray observes."""
     views: Ints
-    """From which pose of the body."""
+    """(N,) The index of the body pose from which each ray was observed."""
     origins: Floats
     """(N, 3) The projection centres."""
     rays: Floats
+    """(N, 3) The unit directions."""
     whitening: Floats
     """(N, 2, 3) See `mcvo.geometry.rays.whitening`."""
 
@@ -36,7 +39,7 @@ class Observations(Table):
     def of(
         cls, ids: Ints, views: Ints | int, T_body_cam: Floats, rays: Floats, covariance: Floats
     ) -> Self:
-        """From rays (N, 3) in their cameras' frames, and each one's camera pose (N, 4, 4)."""
+        """Build from rays (N, 3) in their cameras' frames, and each one's camera pose (N, 4, 4)."""
         covariance = np.broadcast_to(covariance, (len(rays), 2, 2))
         cameras = np.broadcast_to(np.arange(len(T_body_cam)), len(rays))
         return cls.of_cameras(ids, views, T_body_cam, cameras, rays, covariance)
@@ -51,21 +54,27 @@ class Observations(Table):
         rays: Floats,
         covariance: Floats,
     ) -> Self:
-        """The same, with ray i from the camera at `T_body_cams[cameras[i]]`."""
-        in_body = _mount(
+        """Build from rays (N, 3), where ray i is in the frame of `T_body_cams[cameras[i]]`."""
+        origins, body_rays, whitening = _rays_in_body(
             as_kernel_array(T_body_cams),
             as_kernel_array(cameras, np.int64),
             as_kernel_array(rays),
             as_kernel_array(covariance),
         )
-        return cls(ids, np.zeros(len(ids), np.int64) + views, *in_body)
+        return cls(
+            ids=ids,
+            views=np.zeros(len(ids), np.int64) + views,
+            origins=origins,
+            rays=body_rays,
+            whitening=whitening,
+        )
 
     def by_point(self) -> Self:
-        """Sorted by id, as intersection and elimination need; ties keep their order."""
+        """Return the rays in a stable sort by id, as intersection and elimination need."""
         return self[np.argsort(self.ids, kind="stable")]
 
     def groups(self) -> tuple[Ints, Ints]:
-        """See `point_starts`."""
+        """Return the `point_starts` of rays that are sorted by id."""
         return point_starts(self.ids)
 
 
@@ -85,26 +94,28 @@ class Linearization(Table):
         return np.asarray(np.sqrt(self.residuals[:, 0] ** 2 + self.residuals[:, 1] ** 2))
 
     def weighted(self, weights: Floats) -> Self:
-        """With each ray's squared residual multiplied by its weight (N,)."""
+        """Return a copy with each ray's squared residual multiplied by its weight (N,)."""
         root = np.sqrt(weights)[:, None, None]
         return type(self)(self.residuals * root[:, 0], self.by_pose * root, self.by_point * root)
 
 
 def point_starts(sorted_ids: Ints) -> tuple[Ints, Ints]:
-    """The first row of each point and N, (P + 1,); and each ray's point, (N,)."""
+    """Return each point's first row followed by N, (P + 1,), and each ray's point index, (N,)."""
     return _groups(as_kernel_array(sorted_ids, np.int64))
 
 
-def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Linearization:
-    """Linearize each ray at `poses[seen.views]`, which are T_world_body, and at `points[rows]`."""
-    n = len(seen)
-    result = Linearization(np.zeros((n, 2)), np.zeros((n, 2, 6)), np.zeros((n, 2, 3)))
+def linearize(
+    poses: Floats, observations: Observations, points: ScenePoints, rows: Ints
+) -> Linearization:
+    """Linearize each ray at the `T_world_body` of its view in `poses`, and at `points[rows]`."""
+    count = len(observations)
+    result = Linearization(np.zeros((count, 2)), np.zeros((count, 2, 6)), np.zeros((count, 2, 3)))
     _linearize(
         np.ascontiguousarray(poses),
-        seen.views,
-        seen.origins,
-        seen.rays,
-        seen.whitening,
+        observations.views,
+        observations.origins,
+        observations.rays,
+        observations.whitening,
         points.X,
         points.spread,
         rows,
@@ -115,38 +126,43 @@ def linearize(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints
     return result
 
 
-def ray_errors(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
-    """The `errors` of `linearize` alone."""
-    return np.asarray(np.hypot(*ray_residuals(poses, seen, points, rows).T))
+def ray_errors(
+    poses: Floats, observations: Observations, points: ScenePoints, rows: Ints
+) -> Floats:
+    """Return the `errors` (N,) of `linearize` without computing Jacobians."""
+    return np.asarray(np.hypot(*ray_residuals(poses, observations, points, rows).T))
 
 
-def ray_residuals(poses: Floats, seen: Observations, points: ScenePoints, rows: Ints) -> Floats:
-    """The `residuals` of `linearize` alone."""
-    rays = (
-        as_kernel_array(seen.views, np.int64),
-        as_kernel_array(seen.origins),
-        as_kernel_array(seen.rays),
-        as_kernel_array(seen.whitening),
+def ray_residuals(
+    poses: Floats, observations: Observations, points: ScenePoints, rows: Ints
+) -> Floats:
+    """Return the `residuals` (N, 2) of `linearize` without computing Jacobians."""
+    return _residuals(
+        as_kernel_array(poses),
+        as_kernel_array(observations.views, np.int64),
+        as_kernel_array(observations.origins),
+        as_kernel_array(observations.rays),
+        as_kernel_array(observations.whitening),
+        as_kernel_array(points.X),
+        rows,
     )
-    return _residuals(as_kernel_array(poses), *rays, as_kernel_array(points.X), rows)
 
 
 def huber_weights(errors: Floats, threshold: float) -> Floats:
-    """1 up to the threshold, and threshold / error past it."""
+    """Return the Huber weights: 1 up to the threshold, and threshold / error past it."""
     return np.asarray(threshold / np.maximum(errors, threshold))
 
 
 def noise_level(errors: Floats) -> float:
-    """The robust standard deviation behind the lengths of 2D residuals."""
+    """Estimate the standard deviation per axis from the median length of 2D residuals."""
     return quantile(errors, 0.5) / RAYLEIGH_MEDIAN
 
 
 def correlation_factor(residuals: Floats, starts: Ints, cameras: Ints) -> float | None:
-    """How many rays of a track are worth one independent ray.
+    """Return how many rays of a track are worth one independent ray; None without a long track.
 
-    A track slips, so its errors do not average out. With the correlation c between a camera's
+    A track drifts, so its errors do not average out. With the correlation c between a camera's
     successive `residuals` (N, 2) of one point, the factor is (1 + c) / (1 - c).
-    None without a long track.
     """
     correlation = _successive_correlation(
         as_kernel_array(residuals), starts, as_kernel_array(cameras, np.int64)
@@ -159,7 +175,7 @@ def correlation_factor(residuals: Floats, starts: Ints, cameras: Ints) -> float 
 
 @kernel
 def _successive_correlation(residuals: Floats, starts: Ints, cameras: Ints) -> float:
-    """Of the tracks that are long enough for their own point not to absorb their errors."""
+    """Return the correlation of a camera's successive residuals in long tracks; NaN without any."""
     products = 0.0
     squares = 0.0
     for p in range(len(starts) - 1):
@@ -176,14 +192,14 @@ def _successive_correlation(residuals: Floats, starts: Ints, cameras: Ints) -> f
 
 
 @kernel
-def _mount(
+def _rays_in_body(
     T_body_cams: Floats, cameras: Ints, rays: Floats, covariance: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Each camera's t, and R ray and W R^T with its R."""
+    """Return each ray's origin t, direction R ray and whitening W R^T, for its camera's [R, t]."""
     n = len(rays)
     W = np.empty((2, 3))
     origins = np.empty((n, 3))
-    turned = np.empty((n, 3))
+    rotated = np.empty((n, 3))
     whitening = np.empty((n, 2, 3))
     for i in range(n):
         if not 0 <= cameras[i] < len(T_body_cams):
@@ -193,14 +209,15 @@ def _mount(
         whiten(W, covariance[i, 0, 0], covariance[i, 1, 0], covariance[i, 1, 1])
         for a in range(3):
             origins[i, a] = T[a, 3]
-            turned[i, a] = T[a, 0] * rays[i, 0] + T[a, 1] * rays[i, 1] + T[a, 2] * rays[i, 2]
+            rotated[i, a] = T[a, 0] * rays[i, 0] + T[a, 1] * rays[i, 1] + T[a, 2] * rays[i, 2]
             for k in range(2):
                 whitening[i, k, a] = T[a, 0] * W[k, 0] + T[a, 1] * W[k, 1] + T[a, 2] * W[k, 2]
-    return origins, turned, whitening
+    return origins, rotated, whitening
 
 
 @kernel
 def _groups(ids: Ints) -> tuple[Ints, Ints]:
+    """Compute `point_starts`."""
     starts = np.empty(len(ids) + 1, np.int64)
     rows = np.empty(len(ids), np.int64)
     count = 0
@@ -227,6 +244,7 @@ def _linearize(
     by_pose: Floats,
     by_point: Floats,
 ) -> None:
+    """Fill each ray's residual and Jacobians. A point behind its ray has zero Jacobians."""
     for i in range(len(views)):
         T = poses[views[i]]
         linearize_ray(T, origins, rays, W, i, X[rows[i]], residuals[i], by_pose[i])
@@ -239,6 +257,7 @@ def _linearize(
 def _residuals(
     poses: Floats, views: Ints, origins: Floats, rays: Floats, W: Floats, X: Floats, rows: Ints
 ) -> Floats:
+    """Return the whitened residuals (N, 2), with (BEHIND, 0) for a point behind its ray."""
     residuals = np.zeros((len(views), 2))
     for i, p in enumerate(rows):
         x, y, z = _from_camera(poses[views[i]], origins, i, X[p, 0], X[p, 1], X[p, 2], X[p, 3])
@@ -256,8 +275,8 @@ def linearize_ray(
 ) -> None:
     """Fill r = W p / |p| (2,) and its derivative J (2, 6) by the pose T, for ray i to the point X.
 
-    Here p = q - w origin, and (q, w) is the point in the body frame. With g = dr/dp, a turn of the
-    body gives g x q and a step gives -w g.
+    Here p = q - w origin, and (q, w) is the point in the body frame. With g = dr/dp, the derivative
+    is g x q by the body's rotation and -w g by its translation.
     """
     w = X[3]
     qx, qy, qz = _into_body(T, X[0], X[1], X[2], w)
@@ -285,7 +304,7 @@ def linearize_ray(
 def chain_to_point(
     T: Floats, origins: Floats, i: int, X: Floats, spread: Floats, W: Floats, J: Floats
 ) -> None:
-    """Fill the derivative J (2, 3) of the same r by the point: dr/dp times p of `spread`."""
+    """Fill the derivative J (2, 3) of ray i's residual by the point: dr/dp times p of `spread`."""
     x, y, z = _from_camera(T, origins, i, X[0], X[1], X[2], X[3])
     _, ax, ay, az = residual_and_gradient(W, i, 0, x, y, z)
     _, bx, by, bz = residual_and_gradient(W, i, 1, x, y, z)
@@ -301,7 +320,7 @@ def chain_to_point(
 def residual_and_gradient(
     W: Floats, i: int, k: int, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
-    """r = W[i, k] . p / |p| for p = (x, y, z), and dr/dp = (W[i, k] - r p / |p|) / |p|."""
+    """Return r = W[i, k] . p / |p| for p = (x, y, z), and dr/dp = (W[i, k] - r p / |p|) / |p|."""
     scale = 1.0 / np.sqrt(x * x + y * y + z * z)
     r = (W[i, k, 0] * x + W[i, k, 1] * y + W[i, k, 2] * z) * scale
     s = r * scale
@@ -315,7 +334,7 @@ def residual_and_gradient(
 
 @inner_kernel
 def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float, float, float]:
-    """R^T ((x, y, z) - w t)."""
+    """Return R^T ((x, y, z) - w t), a homogeneous world point in the body frame."""
     x = x - w * T[0, 3]
     y = y - w * T[1, 3]
     z = z - w * T[2, 3]
@@ -330,6 +349,6 @@ def _into_body(T: Floats, x: float, y: float, z: float, w: float) -> tuple[float
 def _from_camera(
     T: Floats, origins: Floats, i: int, x: float, y: float, z: float, w: float
 ) -> tuple[float, float, float]:
-    """p: a homogeneous point as a direction from the origin of ray i, in the body frame."""
+    """Return the direction p from the origin of ray i to a homogeneous point, in the body frame."""
     x, y, z = _into_body(T, x, y, z, w)
     return x - w * origins[i, 0], y - w * origins[i, 1], z - w * origins[i, 2]

@@ -11,7 +11,10 @@ from mcvo.core.jit.decorators import kernel
 
 @dataclass(frozen=True)
 class ScenePoints(Table):
-    """P points by rising id, with `X` (P, 4) and its covariance `spread @ spread.T` (P, 4, 3)."""
+    """P points sorted by id: `X` (P, 4), and the root `spread` (P, 4, 3) of its covariance.
+
+    The covariance is `spread @ spread.T`.
+    """
 
     ids: Ints
     X: Floats
@@ -19,26 +22,24 @@ class ScenePoints(Table):
 
     @classmethod
     def empty(cls) -> Self:
-        """No points."""
+        """Return a table without points."""
         return cls(np.zeros(0, np.int64), np.zeros((0, 4)), np.zeros((0, 4, 3)))
 
     def moved(self, T_new_old: Pose) -> Self:
-        """The same points in another frame."""
-        return type(self)(
-            self.ids,
-            *_moved(
-                as_kernel_array(T_new_old), as_kernel_array(self.X), as_kernel_array(self.spread)
-            ),
+        """Return the points transformed into another frame."""
+        X, spread = _moved(
+            as_kernel_array(T_new_old), as_kernel_array(self.X), as_kernel_array(self.spread)
         )
+        return type(self)(self.ids, X, spread)
 
     def updated(self, newer: Self) -> Self:
-        """These points and `newer` ones, which replace any of the same id."""
+        """Return these points merged with `newer` ones, which replace any of the same id."""
         both = self.concatenate([newer, self])
         ids = as_kernel_array(both.ids, np.int64)
         return both[_first_of_each(ids, ids.argsort(kind="stable"))]
 
     def inverse_distances(self, centre: Floats) -> tuple[Floats, Floats]:
-        """1 / distance from a place (3,), and its standard deviation; each (P,)."""
+        """Return 1 / distance from a position (3,), and its standard deviation; each (P,)."""
         return _inverse_distances(
             as_kernel_array(self.X), as_kernel_array(self.spread), as_kernel_array(centre)
         )
@@ -46,7 +47,7 @@ class ScenePoints(Table):
 
 @kernel
 def _moved(T: Pose, X: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """T X and T spread, both over the length of T X."""
+    """Return T X and T spread, both over the length of T X."""
     new_X = np.zeros(X.shape)
     new_spread = np.zeros(spread.shape)
     for p in range(len(X)):
@@ -66,7 +67,7 @@ def _moved(T: Pose, X: Floats, spread: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _first_of_each(ids: Ints, order: Ints) -> Ints:
-    """The `order` that sorts ids, without the rows that repeat one."""
+    """Return the `order` that sorts ids, without the rows that repeat an id."""
     rows = np.empty(len(order), np.int64)
     count = 0
     for row in order:
@@ -78,7 +79,10 @@ def _first_of_each(ids: Ints, order: Ints) -> Ints:
 
 @kernel
 def _inverse_distances(X: Floats, spread: Floats, c: Floats) -> tuple[Floats, Floats]:
-    """rho = w / |p| with p = (x, y, z) - w c, so that d rho = (dw - rho p . dp / |p|) / |p|."""
+    """Return rho = w / |p|, with p = (x, y, z) - w c, and its standard deviation.
+
+    That follows from d rho = (dw - rho p . dp / |p|) / |p|.
+    """
     rho = np.empty(len(X))
     sigma = np.empty(len(X))
     for i in range(len(X)):

@@ -7,12 +7,12 @@ from mcvo.core.jit.decorators import inner_kernel, kernel
 
 
 def unit(vectors: Floats) -> Floats:
-    """Vectors (..., D) scaled to length 1."""
+    """Return vectors (..., D) scaled to length 1."""
     return np.asarray(vectors / np.sqrt(np.einsum("...i,...i", vectors, vectors))[..., None])
 
 
 def tangent_basis(rays: Floats) -> Floats:
-    """Two orthonormal rows (N, 2, 3) at right angles to each unit ray (N, 3).
+    """Return two orthonormal rows (N, 2, 3) at right angles to each unit ray (N, 3).
 
     Every 2 x 2 ray covariance in mcvo refers to this basis.
     """
@@ -22,7 +22,7 @@ def tangent_basis(rays: Floats) -> Floats:
 
 
 def whitening(rays: Floats, covariance: Floats) -> Floats:
-    """The matrices W (N, 2, 3) that turn a direction u near each ray into a residual W @ u.
+    """Return the matrices W (N, 2, 3) that map a direction u near each ray to a residual W @ u.
 
     The residual is u's offset in the ray's tangent plane, in standard deviations of the ray's
     `covariance` (N, 2, 2): W = inverse(cholesky(covariance)) @ tangent_basis.
@@ -47,7 +47,10 @@ def whiten(W: Floats, c00: float, c10: float, c11: float) -> None:
 
 @inner_kernel
 def fill_tangent_basis(x: float, y: float, z: float, basis: Floats) -> None:
-    """The x and y axes, turned by the shortest rotation from the nearer pole to the ray."""
+    """Fill `basis` (2, 3) with the x and y axes, rotated from the nearer pole to the ray.
+
+    The rotation is the shortest one.
+    """
     sign = 1.0 if z >= 0 else -1.0
     a = -1.0 / (sign + z)
     basis[0, 0] = 1 + sign * x * x * a

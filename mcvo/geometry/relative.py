@@ -1,11 +1,11 @@
-"""The step of a generalized camera whose rotation is known (Heng 2014, section V).
+"""The translation of a generalized camera whose rotation is known (Heng 2014, section V).
 
 Two rays to one point are coplanar with the line between their centres. With R and t the motion
 `T_before_now`, n = d_before x R d_now and c the centres, that is linear in t:
 
     n . t = n . (c_before - R c_now)
 
-So three pairs of rays give the step, and no scene point is needed.
+So three pairs of rays give the translation, and no scene point is needed.
 """
 
 from dataclasses import dataclass
@@ -15,12 +15,15 @@ import numpy as np
 from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.observations import Observations
 
-_LEAST_LEVER_M = 1e-4
+_MIN_LEVER_M = 1e-4
+"""Added to each lever arm, so that a ray along the baseline causes no division by zero."""
+_REFINEMENT_ITERATIONS = 5
+"""Gauss-Newton steps after RANSAC. Each selects the inliers again; the start is already close."""
 
 
 @dataclass(frozen=True)
 class RelativeTranslation:
-    """The translation of `T_before_now`, its covariance, and which pairs of rays agree."""
+    """The translation of `T_before_now`, its covariance, and which pairs of rays are inliers."""
 
     translation: Floats
     covariance: Floats
@@ -37,39 +40,39 @@ def three_point_step(
     guess_sigma: float,
     trials: int = 100,
 ) -> RelativeTranslation:
-    """RANSAC over three or more pairs of rays, which agree if they miss by under `tolerance`.
+    """Estimate the translation by RANSAC over three or more pairs of rays, given the rotation R.
 
-    Without a turn, rays that stay in one camera leave the step's length open. The `guess` then
-    supplies it.
+    A pair is an inlier if its epipolar error is under `tolerance` radians. Without rotation, rays
+    that stay in one camera do not determine the translation's length. The prior `guess` (3,), with
+    the standard deviation `guess_sigma` in metres, then supplies it.
     """
-    turned = now.rays @ R.T
-    normals = np.cross(before.rays, turned)
+    rotated = now.rays @ R.T
+    normals = np.cross(before.rays, rotated)
     offsets = before.origins - now.origins @ R.T
-    right = np.einsum("ni,ni->n", normals, offsets)
+    rhs = np.einsum("ni,ni->n", normals, offsets)
 
     def lever(t: Floats) -> Floats:
-        """What turns an equation's residual into an angle."""
-        across = np.cross(t[..., None, :] - offsets, turned)
-        return np.asarray(np.linalg.norm(across, axis=-1) + _LEAST_LEVER_M)
+        """Return the lever arms, in metres, that convert the equations' residuals to angles."""
+        across = np.cross(t[..., None, :] - offsets, rotated)
+        return np.asarray(np.linalg.norm(across, axis=-1) + _MIN_LEVER_M)
 
-    drawn = rng.integers(len(right), size=(trials, 3))
-    steps = (
-        guess + (np.linalg.pinv(normals[drawn]) @ (right - normals @ guess)[drawn, None])[..., 0]
-    )
-    misses = np.abs(steps @ normals.T - right) / lever(steps) / tolerance
-    surprise = np.sum((steps - guess) ** 2, axis=1) / guess_sigma**2
-    t = steps[np.argmin(4 * np.sum(np.minimum(misses, 1) ** 2, axis=1) + surprise)]
-    for _ in range(5):
-        # Gauss-Newton on the angles: the plain equations would favour a step that is too short.
+    samples = rng.integers(len(rhs), size=(trials, 3))
+    corrections = np.linalg.pinv(normals[samples]) @ (rhs - normals @ guess)[samples, None]
+    hypotheses = guess + corrections[..., 0]
+    errors = np.abs(hypotheses @ normals.T - rhs) / lever(hypotheses) / tolerance
+    # The tolerance counts as two standard deviations, here and in the refinement.
+    truncated_costs = 4 * np.sum(np.minimum(errors, 1) ** 2, axis=1)
+    prior_costs = np.sum((hypotheses - guess) ** 2, axis=1) / guess_sigma**2
+    t = hypotheses[np.argmin(truncated_costs + prior_costs)]
+    for _ in range(_REFINEMENT_ITERATIONS):
+        # Gauss-Newton on the angles: the linear equations would favour too short a translation.
         length = lever(t)
-        angles = (normals @ t - right) / length
+        angles = (normals @ t - rhs) / length
         inliers = np.abs(angles) < tolerance
-        lever_gradient = np.cross(turned, np.cross(t - offsets, turned)) / length[:, None]
-        J = (
-            ((normals - angles[:, None] * lever_gradient) / length[:, None])[inliers]
-            * 2
-            / tolerance
-        )
+        lever_gradient = np.cross(rotated, np.cross(t - offsets, rotated)) / length[:, None]
+        angle_gradients = (normals - angles[:, None] * lever_gradient) / length[:, None]
+        J = angle_gradients[inliers] * 2 / tolerance
         covariance = np.linalg.inv(J.T @ J + np.eye(3) / guess_sigma**2)
-        t = t - covariance @ (J.T @ angles[inliers] * 2 / tolerance + (t - guess) / guess_sigma**2)
+        gradient = J.T @ angles[inliers] * 2 / tolerance + (t - guess) / guess_sigma**2
+        t = t - covariance @ gradient
     return RelativeTranslation(t, covariance, inliers)

@@ -28,21 +28,23 @@ from mcvo.core.jit.decorators import inner_kernel, kernel
 
 _Vector = tuple[float, float, float]
 _Line = tuple[_Vector, _Vector]
-"""A point as a function of x: its place at 0, and its derivative."""
+"""A point as a linear function of x: its position at 0, and its derivative."""
 
 _U, _V, _A, _B, _C, _K = range(6)
 """The rows of the table of polynomials."""
 _DEGREE = 8
+"""The degree of the product polynomial, and so the largest number of solutions."""
 _BISECTIONS = 52
-"""The bits of a double's fraction."""
+"""The bits of a double's fraction: so many halvings find a root in [0, 1] to full precision."""
 _MIN_SINE = 1e-9
 """Rays at a smaller angle are parallel, and a triangle with a smaller one is a line."""
 
 
 def three_point_poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
-    """Each `T_body_world` (K, 4, 4), K <= 8, that puts `points` (3, 3) ahead on the unit `rays`.
+    """Return each `T_body_world` (K, 4, 4), K <= 8, that puts `points` (3, 3) on the unit `rays`.
 
-    There is none if the points lie on a line, or if all the rays are parallel.
+    The rays start at `origins` (3, 3) in the body frame, and the points must lie in front. There is
+    no solution if the points lie on a line, or if all the rays are parallel.
     """
     if not origins.shape == rays.shape == points.shape == (3, 3):
         raise ValueError("the three-point pose needs three rays, and a point for each")
@@ -51,11 +53,12 @@ def three_point_poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
 
 @kernel
 def _poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
+    """Find the roots of g on each branch, and return the poses of those with positive depths."""
     o0, o1, o2 = _rows(origins)
     d0, d1, d2 = _rows(rays)
     X0, X1, X2 = _rows(points)
-    near1, far1 = _reach((o0, d0), (o1, d1), _squared_distance(X0, X1))
-    near2, far2 = _reach((o0, d0), (o2, d2), _squared_distance(X0, X2))
+    near1, far1 = _depth_range((o0, d0), (o1, d1), _squared_distance(X0, X1))
+    near2, far2 = _depth_range((o0, d0), (o2, d2), _squared_distance(X0, X2))
     far = min(far1, far2)
     span = far - max(near1, near2, 0.0)
     poses = np.zeros((_DEGREE, 4, 4))
@@ -63,7 +66,7 @@ def _poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
         return poses[:0]
 
     # x runs from 0 at the greatest depth, near which the solutions of a narrow view crowd, to 1.
-    p0 = _step(o0, d0, far), _scaled(d0, -span)
+    p0 = _add_scaled(o0, d0, far), _scaled(d0, -span)
     q1 = _foot(p0, (o1, d1))
     q2 = _foot(p0, (o2, d2))
     terms = _terms(p0, q1, q2, d1, d2, points)
@@ -76,16 +79,16 @@ def _poses(origins: Floats, rays: Floats, points: Floats) -> Floats:
             if x < 0 or count == _DEGREE:
                 continue
             _, u, v = _branch(terms, signs, x)
-            p1 = _step(_step(q1[0], q1[1], x), d1, u)
-            p2 = _step(_step(q2[0], q2[1], x), d2, v)
+            p1 = _add_scaled(_add_scaled(q1[0], q1[1], x), d1, u)
+            p2 = _add_scaled(_add_scaled(q2[0], q2[1], x), d2, v)
             if _dot(p1, d1) > _dot(o1, d1) and _dot(p2, d2) > _dot(o2, d2):
-                count += _align((_step(p0[0], p0[1], x), p1, p2), (X0, X1, X2), poses[count])
+                count += _align((_add_scaled(p0[0], p0[1], x), p1, p2), (X0, X1, X2), poses[count])
     return poses[:count]
 
 
 @inner_kernel
-def _reach(ray: _Line, other: _Line, squared_distance: float) -> tuple[float, float]:
-    """The depths between which `ray` is within a distance of `other`; reversed if it never is."""
+def _depth_range(ray: _Line, other: _Line, squared_distance: float) -> tuple[float, float]:
+    """Return the depths between which `ray` is within a distance of `other`; reversed if never."""
     gap = _squared_gap(ray, _foot(ray, other))
     if gap[2] < _MIN_SINE**2:
         return (-np.inf, np.inf) if gap[0] <= squared_distance else (np.inf, -np.inf)
@@ -98,26 +101,26 @@ def _reach(ray: _Line, other: _Line, squared_distance: float) -> tuple[float, fl
 
 @inner_kernel
 def _foot(point: _Line, ray: _Line) -> _Line:
-    """o + d d^T (p - o)."""
+    """Return the foot o + d d^T (p - o) of a point on a ray."""
     origin, direction = ray
-    depth = _dot(_step(point[0], origin, -1.0), direction)
-    return _step(origin, direction, depth), _scaled(direction, _dot(point[1], direction))
+    depth = _dot(_add_scaled(point[0], origin, -1.0), direction)
+    return _add_scaled(origin, direction, depth), _scaled(direction, _dot(point[1], direction))
 
 
 @inner_kernel
 def _squared_gap(a: _Line, b: _Line) -> _Vector:
-    """The polynomial |a - b|^2."""
-    offset = _step(a[0], b[0], -1.0)
-    slope = _step(a[1], b[1], -1.0)
+    """Return the coefficients of the polynomial |a - b|^2."""
+    offset = _add_scaled(a[0], b[0], -1.0)
+    slope = _add_scaled(a[1], b[1], -1.0)
     return _dot(offset, offset), 2 * _dot(offset, slope), _dot(slope, slope)
 
 
 @kernel
 def _terms(p0: _Line, q1: _Line, q2: _Line, d1: _Vector, d2: _Vector, points: Floats) -> Floats:
-    """The table (6, 3) of U, V, A, B, C and k."""
+    """Return the table (6, 3) of the coefficients of U, V, A, B, C and k."""
     X0, X1, X2 = _rows(points)
-    U = _step((_squared_distance(X0, X1), 0.0, 0.0), _squared_gap(p0, q1), -1.0)
-    V = _step((_squared_distance(X0, X2), 0.0, 0.0), _squared_gap(p0, q2), -1.0)
+    U = _add_scaled((_squared_distance(X0, X1), 0.0, 0.0), _squared_gap(p0, q1), -1.0)
+    V = _add_scaled((_squared_distance(X0, X2), 0.0, 0.0), _squared_gap(p0, q2), -1.0)
     w_squared = _squared_gap(q1, q2)
     terms = np.zeros((6, 3))
     for power in range(3):
@@ -125,7 +128,7 @@ def _terms(p0: _Line, q1: _Line, q2: _Line, d1: _Vector, d2: _Vector, points: Fl
         terms[_V, power] = V[power]
         terms[_A, power] = w_squared[power] + U[power] + V[power]
     for power in range(2):
-        w = _step(q1[power], q2[power], -1.0)
+        w = _add_scaled(q1[power], q2[power], -1.0)
         terms[_B, power] = 2 * _dot(w, d1)
         terms[_C, power] = -2 * _dot(w, d2)
     terms[_A, 0] -= _squared_distance(X1, X2)
@@ -135,7 +138,7 @@ def _terms(p0: _Line, q1: _Line, q2: _Line, d1: _Vector, d2: _Vector, points: Fl
 
 @kernel
 def _product_of_branches(terms: Floats) -> Floats:
-    """P^2 - Q^2 U."""
+    """Return the coefficients (9,) of P^2 - Q^2 U."""
     U = terms[_U]
     V = terms[_V]
     A = terms[_A]
@@ -160,7 +163,7 @@ def _product_of_branches(terms: Floats) -> Floats:
 
 @inner_kernel
 def _add_product(total: Floats, factor: float, a: Floats, b: Floats, c: Floats) -> None:
-    """total += factor a b c, for polynomials whose product has no higher degree than `total`."""
+    """Add factor a b c to the polynomial `total`, whose degree the product must not exceed."""
     for i in range(len(a)):
         for j in range(len(b)):
             for m in range(min(len(c), len(total) - i - j)):
@@ -169,7 +172,7 @@ def _add_product(total: Floats, factor: float, a: Floats, b: Floats, c: Floats) 
 
 @kernel
 def _monotonic_intervals(polynomial: Floats) -> Floats:
-    """0, the extrema between 0 and 1 in order, and 1.
+    """Return the bounds of the monotonic intervals: 0, the extrema in between in order, and 1.
 
     By Rolle's theorem, a derivative has at most one root between two roots of the next.
     """
@@ -199,13 +202,13 @@ def _monotonic_intervals(polynomial: Floats) -> Floats:
 
 @inner_kernel
 def _solve_polynomial(polynomial: Floats, low: float, high: float) -> float:
-    """Where it changes its sign, by bisection; or -1 if both ends have the same."""
-    starts_negative = _value(polynomial, low) < 0
-    if starts_negative == (_value(polynomial, high) < 0):
+    """Return a root between `low` and `high` by bisection; -1 if both ends have the same sign."""
+    starts_negative = _evaluate(polynomial, low) < 0
+    if starts_negative == (_evaluate(polynomial, high) < 0):
         return -1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        if (_value(polynomial, middle) < 0) == starts_negative:
+        if (_evaluate(polynomial, middle) < 0) == starts_negative:
             low = middle
         else:
             high = middle
@@ -214,7 +217,7 @@ def _solve_polynomial(polynomial: Floats, low: float, high: float) -> float:
 
 @inner_kernel
 def _solve_branch(terms: Floats, signs: tuple[float, float], low: float, high: float) -> float:
-    """The same for g."""
+    """Return a root of g between `low` and `high` by bisection; -1 if the sign does not change."""
     starts_negative = _branch(terms, signs, low)[0] < 0
     if starts_negative == (_branch(terms, signs, high)[0] < 0):
         return -1.0
@@ -229,7 +232,7 @@ def _solve_branch(terms: Floats, signs: tuple[float, float], low: float, high: f
 
 @inner_kernel
 def _branch(terms: Floats, signs: tuple[float, float], x: float) -> _Vector:
-    """g, u and v."""
+    """Return g, u and v at x, for the given signs of u and v."""
     u = signs[0] * np.sqrt(max(terms[_U, 0] + x * (terms[_U, 1] + x * terms[_U, 2]), 0.0))
     v = signs[1] * np.sqrt(max(terms[_V, 0] + x * (terms[_V, 1] + x * terms[_V, 2]), 0.0))
     A = terms[_A, 0] + x * (terms[_A, 1] + x * terms[_A, 2])
@@ -239,8 +242,8 @@ def _branch(terms: Floats, signs: tuple[float, float], x: float) -> _Vector:
 
 
 @inner_kernel
-def _value(polynomial: Floats, x: float) -> float:
-    """Horner's method."""
+def _evaluate(polynomial: Floats, x: float) -> float:
+    """Evaluate a polynomial at x by Horner's method."""
     value = 0.0
     for power in range(len(polynomial) - 1, -1, -1):
         value = value * x + polynomial[power]
@@ -254,8 +257,8 @@ def _align(body: tuple[_Vector, ...], world: tuple[_Vector, ...], T: Pose) -> bo
     world_axes, world_sine = _axes(world)
     for a in range(3):
         row = _scaled(world_axes[0], body_axes[0][a])
-        row = _step(row, world_axes[1], body_axes[1][a])
-        row = _step(row, world_axes[2], body_axes[2][a])
+        row = _add_scaled(row, world_axes[1], body_axes[1][a])
+        row = _add_scaled(row, world_axes[2], body_axes[2][a])
         T[a, 0], T[a, 1], T[a, 2] = row
         T[a, 3] = body[0][a] - _dot(row, world[0])
     T[3, 3] = 1.0
@@ -264,22 +267,25 @@ def _align(body: tuple[_Vector, ...], world: tuple[_Vector, ...], T: Pose) -> bo
 
 @inner_kernel
 def _axes(corners: tuple[_Vector, ...]) -> tuple[tuple[_Vector, ...], float]:
-    """Unit vectors along the first side, across it and normal to both; and the corner's sine."""
-    along = _unit(_step(corners[1], corners[0], -1.0))
-    normal = _cross(along, _unit(_step(corners[2], corners[0], -1.0)))
+    """Return a triangle's unit axes, and the sine of the angle at its first corner.
+
+    The axes are along the first side, across it, and normal to both.
+    """
+    along = _unit(_add_scaled(corners[1], corners[0], -1.0))
+    normal = _cross(along, _unit(_add_scaled(corners[2], corners[0], -1.0)))
     across = _unit(_cross(normal, along))
     return (along, across, _cross(along, across)), np.sqrt(_dot(normal, normal))
 
 
 @inner_kernel
 def _rows(A: Floats) -> tuple[_Vector, _Vector, _Vector]:
-    """Vectors are tuples here, since those need no allocation."""
+    """Return the rows of a (3, 3) matrix as tuples, which need no allocation."""
     return (A[0, 0], A[0, 1], A[0, 2]), (A[1, 0], A[1, 1], A[1, 2]), (A[2, 0], A[2, 1], A[2, 2])
 
 
 @inner_kernel
-def _step(a: _Vector, b: _Vector, factor: float) -> _Vector:
-    """a + factor b."""
+def _add_scaled(a: _Vector, b: _Vector, factor: float) -> _Vector:
+    """Return a + factor b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
@@ -305,5 +311,5 @@ def _cross(a: _Vector, b: _Vector) -> _Vector:
 
 @inner_kernel
 def _squared_distance(a: _Vector, b: _Vector) -> float:
-    difference = _step(a, b, -1.0)
+    difference = _add_scaled(a, b, -1.0)
     return _dot(difference, difference)

@@ -12,14 +12,14 @@ from mcvo.geometry.poses import interpolate
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Poses (N, 4, 4) at rising times `t_ns` (N,)."""
+    """Poses (N, 4, 4) at increasing times `t_ns` (N,)."""
 
     t_ns: Ints
     poses: Floats
 
     @classmethod
     def of(cls, t_ns: Sequence[int], poses: Sequence[Pose]) -> Self:
-        """From two lists, which may be empty."""
+        """Build from sequences of times and poses, which may be empty."""
         return cls(np.array(t_ns, np.int64), np.array(poses, float).reshape(-1, 4, 4))
 
     def __len__(self) -> int:
@@ -27,7 +27,7 @@ class Trajectory:
 
     @property
     def positions(self) -> Floats:
-        """(N, 3)."""
+        """The translations of the poses, (N, 3)."""
         return self.poses[:, :3, 3]
 
     @property
@@ -36,7 +36,7 @@ class Trajectory:
         return float(np.linalg.norm(np.diff(self.positions, axis=0), axis=1).sum())
 
     def at(self, t_ns: int) -> Pose | None:
-        """The pose interpolated to a time, or None outside the trajectory."""
+        """Return the pose interpolated to a time, or None outside the trajectory."""
         if not len(self) or not self.t_ns[0] <= t_ns <= self.t_ns[-1]:
             return None
         after = int(np.searchsorted(self.t_ns, t_ns))

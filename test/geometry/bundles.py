@@ -1,4 +1,4 @@
-"""Made-up bundles of rays with known truth, and the measurement equation in plain NumPy."""
+"""Synthetic bundles of rays with known truth, and the measurement equation in plain NumPy."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,8 @@ from mcvo.geometry.poses import exp, inverse, pose, rotation_exp
 from mcvo.geometry.rays import tangent_basis, unit
 
 SIGMA = 0.3 / 500
-MOUNTS = np.array([exp([0, 0, turn, 0, 0, 0]) @ exp([0, 1.5, 0, 0.2, 0, 0]) for turn in (0, 2, 4)])
+"""A ray's standard deviation in radians: 0.3 pixels at a focal length of 500."""
+MOUNTS = np.array([exp([0, 0, yaw, 0, 0, 0]) @ exp([0, 1.5, 0, 0.2, 0, 0]) for yaw in (0, 2, 4)])
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Bundle:
 
     @classmethod
     def of(cls, near=50, far=10, views=20, seed=0):
-        """The scene of Schneider 2013, 4.2.1: a rounded square, near points and a horizon."""
+        """Build the scene of Schneider 2013, 4.2.1: a rounded square, near points, a horizon."""
         rng = np.random.default_rng(seed)
         headings = np.linspace(0, 2 * np.pi, views, endpoint=False)
         radii = 2 / (np.cos(headings) ** 4 + np.sin(headings) ** 4) ** 0.25
@@ -30,16 +31,18 @@ class Bundle:
             pose(rotation_exp([0, 0, heading])) @ pose(None, (radius, 0, 0))
             for heading, radius in zip(headings, radii, strict=True)
         ]
-        close = np.column_stack([rng.uniform((-6, -6, 1), (6, 6, 4), (near, 3)), np.ones(near)])
+        near_points = np.column_stack(
+            [rng.uniform((-6, -6, 1), (6, 6, 4), (near, 3)), np.ones(near)]
+        )
         azimuths = rng.uniform(0, 2 * np.pi, far)
         horizon = np.column_stack([np.cos(azimuths), np.sin(azimuths), np.zeros((far, 2))])
-        return cls(np.array(poses), unit(np.vstack([close, horizon])))
+        return cls(np.array(poses), unit(np.vstack([near_points, horizon])))
 
     def moved(self, T):
         return replace(self, poses=T @ self.poses, X=unit(self.X @ T.T))
 
     def observe(self, rng=None, cameras=3):
-        """All rays, sorted by point. Each has a covariance of its own, and with `rng` its noise."""
+        """Return all rays, sorted by point, each with its own covariance; noisy given `rng`."""
         ids, views, mounts = np.indices((len(self.X), len(self.poses), cameras)).reshape(3, -1)
         T_cam_world = inverse(self.poses[views] @ MOUNTS[mounts])
         rays = unit(np.einsum("nij,nj->ni", T_cam_world[:, :3], self.X[ids]))
@@ -50,20 +53,20 @@ class Bundle:
 
 
 def disturbed(rays, roots, rng):
-    """Rays with noise of covariance `roots @ roots.T` in their tangent planes."""
+    """Return the rays with noise of covariance `roots @ roots.T` in their tangent planes."""
     noise = np.einsum("nij,nj->ni", roots, rng.normal(size=(len(rays), 2)))
     return unit(rays + np.einsum("ni,nij->nj", noise, tangent_basis(rays)))
 
 
-def residuals(poses, seen, X):
-    """(N, 2) for each ray's point X (N, 4)."""
-    in_body = np.einsum("nij,nj->ni", np.linalg.inv(poses)[seen.views], X)
-    directions = unit(in_body[:, :3] - in_body[:, 3:] * seen.origins)
-    return np.einsum("nij,nj->ni", seen.whitening, directions)
+def residuals(poses, observations, X):
+    """Return the whitened residuals (N, 2), given each ray's point X (N, 4)."""
+    in_body = np.einsum("nij,nj->ni", np.linalg.inv(poses)[observations.views], X)
+    directions = unit(in_body[:, :3] - in_body[:, 3:] * observations.origins)
+    return np.einsum("nij,nj->ni", observations.whitening, directions)
 
 
 def numeric_jacobian(function, size, step=1e-6):
-    """Central differences at zero, along a new last axis."""
+    """Return the central differences at zero, along a new last axis."""
     columns = [(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)]
     return np.stack(columns, axis=-1)
 

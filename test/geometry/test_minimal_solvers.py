@@ -1,4 +1,4 @@
-"""The minimal solvers must find the pose that made their input, and no pose that misfits it."""
+"""The minimal solvers must find the pose that made their input, and only poses that fit it."""
 
 import numpy as np
 import pytest
@@ -84,7 +84,7 @@ def test_two_of_the_three_rays_may_be_parallel():
     ],
     ids=["on a line", "one twice", "on one ray", "not a number"],
 )
-def test_three_points_that_fix_no_pose_give_none(points):
+def test_three_degenerate_points_give_no_pose(points):
     points = np.array(points, float)
     assert len(three_point_poses(np.zeros((3, 3)), unit(points), points)) == 0
 
@@ -105,17 +105,17 @@ def test_five_points_give_the_true_motion_and_only_motions_that_fit(field_deg, i
         assert least_error(poses, pose(R, t)) < 1e-4
         assert_rigid(poses)
         for T in poses:
-            for turned, ray in zip(a @ T[:3, :3].T, b, strict=True):
-                depths, miss = np.linalg.lstsq(np.c_[-turned, ray], T[:3, 3], rcond=None)[:2]
+            for rotated, ray in zip(a @ T[:3, :3].T, b, strict=True):
+                depths, residual = np.linalg.lstsq(np.c_[-rotated, ray], T[:3, 3], rcond=None)[:2]
                 assert depths.min() > 0
-                assert miss < 1e-8
+                assert residual < 1e-8
 
 
-@pytest.mark.parametrize("step", np.eye(3))
-def test_five_points_give_a_step_along_an_axis_without_a_turn(step):
+@pytest.mark.parametrize("translation", np.eye(3))
+def test_five_points_give_a_pure_translation_along_an_axis(translation):
     points = np.random.default_rng(0).normal(size=(5, 3)) * 5
-    poses = five_point_poses(unit(points), unit(points + step))
-    assert least_error(poses, pose(None, step)) < 1e-6
+    poses = five_point_poses(unit(points), unit(points + translation))
+    assert least_error(poses, pose(None, translation)) < 1e-6
 
 
 def test_five_rays_that_are_not_numbers_give_no_motion():

@@ -35,14 +35,14 @@ def test_exp_is_the_matrix_exponential_and_log_undoes_it(xi):
 
 
 @given(vectors(1.75))
-def test_rotation_vectors_are_scipys(vector):
+def test_rotation_vectors_match_scipy(vector):
     R = poses.rotation_exp(vector)
     assert R == close(Rotation.from_rotvec(vector).as_matrix())
     assert poses.rotation_log(R) == close(vector)
 
 
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, -1), (0.6, 0.8, 0)])
-def test_half_a_turn_has_a_logarithm(axis):
+def test_a_rotation_by_180_degrees_has_a_logarithm(axis):
     T = exp([*np.pi * np.array(axis), 1, 2, 3])
     assert exp(log(T)) == close(T)
 
@@ -59,7 +59,7 @@ def test_the_adjoint_moves_an_increment_to_the_left(T, xi):
 
 
 @given(motions)
-def test_a_covariance_is_carried_by_the_numeric_jacobian(T):
+def test_a_covariance_is_transformed_by_the_numeric_jacobian(T):
     J = numeric_jacobian(lambda xi: log(inverse(T) @ exp(xi) @ T), 6, step=1e-3)
     covariance = np.diag([1, 2, 3, 4, 5, 6]) * 1e-4
     assert poses.transform_covariance(covariance, T) == close(J @ covariance @ J.T, 1e-5)
@@ -84,7 +84,7 @@ def test_interpolation_follows_a_constant_twist(T, xi, fraction):
 
 
 @given(arrays(float, (3, 3), elements=st.floats(-10, 10, width=32)))
-def test_the_nearest_rotation_of_any_matrix_is_no_mirror(M):
+def test_the_nearest_rotation_of_any_matrix_is_not_a_reflection(M):
     R = poses.nearest_rotation(M)
     assert R @ R.T == close(np.eye(3))
     assert np.linalg.det(R) == close(1)
@@ -108,5 +108,6 @@ def test_a_trajectory_is_interpolated_to_the_nanosecond_and_never_extrapolated()
     assert trajectory.at(start + 1) == close(exp(xi / 4))
     assert trajectory.at(start + 4) == close(exp(xi))
     assert trajectory.length == close(4 * np.sin(0.5))
-    assert trajectory.at(start - 1) is trajectory.at(start + 5) is None
+    assert trajectory.at(start - 1) is None
+    assert trajectory.at(start + 5) is None
     assert Trajectory.of([], []).at(start) is None

@@ -14,8 +14,8 @@ directions = arrays(float, 3, elements=st.floats(-1, 1)).filter(lambda v: v @ v 
 generators = st.integers(0, 2**16).map(np.random.default_rng)
 
 
-def some_points(rng, ids=range(6)):
-    """Every other one is at infinity."""
+def random_points(rng, ids=range(6)):
+    """Return random points, of which every other one is at infinity."""
     X = rng.normal(size=(len(ids), 4))
     X[:, 3] = np.abs(X[:, 3]) * (np.arange(len(ids)) % 2)
     return ScenePoints(np.array(ids, np.int64), unit(X), rng.normal(size=(len(ids), 4, 3)))
@@ -40,8 +40,8 @@ def test_whitening_measures_the_mahalanobis_distance_in_the_tangent_plane(ray, r
 
 
 @given(generators)
-def test_moved_points_stay_unit_and_those_at_infinity_only_turn(rng):
-    points = some_points(rng)
+def test_moved_points_stay_unit_and_those_at_infinity_only_rotate(rng):
+    points = random_points(rng)
     T = random_pose(rng)
     moved = points.moved(T)
     near = points.X[1::2]
@@ -55,7 +55,7 @@ def test_moved_points_stay_unit_and_those_at_infinity_only_turn(rng):
 
 @given(generators)
 def test_inverse_distances_and_their_deviations_hold_in_any_frame(rng):
-    points = some_points(rng)
+    points = random_points(rng)
     T = random_pose(rng)
     centre = rng.normal(size=3)
 
@@ -71,24 +71,24 @@ def test_inverse_distances_and_their_deviations_hold_in_any_frame(rng):
 
 @given(st.sets(st.integers(0, 12)), st.sets(st.integers(0, 12)), generators)
 def test_newer_points_replace_older_ones_and_ids_stay_sorted(old_ids, new_ids, rng):
-    old = some_points(rng, sorted(old_ids))
-    new = some_points(rng, sorted(new_ids))
+    old = random_points(rng, sorted(old_ids))
+    new = random_points(rng, sorted(new_ids))
     expected = {i: X.tolist() for p in (old, new) for i, X in zip(p.ids, p.X, strict=True)}
     merged = old.updated(new)
     assert list(zip(merged.ids, merged.X.tolist(), strict=True)) == sorted(expected.items())
 
 
-def test_the_coplanarity_miss_is_zero_for_a_point_and_has_its_stated_deviation():
+def test_the_coplanarity_residual_is_zero_for_a_point_and_has_its_stated_deviation():
     rng = np.random.default_rng(0)
     count = 5000
     T_b_a = exp([0.1, -0.4, 0.2, 0.2, 0.02, -0.03])
-    X = some_points(rng, range(count)).X
+    X = random_points(rng, range(count)).X
     a = unit(X[:, :3])
     b = unit(X @ T_b_a[:3].T)
     roots = rng.normal(0, 1e-3, (2, count, 2, 2))
-    of_a, of_b = roots @ roots.swapaxes(2, 3)
-    assert coplanarity(T_b_a, a, of_a, b, of_b)[0] == pytest.approx(0, abs=1e-9)
+    covariance_a, covariance_b = roots @ roots.swapaxes(2, 3)
+    assert coplanarity(T_b_a, a, covariance_a, b, covariance_b)[0] == pytest.approx(0, abs=1e-9)
     a = disturbed(a, roots[0], rng)
     b = disturbed(b, roots[1], rng)
-    miss, sigma = coplanarity(T_b_a, a, of_a, b, of_b)
-    assert np.std(miss / sigma) == pytest.approx(1, abs=3 / np.sqrt(2 * count))
+    residual, sigma = coplanarity(T_b_a, a, covariance_a, b, covariance_b)
+    assert np.std(residual / sigma) == pytest.approx(1, abs=3 / np.sqrt(2 * count))
