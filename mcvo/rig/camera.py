@@ -21,12 +21,12 @@ class CameraSigmas:
     intrinsics: Floats = field(default_factory=lambda: np.full(4, np.nan))
     """fx, fy, cx and cy, in pixels."""
     time_shift: float = np.nan
-    """In seconds."""
+    """The standard deviation of the time shift, in seconds."""
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """A lens, a sensor of `width` x `height` pixels, and their place on the rig."""
+    """A lens, a sensor of `width` x `height` pixels, and their pose on the rig."""
 
     name: str
     lens: Lens
@@ -47,17 +47,17 @@ class Camera:
     """x, y, width and height of its part of an image that several cameras share."""
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
-        """Pixels (..., 2) of unit rays (..., 3) in the camera's frame, and which are in view."""
+        """Return the pixels (..., 2) of unit rays (..., 3) in its frame, and which are in view."""
         pixels, valid = self.lens.project(rays)
-        return pixels, valid & self._sees(pixels, rays)
+        return pixels, valid & self._is_inside(pixels, rays)
 
     def unproject(self, pixels: Floats) -> tuple[Floats, Bools]:
-        """Unit rays (N, 3) of pixels (N, 2), and which are in view."""
+        """Return the unit rays (N, 3) of pixels (N, 2), and which are in view."""
         rays, valid = self.lens.unproject(pixels)
-        return rays, valid & self._sees(pixels, rays)
+        return rays, valid & self._is_inside(pixels, rays)
 
     def check_size(self, image: Image) -> None:
-        """InputError unless an image has the calibrated size."""
+        """Raise InputError unless an image has the calibrated size."""
         if image.shape != (self.height, self.width):
             raise InputError(
                 f"{self.name} delivers {image.shape[1]} x {image.shape[0]} images but is "
@@ -65,7 +65,7 @@ class Camera:
             )
 
     def resized(self, width: int, height: int) -> "Camera":
-        """The camera whose images are this one's, scaled to another size."""
+        """Return the camera whose images are this one's, scaled to another size."""
         scales = np.tile([width / self.width, height / self.height], 2)
         corner = np.array([0.0, 0.0, 0.5, 0.5])
         fx, fy, cx, cy = ((self.lens.parameters[:4] + corner) * scales - corner).tolist()
@@ -81,12 +81,12 @@ class Camera:
         return replace(self, lens=lens, width=width, height=height, mask=mask, sigmas=sigmas)
 
     def in_view(self, rays: Floats) -> Bools:
-        """Which rays (..., 3) meet the image inside its `image_circle`."""
+        """Return which rays (..., 3) meet the image inside its `image_circle`."""
         return self.project(rays)[1] & (rays[..., 2] >= float(np.cos(self.image_circle / 2)))
 
     @cached_property
     def image_circle(self) -> float:
-        """The `field_of_view`, or a guess at it: a fisheye's image has dark corners.
+        """The `field_of_view` in radians, or an estimate of it: a fisheye has dark corners.
 
         Past 180 degrees, the circle is taken to end at the farthest of the image's four edges.
         """
@@ -109,7 +109,8 @@ class Camera:
         J = self.lens.jacobian(np.array([[0.0, 0.0, 1.0]]))[0]
         return float(abs(np.linalg.det(J)) ** -0.5)
 
-    def _sees(self, pixels: Floats, rays: Floats) -> Bools:
+    def _is_inside(self, pixels: Floats, rays: Floats) -> Bools:
+        """Return which pixels lie on the sensor, with their rays inside the `field_of_view`."""
         u = pixels[..., 0]
         v = pixels[..., 1]
         inside = (u >= -0.5) & (u <= self.width - 0.5) & (v >= -0.5) & (v <= self.height - 0.5)

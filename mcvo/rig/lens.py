@@ -11,10 +11,17 @@ from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.rays import tangent_basis, unit
 
 _AZIMUTHS = np.linspace(-np.pi, np.pi, 33)
+"""The directions around the axis in which the valid domain is sampled, in radians."""
 _ANGLES = np.radians(np.arange(0, 179.9, 0.25))
+"""The sampled angles off axis, in radians. They give the domain's edge to about half a degree."""
 _STEP = 1e-6
+"""The finite-difference step in radians: far below a pixel, and far above rounding error."""
 _TOLERANCE_PX = 1e-6
+"""The reprojection error to which `unproject` converges, far below any tracking noise."""
 _MAX_PIXEL = 1e9
+"""Larger pixel coordinates count as invalid, which keeps Newton's method from overflowing."""
+_MAX_NEWTON_ITERATIONS = 20
+"""A pixel whose ray has not converged after so many steps is taken to have none."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Lens(ABC):
 
     @abstractmethod
     def to_plane(self, x: Floats, y: Floats, z: Floats) -> tuple[Floats, Floats]:
-        """The normalized image coordinates of unit rays, NaN where the formula has no meaning."""
+        """Return the normalized image coordinates of unit rays; NaN where they are undefined."""
 
     @property
     def parameters(self) -> Floats:
@@ -43,7 +50,7 @@ class Lens(ABC):
         return np.array([self.fx, self.fy, self.cx, self.cy, *self.coefficients], float)
 
     def with_parameters(self, parameters: Floats) -> Self:
-        """The same model with another `parameters` vector."""
+        """Return the same model with another `parameters` vector."""
         fx, fy, cx, cy, *coefficients = map(float, parameters)
         return replace(self, fx=fx, fy=fy, cx=cx, cy=cy, coefficients=tuple(coefficients))
 
@@ -53,7 +60,7 @@ class Lens(ABC):
         return float(self._domain[0].max())
 
     def pixels_of(self, rays: Floats) -> Floats:
-        """The model's formula on unit rays (..., 3), whether or not they lie in its domain."""
+        """Return the pixels (..., 2) of unit rays (..., 3), even of those outside the domain."""
         pixels = np.empty((*rays.shape[:-1], 2))
         with np.errstate(all="ignore"):
             # On strided arrays, NumPy 1 rounds arctan2 differently from one address to another.
@@ -63,14 +70,14 @@ class Lens(ABC):
         return pixels
 
     def project(self, rays: Floats) -> tuple[Floats, Bools]:
-        """Pixels (..., 2) of unit rays (..., 3), and which rays lie in the valid domain."""
+        """Return the pixels (..., 2) of unit rays (..., 3), and which are in the valid domain."""
         limit = self._angle_limit(rays[..., 0], rays[..., 1])
         return self.pixels_of(rays), rays[..., 2] >= np.cos(limit)
 
     def unproject(self, pixels: Floats) -> tuple[Floats, Bools]:
-        """Unit rays (N, 3) of pixels (N, 2), and which pixels have one.
+        """Return the unit rays (N, 3) of pixels (N, 2), and which pixels have one.
 
-        Newton's method runs on equidistant coordinates, in which 90 degrees is an ordinary place.
+        Newton's method runs on equidistant coordinates, which have no singularity at 90 degrees.
         """
         pixels = np.where(np.abs(pixels) < _MAX_PIXEL, pixels, np.nan)
         plane = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
@@ -78,29 +85,29 @@ class Lens(ABC):
         _, radii, angles = self._domain
         guess = plane * (np.interp(radius, radii, angles) / radius)[:, None]
         limit = self._angle_limit(plane[:, 0], plane[:, 1])
-        open_rows = np.flatnonzero(np.isfinite(radius))
+        pending = np.flatnonzero(np.isfinite(radius))
         valid = np.zeros(len(pixels), bool)
-        for _ in range(20):
-            step, error = self._newton_step(guess[open_rows], pixels[open_rows])
-            moved = guess[open_rows] + step
-            reach = np.hypot(moved[:, 0], moved[:, 1]).clip(1e-12)
-            shrink = np.minimum(limit[open_rows] / reach, 1.0)
-            guess[open_rows] = moved * shrink[:, None]
-            valid[open_rows] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
-            open_rows = open_rows[~valid[open_rows]]
-            if not len(open_rows):
+        for _ in range(_MAX_NEWTON_ITERATIONS):
+            step, error = self._newton_step(guess[pending], pixels[pending])
+            moved = guess[pending] + step
+            angle = np.hypot(moved[:, 0], moved[:, 1]).clip(1e-12)
+            shrink = np.minimum(limit[pending] / angle, 1.0)
+            guess[pending] = moved * shrink[:, None]
+            valid[pending] = error < _TOLERANCE_PX**0.5  # Convergence is quadratic.
+            pending = pending[~valid[pending]]
+            if not len(pending):
                 break
         guess[~valid] = 0.0
         return equidistant_rays(guess), valid
 
     def jacobian(self, rays: Floats) -> Floats:
-        """d pixel / d tangent coordinates (N, 2, 2) at unit rays (N, 3)."""
+        """Return d pixel / d tangent coordinates (N, 2, 2) at unit rays (N, 3)."""
         steps = _STEP * tangent_basis(rays)
         ahead, behind = self.pixels_of(unit(rays[:, None] + np.stack([steps, -steps])))
         return np.asarray(np.swapaxes(ahead - behind, 1, 2) / (2 * _STEP))
 
     def pixels_by_intrinsics(self, pixels: Floats) -> Floats:
-        """d pixel / d (fx, fy, cx, cy), (N, 2, 4), for the rays that have these pixels (N, 2)."""
+        """Return d pixel / d (fx, fy, cx, cy), (N, 2, 4), for the rays of `pixels` (N, 2)."""
         J = np.zeros((len(pixels), 2, 4))
         J[:, 0, 0] = (pixels[:, 0] - self.cx) / self.fx
         J[:, 1, 1] = (pixels[:, 1] - self.cy) / self.fy
@@ -108,7 +115,7 @@ class Lens(ABC):
         return J
 
     def rays_by_intrinsics(self, rays: Floats) -> Floats:
-        """d ray / d (fx, fy, cx, cy), (N, 3, 4), at fixed pixels. 0 where there is none."""
+        """Return d ray / d (fx, fy, cx, cy), (N, 3, 4), at fixed pixels; 0 where undefined."""
         basis = tangent_basis(rays)
         probes = np.stack([rays, rays + _STEP * basis[:, 0], rays + _STEP * basis[:, 1]])
         pixels = self.pixels_of(probes)
@@ -117,29 +124,31 @@ class Lens(ABC):
         return np.asarray(np.where(np.isfinite(J), J, 0.0))
 
     def ray_covariance(self, rays: Floats, pixel_covariance: Floats) -> Floats:
-        """The covariance (N, 2, 2) of rays (N, 3) whose pixels have the given one."""
+        """Propagate a pixel covariance into the tangent planes of rays (N, 3), as (N, 2, 2)."""
         J = invert_2x2(self.jacobian(rays))
         return J @ pixel_covariance @ np.swapaxes(J, 1, 2)
 
     def _newton_step(self, guess: Floats, pixels: Floats) -> tuple[Floats, Floats]:
+        """Return the step (N, 2) of equidistant coordinates, and the pixel error (N,) before it."""
         probes = guess + np.array([[[0, 0]], [[_STEP, 0]], [[0, _STEP]]])
         here, along_x, along_y = self.pixels_of(equidistant_rays(probes))
         J = np.stack([along_x - here, along_y - here], axis=-1) / _STEP
-        miss = pixels - here
-        step = np.einsum("nij,nj->ni", invert_2x2(J), miss)
+        residual = pixels - here
+        step = np.einsum("nij,nj->ni", invert_2x2(J), residual)
         step[~np.isfinite(step)] = 0.0
-        return step, np.hypot(miss[:, 0], miss[:, 1])
+        return step, np.hypot(residual[:, 0], residual[:, 1])
 
     def _angle_limit(self, x: Floats, y: Floats) -> Floats:
+        """Return the largest valid angle off axis at the azimuth of (x, y), in radians."""
         return np.asarray(np.interp(np.arctan2(y, x), _AZIMUTHS, self._domain[0]))
 
     @cached_property
     def _domain(self) -> tuple[Floats, Floats, Floats]:
         """The last valid angle at each azimuth, and one profile of radius against angle."""
-        around = np.stack([np.cos(_AZIMUTHS), np.sin(_AZIMUTHS)], axis=-1)[:, None]
-        pixels = self.pixels_of(equidistant_rays(around * _ANGLES[:, None]))
+        directions = np.stack([np.cos(_AZIMUTHS), np.sin(_AZIMUTHS)], axis=-1)[:, None]
+        pixels = self.pixels_of(equidistant_rays(directions * _ANGLES[:, None]))
         with np.errstate(all="ignore"):
-            radii = np.sum((pixels - pixels[:, :1]) / (self.fx, self.fy) * around, axis=-1)
+            radii = np.sum((pixels - pixels[:, :1]) / (self.fx, self.fy) * directions, axis=-1)
             last = np.cumprod(np.diff(radii, axis=1) > 0, axis=1).sum(axis=1)
         last = np.maximum(last - 1, 0)  # The turning point may lie before the last rising sample.
         widest = int(np.argmax(last))
@@ -151,7 +160,7 @@ class Lens(ABC):
 
 
 def equidistant_rays(coordinates: Floats) -> Floats:
-    """Unit rays (..., 3) of (angle cos azimuth, angle sin azimuth) pairs (..., 2)."""
+    """Return the unit rays (..., 3) of (angle cos azimuth, angle sin azimuth) pairs (..., 2)."""
     angle = np.hypot(coordinates[..., 0], coordinates[..., 1]) + 1e-300
     rays = np.empty((*angle.shape, 3))
     rays[..., :2] = coordinates * (np.sin(angle) / angle)[..., None]
@@ -160,7 +169,7 @@ def equidistant_rays(coordinates: Floats) -> Floats:
 
 
 def invert_2x2(M: Floats) -> Floats:
-    """The inverses of matrices (N, 2, 2); a singular one gives inf or NaN, not an exception."""
+    """Invert matrices (N, 2, 2). A singular one gives inf or NaN, not an exception."""
     adjugate = np.swapaxes(M[:, ::-1, ::-1], 1, 2) * np.array([[1, -1], [-1, 1]])
     determinant = M[:, 0, 0] * M[:, 1, 1] - M[:, 0, 1] * M[:, 1, 0]
     with np.errstate(all="ignore"):

@@ -14,13 +14,13 @@ from mcvo.geometry import lie
 
 @kernel
 def stepped_links(links: Floats, steps: Floats) -> Floats:
-    """[exp(w) R, t + v] for each link [R, t] (S, 4, 4) and its step (w, v) (S, 6)."""
+    """Return [exp(w) R, t + v] for each link [R, t] (S, 4, 4) and its step (w, v) (S, 6)."""
     result = np.empty(links.shape)
-    turn = np.zeros(6)
+    rotation_twist = np.zeros(6)
     for sensor in range(len(links)):
         for a in range(3):
-            turn[a] = steps[sensor, a]
-        lie.copy_into(lie.product(lie.exp(turn), links[sensor]), result[sensor])
+            rotation_twist[a] = steps[sensor, a]
+        lie.copy_into(lie.product(lie.exp(rotation_twist), links[sensor]), result[sensor])
         for a in range(3):
             result[sensor, a, 3] = links[sensor, a, 3] + steps[sensor, 3 + a]
     return result
@@ -28,7 +28,7 @@ def stepped_links(links: Floats, steps: Floats) -> Floats:
 
 @kernel
 def chained_mounts(links: Floats, parents: Ints) -> Floats:
-    """`T_body_sensor` (S, 4, 4): the product of the links from the root down to each sensor."""
+    """Return `T_body_sensor` (S, 4, 4): the product of the links from the root to each sensor."""
     mounts = np.empty(links.shape)
     for sensor in range(len(links)):
         T = links[sensor].copy()
@@ -42,7 +42,7 @@ def chained_mounts(links: Floats, parents: Ints) -> Floats:
 
 @kernel
 def mounts_by_links(links: Floats, parents: Ints) -> Floats:
-    """(6 S, 6 S): how steps of the links move each mount, as in `T_body_sensor @ exp(xi)`.
+    """Return the Jacobian (6 S, 6 S) of the mounts' `T_body_sensor @ exp(xi)` by the link steps.
 
     The block of a sensor and a link above it is Ad(T_sensor_link) diag(R^T, R^T), R of the link.
     """

@@ -44,10 +44,11 @@ class Chebyshev(Lens):
 
     name = "chebyshev"
     SPAN = math.radians(100)
+    """The angle S, in radians, that maps to the end of the polynomials' interval [-1, 1]."""
 
     @staticmethod
     def terms(degree: int) -> list[tuple[int, int]]:
-        """The orders (i, j): (2, 0), (1, 1), (0, 2), (3, 0) and so on."""
+        """Return the orders (i, j) up to a degree: (2, 0), (1, 1), (0, 2), (3, 0) and so on."""
         return [(total - j, j) for total in range(2, degree + 1) for j in range(total + 1)]
 
     @property
@@ -60,7 +61,8 @@ class Chebyshev(Lens):
         if not self.coefficients:
             return u, v
         i, j = np.transpose(self.terms(self.degree))
-        T_u, T_v = (chebyshev.chebvander(w / self.SPAN, self.degree) for w in (u, v))
+        T_u = chebyshev.chebvander(u / self.SPAN, self.degree)
+        T_v = chebyshev.chebvander(v / self.SPAN, self.degree)
         correction = (T_u[..., i] * T_v[..., j]) @ np.reshape(self.coefficients, (2, -1)).T
         return u + correction[..., 0], v + correction[..., 1]
 
@@ -111,7 +113,7 @@ class FieldOfView(Lens):
 
 
 class Scaramuzza(Lens):
-    """The plane point (u, v) at radius r sees along (u, v, 1 + a1 r + a2 r^2 + ...).
+    """The plane point (u, v) at radius r has the ray (u, v, 1 + a1 r + a2 r^2 + ...).
 
     The image axes are then sheared: (u + s_x v, v + s_y u). Coefficients: s_x, s_y, a1, a2, ...
     This is OCamCalib's direct polynomial, with radii in units of its constant term.
@@ -128,19 +130,20 @@ class Scaramuzza(Lens):
         r = np.interp(np.arctan2(off_axis, z), angles[:end], radii[:end], right=np.nan)
         slope = polynomial.polyder([1.0, *a])
         for _ in range(3):  # Newton's method on off_axis f(r) - z r = 0.
-            miss = off_axis * _power_series(r, tuple(a)) - z * r
-            r = r - miss / (off_axis * polynomial.polyval(r, slope) - z)
+            residual = off_axis * _power_series(r, tuple(a)) - z * r
+            r = r - residual / (off_axis * polynomial.polyval(r, slope) - z)
         u = x * r / off_axis
         v = y * r / off_axis
         return u + shear_x * v, v + shear_y * u
 
 
 def _positive(values: Floats) -> Floats:
+    """Return the values, with NaN for those that are not clearly positive."""
     return np.where(values > 1e-9, values, np.nan)
 
 
 def _power_series(x: Floats, coefficients: tuple[float, ...]) -> Floats:
-    """1 + c1 x + c2 x^2 + ..."""
+    """Return 1 + c1 x + c2 x^2 + ..."""
     total = np.zeros_like(x)
     for c in reversed(coefficients):
         total = (total + c) * x
@@ -148,6 +151,7 @@ def _power_series(x: Floats, coefficients: tuple[float, ...]) -> Floats:
 
 
 def _equidistant(x: Floats, y: Floats, z: Floats) -> tuple[Floats, Floats]:
+    """Return the equidistant coordinates theta (x, y) / |(x, y)|."""
     off_axis = np.hypot(x, y) + 1e-300
     scale = np.arctan2(off_axis, z) / off_axis
     return x * scale, y * scale
@@ -161,8 +165,9 @@ def _extended_unified(
 
 
 def _distort(u: Floats, v: Floats, coefficients: tuple[float, ...]) -> tuple[Floats, Floats]:
-    """OpenCV's distortion of normalized image coordinates."""
-    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, tau_x, tau_y = (*coefficients, *[0.0] * 14)[:14]
+    """Apply OpenCV's distortion to normalized image coordinates."""
+    padded = (*coefficients, *[0.0] * 14)
+    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, tau_x, tau_y = padded[:14]
     r2 = u * u + v * v
     radial = _power_series(r2, (k1, k2, k3))
     if k4 or k5 or k6:

@@ -12,6 +12,7 @@ from mcvo.rig import Lens, models
 from mcvo.rig.lens import equidistant_rays
 
 K = (300.0, 302.0, 376.5, 241.0)
+"""fx, fy, cx and cy, in pixels."""
 CAMERA_MATRIX = np.array([[K[0], 0, K[2]], [0, K[1], K[3]], [0, 0, 1]])
 RADTAN = (-0.28, 0.07, 2e-4, -3e-4, 0.004)
 RATIONAL = (0.6, 0.05, 2e-4, -3e-4, 0.001, 0.9, 0.2, 0.01)
@@ -37,7 +38,7 @@ each_lens = pytest.mark.parametrize("name", LENSES)
 
 
 def cone(degrees, count=500):
-    """Rays up to an angle off axis, the axis itself and the rim included."""
+    """Return rays up to an angle off axis, the axis itself and the rim included."""
     rng = np.random.default_rng(1)
     azimuth = rng.uniform(-np.pi, np.pi, count)
     angle = np.linspace(0, np.radians(degrees), count)
@@ -49,12 +50,13 @@ def test_the_suite_has_every_model():
 
 
 @each_lens
-def test_rays_come_back_from_their_pixels(name):
-    lens, reach = LENSES[name]
-    pixels, in_domain = lens.project(cone(reach))
+def test_unproject_inverts_project(name):
+    lens, max_degrees = LENSES[name]
+    pixels, in_domain = lens.project(cone(max_degrees))
     rays, found = lens.unproject(pixels)
-    assert in_domain.all() and found.all()
-    np.testing.assert_allclose(rays, cone(reach), atol=1e-7)
+    assert in_domain.all()
+    assert found.all()
+    np.testing.assert_allclose(rays, cone(max_degrees), atol=1e-7)
 
 
 @each_lens
@@ -77,9 +79,9 @@ def test_any_pixel_gives_a_true_ray_or_none(name, pixels):
 
 
 @each_lens
-def test_the_jacobian_is_the_inverse_of_how_rays_follow_pixels(name):
-    lens, reach = LENSES[name]
-    rays = cone(reach)
+def test_the_jacobian_is_the_inverse_of_that_of_unproject(name):
+    lens, max_degrees = LENSES[name]
+    rays = cone(max_degrees)
     pixels = lens.pixels_of(rays)
     steps = [
         lens.unproject(pixels + d)[0] - lens.unproject(pixels - d)[0] for d in 0.05 * np.eye(2)
@@ -90,8 +92,8 @@ def test_the_jacobian_is_the_inverse_of_how_rays_follow_pixels(name):
 
 @each_lens
 def test_ray_covariance_matches_the_scatter_of_noisy_pixels(name):
-    lens, reach = LENSES[name]
-    ray = cone(0.9 * reach)[-1:]
+    lens, max_degrees = LENSES[name]
+    ray = cone(0.9 * max_degrees)[-1:]
     covariance = np.array([[0.3, 0.1], [0.1, 0.15]])
     pixels = np.random.default_rng(2).multivariate_normal(lens.pixels_of(ray)[0], covariance, 4000)
     scatter = np.cov(tangent_basis(ray)[0] @ lens.unproject(pixels)[0].T)
@@ -108,7 +110,7 @@ def test_no_rays_give_no_pixels(name):
 
 
 @pytest.mark.parametrize("name", ["radtan", "rational", "tilted", "kannala-brandt"])
-def test_pixels_and_jacobians_equal_opencvs(name):
+def test_pixels_and_jacobians_match_opencv(name):
     lens = LENSES[name][0]
     rays = cone(60)
     arguments = rays[:, None], np.zeros(3), np.zeros(3), CAMERA_MATRIX, np.array(lens.coefficients)
@@ -133,7 +135,7 @@ def test_the_unified_model_is_opencvs_pinhole_seen_from_behind_the_centre():
 
 
 def closed_form_ray(lens, u, v):
-    """The published inverses (Usenko et al. 2018; Scaramuzza's cam2world)."""
+    """Unproject by the published inverses (Usenko et al. 2018; Scaramuzza's cam2world)."""
     r2 = u * u + v * v
     if isinstance(lens, models.Scaramuzza):
         shear_x, shear_y, *a = lens.coefficients
@@ -144,7 +146,12 @@ def closed_form_ray(lens, u, v):
         r = np.sqrt(r2)
         scale = np.sin(r * w) / (2 * r * np.tan(w / 2))
         return u * scale, v * scale, np.cos(r * w)
-    xi, alpha, beta = (0.0, *lens.coefficients) if lens.name == "eucm" else (*lens.coefficients, 1)
+    if lens.name == "eucm":
+        xi = 0.0
+        alpha, beta = lens.coefficients
+    else:
+        xi, alpha = lens.coefficients
+        beta = 1
     z = (1 - beta * alpha**2 * r2) / (alpha * np.sqrt(1 - (2 * alpha - 1) * beta * r2) + 1 - alpha)
     scale = (z * xi + np.sqrt(z * z + (1 - xi * xi) * r2)) / (z * z + r2)
     return scale * u, scale * v, scale * z - xi
@@ -158,7 +165,7 @@ def test_models_that_opencv_lacks_agree_with_their_published_inverses(name):
     np.testing.assert_allclose(unit(np.column_stack(closed_form_ray(lens, u, v))), rays, atol=1e-9)
 
 
-def test_a_chebyshev_term_is_the_product_that_its_orders_name():
+def test_a_chebyshev_term_is_the_product_of_the_polynomials_of_its_orders():
     coefficients = np.zeros(14)
     coefficients[7 + models.Chebyshev.terms(3).index((2, 1))] = 0.01
     lens = models.Chebyshev(1, 1, 0, 0, tuple(coefficients))
@@ -178,6 +185,6 @@ def test_a_chebyshev_term_is_the_product_that_its_orders_name():
         (models.ExtendedUnified(*K, (0.7, 1.0)), np.arccos(-0.3 / 0.7)),
     ],
 )
-def test_the_domain_ends_where_the_image_folds_or_runs_off(lens, limit):
+def test_the_domain_ends_where_the_image_folds_or_diverges(lens, limit):
     assert limit - np.radians(0.6) < lens.max_angle <= limit
     assert not lens.project(equidistant_rays(np.array([[limit + 0.01, 0]])))[1].any()

@@ -38,8 +38,8 @@ def test_a_pair_maps_points_from_its_first_camera_to_its_second():
 
 
 def test_a_ring_of_fisheyes_pairs_all_neighbours():
-    spots = (0, 0, 0.1), (0.1, 0, 0), (0, 0, -0.1), (-0.1, 0, 0)
-    ring = [placed(FISHEYE, spot, 90 * i) for i, spot in enumerate(spots)]
+    positions = (0, 0, 0.1), (0.1, 0, 0), (0, 0, -0.1), (-0.1, 0, 0)
+    ring = [placed(FISHEYE, position, 90 * i) for i, position in enumerate(positions)]
     assert pairs_of(*ring) == [(0, 1), (0, 3), (1, 2), (2, 3)]
 
 
@@ -66,5 +66,6 @@ def test_a_camera_sees_what_is_inside_both_its_sensor_and_its_lens():
     camera = reference_rig().cameras[0]
     rays = equidistant_rays(np.radians([[92, 0], [93, 0], [0, 55], [0, 70]]))
     pixels, visible = camera.project(rays)
-    assert visible.tolist() == camera.unproject(pixels)[1].tolist() == [True, False, True, False]
+    assert visible.tolist() == [True, False, True, False]
+    assert camera.unproject(pixels)[1].tolist() == visible.tolist()
     assert NARROW.pixel_angle == pytest.approx(1 / 900)
