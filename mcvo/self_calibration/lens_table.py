@@ -10,11 +10,13 @@ from mcvo.geometry.rays import unit
 from mcvo.rig import Camera
 
 _NODES = 56
-"""Along each axis. Straight lines between them are good to two thousandths of the derivative."""
+"""Grid nodes along each axis. Linear interpolation is then good to 0.2 % of the derivative."""
 _ENTRIES = 18
+"""The numbers at each node: a (3, 6) Jacobian."""
 _MARGIN = 0.05
-_MAX_REACH = 4.0
-"""152 degrees off axis."""
+"""How far the grid extends past the camera's coarse sample rays, as a share of their extent."""
+_MAX_COORDINATE = 4.0
+"""The limit of the stereographic coordinates, which diverge backwards: 152 degrees off axis."""
 
 
 class LensTable(NamedTuple):
@@ -23,40 +25,53 @@ class LensTable(NamedTuple):
     nodes: Floats
     """(C, rows, columns, 18) The derivatives (3, 6) by the states in `LENS`, in float32."""
     corners: Floats
-    """(C, 2)."""
+    """(C, 2) The coordinates of each grid's first node."""
     spacings: Floats
-    """(C, 2)."""
+    """(C, 2) The distance between nodes along each axis."""
 
 
 def lens_table(cameras: tuple[Camera, ...], baselines: Floats) -> LensTable:
-    """The table that covers the cameras' images. Each has its `baselines` (C, 3) in its frame."""
-    return LensTable(*map(np.array, zip(*map(_grid, cameras, baselines), strict=True)))
+    """Build the table that covers the cameras' images. `baselines` (C, 3) are in their frames."""
+    nodes, corners, spacings = zip(*map(_grid, cameras, baselines), strict=True)
+    return LensTable(np.array(nodes), np.array(corners), np.array(spacings))
 
 
 def rays_by_lens(table: LensTable, cameras: Ints, rays: Floats) -> Floats:
-    """(N, 3, 6) For unit rays (N, 3) of the given cameras (N,). The readout's column is zero."""
-    return _interpolate(*table, as_kernel_array(cameras, np.int64), as_kernel_array(rays)).reshape(
-        -1, 3, 6
+    """Return d ray / d lens states (N, 3, 6) for unit rays (N, 3) of the `cameras` (N,).
+
+    The readout's column is zero.
+    """
+    entries = _interpolate(
+        table.nodes,
+        table.corners,
+        table.spacings,
+        as_kernel_array(cameras, np.int64),
+        as_kernel_array(rays),
     )
+    return entries.reshape(-1, 3, 6)
 
 
 def toe_axis(baseline: Floats) -> Floats:
-    """The axis of a camera's toe-in: at right angles to its baseline and its optical axis."""
+    """Return the axis of a camera's toe-in, at right angles to its baseline and optical axis."""
     return unit(np.cross(baseline, [0.0, 0.0, 1.0]) + np.array([0.0, 1e-9, 0.0]))
 
 
 def _grid(camera: Camera, baseline: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return one camera's nodes, corner and spacing."""
     rays = np.vstack([camera.sample_rays, [0.0, 0.0, 1.0]])
-    seen = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
-    margin = _MARGIN * np.ptp(seen, axis=0) + 1e-3
-    low = seen.min(axis=0) - margin
-    spacing = (seen.max(axis=0) + margin - low) / (_NODES - 1)
+    stereographic = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_COORDINATE, _MAX_COORDINATE)
+    margin = _MARGIN * np.ptp(stereographic, axis=0) + 1e-3
+    low = stereographic.min(axis=0) - margin
+    spacing = (stereographic.max(axis=0) + margin - low) / (_NODES - 1)
     plane = low + spacing * np.indices((_NODES, _NODES))[::-1].reshape(2, -1).T
     squared = (plane**2).sum(axis=1, keepdims=True)
     rays = np.hstack([2 * plane, 1 - squared]) / (1 + squared)
     normals = unit(np.cross(baseline, rays) + 1e-12)
     across = (normals * np.cross(toe_axis(baseline), rays)).sum(axis=1, keepdims=True) * normals
-    nodes = np.dstack([camera.lens.rays_by_intrinsics(rays), across * baseline.any(), 0 * rays])
+    by_intrinsics = camera.lens.rays_by_intrinsics(rays)
+    by_distortion = across * baseline.any()  # Zero for a camera without a baseline.
+    by_readout = 0 * rays
+    nodes = np.dstack([by_intrinsics, by_distortion, by_readout])
     return nodes.reshape(_NODES, _NODES, _ENTRIES).astype(np.float32), low, spacing
 
 
@@ -64,7 +79,7 @@ def _grid(camera: Camera, baseline: Floats) -> tuple[Floats, Floats, Floats]:
 def _interpolate(
     grids: Floats, corners: Floats, spacings: Floats, cameras: Ints, rays: Floats
 ) -> Floats:
-    """Bilinear. Past the table's border, the border's values hold."""
+    """Interpolate the grids bilinearly. Past a grid's border, the border's values hold."""
     result = np.zeros((len(rays), _ENTRIES))
     nodes = grids.reshape(-1, _ENTRIES)
     for i in range(len(rays)):

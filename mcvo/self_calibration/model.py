@@ -25,8 +25,8 @@ from mcvo.rig.calibration import (
 from mcvo.rig.links import chained_mounts, mounts_by_links, stepped_links
 from mcvo.self_calibration.lens_table import LensTable, lens_table, rays_by_lens
 
-_NARROW = np.radians(40.0)
-"""The RMS angle off axis below which a lens is nearly a pinhole."""
+_MAX_NARROW_ANGLE = np.radians(40.0)
+"""The RMS angle off axis, in radians, below which a lens is nearly a pinhole."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class CameraRays(Table):
     """(N, 3, 6) d ray / d the states in `LENS`, at a fixed pixel."""
 
     def mounted(self, mounts: Floats, lens_changes: Floats) -> Observations:
-        """In the frame of `mounts` (C, 4, 4), or (K, C, 4, 4) by view.
+        """Return the rays in the parent frame of `mounts` (C, 4, 4), or (K, C, 4, 4) by view.
 
         `lens_changes` (C, 6) act to first order.
         """
         views = self.views if mounts.ndim == 4 else np.zeros(len(self), np.int64)
-        mounted = _mount(
+        origins, rays, body_whitening = _mounted_rays(
             as_kernel_array(mounts.reshape(-1, *mounts.shape[-3:])),
             as_kernel_array(lens_changes),
             as_kernel_array(views, np.int64),
@@ -57,7 +57,9 @@ class CameraRays(Table):
             as_kernel_array(self.whitening),
             as_kernel_array(self.by_lens),
         )
-        return Observations(self.ids, self.views, *mounted)
+        return Observations(
+            ids=self.ids, views=self.views, origins=origins, rays=rays, whitening=body_whitening
+        )
 
 
 class SensorModel:
@@ -81,27 +83,30 @@ class SensorModel:
         self._links = inverse(rig.T_body_cams[self.parents]) @ rig.T_body_cams
         self._links[0] = rig.T_body_cams[0]
         self.baselines = self._links[self.partners, :3, 3]
-        """(P, 3) Each of the `partners` in its parent's frame."""
+        """(P, 3) The position of each of the `partners` in its parent's frame, in metres."""
         self._heights = np.array([camera.height for camera in rig.cameras], float)
         self._readouts = np.array([camera.readout for camera in rig.cameras], float)
         self._has_readout = bool(self._readouts.any())
         self._is_partner = np.isin(np.arange(self.count), self.partners)
 
     def links(self, steps: Floats) -> Floats:
-        """The links (C, 4, 4) after `steps` (C, 6). A step across a baseline keeps its length."""
+        """Return the links (C, 4, 4) after `steps` (C, 6).
+
+        A step across a baseline keeps the baseline's length.
+        """
         return _stepped_links(self._links, as_kernel_array(steps), self._is_partner)
 
     def mounts(self, steps: Floats) -> Floats:
-        """`T_body_cam` (C, 4, 4) after `steps` (C, 6) of the links."""
+        """Return `T_body_cam` (C, 4, 4) after `steps` (C, 6) of the links."""
         return chained_mounts(self.links(steps), self.parents)
 
     def mounts_by_links(self, steps: Floats) -> Floats:
-        """(6 C, 6 C) See `mcvo.rig.links.mounts_by_links`."""
+        """Return the Jacobian (6 C, 6 C) of `mcvo.rig.links.mounts_by_links` at `steps` (C, 6)."""
         return mounts_by_links(self.links(steps), self.parents)
 
     @cached_property
     def delays_by_offsets(self) -> Floats:
-        """(C, C) From the time offsets to how much later each camera exposes than camera 0."""
+        """(C, C) The map from the time offset states to each camera's delay after camera 0."""
         J = np.eye(self.count)
         J[np.arange(self.count), self.parents] = 1.0
         J[:, 0] = 0.0
@@ -115,17 +120,19 @@ class SensorModel:
     @cached_property
     def is_narrow(self) -> Bools:
         """(C,) Whether all lenses of a camera's group are nearly pinholes."""
-        angles = np.array([rms(np.arccos(c.sample_rays[:, 2])) for c in self.rig.cameras])
-        return np.array([angles[list(self.rig.groups[g])].max() < _NARROW for g in self.group_of])
+        angles = np.array([rms(np.arccos(camera.sample_rays[:, 2])) for camera in self.rig.cameras])
+        widest = np.array([angles[list(group)].max() for group in self.rig.groups])
+        return np.asarray(widest[self.group_of] < _MAX_NARROW_ANGLE)
 
     def rays(self, tracks: Tracks, view: int = 0) -> CameraRays:
-        """The tracks of a frame set, with what a change of the lenses does to them.
+        """Return the rays of a frame set's tracks, with their Jacobians by the lens states.
 
         A rolling shutter's rays are taken back to the time of the middle row.
         """
         by_lens = rays_by_lens(self._lens_table, tracks.cameras, tracks.rays)
         row_times = 0.5 - (tracks.pixels[:, 1] + 0.5) / self._heights.take(tracks.cameras)
-        by_readout = np.multiply(tracks.rates, row_times[:, None], out=by_lens[..., -1])
+        by_readout = by_lens[..., -1]
+        np.multiply(tracks.rates, row_times[:, None], out=by_readout)
         rays = tracks.rays
         if self._has_readout:
             rays = unit(rays + self._readouts[tracks.cameras, None] * by_readout)
@@ -140,9 +147,9 @@ class SensorModel:
 
     @cached_property
     def boom_motions(self) -> Floats:
-        """(C, 6, G, 6) The twist of the body that each camera sees when a group of cameras moves.
+        """(C, 6, G, 6) The Jacobian of each camera's body-frame twist by each group's motion.
 
-        A group turns about its centroid, and along the body's axes.
+        A group rotates about its centroid, and its motion is given along the body's axes.
         """
         motions = np.zeros((self.count, 6, len(self.rig.groups), 6))
         for number, group in enumerate(map(list, self.rig.groups)):
@@ -152,7 +159,10 @@ class SensorModel:
 
     @cached_property
     def camera_motions(self) -> Floats:
-        """(C, 6, C, 6) The same when one camera moves, turning about its own centre."""
+        """(C, 6, C, 6) The Jacobian of each camera's body-frame twist by each camera's motion.
+
+        A camera rotates about its own centre, and its motion is given along the body's axes.
+        """
         motions = np.zeros((self.count, 6, self.count, 6))
         for camera, T in enumerate(self.rig.T_body_cams):
             motions[camera, :, camera] = adjoint(pose(None, T[:3, 3]))
@@ -161,25 +171,25 @@ class SensorModel:
     @cached_property
     def turns_by_intrinsics(self) -> Floats:
         """(C, 3, 4) The rotation of each camera that best mimics a change of its intrinsics."""
-        turns = []
+        rotations = []
         for camera in self.rig.cameras:
             rays = camera.sample_rays[::7]
-            by_turn = np.array([-skew(ray) for ray in rays]).reshape(-1, 3)
+            by_rotation = np.array([-skew(ray) for ray in rays]).reshape(-1, 3)
             by_intrinsics = camera.lens.rays_by_intrinsics(rays).reshape(-1, 4)
-            turns.append(np.linalg.lstsq(by_turn, by_intrinsics, rcond=None)[0])
-        return np.array(turns)
+            rotations.append(np.linalg.lstsq(by_rotation, by_intrinsics, rcond=None)[0])
+        return np.array(rotations)
 
 
 @dataclass(frozen=True)
 class CalibratedRig:
-    """A rig as one `Calibration` has it."""
+    """A rig with one `Calibration` applied."""
 
     model: SensorModel
     calibration: Calibration
 
     @cached_property
     def mounts(self) -> Floats:
-        """`T_body_cam`, (C, 4, 4)."""
+        """The calibrated `T_body_cam`, (C, 4, 4)."""
         return self.model.mounts(self.calibration.values[:, LINK])
 
     @property
@@ -195,7 +205,7 @@ class CalibratedRig:
     def observations(
         self, rays: CameraRays, twist: Floats | None = None, deflections: Floats | None = None
     ) -> Observations:
-        """The rays of one frame set in the body frame.
+        """Return the rays of one frame set in the body frame.
 
         The body moves at `twist` (6,), and `deflections` (C, 6) displace each camera on it.
         """
@@ -207,19 +217,20 @@ class CalibratedRig:
 
     @cached_property
     def attitudes_by_values(self) -> Floats:
-        """(C, 3, C, PARAMETERS) How the states turn each camera, about the body's axes."""
+        """(C, 3, C, PARAMETERS) The Jacobian of each camera's rotation, about the body's axes."""
         count = self.model.count
         by_links = self.model.mounts_by_links(self.calibration.values[:, LINK])
-        turns = by_links.reshape(count, 6, -1)[:, :3]
+        rotations = by_links.reshape(count, 6, -1)[:, :3]
         J = np.zeros((count, 3, count, PARAMETERS))
-        J[..., LINK] = (self.mounts[:, :3, :3] @ turns).reshape(count, 3, count, 6)
+        J[..., LINK] = (self.mounts[:, :3, :3] @ rotations).reshape(count, 3, count, 6)
         return J
 
     @cached_property
     def pointing_by_values(self) -> Floats:
-        """(C, 3, C * PARAMETERS) The same for each camera's rays as a whole.
+        """(C, 3, C * PARAMETERS) The Jacobian of the rotation of each camera's rays as a whole.
 
-        On a narrow lens, a shift of the centre can hardly be told from a turn. Their sum can.
+        On a narrow lens, a shift of the principal point can hardly be told from a rotation, but
+        their sum is observable.
         """
         J = self.attitudes_by_values.copy()
         cameras = np.arange(self.model.count)
@@ -227,7 +238,7 @@ class CalibratedRig:
         return J.reshape(self.model.count, 3, -1)
 
     def stereo_sigmas(self, first: int, second: int) -> tuple[float, float]:
-        """The standard deviations of a pair's rays across their epipolar curves, and along them."""
+        """Return the sigmas of a pair's rays across and along the epipolar curves, in radians."""
         J = self.pointing_by_values[second] - self.pointing_by_values[first]
         covariance = J @ self.calibration.covariance @ J.T
         baseline = self.mounts[second, :3, 3] - self.mounts[first, :3, 3]
@@ -237,7 +248,7 @@ class CalibratedRig:
         return float(np.sqrt(max(other_variance, 0))), float(np.sqrt(max(toe_variance, 0)))
 
     def as_rig(self) -> Rig:
-        """The rig file with this calibration in it."""
+        """Return the rig file with this calibration and its standard deviations applied."""
         cameras = []
         for index, camera in enumerate(self.model.rig.cameras):
             parameters = camera.lens.parameters
@@ -250,7 +261,8 @@ class CalibratedRig:
                     T_body_cam=self.mounts[index],
                     time_shift_ns=camera.time_shift_ns + offset_ns,
                     sigmas=self._sigmas_of(index),
-                    readout=camera.readout + _rounded(self.calibration.values[index, READOUT]),
+                    readout=camera.readout
+                    + _round_to_microsecond(self.calibration.values[index, READOUT]),
                 )
             )
         return replace(self.model.rig, cameras=tuple(cameras))
@@ -265,14 +277,14 @@ class CalibratedRig:
         )
 
 
-def _rounded(seconds: float) -> float:
-    """To a microsecond, so that a readout that is held stays exactly the file's."""
+def _round_to_microsecond(seconds: float) -> float:
+    """Round a change of the readout time, so that one that is held stays exactly the file's."""
     return round(float(seconds), 6)
 
 
 @kernel
 def _stepped_links(links: Floats, steps: Floats, is_partner: Bools) -> Floats:
-    """`stepped_links`, with each partner's position t scaled to the length t . t_0 / |t_0|."""
+    """Return `stepped_links`, with each partner's position t scaled to length t . t_0 / |t_0|."""
     stepped = stepped_links(links, steps)
     for c in range(len(links)):
         if not is_partner[c]:
@@ -288,7 +300,7 @@ def _stepped_links(links: Floats, steps: Floats, is_partner: Bools) -> Floats:
 
 
 @kernel
-def _mount(
+def _mounted_rays(
     mounts: Floats,
     lens_changes: Floats,
     views: Ints,
@@ -297,10 +309,13 @@ def _mount(
     W: Floats,
     by_lens: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """With u = unit(ray + D change) and the camera's [R, t]: t, R u and W (I - u u^T) R^T."""
+    """Return the origins t, the directions R u and the whitening W (I - u u^T) R^T.
+
+    [R, t] is the camera's mount, and u = unit(ray + by_lens @ lens_change).
+    """
     n = len(rays)
     origins = np.empty((n, 3))
-    turned = np.empty((n, 3))
+    rotated = np.empty((n, 3))
     whitened = np.empty((n, 2, 3))
     u = np.empty(3)
     for i in range(n):
@@ -314,10 +329,10 @@ def _mount(
         scale = 1 / np.sqrt(u[0] ** 2 + u[1] ** 2 + u[2] ** 2)
         for a in range(3):
             origins[i, a] = T[a, 3]
-            turned[i, a] = scale * (T[a, 0] * u[0] + T[a, 1] * u[1] + T[a, 2] * u[2])
+            rotated[i, a] = scale * (T[a, 0] * u[0] + T[a, 1] * u[1] + T[a, 2] * u[2])
         for k in range(2):
             along = scale * (W[i, k, 0] * u[0] + W[i, k, 1] * u[1] + W[i, k, 2] * u[2])
             for a in range(3):
                 row = T[a, 0] * W[i, k, 0] + T[a, 1] * W[i, k, 1] + T[a, 2] * W[i, k, 2]
-                whitened[i, k, a] = row - along * turned[i, a]
-    return origins, turned, whitened
+                whitened[i, k, a] = row - along * rotated[i, a]
+    return origins, rotated, whitened

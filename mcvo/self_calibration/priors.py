@@ -23,34 +23,52 @@ from mcvo.rig.calibration import (
 from mcvo.self_calibration.model import SensorModel
 
 MIN_VIBRATION = np.radians([0.0005, 0.0005])
-"""Of a boom and of a camera. The estimate needs a start above zero, from which it can grow."""
+"""The least vibration of a boom and of a camera, in radians.
+
+The estimate needs a start above zero, from which it can grow.
+"""
 MIN_BENDING = np.radians([0.001, 0.0001])
-"""The same in rad/sqrt(s). It also keeps a long flight from becoming certain of a rigid rig."""
+"""The least random walk of a boom's and of a camera's rotation, in rad/sqrt(s).
+
+The estimate grows from it. It also keeps a rigid rig's covariance from vanishing in a long flight.
+"""
 KNOCK_TURN = np.radians(2.0)
-"""The standard deviation of what a knock does to a camera or a boom."""
+"""The standard deviation of the rotation that a knock gives a camera or a boom, in radians."""
 _KNOCK_SHIFT_M = 0.001
+"""The standard deviation of the shift that a knock gives a camera, which mostly rotates it."""
 _IMU_POSITION_SIGMA_M = 0.005
-"""Of all cameras together against the IMU, whose place no calibration finds as well as theirs."""
+"""The standard deviation of the cameras' common position against the IMU.
+
+Calibrations find that less well than the positions between the cameras.
+"""
 _ASPECT_SHARE = 0.3
-"""fx and fy err together, but for this share of their deviation."""
-_MAX_TURN = np.radians(20.0)
+"""The standard deviation of fx - fy as a share of that of each, since they mostly err together."""
+_MAX_ROTATION = np.radians(20.0)
+"""The largest plausible rotation of a link from the file, in radians: ten times a knock's."""
 _MAX_SHIFT_M = 0.3
+"""The largest plausible shift of a link from the file, for a rig that is still in one piece."""
 _MAX_LENS_CHANGE = 0.2
-"""As a share of the focal length."""
+"""The largest plausible change of fx, fy, cx or cy, as a share of the focal length."""
 _MAX_OFFSET_S = 0.5
+"""The largest plausible time offset, or change of the readout time: several frame intervals."""
+_PLAUSIBLE_STATED_SIGMAS = 5
+"""These limits grow by so many of the file's own standard deviations, to allow for a rough file."""
 _DISTORTION_SIGMA = np.radians(0.5)
-"""About half a pixel over the image of a narrow lens, as real rectified pairs have it."""
-_OWN_READOUT = 0.02
-"""Cameras with one image size are taken to read out alike, but for this share of the deviation."""
+"""The prior standard deviation of the `DISTORTION` state, in radians.
+
+That is about half a pixel over the image of a narrow lens, as real rectified pairs have it.
+"""
+_INDEPENDENT_READOUT_SHARE = 0.02
+"""Cameras with one image size share a readout time, but for this share of its deviation."""
 _TRIGGER_SIGMA_S = 0.0005
-"""Between cameras that are triggered together, as from different exposure times."""
+"""The prior deviation of the time between cameras triggered together, as from unequal exposures."""
 
 
 def file_calibration(model: SensorModel, config: CalibrationConfig) -> Calibration:
-    """The rig file itself, with the covariance of a file that may have gone stale."""
+    """Return the prior: the rig file's values, with the covariance of a file that may be stale."""
     count = model.count
-    turn = np.radians(config.rotation_sigma_deg)
-    cameras = np.tile(np.repeat([turn, config.position_sigma_m], 3), (count, 1))
+    rotation_sigma = np.radians(config.rotation_sigma_deg)
+    cameras = np.tile(np.repeat([rotation_sigma, config.position_sigma_m], 3), (count, 1))
     covariance: Floats = np.zeros((count, PARAMETERS, count, PARAMETERS))
     links = link_covariance(model, np.zeros((count, 6)), cameras=cameras)
     if model.rig.imu:
@@ -65,15 +83,15 @@ def file_calibration(model: SensorModel, config: CalibrationConfig) -> Calibrati
         time_sigma = _TRIGGER_SIGMA_S if index else config.time_offset_sigma_s
         covariance[index, TIME_OFFSET, index, TIME_OFFSET] = time_sigma**2
     sizes = np.array([(camera.width, camera.height) for camera in model.rig.cameras])
-    alike = (sizes[:, None] == sizes).all(axis=2)
+    is_same_size = (sizes[:, None] == sizes).all(axis=2)
     covariance[:, READOUT, :, READOUT] = config.readout_sigma_s**2 * (
-        alike + _OWN_READOUT**2 * np.eye(count)
+        is_same_size + _INDEPENDENT_READOUT_SHARE**2 * np.eye(count)
     )
     covariance = covariance.reshape(count * PARAMETERS, -1)
-    wider = np.nan_to_num(stated_sigmas(model).ravel() ** 2) - covariance.diagonal()
+    extra_variances = np.nan_to_num(stated_sigmas(model).ravel() ** 2) - covariance.diagonal()
     return Calibration(
         values=np.zeros((count, PARAMETERS)),
-        covariance=covariance + np.diag(wider.clip(0)),
+        covariance=covariance + np.diag(extra_variances.clip(0)),
         vibration=np.zeros(2),
         bending=MIN_BENDING,
         knocks=np.zeros(count, np.int64),
@@ -81,21 +99,22 @@ def file_calibration(model: SensorModel, config: CalibrationConfig) -> Calibrati
 
 
 def stated_sigmas(model: SensorModel) -> Floats:
-    """(C, PARAMETERS) The rig file's own standard deviations of the states; NaN without one."""
+    """Return the rig file's standard deviations of the states (C, PARAMETERS); NaN without one."""
     sigmas = np.full((model.count, PARAMETERS), np.nan)
     cameras = model.rig.cameras
     for index, camera in enumerate(cameras):
-        if (own := camera.sigmas) is None:
+        stated = camera.sigmas
+        if stated is None:
             continue
-        sigmas[index, INTRINSICS] = own.intrinsics
+        sigmas[index, INTRINSICS] = stated.intrinsics
         parent = int(model.parents[index]) if index else None
-        if own.relative_to == parent:
-            sigmas[index, LINK] = own.link
-            sigmas[index, TIME_OFFSET] = own.time_shift
+        if stated.relative_to == parent:
+            sigmas[index, LINK] = stated.link
+            sigmas[index, TIME_OFFSET] = stated.time_shift
             continue
-        other = None if parent is None else cameras[parent].sigmas
-        if other and other.relative_to == own.relative_to:
-            largest = np.hypot(own.link, other.link).reshape(2, 3).max(axis=1)
+        parent_stated = None if parent is None else cameras[parent].sigmas
+        if parent_stated and parent_stated.relative_to == stated.relative_to:
+            largest = np.hypot(stated.link, parent_stated.link).reshape(2, 3).max(axis=1)
             sigmas[index, LINK] = np.repeat(largest, 3)
     return sigmas
 
@@ -103,22 +122,24 @@ def stated_sigmas(model: SensorModel) -> Floats:
 def link_covariance(
     model: SensorModel, steps: Floats, booms: Floats | None = None, cameras: Floats | None = None
 ) -> Floats:
-    """(6 C, 6 C) Of the links at `steps`, if booms and cameras move independently.
+    """Return the covariance (6 C, 6 C) of the links at `steps`, from independent motions.
 
-    `booms` (G, 6) and `cameras` (C, 6) are the standard deviations of those motions.
+    `booms` (G, 6) and `cameras` (C, 6) are the standard deviations of each boom's and each camera's
+    motion, in radians and metres.
     """
     size = 6 * model.count
-    parts = ((model.boom_motions, booms), (model.camera_motions, cameras))
-    roots = [
-        (motions * sigmas).reshape(size, -1) for motions, sigmas in parts if sigmas is not None
-    ]
+    roots = []
+    if booms is not None:
+        roots.append((model.boom_motions * booms).reshape(size, -1))
+    if cameras is not None:
+        roots.append((model.camera_motions * cameras).reshape(size, -1))
     into_cameras = block_diag(*map(adjoint, inverse(model.mounts(steps))))
     root = np.linalg.solve(model.mounts_by_links(steps), into_cameras @ np.hstack(roots))
     return np.asarray(root @ root.T)
 
 
 def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
-    """(2, 6 C, 6 C) Of the links, for a radian of bending of each boom, and of each camera."""
+    """Return the links' covariances (2, 6 C, 6 C) per radian of bending of booms and of cameras."""
     booms = np.tile(np.repeat([1.0, model.boom_length], 3), (len(model.rig.groups), 1))
     cameras = np.tile(np.repeat([1.0, 0.0], 3), (model.count, 1))
     return np.array(
@@ -127,20 +148,20 @@ def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
 
 
 def boom_knock_sigmas(model: SensorModel, knocked: Bools) -> Floats:
-    """(G, 6) How far a knock moves each boom: not at all, unless all its cameras are `knocked`."""
+    """Return the sigmas (G, 6) of each boom's motion: zero unless all its cameras are `knocked`."""
     whole_booms = [knocked[list(group)].all() for group in model.rig.groups]
     return np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, model.boom_length], 3))
 
 
 def knock_covariance(model: SensorModel, steps: Floats, knocked: Bools) -> Floats:
-    """(6 C, 6 C) What a knock to some cameras adds to the covariance of the links."""
+    """Return what a knock to some cameras adds to the covariance (6 C, 6 C) of the links."""
     booms = boom_knock_sigmas(model, knocked)
     cameras = np.outer(knocked, np.repeat([KNOCK_TURN, _KNOCK_SHIFT_M], 3))
-    return link_covariance(model, steps, booms, cameras)
+    return link_covariance(model, steps, booms=booms, cameras=cameras)
 
 
 def after_knocks(model: SensorModel, calibration: Calibration, knocks: Ints) -> Calibration:
-    """With a wide covariance for each camera that has had more `knocks` than it knows of."""
+    """Return the calibration with a wider covariance for each camera with new `knocks` (C,)."""
     knocked = knocks > calibration.knocks
     if not knocked.any():
         return calibration
@@ -155,13 +176,13 @@ def after_knocks(model: SensorModel, calibration: Calibration, knocks: Ints) -> 
 
 
 def is_plausible(model: SensorModel, calibration: Calibration) -> bool:
-    """Whether a rig that still hangs together could be this far from its file."""
+    """Return whether a rig that is still in one piece could be this far from its file."""
     focal_lengths = np.array([[camera.lens.fx] for camera in model.rig.cameras])
     values = np.abs(calibration.values)
     stated = np.nan_to_num(stated_sigmas(model))
     limits = np.empty(values.shape)
-    limits[:, ROTATION] = limits[:, DISTORTION] = _MAX_TURN
+    limits[:, ROTATION] = limits[:, DISTORTION] = _MAX_ROTATION
     limits[:, POSITION] = _MAX_SHIFT_M
     limits[:, INTRINSICS] = _MAX_LENS_CHANGE * focal_lengths
     limits[:, TIME_OFFSET] = limits[:, READOUT] = _MAX_OFFSET_S
-    return bool(np.all(values < limits + 5 * stated))
+    return bool(np.all(values < limits + _PLAUSIBLE_STATED_SIGMAS * stated))

@@ -16,23 +16,24 @@ from mcvo.self_calibration import SensorModel
 from mcvo.self_calibration.priors import stated_sigmas
 from mcvo.simulation import Imu
 
-FLOWN = flight(3.0, Imu())
+FLIGHT = flight(3.0, Imu())
 
 
 @pytest.fixture(scope="module")
 def result():
-    return run(turned(FLOWN.rig, np.array([0.0, 0.0, 0.8])), tracks(FLOWN))[1]
+    return run(turned(FLIGHT.rig, np.array([0.0, 0.0, 0.8])), tracks(FLIGHT))[1]
 
 
-def written(result, path, if_taken="refuse"):
+def write_run(result, path, if_taken="refuse"):
     with RunFolder(path, Config(), if_taken) as folder:
         return folder.write(result)
 
 
 def test_the_refined_rig_loads_with_the_estimate_and_its_deviations(result, tmp_path):
-    written(result, tmp_path)
+    write_run(result, tmp_path)
     rig = load_rig(tmp_path / "refined-rig.yaml")
-    pair, true_pair = (np.linalg.solve(*each.T_body_cams[:2]) for each in (rig, FLOWN.rig))
+    pair = np.linalg.solve(*rig.T_body_cams[:2])
+    true_pair = np.linalg.solve(*FLIGHT.rig.T_body_cams[:2])
     assert pair == pytest.approx(true_pair, abs=5e-4)
     stated = stated_sigmas(SensorModel(rig))
     known = np.isfinite(stated)
@@ -41,7 +42,7 @@ def test_the_refined_rig_loads_with_the_estimate_and_its_deviations(result, tmp_
 
 
 def test_the_summary_and_the_report_say_which_camera_moved_and_how_far(result, tmp_path):
-    written(result, tmp_path)
+    write_run(result, tmp_path)
     changes = json.loads((tmp_path / "summary.json").read_text())["calibration"]
     assert [change["moved"] for change in changes] == [False, True, False, False]
     assert changes[1]["rotation_deg"] == pytest.approx(0.8, abs=0.03)
@@ -51,10 +52,11 @@ def test_the_summary_and_the_report_say_which_camera_moved_and_how_far(result, t
 
 
 def test_a_run_never_replaces_the_file_that_it_was_given(result, tmp_path):
-    written(result, tmp_path)
+    write_run(result, tmp_path)
     given = tmp_path / "refined-rig.yaml"
     before = given.read_bytes()
-    summary = written(run(load_rig(given), tracks(FLOWN))[1], tmp_path, "replace")
+    _, second_result = run(load_rig(given), tracks(FLIGHT))
+    summary = write_run(second_result, tmp_path, if_taken="replace")
     assert given.read_bytes() == before
     assert load_rig(tmp_path / "refined-rig-2.yaml").cameras
     assert "refined-rig-2.yaml" in summary.warnings[-1]
@@ -68,14 +70,14 @@ def test_the_deviations_of_a_released_calibration_are_read(shared):
     assert stated[0, 6:10] == pytest.approx([0.00189, 0.00291, 0.0047, 0.0041])
 
 
-def loaded_with(tmp_path, **keys):
-    write_camchain(tmp_path / "rig.yaml", FLOWN.rig, {"cam1": keys})
+def load_sigmas_with(tmp_path, **keys):
+    write_camchain(tmp_path / "rig.yaml", FLIGHT.rig, {"cam1": keys})
     return load_rig(tmp_path / "rig.yaml").cameras[1].sigmas
 
 
-def test_fixed_and_undetermined_deviations_state_nothing(tmp_path):
+def test_zero_and_infinite_deviations_are_read_as_unstated(tmp_path):
     pose_std = {"relative_to": "cam0", "rotation_deg": [0, np.inf, 0.1], "position_m": 0.002}
-    sigmas = loaded_with(tmp_path, pose_std=pose_std)
+    sigmas = load_sigmas_with(tmp_path, pose_std=pose_std)
     assert sigmas.link == pytest.approx(
         [np.nan, np.nan, np.radians(0.1), *[0.002] * 3], nan_ok=True
     )
@@ -92,13 +94,13 @@ def test_fixed_and_undetermined_deviations_state_nothing(tmp_path):
     ],
 )
 def test_a_wrong_deviation_is_named_and_the_rig_still_loads(tmp_path, caplog, keys):
-    sigmas = loaded_with(tmp_path, **keys)
+    sigmas = load_sigmas_with(tmp_path, **keys)
     assert np.isnan([*sigmas.link, *sigmas.intrinsics, sigmas.time_shift]).all()
     assert f"cam1.{next(iter(keys))}" in caplog.text
 
 
 def test_deviations_keep_their_cameras_when_files_are_joined(result, tmp_path):
-    written(result, tmp_path)
+    write_run(result, tmp_path)
     rig = load_rig(tmp_path / "refined-rig.yaml")
     front = replace(rig, cameras=rig.cameras[:2])
     for name in "ab":

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from flights import flight, tracks
+from geometry.bundles import numeric_jacobian
 from numpy.testing import assert_allclose
 
 from mcvo.backend.window.group_geometry import CameraGroup, GroupGeometry
@@ -27,15 +28,11 @@ MODEL = SensorModel(reference_rig())
 PRIOR = file_calibration(MODEL, CalibrationConfig())
 
 
-def slopes(function, size, step=1e-6):
-    """Central differences, with the unknowns along the last axis."""
-    steps = step * np.eye(size)
-    return np.stack([(function(s) - function(-s)) / (2 * step) for s in steps], axis=-1)
-
-
-def test_the_mounts_follow_the_links_as_their_jacobian_says():
+def test_the_jacobian_of_mounts_by_links_matches_a_numeric_one():
     mounts = MODEL.mounts(np.zeros((4, 6)))
-    numeric = slopes(lambda s: increments(mounts, MODEL.mounts(s.reshape(4, 6))).ravel(), 24)
+    numeric = numeric_jacobian(
+        lambda s: increments(mounts, MODEL.mounts(s.reshape(4, 6))).ravel(), 24
+    )
     assert_allclose(mounts, MODEL.rig.T_body_cams, atol=1e-12)
     assert_allclose(MODEL.mounts_by_links(np.zeros((4, 6))), numeric, atol=1e-7)
 
@@ -61,14 +58,16 @@ def test_changed_intrinsics_give_the_rays_of_the_changed_lens(lens):
     count = len(rays)
     pixels = lens.pixels_of(rays)
     covariance = np.tile(1e-6 * np.eye(2), (count, 1, 1))
-    seen = Tracks(np.arange(count), np.zeros(count, int), pixels, 0 * pixels, rays, covariance)
+    sample_tracks = Tracks(
+        np.arange(count), np.zeros(count, int), pixels, 0 * pixels, rays, covariance
+    )
     values = np.zeros((1, PARAMETERS))
     values[0, INTRINSICS] = 0.003 * lens.fx, 0.002 * lens.fy, 0.7, -0.7
     prior = file_calibration(model, CalibrationConfig())
     rig = CalibratedRig(model, replace(prior, values=values))
-    found = rig.observations(model.rays(seen))
-    misses = rig.as_rig().cameras[0].lens.pixels_of(found.rays) - pixels
-    assert np.abs(misses).max() < 0.03
+    found = rig.observations(model.rays(sample_tracks))
+    errors_px = rig.as_rig().cameras[0].lens.pixels_of(found.rays) - pixels
+    assert np.abs(errors_px).max() < 0.03
     assert np.abs(found.whitening @ found.rays[..., None]).max() < 1e-9
 
 
@@ -79,7 +78,7 @@ def test_the_refined_rig_adds_each_cameras_time_offset_to_its_shift():
     assert [camera.time_shift_ns // 10**6 for camera in refined.cameras] == [-25, -24, -23, -19]
 
 
-def test_a_knock_to_the_first_camera_leaves_the_others_certain():
+def test_a_knock_to_the_first_camera_adds_no_variance_to_the_other_mounts():
     steps = np.zeros((4, 6))
     J = MODEL.mounts_by_links(steps)
     variances = (J @ knock_covariance(MODEL, steps, np.arange(4) == 0) @ J.T).diagonal()
@@ -88,13 +87,12 @@ def test_a_knock_to_the_first_camera_leaves_the_others_certain():
 
 
 @pytest.mark.parametrize("cameras", [(0, 1), (2, 3)])
-def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknowns(cameras):
-    flown = flight(0.6)
+def test_a_groups_normal_equations_match_those_from_numeric_jacobians(cameras):
+    simulated = flight(0.6)
     rng = np.random.default_rng(0)
     twist = np.array([0.1, -0.2, 0.3, 4.0, 0.5, -0.2])
-    parts = [
-        MODEL.rays(t.tracks, k) for k, t in enumerate(tracks(flown, points_per_camera=12)[::2])
-    ]
+    tracked_sets = tracks(simulated, points_per_camera=12)[::2]
+    parts = [MODEL.rays(tracked.tracks, view) for view, tracked in enumerate(tracked_sets)]
     rays = CameraRays.concatenate(parts)
     rays = rays[np.isin(rays.cameras, cameras)]
     rays = replace(rays, cameras=rays.cameras - cameras[0])[np.argsort(rays.ids, kind="stable")]
@@ -103,39 +101,49 @@ def test_a_groups_equations_are_those_of_numeric_jacobians_by_the_windows_unknow
     deflections = rng.normal(0, 1e-4, (3, 3, 3))
 
     def geometry_after(step):
-        state = WindowState(MODEL, 0, flown.truth.poses[0], twist, PRIOR)
-        state.append(1, flown.truth.poses[2], twist, begins_epoch=False)
-        state.append(2, flown.truth.poses[4], twist, begins_epoch=True)
+        state = WindowState(MODEL, 0, simulated.truth.poses[0], twist, PRIOR)
+        state.append(1, simulated.truth.poses[2], twist, begins_epoch=False)
+        state.append(2, simulated.truth.poses[4], twist, begins_epoch=True)
         state.move(step + np.zeros(state.columns.size))
         geometry = GroupGeometry.of(group, state, deflections)
         return geometry, rays.mounted(geometry.mounts, geometry.lens_changes)
 
-    geometry, seen = geometry_after(0.0)
-    points = intersect(geometry.poses, seen)
-    (starts, rows) = seen.groups()
+    geometry, observations = geometry_after(0.0)
+    points = intersect(geometry.poses, observations)
+    starts, rows = observations.groups()
     size = geometry.state.columns.size
 
     def residuals(step):
         moved, moved_rays = geometry_after(step)
         return ray_residuals(moved.poses, moved_rays, points, rows)
 
-    linear = linearize(geometry.poses, seen, points, rows)
-    everywhere = np.tile(np.arange(size), (len(seen), 1))
+    linear = linearize(geometry.poses, observations, points, rows)
+    all_columns = np.tile(np.arange(size), (len(observations), 1))
     H, g = eliminate_points(
-        starts, linear.residuals, 1e3 * linear.by_point, slopes(residuals, size), everywhere, size
-    )
-    own = geometry.columns
-    layout = GroupColumns(2, own.of_epochs[own.epochs], own.of_keyframes, own.size)
-    group_rays = GroupRays(
         starts,
-        rays.views,
-        rays.cameras,
-        seen.origins,
-        seen.rays,
-        seen.whitening,
-        rays.whitening,
-        rays.by_lens,
-        np.ones(len(rays)),
+        residuals=linear.residuals,
+        by_point=1e3 * linear.by_point,
+        by_unknowns=numeric_jacobian(residuals, size),
+        columns=all_columns,
+        size=size,
+    )
+    group_columns = geometry.columns
+    layout = GroupColumns(
+        cameras=2,
+        positions=group_columns.of_epochs[group_columns.epochs],
+        poses=group_columns.of_keyframes,
+        size=group_columns.size,
+    )
+    group_rays = GroupRays(
+        starts=starts,
+        views=rays.views,
+        cameras=rays.cameras,
+        origins=observations.origins,
+        rays=observations.rays,
+        whitening=observations.whitening,
+        camera_whitening=rays.whitening,
+        by_lens=rays.by_lens,
+        weights=np.ones(len(rays)),
     )
     eliminated = eliminate_from_group(
         geometry.poses, geometry.twists, group_rays, points.X, points.spread, layout
@@ -189,18 +197,18 @@ def test_a_block_map_acts_as_its_dense_matrix():
 
 
 @pytest.mark.parametrize(("correlation", "factor"), [(0.0, 1.0), (0.6, 4.0)])
-def test_correlated_residuals_count_as_fewer(correlation, factor):
+def test_correlated_residuals_count_as_fewer_independent_ones(correlation, factor):
     residuals = np.random.default_rng(0).normal(size=(400, 20, 2, 2))
     for view in range(1, 20):
-        fresh = np.sqrt(1 - correlation**2) * residuals[:, view]
-        residuals[:, view] = correlation * residuals[:, view - 1] + fresh
+        innovation = np.sqrt(1 - correlation**2) * residuals[:, view]
+        residuals[:, view] = correlation * residuals[:, view - 1] + innovation
     starts = 40 * np.arange(401)
     cameras = np.tile([0, 1], 400 * 20)
     found = correlation_factor(residuals.reshape(-1, 2), starts, cameras)
     assert found == pytest.approx(factor, rel=0.1)
 
 
-def test_a_whole_pair_can_turn_while_its_own_link_stays():
+def test_a_whole_pair_can_rotate_while_the_link_within_it_stays():
     steps = np.zeros((4, PARAMETERS))[:, LINK]
     steps[2, :3] = np.radians([2.0, 0.0, 1.0])
     rear = MODEL.mounts(steps)[2:]
