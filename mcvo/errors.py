@@ -1,4 +1,4 @@
-"""The one exception that means "the user's input is wrong", as opposed to a bug."""
+"""The exception for invalid user input, as opposed to a bug."""
 
 
 class InputError(Exception):

@@ -1,4 +1,4 @@
-"""What the sensors deliver. Times are integer nanoseconds, on the clock of the sensor's stamps."""
+"""The sensors' measurements. Times are integer nanoseconds, on the sensor's own clock."""
 
 from dataclasses import dataclass
 
@@ -16,12 +16,12 @@ class Frame:
 
 @dataclass(frozen=True)
 class FrameSet:
-    """The images of about one time, one per camera and None where a camera gave none."""
+    """The images taken at about one time: one per camera, or None where a camera gave none."""
 
     t_ns: int
     images: tuple[Image | None, ...]
     delays_ns: tuple[int, ...] = ()
-    """By camera, how much later than `t_ns` it exposed. Empty if all did then."""
+    """Each camera's exposure time minus `t_ns`. Empty if all are zero."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class GnssPose:
 class GnssFix:
     """The antenna's position in WGS 84: degrees, and metres above the ellipsoid.
 
-    `covariance` (3, 3) is east, north, up in m^2, and None if the receiver calls it unknown.
+    `covariance` (3, 3) is east, north, up in m^2, and None if the receiver reports it as unknown.
     `status` is NavSatStatus's: negative without a fix, 0 plain, 1 SBAS, 2 ground-based (RTK).
     Values are passed on as received, so they may be zero or NaN.
     """

@@ -1,4 +1,4 @@
-"""What a finished run leaves behind, for the writers and the report."""
+"""The result of a finished run, which the file writers and the report read."""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -13,16 +13,16 @@ from mcvo.rig.calibration import Calibration
 
 
 class State(Enum):
-    """How far a pose can be trusted."""
+    """The tracking quality of a pose."""
 
     STARTING = "starting"
-    """No map yet."""
+    """Not initialized: there is no map yet."""
     TRACKING = "tracking"
-    """The last second of travel is right to a tenth, or to 5 cm."""
+    """The last second of travel is accurate to 10 %, or to 5 cm."""
     DEGRADED = "degraded"
-    """The pose rests on few points, on an uncertain scale or calibration, or on the IMU alone."""
+    """The pose relies on few points, on an uncertain scale or calibration, or on the IMU alone."""
     LOST = "lost"
-    """The pose is a guess, or the IMU alone has carried it for long."""
+    """The pose is extrapolated, or has been dead-reckoned from the IMU for a long time."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,13 @@ class Snapshot:
 
     frame_set: FrameSet
     cameras: Ints
+    """(N,) Indices into `Rig.cameras`."""
     ids: Ints
-    """(N,) The two halves of a stereo match share an id."""
+    """(N,) Track ids. The two image points of a stereo match share an id."""
     pixels: Floats
+    """(N, 2) Image coordinates (u, v)."""
     flow: Floats
-    """(N, 2) How far each point moved since the frame set before."""
+    """(N, 2) The displacement since the previous frame set, in pixels."""
 
 
 @dataclass(frozen=True)
@@ -49,61 +51,71 @@ class GnssLog:
 
 @dataclass(frozen=True)
 class SavedMap:
-    """K places with P scene points in all, in which a later flight can find itself."""
+    """K places with P scene points in total, in which a later flight can localize."""
 
     poses: Floats
     """(K, 4, 4) `T_map_place`."""
     covariances: Floats
+    """(K, 6, 6) The covariances of `poses`."""
     counts: Ints
-    """(K,) How many of the points, in their order, each place has."""
+    """(K,) The number of points of each place. `points` lists them place by place."""
     points: Floats
-    """(P, 4) Homogeneous, in their place's frame."""
+    """(P, 4) Homogeneous scene points, each in its place's frame."""
     spreads: Floats
-    """(P, 4, 3) Roots of their covariances."""
+    """(P, 4, 3) Square roots of the points' covariances."""
     descriptors: Bytes
+    """(P, 32) The points' binary descriptors."""
     georeferenced: bool = False
     origin: tuple[float, float, float] | None = None
 
 
 @dataclass(frozen=True)
 class CalibrationLog:
-    """The calibration in flight, as it was known at each of K keyframes."""
+    """The online calibration, as estimated at each of K keyframes."""
 
     rig: Rig
-    """As its file has it."""
+    """The rig as loaded from its file."""
     final: Calibration
+    """The last estimate."""
     steady: Calibration
-    """The same with the median of the last values, in which bending has evened out."""
+    """`final` with the median of the recent values, which averages out the rig's flexing."""
     t_ns: Ints
     values: Floats
-    """(K, C, PARAMETERS) See `mcvo.rig.calibration`."""
+    """(K, C, PARAMETERS) The parameters of the C cameras; see `mcvo.rig.calibration`."""
     sigmas: Floats
+    """The standard deviations of `values`."""
 
 
 @dataclass(frozen=True)
 class Result:
-    """All poses are `T_map_body`; covariances follow `mcvo.geometry.poses`."""
+    """The trajectories, map and statistics of a run.
+
+    All poses are `T_map_body`. Covariances follow `mcvo.geometry.poses`.
+    """
 
     online: Trajectory
-    """Each of the N frame sets as known at its moment."""
+    """The poses of the N frame sets, as estimated in real time."""
     online_covariances: Floats
+    """(N, 6, 6) The covariances of `online`."""
     smoothed: Trajectory
-    """The same frame sets after all smoothing."""
+    """The poses of the same frame sets after the final smoothing."""
     smoothed_covariances: Floats
+    """(N, 6, 6) The covariances of `smoothed`."""
     states: tuple[State, ...]
+    """The tracking quality at each frame set."""
     keyframes: Trajectory
     points: Floats
     """(P, 4) Homogeneous scene points; w = 0 is a direction."""
     loops: tuple[tuple[int, int], ...] = ()
     """The loop closures, as pairs of indices into `keyframes`."""
     joined: Bools = field(default_factory=lambda: np.zeros(0, bool))
-    """Which `keyframes` are in one map: the saved one, or else the largest that loops have made."""
+    """Which `keyframes` are in the main map: the saved one, or else the largest joined by loops."""
     map: SavedMap | None = None
     localized_ns: int | None = None
     """The time from which the online poses are in the frame of a saved map, if they ever are."""
     gnss: GnssLog = field(default_factory=GnssLog)
     georeferenced: bool = False
-    """Whether GNSS has placed the smoothed poses."""
+    """Whether the smoothed poses are aligned to GNSS."""
     georeferenced_ns: int | None = None
     """The time from which the online poses are georeferenced, if they ever are."""
     origin: tuple[float, float, float] | None = None
@@ -111,7 +123,7 @@ class Result:
     cpu_ms: dict[str, Floats] = field(default_factory=dict)
     """By stage, the CPU time of each frame set (N,), over all threads."""
     missing_images: tuple[int, ...] = ()
-    """By camera, the frame sets that went without it."""
+    """By camera, the number of frame sets that lack its image."""
     snapshots: tuple[Snapshot, ...] = ()
     warnings: tuple[str, ...] = ()
     calibration: CalibrationLog | None = None

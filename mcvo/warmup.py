@@ -1,4 +1,4 @@
-"""Get the process ready for real time, so that the first image is no slower than the others."""
+"""Load or compile all kernels in advance, so that the first image is no slower than the rest."""
 
 from functools import cache
 
@@ -22,13 +22,21 @@ from mcvo.tracking import Tracker
 from mcvo.tracking.rotation import rotation_lower_bound
 
 _WIDTH = 256
+"""The synthetic images' width in pixels: small for speed, but enough for every pyramid level."""
 _HEIGHT = 192
+"""Their height in pixels."""
 _FOCAL_PX = 200.0
+"""The synthetic cameras' focal length in pixels, for an ordinary field of view of 65 degrees."""
 _BASELINE_M = 0.1
+"""The synthetic pair's baseline in metres, that of a small stereo camera."""
 _DISPARITY_PX = 6
+"""The wall's disparity in pixels, which puts it 3.3 m away."""
 _STEP_PX = 2
+"""The image motion per frame set in pixels. That is 3 cm, above `keyframe_distance_m`."""
 _STEP_NS = 10**8
+"""The time between frame sets in nanoseconds (10 Hz)."""
 _STEPS = 4
+"""The number of frame sets: enough to initialize, track and adjust."""
 _CONFIG = Config(
     tracking=TrackingConfig(points_per_camera=150, threads=1),
     resection=ResectionConfig(keyframe_distance_m=0.01),
@@ -36,9 +44,9 @@ _CONFIG = Config(
 
 
 def warm_up() -> None:
-    """Compile the kernels or load them from the cache, by sliding a small pair along a wall.
+    """Compile the kernels or load them from the cache, by moving a stereo pair along a wall.
 
-    This happens once, and in this process alone.
+    Each part runs once per process, and no worker process is started.
     """
     for part in PARTS:
         part()
@@ -51,13 +59,14 @@ def _warm_up_tracking() -> None:
     blobs = np.random.default_rng(0).integers(0, 256, (_HEIGHT // 6, _WIDTH // 4), np.uint8)
     wall = np.asarray(cv2.resize(blobs, None, fx=6, fy=6, interpolation=cv2.INTER_CUBIC), np.uint8)
     for step in range(_STEPS):
-        if step == _STEPS - 1:  # Late, when a process that warms up estimation has cached it.
+        if step == _STEPS - 1:
+            # Last, because by then another process may have cached the estimator's kernels.
             tracker.set_calibration(Resection(rig, _CONFIG).calibration)
         shifts = _STEP_PX * step, _STEP_PX * step + _DISPARITY_PX
         images = tuple(wall[:, shift : shift + _WIDTH].copy() for shift in shifts)
         tracked = tracker.track(FrameSet((step + 1) * _STEP_NS, images))
         tracker.drop(tracked.tracks.ids[:1])
-    rotation_lower_bound(np.eye(3), np.eye(3))  # For tracks that stand still.
+    rotation_lower_bound(np.eye(3), np.eye(3))  # Called only when tracks are static.
 
 
 @cache
@@ -80,14 +89,14 @@ def _warm_up_ransac() -> None:
 
 @cache
 def _warm_up_inertial() -> None:
-    navigator = InertialFilter(ImuConfig())
+    inertial_filter = InertialFilter(ImuConfig())
     buffer = ImuBuffer()
     for t_ns in range(0, 6 * _STEP_NS, _STEP_NS):
         sample = ImuSample(t_ns, np.zeros(3), np.array([0.0, 0.0, 9.81]))
         buffer.add(sample)
-        navigator.add(sample)
-        navigator.correct(t_ns, np.eye(4), 0.01)
-    navigator.correct(10 * _STEP_NS, np.eye(4), 0.01)
+        inertial_filter.add(sample)
+        inertial_filter.correct(t_ns, np.eye(4), 0.01)
+    inertial_filter.correct(10 * _STEP_NS, np.eye(4), 0.01)
     buffer.rotation(_STEP_NS, 2 * _STEP_NS)
     adjoint(np.eye(4))
 
@@ -110,23 +119,27 @@ PARTS = (
     _warm_up_monocular_start,
     _warm_up_loop_closure,
 )
-"""All of `warm_up`, the slowest to compile first. None needs another's result."""
+"""The independent parts of `warm_up`, the slowest to compile first."""
 
 
 def _stereo_rig() -> Rig:
     lens = Pinhole(_FOCAL_PX, _FOCAL_PX, _WIDTH / 2, _HEIGHT / 2)
-    mounts = [pose(None, (_BASELINE_M * c, 0, 0)) for c in (0, 1)]
-    return Rig(tuple(Camera(f"cam{c}", lens, _WIDTH, _HEIGHT, T) for c, T in enumerate(mounts)))
+    mounts = [pose(None, (_BASELINE_M * index, 0, 0)) for index in (0, 1)]
+    cameras = [
+        Camera(f"cam{index}", lens, width=_WIDTH, height=_HEIGHT, T_body_cam=T_body_cam)
+        for index, T_body_cam in enumerate(mounts)
+    ]
+    return Rig(tuple(cameras))
 
 
 def _tracks_on_wall(step: int) -> Tracks:
-    """Such as the tracker finds: points that both cameras see, with a tenth of a pixel of noise."""
+    """Return synthetic stereo tracks at a step, with 0.1 pixels of noise."""
     count = _CONFIG.tracking.points_per_camera
     ids = np.arange(count).repeat(2)
     cameras = np.tile([0, 1], count)
-    random = np.random.default_rng(0)
-    corners = random.uniform(16, (_WIDTH - 16, _HEIGHT - 16), (count, 2))
-    descriptors = random.integers(0, 256, (count, DESCRIPTOR_BYTES), np.uint8)
+    rng = np.random.default_rng(0)
+    corners = rng.uniform(16, (_WIDTH - 16, _HEIGHT - 16), (count, 2))
+    descriptors = rng.integers(0, 256, (count, DESCRIPTOR_BYTES), np.uint8)
     pixels = corners[ids] + np.random.default_rng(step).normal(0, 0.1, (len(ids), 2))
     pixels[:, 0] -= _STEP_PX * step + _DISPARITY_PX * cameras
     rays = np.column_stack([pixels - (_WIDTH / 2, _HEIGHT / 2), np.full(len(ids), _FOCAL_PX)])

@@ -1,3 +1,5 @@
+"""Trajectory evaluation, against evo and against known errors."""
+
 import json
 
 import numpy as np
@@ -15,14 +17,14 @@ from mcvo.geometry.trajectory import Trajectory
 from mcvo.simulation import Flight, Scenario
 
 TRUTH = Flight().truth
-ELSEWHERE = exp([0.4, -1.0, 2.0, 5.0, -3.0, 1.0])
+T_OFFSET = exp([0.4, -1.0, 2.0, 5.0, -3.0, 1.0])
 
 
 def noisy(truth, jitter_ns=0):
     rng = np.random.default_rng(0)
     errors = np.cumsum(rng.normal(0, 1e-3, (len(truth), 6)), axis=0)
     t_ns = truth.t_ns + rng.integers(-jitter_ns, jitter_ns + 1, len(truth))
-    return Trajectory(t_ns, ELSEWHERE @ truth.poses @ [exp(error) for error in errors])
+    return Trajectory(t_ns, T_OFFSET @ truth.poses @ [exp(error) for error in errors])
 
 
 def for_evo(trajectory):
@@ -40,23 +42,23 @@ def test_errors_agree_with_evo(align, truth_rate):
     if align:
         pair[1].align(pair[0])
     relations = metrics.PoseRelation
-    position, attitude = map(
-        metrics.APE, (relations.translation_part, relations.rotation_angle_deg)
-    )
+    position = metrics.APE(relations.translation_part)
+    attitude = metrics.APE(relations.rotation_angle_deg)
     position.process_data(pair)
     attitude.process_data(pair)
     assert ours.errors == pytest.approx(position.error, abs=1e-9)
     assert ours.rotation_errors_deg == pytest.approx(attitude.error, abs=1e-6)
     assert ours.rmse == pytest.approx(position.get_statistic(metrics.StatisticsType.rmse))
     assert ours.max == pytest.approx(position.get_statistic(metrics.StatisticsType.max))
-    assert 1 / (1 + ours.scale_error) == pytest.approx(pair[1].align(pair[0], True)[2])
+    _, _, evo_scale = pair[1].align(pair[0], correct_scale=True)
+    assert 1 / (1 + ours.scale_error) == pytest.approx(evo_scale)
 
 
 def test_a_straight_path_that_is_too_long_shows_as_scale_error_and_drift():
     line = np.array([exp([0, 0, 0, x, 0, 0]) for x in np.linspace(0, 50, len(TRUTH))])
     stretched = line.copy()
     stretched[:, 0, 3] *= 1.02
-    result = evaluate(Trajectory(TRUTH.t_ns, line), Trajectory(TRUTH.t_ns, ELSEWHERE @ stretched))
+    result = evaluate(Trajectory(TRUTH.t_ns, line), Trajectory(TRUTH.t_ns, T_OFFSET @ stretched))
     assert result.scale_error == pytest.approx(0.02)
     assert result.drift_percent == pytest.approx(2, rel=0.02)
     assert result.rotation_rmse_deg < 1e-6
@@ -71,12 +73,12 @@ def test_the_truth_is_interpolated_if_its_stamps_fall_between_the_estimates():
 
 
 def test_one_pose_has_no_scale_or_drift():
-    result = evaluate(TRUTH, Trajectory(TRUTH.t_ns[:1], ELSEWHERE[None]))
+    result = evaluate(TRUTH, Trajectory(TRUTH.t_ns[:1], T_OFFSET[None]))
     assert (result.rmse, result.rotation_rmse_deg) == pytest.approx((0, 0), abs=1e-9)
     assert result.scale_error is result.drift_percent is None
 
 
-def test_trajectories_with_nothing_in_common_are_refused():
+def test_trajectories_without_a_common_time_are_rejected():
     with pytest.raises(InputError, match="no time in common"):
         evaluate(TRUTH, Trajectory(TRUTH.t_ns + 10**12, TRUTH.poses))
     with pytest.raises(InputError, match="estimate has no poses"):

@@ -1,4 +1,4 @@
-"""What pip installs must be whole, and work far from the checkout."""
+"""The package that pip installs must be complete, and work outside the checkout."""
 
 import json
 import os
@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # No download: the build tools and the dependencies are those of the running interpreter.
 PIP_OPTIONS = ("--no-deps", "--no-build-isolation", "--no-index")
-WHERE = "import mcvo; print(mcvo.__path__[0])"
+PRINT_PACKAGE_PATH = "import mcvo; print(mcvo.__path__[0])"
 
 
 def run(*command, cwd, **environment):
@@ -35,7 +35,7 @@ def files(folder):
 
 @pytest.fixture(scope="module")
 def repository(tmp_path_factory):
-    """The checkout as it is, committed to a repository of its own."""
+    """Copy the checkout as it is, and commit it to a new repository."""
     if not shutil.which("git"):
         pytest.skip("git is not installed")
     copy = tmp_path_factory.mktemp("source") / "mcvo"
@@ -65,26 +65,26 @@ def test_every_file_of_the_package_and_the_ament_index_is_installed(installed, r
 
 
 @pytest.fixture
-def there(installed, tmp_path):
-    """Runs Python in an empty folder, with the installed package ahead of any other."""
+def run_installed(installed, tmp_path):
+    """Return a function that runs Python in an empty folder, with the installed package first."""
     path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
     return lambda *command: run(sys.executable, *command, cwd=tmp_path, PYTHONPATH=path)
 
 
-def test_the_command_works_outside_the_checkout(installed, there, tmp_path):
+def test_the_command_works_outside_the_checkout(installed, run_installed, tmp_path):
     for name, step in (("truth.tum", 1.0), ("estimate.tum", 1.1)):
         lines = (f"{t} {step * t} {step * t * t} 0 0 0 0 1\n" for t in range(1, 20))
         (tmp_path / name).write_text("".join(lines))
     command = (installed / "bin/mcvo", "eval", "truth.tum", "estimate.tum")
-    assert there("-c", WHERE).strip() == str(installed / "mcvo")
-    figures = json.loads(there(*command, "--json", "--plot", "errors.html"))
+    assert run_installed("-c", PRINT_PACKAGE_PATH).strip() == str(installed / "mcvo")
+    figures = json.loads(run_installed(*command, "--json", "--plot", "errors.html"))
     assert figures["scale_error"] == pytest.approx(0.1)
     assert "<figure" in (tmp_path / "errors.html").read_text()
 
 
 @pytest.mark.parametrize("installed", ["wheel"], indirect=True)  # Compiling once is slow enough.
-def test_the_demo_compiles_and_runs_from_the_wheel(installed, there, tmp_path):
-    there(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "run")
+def test_the_demo_compiles_and_runs_from_the_wheel(installed, run_installed, tmp_path):
+    run_installed(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "run")
     assert json.loads((tmp_path / "run/summary.json").read_text())["tracked"] == 5
-    there(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "cached")
+    run_installed(installed / "bin/mcvo", "demo", "--duration", "0.5", "--out", "cached")
     assert (tmp_path / "cached/online.tum").read_text() == (tmp_path / "run/online.tum").read_text()

@@ -1,4 +1,4 @@
-"""A kernel that is first needed in flight would hold up the poses for seconds."""
+"""The warm-up must cover every kernel, since compiling one in flight delays poses by seconds."""
 
 import subprocess
 import sys
@@ -14,6 +14,7 @@ from mcvo.simulation.scenario import Faults, Gnss, Outage
 
 
 def compiled():
+    """Return the name and signature of every kernel that is loaded."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("mcvo.")]
     return {
         f"{kernel.__module__}.{kernel.__name__}{signature}"
@@ -25,6 +26,7 @@ def compiled():
 
 
 def fly():
+    """Run a flight. Print the number of kernels after the warm-up, and those loaded later."""
     faults = Faults(airframe=True, dropped=0.1, blind=(Outage(start=2.5, duration=0.3),))
     flight = Flight(Scenario(duration=3.6, gnss=Gnss(), faults=faults, yaw_rate_deg=90))
     measurements = list(flight)
