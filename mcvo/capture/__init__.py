@@ -1,4 +1,4 @@
-"""Frame sets from unreliable streams."""
+"""The capture stage: group late, missing or unsynchronized images into frame sets."""
 
 from mcvo.capture.assembler import Assembler
 

@@ -11,42 +11,52 @@ from mcvo.measurements import Frame, FrameSet
 from mcvo.rig import Rig
 
 _MAX_OPEN_SETS = 32
-_MISSES_UNTIL_DEAD = 3
+"""The most frame sets that may wait at once, which bounds the memory that their images take."""
+_MISSING_UNTIL_DEAD = 3
+"""Consecutive sets without a camera, after which it is not waited for. Fewer may be mere drops."""
 _FAR_AHEAD_NS = 500_000_000
+"""The shortest jump of the stamps, in nanoseconds, that must be confirmed by the next image."""
 _FAR_AHEAD_PERIODS = 5
+"""The same limit in frame periods, so that the intervals of a slow camera are not jumps."""
+_PERIOD_HISTORY = 15
+"""Frame intervals, of all cameras together, whose median is the period despite a few drops."""
+_MAX_TOLERANCE_PERIODS = 0.4
+"""The cap on the tolerance in frame periods. Below a half, it keeps successive exposures apart."""
 
 
 def is_far_ahead(interval_ns: float, period_ns: float) -> bool:
-    """Whether a stamp is so far past the one before that it may be wrong."""
+    """Return whether a stamp is so far past the previous one that it may be wrong."""
     return interval_ns > max(_FAR_AHEAD_NS, _FAR_AHEAD_PERIODS * period_ns)
 
 
 @dataclass
 class CameraCounts:
-    """What became of one camera's images."""
+    """Statistics of one camera's images."""
 
     received: int = 0
     late: int = 0
-    """Dropped for a wild stamp, or because their set had gone or had this camera's image."""
+    """Images dropped for an outlier stamp, or because their set was released or had one already."""
     missing: int = 0
-    """Sets that went without this camera."""
+    """Sets released without this camera's image."""
     missing_in_a_row: int = 0
     newest_ns: int | None = None
 
 
 @dataclass
 class _OpenSet:
+    """A frame set that is still waiting for images. Both dictionaries are keyed by camera."""
+
     t_ns: int
     stamps: dict[int, int] = field(default_factory=dict)
     images: dict[int, Image] = field(default_factory=dict)
 
 
 class Assembler:
-    """Releases frame sets in time order, each as soon as no more of its images can be expected.
+    """Release frame sets in time order, each as soon as no more of its images can be expected.
 
-    A camera is not waited for once it has sent a later image, or when patience has run out. One
-    that has missed several sets in a row counts as dead and delays nothing until it sends again.
-    A set stamped far ahead waits for the next image, which shows whether its stamp was wild.
+    A set stops waiting for a camera that has sent a later image, or after `patience_ms`. A camera
+    that has missed several sets in a row counts as dead, and delays nothing until it sends again.
+    A set stamped far ahead waits for the next image, which shows whether its stamp was an outlier.
     Cameras without a common trigger are grouped by their `Phases`.
     Sets are stamped on the IMU's clock, with Kalibr's time shift applied.
     """
@@ -60,21 +70,20 @@ class Assembler:
         self._last_cameras: set[int] = set()
         self._phases = Phases(len(rig.cameras), config.patience_ms * 1e6 / 2)
         self._slots_ns = [0] * len(rig.cameras)
-        """Of each camera's newest image."""
-        self._periods: deque[int] = deque(maxlen=15)
+        """By camera, the time of the set to which its newest image was assigned."""
+        self._periods: deque[int] = deque(maxlen=_PERIOD_HISTORY)
+        """Recent intervals between two images of one camera, in nanoseconds."""
 
     def add(self, frame: Frame) -> list[FrameSet]:
-        """Take an image, and return the sets that are ready."""
+        """Add an image, and return the sets that are ready."""
         camera = self._rig.cameras[frame.camera]
         counts = self.counts[frame.camera]
         camera.check_size(frame.image)
         t_ns = frame.t_ns + camera.time_shift_ns
         counts.received += 1
-        if (
-            counts.newest_ns is not None
-            and counts.newest_ns - t_ns > self._config.patience_ms * 1e6
-        ):
-            self._withdraw(frame.camera, t_ns)
+        patience_ns = self._config.patience_ms * 1e6
+        if counts.newest_ns is not None and counts.newest_ns - t_ns > patience_ns:
+            self._drop_future_images(frame.camera, t_ns)
         if counts.newest_ns is None or t_ns > counts.newest_ns:
             if counts.newest_ns is not None:
                 self._periods.append(t_ns - counts.newest_ns)
@@ -83,19 +92,21 @@ class Assembler:
         slot_ns = self._phases.slot(frame.camera, t_ns, self._tolerance_ns)
         if t_ns == counts.newest_ns:
             self._slots_ns[frame.camera] = slot_ns
-        if not self._file(frame, t_ns, slot_ns):
+        is_inserted = self._insert(frame, t_ns, slot_ns)
+        if not is_inserted:
             counts.late += 1
         ready = []
         while self._open and self._is_ready(self._open[0]):
             if self._is_stray(self._open[0]):
-                for index in self._open.pop(0).images:
+                stray = self._open.pop(0)
+                for index in stray.images:
                     self.counts[index].late += 1
             else:
                 ready.append(self._release())
         return ready
 
     def flush(self) -> list[FrameSet]:
-        """All sets that are still waiting: for the end of a recording, or a timeout."""
+        """Release all waiting sets, at the end of a recording or after a timeout."""
         return [self._release() for _ in range(len(self._open))]
 
     @property
@@ -105,33 +116,40 @@ class Assembler:
 
     @property
     def _tolerance_ns(self) -> float:
+        """The largest difference between the stamps of images that count as simultaneous."""
         limit = self._config.tolerance_ms * 1e6
-        return min(limit, 0.4 * median(self._periods)) if self._periods else limit
+        if not self._periods:
+            return limit
+        return min(limit, _MAX_TOLERANCE_PERIODS * median(self._periods))
 
-    def _file(self, frame: Frame, t_ns: int, slot_ns: int) -> bool:
-        """Put an image in its set, if it is not too late for that."""
+    def _insert(self, frame: Frame, t_ns: int, slot_ns: int) -> bool:
+        """Put an image into its set. Return False if it is too late, or a duplicate."""
         if self._released_ns is not None and slot_ns <= self._released_ns + self._tolerance_ns:
             return False
-        home = min(self._open, key=lambda candidate: abs(candidate.t_ns - slot_ns), default=None)
-        if home is None or abs(home.t_ns - slot_ns) > self._tolerance_ns:
-            home = _OpenSet(slot_ns)
-            self._open = sorted([*self._open, home], key=lambda candidate: candidate.t_ns)
-        if frame.camera in home.images:
+        open_set = min(
+            self._open, key=lambda candidate: abs(candidate.t_ns - slot_ns), default=None
+        )
+        if open_set is None or abs(open_set.t_ns - slot_ns) > self._tolerance_ns:
+            open_set = _OpenSet(slot_ns)
+            self._open = sorted([*self._open, open_set], key=lambda candidate: candidate.t_ns)
+        if frame.camera in open_set.images:
             return False
-        home.stamps[frame.camera] = t_ns
-        home.images[frame.camera] = frame.image
+        open_set.stamps[frame.camera] = t_ns
+        open_set.images[frame.camera] = frame.image
         return True
 
-    def _withdraw(self, camera: int, after_ns: int) -> None:
-        """Drop images stamped far ahead of their successor; they would use up all patience."""
+    def _drop_future_images(self, camera: int, after_ns: int) -> None:
+        """Drop a camera's images stamped after `after_ns`, which would time out all other sets."""
         for waiting in self._open:
             if waiting.stamps.get(camera, after_ns) > after_ns:
-                del waiting.stamps[camera], waiting.images[camera]
+                del waiting.stamps[camera]
+                del waiting.images[camera]
                 self.counts[camera].late += 1
         self._open = [waiting for waiting in self._open if waiting.images]
         self.counts[camera].newest_ns = None
 
     def _is_ready(self, oldest: _OpenSet) -> bool:
+        """Return whether the oldest set has timed out, or can expect no further image."""
         if oldest is self._open[-1] and self._is_far_ahead(oldest.t_ns):
             return False
         waited_ms = (self._open[-1].t_ns - oldest.t_ns) / 1e6
@@ -139,21 +157,21 @@ class Assembler:
             return True
         return all(
             camera in oldest.images
-            or counts.missing_in_a_row >= _MISSES_UNTIL_DEAD
+            or counts.missing_in_a_row >= _MISSING_UNTIL_DEAD
             or (counts.newest_ns is not None and self._slots_ns[camera] > oldest.t_ns + 1)
             for camera, counts in enumerate(self.counts)
         )
 
     def _is_stray(self, candidate: _OpenSet) -> bool:
-        """Whether it has only cameras that expose between the sets, at a phase not yet known."""
+        """Return whether a set has only cameras that expose between sets, at an unknown phase."""
         if (
             self._released_ns is None
             or not self._periods
             or candidate.images.keys() & self._last_cameras
         ):
             return False
-        soon_ns = min(0.95 * min(self._periods), 0.65e6 * self._config.patience_ms)
-        return candidate.t_ns - self._released_ns < soon_ns
+        min_interval_ns = min(0.95 * min(self._periods), 0.65e6 * self._config.patience_ms)
+        return candidate.t_ns - self._released_ns < min_interval_ns
 
     def _is_far_ahead(self, t_ns: int) -> bool:
         if self._released_ns is None or len(self._periods) < 3:
@@ -161,21 +179,23 @@ class Assembler:
         return is_far_ahead(t_ns - self._released_ns, median(self._periods))
 
     def _release(self) -> FrameSet:
-        done = self._open.pop(0)
+        """Remove the oldest set, and stamp it with the time of its first on-time camera."""
+        oldest = self._open.pop(0)
         for camera, counts in enumerate(self.counts):
-            if camera not in done.images:
+            if camera not in oldest.images:
                 counts.missing += 1
                 counts.missing_in_a_row += 1
         on_time = [
-            c for c, t_ns in done.stamps.items() if abs(t_ns - done.t_ns) <= self._tolerance_ns
+            camera
+            for camera, t_ns in oldest.stamps.items()
+            if abs(t_ns - oldest.t_ns) <= self._tolerance_ns
         ]
-        t_ns = done.stamps[min(on_time)] if on_time else done.t_ns
+        t_ns = oldest.stamps[min(on_time)] if on_time else oldest.t_ns
         if self._released_ns is not None:
             t_ns = max(t_ns, self._released_ns + 1)
         self._released_ns = t_ns
-        self._last_cameras = set(done.images)
+        self._last_cameras = set(oldest.images)
         cameras = range(len(self.counts))
-        delays_ns = tuple(done.stamps.get(camera, t_ns) - t_ns for camera in cameras)
-        return FrameSet(
-            t_ns, tuple(map(done.images.get, cameras)), delays_ns if any(delays_ns) else ()
-        )
+        delays_ns = tuple(oldest.stamps.get(camera, t_ns) - t_ns for camera in cameras)
+        images = tuple(oldest.images.get(camera) for camera in cameras)
+        return FrameSet(t_ns, images, delays_ns if any(delays_ns) else ())

@@ -1,3 +1,5 @@
+"""Grouping images into frame sets, with jitter, drops, lag and outlier stamps."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -13,19 +15,21 @@ from mcvo.rig import Rig
 from mcvo.simulation import reference_rig
 
 MS = 1_000_000
+"""Nanoseconds per millisecond."""
 START = 1_700_000_000_000 * MS
+"""The first stamp, a Unix time in nanoseconds."""
 RIG = Rig(tuple(replace(camera, width=2, height=1) for camera in reference_rig().cameras))
 ALL = [0, 1, 2, 3]
 
 
 def frame(camera, exposure, period_ms=100, jitter_ms=0):
-    """Its two pixels say whose it is."""
+    """Return a frame whose two pixels hold its camera and its exposure number."""
     t_ns = START + round((exposure * period_ms + jitter_ms) * MS)
     return Frame(t_ns, camera, np.array([[camera, exposure % 256]], np.uint8))
 
 
 def contents(frame_set):
-    """The exposure and the cameras of a set, which must hold one exposure, each in its place."""
+    """Return a set's exposure and cameras. Check that it has one exposure, in the right slots."""
     found = {c: image[0] for c, image in enumerate(frame_set.images) if image is not None}
     assert all(camera == pixels[0] for camera, pixels in found.items())
     (exposure,) = {pixels[1] for pixels in found.values()}
@@ -46,7 +50,7 @@ def assembler():
 
 
 @given(st.lists(st.permutations(ALL), min_size=1, max_size=8), st.randoms(use_true_random=False))
-def test_a_whole_set_leaves_with_its_last_image_under_the_first_cameras_stamp(orders, random):
+def test_a_complete_set_is_released_at_its_last_image_with_the_first_cameras_stamp(orders, random):
     assembler = Assembler(RIG, CaptureConfig())
     for exposure, order in enumerate(orders):
         frames = [frame(c, exposure, jitter_ms=random.uniform(-9, 9)) for c in order]
@@ -63,8 +67,9 @@ def test_missing_images_give_partial_sets_and_never_a_stall(exposures):
     released = []
     for exposure, cameras in enumerate(exposures):
         released += expose(assembler, exposure, cameras)
-        overdue = [e for e in range(exposure - 1) if exposures[e]] if cameras else []
-        assert set(overdue) <= {e for e, _ in released}
+        if cameras:
+            overdue = [e for e in range(exposure - 1) if exposures[e]]
+            assert set(overdue) <= {e for e, _ in released}
     released += map(contents, assembler.flush())
     assert [e for e, _ in released] == [e for e, cameras in enumerate(exposures) if cameras]
     for camera, counts in enumerate(assembler.counts):
@@ -73,7 +78,7 @@ def test_missing_images_give_partial_sets_and_never_a_stall(exposures):
 
 
 @given(st.lists(st.integers(0, 190), min_size=4, max_size=4), st.sampled_from([10, 50, 100]))
-def test_a_camera_that_lags_within_the_patience_loses_nothing(lags_ms, period_ms):
+def test_a_camera_that_lags_within_the_timeout_loses_nothing(lags_ms, period_ms):
     assembler = Assembler(RIG, CaptureConfig(tolerance_ms=4, patience_ms=200))
     arrivals = sorted((e * period_ms + lags_ms[c], c, e) for e in range(30) for c in ALL)
     sets = feed(assembler, [frame(c, e, period_ms) for _, c, e in arrivals])
@@ -82,7 +87,7 @@ def test_a_camera_that_lags_within_the_patience_loses_nothing(lags_ms, period_ms
 
 @given(st.lists(st.tuples(st.sampled_from(ALL), st.integers(-50, 400)), max_size=80))
 @settings(max_examples=200)
-def test_whatever_arrives_time_rises_and_every_image_is_accounted_for(arrivals):
+def test_for_any_input_stamps_increase_and_every_image_is_accounted_for(arrivals):
     assembler = Assembler(RIG, CaptureConfig())
     sets = feed(assembler, [frame(camera, t_ms, 1) for camera, t_ms in arrivals])
     sets += assembler.flush()
@@ -100,10 +105,11 @@ def test_a_dead_camera_delays_nothing_and_is_waited_for_again_once_it_sends(asse
     assert expose(assembler, 8) == [(8, ALL)]
 
 
-def test_a_camera_that_lags_past_the_patience_costs_the_others_no_set(assembler):
+def test_a_camera_that_lags_past_the_timeout_costs_the_others_no_set(assembler):
     released = []
     for exposure in range(10, 30):
-        released += expose(assembler, exposure, [0, 1, 2]) + expose(assembler, exposure - 10, [3])
+        released += expose(assembler, exposure, [0, 1, 2])
+        released += expose(assembler, exposure - 10, [3])
     assert [e for e, cameras in released if cameras == [0, 1, 2]][:18] == list(range(10, 28))
 
 
@@ -117,7 +123,7 @@ def test_fast_cameras_keep_their_exposures_apart(assembler):
     assert [contents(s) for s in sets] == [(e, ALL) for e in range(20)]
 
 
-def test_one_wild_stamp_does_not_end_the_stream(assembler):
+def test_one_outlier_stamp_does_not_end_the_stream(assembler):
     expose(assembler, 0)
     assembler.add(frame(2, 1, jitter_ms=3_600_000))
     released = [s for exposure in range(1, 10) for s in expose(assembler, exposure)]
@@ -131,14 +137,14 @@ def test_sets_are_stamped_on_the_imus_clock():
     assert (ready.t_ns, contents(ready)) == (START, (0, [0, 1]))
 
 
-def test_an_image_of_the_wrong_size_is_named(assembler):
+def test_an_image_of_the_wrong_size_is_reported_with_its_camera(assembler):
     with pytest.raises(InputError, match=r"cam1 delivers 4 x 3 images .* for 2 x 1"):
         assembler.add(Frame(START, 1, np.zeros((3, 4), np.uint8)))
 
 
 def test_a_camera_that_loses_its_trigger_is_grouped_by_its_phase(assembler):
     frames = [
-        frame(camera, exposure, jitter_ms=40 * (camera == 3 and exposure >= 20))
+        frame(camera, exposure, jitter_ms=40 if camera == 3 and exposure >= 20 else 0)
         for exposure in range(40)
         for camera in ALL
     ]
