@@ -15,7 +15,7 @@ from mcvo.core.jit.progress import Compilation
 
 @pytest.fixture
 def tiny(tmp_path, monkeypatch):
-    """Its kernel takes the place of the estimator's."""
+    """Replace the estimator's warm-up with that of a tiny package."""
     package = TinyPackage(tmp_path, monkeypatch)
     monkeypatch.setattr("mcvo.warmup.PARTS", [package.run])
     monkeypatch.setattr("mcvo.core.jit.workers._available_cores", lambda: 1)
@@ -24,7 +24,7 @@ def tiny(tmp_path, monkeypatch):
 
 @pytest.fixture
 def held_lock(tmp_path):
-    """As by another process that is compiling."""
+    """Hold the lock, as another process that is compiling would."""
     with (tmp_path / "lock").open("w") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield file
@@ -60,7 +60,7 @@ def test_the_command_fails_if_nothing_could_be_cached(tiny, monkeypatch):
         warmup()
 
 
-def test_a_process_takes_what_another_compiled_while_it_waited(tiny, tmp_path, held_lock):
+def test_a_process_loads_what_another_compiled_while_it_waited(tiny, tmp_path, held_lock):
     tiny.run()
     finished = tiny.beside.rename(tmp_path / "finished")
     reports = []
@@ -83,7 +83,7 @@ def test_a_process_compiles_for_itself_if_the_other_never_ends(tiny, tmp_path, h
     assert compilation.describe().startswith("compiling the kernels, which is needed once: 2 of")
 
 
-def test_a_warm_cache_waits_for_no_one(tiny, tmp_path, held_lock):
+def test_a_process_with_a_warm_cache_does_not_wait(tiny, tmp_path, held_lock):
     tiny.run()
     reports = []
     with Compilation(reports.append, tmp_path / "lock", max_wait_s=1):

@@ -1,4 +1,4 @@
-"""Workers only ever save time: they start if they can help, and end with their parent."""
+"""Compile workers start only if they can save time, may fail safely, and end with the parent."""
 
 import fcntl
 import importlib
@@ -106,7 +106,7 @@ def test_the_parent_compiles_alone_if_no_process_can_be_started(tiny, parts, mon
 
 
 @pytest.mark.parametrize("reason", ["cached", "no cache", "one core"])
-def test_no_worker_starts_in_vain(tiny, monkeypatch, reason):
+def test_no_worker_starts_if_it_cannot_save_time(tiny, monkeypatch, reason):
     if reason == "cached":
         tiny.run()
     elif reason == "no cache":

@@ -1,4 +1,4 @@
-"""The cache must never give wrong code or stop a start, whatever became of its files."""
+"""The cache must never load wrong code or prevent a start, whatever the state of its files."""
 
 import errno
 import os
@@ -33,7 +33,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_file_is_compiled_anew_and_replaced(tiny, damage):
+def test_a_damaged_file_is_recompiled_and_replaced(tiny, damage):
     tiny.run()
     for path in tiny.beside.iterdir():
         path.write_bytes(DAMAGE[damage](path.read_bytes()))
@@ -53,7 +53,7 @@ def test_an_edit_to_any_source_of_a_kernel_replaces_its_file(tiny, file, old, ne
     assert len(list(tiny.beside.iterdir())) == 1
 
 
-def test_the_file_of_another_signature_is_not_taken(tiny):
+def test_the_file_of_another_signature_is_not_loaded(tiny):
     tiny.run(0.25)
     (for_floats,) = tiny.beside.glob("*line*")
     tiny.run()
@@ -85,7 +85,7 @@ def umask():
     return mask
 
 
-def test_numbas_variable_chooses_the_folder(tiny, tmp_path, monkeypatch):
+def test_numba_cache_dir_selects_the_folder(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "chosen"))
     assert tiny.run() == COMPILED
     assert tiny.run() == LOADED
@@ -108,10 +108,10 @@ def test_a_full_disk_costs_one_warning_and_leaves_no_file(tiny, tmp_path, monkey
 def test_a_file_is_synced_before_it_gets_its_name_and_the_folder_after(tiny, monkeypatch):
     syncs = []
 
-    def note(descriptor):
+    def record_sync(descriptor):
         is_folder = stat.S_ISDIR(os.fstat(descriptor).st_mode)
         syncs.append(("folder" if is_folder else "file", len(list(tiny.beside.glob("*.kernel")))))
 
-    monkeypatch.setattr(os, "fsync", note)
+    monkeypatch.setattr(os, "fsync", record_sync)
     tiny.run()
     assert syncs == [("file", 0), ("folder", 1)]

@@ -37,7 +37,7 @@ def tiny(tmp_path, monkeypatch):
     return TinyPackage(tmp_path, monkeypatch)
 
 
-@pytest.mark.skipif(not IS_KNOWN_NUMBA, reason="Numba compiles in its own way")
+@pytest.mark.skipif(not IS_KNOWN_NUMBA, reason="this Numba uses its stock compiler")
 def test_a_callee_is_cached_only_once_python_calls_it(tiny):
     tiny.run()
     assert not list(tiny.beside.glob("*scale*"))
@@ -82,7 +82,10 @@ def test_a_kernel_can_call_itself():
 @pytest.mark.parametrize("is_collecting", [True, False])
 def test_a_failure_in_a_callee_is_reported_and_leaves_the_collector_as_it_was(is_collecting):
     callee = make_dispatcher(lambda x: x.no_such_field)
-    (gc.enable if is_collecting else gc.disable)()
+    if is_collecting:
+        gc.enable()
+    else:
+        gc.disable()
     try:
         with pytest.raises(numba.TypingError, match="no_such_field"):
             make_dispatcher(lambda x: callee(x))(1)
@@ -91,7 +94,7 @@ def test_a_failure_in_a_callee_is_reported_and_leaves_the_collector_as_it_was(is
         gc.enable()
 
 
-def test_an_unknown_numba_compiles_and_caches_in_its_own_way(tiny, monkeypatch):
+def test_an_unknown_numba_version_uses_the_stock_compiler_and_still_caches(tiny, monkeypatch):
     monkeypatch.setattr("mcvo.core.jit.compiler.IS_KNOWN_NUMBA", False)
     assert tiny.run() == (21, True)
     assert tiny.run() == (21, False)

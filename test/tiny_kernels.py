@@ -8,7 +8,9 @@ import numba
 _SOURCES = {
     "__init__": "",
     "constants": "OFFSET = 1\n",
-    "callee": "from mcvo.core.jit.decorators import kernel\n@kernel\ndef scale(x):\n    return 2 * x\n",
+    "callee": (
+        "from mcvo.core.jit.decorators import kernel\n@kernel\ndef scale(x):\n    return 2 * x\n"
+    ),
     "caller": (
         "from mcvo.core.jit.decorators import kernel\n"
         "from tiny import callee\n"
@@ -19,7 +21,7 @@ _SOURCES = {
 
 
 class TinyPackage:
-    """`line(x)` is 2 x + 1. The user's cache is a folder of the test's."""
+    """A package whose kernel `line(x)` is 2 x + 1. The user's cache is a temporary folder."""
 
     def __init__(self, folder, monkeypatch):
         self.source = folder / "site/tiny"
@@ -35,12 +37,12 @@ class TinyPackage:
         monkeypatch.setenv("XDG_CACHE_HOME", str(self.user_cache))
 
     def load(self):
-        """`line`, imported anew as by another process."""
+        """Import `line` again, as a new process would, and return it."""
         for name in [name for name in sys.modules if name.partition(".")[0] == "tiny"]:
             del sys.modules[name]
         return importlib.import_module("tiny.caller").line
 
     def run(self, x=10):
-        """The result, and whether it had to be compiled."""
+        """Return `line(x)`, and whether it had to be compiled."""
         line = self.load()
         return line(x), not line.stats.cache_hits

@@ -1,1 +1,1 @@
-"""What all other packages build on: arrays, compiled kernels and the settings of the process."""
+"""The base of all other packages: arrays, compiled kernels and process-wide settings."""

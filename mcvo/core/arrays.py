@@ -19,20 +19,20 @@ Pose = Floats
 
 
 def as_kernel_array(values: ArrayLike, dtype: type = np.float64) -> NDArray[Any]:
-    """Contiguous, writable and of one type, since a kernel is compiled anew for any other kind."""
+    """Return a contiguous, writable array, since Numba recompiles a kernel for other layouts."""
     array: NDArray[Any] = np.asarray(values, dtype)
     return array if array.flags.carray else array.copy()
 
 
 def read_only(image: Image) -> Image:
-    """A contiguous view that cannot be written: the one kind that any image has without a copy."""
+    """Return a contiguous read-only view: the one Numba type that needs no copy of any image."""
     view = np.ascontiguousarray(image, np.uint8).view()
     view.flags.writeable = False
     return view
 
 
 def rms(rows: Floats) -> float:
-    """The root mean square of numbers (N,), or of the lengths of vectors (N, D)."""
+    """Return the root mean square of numbers (N,), or of the lengths of vectors (N, D)."""
     return float(np.sqrt(np.vdot(rows, rows) / len(rows)))
 
 
@@ -58,25 +58,25 @@ class Table:
 
     @classmethod
     def concatenate(cls, tables: Sequence[Self]) -> Self:
-        """The rows of one or more tables, in order."""
+        """Join the rows of one or more tables, in order."""
         columns = zip(*(vars(table).values() for table in tables), strict=True)
         return cls(*map(np.concatenate, columns))
 
 
 def look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
-    """The rows of those `wanted` ids that are in `sorted_ids`, and which those are."""
+    """Return the rows in `sorted_ids` of the `wanted` ids it has, and a mask of those ids."""
     return _look_up(as_kernel_array(sorted_ids, np.int64), as_kernel_array(wanted, np.int64))
 
 
 def isin(ids: Ints, wanted: Ints) -> Bools:
-    """`np.isin`, without the overhead that dominates on a few hundred ids."""
+    """Compute `np.isin`, without the overhead that dominates on a few hundred ids."""
     ordered = np.array(wanted, np.int64)
     ordered.sort()
     return _look_up(ordered, as_kernel_array(ids, np.int64))[1]
 
 
 def quantile(values: Floats, share: float) -> float:
-    """The value that `share` of the values lie below, likewise without NumPy's overhead."""
+    """Return the nearest-rank quantile at `share` (0 to 1), without NumPy's overhead."""
     rank = round(share * (len(values) - 1))
     ordered = np.array(values)
     ordered.partition(rank)
@@ -85,7 +85,7 @@ def quantile(values: Floats, share: float) -> float:
 
 @kernel
 def select(values: Floats, rank: int) -> float:
-    """The value that has this rank among `values`, by quickselect. NaN ranks last.
+    """Return the value of this rank among `values`, by quickselect. NaN ranks last.
 
     It is quicker than Numba's `np.partition`, and far quicker to compile.
     """
@@ -117,7 +117,7 @@ def select(values: Floats, rank: int) -> float:
 
 @kernel
 def _look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
-    """Bisection, unless an id is at or just after the row of the one before, as rising ones are."""
+    """Search by bisection, with a shortcut for increasing ids that follow closely on each other."""
     rows = np.empty(len(wanted), np.int64)
     found = np.zeros(len(wanted), np.bool_)
     size = len(sorted_ids)
@@ -130,10 +130,13 @@ def _look_up(sorted_ids: Ints, wanted: Ints) -> tuple[Ints, Bools]:
             high = low + 2
         while low < high:
             middle = (low + high) // 2
-            low, high = (middle + 1, high) if sorted_ids[middle] < wanted[i] else (low, middle)
+            if sorted_ids[middle] < wanted[i]:
+                low = middle + 1
+            else:
+                high = middle
         row = low
         if row < size and sorted_ids[row] == wanted[i]:
             rows[count] = row
             found[i] = True
-            count = count + 1
+            count += 1
     return rows[:count], found

@@ -1,4 +1,4 @@
-"""Process-wide settings that save CPU time. Only the commands and the nodes make them."""
+"""Process-wide settings that save CPU time. Only the commands and the nodes apply them."""
 
 import atexit
 import ctypes
@@ -6,10 +6,15 @@ import gc
 import sys
 
 _M_TRIM_THRESHOLD = -1
+"""glibc's `mallopt` parameter for how much free heap is kept from the system."""
 _M_MMAP_THRESHOLD = -3
+"""glibc's `mallopt` parameter for the size from which a block is mapped on its own."""
 _KEPT_BYTES = 48 << 20
+"""Bytes of free heap to keep, so that the next frame set reuses the memory of the last."""
 _LARGEST_BYTES = 12 << 20
+"""Blocks below this many bytes, such as images and pyramid levels, come from the heap."""
 _FULL_COLLECTION_EVERY = 200
+"""Collections of the middle generation per full collection. Python's default is 10."""
 
 
 def tune_process() -> None:
@@ -28,14 +33,18 @@ def tune_process() -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc returns a freed image to the system, and the next then faults in page by page."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+    """Stop glibc from returning freed images to the system, which makes the next one page-fault."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt:
         mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_BYTES)
 
 
 def collect_rarely() -> None:
-    """For a command: each full collection walks all that was imported, as does the one at exit."""
+    """Make full garbage collections rare, and skip the one at exit. This is meant for commands.
+
+    Each full collection traverses every object that was imported.
+    """
     young, middle, _ = gc.get_threshold()
     gc.set_threshold(young, middle, _FULL_COLLECTION_EVERY)
     atexit.register(gc.freeze)

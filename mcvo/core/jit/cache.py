@@ -1,11 +1,11 @@
 """Compiled kernels on disk, in place of Numba's cache.
 
-Numba's neither checks nor syncs its files, reads only a folder that it can write, and misses a
+Numba's cache neither checks nor syncs its files, reads only a folder it can write, and misses a
 change to a callee in another file.
 
 Each signature of a kernel has one file: a SHA-256, then Numba's pickle of the machine code. The
 hash also covers the file's name, the source, the options and the compiler's version, so that a
-stale file and a damaged one fail the same check. Either is compiled anew and replaced.
+stale file and a damaged one fail the same check. Either is compiled again and replaced.
 """
 
 import hashlib
@@ -33,6 +33,7 @@ from mcvo.core.jit.sources import file_digest, source_digest
 WRITING = threading.Lock()
 """Held while a partial file exists, so that a thread can end the process without leaving one."""
 _CHECKSUM_BYTES = 32
+"""The length of the SHA-256 digest at the start of each file."""
 
 
 class KernelCache:
@@ -54,13 +55,15 @@ class KernelCache:
         return str(cache_folders(self._source.parent)[0])
 
     def load_overload(self, signature: object, context: Any) -> Any:
-        """The `CompileResult`, or None if it has to be compiled."""
+        """Return the cached `CompileResult`, or None if the kernel has to be compiled."""
         prepare_to_load(context)
         name = self._file_name(signature, context.codegen())
         payload = self._read(name)
         compilation = Compilation.current
-        if payload is None and compilation and compilation.wait_for_turn():
-            payload = self._read(name)
+        if payload is None and compilation:
+            has_waited = compilation.wait_for_turn()
+            if has_waited:
+                payload = self._read(name)
         if payload is not None:
             return CompileResult._rebuild(context, *pickle.loads(payload))
         if compilation and compilation.on_cacheable_miss and self._can_write():
@@ -76,7 +79,8 @@ class KernelCache:
         error = self._write(name, self._checksum(name, payload) + payload)
         if error:
             _warn_of_no_cache(error.strerror)
-        if compilation := Compilation.current:
+        compilation = Compilation.current
+        if compilation:
             compilation.compiled.add(self._name)
             compilation.save_error = compilation.save_error or error
 
@@ -88,12 +92,13 @@ class KernelCache:
                     path.unlink()
 
     def _file_name(self, signature: object, codegen: Any) -> str:
-        """One name for each signature, processor and Python."""
+        """Return a name that is unique to the signature, the processor and the Python version."""
         variant = (str(signature), codegen.magic_tuple(), sys.implementation.cache_tag)
         return f"{self._name}.{_short_hash(repr(variant))}.kernel"
 
     @cached_property
-    def _stamp(self) -> bytes:
+    def _fingerprint(self) -> bytes:
+        """The compiler's version, the options and the source's digest."""
         options = {
             key: sorted(value) if isinstance(value, set) else value
             for key, value in self._options.items()
@@ -102,9 +107,10 @@ class KernelCache:
         return repr((compiler, sorted(options.items()))).encode() + source_digest(self._function)
 
     def _checksum(self, name: str, payload: bytes) -> bytes:
-        return hashlib.sha256(self._stamp + name.encode() + payload).digest()
+        return hashlib.sha256(self._fingerprint + name.encode() + payload).digest()
 
     def _read(self, name: str) -> bytes | None:
+        """Return the payload of the first file of this name whose checksum is valid, if any."""
         for folder in cache_folders(self._source.parent):
             with suppress(OSError):
                 content = (folder / name).read_bytes()
@@ -122,6 +128,7 @@ class KernelCache:
         return False
 
     def _write(self, name: str, content: bytes) -> OSError | None:
+        """Write to the first folder that allows it. Return the last error if none does."""
         failure = None
         for folder in cache_folders(self._source.parent):
             try:
@@ -135,23 +142,22 @@ class KernelCache:
 
 
 def cache_folders(source_folder: Path) -> list[Path]:
-    """Where the kernels of a folder's modules are kept, in order of preference.
+    """Return the cache folders for the modules in `source_folder`, in order of preference.
 
     That is NUMBA_CACHE_DIR alone if it is set, or else beside the source and in the user's cache.
     """
-    own = f"{source_folder.name}-{_short_hash(str(source_folder))}"
-    if chosen := numba.config.CACHE_DIR:
-        return [Path(chosen, own)]
+    subfolder = f"{source_folder.name}-{_short_hash(str(source_folder))}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, subfolder)]
     folders = [source_folder / "__pycache__"]
     with suppress(RuntimeError):  # A service's user may have no home.
-        folders.append(
-            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mcvo", own)
-        )
+        user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folders.append(Path(user_cache, "mcvo", subfolder))
     return folders
 
 
 def _write_synced(path: Path, content: bytes) -> None:
-    """Replace a file at once, and return when the storage has it."""
+    """Replace a file atomically, and return once it is synced to storage."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     try:

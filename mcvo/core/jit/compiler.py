@@ -1,4 +1,4 @@
-"""Numba's compiler, less the work that kernels do not need. This relies on Numba's internals.
+"""Numba's compiler, without the work that kernels do not need. This relies on Numba's internals.
 
 Numba gives every function wrappers and machine code of its own, although a callee is only ever
 inlined into its callers. Here a kernel is two dispatchers. Python calls one, which is compiled and
@@ -23,7 +23,8 @@ from numba.core.runtime import rtsys
 from mcvo.core.jit.progress import Compilation
 
 IS_KNOWN_NUMBA = numba.version_info.short <= (0, 68)
-"""A later Numba may differ inside, so it compiles in its own way: slower, with the same result."""
+"""Whether Numba's internals are known. A later version uses its stock compiler, which is slower and
+gives the same result."""
 
 _HAS_PASS_MANAGER_PER_FUNCTION = IS_KNOWN_NUMBA and (
     list(inspect.signature(CPUCodegen._function_pass_manager).parameters) == ["self", "kwargs"]
@@ -31,7 +32,7 @@ _HAS_PASS_MANAGER_PER_FUNCTION = IS_KNOWN_NUMBA and (
 
 
 def make_dispatcher(function: Callable[..., Any], **options: object) -> Any:
-    """As `numba.njit(**options)(function)`."""
+    """Return the equivalent of `numba.njit(**options)(function)`."""
     if numba.config.DISABLE_JIT or not IS_KNOWN_NUMBA:
         return numba.njit(**options)(function)
     return _Kernel(function, {**options, "nopython": True, "no_cfunc_wrapper": True})
@@ -50,7 +51,7 @@ def prepare_to_load(context: Any) -> None:
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_functions(self, module: Any) -> None:
-        """Leave out declarations, for each of which Numba would build a pass manager."""
+        """Skip declarations, for each of which Numba would build a pass manager."""
         if _HAS_PASS_MANAGER_PER_FUNCTION:
             module.data_layout = self._codegen._data_layout
             definitions = [item for item in module.functions if not item.is_declaration]
@@ -60,7 +61,7 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 
 class _KernelLibrary(_Library):
     def _get_module_for_linking(self) -> Any:
-        """Nothing links it. The cache keeps this only for the names of the functions to look up.
+        """Return stubs: nothing links this module, and the cache needs only its function names.
 
         Parsing and scanning the real IR would take half the time of loading a kernel.
         """
@@ -70,7 +71,7 @@ class _KernelLibrary(_Library):
 
 
 class _CalleeLibrary(_Library):
-    """Has no machine code, and is optimized only once a caller links it.
+    """A library that has no machine code, and is optimized only once a caller links it.
 
     Type inference also compiles callees for provisional types, and those are never linked.
     """
@@ -93,7 +94,7 @@ class _CalleeLibrary(_Library):
 
 class _KernelCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        """Pauses the garbage collector, which would walk the growing IR again and again."""
+        """Compile with the garbage collector paused, since it would rescan the growing IR."""
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
@@ -114,14 +115,14 @@ class _CalleeCompiler(Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
     def define_pipelines(self) -> Any:
-        """Flags set any earlier would key a second copy of each NumPy function that is used."""
+        """Set the flags here: any earlier, each NumPy function in use would be compiled twice."""
         self.state.flags.no_compile = True
         self.state.flags.no_cpython_wrapper = True
         return super().define_pipelines()
 
 
 class _Callee(CPUDispatcher):  # type: ignore[misc]
-    """A kernel as other kernels see it. Python has no reference to it to call."""
+    """The dispatcher that other kernels call. It cannot be called from Python."""
 
     def compile(self, argument_types: tuple[Any, ...]) -> None:
         with global_compiler_lock, self._compiling_counter:
@@ -135,12 +136,13 @@ class _Callee(CPUDispatcher):  # type: ignore[misc]
 
 
 class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    """A kernel as Python sees it."""
+    """The dispatcher that Python calls."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, object]) -> None:
         super().__init__(function, {}, options, pipeline_class=_KernelCompiler)
         self._callee = _Callee(function, {}, options, pipeline_class=_CalleeCompiler)
-        self._callee._compiling_counter = self._compiling_counter  # By which recursion is known.
+        # Numba detects recursion by this counter.
+        self._callee._compiling_counter = self._compiling_counter
 
     @property
     def _numba_type_(self) -> Any:

@@ -10,7 +10,7 @@ from mcvo.core.jit.compiler import make_dispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Enough freedom to vectorize sums, while NaN and infinity keep their meaning.
+# The fast-math flags that let sums be vectorized, while NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
@@ -20,7 +20,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def inner_kernel(function: _Function) -> _Function:
-    """A `kernel` that neither makes nor returns an array, and so need not count references.
+    """Compile a `kernel` that neither allocates nor returns an array, without reference counts.
 
     Otherwise each array that a loop hands to a callee may cost two atomic instructions.
     """

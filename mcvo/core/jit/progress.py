@@ -1,4 +1,4 @@
-"""Progress reports while kernels are compiled, and turns among processes that need the same."""
+"""Report progress while kernels are compiled, and let only one process compile at a time."""
 
 import fcntl
 import threading
@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 REPORT_S = 0.5
+"""Seconds between progress reports, short enough to show that the process is alive."""
 MAX_WAIT_S = 300.0
-"""Several times what a desktop takes to compile. After it, a process compiles for itself."""
+"""Seconds to wait for another process before compiling: several times what a desktop needs."""
 _POLL_S = 0.05
+"""Seconds between attempts to take the lock, negligible beside the time to compile."""
 
 
 class Compilation:
@@ -21,7 +23,7 @@ class Compilation:
 
     current: ClassVar["Compilation | None"] = None
     declared: ClassVar[int] = 0
-    """How many kernels the modules imported so far have."""
+    """The number of kernels in the modules imported so far."""
 
     def __init__(
         self,
@@ -60,11 +62,11 @@ class Compilation:
 
     @property
     def seconds(self) -> float:
-        """Since the start."""
+        """The time since construction."""
         return time.monotonic() - self._start
 
     def describe(self) -> str:
-        """The state, in a line."""
+        """Return the progress as one line of text."""
         elapsed = f"{self.seconds:.0f} s"
         if self._is_waiting:
             return f"waiting for another process that is compiling the kernels: {elapsed}"
@@ -74,11 +76,15 @@ class Compilation:
         return f"compiling the kernels, which is needed once: {count}, {elapsed}"
 
     def wait_for_turn(self) -> bool:
-        """Call when a kernel is not cached. Returns whether it waited, so that it may be now."""
+        """Wait, at the first cache miss, for any other process that is compiling.
+
+        Return whether it waited, in which case the kernel may be cached by now.
+        """
         if self.has_missed:
             return False
         self.has_missed = True
-        self._has_waited = self._is_waiting = self._is_locked_elsewhere()
+        self._has_waited = self._is_locked_elsewhere()
+        self._is_waiting = self._has_waited
         self._reporter.start()
         deadline = time.monotonic() + self._max_wait_s
         while self._is_waiting:
@@ -87,7 +93,10 @@ class Compilation:
         return self._has_waited
 
     def _is_locked_elsewhere(self) -> bool:
-        """Takes the lock if it is free. A file system without locks has no turns."""
+        """Try to take the lock, and return whether another process holds it.
+
+        On a file system without locks, no process waits.
+        """
         try:
             fcntl.flock(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:

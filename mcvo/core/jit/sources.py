@@ -1,4 +1,4 @@
-"""A digest of all the source that goes into a compiled kernel, by which a stale one is known."""
+"""Hash all the source that goes into a compiled kernel, to detect a stale cache file."""
 
 import hashlib
 import inspect
@@ -13,12 +13,12 @@ import numpy as np
 
 @cache
 def file_digest(function: Callable[..., Any]) -> bytes:
-    """Of the function's file, as it was at the first call."""
+    """Return the SHA-256 of the function's file, as it was at the first call."""
     return hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).digest()
 
 
 def source_digest(function: Callable[..., Any]) -> bytes:
-    """Covers the function's file, the constants that it reads, and the same for its callees."""
+    """Hash the function's file and the constants that it reads, and likewise for its callees."""
     digest = hashlib.sha256()
     functions = [function]
     for caller in functions:
@@ -26,14 +26,14 @@ def source_digest(function: Callable[..., Any]) -> bytes:
         for value in _globals_read(caller):
             callee = _python_function(value)
             if callee is None:
-                digest.update(_constant(value))
+                digest.update(_constant_bytes(value))
             elif callee not in functions and _package(callee) == _package(function):
                 functions.append(callee)
     return digest.digest()
 
 
 def _globals_read(function: Callable[..., Any]) -> Iterator[object]:
-    """The values of the global names in the code, and of `module.name` in the same package."""
+    """Yield the values of the code's global names, and of `module.name` in the same package."""
     names = _names(function.__code__)
     for name in names:
         value = function.__globals__.get(name)
@@ -49,7 +49,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _python_function(value: object) -> Callable[..., Any] | None:
-    """That of a kernel or an intrinsic, or a plain function itself."""
+    """Return the Python function behind a kernel, an intrinsic or a plain function, else None."""
     function = getattr(value, "__wrapped__", value)
     return function if inspect.isfunction(function) else None
 
@@ -59,10 +59,10 @@ def _package(item: ModuleType | Callable[..., Any]) -> str:
     return name.partition(".")[0]
 
 
-def _constant(value: object) -> bytes:
-    """Numba copies global numbers, tuples and arrays into the machine code."""
+def _constant_bytes(value: object) -> bytes:
+    """Serialize a global number, tuple or array, which Numba copies into the machine code."""
     if isinstance(value, tuple):
-        return b",".join(map(_constant, value))
+        return b",".join(map(_constant_bytes, value))
     if isinstance(value, np.ndarray | np.generic | int | float):
         return value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
     return b""

@@ -9,7 +9,7 @@ import pkgutil
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import IO
 
@@ -19,8 +19,9 @@ from mcvo.core.jit.progress import MAX_WAIT_S, Compilation
 Part = Callable[[], object]
 
 _MAX_PROCESSES = 3
-"""The two longest parts of the warm-up leave work for only one more."""
+"""Processes, including this one. The two longest parts of the warm-up leave work for one more."""
 _EXIT_S = 5.0
+"""Seconds that a worker gets to finish writing a cache file before it is killed."""
 
 
 def run_parts(parts: Sequence[Part], compilation: Compilation) -> None:
@@ -39,21 +40,33 @@ def run_parts(parts: Sequence[Part], compilation: Compilation) -> None:
 
         def start_workers() -> None:
             compilation.on_cacheable_miss = None
-            for _ in range(min(_available_cores() - 1, _MAX_PROCESSES - 1, len(remaining))):
+            worker_count = min(_available_cores() - 1, _MAX_PROCESSES - 1, len(remaining))
+            for _ in range(worker_count):
                 with suppress(OSError):
                     workers.append(_Worker(parts, queue, compilation))
                     stack.callback(workers[-1].stop)
 
         compilation.on_cacheable_miss = start_workers
         try:
-            while number := os.read(queue, 1):
-                remaining.pop(number[0])()
+            for number in _take_numbers(queue):
+                part = remaining.pop(number)
+                part()
         finally:
             compilation.on_cacheable_miss = None
-        for worker in workers if remaining else ():
-            worker.wait()
+        if remaining:
+            for worker in workers:
+                worker.wait()
     for part in remaining.values():
         part()
+
+
+def _take_numbers(queue: int) -> Iterator[int]:
+    """Read part numbers from the pipe, each only when it is asked for, until none is left."""
+    while True:
+        byte = os.read(queue, 1)
+        if not byte:
+            return
+        yield byte[0]
 
 
 def _available_cores() -> int:
@@ -101,11 +114,14 @@ def _count_kernels(names: IO[str], compilation: Compilation) -> None:
 
 
 def _work(queue: int, part_names: Sequence[str]) -> None:
+    """Run parts from the queue, in a worker, until none is left or the cache cannot be written."""
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     parts = [pkgutil.resolve_name(name) for name in part_names]
     with Compilation(_print_kernels, max_wait_s=0) as compilation:  # The parent holds the lock.
-        while not compilation.save_error and (number := os.read(queue, 1)):
-            parts[number[0]]()
+        for number in _take_numbers(queue):
+            parts[number]()
+            if compilation.save_error:
+                break
     _print_kernels(compilation)
     os._exit(0)  # The parent would wait while Python frees all that the compiler made.
 
@@ -115,7 +131,7 @@ def _print_kernels(compilation: Compilation) -> None:
 
 
 def _exit_with_parent() -> None:
-    """The pipe also closes if the parent is killed."""
+    """Exit when stdin closes, which also happens if the parent is killed."""
     os.read(sys.stdin.fileno(), 1)
     with cache.WRITING:
         os._exit(0)
