@@ -1,4 +1,4 @@
-"""Tracks and keyframes are spent where they add information. Times are in the benchmarks."""
+"""The track budget and the keyframe spacing. CPU times are measured in the benchmarks."""
 
 from dataclasses import replace
 
@@ -30,11 +30,11 @@ def test_cameras_share_the_budget_unless_they_hardly_overlap(rig, target):
 
 def test_a_pair_keeps_more_tracks_while_the_other_is_blind():
     blind = Outage(start=0.5, duration=1.0, cameras=[0, 1])
-    flown = Flight(Scenario(duration=2.6, imu=None, faults=Faults(blind=[blind])))
-    tracker = Tracker(flown.rig, Config())
-    assembler = Assembler(flown.rig, Config().capture)
+    simulated = Flight(Scenario(duration=2.6, imu=None, faults=Faults(blind=[blind])))
+    tracker = Tracker(simulated.rig, Config())
+    assembler = Assembler(simulated.rig, Config().capture)
     counts = []
-    for frame in flown:
+    for frame in simulated:
         for frame_set in assembler.add(frame):
             counts.append(np.count_nonzero(tracker.track(frame_set).tracks.cameras == 2))
     assert 100 <= counts[4] <= 145
@@ -43,17 +43,16 @@ def test_a_pair_keeps_more_tracks_while_the_other_is_blind():
 
 
 def test_keyframes_thin_out_after_the_start_at_little_cost_in_accuracy():
-    flown = flight(9.0)
-    measurements = tracks(flown)
-    sparse = run(flown.rig, measurements)[1]
-    dense = run(flown.rig, measurements, resection={"keyframe_interval_s": 0})[1]
-    settled_ns = flown.truth.t_ns[0] + 3 * 10**9
-    early, late = zip(
-        *(np.bincount(r.keyframes.t_ns > settled_ns) for r in (sparse, dense)), strict=True
-    )
-    assert early[0] == early[1]
-    assert late[0] < 0.65 * late[1]
-    assert evaluate(flown.truth, sparse.online).rmse < 0.015
+    simulated = flight(9.0)
+    measurements = tracks(simulated)
+    sparse = run(simulated.rig, measurements)[1]
+    dense = run(simulated.rig, measurements, resection={"keyframe_interval_s": 0})[1]
+    settled_ns = simulated.truth.t_ns[0] + 3 * 10**9
+    sparse_early, sparse_late = np.bincount(sparse.keyframes.t_ns > settled_ns)
+    dense_early, dense_late = np.bincount(dense.keyframes.t_ns > settled_ns)
+    assert sparse_early == dense_early
+    assert sparse_late < 0.65 * dense_late
+    assert evaluate(simulated.truth, sparse.online).rmse < 0.015
 
 
 @pytest.mark.parametrize("cause", ["outliers", "calibration"])
@@ -73,18 +72,17 @@ def test_a_disturbance_lifts_the_budget_for_four_seconds(cause):
     assert budget.target == 125
 
 
-def test_without_an_imu_a_majority_that_moves_with_the_rig_does_not_stop_it():
-    flown = flight(3.0)
-    sets = tracks(flown)
+def test_without_an_imu_a_majority_of_frozen_tracks_does_not_freeze_the_pose():
+    simulated = flight(3.0)
+    sets = tracks(simulated)
     last = sets[-2].tracks
-    stuck = np.unique(last.ids)[::5]
-    stuck = last[~np.isin(last.ids, stuck) & ~np.isin(last.ids, stuck + 1)]
+    moving_ids = np.unique(last.ids)[::5]
+    stuck = last[~np.isin(last.ids, moving_ids) & ~np.isin(last.ids, moving_ids + 1)]
     moved = sets[-1].tracks
     mixed = Tracks.concatenate([stuck, moved[~np.isin(moved.ids, stuck.ids)]])
     sets[-1] = replace(sets[-1], tracks=mixed[np.argsort(mixed.ids, kind="stable")])
     assert len(stuck) > 0.55 * len(mixed)
-    online = run(flown.rig, sets)[1].online
-    step, true_step = (
-        np.linalg.norm(t.positions[-1] - t.positions[-2]) for t in (online, flown.truth)
-    )
+    online = run(simulated.rig, sets)[1].online
+    step = np.linalg.norm(online.positions[-1] - online.positions[-2])
+    true_step = np.linalg.norm(simulated.truth.positions[-1] - simulated.truth.positions[-2])
     assert step == pytest.approx(true_step, abs=0.02)

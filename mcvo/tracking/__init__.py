@@ -1,4 +1,4 @@
-"""Corners, followed from image to image and matched between the cameras of a pair."""
+"""The tracking stage: track corners from image to image, and match them across stereo pairs."""
 
 from mcvo.tracking.tracker import Tracker
 

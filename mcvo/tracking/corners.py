@@ -1,4 +1,4 @@
-"""Shi-Tomasi corners, one to each empty cell of a grid, so that they spread over the image."""
+"""Shi-Tomasi corners, at most one per empty grid cell, so that they spread over the image."""
 
 import cv2
 import numpy as np
@@ -10,66 +10,76 @@ from mcvo.tracking.simd import LANES, FloatVector, load, root, store
 from mcvo.tracking.valid_region import ValidRegion
 
 _CELLS_PER_POINT = 2.0
+"""Grid cells per wanted track. More than one, because cells without texture stay empty."""
 _CROWDED_CELLS = 0.6
-_SPREADING = 3
-"""A corner's strength counts over this power of the density of tracks round it."""
+"""Tracks are crowded if closer, in pixels of level 0, than this times a cell's side on level 1. New
+corners keep 1.0, which leaves them a margin."""
+_DENSITY_EXPONENT = 3
+"""A corner's score is divided by this power of the local track density, to favour bare areas."""
 _DENSITY_SIGMA = 2.0
-"""In cells: how far round a corner that density is taken."""
+"""The standard deviation, in cells, of the Gaussian over which that density is averaged."""
 _MIN_DENSITY = 0.01
+"""Tracks per cell added to the density, so that the division stays finite."""
 _WINDOW = 5
-"""The structure tensor's side on level 1, where the corners are found."""
-_REST = 5
-"""For how many images a cell without any corner is left alone."""
+"""The side of the structure tensor's window, in pixels of level 1, where corners are detected."""
+_COOLDOWN_DETECTIONS = 5
+"""The number of detections for which a cell without any corner is skipped, to save time."""
 
 
 class CornerGrid:
-    """Finds new corners for one camera."""
+    """The corner detector of one camera, with a grid sized for `points` tracks."""
 
-    def __init__(self, area: ValidRegion, points: int, min_gradient: float) -> None:
-        self._area = area
+    def __init__(self, region: ValidRegion, points: int, min_gradient: float) -> None:
+        self._region = region
         self._min_score = min_gradient**2
-        height, width = area.half_size_mask.shape
-        self._cell = max(int(np.sqrt(area.half_size_mask.sum() / (_CELLS_PER_POINT * points))), 4)
-        self._resting = np.zeros((-(-height // self._cell), -(-width // self._cell)), np.int64)
-        self._blurs = [_blur_matrix(size) for size in self._resting.shape]
+        height, width = region.half_size_mask.shape
+        cell_area = region.half_size_mask.sum() / (_CELLS_PER_POINT * points)
+        self._cell_size = max(int(np.sqrt(cell_area)), 4)
+        """In pixels of level 1."""
+        rows = -(-height // self._cell_size)
+        columns = -(-width // self._cell_size)
+        self._cooldown = np.zeros((rows, columns), np.int64)
+        self._blurs = [_blur_matrix(size) for size in self._cooldown.shape]
 
     def detect(self, pyramid: Pyramid, tracked: Floats, wanted: int) -> Floats:
-        """Up to `wanted` corners (M, 2), away from the `tracked` pixels (N, 2) and each other."""
+        """Return up to `wanted` corners (M, 2), apart from each other and `tracked` (N, 2)."""
         if len(tracked) < wanted:
-            self._resting[:] = 0  # Most tracks are gone, so the view has changed.
-        columns, rows = (tracked / (2 * self._cell)).astype(np.int64).T
-        shape = self._resting.shape
-        occupied = np.bincount(rows * shape[1] + columns, minlength=self._resting.size)
+            self._cooldown[:] = 0  # Most tracks are gone, so the view has changed.
+        columns, rows = (tracked / (2 * self._cell_size)).astype(np.int64).T
+        shape = self._cooldown.shape
+        occupied = np.bincount(rows * shape[1] + columns, minlength=self._cooldown.size)
         occupied = occupied.reshape(shape)
-        empty = (self._resting <= 0) & (occupied == 0)
-        self._resting -= 1
+        empty = (self._cooldown <= 0) & (occupied == 0)
+        self._cooldown -= 1
         cells = np.column_stack(empty.nonzero())
-        corners, scores = _best_corners(pyramid[1], self._area.half_size_mask, cells, self._cell)
+        corners, scores = _best_corners(
+            pyramid[1], self._region.half_size_mask, cells, self._cell_size
+        )
         strong = scores >= self._min_score
-        self._resting[tuple(cells[~strong].T)] = _REST
-        down, across = self._blurs
-        density = down @ occupied @ across.T + _MIN_DENSITY
-        merit = scores / density[empty] ** _SPREADING
-        ranked = 2 * corners[strong][np.argsort(-merit[strong], kind="stable")]
-        return ranked[_keep_apart(ranked, tracked, float(self._cell))][:wanted]
+        self._cooldown[tuple(cells[~strong].T)] = _COOLDOWN_DETECTIONS
+        blur_rows, blur_columns = self._blurs
+        density = blur_rows @ occupied @ blur_columns.T + _MIN_DENSITY
+        priority = scores / density[empty] ** _DENSITY_EXPONENT
+        ranked = 2 * corners[strong][np.argsort(-priority[strong], kind="stable")]
+        return ranked[_keep_apart(ranked, tracked, float(self._cell_size))][:wanted]
 
     def crowded(self, pixels: Floats) -> Bools:
-        """Which of the `pixels` (N, 2) are too close to an earlier one."""
-        return ~_keep_apart(pixels, pixels[:0], _CROWDED_CELLS * self._cell)
+        """Return which of the `pixels` (N, 2) are too close to an earlier one."""
+        return ~_keep_apart(pixels, pixels[:0], _CROWDED_CELLS * self._cell_size)
 
 
 def _blur_matrix(size: int) -> Floats:
-    """(size, size) The Gaussian blur of a column of cells. As a product it is quickest."""
+    """Return the Gaussian blur of a column of cells as a matrix (size, size), for speed."""
     return np.asarray(cv2.GaussianBlur(np.eye(size), (1, 0), 0, sigmaY=_DENSITY_SIGMA))
 
 
 @kernel
 def _best_corners(image: Floats, usable: Bools, cells: Ints, cell: int) -> tuple[Floats, Floats]:
-    """The usable pixel of each cell whose structure tensor has the largest smaller eigenvalue."""
+    """Return each cell's best usable pixel and its score, the Shi-Tomasi minimum eigenvalue."""
     corners = np.zeros((len(cells), 2))
     scores = np.zeros(len(cells))
     margin = _WINDOW // 2 + 1
-    (rows, columns) = image.shape
+    rows, columns = image.shape
     work = np.zeros((7, cell + _WINDOW, cell + _WINDOW + 2 * LANES), np.float32)
     for i in range(len(cells)):
         top = max(cells[i, 0] * cell, margin)
@@ -122,7 +132,7 @@ def _score(image: Floats, top: int, left: int, height: int, width: int, work: Fl
 
 @inner_kernel
 def _load_within(image: Floats, at: int, spare: Floats) -> FloatVector:
-    """`load`, which repeats the image's last pixel rather than read past it."""
+    """Load a vector from the image, repeating its last pixel instead of reading past the end."""
     if at + LANES <= image.size:
         return load(image, at)
     for k in range(LANES):
@@ -140,14 +150,14 @@ def _window_sum(values: Floats, at: int, step: int) -> FloatVector:
 
 @kernel
 def _keep_apart(ranked: Floats, tracked: Floats, distance: float) -> Bools:
-    """Which pixels keep their distance from the `tracked` ones and from those kept before them."""
+    """Select, in order, the pixels at least `distance` from `tracked` and from those selected."""
     keep = np.zeros(len(ranked), np.bool_)
     kept = np.empty(ranked.shape)
     count = 0
     for i in range(len(ranked)):
         x = ranked[i, 0]
         y = ranked[i, 1]
-        if _clear(x, y, tracked, distance) and _clear(x, y, kept[:count], distance):
+        if _is_clear(x, y, tracked, distance) and _is_clear(x, y, kept[:count], distance):
             keep[i] = True
             kept[count, 0] = x
             kept[count, 1] = y
@@ -156,7 +166,7 @@ def _keep_apart(ranked: Floats, tracked: Floats, distance: float) -> Bools:
 
 
 @inner_kernel
-def _clear(x: float, y: float, others: Floats, distance: float) -> bool:
+def _is_clear(x: float, y: float, others: Floats, distance: float) -> bool:
     close = 0
     for i in range(len(others)):
         close += (others[i, 0] - x) ** 2 + (others[i, 1] - y) ** 2 < distance**2

@@ -1,8 +1,8 @@
-"""Binary descriptors, by which a scene point is known again in any camera of the rig.
+"""Binary descriptors, by which a scene point is recognized in any camera of the rig.
 
-The patch is a square on the ray's tangent plane, so the lens's distortion drops out. It is turned
-towards its centre of brightness, so the camera's roll does too. Each bit compares two of its
-samples, which no change of exposure reverses.
+The patch is a square on the ray's tangent plane, which removes the lens's distortion. It is
+oriented towards its intensity centroid, which removes the camera's roll. Each bit compares two of
+its samples, and so is invariant to exposure.
 """
 
 import numpy as np
@@ -14,22 +14,25 @@ from mcvo.tracking.features import Features
 from mcvo.tracking.pyramid import Pyramid, sample_warped, square_grid
 
 _SIZE = 11
+"""Samples along the patch's side. Saved maps depend on this and on the next three constants."""
 _STEP = 2.5
-"""Samples along the patch's side, and the pixels between them at the image's centre."""
+"""Pixels between samples at the image's centre. They are read from pyramid level 1."""
 _COARSE_SIZE = 7
+"""Samples along the side of the patch that gives the orientation."""
 _COARSE_STEP = 4.0
-"""The same for the patch that gives the direction."""
-_KEPT_NS = 350_000_000
-"""In this time a view changes far less than between two visits to a place."""
+"""Pixels between that patch's samples, which is one pixel of level 2."""
+_CACHE_NS = 350_000_000
+"""Nanoseconds for which descriptors are reused. A view changes far less in this time than between
+two visits to a place."""
 _GRID = square_grid(_SIZE)
 _COARSE_GRID = square_grid(_COARSE_SIZE)
 
 
 def _comparisons() -> Bytes:
-    """Pairs of samples (256, 2) in the patch's disc. Saved maps depend on them.
+    """Return the pairs of samples (256, 2) that the bits compare.
 
-    Two strides that share no factor with the number of samples spread the pairs evenly, without
-    a random generator whose sequence might change.
+    Saved maps depend on them. Two strides coprime to the number of samples spread the pairs
+    evenly over the patch's disc, without a random generator whose sequence might change.
     """
     u, v = _GRID
     disc = np.flatnonzero(np.hypot(u, v) <= _SIZE / 2)
@@ -37,36 +40,35 @@ def _comparisons() -> Bytes:
     first = 37 * bit % len(disc)
     a = disc[first]
     b = disc[(first + 1 + (53 * bit + 7 * bit**2) % (len(disc) - 1)) % len(disc)]
-    # Along the patch's direction, the brighter of two distant samples is known beforehand.
-    open_ended = np.abs(u[a] - u[b]) <= 3
-    return np.asarray(np.column_stack([a, b])[open_ended][: 8 * DESCRIPTOR_BYTES], np.uint8)
+    # Along the patch's orientation, the brighter of two distant samples is known beforehand.
+    informative = np.abs(u[a] - u[b]) <= 3
+    return np.asarray(np.column_stack([a, b])[informative][: 8 * DESCRIPTOR_BYTES], np.uint8)
 
 
 _COMPARISONS = _comparisons()
 
 
 def describe(pyramid: Pyramid, pixels: Floats, ray_per_pixel: Floats, pixel_angle: float) -> Bytes:
-    """The descriptors (N, 32) of image points. One too near the border gets zeros."""
+    """Return the descriptors (N, 32) of image points, with zeros for those near the border."""
     descriptors = np.zeros((len(pixels), DESCRIPTOR_BYTES), np.uint8)
-    _describe(
-        pyramid[1], pyramid[2], pixels, ray_per_pixel / pixel_angle, _COMPARISONS, descriptors
-    )
+    slopes = ray_per_pixel / pixel_angle
+    _describe(pyramid[1], pyramid[2], pixels, slopes, _COMPARISONS, descriptors)
     return descriptors
 
 
 class DescriptorCache:
-    """One camera's descriptors, which are kept for a few images."""
+    """One camera's descriptors, which are reused for a few images."""
 
     def __init__(self, pixel_angle: float) -> None:
         self._pixel_angle = pixel_angle
         self._ids: Ints = np.zeros(0, np.int64)
-        """Rising."""
+        """The sorted track ids of the cached descriptors."""
         self._descriptors: Bytes = np.zeros((0, DESCRIPTOR_BYTES), np.uint8)
         self._refreshed_ns = 0
 
     def describe(self, t_ns: int, pyramid: Pyramid, features: Features) -> Bytes:
-        """The descriptors (N, 32) of the features in the image of that time."""
-        if not 0 <= t_ns - self._refreshed_ns < _KEPT_NS:
+        """Return the features' descriptors (N, 32), computing those that are not cached."""
+        if not 0 <= t_ns - self._refreshed_ns < _CACHE_NS:
             self._refreshed_ns = t_ns
             self._ids = self._ids[:0]
         rows, found = look_up(self._ids, features.ids)
@@ -87,6 +89,7 @@ class DescriptorCache:
 def _describe(
     half: Floats, quarter: Floats, pixels: Floats, slopes: Floats, pairs: Bytes, result: Bytes
 ) -> None:
+    """Fill `result` (N, 32) from pyramid levels 1 (`half`) and 2 (`quarter`)."""
     coarse = np.empty(_COARSE_SIZE**2, np.float32)
     patch = np.empty(_SIZE**2, np.float32)
     warp = np.empty((2, 2))
@@ -96,7 +99,7 @@ def _describe(
         _rectify(slopes[i], _COARSE_STEP / 4, 0.0, warp)
         if not sample_warped(quarter, x / 4, y / 4, warp, _COARSE_GRID, coarse):
             continue
-        cosine, sine = _direction(coarse)
+        cosine, sine = _orientation(coarse)
         _rectify(slopes[i], cosine * _STEP / 2, sine * _STEP / 2, warp)
         if not sample_warped(half, x / 2, y / 2, warp, _GRID, patch):
             continue
@@ -109,7 +112,7 @@ def _describe(
 
 @inner_kernel
 def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
-    """warp = L^-T [[c, -s], [s, c]], where L L^T = slopes slopes^T is the image's metric."""
+    """Set warp = L^-T [[c, -s], [s, c]], where L L^T = slopes slopes^T is the image's metric."""
     xx = xy = yy = 0.0
     for a in range(3):
         xx = xx + slopes[0, a] ** 2
@@ -119,12 +122,15 @@ def _rectify(slopes: Floats, c: float, s: float, warp: Floats) -> None:
     l11 = np.sqrt(yy - xy * xy / xx)
     warp[1, 0] = s / l11
     warp[1, 1] = c / l11
-    warp[0, 0], warp[0, 1] = c / l00 - xy / xx * warp[1, 0], -s / l00 - xy / xx * warp[1, 1]
+    w00 = c / l00 - xy / xx * warp[1, 0]
+    w01 = -s / l00 - xy / xx * warp[1, 1]
+    warp[0, 0] = w00
+    warp[0, 1] = w01
 
 
 @inner_kernel
-def _direction(patch: Floats) -> tuple[float, float]:
-    """The unit vector to the centre of brightness, under a round window."""
+def _orientation(patch: Floats) -> tuple[float, float]:
+    """Return the unit vector towards the intensity centroid, under a circular window."""
     x = 1e-9
     y = 0.0
     middle = _COARSE_SIZE // 2

@@ -1,4 +1,4 @@
-"""The tracks of one camera, with all that is needed to find them again."""
+"""The features of one camera: their templates, positions, rays and covariances."""
 
 from dataclasses import dataclass
 
@@ -12,12 +12,14 @@ from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.templates import TemplateFit
 
 _MAX_STRETCH = 2.5
+"""The largest factor by which a valid fit scales its template in any direction."""
 _NOISE_CORRELATION = 4.0
-"""About this many neighbouring pixels of the smoothed image share one error."""
+"""The factor on a fit's covariance: about this many pixels of the smoothed image share one
+error."""
 _SLIP_PX = 0.2
-"""How far a track slips by the time its template is stretched to twice its size."""
+"""Pixels by which a track slips by the time its template is stretched to twice its size."""
 _SPREAD_PX = 2.85
-"""The RMS distance along each axis, from a template's centre, of the pixels that locate it."""
+"""The RMS distance in pixels along each axis, from a template's centre, of what locates it."""
 
 
 @dataclass(frozen=True)
@@ -26,58 +28,62 @@ class Features(Table):
 
     ids: Ints
     templates: Floats
+    """One row each, from `mcvo.tracking.templates.cut_templates`."""
     first_pixels: Floats
-    """(N, 2) Where each began."""
+    """(N, 2) The pixel at which each track began."""
     static_counts: Ints
-    """Through how many clear turns of the camera each has stayed there."""
+    """(N,) Images with rotation in which each stayed at that pixel, less those in which it
+    moved."""
     pixels: Floats
+    """(N, 2) The templates' centres."""
     warps: Floats
-    """(N, 2, 2) From the template to the image."""
+    """(N, 2, 2) The affine maps from template to image."""
     flow: Floats
-    """(N, 2) The last step in the image."""
+    """(N, 2) The displacement since the previous image, in pixels."""
     parallax: Floats
-    """(N, 3) How fast the ray moves, per second, besides the rig's rotation. NaN while unknown."""
+    """(N, 3) The ray's rate of change in 1/s, with the rotation removed. NaN while unknown."""
     rays: Floats
+    """(N, 3) Unit bearing vectors in the camera's frame."""
     ray_per_pixel: Floats
-    """(N, 2, 3) How the ray changes for a step along each image axis."""
+    """(N, 2, 3) The ray's derivative along each image axis."""
     covariance: Floats
-    """(N, 2, 2) Of the ray."""
+    """(N, 2, 2) The ray's covariance in its tangent plane."""
 
 
 def make_features(
     table: RayTable, ids: Ints, templates: Floats, fit: TemplateFit, pixel_sigma: float
 ) -> tuple[Features, Bools]:
-    """New features where templates were fitted, and which of them have a ray."""
-    pixel_covariance = _widened(fit.covariance, fit.warps, pixel_sigma)
+    """Return new features at the fitted templates, and a mask of those that have a ray."""
+    pixel_covariance = _inflated_covariance(fit.covariance, fit.warps, pixel_sigma)
     pixels = measured_pixels(table, fit.pixels, fit.warps)
     rays, slopes, covariance = table.look_up(pixels, pixel_covariance)
     features = Features(
-        ids,
-        templates,
-        fit.pixels,
-        np.zeros(len(ids), np.int64),
-        fit.pixels,
-        fit.warps,
-        np.zeros((len(ids), 2)),
-        rays * np.nan,
-        rays,
-        slopes,
-        covariance,
+        ids=ids,
+        templates=templates,
+        first_pixels=fit.pixels,
+        static_counts=np.zeros(len(ids), np.int64),
+        pixels=fit.pixels,
+        warps=fit.warps,
+        flow=np.zeros((len(ids), 2)),
+        parallax=rays * np.nan,
+        rays=rays,
+        ray_per_pixel=slopes,
+        covariance=covariance,
     )
     return features, np.isfinite(covariance[:, 0, 1])
 
 
 def measured_pixels(table: RayTable, centres: Floats, warps: Floats) -> Floats:
-    """What fitted templates measure: an affine fit locates a patch's mean ray, not its centre.
+    """Return the pixels (N, 2) of the patches' mean rays, which an affine fit really locates.
 
-    Through a fisheye the two lie some 0.03 px apart along the radius, in all tracks alike.
+    Through a fisheye these lie some 0.03 px from the `centres` along the radius, in all tracks.
     """
     return table.mean_pixels(centres, _SPREAD_PX * warps)
 
 
 @kernel
-def _widened(covariance: Floats, warps: Floats, pixel_sigma: float) -> Floats:
-    """A fit's covariance, with the errors that its residuals do not show."""
+def _inflated_covariance(covariance: Floats, warps: Floats, pixel_sigma: float) -> Floats:
+    """Add to the fits' covariances (N, 2, 2) the errors that their residuals do not show."""
     result = np.empty(covariance.shape)
     for i in range(len(warps)):
         floor = pixel_sigma**2 + (_SLIP_PX * (_stretch(warps[i]) - 1)) ** 2
@@ -88,14 +94,15 @@ def _widened(covariance: Floats, warps: Floats, pixel_sigma: float) -> Floats:
 
 
 def transfer(
-    features: Features, rays: Floats, R: Floats, to: Camera
+    features: Features, rays: Floats, R: Floats, camera: Camera
 ) -> tuple[Floats, Floats, Bools]:
-    """How features look in another view, turned by R, in which their rays are R @ `rays`.
+    """Predict the features in a view of `camera`, in which their rays are R @ `rays`.
 
-    Returns the pixels (N, 2), the image's local distortion (N, 2, 2), and which are in view.
+    Return the pixels (N, 2), the local affine map between the images (N, 2, 2), and which of
+    the features are in view.
     """
     return _transfer(
-        pixel_table(to), as_kernel_array(R), as_kernel_array(rays), features.ray_per_pixel
+        pixel_table(camera), as_kernel_array(R), as_kernel_array(rays), features.ray_per_pixel
     )
 
 
@@ -109,7 +116,9 @@ def _transfer(
     visible = np.empty(n, np.bool_)
     for i in range(n):
         x, y, z = rotate(R, rays[i, 0], rays[i, 1], rays[i, 2])
-        pixels[i, 0], pixels[i, 1] = u, v = project(table, x, y, z)
+        u, v = project(table, x, y, z)
+        pixels[i, 0] = u
+        pixels[i, 1] = v
         visible[i] = in_view(table, u, v, z)
         for a in range(2):
             dx, dy, dz = rotate(R, slopes[i, a, 0], slopes[i, a, 1], slopes[i, a, 2])
@@ -121,7 +130,7 @@ def _transfer(
 
 @kernel
 def stretch(warps: Floats) -> Floats:
-    """The largest factor by which each warp (N, 2, 2) grows or shrinks any direction."""
+    """Return the largest factor by which each warp (N, 2, 2) grows or shrinks any direction."""
     result = np.empty(len(warps))
     for i in range(len(warps)):
         result[i] = _stretch(warps[i])
@@ -130,27 +139,28 @@ def stretch(warps: Floats) -> Floats:
 
 @inner_kernel
 def _stretch(A: Floats) -> float:
+    """Return max(s_max, 1 / s_min), where A's singular values are scale +/- shear."""
     a = A[0, 0]
     b = A[0, 1]
     c = A[1, 0]
     d = A[1, 1]
-    turn = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2
+    scale = np.sqrt((a + d) ** 2 + (c - b) ** 2) / 2
     shear = np.sqrt((a - d) ** 2 + (c + b) ** 2) / 2
-    return float(max(turn + shear, 1 / max(turn - shear, 1e-6)))
+    return float(max(scale + shear, 1 / max(scale - shear, 1e-6)))
 
 
 def is_valid_fit(
-    fit: TemplateFit, started_at: Floats, min_correlation: float, max_shift_px: float
+    fit: TemplateFit, start_pixels: Floats, min_correlation: float, max_shift_px: float
 ) -> Bools:
-    """The consistency check: the template matches, in shape, where the coarse search put it."""
+    """Return which fits correlate well, stay near their start, and are not stretched too far."""
     return np.asarray(
         (fit.correlation >= min_correlation)
-        & (np.hypot(*(fit.pixels - started_at).T) <= max_shift_px)
+        & (np.hypot(*(fit.pixels - start_pixels).T) <= max_shift_px)
         & (stretch(fit.warps) < _MAX_STRETCH)
     )
 
 
 @inner_kernel
 def is_valid_warp(A: Floats) -> bool:
-    """The part of `is_valid_fit` that concerns one warp."""
+    """Apply the stretch test of `is_valid_fit` to one warp (2, 2)."""
     return _stretch(A) < _MAX_STRETCH

@@ -7,11 +7,13 @@ from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.tracking.simd import LANES, FloatVector, load_bytes, load_even, store
 
 _SIDE = np.float32(0.2)
+"""The outer weights of the 3-tap smoothing filter, which reduces the bias of bilinear sampling."""
 _MIDDLE = np.float32(0.6)
+"""Its central weight. The three sum to 1."""
 _BINOMIAL = (6, 4, 1, 0)
-"""A symmetric filter, from its centre outwards."""
+"""The taps of the symmetric anti-aliasing filter, from its centre outwards."""
 _SMOOTHED_BINOMIAL = (26, 19, 7, 1)
-"""The same, convolved with (1, 3, 1)."""
+"""`_BINOMIAL` convolved with the smoothing filter (1, 3, 1), from the centre outwards."""
 
 
 def smooth(image: Image, result: Floats) -> None:
@@ -95,7 +97,7 @@ def halve(image: Floats, result: Floats) -> None:
 
 @kernel
 def smooth_and_halve(image: Image, result: Floats) -> None:
-    """`halve` of the `smooth` image, without making that."""
+    """Compute `halve` of the `smooth` image in one pass, without storing that image."""
     height, width = image.shape
     line = np.empty(width + 6, np.float32)
     w0, w1, w2, w3 = _SMOOTHED_BINOMIAL
@@ -116,7 +118,7 @@ def smooth_and_halve(image: Image, result: Floats) -> None:
 
 @inner_kernel
 def _halve_line(line: Floats, taps: tuple[int, int, int, int], result: Floats) -> None:
-    """Filter a row that has three spare places at either end, and undo the gain of both axes."""
+    """Filter and decimate a row padded by three at either end, and undo the gain of both axes."""
     size = len(line) - 6
     for k in range(1, 4):
         line[3 - k] = line[3 + _mirror(-k, size)]
@@ -139,6 +141,7 @@ def _halve_line(line: Floats, taps: tuple[int, int, int, int], result: Floats) -
 
 @inner_kernel
 def _mirror(index: int, size: int) -> int:
+    """Reflect an index into range(size), without repeating the border's pixel."""
     if 0 <= index < size:
         return index
     period = max(2 * size - 2, 1)

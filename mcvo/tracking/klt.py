@@ -1,4 +1,4 @@
-"""Pyramidal Lucas-Kanade tracking, blind to gain and offset. It finds a patch to half a pixel."""
+"""Pyramidal Lucas-Kanade tracking, invariant to gain and offset, and good to half a pixel."""
 
 import numpy as np
 
@@ -14,13 +14,20 @@ from mcvo.tracking.pyramid import (
 )
 
 SIZE = 8
+"""The patch's side in pixels of each level. A row is then one SIMD vector."""
 _ITERATIONS = 10
+"""The most Gauss-Newton steps per level, which bounds the cost of a lost patch."""
 _CONVERGED_PX = 0.1
+"""The step, in pixels of the level, that ends the iteration. The template fit refines further."""
 _MAX_STEP_PX = 2.0
+"""The longest step in pixels of the level, beyond which the linearization is poor."""
 
 
 def track(before: Pyramid, after: Pyramid, pixels: Floats, guesses: Floats, top: int) -> Floats:
-    """Where `pixels` (N, 2) of `before` are in `after`, from level `top` down to level 1."""
+    """Track `pixels` (N, 2) from `before` to `after`, from level `top` down to level 1.
+
+    The search starts at `guesses` (N, 2). All coordinates are pixels of level 0.
+    """
     found = guesses.copy()
     work = workspace()
     for i in range(len(pixels)):
@@ -30,7 +37,7 @@ def track(before: Pyramid, after: Pyramid, pixels: Floats, guesses: Floats, top:
 
 @kernel
 def workspace() -> Floats:
-    """The room that `track_one` needs."""
+    """Allocate the scratch memory for `track_one`."""
     return np.empty((5, (SIZE + 2) ** 2), np.float32)
 
 
@@ -38,7 +45,7 @@ def workspace() -> Floats:
 def track_one(
     before: Pyramid, after: Pyramid, pixel: Floats, guess: Floats, top: int, work: Floats
 ) -> None:
-    """`track` for one `pixel` (2,). It moves the `guess` (2,) in place.
+    """Track one `pixel` (2,), refining its `guess` (2,) in place.
 
     The pyramids are given from level 1 on.
     """
@@ -54,7 +61,10 @@ def track_one(
 def _align(
     bordered: Floats, image: Floats, x: float, y: float, work: Floats
 ) -> tuple[float, float]:
-    """Inverse compositional steps, (x, y) -= (J^T J)^-1 J^T patch. A worse match is not kept."""
+    """Align a patch by inverse compositional steps, (x, y) -= (J^T J)^-1 J^T patch.
+
+    Return the converged position, or else the one that correlated best.
+    """
     n = SIZE * SIZE
     template = work[0][:n]
     by_x = work[1][:n]

@@ -1,4 +1,4 @@
-"""A camera's pixels by interpolation, so that kernels can project through any lens model."""
+"""A look-up table from rays to pixels, with which kernels project through any lens model."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,10 +11,11 @@ from mcvo.rig import Camera
 from mcvo.tracking.ray_table import parabola
 
 _NODES = 160
+"""Nodes along the table's longer side, enough to interpolate to 0.02 pixels."""
 _MARGIN = 0.05
-"""How far the table reaches past the image, since an epipolar curve is drawn in straight pieces."""
+"""The table's reach past the image, as a fraction, since epipolar curves are drawn as polylines."""
 _MAX_REACH = 4.0
-"""152 degrees off axis."""
+"""The largest stereographic coordinate, which is 152 degrees off axis. At 180 it is infinite."""
 
 
 class PixelTable(NamedTuple):
@@ -23,22 +24,23 @@ class PixelTable(NamedTuple):
     nodes: Floats
     """(rows, columns, 3) The pixel, and 1 where the node is in the lens's domain."""
     corner: tuple[float, float]
+    """The stereographic coordinates of node (0, 0)."""
     spacing: float
     size: tuple[int, int]
     """The image's width and height."""
     min_z: float
-    """Where the field of view ends."""
+    """The z of a unit ray at the edge of the field of view."""
 
 
 @lru_cache(maxsize=32)
 def pixel_table(camera: Camera) -> PixelTable:
-    """The table that covers a camera's image."""
+    """Return the table that covers a camera's image. Tables are cached."""
     u, v = np.meshgrid(np.linspace(0, camera.width - 1, 65), np.linspace(0, camera.height - 1, 49))
     rays = camera.unproject(np.column_stack([u.ravel(), v.ravel()]))[0]
-    seen = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
-    margin = _MARGIN * (1 + np.ptp(seen, axis=0))
-    low = seen.min(axis=0) - margin
-    high = seen.max(axis=0) + margin
+    stereographic = (rays[:, :2] / (1 + rays[:, 2:])).clip(-_MAX_REACH, _MAX_REACH)
+    margin = _MARGIN * (1 + np.ptp(stereographic, axis=0))
+    low = stereographic.min(axis=0) - margin
+    high = stereographic.max(axis=0) + margin
     spacing = float((high - low).max()) / _NODES
     a, b = np.meshgrid(*(np.arange(*ends, spacing) for ends in zip(low, high, strict=True)))
     squared = (a * a + b * b)[..., None]
@@ -46,12 +48,13 @@ def pixel_table(camera: Camera) -> PixelTable:
     nodes = np.dstack(camera.lens.project(rays)).astype(float)
     min_z = -1.0 if camera.field_of_view is None else float(np.cos(camera.field_of_view / 2))
     size = int(camera.width), int(camera.height)
-    return PixelTable(nodes, (float(low[0]), float(low[1])), spacing, size, min_z)
+    corner = float(low[0]), float(low[1])
+    return PixelTable(nodes=nodes, corner=corner, spacing=spacing, size=size, min_z=min_z)
 
 
 @inner_kernel
 def project(table: PixelTable, x: float, y: float, z: float) -> tuple[float, float]:
-    """The pixel of a direction of any length. NaN outside the table or the lens's domain."""
+    """Project a direction of any length. Return NaN outside the table or the lens's domain."""
     nodes = table.nodes
     depth = np.sqrt(x * x + y * y + z * z) + z
     a = (x / depth - table.corner[0]) / table.spacing
@@ -73,7 +76,7 @@ def project(table: PixelTable, x: float, y: float, z: float) -> tuple[float, flo
 
 @inner_kernel
 def in_view(table: PixelTable, u: float, v: float, z: float) -> bool:
-    """Whether the pixel of a unit ray, whose last coordinate is z, is in the image."""
+    """Return whether the pixel (u, v) of a unit ray, whose last coordinate is z, is in view."""
     return (
         -0.5 <= u <= table.size[0] - 0.5 and -0.5 <= v <= table.size[1] - 0.5 and z >= table.min_z
     )
@@ -81,7 +84,7 @@ def in_view(table: PixelTable, u: float, v: float, z: float) -> bool:
 
 @inner_kernel
 def rotate(R: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
-    """R (x, y, z), for a rotation or a pose."""
+    """Return R (x, y, z), where R is a rotation or the rotation part of a pose."""
     return (
         R[0, 0] * x + R[0, 1] * y + R[0, 2] * z,
         R[1, 0] * x + R[1, 1] * y + R[1, 2] * z,

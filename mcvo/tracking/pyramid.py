@@ -12,15 +12,16 @@ from mcvo.tracking.filters import halve, smooth, smooth_and_halve
 from mcvo.tracking.simd import LANES, bilinear, filled, load, store, total
 
 LEVELS = 5
+"""Pyramid levels. The coarsest has 1/16 of the size, where large motions span a few pixels."""
 Pyramid = tuple[NDArray[Any], ...]
 """`LEVELS` images, each half the size of the last. Pixel p of level 0 is p / 2^level.
 
-All are float32, but for a level 0 that is not smoothed.
+All are float32, except a level 0 that is not smoothed.
 """
 
 
 def build_pyramid(image: Image, smooths_level_0: bool = True) -> Pyramid:
-    """The image is smoothed a little, which takes most of the bias out of bilinear sampling.
+    """Build a pyramid of the image, smoothed a little to reduce the bias of bilinear sampling.
 
     Without `smooths_level_0`, that level is the image itself, and `mcvo.tracking.tiles` smooths
     the few parts of it that are needed.
@@ -70,6 +71,7 @@ def sample_square(image: Floats, x: float, y: float, size: int, patch: Floats) -
 
 @inner_kernel
 def _sample(image: Floats, x: float, y: float) -> float:
+    """Interpolate bilinearly at (x, y), clamped to the image."""
     height, width = image.shape
     x = min(max(x, 0.0), width - 1.0)
     y = min(max(y, 0.0), height - 1.0)
@@ -83,7 +85,7 @@ def _sample(image: Floats, x: float, y: float) -> float:
 
 
 def square_grid(size: int) -> Floats:
-    """The offsets u and v (2, size^2) from a square patch's centre, in reading order."""
+    """Return the offsets u and v (2, size^2) from a square patch's centre, in row-major order."""
     v, u = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
     return np.array([u, v], np.float32)
 
@@ -93,7 +95,7 @@ def sample_warped(
     image: Floats, x: float, y: float, A: Floats, grid: Floats, patch: Floats
 ) -> bool:
     """Fill `patch` at (x, y) + A (u, v) for a `square_grid`, if all of it is inside the image."""
-    (height, width) = image.shape
+    height, width = image.shape
     half = grid[0, -1]
     n = grid.shape[1]
     a = A[0, 0]
@@ -104,11 +106,11 @@ def sample_warped(
     reach_y = half * (abs(c) + abs(d))
     if not (reach_x <= x < width - 1.01 - reach_x and reach_y <= y < height - 1.01 - reach_y):
         return False
-    for i in range(0, _whole(n), LANES):
+    for i in range(0, _vectorized_count(n), LANES):
         u = load(grid, i)
         v = load(grid, n + i)
         store(patch, i, bilinear(image, u * a + v * b + x, u * c + v * d + y))
-    for i in range(_whole(n), n):
+    for i in range(_vectorized_count(n), n):
         du = grid[0, i]
         dv = grid[1, i]
         patch[i] = _sample(image, x + a * du + b * dv, y + c * du + d * dv)
@@ -117,11 +119,14 @@ def sample_warped(
 
 @inner_kernel
 def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
-    """A patch's mean, its length less that mean, and its correlation with a normalized template."""
+    """Return a patch's mean, its norm about the mean, and its correlation with `template`.
+
+    The template must be normalized.
+    """
     n = len(patch)
-    base = patch[0]  # Less one of its pixels, the squares lose no digits.
+    base = patch[0]  # Subtracted to keep the precision of the float32 squares.
     sums = squares = products = filled(0.0)
-    for i in range(0, _whole(n), LANES):
+    for i in range(0, _vectorized_count(n), LANES):
         p = load(patch, i) - base
         sums = sums + p
         squares = squares + p * p
@@ -129,7 +134,7 @@ def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
     s = total(sums)
     ss = total(squares)
     st = total(products)
-    for i in range(_whole(n), n):
+    for i in range(_vectorized_count(n), n):
         q = patch[i] - base
         s = s + q
         ss = ss + q * q
@@ -140,32 +145,32 @@ def compare(patch: Floats, template: Floats) -> tuple[float, float, float]:
 
 @inner_kernel
 def normalize(patch: Floats) -> np.float32:
-    """Remove gain and offset in place: mean 0, length 1. Returns the length it had."""
+    """Normalize a patch in place to mean 0 and norm 1. Return its former norm about the mean."""
     mean, length, _ = compare(patch, patch)
     offset = np.float32(mean)
     gain = np.float32(1 / length)
-    for i in range(0, _whole(len(patch)), LANES):
+    for i in range(0, _vectorized_count(len(patch)), LANES):
         store(patch, i, (load(patch, i) - offset) * gain)
-    for i in range(_whole(len(patch)), len(patch)):
+    for i in range(_vectorized_count(len(patch)), len(patch)):
         patch[i] = (patch[i] - offset) * gain
     return np.float32(length)
 
 
 @inner_kernel
 def dot(a: Floats, b: Floats) -> np.float32:
-    """The scalar product; for two normalized patches, their correlation."""
+    """Return the scalar product, which for two normalized patches is their correlation."""
     products = filled(0.0)
     rest = np.float32(0)
-    for i in range(0, _whole(len(a)), LANES):
+    for i in range(0, _vectorized_count(len(a)), LANES):
         products = products + load(a, i) * load(b, i)
-    for i in range(_whole(len(a)), len(a)):
+    for i in range(_vectorized_count(len(a)), len(a)):
         rest += a[i] * b[i]
     return np.float32(total(products) + rest)
 
 
 @inner_kernel
 def split_gradients(bordered: Floats, size: int, patch: Floats, by_x: Floats, by_y: Floats) -> None:
-    """From a patch with a one-pixel border: the normalized inside (size^2,), and its gradients."""
+    """Fill the normalized `patch` (size^2,) and its gradients from one with a 1-pixel border."""
     stride = size + 2
     _difference(bordered, size, 0, 0, 0.0, 1.0, patch)
     scale = 0.5 / np.float64(normalize(patch))
@@ -177,7 +182,7 @@ def split_gradients(bordered: Floats, size: int, patch: Floats, by_x: Floats, by
 def _difference(
     bordered: Floats, size: int, ahead: int, behind: int, minus: float, plus: float, result: Floats
 ) -> None:
-    """plus * bordered[i + ahead] - minus * bordered[i + behind], for each inner pixel i."""
+    """Write plus * bordered[i + ahead] - minus * bordered[i + behind] for each inner pixel i."""
     for row in range(size):
         at = (row + 1) * (size + 2) + 1
         to = row * size
@@ -192,17 +197,17 @@ def _difference(
 
 @inner_kernel
 def ignore_brightness(slope: Floats, patch: Floats) -> None:
-    """Take from `slope` what a change of gain or offset of the normalized `patch` explains."""
+    """Project out of `slope` what a change of the normalized `patch`'s gain or offset explains."""
     mean, length, correlation = compare(slope, patch)
     offset = np.float32(mean)
     share = np.float32(length * correlation)
-    for i in range(0, _whole(len(slope)), LANES):
+    for i in range(0, _vectorized_count(len(slope)), LANES):
         store(slope, i, load(slope, i) - load(patch, i) * share - offset)
-    for i in range(_whole(len(slope)), len(slope)):
+    for i in range(_vectorized_count(len(slope)), len(slope)):
         slope[i] -= offset + share * patch[i]
 
 
 @inner_kernel
-def _whole(count: int) -> int:
-    """How many of so many numbers fill whole lanes."""
+def _vectorized_count(count: int) -> int:
+    """Round `count` down to a multiple of `LANES`."""
     return count & -LANES

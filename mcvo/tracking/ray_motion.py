@@ -1,7 +1,7 @@
-"""How each track's ray moves, which carries it from its image's time to the frame set's.
+"""Model the motion of each track's ray, to shift it from its image's time to the frame set's.
 
-That needs neither the rig's motion nor the points' depths, so it works from the start and without
-an IMU. The gyroscope, if there is one, only takes the rotation out beforehand.
+This needs neither the rig's motion nor the points' depths, so it works from the start and without
+an IMU. The gyroscope, if there is one, only removes the rotation beforehand.
 """
 
 from dataclasses import dataclass
@@ -16,71 +16,88 @@ from mcvo.geometry.rays import tangent_basis, unit
 from mcvo.tracking.pixel_table import rotate
 from mcvo.tracking.search import fill_from_nearest
 
-_NO_TURN = np.eye(3)
+_IDENTITY = np.eye(3)
 
 
 @dataclass(frozen=True)
 class RayMotion:
-    """Of N tracks at a camera's latest image, in its frame then. Rates are per second."""
+    """The motion of N rays at a camera's latest image, in the camera's frame at that time."""
 
     ids: Ints
-    """Rising."""
+    """(N,) Sorted track ids."""
     seconds: float
-    """Since the image before."""
+    """The interval since the previous image."""
     angular_velocity: Floats
-    """(3,) The gyroscope's mean over that time, as it turns the rays; zero without one."""
+    """(3,) The rays' mean rotation rate over the interval by the gyroscope, in rad/s, or zero."""
     velocities: Floats
-    """(N, 3) The mean over that time, besides `angular_velocity`."""
+    """(N, 3) The rays' mean rates over the interval in 1/s, without `angular_velocity`."""
     accelerations: Floats
-    """(N, 3) Zero for a track with only two images."""
+    """(N, 3) In 1/s^2. Zero for a track with only two images."""
 
     @classmethod
     def empty(cls) -> "RayMotion":
-        """Before the second image."""
-        return cls(np.zeros(0, np.int64), 1.0, np.zeros(3), np.zeros((0, 3)), np.zeros((0, 3)))
+        """Return the state before the second image, without tracks."""
+        return cls(
+            ids=np.zeros(0, np.int64),
+            seconds=1.0,
+            angular_velocity=np.zeros(3),
+            velocities=np.zeros((0, 3)),
+            accelerations=np.zeros((0, 3)),
+        )
 
     def updated(
-        self, ids: Ints, before: Floats, rays: Floats, turn: Floats | None, seconds: float
+        self, ids: Ints, before: Floats, rays: Floats, gyro_rotation: Floats | None, seconds: float
     ) -> "RayMotion":
-        """At the next image, in which some tracks have moved from `before` to `rays`."""
+        """Return the motion at the next image, where tracks moved from `before` to `rays`."""
         order = ids.argsort()
         ids = ids.take(order)
-        R = _NO_TURN if turn is None else as_kernel_array(turn)
-        is_comparable = self._has_turn == (turn is not None)
+        R = _IDENTITY if gyro_rotation is None else as_kernel_array(gyro_rotation)
+        is_comparable = self._has_gyro == (gyro_rotation is not None)
         rows, found = look_up(self.ids if is_comparable else self.ids[:0], ids)
         velocities, accelerations = _differences(
             before, rays, order, R, seconds, self.velocities, rows, found, self.seconds
         )
-        return RayMotion(ids, seconds, rotation_log(R) / seconds, velocities, accelerations)
+        return RayMotion(
+            ids=ids,
+            seconds=seconds,
+            angular_velocity=rotation_log(R) / seconds,
+            velocities=velocities,
+            accelerations=accelerations,
+        )
 
     @cached_property
-    def _has_turn(self) -> bool:
+    def _has_gyro(self) -> bool:
         return any(self.angular_velocity.tolist())
 
-    def moved(self, ids: Ints, rays: Floats, seconds: float, turn: Floats | None) -> Floats:
-        """The rays (N, 3) so much later, or mostly earlier. NaN for a track with only one image.
+    def moved(self, ids: Ints, rays: Floats, seconds: float, rotation: Floats | None) -> Floats:
+        """Predict the rays (N, 3) `seconds` later; that is usually negative.
 
-        `turn` is the gyroscope's over that time.
+        `rotation` (3, 3) is the gyroscope's over that time. A track with only one image gets NaN.
         """
         rows, found = look_up(self.ids, ids)
         steps = np.full(rays.shape, np.nan)
-        bend = seconds * (seconds + self.seconds) / 2
-        steps[found] = seconds * self.velocities[rows] + bend * self.accelerations[rows]
-        if turn is None or not self._has_turn:
-            turn = rotation_exp(self.angular_velocity * seconds)
-        return unit(rays + steps) @ turn.T
+        acceleration_gain = seconds * (seconds + self.seconds) / 2
+        steps[found] = (
+            seconds * self.velocities[rows] + acceleration_gain * self.accelerations[rows]
+        )
+        if rotation is None or not self._has_gyro:
+            rotation = rotation_exp(self.angular_velocity * seconds)
+        return unit(rays + steps) @ rotation.T
 
-    def rates(self, ids: Ints, rays: Floats, pixels: Floats, turn_rate: Floats | None) -> Floats:
-        """(N, 3) At the image's time, given the gyroscope's then. New tracks take a neighbour's."""
+    def rates(self, ids: Ints, rays: Floats, pixels: Floats, gyro_rate: Floats | None) -> Floats:
+        """Return the rays' rates (N, 3) at the image's time, given the gyroscope's rate then.
+
+        A new track takes the rate of its nearest neighbour.
+        """
         rows, found = look_up(self.ids, ids)
-        if turn_rate is None or not self._has_turn:
-            turn_rate = self.angular_velocity
-        own = self.velocities + self.seconds / 2 * self.accelerations
+        if gyro_rate is None or not self._has_gyro:
+            gyro_rate = self.angular_velocity
+        current = self.velocities + self.seconds / 2 * self.accelerations
         if len(rows) == len(ids):
-            return own.take(rows, axis=0) + rays @ skew(turn_rate).T
+            return current.take(rows, axis=0) + rays @ skew(gyro_rate).T
         rates = np.zeros(rays.shape)
-        rates[found] = own.take(rows, axis=0)
-        return fill_from_nearest(pixels, found, rates) + rays @ skew(turn_rate).T
+        rates[found] = current.take(rows, axis=0)
+        return fill_from_nearest(pixels, found, rates) + rays @ skew(gyro_rate).T
 
 
 @kernel
@@ -95,7 +112,10 @@ def _differences(
     has_old: Bools,
     old_seconds: float,
 ) -> tuple[Floats, Floats]:
-    """v = (after - R before) / t and a = (v - R v_old) / ((t + t_old) / 2), sorted by `order`."""
+    """Return the velocities v and the accelerations a (N, 3), sorted by `order`.
+
+    v = (after - R before) / t, and a = (v - R v_old) / ((t + t_old) / 2).
+    """
     velocities = np.zeros((len(order), 3))
     accelerations = np.zeros((len(order), 3))
     count = 0
@@ -115,6 +135,6 @@ def _differences(
 
 
 def transported_covariance(rays: Floats, covariance: Floats, moved: Floats) -> Floats:
-    """(N, 2, 2) From the tangent planes of `rays` to those of `moved` rays nearby."""
+    """Transport covariances (N, 2, 2) from the tangent planes of `rays` to those of `moved`."""
     J = tangent_basis(moved) @ tangent_basis(rays).swapaxes(1, 2)
     return np.asarray(J @ covariance @ J.swapaxes(1, 2))

@@ -1,4 +1,4 @@
-"""A camera's rays by interpolation, many times faster than inverting its lens model."""
+"""A look-up table from pixels to rays, many times faster than inverting the lens model."""
 
 import numpy as np
 
@@ -23,20 +23,20 @@ class RayTable:
         """Which nodes have a ray."""
 
     def look_up(self, pixels: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
-        """Rays (N, 3), their slopes along the image axes (N, 2, 3) and covariances (N, 2, 2).
+        """Return rays (N, 3), their slopes by pixel (N, 2, 3) and their covariances (N, 2, 2).
 
-        All are NaN for a pixel outside the image, or next to a node without a ray.
+        `covariance` is the pixels'. All are NaN outside the image, or next to a node without a ray.
         """
         return _look_up(self._nodes, pixels, covariance)
 
     def mean_pixels(self, pixels: Floats, axes: Floats) -> Floats:
-        """The pixels of the mean rays of patches, whose second moments are axes @ axes^T."""
+        """Return the pixels of the mean rays of patches with second moments axes @ axes^T."""
         return _mean_pixels(self._nodes, pixels, axes)
 
 
 @kernel
 def _mean_pixels(nodes: Floats, pixels: Floats, axes: Floats) -> Floats:
-    """Each pixel moves by trace(A A^T f'') / 2, taken back through the slopes of the rays f."""
+    """Shift each pixel by trace(A A^T f'') / 2, mapped back through the slopes of the rays f."""
     means = pixels.copy()
     for i in range(len(pixels)):
         x = pixels[i, 0] / SPACING
@@ -64,7 +64,7 @@ def _mean_pixels(nodes: Floats, pixels: Floats, axes: Floats) -> Floats:
 
 @inner_kernel
 def _differences(f: Floats, u: int, v: int, a: int) -> tuple[float, float, float, float, float]:
-    """The first and second central differences of component a at a node."""
+    """Return the central differences f_u, f_v, f_uu, f_uv and f_vv of component a at a node."""
     left = f[v, u - 1, a]
     right = f[v, u + 1, a]
     up = f[v - 1, u, a]
@@ -117,7 +117,7 @@ def _covers(nodes: Floats, x: float, y: float) -> bool:
 
 @inner_kernel
 def _nearest(nodes: Floats, x: float, y: float) -> tuple[int, int]:
-    """The nearest node that has eight neighbours."""
+    """Return the nearest node that has eight neighbours."""
     u = int(x + 0.5)
     v = int(y + 0.5)
     return min(max(u, 1), nodes.shape[1] - 2), min(max(v, 1), nodes.shape[0] - 2)
@@ -125,13 +125,13 @@ def _nearest(nodes: Floats, x: float, y: float) -> tuple[int, int]:
 
 @inner_kernel
 def parabola(node: int, t: float) -> tuple[float, float]:
-    """Lagrange's weight at t for one of the nodes -1, 0 and 1, and its slope."""
+    """Return the Lagrange weight at t of one of the nodes -1, 0 and 1, and its derivative."""
     return (1 - t * t, -2 * t) if node == 0 else (t * (t + node) / 2, t + node / 2)
 
 
 @inner_kernel
 def _propagate(basis: Floats, slopes: Floats, C: Floats, result: Floats) -> None:
-    """J C J^T, with J = basis slopes^T."""
+    """Set result = J C J^T, with J = basis slopes^T."""
     a = b = c = d = 0.0
     for k in range(3):
         a = a + basis[0, k] * slopes[0, k]

@@ -16,22 +16,25 @@ from mcvo.tracking.templates import TemplateFit
 from mcvo.tracking.tiles import MAX_SIDE, tile_bounds
 
 _NEAR_LEVEL = 2
-"""Where the search starts for a well predicted track; it then reaches about 12 pixels."""
+"""The pyramid level at which KLT starts for a well predicted track; it reaches about 12 pixels."""
 _MAX_SHIFT_PX = 2.5
+"""Pixels by which the template fit may move from KLT's result before the two disagree."""
 _DIRECT_CORRELATION = 0.85
+"""A template that correlates this well at its predicted pixel is fitted without KLT."""
 _DIRECT_SHIFT_PX = 1.0
-"""A template that correlates so well at its guess, and then moves no farther, needs no KLT."""
-_HOPELESS_CORRELATION = 0.25
-"""One that correlates less where KLT puts it is not fitted."""
-_WARP_ROOM = 1.3
-"""The factor by which a fit may widen its template."""
+"""Pixels by which such a direct fit may move. If it moves farther, KLT is run after all."""
+_MIN_KLT_CORRELATION = 0.25
+"""A template that correlates less than this at KLT's result is not worth fitting."""
+_WARP_MARGIN = 1.3
+"""The factor by which a template may grow during its fit and still lie in its tile."""
 _ROUND_TRIP_PX = 2.0
-_ENOUGH = 0.9
-"""With this share of the visible features found, the rest are not worth a wider search."""
-_CONVINCING = 0.5
-"""With this share of all features found, no other rotation is tried."""
-_CHANCE = 0.08
-"""A smaller share than this can be found in any image."""
+"""The largest error of the forward-backward check in pixels, which is one pixel of level 1."""
+_ENOUGH_FRACTION = 0.9
+"""Once this fraction of the visible features is found, the rest are not worth a wider search."""
+_ACCEPT_FRACTION = 0.5
+"""Once this fraction of all features is found, no other rotation is tried."""
+_CHANCE_FRACTION = 0.08
+"""Up to this fraction of the features can be found in any image by chance, so all are rejected."""
 
 
 class FeatureSearch:
@@ -53,43 +56,50 @@ class FeatureSearch:
         self._after = after
         known = np.isfinite(features.parallax[:, 0])
         parallax = _fill_from_nearest(features.pixels, known, features.parallax)
-        self._unturned = features.rays + seconds * parallax
+        self._unrotated_rays = features.rays + seconds * parallax
 
-    def run(self, turns: Iterable[Floats]) -> tuple[TemplateFit, Bools]:
-        """The fits, and which to believe, under the first convincing rotation or else the best."""
+    def run(self, rotations: Iterable[Floats]) -> tuple[TemplateFit, Bools]:
+        """Try the predicted rotations in order, until one finds enough features.
+
+        Return the fits of that rotation, or else of the best, and a mask of the valid ones.
+        """
         results = []
         total = len(self._old)
-        for R in turns:
-            fit, found = self._under(R)
-            results.append((np.count_nonzero(found), fit, found))
-            if results[-1][0] >= _CONVINCING * total:
+        for R in rotations:
+            fit, found = self._search_with_rotation(R)
+            count = np.count_nonzero(found)
+            results.append((count, fit, found))
+            if count >= _ACCEPT_FRACTION * total:
                 break
         count, fit, found = max(results, key=lambda result: result[0])
-        return fit, found if count > _CHANCE * total else np.zeros(total, bool)
+        if count <= _CHANCE_FRACTION * total:
+            found = np.zeros(total, bool)
+        return fit, found
 
-    def _under(self, R: Floats) -> tuple[TemplateFit, Bools]:
-        """Look near the prediction first, and then widely, led by the tracks that were found."""
+    def _search_with_rotation(self, R: Floats) -> tuple[TemplateFit, Bools]:
+        """Search near the prediction first, and then widely, guided by the tracks found so far."""
         old = self._old
         n = len(self._old)
-        guesses, distortion, visible = transfer(old, self._unturned, R, self._camera)
+        guesses, distortion, visible = transfer(old, self._unrotated_rays, R, self._camera)
         fit = TemplateFit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
-        led = guesses
+        corrected = guesses
         missing = visible.copy()
         images = _Images(self._before[1:], self._after[1:], self._after[0])
         for top in (_NEAR_LEVEL, LEVELS - 2, LEVELS - 1, _NEAR_LEVEL):
-            _find(
-                images,
-                _Sought(old.templates, old.pixels, old.warps, led, distortion),
-                (fit.pixels, fit.warps, fit.correlation, fit.covariance),
-                missing,
-                top,
-                led is guesses,
-                self._min_correlation,
+            queries = _Queries(
+                templates=old.templates,
+                pixels=old.pixels,
+                warps=old.warps,
+                guesses=corrected,
+                distortion=distortion,
             )
+            fit_arrays = (fit.pixels, fit.warps, fit.correlation, fit.covariance)
+            tries_guess = corrected is guesses
+            _find(images, queries, fit_arrays, missing, top, tries_guess, self._min_correlation)
             found = visible & ~missing
-            if np.count_nonzero(found) >= _ENOUGH * np.count_nonzero(visible):
+            if np.count_nonzero(found) >= _ENOUGH_FRACTION * np.count_nonzero(visible):
                 break
-            led = guesses + _fill_from_nearest(old.pixels, found, fit.pixels - guesses)
+            corrected = guesses + _fill_from_nearest(old.pixels, found, fit.pixels - guesses)
         return fit, found
 
 
@@ -101,8 +111,8 @@ class _Images(NamedTuple):
     image: Image
 
 
-class _Sought(NamedTuple):
-    """N features as they were, and how they are expected to look."""
+class _Queries(NamedTuple):
+    """N features in the previous image, with their predicted pixels and affine distortions."""
 
     templates: Floats
     pixels: Floats
@@ -114,32 +124,32 @@ class _Sought(NamedTuple):
 _FitArrays = tuple[Floats, Floats, Floats, Floats]
 """The fields of a `TemplateFit`."""
 _Workspace = tuple[Floats, templates.Workspace, Floats, Floats]
-"""That of KLT, that of the templates, a tile, and one pixel."""
+"""Scratch memory for KLT, for the template fit, for a tile, and for one pixel."""
 
 
 @kernel
 def _find(
     images: _Images,
-    sought: _Sought,
+    queries: _Queries,
     fit: _FitArrays,
     missing: Bools,
     top: int,
     tries_guess: bool,
     min_correlation: float,
 ) -> None:
-    """Fit the `missing` templates, and clear that flag where a fit is sound."""
+    """Fit the `missing` templates, and clear that flag where a fit is valid."""
     work = (klt.workspace(), templates.workspace(), np.empty(MAX_SIDE**2, np.float32), np.empty(2))
     for i in range(len(missing)):
         if missing[i]:
             missing[i] = not _find_one(
-                images, sought, fit, i, top, tries_guess, min_correlation, work
+                images, queries, fit, i, top, tries_guess, min_correlation, work
             )
 
 
 @inner_kernel
 def _find_one(
     images: _Images,
-    sought: _Sought,
+    queries: _Queries,
     fit: _FitArrays,
     i: int,
     top: int,
@@ -149,36 +159,38 @@ def _find_one(
 ) -> bool:
     """Fit a template at its guess, and failing that where KLT from pyramid level `top` puts it.
 
-    A track that KLT finds far from its guess must also be found on the way back.
+    A track that KLT finds far from its guess must also pass the forward-backward check.
     """
     pixels, warps, correlation, covariance = fit
-    for_klt, for_fit, tile, start = work
+    klt_work, fit_work, tile, start = work
     pixel = pixels[i]
     A = warps[i]
-    before = sought.pixels[i]
-    start[0] = sought.guesses[i, 0]
-    start[1] = sought.guesses[i, 1]
-    templates.prepare(sought.templates[i], for_fit)
+    before = queries.pixels[i]
+    start[0] = queries.guesses[i, 0]
+    start[1] = queries.guesses[i, 1]
+    templates.prepare(queries.templates[i], fit_work)
     for by_klt in range(0 if tries_guess else 1, 2):
         if by_klt:
-            klt.track_one(images.before, images.after, before, start, top, for_klt)
+            klt.track_one(images.before, images.after, before, start, top, klt_work)
         for a in range(2):
             pixel[a] = start[a]
             for b in range(2):
-                A[a, b] = sought.distortion[i, a, 0] * sought.warps[i, 0, b]
-                A[a, b] += sought.distortion[i, a, 1] * sought.warps[i, 1, b]
-        give_up = _HOPELESS_CORRELATION if by_klt else _DIRECT_CORRELATION
+                A[a, b] = queries.distortion[i, a, 0] * queries.warps[i, 0, b]
+                A[a, b] += queries.distortion[i, a, 1] * queries.warps[i, 1, b]
+        abort_below = _MIN_KLT_CORRELATION if by_klt else _DIRECT_CORRELATION
         reach = _MAX_SHIFT_PX if by_klt else _DIRECT_SHIFT_PX
-        correlation[i] = _fit(images.image, pixel, A, covariance[i], give_up, reach, for_fit, tile)
-        is_sound = correlation[i] >= min_correlation and _apart(pixel, start) <= reach
-        if is_sound:
+        correlation[i] = _fit(
+            images.image, pixel, A, covariance[i], abort_below, reach, fit_work, tile
+        )
+        is_valid = correlation[i] >= min_correlation and _distance(pixel, start) <= reach
+        if is_valid:
             break
-    if is_sound and _apart(pixel, sought.guesses[i]) > _MAX_SHIFT_PX:
+    if is_valid and _distance(pixel, queries.guesses[i]) > _MAX_SHIFT_PX:
         start[0] = before[0]
         start[1] = before[1]
-        klt.track_one(images.after, images.before, pixel, start, _NEAR_LEVEL, for_klt)
-        is_sound = _apart(start, before) < _ROUND_TRIP_PX
-    return bool(is_sound and is_valid_warp(A))
+        klt.track_one(images.after, images.before, pixel, start, _NEAR_LEVEL, klt_work)
+        is_valid = _distance(start, before) < _ROUND_TRIP_PX
+    return bool(is_valid and is_valid_warp(A))
 
 
 @inner_kernel
@@ -187,13 +199,13 @@ def _fit(
     pixel: Floats,
     A: Floats,
     covariance: Floats,
-    give_up: float,
+    abort_below: float,
     max_shift: float,
     work: templates.Workspace,
     buffer: Floats,
 ) -> float:
-    """`templates.fit_prepared`, in a tile that lets the template move by `max_shift` pixels."""
-    half = _WARP_ROOM * (templates.SIZE // 2)
+    """Run `templates.fit_prepared` in a tile that lets the template move `max_shift` pixels."""
+    half = _WARP_MARGIN * (templates.SIZE // 2)
     reach_x = half * (abs(A[0, 0]) + abs(A[0, 1])) + max_shift
     reach_y = half * (abs(A[1, 0]) + abs(A[1, 1])) + max_shift
     left, top, rows, columns = tile_bounds(pixel, reach_x, reach_y)
@@ -201,25 +213,25 @@ def _fit(
     smooth_tile(image, left, top, tile)
     pixel[0] -= left
     pixel[1] -= top
-    correlation = templates.fit_prepared(tile, pixel, A, covariance, give_up, work)
+    correlation = templates.fit_prepared(tile, pixel, A, covariance, abort_below, work)
     pixel[0] += left
     pixel[1] += top
     return correlation
 
 
 @inner_kernel
-def _apart(a: Floats, b: Floats) -> float:
+def _distance(a: Floats, b: Floats) -> float:
     return float(np.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2))
 
 
 def fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
-    """`values` (N, D), with each one that is not `known` taken from the nearest known pixel."""
+    """Return `values` (N, D), with each unknown row copied from the nearest `known` pixel."""
     return _fill_from_nearest(as_kernel_array(pixels), known, as_kernel_array(values))
 
 
 @kernel
 def _fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
-    """Each pixel's value if that is `known`, else that of the nearest known one, else zero."""
+    """Return each pixel's value if it is `known`, else the nearest known one's, else zero."""
     result = np.zeros(values.shape)
     for i in range(len(pixels)):
         nearest = i if known[i] else _nearest(pixels, known, i)
@@ -231,7 +243,7 @@ def _fill_from_nearest(pixels: Floats, known: Bools, values: Floats) -> Floats:
 
 @inner_kernel
 def _nearest(pixels: Floats, known: Bools, i: int) -> int:
-    """The row of the `known` pixel that is nearest to pixel i; -1 if none is known."""
+    """Return the row of the `known` pixel that is nearest to pixel i, or -1 if none is known."""
     least = np.inf
     nearest = -1
     for j in range(len(pixels)):

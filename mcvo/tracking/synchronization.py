@@ -1,4 +1,4 @@
-"""Whether cameras whose stamps differ really expose at different times."""
+"""Test whether cameras whose stamps differ really expose at different times."""
 
 import numpy as np
 
@@ -10,19 +10,23 @@ ONLY_STAMPS_DIFFER = (
     "to share a trigger"
 )
 SIMULTANEOUS_NS = 3_000_000
-"""Stamps this close are one exposure's. At 60 degrees/s, a camera turns by about a pixel in it.
+"""Stamps within this many nanoseconds are one exposure. At 60 degrees/s, that is about a pixel.
 
-The calibration's time offsets take up what is left.
+The calibration's time offsets absorb the remainder.
 """
-_TELLING_PX = 2.0
+_MIN_SHIFT_PX = 2.0
+"""The median motion between the two stamps, in pixels, needed to tell the hypotheses apart."""
 _ENOUGH_MATCHES = 150
-_CLEARLY_MORE = 1.3
+"""Matches under either hypothesis after which the test ends, as it triples the matching cost."""
+_MIN_MATCH_RATIO = 1.3
+"""The factor by which simultaneous matching must find more before the stamps are ignored."""
 
 
 class SynchronizationTest:
-    """Triggered cameras may be stamped on arrival, one after the other.
+    """Detect triggered cameras that are stamped on arrival, one after the other.
 
-    So the first stereo matches in motion are sought both ways, and the way that finds more holds.
+    The first stereo matches in motion are searched for under two hypotheses: exposed as stamped,
+    and exposed simultaneously. The one that finds more matches is adopted.
     """
 
     def __init__(self) -> None:
@@ -31,28 +35,31 @@ class SynchronizationTest:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What the user should know."""
-        return () if self._are_true else (ONLY_STAMPS_DIFFER,)
+        """A warning if the differences between the stamps are being ignored."""
+        return () if self._stamps_are_valid else (ONLY_STAMPS_DIFFER,)
 
     def exposures(self, frame_set: FrameSet) -> list[int]:
-        """When each camera exposed."""
-        delays_ns = frame_set.delays_ns if self._are_true else ()
+        """Return each camera's exposure time in nanoseconds."""
+        if not (self._stamps_are_valid and frame_set.delays_ns):
+            return [frame_set.t_ns] * len(frame_set.images)
         return [
-            frame_set.t_ns + delay_ns * (abs(delay_ns) > SIMULTANEOUS_NS)
-            for delay_ns in delays_ns or [0] * len(frame_set.images)
+            frame_set.t_ns + delay_ns if abs(delay_ns) > SIMULTANEOUS_NS else frame_set.t_ns
+            for delay_ns in frame_set.delays_ns
         ]
 
     def is_due(self, shifts_px: Floats) -> bool:
-        """Whether to match both ways some rays that move by (N, 3) between the two stamps."""
+        """Return whether to test both hypotheses on rays that shift (N, 3) between the stamps."""
         if max(self._as_stamped, self._as_simultaneous) >= _ENOUGH_MATCHES or not len(shifts_px):
             return False
-        return bool(np.median(np.linalg.norm(shifts_px, axis=1)) > _TELLING_PX)
+        return bool(np.median(np.linalg.norm(shifts_px, axis=1)) > _MIN_SHIFT_PX)
 
     def add(self, as_stamped: int, as_simultaneous: int) -> None:
-        """Take the numbers of matches."""
+        """Add the number of matches found under each hypothesis."""
         self._as_stamped += as_stamped
         self._as_simultaneous += as_simultaneous
 
     @property
-    def _are_true(self) -> bool:
-        return self._as_simultaneous <= max(_CLEARLY_MORE * self._as_stamped, _ENOUGH_MATCHES / 3)
+    def _stamps_are_valid(self) -> bool:
+        return self._as_simultaneous <= max(
+            _MIN_MATCH_RATIO * self._as_stamped, _ENOUGH_MATCHES / 3
+        )

@@ -20,41 +20,48 @@ from mcvo.tracking.pyramid import (
 from mcvo.tracking.simd import LANES, filled, load, store, total
 
 SIZE = 13
+"""A template's side in pixels. It is odd, so that it has a central pixel."""
 REACH = SIZE // 2 + 2
-"""How far from its centre a template reads the image."""
+"""Pixels from its centre to which a template reads the image, with gradients and interpolation."""
 _MAX_CENTRING_PX = 4
+"""Pixels by which centring may move a corner along each axis, which keeps it in its patch."""
 _ITERATIONS = 12
+"""The most Gauss-Newton steps per fit, which bounds the cost of one that does not converge."""
 _CONVERGED_PX = 0.01
+"""The step, in pixels, that ends a fit: well below the tracking noise."""
 _WARP_DAMPING = 0.05
-"""Holds back those changes of the warp that a patch hardly shows."""
+"""Added to the normal matrix's diagonal, to damp changes of the warp that are barely observable."""
 _GRID = square_grid(SIZE)
 _PIXELS = SIZE * SIZE
-_ROW = -(-_PIXELS // LANES) * LANES
-"""A patch's pixels and the zeros that fill its last lanes."""
-_SUMS = (SIZE + 2) ** 2
-_TEMPLATE_LENGTH = _SUMS + 6 + 6 + 21
+"""The number of pixels in a template."""
+_ROW_LENGTH = -(-_PIXELS // LANES) * LANES
+"""`_PIXELS`, padded with zeros to a multiple of `LANES`."""
+_SUMS_OFFSET = (SIZE + 2) ** 2
+"""The index in a template's row at which the sums begin, after the patch with its border."""
+_TEMPLATE_LENGTH = _SUMS_OFFSET + 6 + 6 + 21
+"""The length of a template's row: the patch, two 6-vectors, and a 6 x 6 triangle."""
 _TEMPLATE, _PATCH, _ONES, _U, _V = range(6, 11)
 """The rows of a workspace, after the six of the Jacobian."""
 
 Workspace = tuple[Floats, Floats, Floats]
-"""Patches (11, `_ROW`), the Cholesky factor (6, 6), and three 6-vectors."""
+"""Patches (11, `_ROW_LENGTH`), the Cholesky factor (6, 6), and three 6-vectors."""
 
 
 @dataclass(frozen=True)
 class TemplateFit(Table):
-    """Where N templates lie: template offset d is at pixel + warp @ d."""
+    """The affine fits of N templates: the template's offset d is at pixel + warp @ d."""
 
     pixels: Floats
     warps: Floats
     correlation: Floats
-    """(N,) -1 where the patch left the image."""
+    """(N,) The normalized cross-correlation, or -1 where the patch left the image."""
     covariance: Floats
-    """(N, 2, 2) Of the pixel, from the patch's gradients and what the fit left over."""
+    """(N, 2, 2) The pixel's covariance, from the patch's gradients and the fit's residual."""
 
 
 @kernel
 def cut_templates(image: Floats, pixels: Floats) -> Floats:
-    """A row for each of the `pixels` (N, 2): its patch, and the sums that all its fits share.
+    """Return a row for each of the `pixels` (N, 2): its patch, and the sums that its fits share.
 
     The patch has a border for gradients.
     """
@@ -70,7 +77,7 @@ def cut_templates(image: Floats, pixels: Floats) -> Floats:
 def centre_corners(image: Floats, pixels: Floats) -> Floats:
     """Move each corner (N, 2) to the pixel of its patch that an affine fit locates best.
 
-    The tip of an L is known however the L is scaled; any other pixel slides with the scale. The
+    The tip of an L is fixed however the L is scaled; any other pixel slides with the scale. The
     variance of the warped offset d is quadratic in d, with coefficients from C = (J J^T)^-1.
     """
     centred = pixels.copy()
@@ -94,7 +101,7 @@ def centre_corners(image: Floats, pixels: Floats) -> Floats:
 
 
 def fit_templates(image: Floats, templates: Floats, pixels: Floats, warps: Floats) -> TemplateFit:
-    """Refine approximate `pixels` (N, 2) and `warps` (N, 2, 2)."""
+    """Fit N templates to an image, starting from `pixels` (N, 2) and `warps` (N, 2, 2)."""
     fit = TemplateFit(
         pixels.copy(), warps.copy(), np.empty(len(pixels)), np.zeros((len(pixels), 2, 2))
     )
@@ -118,8 +125,8 @@ def _fit_all(
 
 @kernel
 def workspace() -> Workspace:
-    """The room that `fit_one` needs."""
-    rows = np.zeros((11, _ROW), np.float32)
+    """Allocate the scratch memory for `fit_one`."""
+    rows = np.zeros((11, _ROW_LENGTH), np.float32)
     for i in range(_PIXELS):
         rows[_ONES, i] = 1.0
         rows[_U, i] = _GRID[0, i]
@@ -131,7 +138,7 @@ def workspace() -> Workspace:
 def fit_one(
     image: Floats, template: Floats, pixel: Floats, A: Floats, covariance: Floats, work: Workspace
 ) -> float:
-    """Refine one `pixel` and its warp A in place and fill its covariance. Returns correlation."""
+    """Refine `pixel` and its warp A in place, fill `covariance`, and return the correlation."""
     prepare(template, work)
     return fit_prepared(image, pixel, A, covariance, -1.0, work)
 
@@ -140,7 +147,7 @@ def fit_one(
 def fit_prepared(
     image: Floats, pixel: Floats, A: Floats, covariance: Floats, give_up: float, work: Workspace
 ) -> float:
-    """`fit_one` for the template that was last given to `prepare`.
+    """Run `fit_one` for the template that was last given to `prepare`.
 
     Each step solves L L^T step = J (patch - correlation * template), both patches normalized.
     At a correlation below `give_up`, the fit ends with -1.
@@ -162,7 +169,7 @@ def fit_prepared(
         for a in range(6):
             step[a] = (step[a] - mean * by_offset[a]) / contrast - correlation * by_gain[a]
         cholesky.solve(L, step)
-        if _undo(step, pixel, A) < _CONVERGED_PX:
+        if _compose_inverse(step, pixel, A) < _CONVERGED_PX:
             break
     _pixel_covariance(L, A, 2 * max(1 - correlation, 0.0) / _PIXELS, covariance)
     return correlation
@@ -173,7 +180,7 @@ def prepare(template: Floats, work: Workspace) -> None:
     """Fill the workspace with a template's Jacobian and its sums."""
     rows, L, vectors = work
     _fill_jacobian(template, rows)
-    at = _SUMS
+    at = _SUMS_OFFSET
     for a in range(6):
         vectors[0, a] = template[at]
         vectors[1, a] = template[at + 1]
@@ -184,9 +191,9 @@ def prepare(template: Floats, work: Workspace) -> None:
 
 @inner_kernel
 def _fill_jacobian(bordered: Floats, rows: Floats) -> None:
-    """The normalized patch, and its Jacobian J for (a00, a01, a10, a11, x, y)."""
+    """Fill `rows` with the normalized patch and its Jacobian J by (a00, a01, a10, a11, x, y)."""
     split_gradients(bordered, SIZE, rows[_TEMPLATE][:_PIXELS], rows[4], rows[5])
-    for i in range(0, _ROW, LANES):
+    for i in range(0, _ROW_LENGTH, LANES):
         for a in range(4):
             store(rows[a], i, load(rows[4 + a // 2], i) * load(rows[_U + a % 2], i))
 
@@ -195,7 +202,7 @@ def _fill_jacobian(bordered: Floats, rows: Floats) -> None:
 def _add_sums(template: Floats, work: Workspace) -> None:
     """Write J 1, J template and the Cholesky factor of J J^T behind the patch, row by row.
 
-    What a change of offset or gain explains, which is the first two, is taken out of J J^T.
+    The first two are the effects of offset and gain, which are marginalized out of J J^T.
     """
     rows, L, vectors = work
     by_offset = vectors[0]
@@ -209,7 +216,7 @@ def _add_sums(template: Floats, work: Workspace) -> None:
             L[a, b] -= by_offset[a] * by_offset[b] / _PIXELS + by_gain[a] * by_gain[b]
         L[a, a] += _WARP_DAMPING if a < 4 else 1e-6
     cholesky.factorize(L)
-    at = _SUMS
+    at = _SUMS_OFFSET
     for a in range(6):
         template[at] = by_offset[a]
         template[at + 1] = by_gain[a]
@@ -220,16 +227,16 @@ def _add_sums(template: Floats, work: Workspace) -> None:
 
 @inner_kernel
 def _project(rows: Floats, row: int, result: Floats) -> None:
-    """result = J rows[row]."""
+    """Set result = J rows[row]."""
     a = b = c = d = x = y = filled(0.0)
-    for i in range(0, _ROW, LANES):
-        p = load(rows, row * _ROW + i)
+    for i in range(0, _ROW_LENGTH, LANES):
+        p = load(rows, row * _ROW_LENGTH + i)
         a = a + p * load(rows, i)
-        b = b + p * load(rows, _ROW + i)
-        c = c + p * load(rows, 2 * _ROW + i)
-        d = d + p * load(rows, 3 * _ROW + i)
-        x = x + p * load(rows, 4 * _ROW + i)
-        y = y + p * load(rows, 5 * _ROW + i)
+        b = b + p * load(rows, _ROW_LENGTH + i)
+        c = c + p * load(rows, 2 * _ROW_LENGTH + i)
+        d = d + p * load(rows, 3 * _ROW_LENGTH + i)
+        x = x + p * load(rows, 4 * _ROW_LENGTH + i)
+        y = y + p * load(rows, 5 * _ROW_LENGTH + i)
     result[0] = total(a)
     result[1] = total(b)
     result[2] = total(c)
@@ -239,8 +246,8 @@ def _project(rows: Floats, row: int, result: Floats) -> None:
 
 
 @inner_kernel
-def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
-    """Compose the warp with the inverse of `step`. Returns how far that moves the patch."""
+def _compose_inverse(step: Floats, pixel: Floats, A: Floats) -> float:
+    """Compose the warp with the inverse of `step`. Return how far that moves the patch."""
     a = 1 + step[0]
     b = step[1]
     c = step[2]
@@ -258,7 +265,10 @@ def _undo(step: Floats, pixel: Floats, A: Floats) -> float:
 
 @inner_kernel
 def _pixel_covariance(L: Floats, A: Floats, variance: float, covariance: Floats) -> None:
-    """variance M M^T with M = A L_xy^-T; L's last block has the warp marginalized out."""
+    """Set covariance = variance M M^T, with M = A L_xy^-T.
+
+    L_xy, the last block of L, has the warp marginalized out.
+    """
     m00 = A[0, 0] / L[4, 4]
     m10 = A[1, 0] / L[4, 4]
     m01 = (A[0, 1] - L[5, 4] * m00) / L[5, 5]

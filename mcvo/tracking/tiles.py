@@ -8,13 +8,13 @@ from mcvo.tracking.filters import smooth_tile
 from mcvo.tracking.simd import LANES
 
 MAX_SIDE = 48
-"""In pixels. It holds a template at its largest stretch, with the room to move."""
+"""The largest tile's side in pixels. It holds a template at its largest stretch, with a margin."""
 
 
 def tiles_around(image: Image, pixels: Floats, side: int = MAX_SIDE) -> tuple[Floats, Floats]:
-    """One image of N square tiles below each other, and what is added to each pixel (N, 2) there.
+    """Return N smoothed square tiles stacked into one image, and the offsets (N, 2) into it.
 
-    `side` is a multiple of `LANES`.
+    Each of the `pixels` is at pixel + offset in that image. `side` is a multiple of `LANES`.
     """
     tiles = np.empty((len(pixels) * side, side), np.float32)
     offsets = np.empty((len(pixels), 2))
@@ -35,7 +35,7 @@ def _fill_tiles(image: Image, pixels: Floats, tiles: Floats, offsets: Floats) ->
 
 @inner_kernel
 def tile_bounds(pixel: Floats, reach_x: float, reach_y: float) -> tuple[int, int, int, int]:
-    """The left, top, rows and columns of a tile that reaches so far from a `pixel` (2,)."""
+    """Return the left, top, rows and columns of a tile with this reach around `pixel` (2,)."""
     rows = _side(reach_y)
     columns = (_side(reach_x) + LANES - 1) & -LANES
     return _start(pixel[0], columns), _start(pixel[1], rows), rows, columns
@@ -48,5 +48,5 @@ def _side(reach: float) -> int:
 
 @inner_kernel
 def _start(centre: float, side: int) -> int:
-    """The first pixel of a span round a centre. Without a centre, the span is outside the image."""
+    """Return the first pixel of a span around `centre`; outside the image if that is invalid."""
     return int(np.floor(centre + 1 - side / 2)) if abs(centre) < 1e6 else -side

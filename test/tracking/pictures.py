@@ -1,4 +1,4 @@
-"""Pictures with a known warp, and plain versions of what the kernels do to patches."""
+"""Synthetic images with a known warp, and NumPy reference versions of the patch kernels."""
 
 import numpy as np
 from scipy.ndimage import map_coordinates
@@ -9,7 +9,9 @@ from mcvo.tracking.pyramid import build_pyramid
 from mcvo.tracking.ray_table import RayTable
 
 WIDTH = 400
+"""The images' width in pixels, with room for `POINTS` to be warped and shifted."""
 HEIGHT = 300
+"""Their height in pixels."""
 CENTRE = np.array([200.0, 150.0])
 CAMERA = Camera("cam0", KannalaBrandt(300, 300, *CENTRE, (0, 0, 0, 0)), WIDTH, HEIGHT)
 RAYS = RayTable(CAMERA)
@@ -20,7 +22,7 @@ NONE_TRACKED = np.zeros((0, 2))
 
 
 def picture(A=NO_WARPS[0], shift=(0, 0), seed=0):
-    """Waves of 8 to 200 pixels, computed exactly where `moved` takes each point."""
+    """Return a sum of waves of 8 to 200 pixels, warped exactly as `moved` maps each point."""
     rng = np.random.default_rng(seed)
     k = 2 * np.pi / np.geomspace(8, 200, 60)
     heading = rng.uniform(0, np.pi, 60)
@@ -34,12 +36,12 @@ def moved(pixels, A, shift):
     return (pixels - CENTRE) @ A.T + CENTRE + shift
 
 
-def pyramid_of(light):
-    return build_pyramid(np.clip(np.rint(light), 0, 255).astype(np.uint8))
+def pyramid_of(intensities):
+    return build_pyramid(np.clip(np.rint(intensities), 0, 255).astype(np.uint8))
 
 
 def offsets(size):
-    """(size^2, 2) From a patch's centre, in reading order."""
+    """Return the offsets (size^2, 2) from a patch's centre, in row-major order."""
     return np.indices((size, size))[::-1].reshape(2, -1).T - (size - 1) / 2
 
 
@@ -51,7 +53,7 @@ def normalized(patch):
     return (patch - patch.mean()) / np.linalg.norm(patch - patch.mean())
 
 
-def misses(pixels, truth):
+def pixel_errors(pixels, truth):
     return np.linalg.norm(pixels - truth, axis=1)
 
 

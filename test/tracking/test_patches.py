@@ -18,11 +18,11 @@ from tracking.pictures import (
     WARP,
     WIDTH,
     bilinear,
-    misses,
     moved,
     normalized,
     offsets,
     picture,
+    pixel_errors,
     pyramid_of,
 )
 
@@ -34,7 +34,7 @@ from mcvo.tracking.templates import SIZE, centre_corners, cut_templates, fit_tem
 from mcvo.tracking.valid_region import ValidRegion
 
 SMALL = np.random.default_rng(1).uniform(0, 255, (30, 40)).astype(np.float32)
-places = st.tuples(st.floats(-3, 43), st.floats(-3, 33))
+positions = st.tuples(st.floats(-3, 43), st.floats(-3, 33))
 warps = st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4).map(lambda v: np.reshape(v, (2, 2)))
 
 
@@ -47,21 +47,21 @@ def test_a_pixel_of_level_0_is_halved_at_each_level():
         assert centroid * 2**level == pytest.approx((201.3, 148.6), abs=0.05)
 
 
-@given(places, st.integers(2, 15))
-def test_a_square_patch_is_bilinear_with_the_border_repeated(place, size):
+@given(positions, st.integers(2, 15))
+def test_a_square_patch_is_bilinear_with_the_border_repeated(position, size):
     patch = np.empty(size**2, np.float32)
-    inside = sample_square(SMALL, *place, size, patch)
-    assert inside == (0 <= place[0] <= 39 and 0 <= place[1] <= 29)
+    inside = sample_square(SMALL, *position, size, patch)
+    assert inside == (0 <= position[0] <= 39 and 0 <= position[1] <= 29)
     if inside:
-        assert patch == pytest.approx(bilinear(SMALL, place + offsets(size)), abs=0.01)
+        assert patch == pytest.approx(bilinear(SMALL, position + offsets(size)), abs=0.01)
 
 
-@given(places, warps, st.integers(2, 9))
-def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, size):
+@given(positions, warps, st.integers(2, 9))
+def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(position, A, size):
     patch = np.empty(size**2, np.float32)
-    pixels = place + offsets(size) @ A.T
+    pixels = position + offsets(size) @ A.T
     room = min(pixels.min(), (np.array([39, 29]) - pixels).min())
-    if sample_warped(SMALL, *place, A, square_grid(size), patch):
+    if sample_warped(SMALL, *position, A, square_grid(size), patch):
         assert room > -1e-9
         assert patch == pytest.approx(bilinear(SMALL, pixels), abs=0.01)
     else:
@@ -69,7 +69,7 @@ def test_a_warped_patch_is_bilinear_and_never_reads_past_the_image(place, A, siz
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -1e30])
-def test_a_place_or_warp_that_is_no_number_is_refused(bad):
+def test_a_non_finite_or_huge_position_or_warp_is_rejected(bad):
     patch = np.empty(16, np.float32)
     assert not sample_square(SMALL, bad, 10.0, 4, patch)
     assert not sample_warped(SMALL, 10.0, bad, np.eye(2), square_grid(4), patch)
@@ -82,19 +82,19 @@ def test_stretch_is_the_extreme_singular_value(A):
     assert stretch(A[None])[0] == pytest.approx(max(largest, 1 / least))
 
 
-def test_klt_follows_a_long_shift_through_a_change_of_exposure():
+def test_klt_tracks_a_long_shift_through_a_change_of_exposure():
     shift = np.array([17.3, -11.6])
     after = pyramid_of(0.5 * picture(shift=shift) + 20)
     found = klt.track(PYRAMID, after, POINTS, POINTS, LEVELS - 1)
-    assert np.mean(misses(found, POINTS + shift) < 0.5) > 0.95
+    assert np.mean(pixel_errors(found, POINTS + shift) < 0.5) > 0.95
 
 
 def test_a_template_fit_finds_the_warp_whatever_the_gain_and_offset():
     image = pyramid_of(0.7 * picture(WARP, (3.3, -2.6)) + 30)[0]
     truth = moved(POINTS, WARP, (3.3, -2.6))
     fit = fit_templates(image, cut_templates(PYRAMID[0], POINTS), truth + 0.8, NO_WARPS)
-    assert np.median(misses(fit.pixels, truth)) < 0.03
-    assert misses(fit.pixels, truth).max() < 0.15
+    assert np.median(pixel_errors(fit.pixels, truth)) < 0.03
+    assert pixel_errors(fit.pixels, truth).max() < 0.15
     assert np.median(np.abs(fit.warps - WARP)) < 0.01
 
 
@@ -104,7 +104,7 @@ def test_a_template_fit_reaches_the_correlation_of_opencvs_ecc():
     truth = moved(POINTS, WARP, (0, 0))
     fit = fit_templates(image, cut_templates(PYRAMID[0], POINTS), truth + 0.5, NO_WARPS)
     criteria = (cv2.TERM_CRITERIA_COUNT, 30, 0)
-    gaps = []
+    differences = []
     for point, true, pixel, A, correlation in zip(
         POINTS, truth, fit.pixels, fit.warps, fit.correlation, strict=True
     ):
@@ -115,30 +115,31 @@ def test_a_template_fit_reaches_the_correlation_of_opencvs_ecc():
         square = template.reshape(SIZE, SIZE).astype(np.float32)
         best, M = cv2.findTransformECC(square, image, start, cv2.MOTION_AFFINE, criteria, None, 1)
         assert correlation > best - 2e-3
-        gaps.append(np.linalg.norm(M @ (SIZE // 2, SIZE // 2, 1) - pixel))
-    assert np.median(gaps) < 0.03
+        differences.append(np.linalg.norm(M @ (SIZE // 2, SIZE // 2, 1) - pixel))
+    assert np.median(differences) < 0.03
 
 
-def test_a_fits_covariance_is_that_of_the_noise_in_its_image():
+def test_the_fit_covariance_is_consistent_with_the_image_noise():
     rng = np.random.default_rng(3)
-    squares = []
+    chi_squared = []
     for _ in range(10):
         image = PYRAMID[0] + rng.normal(0, 2, (HEIGHT, WIDTH)).astype(np.float32)
         exact = np.rint(POINTS)  # Between pixels, interpolation would smooth the noise.
         fit = fit_templates(image, cut_templates(PYRAMID[0], exact), exact, NO_WARPS)
         error = fit.pixels - exact
-        squares += list(np.einsum("ni,nij,nj->n", error, np.linalg.inv(fit.covariance), error))
-    assert np.mean(squares) / 2 == pytest.approx(1, abs=0.3)
+        chi_squared += list(np.einsum("ni,nij,nj->n", error, np.linalg.inv(fit.covariance), error))
+    assert np.mean(chi_squared) / 2 == pytest.approx(1, abs=0.3)
 
 
 def test_a_template_matches_neither_a_blank_nor_what_lies_outside_the_image():
     templates = cut_templates(PYRAMID[0], POINTS)
     blank = fit_templates(np.full_like(PYRAMID[0], 90), templates, POINTS, NO_WARPS)
     outside = fit_templates(PYRAMID[0], templates, POINTS + WIDTH, NO_WARPS)
-    assert np.all(blank.correlation < 0.1) and np.all(outside.correlation == -1)
+    assert np.all(blank.correlation < 0.1)
+    assert np.all(outside.correlation == -1)
 
 
-def test_corners_are_opencvs_shi_tomasi_maxima_with_the_strongest_first():
+def test_corners_match_opencv_shi_tomasi_maxima_with_the_strongest_first():
     corners = CornerGrid(ValidRegion(CAMERA, RAYS), 100, 0.1).detect(PYRAMID, NONE_TRACKED, 80)
     scores = cv2.cornerMinEigenVal(PYRAMID[1], blockSize=5, ksize=1)
     u, v = (corners / 2).astype(int).T
@@ -166,14 +167,14 @@ def test_new_corners_keep_away_from_tracks_and_from_the_mask():
     assert np.linalg.norm(corners[:, None] - POINTS, axis=2).min() > SIZE / 2
 
 
-def test_a_crowded_pixel_gives_way_to_an_earlier_one_only():
+def test_only_the_later_of_two_close_pixels_is_crowded():
     grid = CornerGrid(ValidRegion(CAMERA, RAYS), 100, 0.1)
     pixels = np.array([[50.0, 50], [54, 50], [58, 50], [200, 50], [200, 51]])
     assert grid.crowded(pixels).tolist() == [False, True, False, False, True]
 
 
 def test_a_corner_moves_to_the_tip_of_its_l():
-    light = np.full((HEIGHT, WIDTH), 50.0)
-    light[150:, 200:] = 200
-    centred = centre_corners(pyramid_of(light)[0], np.array([[202.0, 152.0], [203.0, 150.0]]))
+    intensities = np.full((HEIGHT, WIDTH), 50.0)
+    intensities[150:, 200:] = 200
+    centred = centre_corners(pyramid_of(intensities)[0], np.array([[202.0, 152.0], [203.0, 150.0]]))
     assert np.abs(centred - (199.5, 149.5)).max() < 1

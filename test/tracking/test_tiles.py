@@ -12,6 +12,7 @@ from mcvo.tracking.tiles import tiles_around
 IMAGE = read_only(np.random.default_rng(0).integers(0, 256, (40, 60), np.uint8))
 TAPS = np.float32([0.2, 0.6, 0.2])
 MARGIN = 50
+"""Pixels of NaN around the reference image, which cover the farthest tile."""
 PADDED = np.pad(cv2.sepFilter2D(IMAGE, cv2.CV_32F, TAPS, TAPS), MARGIN, constant_values=np.nan)
 
 
@@ -19,13 +20,13 @@ PADDED = np.pad(cv2.sepFilter2D(IMAGE, cv2.CV_32F, TAPS, TAPS), MARGIN, constant
 def test_a_tile_is_its_part_of_the_smoothed_image_and_nan_outside(x, y, side):
     tiles, offsets = tiles_around(IMAGE, np.array([[30.0, 20.0], [x, y]]), side)
     left, top = (MARGIN - offsets[1] + (0, side)).astype(int)
-    plain = PADDED[top : top + side, left : left + side]
-    np.testing.assert_allclose(tiles[side:], plain, atol=1e-3)
+    expected = PADDED[top : top + side, left : left + side]
+    np.testing.assert_allclose(tiles[side:], expected, atol=1e-3)
     centre = np.array([0, side]) + (side - 1) / 2
     assert np.abs(offsets[1] + (x, y) - centre).max() <= 0.5 + 1e-9
 
 
-def test_the_tile_of_a_pixel_that_is_no_number_is_nan():
+def test_the_tile_of_a_non_finite_or_huge_pixel_is_nan():
     tiles, _ = tiles_around(IMAGE, np.array([[np.nan, 5.0], [5.0, np.inf], [1e30, 5.0]]))
     assert np.isnan(tiles).all()
 
