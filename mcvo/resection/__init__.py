@@ -1,4 +1,4 @@
-"""The pose of the whole rig for every frame set, and the choice of keyframes."""
+"""Estimate the pose of the whole rig for every frame set, and select keyframes."""
 
 from mcvo.resection.stage import Resection
 

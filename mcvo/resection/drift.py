@@ -1,4 +1,4 @@
-"""The error that odometry has gathered in the last second, apart from all that came before."""
+"""The error that odometry has accumulated in the last second, without any earlier error."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -10,55 +10,57 @@ from mcvo.geometry.poses import adjoint, inverse, skew, transform_covariance
 from mcvo.inertial.state import UNKNOWN_TILT
 
 _SPAN_NS = 10**9
+"""The span of `Estimate.local_covariance`, in nanoseconds."""
 _PARKED_TILT = np.radians(2.0)
-"""The deviation from level of a vehicle on the ground, its mount's error included."""
+"""The sigma of a parked vehicle's tilt, in radians, including the error of the mount."""
 
 
 @dataclass
 class _Errors:
-    """Those of one or more frame sets. All are in the chain frame, so that they add up."""
+    """The errors of one or more frame sets, in the chain frame so that they can be summed."""
 
     covariance: Floats = field(default_factory=lambda: np.zeros((6, 6)))
-    """Of the motions between keyframes."""
+    """(6, 6) The covariance of the motions between keyframes."""
     scale: Floats = field(default_factory=lambda: np.zeros(3))
-    """The steps, each times the deviation of its scale."""
+    """(3,) The sum of the translations, each times the relative sigma of its scale."""
     slew: Floats = field(default_factory=lambda: np.zeros(6))
+    """(6,) The sum of the corrections that were slewed into odometry."""
 
 
 class RecentDrift:
-    """Takes the errors of each frame set, which `end_frame_set` then dates."""
+    """Sums the errors of the last second. Add a frame set's errors, then call `end_frame_set`."""
 
     def __init__(self) -> None:
-        self._dated: deque[tuple[int, _Errors]] = deque()
-        self._open = _Errors()
+        self._history: deque[tuple[int, _Errors]] = deque()
+        self._current = _Errors()
         self._sum = _Errors()
 
     def add_keyframe(self, T: Pose, covariance: Floats) -> None:
-        """Take the covariance of the motion from the keyframe before to one at a chain pose."""
-        self._open.covariance += transform_covariance(covariance, inverse(T))
+        """Add the covariance of the motion from the previous keyframe to one at chain pose T."""
+        self._current.covariance += transform_covariance(covariance, inverse(T))
 
     def add_scale_error(self, error: Floats) -> None:
-        """Take a step in the chain frame, times the deviation of its scale."""
-        self._open.scale += error
+        """Add a translation (3,) in the chain frame, times the relative sigma of its scale."""
+        self._current.scale += error
 
     def add_slew(self, T: Pose, increment: Floats) -> None:
-        """Take a correction of odometry at a chain pose. The motion that was sent includes it."""
-        self._open.slew += adjoint(T) @ increment
+        """Add a correction (6,) of odometry at chain pose T. The published motion includes it."""
+        self._current.slew += adjoint(T) @ increment
 
     def end_frame_set(self, t_ns: int, is_reset: bool) -> None:
-        """Forget what is older than a second, and at a reset all that led up to it."""
-        self._dated.append((t_ns, self._open))
-        self._open = _Errors()
-        while self._dated and (is_reset or self._dated[0][0] <= t_ns - _SPAN_NS):
-            self._dated.popleft()
+        """Stamp the added errors, and drop those older than a second, or all at a reset."""
+        self._history.append((t_ns, self._current))
+        self._current = _Errors()
+        while self._history and (is_reset or self._history[0][0] <= t_ns - _SPAN_NS):
+            self._history.popleft()
         self._sum = _Errors()
-        for _, errors in self._dated:
+        for _, errors in self._history:
             self._sum.covariance += errors.covariance
             self._sum.scale += errors.scale
             self._sum.slew += errors.slew
 
     def covariance(self, T: Pose) -> Floats:
-        """(6, 6) Of a chain pose, without that of its motion since the last keyframe."""
+        """Return the covariance (6, 6) at chain pose T, without the motion since the keyframe."""
         errors = self._sum
         in_chain = errors.covariance + np.outer(errors.slew, errors.slew)
         in_chain[3:, 3:] += np.outer(errors.scale, errors.scale)
@@ -66,7 +68,7 @@ class RecentDrift:
 
 
 def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
-    """(3, 3) The covariance of roll and pitch where only a level start tells the vertical."""
+    """Return the covariance (3, 3) of roll and pitch if only a level start gives the vertical."""
     up = T_odom_body[2, :3]
     across = np.eye(3) - np.outer(up, up)
     drift = float(np.sum(across * odom_covariance[:3, :3]))
@@ -74,6 +76,6 @@ def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
 
 
 def over_a_second(attitude_covariance: Floats, velocity: Floats) -> Floats:
-    """(6, 6) Of a pose whose attitude, and so whose last second of travel, is turned wrongly."""
+    """Return the pose covariance (6, 6) that an attitude error causes over one second of travel."""
     jacobian = np.vstack([np.eye(3), -skew(velocity)])
     return np.asarray(jacobian @ attitude_covariance @ jacobian.T)

@@ -1,4 +1,4 @@
-"""Turn resection's state in the chain frame into the estimates that are published."""
+"""Convert resection's state in the chain frame to the estimates that are published."""
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from mcvo.result import State
 
 _NOT_LEVEL = "the IMU has not yet shown the vertical" + SETTLING
 _LEVELLING_NS = 3 * 10**9
-"""An IMU that has stopped before it showed the vertical is awaited for so long."""
+"""How long to wait for an IMU that stopped before it gave the vertical, in nanoseconds."""
 _STEP_SIGMAS = 4.0
 """A step of odometry beyond so many of its standard deviations counts as a reset."""
-_NOTED_SETS = 50
-"""An event stays among the doubts for so many frame sets, so that diagnostics show it."""
-_LEAST_COVARIANCE = 1e-12 * np.eye(6)
+_EVENT_FRAME_SETS = 50
+"""An event stays among the warnings for this many frame sets, so that diagnostics show it."""
+_MIN_COVARIANCE = 1e-12 * np.eye(6)
+"""Added to each pose covariance to keep it positive definite, in rad^2 and m^2."""
 
 
 class EstimateBuilder:
@@ -30,32 +31,33 @@ class EstimateBuilder:
         self.frames = ReferenceFrames(np.eye(4), np.eye(4))
         self.resets = 0
         self._covered_steps = 0
-        """The levellings that were steps, but no resets."""
+        """How many levellings made odometry step, but within its covariance, so without a reset."""
         self.stamp_shift_ns = 0
-        """From a frame set's stamp to that of its estimate."""
+        """What is added to a frame set's stamp to give that of its estimate."""
         self.latest: Estimate | None = None
-        """Of the last frame set."""
-        self._own_doubts: tuple[str, ...] = ()
-        """Those of its doubts that explain its state."""
+        """The estimate of the last frame set."""
+        self._state_warnings: tuple[str, ...] = ()
+        """The warnings that explain the state of `latest`."""
         self.tracking_warnings: tuple[str, ...] = ()
+        """The tracker's warnings for the last frame set, which are passed on."""
         self._events: list[str] = []
-        self._note = ""
-        self._noted_sets = 0
+        self._last_event = ""
+        self._event_sets_left = 0
 
     def add_event(self, event: str) -> None:
-        """Tell of something that has happened, and that changes no state."""
-        self._note = event
-        self._noted_sets = _NOTED_SETS
+        """Report an event that does not affect the state."""
+        self._last_event = event
+        self._event_sets_left = _EVENT_FRAME_SETS
         self._events.append(event)
 
     def take_events(self) -> list[str]:
-        """Those noted since the last call."""
+        """Return the events that were added since the last call."""
         events = self._events
         self._events = []
         return events
 
     def shift_stamps(self, shift_ns: int) -> None:
-        """Change `stamp_shift_ns`."""
+        """Set `stamp_shift_ns`, and account for the distance travelled during its change."""
         seconds = (shift_ns - self.stamp_shift_ns) / 1e9
         self.stamp_shift_ns = shift_ns
         if seconds:
@@ -63,92 +65,106 @@ class EstimateBuilder:
 
     def update_gravity(self) -> None:
         """Take the vertical from the inertial state, unless a better one is known."""
-        navigator = self._motion.filter
-        state = navigator.state
-        if state and (navigator.is_initialized or not (self.frames.is_level or navigator.fault)):
+        inertial_filter = self._motion.filter
+        state = inertial_filter.state
+        is_best_available = not (self.frames.is_level or inertial_filter.fault)
+        if state and (inertial_filter.is_initialized or is_best_available):
             self.frames.set_gravity(state.T, state.gravity, state.tilt_sigma)
 
     def level(self, stamp_ns: int) -> float:
-        """`ReferenceFrames.level` at a frame set that becomes a keyframe."""
-        turn = self.frames.level(self._motion.T, stamp_ns + self.stamp_shift_ns)
-        if self.latest and turn**2 > _STEP_SIGMAS**2 * self.latest.odom_covariance[:3, :3].trace():
+        """Level the frames at a new keyframe. Return the step of odometry, in radians."""
+        step_angle = self.frames.level(self._motion.T, stamp_ns + self.stamp_shift_ns)
+        if (
+            self.latest
+            and step_angle**2 > _STEP_SIGMAS**2 * self.latest.odom_covariance[:3, :3].trace()
+        ):
             self.resets += 1
-        elif turn:
+        elif step_angle:
             self._covered_steps += 1
-        return turn
+        return step_angle
 
-    def located(self, stamp_ns: int, covariance: Floats, doubts: list[str]) -> Estimate:
-        """`estimate` for a pose from vision: `tracking`, unless there is a doubt."""
-        navigator = self._motion.filter
-        is_young = self._motion.t_ns - navigator.since_ns < _LEVELLING_NS
-        is_awaited = not navigator.monitor.fault and (is_young or not navigator.fault)
-        if navigator.state and is_awaited and not self.frames.is_level:
-            doubts = [*doubts, _NOT_LEVEL]
-        state = State.DEGRADED if doubts else State.TRACKING
-        return self.estimate(stamp_ns, covariance, state, *doubts)
+    def located(self, stamp_ns: int, covariance: Floats, warnings: list[str]) -> Estimate:
+        """Build the estimate for a pose from vision: `tracking`, unless there is a warning."""
+        inertial_filter = self._motion.filter
+        is_young = self._motion.t_ns - inertial_filter.since_ns < _LEVELLING_NS
+        is_awaited = not inertial_filter.monitor.fault and (is_young or not inertial_filter.fault)
+        if inertial_filter.state and is_awaited and not self.frames.is_level:
+            warnings = [*warnings, _NOT_LEVEL]
+        state = State.DEGRADED if warnings else State.TRACKING
+        return self.estimate(stamp_ns, covariance, state, *warnings)
 
-    def estimate(self, stamp_ns: int, covariance: Floats, state: State, *doubts: str) -> Estimate:
-        """Of the last frame set, whose pose has `covariance` relative to the keyframe."""
+    def estimate(self, stamp_ns: int, covariance: Floats, state: State, *warnings: str) -> Estimate:
+        """Build the last frame set's estimate. `covariance` (6, 6) is relative to the keyframe."""
         inertial = self._motion.filter.initialized_state
         T = inertial.T if inertial else self._motion.T
-        self._noted_sets = max(self._noted_sets - 1, 0)
-        self._own_doubts = doubts
-        before = self.latest
-        is_reset = before is None or before.resets != self.resets or state is State.LOST
+        self._event_sets_left = max(self._event_sets_left - 1, 0)
+        self._state_warnings = warnings
+        previous = self.latest
+        is_reset = previous is None or previous.resets != self.resets or state is State.LOST
         self.frames.drift.end_frame_set(self._motion.t_ns, is_reset)
-        self.latest = self._estimate(stamp_ns, T, covariance, None, state, doubts)
+        self.latest = self._build(
+            stamp_ns, T, covariance, propagated=None, state=state, warnings=warnings
+        )
         return self.latest
 
     def extrapolated(
-        self, stamp_ns: int, inertial: InertialState, judged: tuple[State, str] | None
+        self, stamp_ns: int, inertial: InertialState, status: tuple[State, str] | None
     ) -> Estimate:
-        """Of a state that the IMU has carried past the last frame set.
+        """Build the estimate for an inertial state that was propagated past the last frame set.
 
-        Unless it is `judged` otherwise, it has that set's state.
+        `status` is a state and its warning. With None, those of the last frame set are kept.
         """
         assert self.latest is not None
-        state, doubts = (judged[0], judged[1:]) if judged else (self.latest.state, self._own_doubts)
+        state = self.latest.state
+        warnings = self._state_warnings
+        if status:
+            state, warning = status
+            warnings = (warning,)
         covariance = self.latest.keyframe_covariance + inertial.covariance[POSE, POSE]
-        return self._estimate(stamp_ns, inertial.T, covariance, inertial, state, doubts)
+        return self._build(
+            stamp_ns, inertial.T, covariance, propagated=inertial, state=state, warnings=warnings
+        )
 
-    def _estimate(
+    def _build(
         self,
         stamp_ns: int,
         T: Pose,
         covariance: Floats,
-        later: InertialState | None,
+        propagated: InertialState | None,
         state: State,
-        doubts: tuple[str, ...],
+        warnings: tuple[str, ...],
     ) -> Estimate:
+        """Express chain pose T in the odom and map frames, with all terms of its covariances."""
         frames = self.frames
-        navigator = self._motion.filter
-        twist, twist_covariance = self._motion.uncertain_twist(later)
-        odom_covariance, map_covariance = frames.covariances(T, covariance + _LEAST_COVARIANCE)
+        inertial_filter = self._motion.filter
+        twist, twist_covariance = self._motion.uncertain_twist(propagated)
+        odom_covariance, map_covariance = frames.covariances(T, covariance + _MIN_COVARIANCE)
         odom_covariance += frames.scale_covariance(T) + frames.unslewed_covariance(T)
         attitude_covariance = assumed_tilt(frames.T_odom_chain @ T, odom_covariance)
         if self._expects_imu:
-            of_frame = frames.tilt_covariance(T, frames.T_odom_chain)
-            of_frame += frames.rotation_covariance(T)
-            odom_covariance += of_frame
+            frame_covariance = frames.tilt_covariance(T, frames.T_odom_chain)
+            frame_covariance += frames.rotation_covariance(T)
+            odom_covariance += frame_covariance
             if frames.has_gravity:
-                attitude_covariance = of_frame[:3, :3]
-            across = skew(twist[3:]) * frames.rotation_sigma
-            twist_covariance[3:, 3:] += across @ across.T
+                attitude_covariance = frame_covariance[:3, :3]
+            velocity_error = skew(twist[3:]) * frames.rotation_sigma
+            twist_covariance[3:, 3:] += velocity_error @ velocity_error.T
             if not (frames.is_level or frames.georeferenced):
                 map_covariance += frames.tilt_covariance(T, frames.T_map_chain)
-        local_covariance = frames.drift.covariance(T) + covariance + _LEAST_COVARIANCE
+        local_covariance = frames.drift.covariance(T) + covariance + _MIN_COVARIANCE
         local_covariance += over_a_second(attitude_covariance, twist[3:])
-        if navigator.is_initialized:
+        if inertial_filter.is_initialized:
             # The pose is that of the exposure, whose time on the IMU's clock is uncertain.
-            timing = navigator.monitor.vision.offset_sigma**2 * np.outer(twist, twist)
-            odom_covariance += timing
-            map_covariance += timing
-            local_covariance += timing
-        doubts += self.tracking_warnings + frames.warnings
-        if navigator.fault:
-            doubts += (f"vision carries on without the IMU: {navigator.fault}",)
-        if self._noted_sets:
-            doubts += (self._note,)
+            offset_sigma = inertial_filter.monitor.vision.offset_sigma
+            timing_covariance = offset_sigma**2 * np.outer(twist, twist)
+            odom_covariance += timing_covariance
+            map_covariance += timing_covariance
+            local_covariance += timing_covariance
+        warnings += self.tracking_warnings + frames.warnings
+        if inertial_filter.fault:
+            warnings += (f"vision carries on without the IMU: {inertial_filter.fault}",)
+        if self._event_sets_left:
+            warnings += (self._last_event,)
         return Estimate(
             t_ns=stamp_ns + self.stamp_shift_ns,
             state=state,
@@ -162,9 +178,9 @@ class EstimateBuilder:
             T_keyframe_body=inverse(frames.T_keyframe) @ T,
             keyframe_covariance=covariance,
             georeferenced=frames.georeferenced,
-            imu_trusted=navigator.is_initialized and not navigator.fault,
+            imu_trusted=inertial_filter.is_initialized and not inertial_filter.fault,
             resets=self.resets,
-            doubts=doubts,
+            doubts=warnings,
             local_covariance=local_covariance,
             jumps=self.resets + self._covered_steps,
         )

@@ -1,4 +1,4 @@
-"""A frame set as resection works on it."""
+"""A frame set in the form that resection works on."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -15,13 +15,13 @@ class FrameRays:
 
     stamp_ns: int
     t_ns: int
-    """On the `SteadyClock`."""
+    """The frame set's time on the `SteadyClock`."""
     tracks: Tracks
     rays: CameraRays
     observations: Observations
 
     def without(self, ids: Ints) -> Self:
-        """Without some tracks."""
+        """Return a copy without the tracks that have these ids."""
         if not len(ids):
             return self
         kept = ~isin(self.tracks.ids, ids)

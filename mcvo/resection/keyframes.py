@@ -1,4 +1,4 @@
-"""When a frame set is worth a keyframe, and the message that it then becomes."""
+"""Decide when a frame set becomes a keyframe, and build the keyframe message."""
 
 import numpy as np
 
@@ -12,61 +12,75 @@ from mcvo.resection.frame_rays import FrameRays
 from mcvo.resection.motion_model import MotionModel
 from mcvo.rig.calibration import Calibration
 
-_SOON_TRAVEL = 2.5
-"""The factor on travel and parallax within `keyframe_interval_s`."""
+_SOON_TRAVEL_FACTOR = 2.5
+"""Within `keyframe_interval_s` of a keyframe, the next needs this multiple of the travel.
+
+That applies to the travel's parallax too.
+"""
 _SETTLING_NS = 3 * 10**9
-"""For so long a new map needs all its keyframes, to find gravity and the calibration."""
+"""A new map keeps all its keyframes for this many nanoseconds, to find gravity and calibration."""
 
 
 class KeyframeBuilder:
-    """Makes them, and remembers what the next frame sets need of the last."""
+    """Builds keyframes, and keeps what later frame sets need of the last one."""
 
-    def __init__(self, motion: MotionModel, output: EstimateBuilder) -> None:
+    def __init__(self, motion: MotionModel, estimates: EstimateBuilder) -> None:
         self._motion = motion
-        self._output = output
+        self._estimates = estimates
         self.segment_ns = NO_KEYFRAME
-        """As in `Keyframe`."""
+        """The stamp of the first keyframe since tracking last began, as in `Keyframe`."""
         self._t_ns = 0
-        """Of the last one, on the steady clock."""
+        """The last keyframe's time on the steady clock."""
         self.ids: Ints = np.zeros(0, np.int64)
+        """The ids of the last keyframe's tracks."""
         self.twist: Floats = np.zeros(6)
+        """(6,) The body's twist at the last keyframe."""
         self._is_unbroken = False
-        """Whether the IMU has carried the state ever since."""
+        """Whether the inertial state has stayed initialized since the last keyframe."""
 
     @property
     def has_begun(self) -> bool:
-        """Whether there has been one."""
+        """Whether there has been a keyframe."""
         return self.segment_ns != NO_KEYFRAME
 
     @property
     def T(self) -> Pose:
-        """The last one's pose in the chain frame."""
-        return self._output.frames.T_keyframe
+        """The last keyframe's pose in the chain frame."""
+        return self._estimates.frames.T_keyframe
 
-    def is_soon(self, now: FrameRays, scale_sigma: float, interval_s: float) -> bool:
-        """Whether the last one is recent, and the estimate good enough to do with fewer."""
-        is_settled = now.stamp_ns - self.segment_ns > _SETTLING_NS and scale_sigma < scale.WEAK
-        return is_settled and now.t_ns - self._t_ns < 1e9 * interval_s
+    def is_soon(self, current: FrameRays, scale_sigma: float, interval_s: float) -> bool:
+        """Return whether the last keyframe is recent, and the estimate can do with fewer."""
+        is_settled = current.stamp_ns - self.segment_ns > _SETTLING_NS and scale_sigma < scale.WEAK
+        return is_settled and current.t_ns - self._t_ns < 1e9 * interval_s
 
     def update_motion(self) -> None:
-        """After `MotionModel` has moved on."""
+        """Update what is kept of the motion. Call it whenever `MotionModel` has advanced."""
         self._is_unbroken &= self._motion.filter.is_initialized
         if not self.twist.any():
-            self.twist = self._motion.twist  # The first of a local map knows no motion.
+            # The first keyframe of a local map has no twist yet.
+            self.twist = self._motion.twist
 
     def make(
-        self, now: FrameRays, covariance: Floats, calibration: Calibration, turns: Floats | None
+        self,
+        current: FrameRays,
+        covariance: Floats,
+        calibration: Calibration,
+        deflections: Floats | None,
     ) -> Keyframe:
-        """Of the frame set that `MotionModel` has just moved on to. `turns` are its deflections."""
+        """Build a keyframe of the frame set that `MotionModel` has just advanced to.
+
+        `covariance` (6, 6) is that of the motion since the previous keyframe. `deflections` (C, 3)
+        are the cameras' rotations on the body.
+        """
         motion = self._motion
-        frames = self._output.frames
+        frames = self._estimates.frames
         T = motion.T
-        t_ns = now.stamp_ns + self._output.stamp_shift_ns
+        t_ns = current.stamp_ns + self._estimates.stamp_shift_ns
         frames.add_keyframe(t_ns, T, covariance)
         motion.filter.anchor(t_ns)
         inertial = motion.inertial(self._is_unbroken)
-        self._t_ns = now.t_ns
-        self.ids = now.tracks.ids
+        self._t_ns = current.t_ns
+        self.ids = current.tracks.ids
         self.twist = motion.twist
         self._is_unbroken = inertial is not None
         return Keyframe(
@@ -77,12 +91,12 @@ class KeyframeBuilder:
             T_map_body=frames.T_map_chain @ T,
             map_covariance=frames.covariances(T, np.zeros((6, 6)))[1],
             covariance=covariance,
-            tracks=now.tracks,
+            tracks=current.tracks,
             inertial=inertial,
             calibration=calibration,
-            deflections=turns,
+            deflections=deflections,
             twist=motion.twist,
-            time_offset_ns=self._output.stamp_shift_ns,
+            time_offset_ns=self._estimates.stamp_shift_ns,
         )
 
 
@@ -90,21 +104,24 @@ def needs_keyframe(
     T_keyframe_body: Pose,
     keyframe_ids: Ints,
     ids: Ints,
-    nearness: float,
+    near_inverse_distance: float,
     config: ResectionConfig,
     is_soon: bool = False,
 ) -> bool:
-    """After enough travel, rotation or parallax, or when many tracks are new.
+    """Return whether a keyframe is due: by travel, rotation, parallax, or many new tracks.
 
-    `nearness` is the inverse distance of the nearer scene points. Tracks that merely end make no
-    keyframe, so a camera that drops an image does not. One that `is_soon` after the last takes
-    more, which bounds the backend's cost in a fast flight.
+    `near_inverse_distance` is that of the nearer scene points, in 1/m. Tracks that merely end cause
+    no keyframe, so a camera that drops an image does not. A keyframe that `is_soon` after the last
+    needs more of a change, which bounds the backend's cost in a fast flight.
     """
-    travel = distance(T_keyframe_body) / (_SOON_TRAVEL if is_soon else 1.0)
-    overlap = config.keyframe_overlap ** (2 if is_soon else 1)
+    travel = distance(T_keyframe_body)
+    overlap = config.keyframe_overlap
+    if is_soon:
+        travel = travel / _SOON_TRAVEL_FACTOR
+        overlap = overlap**2
     return bool(
         travel >= config.keyframe_distance_m
         or np.degrees(angle(T_keyframe_body)) >= config.keyframe_angle_deg
-        or np.degrees(travel * nearness) >= config.keyframe_parallax_deg
+        or np.degrees(travel * near_inverse_distance) >= config.keyframe_parallax_deg
         or len(look_up(keyframe_ids, ids)[0]) < overlap * len(ids)
     )

@@ -1,4 +1,4 @@
-"""Find the last located frame set's points again by their descriptors, after a gap."""
+"""Relocalize after a gap, by matching descriptors to those of the last located frame set."""
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from mcvo.messages import Tracks
 from mcvo.resection.pose_estimator import VisualPose
 from mcvo.rig import Rig
 
-_AMPLE = 5
-"""A multiple of the fewest rays that make a pose."""
+_AMPLE_INLIERS_FACTOR = 5
+"""With this multiple of `min_points` in tracks that span a gap, their pose is used as it is."""
 
 
 class Relocalizer:
-    """It measures the motion across blindness, or between images too far apart to track."""
+    """Measures the motion across a blackout, or between images too far apart to track."""
 
     def __init__(self, rig: Rig, min_points: int) -> None:
         self._verifier = GeometricVerifier(rig, min_points)
@@ -26,24 +26,31 @@ class Relocalizer:
         self._tracks = Tracks.empty()
 
     def set_reference(self, T: Pose, tracks: Tracks) -> None:
-        """Take a frame set whose points are in the local map."""
+        """Set the frame set to match against, at chain pose T. Its points are in the local map."""
         self._T = T
         self._tracks = tracks
 
     def locate(
-        self, points: ScenePoints, tracks: Tracks, seen: Observations, tracked: VisualPose | None
+        self,
+        points: ScenePoints,
+        tracks: Tracks,
+        observations: Observations,
+        tracked: VisualPose | None,
     ) -> VisualPose | None:
-        """The pose of the rays `seen` of some `tracks`, in the local map that has `points`.
+        """Return the pose of a frame set in the local map that has `points`, or None.
 
-        `tracked` is the pose by the tracks that span the gap. If they are few, they are as prone
-        to common errors as matched descriptors are, and end here.
+        `tracked` is the pose from the tracks that span the gap. If they are few, they are as prone
+        to correlated errors as matched descriptors are, so the covariance is inflated and they are
+        ended.
         """
-        if tracked and tracked.inlier_count >= _AMPLE * self._min_points:
+        if tracked and tracked.inlier_count >= _AMPLE_INLIERS_FACTOR * self._min_points:
             return tracked
         if tracked:
-            spanning = np.unique(seen.ids[isin(seen.ids, points.ids)])
+            spanning = np.unique(observations.ids[isin(observations.ids, points.ids)])
             covariance = CORRELATION * tracked.covariance
-            return VisualPose(tracked.T, covariance, 0, spanning, is_recovered=True)
+            return VisualPose(
+                tracked.T, covariance, inlier_count=0, rejected=spanning, is_recovered=True
+            )
         is_described = np.asarray(tracks.descriptors.any(axis=1))
         if is_described.sum() < self._min_points or not len(points):
             return None
@@ -52,7 +59,11 @@ class Relocalizer:
         if len(place.points) < self._min_points:
             return None
         place.points = with_precision(place.points, np.float64)
-        loop = self._verifier.verify(place, 1, seen[is_described], tracks.descriptors[is_described])
+        loop = self._verifier.verify(
+            place, 1, observations[is_described], tracks.descriptors[is_described]
+        )
         if loop is None:
             return None
-        return VisualPose(self._T @ loop.T_old_new, loop.covariance, 0, is_recovered=True)
+        return VisualPose(
+            self._T @ loop.T_old_new, loop.covariance, inlier_count=0, is_recovered=True
+        )

@@ -1,4 +1,4 @@
-"""How well the stereo pairs fix the scale."""
+"""The uncertainty of the scale that the stereo pairs give."""
 
 import numpy as np
 
@@ -11,20 +11,24 @@ from mcvo.rig.calibration import LENS, POSITION
 from mcvo.self_calibration import CalibratedRig, CameraRays
 
 _DISPARITY_BIAS_PX = 0.03
-"""The error that all disparities share, from lens and matching. It does not average out."""
+"""The bias of all disparities, from lens and matching, in pixels. It does not average out."""
 _BASELINE_ERROR = 0.0005
+"""The relative error of a baseline, which limits the scale however near the scene is."""
 _MIN_MATCHES = 5
+"""The fewest stereo matches from which a sigma of scale is computed."""
 WEAK = 0.015
-"""A relative error of scale from which the estimate counts as degraded."""
+"""The relative sigma of scale above which the estimate counts as degraded."""
 UNKNOWN = 0.03
-"""The relative error of a scale that is only handed on from point to point."""
+"""The relative sigma of a scale that is only propagated from old points to new ones."""
 GUESSED = 1.0
-"""That of a scale which nothing has shown yet."""
+"""The relative sigma of a scale that has not been measured at all."""
 
 
-def scale_sigma(rig: Rig, seen: Observations) -> float:
-    """The relative error of distances, by the disparity of the nearest tenth of the matches."""
-    disparities = _disparities(as_kernel_array(seen.ids, np.int64), as_kernel_array(seen.rays))
+def scale_sigma(rig: Rig, observations: Observations) -> float:
+    """Return the relative sigma of distances, by the disparity of the nearest tenth of matches."""
+    disparities = _disparities(
+        as_kernel_array(observations.ids, np.int64), as_kernel_array(observations.rays)
+    )
     if len(disparities) < _MIN_MATCHES:
         return UNKNOWN
     disparity = quantile(disparities, 0.9)
@@ -33,25 +37,25 @@ def scale_sigma(rig: Rig, seen: Observations) -> float:
 
 
 def calibration_sigma(
-    rig: CalibratedRig, rays: CameraRays, seen: Observations
+    rig: CalibratedRig, rays: CameraRays, observations: Observations
 ) -> tuple[float, tuple[int, ...]] | None:
-    """The relative error of distances that the calibration allows, and the least certain cameras.
+    """Return the relative sigma of distances due to calibration, and the least certain cameras.
 
-    The scale is that which fits the disparities d of the matches best. So it changes by
-    sum(d * change of d) / sum(d^2), and with the baselines. None with too few matches.
+    The scale is that which fits the disparities d of the matches best. So it changes by sum(d *
+    change of d) / sum(d^2), and with the baselines. Return None with too few matches.
     """
-    second = second_rays(seen.ids)
+    second = second_rays(observations.ids)
     if len(second) < _MIN_MATCHES:
         return None
     model = rig.model
     covariance = rig.calibration.covariance
-    disparities = seen.rays[second] - seen.rays[second - 1]
+    disparities = observations.rays[second] - observations.rays[second - 1]
     rows = np.concatenate([second, second - 1])
     along = np.concatenate([disparities, -disparities])
     cameras = rays.cameras[rows]
     of_camera = (cameras == np.arange(model.count)[:, None]).astype(float)
-    by_turn = of_camera @ np.cross(seen.rays[rows], along)
-    J = np.einsum("ci,cijk->cjk", by_turn, rig.attitudes_by_values)
+    by_rotation = of_camera @ np.cross(observations.rays[rows], along)
+    J = np.einsum("ci,cijk->cjk", by_rotation, rig.attitudes_by_values)
     by_lens = along[:, None] @ rig.mounts[cameras, :3, :3] @ rays.by_lens[rows]
     J[range(model.count), range(model.count), LENS] = of_camera @ by_lens[:, 0]
     squares = of_camera @ (along**2).sum(axis=1) / 2
@@ -65,7 +69,7 @@ def calibration_sigma(
 
 @kernel
 def _disparities(ids: Ints, rays: Floats) -> Floats:
-    """|a - b| for each two successive rays of one point."""
+    """Return |a - b| for each two successive rays a and b of one point."""
     disparities = np.empty(len(ids))
     count = 0
     for i in range(1, len(ids)):
