@@ -1,4 +1,4 @@
-"""The IMU: its recent samples, what they say about motion, and whether to believe them."""
+"""The IMU: its sample buffer, the inertial filter, and the tests of its consistency with vision."""
 
 from mcvo.inertial.buffer import ImuBuffer
 from mcvo.inertial.filter import InertialFilter

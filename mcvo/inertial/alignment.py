@@ -1,4 +1,4 @@
-"""The scale, velocity and gravity of a path that vision gave without a scale (Qin 2017)."""
+"""Visual-inertial alignment: the scale, velocity and gravity of an unscaled path (Qin 2017)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,19 +12,22 @@ from mcvo.inertial.state import integrate
 from mcvo.rig import ImuModel
 
 _ITERATIONS = 5
+"""How often the fit is repeated, as gravity's direction and the weights depend on its result."""
 _GYRO_BIAS_SIGMA = 0.003
+"""The sigma assigned to the gyroscope's bias, in rad/s, as this fit takes it as given."""
 
 
 @dataclass(frozen=True)
 class InertialAlignment:
-    """At the last of the poses."""
+    """The scale of a path, and the inertial state at its last pose."""
 
     scale: float
     scale_sigma: float
-    """Relative."""
+    """The sigma of `scale`, as a share of it."""
     vector: Floats
-    """(12,) As in `InertialState`."""
+    """(12,) Velocity, gravity and the biases, as in `InertialState`."""
     covariance: Floats
+    """(12, 12) The covariance of `vector`."""
 
 
 def align(
@@ -42,10 +45,12 @@ def align(
     integral at times a <= b has the covariance accel_noise^2 a^2 (3 b - a) / 6.
     """
     t = np.cumsum([0.0, *(steps.seconds.sum() for steps in intervals)])
-    steps, velocity, steps_by_bias, velocity_by_bias = _integrals(poses, intervals, gyro_bias)
+    positions, velocity, positions_by_bias, velocity_by_bias = _integrals(
+        poses, intervals, gyro_bias
+    )
     early = np.minimum.outer(t, t)
     late = np.maximum.outer(t, t)
-    of_imu = accel_noise**2 * early**2 * (3 * late - early) / 6
+    imu_covariance = accel_noise**2 * early**2 * (3 * late - early) / 6
     down = -unit(velocity)
     scale = 1.0
     prior = np.diag(np.repeat([1e-6, accel_bias_sigma**-2], [9, 3]))
@@ -57,9 +62,9 @@ def align(
         A[:, :, 1:4] = -np.eye(3)
         A[:, :, 4:7] = -t[:, None, None] * np.eye(3)
         A[:, :, 7:9] = -(t[:, None, None] ** 2) / 2 * by_tilt
-        A[:, :, 9:] = -steps_by_bias
-        b = steps + np.outer(t**2 / 2, gravity * down)
-        noise = of_imu + (scale * position_sigma) ** 2 * np.eye(len(t))
+        A[:, :, 9:] = -positions_by_bias
+        b = positions + np.outer(t**2 / 2, gravity * down)
+        noise = imu_covariance + (scale * position_sigma) ** 2 * np.eye(len(t))
         whitening = np.linalg.inv(np.linalg.cholesky(noise + 1e-10 * np.eye(len(t))))
         A = np.tensordot(whitening, A, 1).reshape(-1, 12)
         b = (whitening @ b).ravel()
@@ -85,14 +90,18 @@ def align(
 def _integrals(
     poses: Floats, intervals: Sequence[ImuSteps], gyro_bias: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The force's double integrals (K, 3), its last integral, and the same by the bias."""
-    steps = np.zeros((len(poses), 3, 4))
+    """Integrate the specific force in the poses' frame.
+
+    Return its double integral at each pose (K, 3), its integral at the last (3,), and their
+    Jacobians by the accelerometer's bias, (K, 3, 3) and (3, 3).
+    """
+    positions = np.zeros((len(poses), 3, 4))
     velocity = np.zeros((3, 4))
     for k, interval in enumerate(intervals):
         seconds = interval.seconds.sum()
-        motion, gain = integrate(interval, gyro_bias)
+        motion, delta_velocity = integrate(interval, gyro_bias)
         R, R_after = poses[k : k + 2, :3, :3]
-        own = np.column_stack([R @ motion[:3, 3], -(2 * R + R_after) / 6 * seconds**2])
-        steps[k + 1] = steps[k] + velocity * seconds + own
-        velocity = velocity + np.column_stack([R @ gain, -(R + R_after) / 2 * seconds])
-    return steps[..., 0], velocity[:, 0], steps[..., 1:], velocity[:, 1:]
+        increment = np.column_stack([R @ motion[:3, 3], -(2 * R + R_after) / 6 * seconds**2])
+        positions[k + 1] = positions[k] + velocity * seconds + increment
+        velocity = velocity + np.column_stack([R @ delta_velocity, -(R + R_after) / 2 * seconds])
+    return positions[..., 0], velocity[:, 0], positions[..., 1:], velocity[:, 1:]

@@ -1,4 +1,4 @@
-"""The last seconds of IMU samples, cut to any interval."""
+"""A buffer of the last seconds of IMU samples, which can be cut to any interval."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -13,33 +13,33 @@ from mcvo.geometry import lie
 from mcvo.measurements import ImuSample
 
 MAX_GAP_NS = 150_000_000
-"""The longest time without a sample that is bridged."""
+"""The longest time without a sample that is interpolated by default, in nanoseconds."""
 _MAX_READING = 1e4
-"""More than any unit reports, even in degrees/s. NaN fails this test too."""
+"""A larger reading is invalid: no IMU reports it, even in degrees/s. NaN fails this test too."""
 _MAX_SAMPLES = 40_000
-_WEIGHTLESS = 0.5
+"""The capacity, which is 40 s at 1 kHz. When it is full, the oldest quarter is dropped."""
+_MIN_FORCE = 0.5
 """A smaller specific force shows no direction, in m/s^2."""
 _SMOOTHING_NS = 25_000_000
-"""Half the width of a Hann window that stops what is faster than 40 Hz."""
+"""Half the width, in nanoseconds, of a Hann window that stops what is faster than 40 Hz."""
 
 
 @dataclass(frozen=True)
 class ImuSteps(Table):
-    """N steps that cover an interval, each with its mean readings (N, 3)."""
+    """N steps that cover an interval, with their mean readings (N, 3) in rad/s and m/s^2."""
 
     seconds: Floats
     gyro: Floats
     accel: Floats
 
     def rotation(self, gyro_bias: Floats | float = 0.0) -> Floats:
-        """`R_start_end`, with the first-order term for an axis that itself turns (coning)."""
-        return _rotation(as_kernel_array(self.seconds), as_kernel_array(self.gyro - gyro_bias))[
-            :3, :3
-        ].copy()
+        """Integrate the gyroscope to `R_start_end`, with the first-order coning term."""
+        T = _rotation(as_kernel_array(self.seconds), as_kernel_array(self.gyro - gyro_bias))
+        return T[:3, :3].copy()
 
 
 class ImuBuffer:
-    """Keeps credible samples in time order, and ignores the others."""
+    """Keeps valid samples in time order, and ignores the others."""
 
     def __init__(self) -> None:
         self._t_ns: list[int] = []
@@ -51,13 +51,13 @@ class ImuBuffer:
         return len(self._t_ns)
 
     def add(self, sample: ImuSample) -> None:
-        """Take a sample."""
+        """Add a sample, unless it is invalid or out of order."""
         t_ns = self._t_ns
         reading = np.asarray(sample.gyro).tolist() + np.asarray(sample.accel).tolist()
         if not math.hypot(*reading) < _MAX_READING:
             return
         while t_ns and t_ns[-1] > sample.t_ns + MAX_GAP_NS:
-            del t_ns[-1]  # A wild stamp would block all later ones.
+            del t_ns[-1]  # A stamp far in the future would block all later samples.
         if not t_ns or sample.t_ns > t_ns[-1]:
             self._readings[len(t_ns)] = reading
             t_ns.append(sample.t_ns)
@@ -66,7 +66,7 @@ class ImuBuffer:
             self._readings[: len(t_ns)] = self._readings[_MAX_SAMPLES // 4 :]
 
     def steps(self, start_ns: int, end_ns: int, max_gap_ns: int = MAX_GAP_NS) -> ImuSteps | None:
-        """The readings over an interval, or None if they have a gap in it."""
+        """Return the readings over an interval, or None if they have a gap in it."""
         if end_ns <= start_ns or self.longest_gap_ns(start_ns, end_ns) > max_gap_ns:
             return None
         rows = self._rows(start_ns, end_ns)
@@ -75,7 +75,7 @@ class ImuBuffer:
         return ImuSteps(*_steps(since_ns, readings, int(end_ns - start_ns)))
 
     def longest_gap_ns(self, start_ns: int, end_ns: int) -> float:
-        """The longest time without a sample that an interval touches."""
+        """Return the longest time without a sample that an interval touches."""
         t_ns = self._t_ns[self._rows(start_ns, end_ns)]
         if not t_ns:
             return math.inf
@@ -84,9 +84,10 @@ class ImuBuffer:
         return max(before_first, after_last, *map(sub, t_ns[1:], t_ns))
 
     def mean_force(self, t_ns: int, span_ns: int) -> Floats | None:
-        """The accelerometer's mean over the span before a time, and what has come just after it.
+        """Return the accelerometer's mean (3,) over the span before a time, and just after it.
 
-        Hann's weights keep vibration out, also where there are few samples.
+        Hann weights suppress vibration, also where there are few samples. Return None in a gap, or
+        if the force is too small to have a direction.
         """
         if self.longest_gap_ns(t_ns - 1, t_ns) > MAX_GAP_NS:
             return None
@@ -95,20 +96,20 @@ class ImuBuffer:
         forces = self._readings[first : bisect_right(self._t_ns, t_ns + _SMOOTHING_NS), 3:]
         weights = np.hanning(len(forces) + 2)[1:-1]
         force = weights @ forces / (weights.sum() + 1e-9)
-        return force if np.linalg.norm(force) > _WEIGHTLESS else None
+        return force if np.linalg.norm(force) > _MIN_FORCE else None
 
     def readings(self, t_ns: int, span_ns: int) -> Floats:
-        """(N, 6) The samples themselves, over the span before a time."""
+        """Return the raw samples (N, 6), gyroscope then accelerometer, of a span before a time."""
         return self._readings[: len(self)][self._rows(t_ns - span_ns, t_ns)]
 
     def next_oldest_ns(self) -> int:
-        """If the next sample will push out old ones, the time from which they stay; else 0."""
+        """Return the oldest time that will remain if the next sample evicts others, or else 0."""
         if len(self) < _MAX_SAMPLES:
             return 0
         return self._t_ns[_MAX_SAMPLES // 4] - self.time_offset_ns
 
     def shift(self, from_ns: int, step_ns: int) -> None:
-        """Add to the stamps from a time on. Samples that no longer rise are dropped."""
+        """Add `step_ns` to the stamps from `from_ns` on. Drop samples that fall out of order."""
         first = bisect_left(self._t_ns, from_ns)
         later = zip(self._t_ns[first:], self._readings[first : len(self)].copy(), strict=True)
         del self._t_ns[first:]
@@ -116,11 +117,11 @@ class ImuBuffer:
             self.add(ImuSample(t_ns + step_ns, reading[:3], reading[3:]))
 
     def reaches(self, t_ns: int) -> bool:
-        """Whether samples have come up to a time. Past the last, `steps` repeats its reading."""
+        """Return whether samples have arrived up to a time. Past the last, `steps` repeats it."""
         return bool(self._t_ns) and self._t_ns[-1] >= t_ns + self.time_offset_ns
 
     def smoothed(self, t_ns: int) -> Floats:
-        """(6,) Gyroscope and accelerometer at a time, without the vibration; 0 in a gap."""
+        """Return gyroscope and accelerometer (6,) at a time, without vibration; zeros in a gap."""
         steps = self.steps(t_ns - _SMOOTHING_NS, t_ns + _SMOOTHING_NS)
         if steps is None:
             return np.zeros(6)
@@ -129,24 +130,24 @@ class ImuBuffer:
         return np.asarray(weights @ np.hstack([steps.gyro, steps.accel]) / weights.sum())
 
     def rate(self, t_ns: int) -> Floats | None:
-        """(3,) The gyroscope's mean around a time, or None if it has a gap there."""
+        """Return the gyroscope's mean (3,) around a time, or None if it has a gap there."""
         steps = self.steps(t_ns - _SMOOTHING_NS // 2, t_ns + _SMOOTHING_NS // 2)
         return None if steps is None else steps.seconds @ steps.gyro / steps.seconds.sum()
 
     def rotation(self, start_ns: int, end_ns: int) -> Floats | None:
-        """`R_start_end` by the gyroscope alone, or None if it has a gap."""
+        """Return `R_start_end` from the gyroscope alone, or None if it has a gap."""
         steps = self.steps(start_ns, end_ns)
         return None if steps is None else steps.rotation()
 
     def _rows(self, start_ns: int, end_ns: int) -> slice:
-        """Of the samples in an interval, and of the one on either side."""
+        """Return the rows of the samples in an interval, and of one more on either side."""
         first = max(bisect_right(self._t_ns, start_ns + self.time_offset_ns) - 1, 0)
         return slice(first, bisect_left(self._t_ns, end_ns + self.time_offset_ns) + 1)
 
 
 @kernel
 def _rotation(seconds: Floats, rates: Floats) -> Floats:
-    """As a pose: exp(sum of turn + (sum of the turns before it) x turn / 2)."""
+    """Return the pose exp(sum of (a + (sum of the earlier a) x a / 2)), where a = rate dt."""
     before = np.zeros(3)
     xi = np.zeros(6)
     for i in range(len(seconds)):
@@ -177,7 +178,10 @@ def _steps(t_ns: Ints, readings: Floats, span_ns: int) -> tuple[Floats, Floats, 
             share = ((start + end) / 2 - t_ns[before]) / max(t_ns[after] - t_ns[before], 1)
             for a in range(6):
                 mean = readings[before, a] + share * (readings[after, a] - readings[before, a])
-                (gyro if a < 3 else accel)[count, a % 3] = mean
+                if a < 3:
+                    gyro[count, a] = mean
+                else:
+                    accel[count, a - 3] = mean
             seconds[count] = (end - start) / 1e9
             count = count + 1
     return seconds[:count], gyro[:count], accel[:count]

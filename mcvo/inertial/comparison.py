@@ -1,4 +1,4 @@
-"""The IMU beside vision over a few seconds: what that reveals, and where the two disagree."""
+"""Compare the IMU with vision over a few seconds, and diagnose any disagreement."""
 
 import math
 from dataclasses import dataclass
@@ -26,16 +26,25 @@ IMAGES_STAND_STILL = (
 )
 ACCELEROMETER_CLIPS = "the accelerometer clips; choose a wider range"
 UNEXPLAINED = GYROSCOPE_DISAGREES, ACCELEROMETER_DISAGREES, IMAGES_STAND_STILL
-"""The verdicts that do not point to the IMU."""
+"""The diagnoses that do not identify the IMU as the cause."""
 MAX_GYRO_BIAS = 0.2
+"""The largest plausible bias of a gyroscope, in rad/s. A larger estimate indicates a fault."""
 _FAST_RATE = 2.0
-_RATE_SLACK = 0.03
-"""In rad/s. A tenth of the rate is allowed on top."""
-_POSITION_SLACK_M = 0.03
-_GRAVITY_SLACK = 0.15
+"""In rad/s. An RMS rate above it is implausible enough to suggest readings in degrees/s."""
+_RATE_TOLERANCE = 0.03
+"""The RMS difference allowed between the angular rates, in rad/s, plus a tenth of the rate."""
+_POSITION_TOLERANCE_M = 0.03
+"""The RMS residual allowed in the fit of the positions, in metres, plus vision's own errors."""
+_GRAVITY_TOLERANCE = 0.15
+"""The relative error allowed in gravity's magnitude, which absorbs the accelerometer's bias."""
 _CLIPPED_STEPS = 5
-_LEAST_ACCEL_RANGE = 10.0
+"""A peak value must repeat this many times to count as clipping, and not as chance."""
+_MIN_ACCEL_RANGE = 10.0
+"""In m/s^2, just over gravity. A smaller reading is never taken for the end of the range."""
+_MIN_GYRO_RANGE = 0.2
+"""In rad/s. A smaller reading is never taken for the end of the gyroscope's range."""
 _FROZEN_STEPS = 10
+"""The fewest identical steps that count as a frozen IMU."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +53,16 @@ class Intervals(Table):
 
     seconds: Floats
     vision_rate: Floats
-    """(N, 3) The mean angular rate by vision."""
+    """(N, 3) The mean angular rate from vision, in rad/s."""
     gyro_rate: Floats
-    """(N, 3) The same by the gyroscope, bias included."""
+    """(N, 3) The mean angular rate from the gyroscope, in rad/s, including its bias."""
     position: Floats
-    """(N, 3) At the interval's end, by vision."""
+    """(N, 3) The position from vision at the interval's end, in metres."""
     position_sigma: Floats
     delta_velocity: Floats
-    """(N, 3) The integral of the specific force."""
+    """(N, 3) The integral of the specific force, in m/s."""
     delta_position: Floats
-    """(N, 3) Its double integral."""
+    """(N, 3) The double integral of the specific force, in metres."""
 
 
 @dataclass(frozen=True)
@@ -65,79 +74,86 @@ class ImuVisionFit:
     gravity: Floats
     gravity_sigma: float
     position_misfit: float
+    """The RMS residual of the positions, in metres."""
 
     @classmethod
     def of(cls, intervals: Intervals) -> Self:
-        """Fit position - felt path = p + v t + g t^2 / 2, with t = 0 at the end."""
+        """Fit position - the force's double integral = p + v t + g t^2 / 2, t = 0 at the end."""
         seconds = as_kernel_array(intervals.seconds)
-        falling, felt_velocity = _falling(
+        free_fall, delta_velocity = _free_fall_path(
             seconds,
-            *map(
-                as_kernel_array,
-                (intervals.position, intervals.delta_velocity, intervals.delta_position),
-            ),
+            as_kernel_array(intervals.position),
+            as_kernel_array(intervals.delta_velocity),
+            as_kernel_array(intervals.delta_position),
         )
-        solution, dilution, misfit = _fit_parabola(seconds, falling)
+        solution, dilution, rms_residual = _fit_parabola(seconds, free_fall)
         return cls(
-            seconds @ (intervals.gyro_rate - intervals.vision_rate) / seconds.sum(),
-            solution[1] + felt_velocity,
-            solution[2],
-            float(intervals.position_sigma.max()) * dilution,
-            misfit,
+            gyro_bias=seconds @ (intervals.gyro_rate - intervals.vision_rate) / seconds.sum(),
+            velocity=solution[1] + delta_velocity,
+            gravity=solution[2],
+            gravity_sigma=float(intervals.position_sigma.max()) * dilution,
+            position_misfit=rms_residual,
         )
 
 
 @dataclass
 class VisionErrors:
-    """The standard deviations by which an uncertain calibration parts vision from a sound IMU."""
+    """The sigmas by which calibration errors make vision differ from a faultless IMU."""
 
     attitude_sigma: float = 0.0
-    """In radians, from vibration of the cameras."""
+    """The sigma of the attitude due to vibration of the cameras, in radians."""
     offset_sigma: float = 0.0
-    """Of the time offset, in seconds."""
+    """The sigma of the time offset, in seconds."""
     speed_sigma: float = 0.0
-    """In m/s, from the scale."""
+    """The sigma of the speed due to the scale, in m/s."""
 
 
 def diagnose_imu(
     intervals: Intervals, fit: ImuVisionFit, gravity: float, vision: VisionErrors | None = None
 ) -> str | None:
-    """Why the IMU cannot be believed, if so."""
+    """Return a message that says how the IMU disagrees with vision, or None if they agree."""
     vision = vision or VisionErrors()
-    seen = intervals.vision_rate
-    felt = intervals.gyro_rate
+    vision_rate = intervals.vision_rate
+    gyro_rate = intervals.gyro_rate
     seconds = float(intervals.seconds.mean())
-    acceleration = rms(np.diff(felt, axis=0)) / seconds
-    slack = _RATE_SLACK + 0.1 * rms(seen)
-    slack += 3 * (vision.attitude_sigma / seconds + vision.offset_sigma * acceleration)
-    if rms(felt - fit.gyro_bias - seen) > slack or math.hypot(*fit.gyro_bias) > MAX_GYRO_BIAS:
-        return _gyro_fault(intervals, slack)
+    acceleration = rms(np.diff(gyro_rate, axis=0)) / seconds
+    rate_tolerance = _RATE_TOLERANCE + 0.1 * rms(vision_rate)
+    rate_tolerance += 3 * (vision.attitude_sigma / seconds + vision.offset_sigma * acceleration)
+    rate_error = rms(gyro_rate - fit.gyro_bias - vision_rate)
+    if rate_error > rate_tolerance or math.hypot(*fit.gyro_bias) > MAX_GYRO_BIAS:
+        return _gyro_fault(intervals, rate_tolerance)
     noise = float(intervals.position_sigma.max())
-    felt_gravity = math.hypot(*fit.gravity)
-    is_gravity_off = abs(felt_gravity - gravity) > _GRAVITY_SLACK * gravity + 3 * fit.gravity_sigma
+    measured_gravity = math.hypot(*fit.gravity)
+    gravity_tolerance = _GRAVITY_TOLERANCE * gravity + 3 * fit.gravity_sigma
+    is_gravity_off = abs(measured_gravity - gravity) > gravity_tolerance
     force = rms(intervals.delta_velocity / intervals.seconds[:, None])
     if is_gravity_off and abs(force - 1) < 0.5:
         return "the accelerometer reports in g; it must be m/s^2"
-    if is_gravity_off and abs(force - gravity) > _GRAVITY_SLACK * gravity:
-        return f"the accelerometer feels {felt_gravity:.0f} m/s^2 of gravity; check units and axes"
-    position_slack = _POSITION_SLACK_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
-    return (
-        ACCELEROMETER_DISAGREES if is_gravity_off or fit.position_misfit > position_slack else None
+    if is_gravity_off and abs(force - gravity) > _GRAVITY_TOLERANCE * gravity:
+        return (
+            f"the accelerometer measures {measured_gravity:.0f} m/s^2 of gravity; "
+            "check units and axes"
+        )
+    position_tolerance = (
+        _POSITION_TOLERANCE_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
     )
+    if is_gravity_off or fit.position_misfit > position_tolerance:
+        return ACCELEROMETER_DISAGREES
+    return None
 
 
 def clipping(steps: ImuSteps) -> str | None:
-    """Which sensor, if any, sits at the end of its range or does not change at all."""
+    """Return a message if a sensor is at the end of its range or is frozen, or else None."""
     if is_frozen(steps):
         return "the IMU repeats one reading; its driver or its bus may hang"
-    gyro, accel = clipped_seconds(steps)
-    if gyro:
+    gyro_clipped_s, accel_clipped_s = clipped_seconds(steps)
+    if gyro_clipped_s:
         return "the gyroscope clips; choose a wider range"
-    return ACCELEROMETER_CLIPS if accel else None
+    return ACCELEROMETER_CLIPS if accel_clipped_s else None
 
 
 def clipped_vibration(readings: Floats) -> float:
-    """The size of the bias, in m/s^2, from vibration that clips in some samples (N, 6).
+    """Return the size of the bias, in m/s^2, from vibration that clips in some samples (N, 6).
 
     It shows as single samples that share the peak of a wide swing.
     """
@@ -149,15 +165,15 @@ def clipped_vibration(readings: Floats) -> float:
     # A reading that is merely sent again repeats on every axis.
     is_new = np.diff(readings, axis=0).any(axis=1, keepdims=True)
     repeats = ((sizes[1:] == peaks) & is_new).sum(axis=0)
-    clips = (peaks > _LEAST_ACCEL_RANGE) & (swings > peaks / 3) & (repeats >= _CLIPPED_STEPS)
+    clips = (peaks > _MIN_ACCEL_RANGE) & (swings > peaks / 3) & (repeats >= _CLIPPED_STEPS)
     return float((clips * swings * repeats).max() / len(readings) / 2)
 
 
 def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
-    """How long gyroscope and accelerometer clip: a large reading that repeats exactly."""
+    """Return how long gyroscope and accelerometer clip, that is, repeat a large reading exactly."""
     counts = (
-        _most_stuck(as_kernel_array(steps.gyro), 0.2),
-        _most_stuck(as_kernel_array(steps.accel), _LEAST_ACCEL_RANGE),
+        _most_repeats(as_kernel_array(steps.gyro), _MIN_GYRO_RANGE),
+        _most_repeats(as_kernel_array(steps.accel), _MIN_ACCEL_RANGE),
     )
     if max(counts) < _CLIPPED_STEPS:
         return 0.0, 0.0
@@ -167,7 +183,7 @@ def clipped_seconds(steps: ImuSteps) -> tuple[float, float]:
 
 
 def is_frozen(steps: ImuSteps) -> bool:
-    """Whether a turning gyroscope and the accelerometer repeat all six numbers throughout."""
+    """Return whether all six readings repeat throughout, with a nonzero angular rate."""
     return bool(
         len(steps) >= _FROZEN_STEPS
         and steps.gyro[0].tolist() == steps.gyro[-1].tolist()
@@ -177,45 +193,53 @@ def is_frozen(steps: ImuSteps) -> bool:
     )
 
 
-def _gyro_fault(intervals: Intervals, slack: float) -> str:
-    seen = intervals.vision_rate
-    felt = intervals.gyro_rate
+def _gyro_fault(intervals: Intervals, rate_tolerance: float) -> str:
+    """Return why the angular rates disagree: units, time offset, axes, or no known cause."""
+    vision_rate = intervals.vision_rate
+    gyro_rate = intervals.gyro_rate
     # Still tracks would fit any gyroscope in degrees/s, so it must also read too much for rad/s.
-    is_telling = rms(felt) > _FAST_RATE or rms(np.radians(felt) - seen) < rms(seen) / 2
-    if is_telling and rms(np.radians(felt) - seen) < slack + 0.1 and rms(felt) > 10 * rms(seen):
+    error_as_degrees = rms(np.radians(gyro_rate) - vision_rate)
+    is_conclusive = rms(gyro_rate) > _FAST_RATE or error_as_degrees < rms(vision_rate) / 2
+    fits_as_degrees = error_as_degrees < rate_tolerance + 0.1
+    if is_conclusive and fits_as_degrees and rms(gyro_rate) > 10 * rms(vision_rate):
         return "the gyroscope reports in degrees/s; it must be rad/s"
-    change = np.gradient(seen, np.cumsum(intervals.seconds), axis=0)
-    miss = felt - seen - (felt - seen).mean(axis=0)
-    lag = -float(np.sum(miss * change) / max(np.sum(change**2), 1e-12))
-    if rms(miss + lag * change) < 0.5 * rms(miss):
+    change = np.gradient(vision_rate, np.cumsum(intervals.seconds), axis=0)
+    residuals = gyro_rate - vision_rate - (gyro_rate - vision_rate).mean(axis=0)
+    lag = -float(np.sum(residuals * change) / max(np.sum(change**2), 1e-12))
+    if rms(residuals + lag * change) < 0.5 * rms(residuals):
         return (
             f"the IMU's stamps are about {1e3 * lag:+.0f} ms off the cameras'; set the time shift"
         )
     for sign in (1, -1):
-        if rms(sign * felt @ nearest_rotation(sign * seen.T @ felt).T - seen) < slack:
+        R = nearest_rotation(sign * vision_rate.T @ gyro_rate)
+        if rms(sign * gyro_rate @ R.T - vision_rate) < rate_tolerance:
             return "the gyroscope's axes are not those of the rig file; check T_cam_imu"
-    return IMAGES_STAND_STILL if rms(seen) < 0.2 * rms(felt) else GYROSCOPE_DISAGREES
+    return IMAGES_STAND_STILL if rms(vision_rate) < 0.2 * rms(gyro_rate) else GYROSCOPE_DISAGREES
 
 
 @kernel
-def _falling(
-    seconds: Floats, position: Floats, felt_velocity: Floats, felt_step: Floats
+def _free_fall_path(
+    seconds: Floats, position: Floats, delta_velocity: Floats, delta_position: Floats
 ) -> tuple[Floats, Floats]:
-    """The positions less the path that was felt, (N, 3), and the velocity felt by the end."""
-    falling = position.copy()
+    """Return the positions minus the force's double integral (N, 3), and its last integral (3,)."""
+    free_fall = position.copy()
     velocity = np.zeros(3)
     path = np.zeros(3)
     for i in range(len(seconds)):
         for a in range(3):
-            path[a] += velocity[a] * seconds[i] + felt_step[i, a]
-            velocity[a] += felt_velocity[i, a]
-            falling[i, a] -= path[a]
-    return falling, velocity
+            path[a] += velocity[a] * seconds[i] + delta_position[i, a]
+            velocity[a] += delta_velocity[i, a]
+            free_fall[i, a] -= path[a]
+    return free_fall, velocity
 
 
 @kernel
-def _fit_parabola(seconds: Floats, places: Floats) -> tuple[Floats, float, float]:
-    """The rows p, v and g, the standard deviation of g for places of 1, and the RMS miss."""
+def _fit_parabola(seconds: Floats, positions: Floats) -> tuple[Floats, float, float]:
+    """Fit p + v t + g t^2 / 2 to the positions (N, 3), with t = 0 at the last.
+
+    Return the rows p, v and g, the sigma of g for positions with a sigma of 1, and the RMS
+    residual.
+    """
     design = np.empty((len(seconds), 3))
     t = 0.0
     for i in range(len(seconds) - 1, -1, -1):
@@ -226,17 +250,17 @@ def _fit_parabola(seconds: Floats, places: Floats) -> tuple[Floats, float, float
     L = lie.product(design.T, design)
     cholesky.factorize(L)
     covariance = cholesky.inverse(L)
-    solution = lie.product(covariance, lie.product(design.T, places))
-    squares = ((lie.product(design, solution) - places) ** 2).sum()
+    solution = lie.product(covariance, lie.product(design.T, positions))
+    squares = ((lie.product(design, solution) - positions) ** 2).sum()
     return solution, np.sqrt(covariance[2, 2]), np.sqrt(squares / len(seconds))
 
 
 @inner_kernel
 def _most_at_peak(readings: Floats) -> int:
-    """How many samples (N, 6) at most share the largest size of one accelerometer axis."""
+    """Return the most samples (N, 6) that share the peak magnitude of one accelerometer axis."""
     most = 0
     for a in range(3, 6):
-        peak = _LEAST_ACCEL_RANGE
+        peak = _MIN_ACCEL_RANGE
         count = 0
         for i in range(len(readings)):
             size = abs(readings[i, a])
@@ -247,11 +271,11 @@ def _most_at_peak(readings: Floats) -> int:
 
 
 @kernel
-def _most_stuck(readings: Floats, large: float) -> int:
-    """How often at most an axis repeats its largest reading, if that is past `large`."""
+def _most_repeats(readings: Floats, min_range: float) -> int:
+    """Return how often at most an axis repeats its peak reading, if that exceeds `min_range`."""
     most = 0
     for a in range(3):
-        peak = large
+        peak = min_range
         count = 0
         b = (a + 1) % 3
         c = (a + 2) % 3
@@ -262,6 +286,6 @@ def _most_stuck(readings: Floats, large: float) -> int:
             before = readings[i - 1]
             # A reading that is merely sent again repeats on every axis.
             is_new = now[b] != before[b] or now[c] != before[c]
-            count += is_new and now[a] == before[a] and abs(now[a]) == peak > large
+            count += is_new and now[a] == before[a] and abs(now[a]) == peak > min_range
         most = max(most, count)
     return most

@@ -1,4 +1,4 @@
-"""The one inertial state: the window's, carried on by the IMU and by the poses resected since."""
+"""The inertial filter: the sliding window's state, propagated by the IMU and updated by poses."""
 
 import math
 from collections import deque
@@ -20,41 +20,52 @@ from mcvo.messages import Inertial
 from mcvo.rig import ImuModel
 
 GATE = 40.0
-"""The squared error of a pose that chance exceeds once in two million times."""
+"""The chi-squared gate for a pose (6 degrees of freedom): chance exceeds it once in two million."""
 _GAPS = "the IMU's samples have gaps, or stamps far from the cameras'"
-_ASKEW = (
+_GRAVITY_MOVED = (
     "the accelerometer no longer shows gravity where it was; its mount or its axes have changed"
 )
-_ASKEW_ANGLE = np.radians(10.0)
+_MAX_GRAVITY_CHANGE = np.radians(10.0)
+"""In radians. If gravity moves more across a restart, the IMU's mount or axes have changed."""
 _SETTLED_NS = 2 * 10**9
+"""A filter that has run for this many nanoseconds has a gravity worth comparing after a restart."""
 _INITIAL_UPDATES = 4
+"""The fewest pose updates before the state is initialized: one more than a parabola needs."""
 _INITIAL_NS = 350_000_000
-"""Short, as the map is then levelled, which displaces the path flown so far."""
+"""The least time before the state is initialized, in nanoseconds.
+
+It is short, as the map is then levelled, which displaces the path flown so far.
+"""
 _INITIAL_TILT_SIGMA = np.radians(4.0)
+"""The largest sigma of gravity's direction with which the state is initialized, in radians."""
 _GRAVITY_TOLERANCE = 0.15
+"""The largest relative error of gravity's magnitude with which the state is initialized."""
 _AVERAGED_NS = 200_000_000
-"""The first direction of gravity is the accelerometer's mean over so long."""
-_RELINEARIZED_TURN = 0.03
-"""An interval is integrated anew if a correction of the bias turns its end this far."""
-_REPLAYED = 100
+"""The span of samples, in nanoseconds, for the first direction of gravity and to find clipping."""
+_RELINEARIZATION_ANGLE = 0.03
+"""An interval is integrated again if a bias correction rotates its end by this many radians."""
+_LOG_LENGTH = 100
+"""How many entries are kept for replay. The window's state at an older keyframe is ignored."""
+_MAX_ITERATIONS = 4
+"""The most iterations of one update while the state is not initialized, to bound its cost."""
 
 
 @dataclass(frozen=True)
-class _Entry:
-    """What happened to the state at a frame set, to be done again from an earlier keyframe."""
+class _LogEntry:
+    """One operation on the state, kept so that it can be replayed from an earlier keyframe."""
 
     t_ns: int
     T: Pose | None = None
     covariance: Floats | None = None
-    """Of `T` as a measurement."""
+    """If given, the state was updated by `T` as a measurement with this covariance."""
     keyframe_ns: int | None = None
     """If given, the state was anchored at `T` for this keyframe."""
 
 
 class InertialFilter:
-    """A Kalman filter that begins anew from the window's estimate whenever one arrives.
+    """A Kalman filter that is reset to the sliding window's estimate whenever one arrives.
 
-    It starts at rest or in motion, and without a backend it goes on by itself.
+    It starts at rest or in motion, and also runs without a backend.
     """
 
     def __init__(self, config: ImuConfig, model: ImuModel | None = None) -> None:
@@ -64,22 +75,23 @@ class InertialFilter:
         self.monitor = ImuMonitor(config.gravity)
         self._propagator = Propagator(self.samples, self._model, config.gravity)
         self.state: InertialState | None = None
-        """As of the last frame set."""
+        """The state at the last frame set."""
         self.is_initialized = False
         """Whether vision has confirmed the state, and made velocity and gravity known."""
         self.since_ns = 0
-        """When the biases were last taken to be unknown."""
+        """The time at which the biases were last reset to unknown."""
         self._outage: str | None = None
         self._had_samples = False
         self._down: Floats | None = None
-        """Gravity in the poses' frame, as an earlier state had it while vision was unbroken."""
-        self._is_askew = False
+        """Gravity's direction in the poses' frame before a restart, if vision has had no gap since.
+        """
+        self._has_gravity_moved = False
         self._updates = 0
-        self._log = deque[_Entry](maxlen=_REPLAYED)
+        self._log = deque[_LogEntry](maxlen=_LOG_LENGTH)
         self._propagated: tuple[InertialState, InertialState] | None = None
         self._t_ns = 0
         self._T: Pose = np.eye(4)
-        """The last frame set's pose, as resection has it."""
+        """The last frame set's pose, as resection gave it."""
 
     @property
     def initialized_state(self) -> InertialState | None:
@@ -88,25 +100,27 @@ class InertialFilter:
 
     @property
     def fault(self) -> str | None:
-        """What is wrong with the IMU, or between it and vision."""
+        """A message on what is wrong with the IMU, or between it and vision; None if nothing is."""
         if self._outage or self.is_initialized:
             return self._outage
-        return self.monitor.fault or (_ASKEW if self._is_askew else None)
+        if self.monitor.fault:
+            return self.monitor.fault
+        return _GRAVITY_MOVED if self._has_gravity_moved else None
 
     def add(self, sample: ImuSample) -> None:
-        """Take a sample."""
-        if (
-            self.initialized_state
-            and (oldest_ns := self.samples.next_oldest_ns()) > self.initialized_state.t_ns
-        ):
-            # No image has come for as long as the buffer lasts.
-            self.state = self._propagator.propagate(self.initialized_state, oldest_ns) or self.state
-            self._log.clear()
+        """Add an IMU sample."""
+        state = self.initialized_state
+        if state:
+            oldest_ns = self.samples.next_oldest_ns()
+            if oldest_ns > state.t_ns:
+                # No image has come for as long as the buffer lasts.
+                self.state = self._propagator.propagate(state, oldest_ns) or state
+                self._log.clear()
         self.samples.add(sample)
         self._propagated = None
 
     def propagate(self, t_ns: int, start: InertialState | None = None) -> InertialState | None:
-        """The state, or another `start`, at a later time, if the samples lead there."""
+        """Return the state, or another `start`, at a later time; None if samples are missing."""
         start = start or self.state
         if start is None:
             return None
@@ -118,12 +132,12 @@ class InertialFilter:
         return after
 
     def predict(self, t_ns: int) -> tuple[Pose, Floats] | None:
-        """The pose at a later time and the velocity in the world frame, if the IMU can tell."""
+        """Predict the pose and the world-frame velocity at a later time; None without a state."""
         state = self.propagate(t_ns) if self.is_initialized else None
         return (state.T, state.T[:3, :3] @ state.velocity) if state else None
 
     def correct(self, t_ns: int, T: Pose, position_sigma: float) -> None:
-        """`update` for a program that has only poses, and makes no keyframes."""
+        """Update by a pose and anchor there, for a program that makes no keyframes."""
         covariance = np.diag(np.repeat([0.002**2, position_sigma**2 / 3 + 1e-8], 3))
         self.update(t_ns, T, covariance)
         self.anchor(t_ns)
@@ -131,9 +145,9 @@ class InertialFilter:
     def update(
         self, t_ns: int, T: Pose, covariance: Floats, tolerance: Floats | None = None
     ) -> None:
-        """Go on to a pose that vision gave. If it contradicts the state, the filter starts anew.
+        """Update by a pose from vision. If it contradicts the state, restart the filter.
 
-        `tolerance` is added to `covariance` for that test.
+        `tolerance` (6, 6) is added to `covariance` (6, 6) for that test only.
         """
         self.compare(t_ns, T, covariance)
         predicted = self.propagate(t_ns)
@@ -143,23 +157,25 @@ class InertialFilter:
         elif self.monitor.is_imu_at_fault or predicted.squared_mahalanobis(T, widened) > GATE:
             if self.initialized_state and t_ns - self.since_ns > _SETTLED_NS:
                 self._down = self.initialized_state.T[:3, :3] @ unit(self.initialized_state.gravity)
-            self._start(t_ns, T)
+            self._restart(t_ns, T)
         else:
             self.state = self._updated(predicted, T, covariance)
-            self._log.append(_Entry(t_ns, T, covariance))
+            self._log.append(_LogEntry(t_ns, T, covariance))
             self._updates += 1
-            self._initialize(self.state)
+            self._try_to_initialize(self.state)
         self._t_ns = t_ns
         self._T = T
 
     def compare(self, t_ns: int, T: Pose, covariance: Floats) -> None:
-        """Show the monitor a pose that vision gave, which the state need not take."""
+        """Check the samples for faults, and pass a pose to the monitor without an update."""
         steps = self.samples.steps(self._t_ns, t_ns)
         if steps is None:
             self._outage = _GAPS if self._had_samples else None
         else:
-            shakes = clipped_vibration(self.samples.readings(t_ns, _AVERAGED_NS))
-            self._outage = clipping(steps) or (ACCELEROMETER_CLIPS if shakes else None)
+            vibration_bias = clipped_vibration(self.samples.readings(t_ns, _AVERAGED_NS))
+            self._outage = clipping(steps)
+            if vibration_bias and not self._outage:
+                self._outage = ACCELEROMETER_CLIPS
         self._had_samples = bool(len(self.samples))
         if steps is None or self._outage:
             self.monitor.restart()
@@ -168,64 +184,65 @@ class InertialFilter:
             self.monitor.add(inverse(self._T) @ T, position_sigma, steps)
 
     def is_vision_abrupt(self, t_ns: int, T: Pose) -> tuple[bool, bool] | None:
-        """`ImuMonitor.is_vision_abrupt`, for the next frame set's pose."""
+        """Apply `ImuMonitor.is_vision_abrupt` to the next frame set's pose T."""
         steps = self.samples.steps(self._t_ns, t_ns)
         if steps is None or self.state is None or clipping(steps):
             return False, False
         return self.monitor.is_vision_abrupt(inverse(self._T) @ T, steps, self.state.gravity)
 
     def dead_reckon(
-        self, t_ns: int, T: Pose, velocity: Floats | None, turn_sigma: float = math.pi
+        self, t_ns: int, T: Pose, velocity: Floats | None, rotation_sigma: float = math.pi
     ) -> None:
-        """Go on to a pose that vision did not give: a predicted one, with its `velocity`.
+        """Advance to a pose that vision did not give: a predicted one, with its `velocity`.
 
-        Without one the pose is a guess, whose turn since the last is `turn_sigma` uncertain.
+        Without a velocity the pose is a guess, and its rotation since the last has the sigma
+        `rotation_sigma`, in radians.
         """
         self.monitor.restart()
         self._down = None
-        self.propagate_past(t_ns, T, is_guess=velocity is None, turn_sigma=turn_sigma)
+        self.propagate_past(t_ns, T, is_guess=velocity is None, rotation_sigma=rotation_sigma)
 
     def propagate_past(
-        self, t_ns: int, T: Pose, is_guess: bool = False, turn_sigma: float = math.pi
+        self, t_ns: int, T: Pose, is_guess: bool = False, rotation_sigma: float = math.pi
     ) -> None:
-        """`dead_reckon` past a frame set that the monitor has been shown."""
+        """Advance like `dead_reckon`, past a frame set that `compare` has already had."""
         predicted = None if is_guess else self.propagate(t_ns)
         if predicted is None:
-            self._bridge(t_ns, T, turn_sigma)
+            self._bridge(t_ns, T, rotation_sigma)
         elif predicted.tilt_sigma > UNKNOWN_TILT:
-            self._start(t_ns, T)
+            self._restart(t_ns, T)
         else:
             self.state = predicted
-            self._log.append(_Entry(t_ns))
+            self._log.append(_LogEntry(t_ns))
             has_gap = self.samples.longest_gap_ns(self._t_ns, t_ns) > MAX_GAP_NS
             self._outage = _GAPS if has_gap else None
         self._t_ns = t_ns
         self._T = T
 
     def anchor(self, keyframe_ns: int) -> None:
-        """Make the last frame set's pose the datum, for a keyframe of that name."""
+        """Make the last frame set's pose the datum, as the keyframe stamped `keyframe_ns`."""
         if self.state:
             self.state = self.state.anchored(self._T)
-            self._log.append(_Entry(self._t_ns, self._T, None, keyframe_ns))
+            self._log.append(_LogEntry(self._t_ns, self._T, keyframe_ns=keyframe_ns))
 
     def begin(self, t_ns: int, T: Pose, inertial: Inertial) -> None:
-        """Begin at a frame set whose state is known, as from `mcvo.inertial.alignment`."""
-        self.dead_reckon(t_ns, T, None)
+        """Start at a frame set whose state is known, as from `mcvo.inertial.alignment`."""
+        self.dead_reckon(t_ns, T, velocity=None)
         self.set_state(InertialState.of(t_ns, T, inertial))
         self.is_initialized = True
         self.since_ns = t_ns
 
     def set_state(self, state: InertialState) -> None:
-        """Take a state that the caller has derived from `state`. It cannot be replayed."""
+        """Set a state that the caller has derived from `state`. This clears the replay log."""
         self.state = state
         self._log.clear()
 
     def reset_to_keyframe(self, keyframe_ns: int, inertial: Inertial) -> None:
-        """Take the window's state at a keyframe, and bring it up to the last frame set."""
-        names = [entry.keyframe_ns for entry in self._log]
-        if not self.is_initialized or keyframe_ns not in names:
+        """Adopt the window's state at a keyframe, and replay the log up to the last frame set."""
+        keyframe_stamps = [entry.keyframe_ns for entry in self._log]
+        if not self.is_initialized or keyframe_ns not in keyframe_stamps:
             return
-        keyframe, *later = list(self._log)[names.index(keyframe_ns) :]
+        keyframe, *later = list(self._log)[keyframe_stamps.index(keyframe_ns) :]
         assert keyframe.T is not None
         state = InertialState.of(keyframe.t_ns, keyframe.T, inertial)
         for entry in later:
@@ -241,20 +258,25 @@ class InertialFilter:
         self.state = state
 
     def _updated(self, predicted: InertialState, T: Pose, covariance: Floats) -> InertialState:
-        """Iterated, since the turn of a long interval is far from linear in an unknown bias."""
+        """Return the state after an update by pose T.
+
+        The update is iterated, since a long interval's rotation is far from linear in an unknown
+        bias.
+        """
         start = self.state
         assert start is not None
         seconds = (predicted.t_ns - start.t_ns) / 1e9
-        for _ in range(4):
+        for _ in range(_MAX_ITERATIONS):
             state = predicted.updated(T, covariance)
-            turn = seconds * math.hypot(*(state.gyro_bias - start.gyro_bias))
-            if self.is_initialized or turn < _RELINEARIZED_TURN:
+            rotation = seconds * math.hypot(*(state.gyro_bias - start.gyro_bias))
+            if self.is_initialized or rotation < _RELINEARIZATION_ANGLE:
                 break
             start = replace(start, vector=np.append(start.vector[:9], state.gyro_bias))
             predicted = self._propagator.propagate(start, predicted.t_ns) or predicted
         return state
 
-    def _initialize(self, state: InertialState) -> None:
+    def _try_to_initialize(self, state: InertialState) -> None:
+        """Mark the state as initialized once it is plausible and gravity is certain enough."""
         gravity = self._config.gravity
         if (
             not self.is_initialized
@@ -266,17 +288,18 @@ class InertialFilter:
             and math.hypot(*state.gyro_bias) < MAX_GYRO_BIAS
         ):
             down = state.T[:3, :3] @ unit(state.gravity)
-            self._is_askew = self._down is not None and down @ self._down < np.cos(_ASKEW_ANGLE)
-            if not self._is_askew:
+            min_cosine = np.cos(_MAX_GRAVITY_CHANGE)
+            self._has_gravity_moved = self._down is not None and down @ self._down < min_cosine
+            if not self._has_gravity_moved:
                 self.set_state(state.with_gravity(gravity))
                 self.is_initialized = True
 
-    def _bridge(self, t_ns: int, T: Pose, turn_sigma: float) -> None:
-        """Keep the biases, and gravity if the turn is known, until the IMU returns."""
+    def _bridge(self, t_ns: int, T: Pose, rotation_sigma: float) -> None:
+        """Advance without the IMU. Keep the biases, and gravity if the rotation is known."""
         if self.state is None or self.monitor.fault:
-            self._start(t_ns, T)
+            self._restart(t_ns, T)
             return
-        state = self.state.bridged(t_ns, T, min(turn_sigma, 1.0), self._model)
+        state = self.state.bridged(t_ns, T, min(rotation_sigma, 1.0), self._model)
         if state.tilt_sigma > UNKNOWN_TILT:
             gravity = self._gravity_by_accelerometer(t_ns)
             state = state.with_rough_gravity(state.gravity if gravity is None else gravity)
@@ -284,11 +307,13 @@ class InertialFilter:
         self.is_initialized = False
         self._updates = 0
 
-    def _start(self, t_ns: int, T: Pose) -> None:
+    def _restart(self, t_ns: int, T: Pose) -> None:
+        """Restart at pose T with unknown velocity and biases, and gravity by the accelerometer."""
         gravity = self._gravity_by_accelerometer(t_ns)
-        self.state = (
-            None if gravity is None else InertialState.initial(t_ns, T, gravity, self._model)
-        )
+        if gravity is None:
+            self.state = None
+        else:
+            self.state = InertialState.initial(t_ns, T, gravity, self._model)
         self.is_initialized = False
         self.since_ns = t_ns
         self._updates = 0

@@ -1,4 +1,4 @@
-"""The turn that levels a frame, and the covariance of what tilt is left."""
+"""The rotation that levels a frame, and the covariance of the remaining tilt."""
 
 import math
 
@@ -9,7 +9,7 @@ from mcvo.geometry.poses import angle, pose, rotation_exp, transform_covariance
 
 
 def onto_vertical(down: Floats) -> Floats:
-    """The smallest rotation that takes a vector to -z."""
+    """Return the smallest rotation (3, 3) that takes a vector to -z."""
     x, y, z = down.tolist()
     sine = math.hypot(x, y)
     axis = np.array([-y / sine, x / sine, 0.0] if sine > 1e-12 else [1.0, 0.0, 0.0])
@@ -17,22 +17,24 @@ def onto_vertical(down: Floats) -> Floats:
 
 
 def about(R: Floats, centre: Floats) -> Pose:
-    """The motion that turns by R and leaves `centre` in place."""
+    """Return the transform that rotates by R about the point `centre`."""
     return pose(R, centre - R @ centre)
 
 
 def levelling(T: Pose, down: Floats) -> Pose:
-    """The motion of its frame that levels a pose in place, given gravity in the body frame."""
+    """Return the transform of T's frame that levels T in place, given gravity in the body frame."""
     return about(onto_vertical(T[:3, :3] @ down), T[:3, 3])
 
 
 def tilt(T: Pose, down: Floats) -> float:
-    """How far a pose's frame is from level, given gravity in the body frame."""
+    """Return the tilt of T's frame, in radians, given gravity in the body frame."""
     return angle(onto_vertical(T[:3, :3] @ down))
 
 
 def tilt_covariance(T: Pose, down: Floats, sigma: float, origin: Floats) -> Floats:
-    """(6, 6) What the tilt of its frame about `origin` adds to the covariance of a pose."""
+    """Return what a tilt of T's frame about `origin` adds to the covariance (6, 6) of T."""
     covariance = np.zeros((6, 6))
-    covariance[0, 0] = covariance[1, 1] = sigma**2 / 2 + tilt(T, down) ** 2
+    variance = sigma**2 / 2 + tilt(T, down) ** 2
+    covariance[0, 0] = variance
+    covariance[1, 1] = variance
     return transform_covariance(covariance, pose(None, -origin) @ T)

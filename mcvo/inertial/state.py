@@ -23,30 +23,31 @@ GRAVITY = slice(9, 12)
 ACCEL_BIAS = slice(12, 15)
 GYRO_BIAS = slice(15, 18)
 SIZE = 18
+"""The dimension of the error state, whose blocks the slices above select."""
 UNKNOWN_SPEED = 15.0
 """The standard deviation of a velocity that nothing has measured, in m/s."""
 MAX_SPEED = 150.0
-"""An estimate beyond it has diverged."""
+"""In m/s, faster than any vehicle in scope. An estimate beyond it has diverged."""
 UNKNOWN_TILT = 0.35
-"""That of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
+"""The sigma of the accelerometer's direction from the vertical in a manoeuvre, in radians."""
 _MAGNITUDE_SIGMA = 0.01
-"""Of gravity over the Earth's surface, in m/s^2."""
+"""The sigma of gravity's magnitude over the Earth's surface, in m/s^2."""
 
 
 @dataclass(frozen=True)
 class InertialState:
-    """The body at one time."""
+    """The body's pose, velocity, gravity and IMU biases at one time, with their covariance."""
 
     t_ns: int
     T: Pose
     vector: Floats
     """(12,) Velocity, gravity, and the biases of accelerometer and gyroscope."""
     covariance: Floats
-    """(18, 18) Of the pose, relative to the last `anchored` one, and of the `vector`."""
+    """(18, 18) The covariance of the pose, relative to the last `anchored` one, and of `vector`."""
 
     @classmethod
     def initial(cls, t_ns: int, T: Pose, gravity: Floats, model: ImuModel | None = None) -> Self:
-        """With an unknown velocity, and `gravity` as rough as an accelerometer shows it."""
+        """Create a state with an unknown velocity, and the rough `gravity` of an accelerometer."""
         gravity_sigma = UNKNOWN_TILT * np.linalg.norm(gravity)
         model = model or ImuModel()
         sigmas = [0, 0, UNKNOWN_SPEED, gravity_sigma, model.accel_bias_sigma, model.gyro_bias_sigma]
@@ -55,53 +56,53 @@ class InertialState:
 
     @classmethod
     def of(cls, t_ns: int, T: Pose, inertial: Inertial) -> Self:
-        """From a message that has a covariance."""
+        """Create a state from a message that has a covariance."""
         covariance = np.zeros((SIZE, SIZE))
         covariance[6:, 6:] = inertial.covariance
         return cls(t_ns, T, inertial.vector, covariance)
 
     @property
     def velocity(self) -> Floats:
-        """(3,) In the body frame."""
+        """(3,) The velocity in the body frame, in m/s."""
         return self.vector[:3]
 
     @property
     def gravity(self) -> Floats:
-        """(3,) In the body frame."""
+        """(3,) Gravity in the body frame, in m/s^2."""
         return self.vector[3:6]
 
     @property
     def accel_bias(self) -> Floats:
-        """(3,)."""
+        """(3,) The accelerometer's bias, in m/s^2."""
         return self.vector[6:9]
 
     @property
     def gyro_bias(self) -> Floats:
-        """(3,)."""
+        """(3,) The gyroscope's bias, in rad/s."""
         return self.vector[9:]
 
     @property
     def speed_sigma(self) -> float:
-        """The root mean square of the velocity's error."""
+        """The root mean square of the velocity's error, in m/s."""
         return float(np.sqrt(self.covariance[VELOCITY, VELOCITY].trace()))
 
     @property
     def tilt_sigma(self) -> float:
-        """That of the angle between `gravity` and the true one."""
+        """The root mean square of the error of gravity's direction, in radians."""
         covariance = self.covariance[GRAVITY, GRAVITY]
         square = self.gravity @ self.gravity
         across = covariance.trace() - self.gravity @ covariance @ self.gravity / square
         return float(np.sqrt(max(across, 0) / square))
 
     def anchored(self, T: Pose) -> Self:
-        """With the body at T, which counts as exact from here on."""
+        """Return the state with the body at T, which counts as exact from here on."""
         covariance = self.covariance.copy()
         covariance[POSE] = 0
         covariance[:, POSE] = 0
         return replace(self, T=T, covariance=covariance)
 
     def propagated(self, t_ns: int, steps: ImuSteps, noise: ImuModel) -> Self:
-        """At a later time, to which `steps` lead."""
+        """Return the state propagated through `steps`, which end at `t_ns`."""
         densities = [noise.accel_noise, noise.gyro_noise, noise.accel_walk, noise.gyro_walk]
         T, vector, covariance = _propagate(
             as_kernel_array(self.T),
@@ -114,8 +115,8 @@ class InertialState:
         )
         return type(self)(t_ns, T, vector, covariance)
 
-    def bridged(self, t_ns: int, T: Pose, turn_sigma: float, noise: ImuModel) -> Self:
-        """At a later pose that was reached without the IMU, and with an unknown velocity."""
+    def bridged(self, t_ns: int, T: Pose, rotation_sigma: float, noise: ImuModel) -> Self:
+        """Return the state at a later pose reached without the IMU, with an unknown velocity."""
         R = T[:3, :3].T @ self.T[:3, :3]
         F = np.eye(SIZE)
         F[: VELOCITY.stop] = 0
@@ -126,35 +127,35 @@ class InertialState:
         gyro_walk = min(noise.gyro_walk * root_seconds, noise.gyro_bias_sigma)
         sigmas = np.repeat([0, 0, UNKNOWN_SPEED, 0, accel_walk, gyro_walk], 3)
         covariance = F @ self.covariance @ F.T + np.diag(sigmas**2)
-        covariance[GRAVITY, GRAVITY] += turn_sigma**2 * skew(gravity) @ skew(gravity).T
+        covariance[GRAVITY, GRAVITY] += rotation_sigma**2 * skew(gravity) @ skew(gravity).T
         vector = np.concatenate([np.zeros(3), gravity, self.vector[6:]])
         return type(self)(t_ns, T, vector, covariance)
 
     def with_rough_gravity(self, gravity: Floats) -> Self:
-        """An `initial` state that keeps only the biases."""
+        """Return an `initial` state that keeps only the biases."""
         state = self.initial(self.t_ns, self.T, gravity)
         state.vector[6:] = self.vector[6:]
         state.covariance[12:, 12:] = self.covariance[12:, 12:]
         return state
 
     def squared_mahalanobis(self, T: Pose, covariance: Floats) -> float:
-        """The squared Mahalanobis distance of a measured pose."""
+        """Return the squared Mahalanobis distance of a measured pose."""
         residual = log(inverse(self.T) @ T)
         return float(residual @ np.linalg.solve(self.covariance[POSE, POSE] + covariance, residual))
 
     def updated(self, T: Pose, covariance: Floats) -> Self:
-        """With a measurement of the pose."""
+        """Return the state updated by a measured pose with `covariance` (6, 6)."""
         return self._corrected(np.eye(6, SIZE), log(inverse(self.T) @ T), covariance)
 
     def with_gravity(self, magnitude: float) -> Self:
-        """With the known length of gravity, which is linear only once its direction is near."""
+        """Update by gravity's known magnitude, which is linear only once its direction is near."""
         length = np.linalg.norm(self.gravity)
         H = np.zeros((1, SIZE))
         H[0, GRAVITY] = self.gravity / length
         return self._corrected(H, np.array([magnitude - length]), np.eye(1) * _MAGNITUDE_SIGMA**2)
 
     def with_bounded_speed(self) -> Self:
-        """With the knowledge that no vehicle speeds up for ever, which bounds the tilt as well.
+        """Update by the prior that a vehicle's speed is bounded, which bounds the tilt as well.
 
         The position is left where it is, so that it does not step (Schmidt's update).
         """
@@ -164,19 +165,19 @@ class InertialState:
     def _corrected(
         self, H: Floats, residual: Floats, noise: Floats, held: slice = slice(0)
     ) -> Self:
-        """Kalman's update, in Joseph's form."""
-        coupling = H @ self.covariance
-        gain = np.linalg.solve(coupling @ H.T + noise, coupling).T
+        """Apply a Kalman update in Joseph's form. The `held` rows are not corrected."""
+        HP = H @ self.covariance
+        gain = np.linalg.solve(HP @ H.T + noise, HP).T
         gain[held] = 0
-        rest = np.eye(SIZE) - gain @ H
-        covariance = rest @ self.covariance @ rest.T + gain @ noise @ gain.T
+        I_KH = np.eye(SIZE) - gain @ H
+        covariance = I_KH @ self.covariance @ I_KH.T + gain @ noise @ gain.T
         step = gain @ residual
         T = orthonormalized(self.T @ exp(step[POSE]))
         return type(self)(self.t_ns, T, self.vector + step[6:], (covariance + covariance.T) / 2)
 
 
 def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
-    """The motion and the velocity from rest and without gravity, in the first body frame."""
+    """Return the motion and the velocity from rest and without gravity, in the first body frame."""
     vector = np.concatenate([np.zeros(9), gyro_bias])
     T, vector = _integrate(
         vector,
@@ -189,6 +190,7 @@ def integrate(steps: ImuSteps, gyro_bias: Floats) -> tuple[Pose, Floats]:
 
 @kernel
 def _integrate(vector: Floats, seconds: Floats, gyro: Floats, accel: Floats) -> tuple[Pose, Floats]:
+    """Apply `_step` to each reading. Return the total motion, and the last state vector."""
     T: Pose = np.eye(4)
     for i, dt in enumerate(seconds):
         motion, vector = _step(vector, dt, gyro[i], accel[i])
@@ -206,9 +208,10 @@ def _propagate(
     accel: Floats,
     variances: Floats,
 ) -> tuple[Pose, Floats, Floats]:
-    """For each step, P = F P F^T + Q. `variances` (12,) are the squared noise and walk densities.
+    """Propagate the state, with P = F P F^T + Q for each step.
 
-    White noise enters as the biases do, so through their columns of F.
+    `variances` (12,) are the squared densities of the noises and of the bias random walks. White
+    noise enters as the biases do, so through their columns of F.
     """
     for i, dt in enumerate(seconds):
         motion, vector = _step(vector, dt, gyro[i], accel[i])
@@ -227,7 +230,7 @@ def _propagate(
 
 @kernel
 def _transposed_product(F: Floats, P: Floats) -> Floats:
-    """(F P)^T, for a sparse F."""
+    """Return (F P)^T, for a sparse F."""
     result = np.empty((SIZE, SIZE))
     row = np.empty(SIZE)
     for i in range(SIZE):
@@ -245,9 +248,10 @@ def _transposed_product(F: Floats, P: Floats) -> Floats:
 
 @kernel
 def _step(vector: Floats, dt: float, gyro: Floats, accel: Floats) -> tuple[Pose, Floats]:
-    """The motion [D, v dt + a dt^2 / 2], v' = D^T (v + a dt) and g' = D^T g.
+    """Return the motion over one step, and the state vector after it.
 
-    D = exp(w dt), and a is gravity plus the specific force at the attitude of mid-step.
+    The motion is [D, v dt + a dt^2 / 2], v' = D^T (v + a dt) and g' = D^T g. D = exp(w dt), and a
+    is gravity plus the specific force at the attitude of mid-step.
     """
     xi = np.zeros(6)
     for a in range(3):
@@ -269,23 +273,23 @@ def _step(vector: Floats, dt: float, gyro: Floats, accel: Floats) -> tuple[Pose,
 
 @kernel
 def _transition(motion: Pose, after: Floats, dt: float) -> Floats:
-    """(18, 18) The derivative of `_step`, to first order in the turn."""
+    """Return the Jacobian F (18, 18) of `_step`, to first order in the rotation."""
     F = np.eye(SIZE)
-    carry = lie.adjoint(lie.inverse(motion))
+    adjoint = lie.adjoint(lie.inverse(motion))
     for a in range(6):
         for b in range(6):
-            F[a, b] = carry[a, b]
+            F[a, b] = adjoint[a, b]
     for a in range(3):
         F[a, 15 + a] = -dt
         for b in range(3):
-            back = motion[b, a]
-            F[3 + a, 6 + b] = back * dt
-            F[3 + a, 9 + b] = back * dt * dt / 2
-            F[3 + a, 12 + b] = -back * dt * dt / 2
-            F[6 + a, 6 + b] = back
-            F[6 + a, 9 + b] = back * dt
-            F[6 + a, 12 + b] = -back * dt
-            F[9 + a, 9 + b] = back
+            R_ba = motion[b, a]
+            F[3 + a, 6 + b] = R_ba * dt
+            F[3 + a, 9 + b] = R_ba * dt * dt / 2
+            F[3 + a, 12 + b] = -R_ba * dt * dt / 2
+            F[6 + a, 6 + b] = R_ba
+            F[6 + a, 9 + b] = R_ba * dt
+            F[6 + a, 12 + b] = -R_ba * dt
+            F[9 + a, 9 + b] = R_ba
         j = (a + 1) % 3
         k = (a + 2) % 3
         for first in (0, 3):
