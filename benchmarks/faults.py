@@ -17,6 +17,8 @@ from mcvo.simulation.scenario import Faults, Imu, Outage
 
 @dataclass(frozen=True)
 class Case:
+    """A flight with a fault, and the bound on its online RMSE in metres, if it has one."""
+
     scene: dict[str, object]
     """The options that need a rendering of their own."""
     faults: Faults
@@ -29,23 +31,25 @@ def _blind(start: float, duration: float | None, *cameras: int) -> Faults:
 
 
 CASES = {
-    "no fault": Case({}, Faults(), False, 0.05),
-    "front pair blind for 10 s": Case({}, _blind(5, 10, 0, 1), False, 0.05),
-    "one camera left for 10 s": Case({}, _blind(5, 10, 1, 2, 3), False, 0.05),
+    "no fault": Case({}, Faults(), imu=False, bound_m=0.05),
+    "front pair blind for 10 s": Case({}, _blind(5, 10, 0, 1), imu=False, bound_m=0.05),
+    "one camera left for 10 s": Case({}, _blind(5, 10, 1, 2, 3), imu=False, bound_m=0.05),
     "three cameras dead from 5 s on": Case(
-        {}, Faults(dead=(Outage(start=5, cameras=(0, 1, 2)),)), False, None
+        {}, Faults(dead=(Outage(start=5, cameras=(0, 1, 2)),)), imu=False, bound_m=None
     ),
-    "exposure steps of 2x": Case({}, Faults(exposure_step=2), False, 0.05),
-    "10 % of images dropped": Case({}, Faults(dropped=0.1), False, 0.08),
-    "legs and propellers in view": Case({}, Faults(airframe=True), False, 0.05),
-    "all blind for 1 s, IMU": Case({}, _blind(10, 1), True, 0.1),
-    "all blind for 1 s": Case({}, _blind(10, 1), False, None),
-    "180 degrees/s of yaw": Case({"yaw_rate_deg": 180}, Faults(), False, 0.08),
-    "180 degrees/s, 10 % dropped": Case({"yaw_rate_deg": 180}, Faults(dropped=0.1), False, 0.08),
-    "moving object": Case({"moving_object": Outage()}, Faults(), False, 0.08),
-    "hovering": Case({"path": "hover"}, Faults(), False, 0.01),
-    "40 m above ground, IMU": Case({"height": 40}, Faults(), True, 0.5),
-    "40 m above ground": Case({"height": 40}, Faults(), False, None),
+    "exposure steps of 2x": Case({}, Faults(exposure_step=2), imu=False, bound_m=0.05),
+    "10 % of images dropped": Case({}, Faults(dropped=0.1), imu=False, bound_m=0.08),
+    "legs and propellers in view": Case({}, Faults(airframe=True), imu=False, bound_m=0.05),
+    "all blind for 1 s, IMU": Case({}, _blind(10, 1), imu=True, bound_m=0.1),
+    "all blind for 1 s": Case({}, _blind(10, 1), imu=False, bound_m=None),
+    "180 degrees/s of yaw": Case({"yaw_rate_deg": 180}, Faults(), imu=False, bound_m=0.08),
+    "180 degrees/s, 10 % dropped": Case(
+        {"yaw_rate_deg": 180}, Faults(dropped=0.1), imu=False, bound_m=0.08
+    ),
+    "moving object": Case({"moving_object": Outage()}, Faults(), imu=False, bound_m=0.08),
+    "hovering": Case({"path": "hover"}, Faults(), imu=False, bound_m=0.01),
+    "40 m above ground, IMU": Case({"height": 40}, Faults(), imu=True, bound_m=0.5),
+    "40 m above ground": Case({"height": 40}, Faults(), imu=False, bound_m=None),
 }
 
 
@@ -55,11 +59,12 @@ def _frames(options: tuple[tuple[str, object], ...]) -> list[Frame]:
 
 
 def fly(case: Case, seed: int) -> tuple[Flight, list[Estimate], Result]:
-    """Successive cases of one scene share its rendering."""
+    """Run one case. Successive cases of one scene share its rendering."""
     options = {"duration": 20, "seed": seed, "world_seed": seed, **case.scene}
     flight = Flight(Scenario(faults=case.faults, imu=Imu() if case.imu else None).but(**options))
     measurements = flight.replay(_frames(tuple(options.items())))
-    return flight, *run(flight.rig, measurements, loops={"enabled": False})
+    estimates, result = run(flight.rig, measurements, loops={"enabled": False})
+    return flight, estimates, result
 
 
 def _row(name: str, case: Case, seed: int) -> list[object]:

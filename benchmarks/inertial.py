@@ -1,4 +1,4 @@
-"""The IMU as the backbone: rendered flights with faults, and real recordings with real IMUs."""
+"""Measure the IMU's effect: on rendered flights with faults, and on real recordings."""
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -28,7 +28,7 @@ PAIR = Rig(
     tuple(Camera(f"cam{c}", _LENS, 640, 480, pose(None, (0.05 * c, 0, 0))) for c in (0, 1)),
     ImuModel(),
 )
-"""Like a RealSense's."""
+"""A stereo pair with an IMU, like a RealSense."""
 _ROOM = {"rig": PAIR, "path": "indoor-loops", "duration": 12, "rate": 15}
 CASES: dict[str, dict[str, object]] = {
     "All cameras blind for 6 s, in a turn": {
@@ -60,10 +60,11 @@ _IMUS = {"euroc-mh01": "mh01", "euroc-v101-sparse": "v101-sparse"}
 def on_euroc(
     shared: Path, name: str, black: Outage | None = None
 ) -> tuple[Evaluation, Result, list[Estimate]]:
-    """A real recording with its IMU, and with black images for a while."""
+    """Run a EuRoC recording with its IMU, and with black images during `black`."""
     folder = shared / "data" / name
     with TemporaryDirectory() as scratch:
-        (linked := Path(scratch, "mav0")).mkdir()
+        linked = Path(scratch, "mav0")
+        linked.mkdir()
         for sensor in (
             *folder.glob("mav0/cam*"),
             shared / "data/euroc-imus" / _IMUS[name] / "imu0",
@@ -71,10 +72,16 @@ def on_euroc(
             (linked / sensor.name).symlink_to(sensor.resolve())
         recording = open_recording(Path(scratch))
         measurements = list(recording)
-    first_ns = next(m.t_ns for m in measurements if isinstance(m, Frame))
-    for i, m in enumerate(measurements):
-        if black and isinstance(m, Frame) and black.covers((m.t_ns - first_ns) / 1e9):
-            measurements[i] = replace(m, image=0 * m.image)
+    first_ns = next(
+        measurement.t_ns for measurement in measurements if isinstance(measurement, Frame)
+    )
+    for i, measurement in enumerate(measurements):
+        if (
+            black
+            and isinstance(measurement, Frame)
+            and black.covers((measurement.t_ns - first_ns) / 1e9)
+        ):
+            measurements[i] = replace(measurement, image=0 * measurement.image)
     estimates, result = run(recording.rig, measurements)
     return evaluate(read_trajectory(folder / "truth.tum"), result.online), result, estimates
 
@@ -84,7 +91,9 @@ def _flight(seed: int, **options: object) -> Flight:
 
 
 def _rendered(job: tuple[str, int]) -> list[float]:
-    flight = _flight(job[1], **CASES[job[0]])
+    """Run one case with one seed, and return its row of figures."""
+    name, seed = job
+    flight = _flight(seed, **CASES[name])
     estimates, result = run(flight.rig, flight)
     odometry = Odometry.of(flight, estimates)
     late = odometry.seconds >= 2
@@ -99,25 +108,27 @@ def _rendered(job: tuple[str, int]) -> list[float]:
 
 
 def _georeferenced(seed: int) -> list[list[float]]:
+    """Run one seed's flight with each receiver, and return a row of figures for each."""
     frames = list(_flight(seed).frames())
     rows = []
     for gnss in RECEIVERS.values():
         flight = _flight(seed, gnss=gnss)
         result = run(flight.rig, flight.replay(frames), gnss={"origin": gnss.origin})[1]
-        placed = result.online.t_ns >= result.georeferenced_ns
-        online = differences(flight.truth.poses, result.online.poses)[placed, 3:]
+        is_georeferenced = result.online.t_ns >= result.georeferenced_ns
+        online = differences(flight.truth.poses, result.online.poses)[is_georeferenced, 3:]
         smoothed = result.smoothed.positions - flight.truth.positions
-        sigmas = np.sqrt(result.online_covariances[placed].diagonal(0, 1, 2)[:, 3:])
+        sigmas = np.sqrt(result.online_covariances[is_georeferenced].diagonal(0, 1, 2)[:, 3:])
         errors = (100 * np.sqrt(3 * np.mean(e**2)) for e in (online, online[-100:], smoothed))
         rows.append([*errors, np.quantile(np.abs(online) / sigmas, 0.99)])
     return rows
 
 
 def _cells(rows: object) -> list[str]:
+    """Format each column's mean, and its worst value in brackets."""
     values = np.array(rows)
     return [
-        f"{mean:.2g} ({most:.2g})" if most < 100 else f"{mean:.0f} ({most:.0f})"
-        for mean, most in zip(values.mean(axis=0), values.max(axis=0), strict=True)
+        f"{mean:.2g} ({worst:.2g})" if worst < 100 else f"{mean:.0f} ({worst:.0f})"
+        for mean, worst in zip(values.mean(axis=0), values.max(axis=0), strict=True)
     ]
 
 
@@ -128,7 +139,7 @@ app = typer.Typer(add_completion=False, help=__doc__)
 def rendered(
     seeds: int = 6, only: Annotated[str, typer.Option(help="A part of a name.")] = ""
 ) -> None:
-    """The mean and the worst over some seeds."""
+    """Print the mean and the worst errors of rendered flights over some seeds."""
     header = [
         "Case",
         "Online RMSE (cm)",
@@ -151,7 +162,7 @@ def rendered(
 
 @app.command()
 def gnss(seeds: int = 6) -> None:
-    """Receivers as they are, without alignment to the truth."""
+    """Print the errors with realistic GNSS receivers, without alignment to the truth."""
     with ProcessPoolExecutor(2) as pool:
         flights = np.array(list(pool.map(_georeferenced, range(seeds))))
     print_table(
@@ -168,7 +179,7 @@ def gnss(seeds: int = 6) -> None:
 
 @app.command()
 def real() -> None:
-    """EuRoC with its IMU."""
+    """Print the errors on EuRoC with its IMU, with and without blackouts."""
     blackouts = [Outage(start=start, duration=4) for start in (1, 1.5, 2, 2.5, 3)]
     cases = [("euroc-mh01", black) for black in (None, *blackouts)] + [("euroc-v101-sparse", None)]
     rows = []
@@ -176,7 +187,9 @@ def real() -> None:
         errors, result, _ = on_euroc(SHARED, name, black)
         smoothed = evaluate(errors.truth, result.smoothed).rmse
         title = f"{name}, black from {black.start:g} s for 4 s" if black else name
-        rows.append([title, *(f"{100 * m:.1f}" for m in (errors.rmse, errors.max, smoothed))])
+        rows.append(
+            [title, *(f"{100 * metres:.1f}" for metres in (errors.rmse, errors.max, smoothed))]
+        )
     print_table(["Recording", "Online RMSE (cm)", "Worst", "Smoothed RMSE"], rows)
 
 

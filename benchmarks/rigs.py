@@ -29,14 +29,14 @@ CASES: dict[str, dict[str, object]] = {
 
 
 def located(result: Result) -> Result:
-    """Without the online poses from before the start."""
+    """Return the result without the online poses from before the start."""
     kept = np.array([state is not State.STARTING for state in result.states])
     online = Trajectory(result.online.t_ns[kept], result.online.poses[kept])
     return replace(result, online=online, states=tuple(np.array(result.states)[kept]))
 
 
 def figures(flight: Flight, result: Result) -> list[float]:
-    """The online RMSE in centimetres, and the percentages with a pose and wrongly `tracking`."""
+    """Return the online RMSE in cm, and the percentages with a pose and wrongly `tracking`."""
     started = located(result)
     truth = Trajectory(started.online.t_ns, flight.poses_at(started.online.t_ns))
     errors = evaluate(truth, started.online)
@@ -49,7 +49,8 @@ def _fly(job: tuple[str, int]) -> list[float]:
     flight = Flight(
         Scenario(duration=25, speed=2.12, seed=seed, world_seed=seed).but(**CASES[name])
     )
-    return figures(flight, run(flight.rig, flight, loops={"enabled": False})[1])
+    _, result = run(flight.rig, flight, loops={"enabled": False})
+    return figures(flight, result)
 
 
 def main(seeds: int = 2, only: Annotated[str, typer.Option(help="A part of a name.")] = "") -> None:

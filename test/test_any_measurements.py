@@ -15,33 +15,40 @@ from mcvo.messages import TrackedSet
 from mcvo.simulation import reference_rig
 from mcvo.simulation.scenario import Gnss, Imu
 
-WILD = st.sampled_from([0.0, -1.0, 1e-30, 3.0, 1e5, 1e30, 1e300, np.inf, np.nan])
+EXTREME_VALUES = st.sampled_from([0.0, -1.0, 1e-30, 3.0, 1e5, 1e30, 1e300, np.inf, np.nan])
 
 
 @cache
-def sound(kind):
-    flown = flight(2.5, Imu(), gnss=Gnss(kind=kind))
-    return flown.rig, tracks(flown, points_per_camera=25)
+def valid_flight(kind):
+    simulated = flight(2.5, Imu(), gnss=Gnss(kind=kind))
+    return simulated.rig, tracks(simulated, points_per_camera=25)
 
 
-def spoil(m, value, rng):
-    way = rng.integers(3)
-    if isinstance(m, TrackedSet):
-        count = len(m.tracks)
-        if way == 0:
-            return replace(m, tracks=m.tracks[rng.random(count) < rng.random() ** 3])
-        rays = unit(rng.normal(size=(count, 3))) if way == 1 else np.tile([0.0, 0, 1], (count, 1))
-        return replace(m, tracks=replace(m.tracks, rays=rays))
-    if way == 0:
-        return replace(m, t_ns=int(rng.choice([0, m.t_ns - 10**9, m.t_ns + 10**12])))
-    if isinstance(m, ImuSample):
-        return replace(m, **{("gyro", "accel")[way - 1]: np.full(3, value)})
-    if way == 1:
-        return replace(m, covariance=np.diag(np.full(len(m.covariance), value)))
-    if isinstance(m, GnssPose):
-        return replace(m, T_map_ins=pose(None, [value, 0, 0]))
-    assert isinstance(m, GnssFix)
-    return replace(m, **{rng.choice(["latitude", "height"]): value})
+def corrupt(measurement, value, rng):
+    """Corrupt a measurement in one of three ways, chosen at random."""
+    variant = rng.integers(3)
+    if isinstance(measurement, TrackedSet):
+        count = len(measurement.tracks)
+        if variant == 0:
+            kept = rng.random(count) < rng.random() ** 3
+            return replace(measurement, tracks=measurement.tracks[kept])
+        rays = (
+            unit(rng.normal(size=(count, 3))) if variant == 1 else np.tile([0.0, 0, 1], (count, 1))
+        )
+        return replace(measurement, tracks=replace(measurement.tracks, rays=rays))
+    if variant == 0:
+        t_ns = rng.choice([0, measurement.t_ns - 10**9, measurement.t_ns + 10**12])
+        return replace(measurement, t_ns=int(t_ns))
+    if isinstance(measurement, ImuSample):
+        sensor = "gyro" if variant == 1 else "accel"
+        return replace(measurement, **{sensor: np.full(3, value)})
+    if variant == 1:
+        return replace(measurement, covariance=np.diag(np.full(len(measurement.covariance), value)))
+    if isinstance(measurement, GnssPose):
+        return replace(measurement, T_map_ins=pose(None, [value, 0, 0]))
+    assert isinstance(measurement, GnssFix)
+    field = rng.choice(["latitude", "height"])
+    return replace(measurement, **{field: value})
 
 
 def assert_finite(estimates, result):
@@ -58,22 +65,24 @@ def assert_finite(estimates, result):
     st.sampled_from(["pose", "fix"]),
     st.sets(st.sampled_from([TrackedSet, ImuSample, GnssFix, GnssPose]), min_size=1),
     st.sampled_from([0.02, 0.3, 1.0]),
-    WILD,
+    EXTREME_VALUES,
     st.integers(0, 1000),
 )
-def test_spoilt_measurements(kind, types, share, value, seed):
-    (rig, measurements) = sound(kind)
+def test_corrupted_measurements_give_finite_estimates(kind, types, share, value, seed):
+    rig, measurements = valid_flight(kind)
     rng = np.random.default_rng(seed)
-    spoilt = (
-        spoil(m, value, rng) if type(m) in types and rng.random() < share else m
-        for m in measurements
+    corrupted = (
+        corrupt(measurement, value, rng)
+        if type(measurement) in types and rng.random() < share
+        else measurement
+        for measurement in measurements
     )
-    assert_finite(*run(rig, spoilt))
+    assert_finite(*run(rig, corrupted))
 
 
 @settings(max_examples=8)
 @given(st.lists(st.sampled_from(["black", "white", "noise", "same noise", "stripes"]), max_size=5))
-def test_images_of_nothing(kinds):
+def test_images_without_a_scene_give_finite_estimates(kinds):
     rig = reference_rig(2)
     rng = np.random.default_rng(0)
     shape = (480, 752)

@@ -21,8 +21,13 @@ SPANS = st.builds(Outage, start=TIMES, duration=st.sampled_from([0.3, 1.0, 3.5])
 
 
 def maybe(strategy, otherwise=None):
-    """Each fault strikes a third of the flights."""
-    return st.tuples(st.integers(0, 2), strategy).map(lambda d: d[1] if d[0] == 2 else otherwise)
+    """Draw from `strategy` in a third of the flights, and give `otherwise` in the rest."""
+
+    def choose(drawn):
+        die, value = drawn
+        return value if die == 2 else otherwise
+
+    return st.tuples(st.integers(0, 2), strategy).map(choose)
 
 
 FAULTS = st.builds(

@@ -8,7 +8,8 @@ from mcvo.evaluation import evaluate
 from mcvo.result import State
 
 
-def flown(name):
+def run_case(name):
+    """Run a benchmark case, and check its error bound if it has one."""
     flight, estimates, result = fly(CASES[name], seed=1)
     if CASES[name].bound_m:
         assert evaluate(flight.truth, result.online).rmse <= CASES[name].bound_m
@@ -28,28 +29,28 @@ def flown(name):
     ],
 )
 def test_the_error_stays_within_its_bound(name):
-    assert flown(name)[1].states[-1] is State.TRACKING
+    assert run_case(name)[1].states[-1] is State.TRACKING
 
 
 def test_without_an_imu_blindness_is_reported_and_tracking_resumes_within_half_a_second():
-    estimates, result = flown("all blind for 1 s")
+    estimates, result = run_case("all blind for 1 s")
     assert set(result.states[100:110]) == {State.LOST}
     assert set(result.states[115:]) == {State.TRACKING}
     assert estimates[-1].resets == 1
 
 
 @pytest.mark.parametrize("name", ["180 degrees/s, 10 % dropped", "moving object"])
-def test_violent_motion_of_the_rig_or_the_scene(name):
-    assert not [line for line in flown(name)[1].warnings if "cam" in line]
+def test_violent_motion_of_the_rig_or_the_scene_causes_no_camera_warning(name):
+    assert not [line for line in run_case(name)[1].warnings if "cam" in line]
 
 
-def test_a_hover_stays_put_and_its_map_stops_growing():
-    _, result = flown("hovering")
+def test_a_hover_does_not_drift_and_its_map_stops_growing():
+    _, result = run_case("hovering")
     assert result.keyframes.t_ns[-1] < result.online.t_ns[100]
 
 
 def test_far_above_the_ground_the_weak_scale_is_reported():
-    estimates, result = flown("40 m above ground, IMU")
+    estimates, result = run_case("40 m above ground, IMU")
     assert any("scale is weak" in line for line in result.warnings)
     assert estimates[-1].state is State.DEGRADED
     assert np.trace(estimates[-1].odom_covariance[3:, 3:]) > 0.05**2

@@ -44,14 +44,14 @@ def test_a_full_buffer_keeps_its_latest_readings():
 
 
 @given(generators)
-def test_dead_reckoning_is_gtsams_preintegration(rng):
+def test_integration_matches_gtsams_preintegration(rng):
     steps = ImuSteps(np.full(20, 0.005), rng.normal(1, 0.3, (20, 3)), rng.normal(5, 1, (20, 3)))
     bias = rng.normal(0, 0.01, 3)
-    summed = preintegrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), bias), ImuModel())
+    preintegrated = preintegrate(steps, gtsam.imuBias.ConstantBias(np.zeros(3), bias), ImuModel())
     motion, velocity = integrate(steps, bias)
-    assert_allclose(motion[:3, :3], summed.deltaRij().matrix(), atol=1e-5)
-    assert_allclose(motion[:3, 3], summed.deltaPij(), atol=1e-5)
-    assert_allclose(velocity, summed.deltaVij(), atol=1e-5)
+    assert_allclose(motion[:3, :3], preintegrated.deltaRij().matrix(), atol=1e-5)
+    assert_allclose(motion[:3, 3], preintegrated.deltaPij(), atol=1e-5)
+    assert_allclose(velocity, preintegrated.deltaVij(), atol=1e-5)
 
 
 @given(generators)
@@ -60,12 +60,12 @@ def test_the_covariance_follows_the_derivative_of_the_propagation(rng):
     vector = rng.normal(size=12) * np.repeat([3, 6, 0.1, 0.02], 3)
     root = rng.normal(size=(18, 18))
     start = InertialState(0, exp(rng.normal(size=6)), vector, root @ root.T)
-    quiet = ImuModel(0.0, 0.0, 0.0, 0.0)
-    end = start.propagated(1, steps, quiet)
+    noiseless = ImuModel(0.0, 0.0, 0.0, 0.0)
+    end = start.propagated(1, steps, noiseless)
 
     def moved(step):
         other = replace(start, T=start.T @ exp(step[:6]), vector=vector + step[6:])
-        other = other.propagated(1, steps, quiet)
+        other = other.propagated(1, steps, noiseless)
         return np.append(log(inverse(end.T) @ other.T), other.vector - end.vector)
 
     F = np.column_stack([moved(1e-6 * axis) for axis in np.eye(18)]) / 1e-6
@@ -78,21 +78,35 @@ def test_noise_grows_the_covariance_as_its_densities_say():
     steps = ImuSteps(np.full(800, 0.005), np.zeros((800, 3)), np.tile([0, 0, 9.81], (800, 1)))
     start = InertialState(0, np.eye(4), -9.81 * np.eye(12)[5], np.zeros((18, 18)))
     variances = start.propagated(1, steps, model).covariance.diagonal()
-    falling = 2e-2**2 * seconds**3 / 3
-    tilting = (9.81 * 1e-3) ** 2 * seconds**5 / 20
-    assert_allclose(variances[:6], [4e-6] * 3 + [falling + tilting] * 2 + [falling], rtol=0.01)
+    from_accel = 2e-2**2 * seconds**3 / 3
+    from_gyro = (9.81 * 1e-3) ** 2 * seconds**5 / 20
+    assert_allclose(
+        variances[:6], [4e-6] * 3 + [from_accel + from_gyro] * 2 + [from_accel], rtol=0.01
+    )
 
 
 @given(generators)
-def test_the_comparison_is_a_least_squares_parabola(rng):
+def test_the_imu_vision_fit_is_a_least_squares_parabola(rng):
     seconds = rng.uniform(0.05, 0.1, 9)
-    (position, gained, step) = rng.normal(size=(3, 9, 3))
-    fit = ImuVisionFit.of(Intervals(seconds, step, step, position, np.full(9, 0.01), gained, step))
-    velocity = np.cumsum(gained, axis=0)
+    position, delta_velocity, delta_position = rng.normal(size=(3, 9, 3))
+    any_rates = delta_position
+    intervals = Intervals(
+        seconds=seconds,
+        vision_rate=any_rates,
+        gyro_rate=any_rates,
+        position=position,
+        position_sigma=np.full(9, 0.01),
+        delta_velocity=delta_velocity,
+        delta_position=delta_position,
+    )
+    fit = ImuVisionFit.of(intervals)
+    velocity = np.cumsum(delta_velocity, axis=0)
     t = np.cumsum(seconds) - seconds.sum()
-    falling = position - np.cumsum((velocity - gained) * seconds[:, None] + step, axis=0)
+    free_fall = position - np.cumsum(
+        (velocity - delta_velocity) * seconds[:, None] + delta_position, axis=0
+    )
     design = np.column_stack([t**0, t, t**2 / 2])
-    solution, squares, *_ = np.linalg.lstsq(design, falling, rcond=None)
+    solution, squares, *_ = np.linalg.lstsq(design, free_fall, rcond=None)
     assert_allclose([fit.velocity - velocity[-1], fit.gravity], solution[1:], atol=1e-8)
     assert_allclose(fit.gravity_sigma, 0.01 * np.sqrt(np.linalg.inv(design.T @ design)[2, 2]))
     assert_allclose(fit.position_misfit, np.sqrt(squares.sum() / 9))
@@ -118,15 +132,15 @@ def test_the_scatter_of_readings_is_the_lesser_of_two_plain_estimates(rng, count
         integral = integral[5:] - integral[:-5]
     by_integral = np.mean(integral**2) / (6 * 5 * period) if len(integral) else np.inf
     lengths = np.linalg.norm(readings, axis=1)
-    plain = lengths.max(), lengths.mean(), min(by_changes, by_integral)
-    assert_allclose(_statistics(np.full(count, period), readings), plain)
+    expected = lengths.max(), lengths.mean(), min(by_changes, by_integral)
+    assert_allclose(_statistics(np.full(count, period), readings), expected)
 
 
 @given(generators)
 def test_the_gyroscopes_rotation_is_the_product_of_its_steps(rng):
     steps = ImuSteps(np.full(20, 0.005), rng.normal(size=(20, 3)), np.zeros((20, 3)))
-    plain = np.linalg.multi_dot([rotation_exp(rate * 0.005) for rate in steps.gyro])
-    assert_allclose(steps.rotation(), plain, atol=3e-5)
+    expected = np.linalg.multi_dot([rotation_exp(rate * 0.005) for rate in steps.gyro])
+    assert_allclose(steps.rotation(), expected, atol=3e-5)
 
 
 def test_vibration_counts_as_clipped_once_samples_share_its_peak():
