@@ -67,14 +67,14 @@ def call(*command: object, folder: Path | None = None, **environment: object) ->
 def run(
     rig: Rig, measurements: Iterable[Measurement | TrackedSet], **settings: object
 ) -> tuple[list[Estimate], Result]:
-    """The estimates as they came, and the result."""
+    """Run a pipeline, and return its online estimates and its result."""
     pipeline = Pipeline(rig, Config.model_validate(settings))
     estimates = [estimate for m in measurements for estimate in pipeline.add(m)]
     return estimates, pipeline.finish()
 
 
 def differences(true_poses: Floats, poses: Floats) -> Floats:
-    """The increments (N, 6) that lead from each pose to the true one."""
+    """Return the increments (N, 6) that lead from each pose to the true one."""
     return np.array([log(T) for T in inverse(np.asarray(poses)) @ true_poses])
 
 
@@ -85,7 +85,7 @@ def fill_caches() -> None:
 
 
 def hardware() -> str:
-    """The processor, and how busy the machine is."""
+    """Describe the processor and its load."""
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
@@ -94,7 +94,7 @@ def hardware() -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """As Markdown, ready for the docs."""
+    """Print a table as Markdown."""
     table = Table(*header, box=box.MARKDOWN)
     for row in rows:
         table.add_row(*map(str, row))

@@ -42,16 +42,14 @@ class Outcome:
 
 
 def _rmse(recording: Path, estimate: Path) -> str:
-    places = [
+    candidates = [
         *(recording / name for name in TRUTHS),
         recording.parents[1] / "poses" / f"{recording.name}.txt",
     ]
-    truth = next(filter(Path.exists, places), None)
-    return (
-        f"{evaluate(read_trajectory(truth), read_trajectory(estimate)).rmse:.4f}"
-        if truth
-        else "no truth"
-    )
+    truth = next(filter(Path.exists, candidates), None)
+    if truth is None:
+        return "no truth"
+    return f"{evaluate(read_trajectory(truth), read_trajectory(estimate)).rmse:.4f}"
 
 
 def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
@@ -64,11 +62,11 @@ def _mcvo(recording: Path, out: Path, options: tuple[str, ...]) -> Outcome:
     # GNSS places the map only after the first poses, which no alignment could mend.
     poses = out / ("trajectory.tum" if summary["georeferenced"] else "online.tum")
     return Outcome(
-        _rmse(recording, poses) + " smoothed" * summary["georeferenced"],
-        summary["cpu_ms_per_frame_set"] * per_image,
-        process.cpu_ms / images,
-        process.peak_mb,
-        (
+        rmse=_rmse(recording, poses) + (" smoothed" if summary["georeferenced"] else ""),
+        estimator_ms=summary["cpu_ms_per_frame_set"] * per_image,
+        process_ms=process.cpu_ms / images,
+        peak_mb=process.peak_mb,
+        details=(
             " + ".join(f"{ms * per_image:.1f}" for ms in summary["cpu_ms_by_stage"].values()),
             f"{summary['cpu_ms_to_pose_p95']:.0f}",
             f"{summary['cpu_ms_per_keyframe']:.0f}",
@@ -120,15 +118,17 @@ def _recordings(folder: Path | None, scratch: Path) -> list[Path]:
 
 
 def _rows(path: Path, scratch: Path, peer_python: Path | None, runs: int) -> list[list[object]]:
-    """The systems take turns, so that a machine whose speed drifts is fair to all."""
+    """Run the systems in turns, so that a drift of the machine's speed affects all alike."""
     peers = []
     ours = defaultdict(list)
     for _ in range(runs):
-        if peer_python and (outcome := _peer(path, scratch / "peer.tum", peer_python)):
+        outcome = _peer(path, scratch / "peer.tum", peer_python) if peer_python else None
+        if outcome:
             peers.append(outcome)
         try:
             ours["mcvo, images"].append(_mcvo(path, scratch / "out", IMAGES_ONLY))
-            if (recording := open_recording(path)).has_imu or recording.has_gnss:
+            recording = open_recording(path)
+            if recording.has_imu or recording.has_gnss:
                 ours["mcvo, all sensors"].append(_mcvo(path, scratch / "out", ()))
         except InputError as error:
             print(f"mcvo failed on {path.name}: {error}")
@@ -148,7 +148,7 @@ def main(
     peer_python: Annotated[Path, typer.Option(help="One with pyorbslam3.")] = Path(sys.executable),
     runs: Annotated[int, typer.Option(min=1, help="Show the run of median CPU time.")] = 1,
 ) -> None:
-    """By default on the shared recordings and a rendered lap."""
+    """Compare the systems, by default on the shared recordings and a rendered lap."""
     has_peer = (SHARED / "peer" / "orbslam3.py").exists()
     rows = []
     if not has_peer:

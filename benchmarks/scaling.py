@@ -41,7 +41,7 @@ def _first_pose_s() -> float:
 
 
 def main(seconds: float = 6.0) -> None:
-    """On the start of the rendered lap, with the IMU and loop closure."""
+    """Measure on the start of the rendered lap, with the IMU and loop closure."""
     fill_caches()
     print(hardware())
     print_table(

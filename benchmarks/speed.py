@@ -1,7 +1,7 @@
 """The cost of `mcvo run` by stage, beside that of an earlier release.
 
 Both run the same rendered bags of four fisheyes, an IMU and RTK poses, with their default settings.
-They take turns, so that a machine whose speed drifts is fair to both.
+They take turns, so that a drift of the machine's speed affects both alike.
 """
 
 import json
@@ -26,7 +26,7 @@ FLIGHTS = {
 
 
 def _run(python: Path, bag: Path, **environment: object) -> tuple[Process, dict]:
-    """The process and its summary. It runs beside the bag, so that no checkout is imported."""
+    """Run mcvo in the bag's folder, so that no checkout is imported, and read its summary."""
     out = bag.parent / "out"
     options = ("--out", out, "--force", "--truth", bag / "truth.tum")
     process = call(python, "-m", "mcvo", "run", bag, *options, folder=bag.parent, **environment)
@@ -62,7 +62,7 @@ def _first_run(python: Path, folder: Path) -> Figures:
 def _in_turns(
     measure: Callable[[Path, Path], Figures], pythons: list[Path], folder: Path, runs: int
 ) -> list[list[str]]:
-    """A row for each figure: each system's median, and the median ratio within a turn."""
+    """Return a row for each figure: each system's median, and the median ratio within a turn."""
     turns = [[measure(python, folder) for python in pythons] for _ in range(runs)]
     rows = []
     for name in turns[0][0]:
@@ -79,7 +79,7 @@ def main(
     baseline: Annotated[Path | None, typer.Option(help="A Python with the earlier mcvo.")] = None,
     runs: Annotated[int, typer.Option(min=1, help="Of each system on the minute.")] = 5,
 ) -> None:
-    """Without a baseline, only today's figures."""
+    """Print today's costs, and their ratio to a baseline's if one is given."""
     pythons = [Path(sys.executable)]
     header = ["CPU time, unless named otherwise", "Today"]
     if baseline:

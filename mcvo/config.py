@@ -1,4 +1,4 @@
-"""Every setting, once: for `--set`, config files, ROS parameters and the reference page."""
+"""The only list of settings, for `--set`, config files, ROS parameters and the reference page."""
 
 import re
 from typing import Any, Literal
@@ -12,7 +12,8 @@ def _setting(
     return Field(default=default, description=description, ge=low, le=high)
 
 
-def _place(text: str) -> tuple[float, float, float]:
+def _parse_wgs84(text: str) -> tuple[float, float, float]:
+    """Parse latitude and longitude in degrees, and the ellipsoidal height in metres."""
     advice = "give latitude and longitude in degrees and the height in metres: 50.7, 7.1, 110"
     text = text.strip("[]() ")
     if ";" in text:
@@ -45,7 +46,7 @@ class CaptureConfig(_Group):
 
     tolerance_ms: float = _setting(
         20.0,
-        "A camera this close in time to the others keeps their beat. At most 0.4 periods are used.",
+        "Images this close in time belong to one frame set. At most 0.4 periods are used.",
         0.0,
         500.0,
     )
@@ -55,10 +56,10 @@ class CaptureConfig(_Group):
 
 
 class TrackingConfig(_Group):
-    """How corners are found, followed and matched."""
+    """How corners are detected, tracked and matched."""
 
     points_per_camera: int = _setting(
-        200, "The number of tracks to keep up, as far as rig_budget allows.", 20, 2000
+        200, "The number of tracks to maintain, as far as rig_budget allows.", 20, 2000
     )
     threads: int = _setting(0, "Cameras tracked at once; 0 is one per two cores.", 0, 64)
     min_gradient: float = _setting(
@@ -90,7 +91,7 @@ class TrackingConfig(_Group):
 class ResectionConfig(_Group):
     """How each frame set gets its pose, and which become keyframes."""
 
-    min_points: int = _setting(12, "The fewest agreeing rays that make a pose.", 6, 500)
+    min_points: int = _setting(12, "The fewest inlier rays for a pose.", 6, 500)
     huber_sigmas: float = _setting(1.5, "Residuals past this lose weight.", 0.5, 10.0)
     min_weight: float = _setting(0.25, "A track whose weight falls below this ends.", 0.01, 0.9)
     keyframe_distance_m: float = _setting(1.0, "Travel that makes a keyframe.", 0.01, 100.0)
@@ -103,8 +104,8 @@ class ResectionConfig(_Group):
     )
     keyframe_interval_s: float = _setting(
         0.45,
-        "While the scale is well known, a keyframe this soon after the last takes 2.5 times the "
-        "travel or parallax, or the square of that share.",
+        "While the scale is well known, a keyframe this soon after the last needs 2.5 times the "
+        "travel or parallax, or the square of keyframe_overlap.",
         0.0,
         10.0,
     )
@@ -130,15 +131,24 @@ class CalibrationConfig(_Group):
     narrow_lenses: bool = _setting(
         False, "Estimate the centres and common focal length of narrow lenses from noisy rays too."
     )
-    rotation_sigma_deg: float = _setting(0.5, "Of each camera's rotation, per axis.", 0.001, 3.0)
-    position_sigma_m: float = _setting(0.0005, "Of each camera's position, per axis.", 1e-5, 0.1)
+    rotation_sigma_deg: float = _setting(
+        0.5, "Standard deviation of each camera's rotation, per axis.", 0.001, 3.0
+    )
+    position_sigma_m: float = _setting(
+        0.0005, "Standard deviation of each camera's position, per axis.", 1e-5, 0.1
+    )
     lens_sigma: float = _setting(
-        0.005, "Of fx, fy, cx and cy, as a share of the focal length.", 1e-5, 0.05
+        0.005,
+        "Standard deviation of fx, fy, cx and cy, as a share of the focal length.",
+        1e-5,
+        0.05,
     )
     time_offset_sigma_s: float = _setting(
-        0.02, "Of the cameras' time offset to the IMU.", 1e-5, 0.1
+        0.02, "Standard deviation of the cameras' time offset to the IMU.", 1e-5, 0.1
     )
-    readout_sigma_s: float = _setting(0.015, "Of a rolling shutter's readout time.", 1e-6, 0.1)
+    readout_sigma_s: float = _setting(
+        0.015, "Standard deviation of a rolling shutter's readout time.", 1e-6, 0.1
+    )
     boom_length_m: float = _setting(
         0.15, "The lever by which a boom that bends also shifts its cameras.", 0.01, 5.0
     )
@@ -173,23 +183,29 @@ class GnssConfig(_Group):
     )
     fix_sigma_m: float = _setting(
         3.0,
-        "Of a plain fix that states no covariance, east and north. With SBAS it is halved.",
+        "Horizontal standard deviation of a plain fix without a covariance. SBAS halves it.",
         0.01,
         100.0,
     )
-    rtk_sigma_m: float = _setting(0.1, "Of an RTK fix or a pose that states none.", 0.001, 100.0)
-    attitude_sigma_deg: float = _setting(1.0, "Of the attitude of such a pose.", 0.001, 30.0)
+    rtk_sigma_m: float = _setting(
+        0.1, "Standard deviation of an RTK fix or a pose without a covariance.", 0.001, 100.0
+    )
+    attitude_sigma_deg: float = _setting(
+        1.0, "Standard deviation of the attitude of a pose without a covariance.", 0.001, 30.0
+    )
 
     @property
     def origin_wgs84(self) -> tuple[float, float, float] | None:
-        """`origin` as numbers."""
-        return _place(self.origin) if self.origin else None
+        """Latitude and longitude in degrees and the height in metres, if an origin is set."""
+        return _parse_wgs84(self.origin) if self.origin else None
 
     @field_validator("origin", mode="before")
     @classmethod
-    def _is_a_place(cls, value: object) -> str:
+    def _normalize_origin(cls, value: object) -> str:
         text = ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value or "")
-        return text and ", ".join(map(repr, _place(text)))
+        if not text:
+            return ""
+        return ", ".join(map(repr, _parse_wgs84(text)))
 
 
 class LoopsConfig(_Group):
@@ -200,14 +216,14 @@ class LoopsConfig(_Group):
     refine: bool = _setting(
         False, "End with a bundle adjustment of the whole flight, and keep all rays for it."
     )
-    min_points: int = _setting(20, "The fewest agreeing scene points that make a loop.", 10, 400)
+    min_points: int = _setting(20, "The fewest inlier scene points for a loop closure.", 10, 400)
     min_gap: int = _setting(30, "The fewest keyframes that a loop spans.", 5, 10000)
     every: int = _setting(4, "Keyframes from one verification of a place to the next.", 1, 1000)
     max_places: int = _setting(2000, "Places kept for recognition, at most.", 10, 50000)
 
 
 class RosConfig(_Group):
-    """How the ROS nodes meet the rest of the vehicle. `mcvo run` ignores these."""
+    """How the ROS nodes connect to the rest of the vehicle. `mcvo run` ignores these."""
 
     sync: Literal["tolerant", "exact", "approximate"] = _setting(
         "tolerant", "How images are grouped. Only tolerant goes on when a camera stops."
@@ -229,7 +245,7 @@ class RosConfig(_Group):
     mount_pitch_deg: float = _setting(0.0, "Its pitch; positive looks down.", -360.0, 360.0)
     mount_yaw_deg: float = _setting(0.0, "Its yaw; positive looks left.", -360.0, 360.0)
     imu_odometry_hz: float = _setting(
-        1000.0, "The highest rate of the odometry that the IMU carries on.", 1.0, 1000.0
+        1000.0, "The highest rate of the IMU-propagated odometry.", 1.0, 1000.0
     )
     display_hz: float = _setting(1.0, "The rate of the path, the map and the overlay.", 0.05, 4.0)
     path_poses: int = _setting(300, "The path is thinned to this many poses.", 2, 100000)
@@ -245,7 +261,7 @@ class RosConfig(_Group):
     )
 
     def frame(self, name: str) -> str:
-        """A frame's name as it is published."""
+        """Return a frame's name with the prefix."""
         return self.frame_prefix + name
 
 

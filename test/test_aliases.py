@@ -82,8 +82,9 @@ def test_an_old_keyword_reaches_its_parameter():
         "felt_velocity",
         "felt_step",
     ]
-    with pytest.warns(DeprecationWarning, match="felt_rate .* use gyro_rate"):
+    with pytest.warns(DeprecationWarning, match="the keyword .* use") as caught:
         made = intervals(**{name: np.array([i]) for i, name in enumerate(names)})
+    assert any("use gyro_rate" in str(warning.message) for warning in caught)
     assert made.gyro_rate == 2
 
 
