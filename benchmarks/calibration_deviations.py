@@ -34,7 +34,7 @@ def scores(recording: TrackedRecording, choices):
     """Return each error over its stated deviation, by kind of parameter. The start is the truth."""
     mask = rig_parameter_mask(LAYOUT, LAYOUT.parameters(LAYOUT.rig), choices, [])
     result = calibrate_rig(LAYOUT.rig, LAYOUT, recording, mask, progress=quietly)
-    estimates = result.findings().estimates
+    estimates = result.summary().estimates
     return {
         kind: [each.change / each.sigma for each in estimates if each.name in names]
         for kind, names in KINDS.items()

@@ -46,7 +46,7 @@ def observe(cameras, poses, points, ids, sigma, rng):
             noisy = pixels[visible] + rng.normal(0, sigma, (count, 2))
             rows.append((ids[visible], np.full(count, view), np.full(count, index), noisy))
     columns = map(np.concatenate, zip(*rows, strict=True))
-    return ImageObservations.of_pixels(*columns, sigma, [camera.lens for camera in cameras])
+    return ImageObservations.from_pixels(*columns, sigma, [camera.lens for camera in cameras])
 
 
 def perturbed(poses, rng, size=0.003):
@@ -113,7 +113,7 @@ def lebraly(seed, motion="general", size=SIZES[-1], sigma=0.1):
     ]
 
     start = CalibrationParameters.of(np.array([np.eye(4), linear]), (0, 0), (_LENS, _LENS))
-    mask = ParameterMask.none(start).but([("pose", FREE)])
+    mask = ParameterMask.all_fixed(start).with_choices([("pose", FREE)])
     T_first_own = own[0].poses[0] @ linear @ inverse(own[1].poses[0])
     marks = np.vstack([own[0].marks, own[1].marks @ T_first_own[:3, :3].T + T_first_own[:3, 3]])
     block = Block(start, np.array([*own[0].poses, *perturbed(poses[len(before) :], rng)]), marks)
@@ -135,7 +135,9 @@ def _own_block(camera, observations, poses, points, bars, rng):
     parameters = CalibrationParameters.of(np.eye(4)[None], (0,), (_LENS,))
     block = Block(parameters, perturbed(poses @ _CAMERAS[camera].T_body_cam, rng), marks)
     bar = replace(bars[camera], first=0, second=1)
-    return adjust(block, Problem(observations, ParameterMask.none(parameters).free, [bar])).block
+    return adjust(
+        block, Problem(observations, ParameterMask.all_fixed(parameters).free, [bar])
+    ).block
 
 
 # Habib: five cameras on a van in a yard with four walls, and five control points good to 5 cm.
@@ -202,10 +204,12 @@ def _two_steps(observations, poses, mounts, control, rng):
         np.tile(np.eye(4), (5, 1, 1)), (0,) * 5, tuple(c.lens for c in _VAN)
     )
     block = Block(
-        parameters, perturbed((poses[:, None] @ mounts).reshape(-1, 4, 4), rng), control.places
+        parameters, perturbed((poses[:, None] @ mounts).reshape(-1, 4, 4), rng), control.positions
     )
     observations = replace(observations, views=5 * observations.views + observations.cameras)
-    problem = Problem(observations, ParameterMask.none(parameters).free, [control], Gauge.ANCHORED)
+    problem = Problem(
+        observations, ParameterMask.all_fixed(parameters).free, [control], Gauge.ANCHORED
+    )
     images = adjust(block, problem).block.poses.reshape(-1, 5, 4, 4)
     means = (inverse(images[:, :1]) @ images).mean(axis=0)
     return [pose(nearest_rotation(T[:3, :3]), T[:3, 3]) for T in means]
@@ -216,8 +220,8 @@ def _single_step(observations, poses, mounts, control, rng):
     parameters = CalibrationParameters.of(
         perturbed(mounts, rng), (0,) * 5, tuple(c.lens for c in _VAN)
     )
-    free = ParameterMask.none(parameters).but([("pose", FREE)]).free
-    block = Block(parameters, perturbed(poses, rng), control.places)
+    free = ParameterMask.all_fixed(parameters).with_choices([("pose", FREE)]).free
+    block = Block(parameters, perturbed(poses, rng), control.positions)
     return adjust(
         block, Problem(observations, free, [control], Gauge.ANCHORED)
     ).block.parameters.mounts

@@ -39,9 +39,9 @@ def estimates(seed):
     recording = simulated_recording(scenario, distances=(2.0, 15.0), lost_share=0.02)
     layout = RigLayout(rig, PAIRS)
     mask = rig_parameter_mask(layout, layout.parameters(rig), [], [])
-    cameras = calibrate_rig(rig, layout, recording, mask, progress=quietly).findings().estimates
+    cameras = calibrate_rig(rig, layout, recording, mask, progress=quietly).summary().estimates
     choices = [("cam*.pose", FREE), ("cam1.baseline", FIXED)]
-    mount = calibrate_mount(rig, layout, recording, quietly, choices=choices).findings().estimates
+    mount = calibrate_mount(rig, layout, recording, quietly, choices=choices).summary().estimates
     return [*cameras, *(each for each in mount if not each.group.startswith("cam"))]
 
 

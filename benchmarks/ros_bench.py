@@ -16,7 +16,7 @@ from mcvo.formats.rigs import write_camchain
 from mcvo.formats.ros_messages import stamp_ns
 from mcvo.measurements import Frame
 from mcvo.ros import environment
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.ros.transport.polling import GatedCallbackGroup, take_queued
 from mcvo.simulation import Flight, Scenario
 from mcvo.simulation.scenario import Gnss
@@ -34,7 +34,7 @@ def load(path):
 def graph(rig, *options):
     """Run `mcvo live`, which logs to stderr, and yield a node for the player."""
     environment.prepare()
-    with TemporaryDirectory() as folder, own_node("benchmark") as node:
+    with TemporaryDirectory() as folder, standalone_node("benchmark") as node:
         write_camchain(Path(folder, "rig.yaml"), rig)
         command = ["mcvo", "live", "--rig", f"{folder}/rig.yaml", "--out", f"{folder}/out"]
         live = subprocess.Popen([sys.executable, "-m", *command, *options])

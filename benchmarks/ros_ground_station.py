@@ -24,7 +24,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 
 from benchmarks.ros_bench import INPUT_HELP, Stopwatch, figures, graph, load, row
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 
 VIEW = Path(__file__).parents[1] / "rviz/mcvo.rviz"
 TYPES = {
@@ -71,7 +71,7 @@ def ground():
             "/tf_static": ("tf2_msgs.TFMessage", latched),
         }
     counts = Counter(dict.fromkeys(topics, 0))
-    with own_node("ground") as node, suppress(KeyboardInterrupt):
+    with standalone_node("ground") as node, suppress(KeyboardInterrupt):
         for topic, (name, qos) in topics.items():
             package, kind = name.split(".")
             kind = getattr(import_module(f"{package}.msg"), kind)

@@ -12,7 +12,7 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import angle, inverse, nearest_rotation, pose, rotation_exp
 from mcvo.geometry.rays import tangent_basis, unit
-from mcvo.geometry.relative import three_point_step
+from mcvo.geometry.relative import three_point_translation
 from mcvo.simulation import reference_rig
 
 RIG = reference_rig()
@@ -70,7 +70,7 @@ def _trial(noise_px: float, gyro_deg: float, rng) -> list[float]:
     tolerance = 3 * np.hypot(
         max(noise_px, 0.01) * 1.5 * RIG.cameras[0].pixel_angle, np.radians(gyro_deg)
     )
-    three_point = three_point_step(
+    three_point = three_point_translation(
         R, before, now, tolerance, rng, guess=np.zeros(3), guess_sigma=10.0
     ).translation
     seventeen_point = _seventeen_point(before, now)

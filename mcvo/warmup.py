@@ -7,7 +7,7 @@ import numpy as np
 
 from mcvo.backend import Backend
 from mcvo.config import Config, ImuConfig, ResectionConfig, TrackingConfig
-from mcvo.geometry.adjustment import reduce
+from mcvo.geometry.adjustment import reduced_system
 from mcvo.geometry.poses import adjoint, pose
 from mcvo.geometry.resection import inlier_mask
 from mcvo.geometry.three_point import three_point_poses
@@ -103,7 +103,7 @@ def _warm_up_inertial() -> None:
 
 @cache
 def _warm_up_monocular_start() -> None:
-    reduce(np.eye(4)[None], _tracks_on_wall(0).observations(_stereo_rig()))
+    reduced_system(np.eye(4)[None], _tracks_on_wall(0).observations(_stereo_rig()))
 
 
 @cache

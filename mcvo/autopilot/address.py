@@ -47,7 +47,7 @@ class NetworkAddress:
 Address = SerialAddress | NetworkAddress
 
 
-def checked_address(url: str) -> Address:
+def parse_address(url: str) -> Address:
     """Parse a URL. Raise InputError if it is malformed, or a package that it needs is missing."""
     address = _network(url) or _serial(url)
     _require("pymavlink", "pymavlink")

@@ -13,13 +13,13 @@ _MAX_LATENCY_NS = 10 * 10**9
 """Stamps more nanoseconds than this behind the system's time are on another clock."""
 
 
-class LinkClock(Protocol):
+class MavlinkClock(Protocol):
     """Tells the time, and converts the sensors' stamps to it."""
 
     def now_ns(self) -> int:
         """Return the time, or 0 if it is not known yet."""
 
-    def of_stamp(self, stamp_ns: int) -> int | None:
+    def convert_stamp(self, stamp_ns: int) -> int | None:
         """Convert the stamp of a new pose to this clock. Return None if it is too old to send."""
 
     def begin_run(self) -> None:
@@ -48,7 +48,7 @@ class MonotonicClock:
         """Return the time."""
         return self._boot_ns + self._monotonic_ns()
 
-    def of_stamp(self, stamp_ns: int) -> int | None:
+    def convert_stamp(self, stamp_ns: int) -> int | None:
         """Convert the stamp of a new pose to this clock. Return None if it is too old to send.
 
         This is exact for stamps on the system's clock. On another clock, the smallest latency
@@ -80,7 +80,7 @@ class SimulatedClock:
         """Return the simulated time."""
         return self._now_ns()
 
-    def of_stamp(self, stamp_ns: int) -> int | None:
+    def convert_stamp(self, stamp_ns: int) -> int | None:
         """Return the stamp itself, or None if it is negative, which MAVLink cannot carry."""
         return stamp_ns if stamp_ns >= 0 else None
 

@@ -8,8 +8,8 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-from mcvo.autopilot.address import SerialAddress, checked_address
-from mcvo.autopilot.clock import LinkClock
+from mcvo.autopilot.address import SerialAddress, parse_address
+from mcvo.autopilot.clock import MavlinkClock
 from mcvo.autopilot.feed import quality
 from mcvo.autopilot.mount import BaseMount
 from mcvo.autopilot.reset_counter import ResetCounter
@@ -33,13 +33,13 @@ class MavlinkConnection:
     """Sends the estimates that an `OdometryFeed` has passed to the URL of `ros.mavlink`."""
 
     def __init__(
-        self, config: RosConfig, mount: BaseMount, clock: LinkClock, counter: Path
+        self, config: RosConfig, mount: BaseMount, clock: MavlinkClock, counter: Path
     ) -> None:
         """Start the thread. `counter` is the file that keeps the reset counter across processes."""
         self._config = config
         self._mount = mount
         self._clock = clock
-        address = checked_address(config.mavlink)
+        address = parse_address(config.mavlink)
         self.rate_hz = config.autopilot_hz
         """The configured rate, or as much of it as a serial line carries."""
         if isinstance(address, SerialAddress):
@@ -63,7 +63,7 @@ class MavlinkConnection:
 
     def send(self, estimate: Estimate) -> None:
         """Queue an estimate for the thread, and return at once."""
-        t_ns = self._clock.of_stamp(estimate.t_ns)
+        t_ns = self._clock.convert_stamp(estimate.t_ns)
         self._is_late = t_ns is None
         if t_ns is None or t_ns // 1000 <= self._last_ns // 1000:
             return
@@ -103,9 +103,9 @@ class MavlinkConnection:
         found = []
         if session.port and session.is_dropping:
             found.append(f"{session.dropped} poses dropped so far")
-        if session.port and not session.is_heard:
+        if session.port and not session.has_heartbeat:
             found.append("no heartbeat of an autopilot comes")
-        if session.is_heard and session.autopilot_id != self._config.mavlink_system:
+        if session.has_heartbeat and session.autopilot_id != self._config.mavlink_system:
             found.append(f"the autopilot is system {session.autopilot_id}; set ros.mavlink_system")
         if self.rate_hz < min(_RECOMMENDED_HZ, self._config.autopilot_hz):
             found.append(f"the baud rate allows only {self.rate_hz:.0f} Hz; use 115200 or more")
@@ -114,10 +114,10 @@ class MavlinkConnection:
         return [self._with_prefix(text) for text in found]
 
     @property
-    def figures(self) -> dict[str, object]:
+    def diagnostic_values(self) -> dict[str, object]:
         """The connection's state and counters, for /diagnostics."""
         session = self._session
-        state = "connected" if session.is_heard else "open"
+        state = "connected" if session.has_heartbeat else "open"
         return {
             "mavlink": state if session.port else "closed",
             "mavlink_sent": session.sent,

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from mcvo.autopilot.address import Address
-from mcvo.autopilot.clock import LinkClock
+from mcvo.autopilot.clock import MavlinkClock
 from mcvo.autopilot.mount import BaseOdometry
 from mcvo.autopilot.packets import Decoder, Encoder, Heartbeat
 from mcvo.autopilot.ports import Port, open_port
@@ -33,7 +33,7 @@ class QueuedOdometry:
 
     odometry: BaseOdometry
     t_ns: int
-    """The pose's time, on the connection's `LinkClock`."""
+    """The pose's time, on the connection's `MavlinkClock`."""
     jumps: int
     quality: int
     made_s: float
@@ -50,7 +50,7 @@ class MavlinkSession:
         self,
         address: Address,
         system_id: int,
-        clock: LinkClock,
+        clock: MavlinkClock,
         resets: ResetCounter,
         monotonic: Callable[[], float] = time.monotonic,
     ) -> None:
@@ -77,7 +77,7 @@ class MavlinkSession:
         self._autopilot_heartbeat_s = -math.inf
 
     @property
-    def is_heard(self) -> bool:
+    def has_heartbeat(self) -> bool:
         """Whether an autopilot's heartbeat has come lately."""
         return self._monotonic() < self._autopilot_heartbeat_s + _RECENT_S
 

@@ -121,7 +121,7 @@ class Atlas:
         )
         return {line: None} if disconnected else {}
 
-    def to_save(
+    def build_saved_map(
         self,
         poses: Floats,
         covariances: Floats,

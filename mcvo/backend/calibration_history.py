@@ -38,14 +38,14 @@ class CalibrationHistory:
         self._values.append(calibration.values.astype(np.float32))
         self._sigmas.append(calibration.sigmas.astype(np.float32))
         if self._since_knock % _CHECK_EVERY == 0:
-            changes = camera_changes(CalibratedRig(self._model, self.steady()))
+            changes = camera_changes(CalibratedRig(self._model, self.recent_median()))
             self.active_warnings = tuple(
                 f"{change.camera} has moved from where the rig file has it"
                 for change in changes
                 if change.moved
             )
 
-    def steady(self) -> Calibration:
+    def recent_median(self) -> Calibration:
         """Return the median of the recent estimates since any knock, which removes transients."""
         count = min(self._since_knock, _STEADY_KEYFRAMES)
         if not count:
@@ -58,7 +58,7 @@ class CalibrationHistory:
         return CalibrationLog(
             rig=self._model.rig,
             final=self.latest,
-            steady=self.steady(),
+            steady=self.recent_median(),
             t_ns=np.array(self._t_ns, np.int64),
             values=np.reshape(self._values, shape),
             sigmas=np.reshape(self._sigmas, shape),

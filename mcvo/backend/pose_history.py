@@ -51,14 +51,14 @@ class PoseHistory:
             motion = motion @ inverse(keyframe.recovery)
         self._motions.append(motion)
 
-    def anchored(self, estimate: Estimate) -> RelativePose | None:
+    def relative_pose(self, estimate: Estimate) -> RelativePose | None:
         """Return an estimate relative to its keyframe, or None if that has not arrived."""
         keyframe = bisect_left(self.keyframe_ns, estimate.keyframe_ns)
         if self.keyframe_ns[keyframe : keyframe + 1] != [estimate.keyframe_ns]:
             return None
         return RelativePose(keyframe, estimate.T_keyframe_body, estimate.keyframe_covariance)
 
-    def is_ahead(self, t_ns: int) -> bool:
+    def is_pending(self, t_ns: int) -> bool:
         """Return whether `at` still lacks the estimates or the keyframe for this time."""
         if not self._t_ns or t_ns > self._t_ns[-1] + _SAME_TIME_NS or not self.keyframe_ns:
             return True
@@ -70,7 +70,7 @@ class PoseHistory:
         i = self._before(t_ns)
         before = self.estimates[i]
         after = self.estimates[min(i + 1, len(self._t_ns) - 1)]
-        anchored = self.anchored(before)
+        anchored = self.relative_pose(before)
         if anchored is None or before.state is State.STARTING:
             return None
         if abs(t_ns - before.t_ns) <= _SAME_TIME_NS:
@@ -99,7 +99,7 @@ class PoseHistory:
             return None
         known: list[tuple[int, RelativePose]] = []
         for estimate in estimates:
-            anchored = self.anchored(estimate)
+            anchored = self.relative_pose(estimate)
             if anchored is not None:
                 known.append((estimate.t_ns, anchored))
         if len(known) < 2:
@@ -109,7 +109,7 @@ class PoseHistory:
         poses = [keyframes[a.keyframe - first] @ a.T_keyframe_body for _, a in known]
         return Trajectory.of([t_ns for t_ns, _ in known], poses)
 
-    def place_latest(
+    def move_latest_to_map(
         self, poses: Floats, covariances: Callable[[int], Floats], georeferenced: bool
     ) -> None:
         """Move the latest estimate into the map frame that its own frame set has established.
@@ -119,7 +119,7 @@ class PoseHistory:
         if not self.estimates:
             return
         latest = self.estimates[-1]
-        anchored = self.anchored(latest)
+        anchored = self.relative_pose(latest)
         if anchored is None:
             return
         T = anchored.T_keyframe_body
@@ -145,7 +145,7 @@ class PoseHistory:
         poses = online.poses.copy()
         correction = None
         for i in reversed(range(len(poses))):
-            anchored = self.anchored(self.estimates[i])
+            anchored = self.relative_pose(self.estimates[i])
             if anchored is not None:
                 poses[i] = self._blended(i, anchored, keyframe_poses)
                 keyframe_covariance = transform_covariance(

@@ -29,7 +29,7 @@ from mcvo.rig import Rig
 from mcvo.rig.calibration import LENS, Calibration
 from mcvo.self_calibration import CalibratedRig, SensorModel
 from mcvo.self_calibration.changes import calibration_warnings
-from mcvo.self_calibration.priors import after_knocks, file_calibration, is_plausible
+from mcvo.self_calibration.priors import after_knocks, is_plausible, prior_calibration
 
 
 class Backend:
@@ -38,7 +38,7 @@ class Backend:
     def __init__(self, rig: Rig, config: Config, saved: SavedMap | None = None) -> None:
         self._config = config
         self._model = SensorModel(rig, config.calibration)
-        self._file_calibration = file_calibration(self._model, config.calibration)
+        self._file_calibration = prior_calibration(self._model, config.calibration)
         self._calibrations = CalibrationHistory(self._model, self._file_calibration)
         self._common_errors = CommonErrors()
         self._imu_buffer = ImuBuffer()
@@ -119,7 +119,7 @@ class Backend:
         self._level(keyframe, window)
         T_body_window = inverse(window.poses[-1])
         self._cloud.add(window.newest, window_update.finished.moved(T_body_window))
-        self._active_points = window_update.live.moved(T_body_window)
+        self._active_points = window_update.active.moved(T_body_window)
         self._last_keyframe = keyframe
         self._close_loops(keyframe, window)
         self._apply_gnss()
@@ -140,7 +140,7 @@ class Backend:
 
     def steady_rig(self) -> CalibratedRig:
         """Return the rig by the recent median calibration, which shows moved cameras."""
-        return CalibratedRig(self._model, self._calibrations.steady())
+        return CalibratedRig(self._model, self._calibrations.recent_median())
 
     def keyframes(self) -> Trajectory:
         """Return the keyframes' current `T_map_body`."""
@@ -176,7 +176,7 @@ class Backend:
             points=self._points(poses),
             loops=self.loops(),
             joined=self._atlas.in_main_map(),
-            map=self._atlas.to_save(
+            map=self._atlas.build_saved_map(
                 poses,
                 covariances,
                 georeferenced=aligned,
@@ -205,7 +205,7 @@ class Backend:
         self._atlas.search(self._gnss.in_use)  # Flights tend to end where they began.
         self._adopt_saved_frame()
         self._graph.optimize()
-        self._atlas.closures.review(self._gnss.in_use)
+        self._atlas.closures.retest_all(self._gnss.in_use)
         if not self._is_anchored:
             self._levelling.level_all(self._graph)
         if self._global_adjustment:
@@ -271,7 +271,9 @@ class Backend:
         self._atlas.add(keyframe, observations, self._active_points, self._gnss.in_use)
         self._adopt_saved_frame()
         if self._is_anchored and not was_anchored:
-            self._history.place_latest(graph.poses, self._anchored_covariance, self._gnss.aligned)
+            self._history.move_latest_to_map(
+                graph.poses, self._anchored_covariance, self._gnss.aligned
+            )
         if self._global_adjustment:
             self._global_adjustment.add(window.newest_rays, mounts, lens_changes)
 
@@ -285,7 +287,7 @@ class Backend:
         was_aligned = self._gnss.aligned
         changed = self._gnss.observe()
         if self._gnss.aligned and not was_aligned:
-            self._history.place_latest(
+            self._history.move_latest_to_map(
                 self._graph.poses, self._anchored_covariance, georeferenced=True
             )
         return changed
@@ -366,7 +368,7 @@ class Backend:
             correction = levelling(T_odom_body, keyframe.inertial.gravity)
             self._T_odom_window = correction @ self._T_odom_window
         if self._gnss.aligned:
-            self._levelling.observe(self._graph)
+            self._levelling.add_gravity_factor(self._graph)
         elif not self._is_anchored:
             self._levelling.level_newest(self._graph)
 

@@ -15,7 +15,7 @@ from mcvo.calibration.adjustment.solver import Solution
 from mcvo.calibration.rig.motion_types import MotionType
 from mcvo.core.arrays import Floats
 from mcvo.formats.rigs import write_camchain
-from mcvo.formats.rigs.deviations import rounded
+from mcvo.formats.rigs.deviations import round_sigmas
 from mcvo.formats.rigs.kalibr_lenses import lens_keys
 from mcvo.report.calibration import CalibrationSummary, ParameterEstimate, Residuals
 from mcvo.rig import Rig
@@ -45,7 +45,7 @@ class CalibrationResult:
     """By parameter label, a description of each direction that keeps its starting value."""
     motion: MotionType | None = None
     notes: Sequence[str] = ()
-    others: Sequence[ParameterEstimate] = ()
+    extra_estimates: Sequence[ParameterEstimate] = ()
     """Estimates made outside the adjustment, such as the IMU's rotation."""
     keys: Mapping[str, Any] = field(default_factory=dict)
     """Extra keys for the camchain's `calibration` section."""
@@ -67,19 +67,19 @@ class CalibrationResult:
             rotation, position = np.split(sigmas[parameters.link_columns(sensor)], 2)
             extra[name]["pose_std"] = {
                 "relative_to": parameters.names[parameters.parents[sensor]],
-                "rotation_deg": rounded(np.degrees(rotation)),
-                "position_m": rounded(position),
+                "rotation_deg": round_sigmas(np.degrees(rotation)),
+                "position_m": round_sigmas(position),
             }
         for camera, lens in enumerate(parameters.lenses):
             lens_sigmas = sigmas[parameters.lens_columns(camera)]
             if lens_sigmas.any():
                 keys = lens_keys(lens.with_parameters(lens_sigmas))
                 for key in ("intrinsics", "distortion_coeffs"):
-                    extra[parameters.names[camera]][f"{key}_std"] = rounded(keys[key])
+                    extra[parameters.names[camera]][f"{key}_std"] = round_sigmas(keys[key])
         extra["calibration"] = {
             "command": command,
-            "variance_factor": rounded([self.solution.variance_factor])[0],
-            "rms_px": rounded([self.findings().residuals.rms])[0],
+            "variance_factor": round_sigmas([self.solution.variance_factor])[0],
+            "rms_px": round_sigmas([self.summary().residuals.rms])[0],
             **({"motion": self.motion.name.lower()} if self.motion else {}),
             "undetermined": [*self.undetermined, *self.scale],
             **self.keys,
@@ -88,7 +88,7 @@ class CalibrationResult:
         cameras = tuple(replace(camera, sigmas=None) for camera in self.rig.cameras)
         write_camchain(path, replace(self.rig, cameras=cameras), extra)
 
-    def findings(self) -> CalibrationSummary:
+    def summary(self) -> CalibrationSummary:
         """Return the summary for the terminal and the report."""
         solution = self.solution
         observations = self.solution.problem.observations
@@ -103,7 +103,7 @@ class CalibrationResult:
             notes.insert(0, f"undetermined, and kept as at the start: {kept}. To mend it, {advice}")
         return CalibrationSummary(
             rig=self.rig,
-            estimates=[*self._estimates(), *self.others],
+            estimates=[*self._estimates(), *self.extra_estimates],
             variance_factor=solution.variance_factor,
             residuals=Residuals(
                 observations.views,
@@ -139,7 +139,7 @@ class CalibrationResult:
         return estimates
 
 
-def named(found: Sequence[Undetermined]) -> dict[str, str]:
+def descriptions_by_name(found: Sequence[Undetermined]) -> dict[str, str]:
     """Return the descriptions by name, for `CalibrationResult.undetermined`."""
     return {item.name: item.description for item in found}
 

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from statistics import median
 
-from mcvo.capture.phases import Phases
+from mcvo.capture.phases import CameraPhases
 from mcvo.config import CaptureConfig
 from mcvo.core.arrays import Image
 from mcvo.measurements import Frame, FrameSet
@@ -57,7 +57,7 @@ class Assembler:
     A set stops waiting for a camera that has sent a later image, or after `patience_ms`. A camera
     that has missed several sets in a row counts as dead, and delays nothing until it sends again.
     A set stamped far ahead waits for the next image, which shows whether its stamp was an outlier.
-    Cameras without a common trigger are grouped by their `Phases`.
+    Cameras without a common trigger are grouped by their `CameraPhases`.
     Sets are stamped on the IMU's clock, with Kalibr's time shift applied.
     """
 
@@ -68,7 +68,7 @@ class Assembler:
         self._open: list[_OpenSet] = []
         self._released_ns: int | None = None
         self._last_cameras: set[int] = set()
-        self._phases = Phases(len(rig.cameras), config.patience_ms * 1e6 / 2)
+        self._phases = CameraPhases(len(rig.cameras), config.patience_ms * 1e6 / 2)
         self._slots_ns = [0] * len(rig.cameras)
         """By camera, the time of the set to which its newest image was assigned."""
         self._periods: deque[int] = deque(maxlen=_PERIOD_HISTORY)

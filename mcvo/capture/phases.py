@@ -24,7 +24,7 @@ _TRIGGER_FRACTION = 0.25
 """Images within this fraction of the tolerance belong to one triggered exposure."""
 
 
-class Phases:
+class CameraPhases:
     """The phase of each camera relative to the leader, which is the fastest camera.
 
     An image joins the set of the leader's last image before it. A track's ray at the set's time can

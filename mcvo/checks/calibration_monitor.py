@@ -54,7 +54,7 @@ class CalibrationMonitor:
         self._errors: deque[float] = deque(maxlen=2 * _MIN_STEPS - 1)
 
     @property
-    def is_enough(self) -> bool:
+    def has_enough_steps(self) -> bool:
         """Whether enough steps were evaluated for a verdict."""
         return len(self._errors) >= _MIN_STEPS
 
@@ -66,10 +66,10 @@ class CalibrationMonitor:
     @property
     def is_inconsistent(self) -> bool:
         """Whether the errors stay far above those of tracking."""
-        return self.is_enough and self.error_px > _MAX_ERROR_PX
+        return self.has_enough_steps and self.error_px > _MAX_ERROR_PX
 
     @property
-    def turn_deg(self) -> Floats:
+    def rotation_deg(self) -> Floats:
         """The mount's rotation vector in the body frame, in degrees; 0 where unobservable."""
         return np.asarray(np.degrees(self._T_body_cam[:3, :3] @ self._rotation))
 

@@ -143,7 +143,7 @@ class Inspector:
         is_complete = all(image is not None for image in frame_set.images)
         wait_ns = 0 if is_complete else _STEREO_EVERY_NS // 2
         if len(self._stereo) < _STEREO_SETS and frame_set.t_ns >= due_ns + wait_ns:
-            self._pending_tasks.append(self._stereo.add_slowly(frame_set))
+            self._pending_tasks.append(self._stereo.add_incrementally(frame_set))
             self._stereo_due_ns = frame_set.t_ns + _STEREO_EVERY_NS
 
     def _add_step(self, tracked: TrackedSet) -> None:

@@ -158,9 +158,9 @@ def _check_single_camera(
     report: FindingFactory, reference: str, monitor: CalibrationMonitor
 ) -> Finding:
     """Check a camera without a partner by its epipolar errors under the reference's motion."""
-    if not monitor.is_enough:
+    if not monitor.has_enough_steps:
         return report.note("not checked: too few tracks")
-    is_rotated = monitor.is_explained and np.linalg.norm(monitor.turn_deg) > _MAX_ROTATION_DEG
+    is_rotated = monitor.is_explained and np.linalg.norm(monitor.rotation_deg) > _MAX_ROTATION_DEG
     if is_rotated or monitor.is_inconsistent:
         return report.problem(
             f"its tracks miss the motion of {reference} by {monitor.error_px:.1f} px; {_ADVICE}"

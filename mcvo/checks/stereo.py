@@ -12,8 +12,8 @@ from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.measurements import FrameSet
 from mcvo.rig import Camera, Rig
 from mcvo.rig.stereo_fit import (
-    MAX_BEHIND,
-    MAX_BEHIND_TURNED,
+    MAX_BEHIND_SHARE,
+    MAX_BEHIND_SHARE_AFTER_ROTATION,
     MAX_ERROR_PX,
     EpipolarFit,
     MatchedRays,
@@ -48,10 +48,10 @@ class StereoCheck:
 
     def add(self, frame_set: FrameSet) -> None:
         """Add a frame set, and match its pairs."""
-        for _ in self.add_slowly(frame_set):
+        for _ in self.add_incrementally(frame_set):
             pass
 
-    def add_slowly(self, frame_set: FrameSet) -> Iterator[None]:
+    def add_incrementally(self, frame_set: FrameSet) -> Iterator[None]:
         """Do the work of `add` as a generator that pauses after each image and each pair."""
         features: list[ImageFeatures | None] = [None] * len(self._rig.cameras)
         self._sets.append(features)
@@ -102,7 +102,7 @@ class StereoCheck:
             return report.note(f"{text}; a new calibration would add matches and accuracy")
         if fit.is_good:
             return report.ok(text)
-        if fit.behind > MAX_BEHIND:
+        if fit.behind > MAX_BEHIND_SHARE:
             text += f", {fit.behind:.0%} of them behind the cameras"
         rotation = rays.best_rotation(T)
         rotated_fit = rays.fit(rotation @ T)
@@ -191,7 +191,10 @@ def _relative_pose(first: Camera, second: Camera) -> Pose:
 
 
 def _advice(rotation: Pose, rotated_fit: EpipolarFit) -> str:
-    if rotated_fit.error_px <= MAX_ERROR_PX / 2 and rotated_fit.behind < MAX_BEHIND_TURNED:
+    if (
+        rotated_fit.error_px <= MAX_ERROR_PX / 2
+        and rotated_fit.behind < MAX_BEHIND_SHARE_AFTER_ROTATION
+    ):
         return (
             f"one camera is turned by {np.degrees(angle(rotation)):.1f} degrees from its "
             "calibration; run `mcvo calibrate rig`"

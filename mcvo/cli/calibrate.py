@@ -96,10 +96,10 @@ def rig(
     force: Force = False,
 ) -> None:
     """Calibrate the cameras' relative poses from ordinary motion, without a target."""
-    from mcvo.cli.calibrate_flight import Request, run_rig
+    from mcvo.cli.calibrate_flight import FlightRequest, run_rig
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
-    request = Request(
+    request = FlightRequest(
         path=path,
         files=files or [path],
         choices=parse_choices(fix, free, prior),
@@ -133,7 +133,7 @@ def mount(
     force: Force = False,
 ) -> None:
     """Calibrate the GNSS/INS lever arm and boresight, and the IMU's rotation and time offset."""
-    from mcvo.cli.calibrate_flight import Request, run_mount
+    from mcvo.cli.calibrate_flight import FlightRequest, run_mount
     from mcvo.cli.calibrate_shared import Destination, parse_choices
 
     settings = list(assignments or ())
@@ -141,7 +141,7 @@ def mount(
         settings.append("imu.enabled=false")
     if no_gnss:
         settings.append("gnss.enabled=false")
-    request = Request(
+    request = FlightRequest(
         path=path,
         files=files or [path],
         choices=parse_choices(fix, free, prior),

@@ -13,7 +13,7 @@ from mcvo.calibration.mount.ground_control import GroundControl
 from mcvo.calibration.rig.calibrate import NO_SCALE, calibrate_rig, rig_parameter_mask
 from mcvo.calibration.rig.layout import RigLayout
 from mcvo.calibration.rig.tracked_recording import TrackedRecording, sample_sets, track
-from mcvo.cli.calibrate_shared import Destination, excerpt, say
+from mcvo.cli.calibrate_shared import Destination, print_step, select_time_span
 from mcvo.cli.terminal import WarningLog, progress_bar
 from mcvo.config import Config
 from mcvo.errors import InputError
@@ -25,7 +25,7 @@ from mcvo.rig import ImuModel, Rig
 
 
 @dataclass(frozen=True)
-class Request:
+class FlightRequest:
     """The options that `calibrate rig` and `calibrate mount` share."""
 
     path: Path
@@ -47,13 +47,15 @@ class Request:
             pose_topic=self.pose_topic,
             gnss_topic=self.gnss_topic,
         )
-        WarningLog().tell(recording.choices)
+        WarningLog().print_info(recording.choices)
         return recording
 
     def layout(self, recording: Recording, config: Config) -> RigLayout:
         """Return the rig's layout, with the stereo pairs that the first images confirm."""
-        say("Checking the stereo pairs")
-        samples = sample_sets(recording.rig, excerpt(recording, self.skip, self.duration), config)
+        print_step("Checking the stereo pairs")
+        samples = sample_sets(
+            recording.rig, select_time_span(recording, self.skip, self.duration), config
+        )
         if not samples:
             raise InputError(f"{self.path} has no images after --start {self.skip:g}")
         return RigLayout.checked(recording.rig, samples)
@@ -63,10 +65,12 @@ class Request:
     ) -> TrackedRecording:
         """Track features through the chosen time span, and collect the IMU and GNSS data."""
         with progress_bar(recording, recording.frame_count, "Tracking") as measurements:
-            return track(layout, excerpt(measurements, self.skip, self.duration), config)
+            return track(layout, select_time_span(measurements, self.skip, self.duration), config)
 
 
-def run_rig(request: Request, out: Destination, no_start: bool, lengths: Sequence[str]) -> None:
+def run_rig(
+    request: FlightRequest, out: Destination, no_start: bool, lengths: Sequence[str]
+) -> None:
     """Calibrate the cameras' relative poses. The input is checked before the slow tracking."""
     config = load_config(None, request.assignments)
     with WarningLog() as log:
@@ -85,14 +89,14 @@ def run_rig(request: Request, out: Destination, no_start: bool, lengths: Sequenc
         tracked = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
         result = calibrate_rig(
-            rig, layout, tracked, mask, say, distances=distances, gnss=config.gnss
+            rig, layout, tracked, mask, print_step, distances=distances, gnss=config.gnss
         )
         if no_start or not is_placed:
             result = replace(result, start=None)
-        out.deliver(result, "rig", request.path, log.lines)
+        out.write_result(result, "rig", request.path, log.lines)
 
 
-def run_mount(request: Request, out: Destination, control_file: Path | None) -> None:
+def run_mount(request: FlightRequest, out: Destination, control_file: Path | None) -> None:
     """Calibrate the mounts of the IMU and GNSS. The input is checked before the slow tracking."""
     config = load_config(None, request.assignments)
     with WarningLog() as log:
@@ -107,12 +111,18 @@ def run_mount(request: Request, out: Destination, control_file: Path | None) -> 
         tracked = request.tracked_recording(recording, layout, config)
         log.add(*recording.warnings)
         result = calibrate_mount(
-            rig, layout, tracked, say, choices=request.choices, control=control, gnss=config.gnss
+            rig,
+            layout,
+            tracked,
+            print_step,
+            choices=request.choices,
+            control=control,
+            gnss=config.gnss,
         )
-        out.deliver(result, "mount", request.path, log.lines)
+        out.write_result(result, "mount", request.path, log.lines)
 
 
-def _rig_files(request: Request) -> Sequence[Path]:
+def _rig_files(request: FlightRequest) -> Sequence[Path]:
     """Return the calibration files, after checking that the recording exists."""
     if not request.path.exists():
         raise InputError(f"{request.path} does not exist; check the path")

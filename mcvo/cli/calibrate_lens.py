@@ -8,11 +8,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected
+from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected_groups
 from mcvo.calibration.lenses.initial_guess import MODELS
 from mcvo.calibration.targets.detection import Detections, find_corners
 from mcvo.calibration.targets.patterns import Target, parse_target
-from mcvo.cli.calibrate_shared import Destination, say
+from mcvo.cli.calibrate_shared import Destination, print_step
 from mcvo.cli.terminal import WarningLog
 from mcvo.errors import InputError
 from mcvo.formats import layout
@@ -65,9 +65,9 @@ def run_lens(request: LensRequest, out: Destination) -> None:
                 request, start, index=index, name=name, is_bag=is_bag, found=found
             )
             views.append(TargetViews(camera, found.corners))
-        groups = [sorted(group) for group in connected(views)]
+        groups = [sorted(group) for group in connected_groups(views)]
         destinations = [out, *(out.numbered(number + 1) for number in range(1, len(groups)))]
-        say("Adjusting")
+        print_step("Adjusting")
         results = []
         for group in groups:
             group_views = [views[index] for index in group]
@@ -80,7 +80,7 @@ def run_lens(request: LensRequest, out: Destination) -> None:
             files = " ".join(f"--rig {each.path}" for each in destinations)
             log.add(f"some cameras share no view; place them by mcvo calibrate rig FLIGHT {files}")
         for result, destination in zip(results, destinations, strict=True):
-            destination.deliver(result, "lens", request.path, log.lines)
+            destination.write_result(result, "lens", request.path, log.lines)
 
 
 def _lens_model(name: str | None) -> Lens | None:
@@ -109,7 +109,7 @@ def _detect(frames: Iterable[Frame], target: Target, names: list[str]) -> list[D
     if empty:
         raise InputError(f"no image of {empty[0]} could be read")
     counts = (f"{len(detections[index].corners)} by {name}" for index, name in enumerate(names))
-    say(f"Views of the target: {', '.join(counts)}")
+    print_step(f"Views of the target: {', '.join(counts)}")
     return [detections[index] for index in range(len(names))]
 
 

@@ -38,11 +38,11 @@ class Destination:
         """Return the destination NAME-`number`.yaml beside this one."""
         return Destination(self.path.with_stem(f"{self.path.stem}-{number}"), self.force)
 
-    def deliver(
+    def write_result(
         self, result: CalibrationResult, command: str, source: Path, warnings: Sequence[str]
     ) -> None:
         """Write the camchain and its report, and print the estimates."""
-        summary = result.findings()
+        summary = result.summary()
         report = self.path.with_suffix(".html")
         if not summary.residuals.rms < _MAX_RMS_PX:
             raise InputError(
@@ -76,12 +76,12 @@ def parse_choices(
     return choices + [(name, FIXED) for name in fix or ()]
 
 
-def say(step: str) -> None:
+def print_step(step: str) -> None:
     """Print the name of the step that begins to stderr."""
     print(step, file=sys.stderr, flush=True)
 
 
-def excerpt(
+def select_time_span(
     measurements: Iterable[Measurement], skip: float, duration: float | None
 ) -> Iterator[Measurement]:
     """Yield the images of `duration` s after `skip` s, and all other data up to their end."""

@@ -40,7 +40,7 @@ def check(
             log.add(str(error))
             findings = inspect(_between(read_frames(path), start, seconds, path), None)
         else:
-            log.tell(recording.choices)
+            log.print_info(recording.choices)
             findings = inspect(_between(recording, start, seconds, path), recording.rig)
             log.add(*recording.warnings)
     print("\n".join(_table(findings)))

@@ -51,7 +51,7 @@ def geotag(
         clock_ns = int(saved.frames.smoothed.t_ns[0]) - shift_ns
         exposures = read_exposures(times, clock_ns)
     tags_by_name = {
-        name: geotags.locate(saved.frames, name, t_ns + shift_ns, T_body_cam)
+        name: geotags.geotag_at(saved.frames, name, t_ns + shift_ns, T_body_cam)
         for name, t_ns in exposures.items()
     }
     tags = [tag for tag in tags_by_name.values() if tag]

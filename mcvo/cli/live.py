@@ -36,7 +36,7 @@ def live(
     frame_prefix: Annotated[str | None, Option(metavar="TEXT", help=_FRAME_PREFIX)] = None,
 ) -> None:
     """Run the four ROS 2 nodes, respawning any that dies. Ctrl-C saves the results."""
-    from mcvo.autopilot.address import checked_address
+    from mcvo.autopilot.address import parse_address
     from mcvo.cli.terminal import deferred_signals
     from mcvo.config import Config
     from mcvo.formats.config_file import flatten, load_config, with_settings
@@ -72,7 +72,7 @@ def live(
     load_rig(*rig)
     configured_map(config.loops)
     if config.ros.mavlink:
-        checked_address(config.ros.mavlink)
+        parse_address(config.ros.mavlink)
     # Settings go as parameters and not in a file, so that the nodes start on a full disk.
     defaults = flatten(Config())
     settings = {key: value for key, value in flatten(config).items() if value != defaults[key]}

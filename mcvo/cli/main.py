@@ -15,7 +15,7 @@ from mcvo.cli.recover import recover
 from mcvo.cli.run import run
 from mcvo.cli.simulate import SimulateCommand, simulate
 from mcvo.cli.warmup import warmup
-from mcvo.core.process import collect_rarely
+from mcvo.core.process import reduce_garbage_collection
 from mcvo.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -40,7 +40,7 @@ def _about() -> None:
 
 def main() -> None:
     """Run a command. Bad input ends in one line on stderr and exit status 1."""
-    collect_rarely()
+    reduce_garbage_collection()
     try:
         app(prog_name="mcvo")
     except (InputError, OSError) as error:

@@ -39,7 +39,7 @@ def play(
         raise InputError(f"--rate is {rate}; give a number, such as 0.5")
     environment.prepare()
     from mcvo.ros.inputs.topics import absolute_topic
-    from mcvo.ros.player import Player, own_node
+    from mcvo.ros.player import Player, standalone_node
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -47,8 +47,8 @@ def play(
         recording = open_recording(
             path, pose_topic=pose_topic, gnss_topic=gnss_topic, rig_files=rig or ()
         )
-        log.tell(recording.choices)
-        with own_node("play", absolute_topic(namespace)) as node:
+        log.print_info(recording.choices)
+        with standalone_node("play", absolute_topic(namespace)) as node:
             player = Player(
                 node, recording.rig, rate, best_effort=best_effort, compressed=compressed
             )

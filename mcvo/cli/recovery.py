@@ -15,7 +15,7 @@ from mcvo.formats.flight_log import FILE_NAME, FlightLog, Header, is_being_writt
 from mcvo.formats.flight_log.replay import replay_log
 from mcvo.formats.run_folder import (
     RunFolder,
-    logged_folders,
+    folders_with_flight_log,
     numbered_folders,
     run_files,
     saved_until_ns,
@@ -29,7 +29,7 @@ def folders_with_logs(path: Path) -> list[Path]:
     """Return those of path, path-2, ... that hold a flight log. `path` may also be the log."""
     if path.name == FILE_NAME and path.is_file():
         return [path.parent]
-    logged = logged_folders(path)
+    logged = folders_with_flight_log(path)
     if logged:
         return logged
     folders = numbered_folders(path)

@@ -47,7 +47,7 @@ def claim_folder(out: Path | None, name: str, config: Config, force: bool) -> Ru
 def replay(source: ReplayInput, config: Config, folder: RunFolder, log: WarningLog) -> None:
     """Run the pipeline, then write and print the results, even after a signal or an exception."""
     saved_map = configured_map(config.loops)
-    log.tell(source.choices)
+    log.print_info(source.choices)
     log.add(*source.warnings)
     warm_up_with_progress()
     pipeline = Pipeline(source.rig, config, saved_map)

@@ -32,7 +32,7 @@ class WarningLog(logging.Handler):
                 self.lines.append(text)
                 print(f"mcvo: warning: {text}", file=sys.stderr)
 
-    def tell(self, lines: Iterable[str]) -> None:
+    def print_info(self, lines: Iterable[str]) -> None:
         """Print informational lines, which are not kept."""
         for line in lines:
             print(f"mcvo: {line}", file=sys.stderr)

@@ -40,7 +40,7 @@ def keep_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_BYTES)
 
 
-def collect_rarely() -> None:
+def reduce_garbage_collection() -> None:
     """Make full garbage collections rare, and skip the one at exit. This is meant for commands.
 
     Each full collection traverses every object that was imported.

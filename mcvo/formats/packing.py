@@ -19,7 +19,7 @@ _SCALARS = {bool, int, float, str, type(None)}
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
-def packed(value: object) -> tuple[bytes, list[memoryview]]:
+def serialize(value: object) -> tuple[bytes, list[memoryview]]:
     """Return the outline and array blocks of nested dataclasses, enums, containers and scalars.
 
     The containers are tuples, lists and dicts.
@@ -28,10 +28,10 @@ def packed(value: object) -> tuple[bytes, list[memoryview]]:
     return _ENCODER.encode(_outline(value, blocks)).encode(), blocks
 
 
-def unpacked(
+def deserialize(
     outline: bytes, blocks: memoryview, kinds: tuple[type, ...], skip_unknown: bool = False
 ) -> Any:
-    """Invert `packed`. The value may hold `kinds`, and the classes that their fields mention.
+    """Invert `serialize`. The value may hold `kinds`, and the classes that their fields mention.
 
     A missing field gets its default. With `skip_unknown`, unknown fields are left out, and a value
     of an unknown class becomes None. Anything else raises one of `UNPACKING_ERRORS`.

@@ -227,7 +227,7 @@ def numbered_folders(path: Path) -> list[Path]:
     return [folders[number] for number in sorted(folders)]
 
 
-def logged_folders(path: Path) -> list[Path]:
+def folders_with_flight_log(path: Path) -> list[Path]:
     """Return those of `numbered_folders` that hold a flight log."""
     logged = []
     for folder in numbered_folders(path):

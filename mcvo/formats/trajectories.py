@@ -64,18 +64,18 @@ def read_trajectory(path: Path) -> Trajectory:
     """
     table = Columns(path, _POSES)
     rows = list(table)
-    if "state" in table.places:
+    if "state" in table.column_indices:
         rows = [row for row in rows if _has_pose(table, row)]
     if not rows:
         raise InputError(f"{path} holds no poses; expected rows of 't x y z qx qy qz qw'")
-    named = next((keys for keys in (_TUM, _NUMBERED) if table.names_all(keys)), None)
+    named = next((keys for keys in (_TUM, _NUMBERED) if table.has_columns(keys)), None)
     if named is None:
         for row in rows:
             if len(row.cells) != table.width:
                 raise row.error(
                     f"{len(row.cells)} columns, but line {rows[0].line} has {table.width}"
                 )
-        if table.width == 12 and "time" not in table.places:
+        if table.width == 12 and "time" not in table.column_indices:
             return _in_order(rows, *_kitti_poses(path, rows))
     time_column, *columns = table.find(named) if named else _default_columns(table)
     time = TimeColumn.of(table, time_column).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
@@ -105,7 +105,7 @@ def read_times(path: Path) -> list[int]:
     # Beside a count of the rows, a whole number could be the fraction after a decimal comma.
     has_points = any("." in row.cells[-1] for row in table.sample)
     is_indexed = table.width == 2 and has_points and table.has_index
-    column = table.places["time"] if is_named else int(is_indexed)
+    column = table.column_indices["time"] if is_named else int(is_indexed)
     time = TimeColumn.of(table, column).with_unit(table.sample, SECOND, _MAX_PERIOD_S)
     rows = []
     for row in table:
@@ -125,7 +125,7 @@ def _seconds(t_ns: int) -> str:
 
 def _has_pose(table: Columns, row: Row) -> bool:
     """Return whether a row has a pose. frames.csv also has rows before the first pose."""
-    column = table.places["state"]
+    column = table.column_indices["state"]
     return column >= len(row.cells) or row.cells[column].lower() != State.STARTING.value
 
 
@@ -139,8 +139,8 @@ def _default_columns(table: Columns) -> list[int]:
             f"{table.width} columns; expected 8 (TUM: t x y z qx qy qz qw), 12 (KITTI), 17 (EuRoC) "
             "or a header that names them, with a point as the decimal mark"
         )
-    if "qw" in table.places:
-        is_euroc = table.places["qw"] == start + _EUROC.index("qw")
+    if "qw" in table.column_indices:
+        is_euroc = table.column_indices["qw"] == start + _EUROC.index("qw")
     else:
         unit = TimeColumn.of(table, start).unit(table.sample, SECOND, _MAX_PERIOD_S)
         is_csv = table.path.suffix.lower() == ".csv"

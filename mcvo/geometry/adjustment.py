@@ -8,7 +8,7 @@ from scipy import linalg
 from mcvo.core.arrays import Bools, Floats, quantile
 from mcvo.geometry.elimination import eliminate_from_poses
 from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import BEHIND, Observations, huber_weights, ray_errors
+from mcvo.geometry.observations import BEHIND_RESIDUAL, Observations, huber_weights, ray_errors
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp
 
@@ -41,7 +41,7 @@ class AdjustmentResult:
     """The sum of squared whitened residuals over the redundancy; about 1 for the stated noise."""
 
 
-def reduce(
+def reduced_system(
     poses: Floats,
     observations: Observations,
     huber: float = np.inf,
@@ -59,14 +59,14 @@ def reduce(
     errors = ray_errors(poses, observations, points, rows)
     max_errors = np.maximum.reduceat(errors, starts[:-1])
     is_inlier = max_errors <= max(limit, quantile(max_errors, 2 / 3))
-    weights = (is_inlier[rows] & (errors != BEHIND)).astype(float)
+    weights = (is_inlier[rows] & (errors != BEHIND_RESIDUAL)).astype(float)
     if np.isfinite(huber):
         weights *= huber_weights(errors, huber)
     H, g = eliminate_from_poses(poses, observations, starts, points, weights)
     return ReducedSystem(H=H, g=g, points=points, errors=errors, is_inlier=is_inlier)
 
 
-def adjust(
+def bundle_adjust(
     poses: Floats, observations: Observations, huber: float = np.inf, iterations: int = 20
 ) -> AdjustmentResult:
     """Run Gauss-Newton from approximate `poses` (K, 4, 4), of which the first stays fixed.
@@ -75,13 +75,13 @@ def adjust(
     the rays do not constrain keeps its approximate value.
     """
     for _ in range(iterations):
-        reduced = reduce(poses, observations, huber)
+        reduced = reduced_system(poses, observations, huber)
         factor = linalg.cho_factor(reduced.H[6:, 6:] + np.eye(len(reduced.g) - 6))
         step = linalg.cho_solve(factor, reduced.g[6:])
         poses = poses @ np.array([np.eye(4), *map(exp, step.reshape(-1, 6))])
         if step @ reduced.g[6:] < _CONVERGED_COST_DECREASE:
             break
-    reduced = reduce(poses, observations, huber)
+    reduced = reduced_system(poses, observations, huber)
     covariance = np.zeros_like(reduced.H)
     covariance[6:, 6:] = linalg.cho_solve(factor, np.eye(len(step)))
     redundancy = 2 * len(observations) - 3 * len(reduced.points) - len(step)

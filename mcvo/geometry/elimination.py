@@ -5,7 +5,7 @@ import numpy as np
 from mcvo.core.arrays import Bools, Floats, Ints, as_kernel_array
 from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky
-from mcvo.geometry.observations import Observations, chain_to_point, linearize_ray
+from mcvo.geometry.observations import Observations, fill_point_jacobian, linearize_ray
 from mcvo.geometry.points import ScenePoints
 
 _DAMPING = 1e-6
@@ -134,7 +134,7 @@ def _eliminate_from_poses(
             if weights[i] > 0:
                 view = views[i]
                 linearize_ray(poses[view], origins, rays, W, i, X[p], r, B)
-                chain_to_point(poses[view], origins, i, X[p], spread[p], W, A)
+                fill_point_jacobian(poses[view], origins, i, X[p], spread[p], W, A)
                 _add_to_pose(weights[i], r, B, np.uint64(6 * view), H, g)
                 _add_to_point(weights[i], r, A, B, np.uint64(6 * view), L, Y, y)
                 touched[view] = True

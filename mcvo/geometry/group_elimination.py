@@ -9,7 +9,7 @@ from mcvo.core.jit.decorators import inner_kernel
 from mcvo.geometry import cholesky
 from mcvo.geometry.elimination import solve_columns, symmetrize
 from mcvo.geometry.gram import gram_matrix
-from mcvo.geometry.observations import chain_to_point, linearize_ray
+from mcvo.geometry.observations import fill_point_jacobian, linearize_ray
 
 _DAMPING = 1e-11
 """Added to each point's A^T A, so that a point without parallax stays solvable.
@@ -159,7 +159,7 @@ def _linearize_points(
             view = rays.views[i]
             T = poses[view]
             linearize_ray(T, rays.origins, rays.rays, rays.whitening, i, X[p], work.r, work.by_pose)
-            chain_to_point(T, rays.origins, i, X[p], spread[p], rays.whitening, work.A)
+            fill_point_jacobian(T, rays.origins, i, X[p], spread[p], rays.whitening, work.A)
             count = _fill_jacobian(rays, i, work.by_pose, twists[view], work.B)
             image = view * layout.cameras + rays.cameras[i]
             _add_ray(np.sqrt(rays.weights[i]), p, image, count, work)

@@ -48,7 +48,7 @@ class LinearFactors:
 class BlockMap(NamedTuple):
     """A sparse matrix A in y = A x. Each y copies one x, or is one of a dense block's six rows."""
 
-    same: Ints
+    source_columns: Ints
     """For each y, the index of the x that it copies; -1 if it is in a block."""
     first_rows: Ints
     """(N,) The first row of each block."""
@@ -59,7 +59,7 @@ class BlockMap(NamedTuple):
 
     def times(self, x: Floats) -> Floats:
         """Return A x."""
-        y = x[self.same]
+        y = x[self.source_columns]
         y[self.first_rows[:, None] + np.arange(6)] = (self.blocks @ x[self.columns, None])[..., 0]
         return y
 
@@ -93,7 +93,7 @@ class NormalEquations:
         """Move the linearization point by `step`: g -= H step."""
         self.g[:] -= self.H @ step[: len(self.g)]
 
-    def without(self, first: int, end: int) -> Self:
+    def marginalized(self, first: int, end: int) -> Self:
         """Return new equations with the unknowns from `first` to before `end` marginalized."""
         kept = np.r_[:first, end : len(self.g)]
         L = cholesky_factor(self.H[first:end, first:end])
@@ -101,7 +101,9 @@ class NormalEquations:
         g = self.g[kept] - solve_lower(L, self.g[first:end]) @ W
         return type(self)(self.H[np.ix_(kept, kept)] - W.T @ W, g)
 
-    def add_noise(self, columns: Ints, information: Floats, offsets: Floats) -> "EliminatedNoise":
+    def marginalize_noise(
+        self, columns: Ints, information: Floats, offsets: Floats
+    ) -> "EliminatedNoise":
         """Model an additive error on some unknowns, and marginalize that error.
 
         It has N independent parts, with `columns` (N, M), the prior `information` (N, M, M), and
@@ -126,7 +128,7 @@ class NormalEquations:
 
 @dataclass(frozen=True)
 class EliminatedNoise:
-    """The factors that recover the error that `NormalEquations.add_noise` marginalized."""
+    """The factors that recover the error that `NormalEquations.marginalize_noise` marginalized."""
 
     L: Floats
     W: Floats
@@ -173,7 +175,7 @@ def _scatter(blocks: Floats, gradients: Floats, columns: Ints, H: Floats, g: Flo
 def _add_transposed_product(A: BlockMap, B: Floats, result: Floats) -> None:
     """Add A^T B to `result`."""
     width = np.uint64(B.shape[1])
-    for i, j in enumerate(A.same):
+    for i, j in enumerate(A.source_columns):
         for k in range(width if j >= 0 else np.uint64(0)):
             result[j, k] += B[i, k]
     for n, i in enumerate(A.first_rows):

@@ -10,7 +10,7 @@ from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.rays import fill_tangent_basis, whiten
 
-BEHIND = 1e3
+BEHIND_RESIDUAL = 1e3
 """The residual, in standard deviations, of a point that lies behind its ray."""
 RAYLEIGH_MEDIAN = float(np.sqrt(2 * np.log(2)))
 """The median length of 2D residuals, in standard deviations."""
@@ -69,7 +69,7 @@ class Observations(Table):
             whitening=whitening,
         )
 
-    def by_point(self) -> Self:
+    def sorted_by_point(self) -> Self:
         """Return the rays in a stable sort by id, as intersection and elimination need."""
         return self[np.argsort(self.ids, kind="stable")]
 
@@ -248,8 +248,8 @@ def _linearize(
     for i in range(len(views)):
         T = poses[views[i]]
         linearize_ray(T, origins, rays, W, i, X[rows[i]], residuals[i], by_pose[i])
-        chain_to_point(T, origins, i, X[rows[i]], spread[rows[i]], W, by_point[i])
-        if residuals[i, 0] == BEHIND:
+        fill_point_jacobian(T, origins, i, X[rows[i]], spread[rows[i]], W, by_point[i])
+        if residuals[i, 0] == BEHIND_RESIDUAL:
             by_point[i] = 0.0
 
 
@@ -265,7 +265,7 @@ def _residuals(
             for k in range(2):
                 residuals[i, k] = residual_and_gradient(W, i, k, x, y, z)[0]
         else:
-            residuals[i, 0] = BEHIND
+            residuals[i, 0] = BEHIND_RESIDUAL
     return residuals
 
 
@@ -287,7 +287,7 @@ def linearize_ray(
     first = residual_and_gradient(W, i, 0, x, y, z)
     second = residual_and_gradient(W, i, 1, x, y, z)
     if not is_ahead:
-        first = (BEHIND, 0.0, 0.0, 0.0)
+        first = (BEHIND_RESIDUAL, 0.0, 0.0, 0.0)
         second = (0.0, 0.0, 0.0, 0.0)
         qx = qy = qz = w = 0.0
     for k in range(2):
@@ -301,7 +301,7 @@ def linearize_ray(
 
 
 @inner_kernel
-def chain_to_point(
+def fill_point_jacobian(
     T: Floats, origins: Floats, i: int, X: Floats, spread: Floats, W: Floats, J: Floats
 ) -> None:
     """Fill the derivative J (2, 3) of ray i's residual by the point: dr/dp times p of `spread`."""

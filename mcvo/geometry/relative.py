@@ -30,7 +30,7 @@ class RelativeTranslation:
     inliers: Bools
 
 
-def three_point_step(
+def three_point_translation(
     R: Floats,
     before: Observations,
     now: Observations,

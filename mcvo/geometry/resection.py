@@ -11,7 +11,7 @@ from mcvo.geometry.gram import gram_matrix
 from mcvo.geometry.observations import (
     RAYLEIGH_MEDIAN,
     Observations,
-    chain_to_point,
+    fill_point_jacobian,
     linearize_ray,
 )
 from mcvo.geometry.points import ScenePoints
@@ -311,7 +311,7 @@ def _with_point_errors(T: Pose, origins: Floats, W: Floats, X: Floats, spread: F
     widened = W.copy()
     J = np.empty((2, 3))
     for i in range(len(W)):
-        chain_to_point(T, origins, i, X[i], spread[i], W, J)
+        fill_point_jacobian(T, origins, i, X[i], spread[i], W, J)
         c00 = 1.0
         c10 = 0.0
         c11 = 1.0

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from mcvo.core.arrays import Floats
-from mcvo.geometry.adjustment import ReducedSystem, reduce
+from mcvo.geometry.adjustment import ReducedSystem, reduced_system
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.poses import exps, nearest_rotation, rotation_log
 from mcvo.geometry.rays import unit
@@ -14,7 +14,7 @@ from mcvo.geometry.rays import unit
 _BIAS_SIGMA = 0.1
 """The prior standard deviation of the gyroscope's bias in rad/s, wide enough for a MEMS unit."""
 _VIEWS_APART = 2
-"""`gyro_bias` compares rays this many views apart: some parallax, yet many common tracks."""
+"""Views between the rays that fit the gyroscope's bias: some parallax, yet many common tracks."""
 _MAX_ITERATIONS = 8
 """The most Gauss-Newton steps of `adjust_with_gyro`, which bounds the time of one attempt."""
 _HUBER_SIGMAS = 2.0
@@ -27,7 +27,7 @@ _MIN_PAIRS = 12
 """The fewest pairs of rays for an essential matrix: enough beyond five to test a solution."""
 
 
-def gyro_bias(
+def estimate_gyro_bias(
     observations: Observations, attitudes: Callable[[Floats], Floats], noise: float
 ) -> Floats:
     """Return the bias (3,), in rad/s, that makes the rays of nearby views coplanar (He 2023).
@@ -109,7 +109,7 @@ def _ray_pairs(observations: Observations, count: int) -> list[tuple[Floats, Flo
     return [(observations.rays[rows], observations.rays[rows + 1]) for rows in by_view]
 
 
-def centres(observations: Observations, attitudes: Floats) -> Floats:
+def view_positions(observations: Observations, attitudes: Floats) -> Floats:
     """Return the views' positions (K, 3) up to scale, as if all rays came from one centre.
 
     With P = I - d d^T, the sum of |P (X - c)|^2 is least for an eigenvector, once the points X are
@@ -165,7 +165,7 @@ def adjust_with_gyro(
     weights = 1 / (gyro_noise * np.sqrt(intervals_s))[:, None]
     J = (J * weights[..., None]).reshape(-1, 6 * count + 3)
     for _ in range(_MAX_ITERATIONS):
-        fit = reduce(poses, observations, _HUBER_SIGMAS * noise, _OUTLIER_SIGMAS * noise)
+        fit = reduced_system(poses, observations, _HUBER_SIGMAS * noise, _OUTLIER_SIGMAS * noise)
         noise = max(noise_level(fit.errors), 0.5)
         vision_rotations = poses[:-1, :3, :3].swapaxes(1, 2) @ poses[1:, :3, :3]
         residuals = np.array(
@@ -184,4 +184,8 @@ def adjust_with_gyro(
         bias = bias + step[-3:]
         if step @ g[6:] < 1:
             break
-    return poses, bias, reduce(poses, observations, _HUBER_SIGMAS * noise, _OUTLIER_SIGMAS * noise)
+    return (
+        poses,
+        bias,
+        reduced_system(poses, observations, _HUBER_SIGMAS * noise, _OUTLIER_SIGMAS * noise),
+    )

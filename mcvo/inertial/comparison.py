@@ -73,7 +73,7 @@ class ImuVisionFit:
     velocity: Floats
     gravity: Floats
     gravity_sigma: float
-    position_misfit: float
+    position_residual: float
     """The RMS residual of the positions, in metres."""
 
     @classmethod
@@ -92,7 +92,7 @@ class ImuVisionFit:
             velocity=solution[1] + delta_velocity,
             gravity=solution[2],
             gravity_sigma=float(intervals.position_sigma.max()) * dilution,
-            position_misfit=rms_residual,
+            position_residual=rms_residual,
         )
 
 
@@ -137,12 +137,12 @@ def diagnose_imu(
     position_tolerance = (
         _POSITION_TOLERANCE_M + 3 * noise + vision.speed_sigma * intervals.seconds.sum()
     )
-    if is_gravity_off or fit.position_misfit > position_tolerance:
+    if is_gravity_off or fit.position_residual > position_tolerance:
         return ACCELEROMETER_DISAGREES
     return None
 
 
-def clipping(steps: ImuSteps) -> str | None:
+def diagnose_clipping(steps: ImuSteps) -> str | None:
     """Return a message if a sensor is at the end of its range or is frozen, or else None."""
     if is_frozen(steps):
         return "the IMU repeats one reading; its driver or its bus may hang"

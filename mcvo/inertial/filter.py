@@ -11,7 +11,12 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.inertial.buffer import MAX_GAP_NS, ImuBuffer
-from mcvo.inertial.comparison import ACCELEROMETER_CLIPS, MAX_GYRO_BIAS, clipped_vibration, clipping
+from mcvo.inertial.comparison import (
+    ACCELEROMETER_CLIPS,
+    MAX_GYRO_BIAS,
+    clipped_vibration,
+    diagnose_clipping,
+)
 from mcvo.inertial.monitor import ImuMonitor
 from mcvo.inertial.propagator import Propagator
 from mcvo.inertial.state import UNKNOWN_TILT, InertialState
@@ -173,7 +178,7 @@ class InertialFilter:
             self._outage = _GAPS if self._had_samples else None
         else:
             vibration_bias = clipped_vibration(self.samples.readings(t_ns, _AVERAGED_NS))
-            self._outage = clipping(steps)
+            self._outage = diagnose_clipping(steps)
             if vibration_bias and not self._outage:
                 self._outage = ACCELEROMETER_CLIPS
         self._had_samples = bool(len(self.samples))
@@ -186,7 +191,7 @@ class InertialFilter:
     def is_vision_abrupt(self, t_ns: int, T: Pose) -> tuple[bool, bool] | None:
         """Apply `ImuMonitor.is_vision_abrupt` to the next frame set's pose T."""
         steps = self.samples.steps(self._t_ns, t_ns)
-        if steps is None or self.state is None or clipping(steps):
+        if steps is None or self.state is None or diagnose_clipping(steps):
             return False, False
         return self.monitor.is_vision_abrupt(inverse(self._T) @ T, steps, self.state.gravity)
 

@@ -8,7 +8,7 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import angle, pose, rotation_exp, transform_covariance
 
 
-def onto_vertical(down: Floats) -> Floats:
+def rotation_to_vertical(down: Floats) -> Floats:
     """Return the smallest rotation (3, 3) that takes a vector to -z."""
     x, y, z = down.tolist()
     sine = math.hypot(x, y)
@@ -16,19 +16,19 @@ def onto_vertical(down: Floats) -> Floats:
     return rotation_exp(axis * math.atan2(sine, -z))
 
 
-def about(R: Floats, centre: Floats) -> Pose:
+def rotation_about(R: Floats, centre: Floats) -> Pose:
     """Return the transform that rotates by R about the point `centre`."""
     return pose(R, centre - R @ centre)
 
 
 def levelling(T: Pose, down: Floats) -> Pose:
     """Return the transform of T's frame that levels T in place, given gravity in the body frame."""
-    return about(onto_vertical(T[:3, :3] @ down), T[:3, 3])
+    return rotation_about(rotation_to_vertical(T[:3, :3] @ down), T[:3, 3])
 
 
 def tilt(T: Pose, down: Floats) -> float:
     """Return the tilt of T's frame, in radians, given gravity in the body frame."""
-    return angle(onto_vertical(T[:3, :3] @ down))
+    return angle(rotation_to_vertical(T[:3, :3] @ down))
 
 
 def tilt_covariance(T: Pose, down: Floats, sigma: float, origin: Floats) -> Floats:

@@ -31,7 +31,7 @@ _INLIER_SIGMAS = 3.5
 """A match is an inlier if its error is below this multiple of the fit's noise level."""
 _MAX_NOISE = 8.0
 """A fit is rejected if its residuals exceed the rays' stated deviation by this factor."""
-CORRELATION = 9.0
+LOOP_COVARIANCE_INFLATION = 9.0
 """A factor on the covariance: a place's points share errors, and its loops share the points."""
 _RANGE_BIAS = 0.01
 """The relative error that all ranges of a place share. Its effect grows with the distance."""
@@ -117,7 +117,7 @@ class GeometricVerifier:
 def _loop(place: Place, new: int, fit: PoseFit, duplicates: Ints) -> Loop:
     T = fit.T_world_body
     range_covariance = np.diag(np.repeat([0.0, (_RANGE_BIAS * distance(T)) ** 2], 3))
-    covariance = CORRELATION * fit.covariance + range_covariance
+    covariance = LOOP_COVARIANCE_INFLATION * fit.covariance + range_covariance
     old_covariance = transform_covariance(place.covariance, T)
     return Loop(
         old=place.keyframe,

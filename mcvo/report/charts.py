@@ -64,7 +64,7 @@ def grid(rows: int, columns: int, row_inches: float) -> list[list[Axes]]:
     return [figure.axes[row * columns : (row + 1) * columns] for row in range(rows)]
 
 
-def head(axes: Axes, title: str) -> None:
+def set_title(axes: Axes, title: str) -> None:
     """Set the title above the first axes of a column."""
     axes.title = title
 

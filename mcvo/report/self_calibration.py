@@ -76,7 +76,7 @@ def _charts(log: CalibrationLog, model: SensorModel, start_ns: int) -> Html:
                 charts.curve(axes, t, value, colour=colour, label="" if camera else label)
             axes.y_limits = _limits(values, sigmas)
             if camera == 0:
-                charts.head(axes, title)
+                charts.set_title(axes, title)
     caption = "Each state over the seconds of the run, with a band of one standard deviation."
     return charts.embed(grid[0][0], caption)
 

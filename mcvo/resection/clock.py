@@ -119,7 +119,7 @@ class SteadyClock:
         )
 
 
-def is_near(T_before: Pose, T_predicted: Pose, T: Pose) -> bool:
+def matches_prediction(T_before: Pose, T_predicted: Pose, T: Pose) -> bool:
     """Return whether T is where one frame period at constant velocity leads from `T_before`."""
     expected = np.linalg.norm(log(inverse(T_before) @ T_predicted).reshape(2, 3), axis=1)
     errors = np.linalg.norm(log(inverse(T_predicted) @ T).reshape(2, 3), axis=1)

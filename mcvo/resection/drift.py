@@ -67,7 +67,7 @@ class RecentDrift:
         return transform_covariance(in_chain, T)
 
 
-def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
+def assumed_tilt_covariance(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
     """Return the covariance (3, 3) of roll and pitch if only a level start gives the vertical."""
     up = T_odom_body[2, :3]
     across = np.eye(3) - np.outer(up, up)
@@ -75,7 +75,7 @@ def assumed_tilt(T_odom_body: Pose, odom_covariance: Floats) -> Floats:
     return np.asarray(across * min(_PARKED_TILT**2 + drift, UNKNOWN_TILT**2) / 2)
 
 
-def over_a_second(attitude_covariance: Floats, velocity: Floats) -> Floats:
+def attitude_drift_covariance(attitude_covariance: Floats, velocity: Floats) -> Floats:
     """Return the pose covariance (6, 6) that an attitude error causes over one second of travel."""
     jacobian = np.vstack([np.eye(3), -skew(velocity)])
     return np.asarray(jacobian @ attitude_covariance @ jacobian.T)

@@ -6,7 +6,7 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import inverse, skew
 from mcvo.inertial.state import POSE, InertialState
 from mcvo.messages import SETTLING, Estimate
-from mcvo.resection.drift import assumed_tilt, over_a_second
+from mcvo.resection.drift import assumed_tilt_covariance, attitude_drift_covariance
 from mcvo.resection.motion_model import MotionModel
 from mcvo.resection.reference_frames import ReferenceFrames
 from mcvo.result import State
@@ -83,7 +83,7 @@ class EstimateBuilder:
             self._covered_steps += 1
         return step_angle
 
-    def located(self, stamp_ns: int, covariance: Floats, warnings: list[str]) -> Estimate:
+    def from_vision(self, stamp_ns: int, covariance: Floats, warnings: list[str]) -> Estimate:
         """Build the estimate for a pose from vision: `tracking`, unless there is a warning."""
         inertial_filter = self._motion.filter
         is_young = self._motion.t_ns - inertial_filter.since_ns < _LEVELLING_NS
@@ -91,9 +91,9 @@ class EstimateBuilder:
         if inertial_filter.state and is_awaited and not self.frames.is_level:
             warnings = [*warnings, _NOT_LEVEL]
         state = State.DEGRADED if warnings else State.TRACKING
-        return self.estimate(stamp_ns, covariance, state, *warnings)
+        return self.build(stamp_ns, covariance, state, *warnings)
 
-    def estimate(self, stamp_ns: int, covariance: Floats, state: State, *warnings: str) -> Estimate:
+    def build(self, stamp_ns: int, covariance: Floats, state: State, *warnings: str) -> Estimate:
         """Build the last frame set's estimate. `covariance` (6, 6) is relative to the keyframe."""
         inertial = self._motion.filter.initialized_state
         T = inertial.T if inertial else self._motion.T
@@ -107,7 +107,7 @@ class EstimateBuilder:
         )
         return self.latest
 
-    def extrapolated(
+    def from_imu(
         self, stamp_ns: int, inertial: InertialState, status: tuple[State, str] | None
     ) -> Estimate:
         """Build the estimate for an inertial state that was propagated past the last frame set.
@@ -137,10 +137,10 @@ class EstimateBuilder:
         """Express chain pose T in the odom and map frames, with all terms of its covariances."""
         frames = self.frames
         inertial_filter = self._motion.filter
-        twist, twist_covariance = self._motion.uncertain_twist(propagated)
+        twist, twist_covariance = self._motion.twist_with_covariance(propagated)
         odom_covariance, map_covariance = frames.covariances(T, covariance + _MIN_COVARIANCE)
         odom_covariance += frames.scale_covariance(T) + frames.unslewed_covariance(T)
-        attitude_covariance = assumed_tilt(frames.T_odom_chain @ T, odom_covariance)
+        attitude_covariance = assumed_tilt_covariance(frames.T_odom_chain @ T, odom_covariance)
         if self._expects_imu:
             frame_covariance = frames.tilt_covariance(T, frames.T_odom_chain)
             frame_covariance += frames.rotation_covariance(T)
@@ -152,7 +152,7 @@ class EstimateBuilder:
             if not (frames.is_level or frames.georeferenced):
                 map_covariance += frames.tilt_covariance(T, frames.T_map_chain)
         local_covariance = frames.drift.covariance(T) + covariance + _MIN_COVARIANCE
-        local_covariance += over_a_second(attitude_covariance, twist[3:])
+        local_covariance += attitude_drift_covariance(attitude_covariance, twist[3:])
         if inertial_filter.is_initialized:
             # The pose is that of the exposure, whose time on the IMU's clock is uncertain.
             offset_sigma = inertial_filter.monitor.vision.offset_sigma

@@ -5,7 +5,7 @@ import numpy as np
 from mcvo.core.arrays import Bools, Floats
 from mcvo.geometry.resection import PoseFit
 from mcvo.self_calibration import SensorModel
-from mcvo.self_calibration.priors import KNOCK_TURN, MIN_VIBRATION, boom_knock_sigmas
+from mcvo.self_calibration.priors import KNOCK_ROTATION_SIGMA, MIN_VIBRATION, boom_knock_sigmas
 
 _MAX_VIBRATION = np.radians([1.0, 0.5])
 """The upper bounds of the vibration sigmas of a boom and of a camera, in radians."""
@@ -62,7 +62,8 @@ class Flexure:
         sigmas = self._sigmas @ self._components + self._sigmas[0] * self._boom_translations
         if displaced.any():
             knocks = np.append(
-                boom_knock_sigmas(self._model, displaced), KNOCK_TURN * displaced.repeat(3)
+                boom_knock_sigmas(self._model, displaced),
+                KNOCK_ROTATION_SIGMA * displaced.repeat(3),
             )
             sigmas = np.hypot(sigmas, knocks)
         return np.asarray(self._motions * sigmas)
@@ -76,7 +77,7 @@ class Flexure:
         self._redundancies = prior_redundancies + redundancies
         self._sigmas = np.clip(self._sigmas * np.sqrt(factors), MIN_VIBRATION, _MAX_VIBRATION)
 
-    def explain(self, t_ns: int, rotations: Floats, gyro_sigma: float | None) -> Bools:
+    def classify_knocks(self, t_ns: int, rotations: Floats, gyro_sigma: float | None) -> Bools:
         """Return which cameras (C,) were knocked, given rotations beyond the vibration so far.
 
         `rotations` (C, 3) are relative to the predicted attitude, in radians, and NaN for a camera

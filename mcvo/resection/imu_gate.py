@@ -117,7 +117,7 @@ class ImuGate:
         """
         inertial_filter = self._motion.filter
         was_rejecting = self.is_rejecting
-        self.end()
+        self.stop_rejecting()
         if inertial_filter.state is None or not was_rejecting:
             return None
         inertial_filter.monitor.restart()  # Its last intervals show the moving scene.
@@ -125,7 +125,7 @@ class ImuGate:
         inertial_filter.set_state(inertial_filter.state.anchored(self._motion.T))
         return transform_covariance(covariance, inverse(self._motion.T) @ T)
 
-    def end(self) -> None:
+    def stop_rejecting(self) -> None:
         """Stop rejecting vision, as there is nothing left to test."""
         self._rejecting_since_ns = None
 

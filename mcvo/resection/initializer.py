@@ -10,7 +10,7 @@ import numpy as np
 
 from mcvo.core.arrays import Floats, quantile
 from mcvo.geometry import structure
-from mcvo.geometry.adjustment import ReducedSystem, reduce
+from mcvo.geometry.adjustment import ReducedSystem, reduced_system
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse, log, pose
@@ -106,7 +106,7 @@ class Initializer:
                 replace(view, views=np.full_like(view.views, index))
                 for index, (_, view) in enumerate(self._views)
             ]
-            rays = Observations.concatenate(parts).by_point()
+            rays = Observations.concatenate(parts).sorted_by_point()
             starts, rows = rays.groups()
             rays = rays[np.diff(starts)[rows] >= 3]
             if len(parts) < 3 or np.bincount(rays.views, minlength=len(parts)).min() >= _MIN_SHARED:
@@ -134,7 +134,7 @@ class Initializer:
         if inverse_distance is None:
             return None
         poses[:, :3, 3] *= inverse_distance * _GUESSED_DISTANCE_M
-        points = reduce(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
+        points = reduced_system(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
         twist = log(inverse(poses[-2]) @ poses[-1]) / seconds[-1]
         return Initialization(points, inertial=None, scale_sigma=GUESSED, twist=twist)
 
@@ -166,7 +166,7 @@ class Initializer:
 
         starts, rows = rays.groups()
         stride = math.ceil(len(starts) / _BIAS_POINTS)
-        bias = structure.gyro_bias(rays[rows % stride == 0], attitudes, self._pixel_angle)
+        bias = structure.estimate_gyro_bias(rays[rows % stride == 0], attitudes, self._pixel_angle)
         poses = _initial_poses(rays, attitudes(bias))
         noise = in_flight_noise(self._model, ImuSteps.concatenate(intervals), self._gravity)
         seconds = np.array([steps.seconds.sum() for steps in intervals])
@@ -197,7 +197,7 @@ class Initializer:
         max_scale_sigma = _PROMPT_SCALE_SIGMA + share**4 * sigma_range
         if aligned.scale_sigma > max_scale_sigma:
             return None
-        points = reduce(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
+        points = reduced_system(poses, rays).points[fit.is_inlier].moved(inverse(poses[-1]))
         inertial = Inertial.of(aligned.vector, aligned.covariance, unbroken=False)
         return Initialization(points, inertial, aligned.scale_sigma)
 
@@ -215,5 +215,5 @@ def _attitudes(rotations: Floats) -> Floats:
 
 def _initial_poses(rays: Observations, attitudes: Floats) -> Floats:
     """Return poses (K, 4, 4) with these attitudes, and with the positions that fit the rays."""
-    centres = structure.centres(rays, attitudes)
+    centres = structure.view_positions(rays, attitudes)
     return np.array([pose(R, centre) for R, centre in zip(attitudes, centres, strict=True)])

@@ -78,7 +78,7 @@ class KeyframeBuilder:
         t_ns = current.stamp_ns + self._estimates.stamp_shift_ns
         frames.add_keyframe(t_ns, T, covariance)
         motion.filter.anchor(t_ns)
-        inertial = motion.inertial(self._is_unbroken)
+        inertial = motion.keyframe_state(self._is_unbroken)
         self._t_ns = current.t_ns
         self.ids = current.tracks.ids
         self.twist = motion.twist

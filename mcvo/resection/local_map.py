@@ -38,7 +38,7 @@ class LocalMap:
             del self._recent_ids[:_KEPT_SETS]
             self.points = self.points[isin(self.points.ids, np.concatenate(self._recent_ids))]
 
-    def add_over_time(self, T: Pose, observations: Observations) -> None:
+    def add_monocular(self, T: Pose, observations: Observations) -> None:
         """Intersect the unmapped monocular tracks that have enough parallax to their first ray."""
         observations = observations[~self.find(observations.ids)[1] & ~is_stereo(observations.ids)]
         R = T[:3, :3]
@@ -55,13 +55,13 @@ class LocalMap:
         if is_due.any():
             both = Observations.concatenate(
                 [first[rows[is_due]], current[found][is_due]]
-            ).by_point()
+            ).sorted_by_point()
             points = intersect(np.eye(4)[None], both)
             errors = ray_errors(np.eye(4)[None], both, points, both.groups()[1]).reshape(-1, 2)
             self.refine(points[(errors.max(axis=1) < _MAX_ERROR) & (points.X[:, 3] > 0)])
         self._first_rays = Observations.concatenate(
             [first[rows[~is_due]], current[~found]]
-        ).by_point()
+        ).sorted_by_point()
 
     def refine(self, points: ScenePoints) -> None:
         """Update some points, and add those that are new."""

@@ -29,7 +29,7 @@ def check_scale_source(rig: Rig, has_imu: bool, has_gnss: bool) -> None:
 
 
 class Mapper:
-    """Owns the `local` map: initializes it, and adds points to it."""
+    """Owns the local map: initializes it, and adds points to it."""
 
     def __init__(self, rig: Rig, config: Config, motion: MotionModel) -> None:
         self._rig = rig
@@ -39,8 +39,8 @@ class Mapper:
         self._min_points = config.resection.min_points
         self._initializer = Initializer(rig, motion.filter.samples, config.imu.gravity)
         self._first_ns: int | None = None
-        self.local = LocalMap()
-        self.is_by_motion = False
+        self.local_map = LocalMap()
+        self.is_scale_from_motion = False
         """Whether the scale comes from the rig's motion, because there are too few stereo matches.
         """
 
@@ -56,7 +56,7 @@ class Mapper:
         return (_NEEDS_MOTION + SETTLING,)
 
     @property
-    def scale_needs(self) -> str:
+    def scale_hint(self) -> str:
         """A phrase that says what would make a scale from motion more certain."""
         if self._motion.filter.is_initialized:
             return "without stereo it takes more acceleration"
@@ -87,21 +87,21 @@ class Mapper:
 
     def begin(self, initialization: Initialization | None = None) -> None:
         """Start a new map at the latest pose, with the points and state of any `initialization`."""
-        self.local = LocalMap()
+        self.local_map = LocalMap()
         if initialization is None:
             return
-        self.local.refine(initialization.points.moved(self._motion.T))
+        self.local_map.refine(initialization.points.moved(self._motion.T))
         if initialization.inertial:
-            self._motion.begin(initialization.inertial, initialization.scale_sigma)
+            self._motion.set_inertial_state(initialization.inertial, initialization.scale_sigma)
         elif initialization.twist is not None:
             self._motion.twist = initialization.twist
             self._motion.scale_sigma = initialization.scale_sigma
 
     def add_points(self, observations: Observations, T: Pose) -> None:
         """Intersect the new tracks of a frame set at chain pose T."""
-        self.local.add_stereo(T, observations)
+        self.local_map.add_stereo(T, observations)
         has_stereo = self.has_stereo(observations)
         has_other_scale = self._motion.filter.is_initialized or not self._rig.pairs
-        self.is_by_motion = has_other_scale and not has_stereo
+        self.is_scale_from_motion = has_other_scale and not has_stereo
         if not has_stereo:
-            self.local.add_over_time(T, observations)
+            self.local_map.add_monocular(T, observations)

@@ -157,18 +157,18 @@ class MotionModel:
         self.located_ns = t_ns
         self.T = T
 
-    def begin(self, inertial: Inertial, scale_sigma: float) -> None:
+    def set_inertial_state(self, inertial: Inertial, scale_sigma: float) -> None:
         """Adopt an initializer's inertial state at the latest pose."""
         self.filter.begin(self.t_ns, self.T, inertial)
         self.scale_sigma = scale_sigma
         self.located_ns = self.t_ns
         self._advance(self.t_ns, self.T)
 
-    def twist_at(self, t_ns: int, prediction: Prediction | None = None) -> Floats:
+    def predicted_twist(self, t_ns: int, prediction: Prediction | None = None) -> Floats:
         """Return the latest twist (6,), or that of a prediction."""
-        return self.uncertain_twist(prediction.state if prediction else None)[0]
+        return self.twist_with_covariance(prediction.state if prediction else None)[0]
 
-    def uncertain_twist(self, state: InertialState | None = None) -> tuple[Floats, Floats]:
+    def twist_with_covariance(self, state: InertialState | None = None) -> tuple[Floats, Floats]:
         """Return the latest twist (6,), or that of a later state, and its covariance (6, 6)."""
         twist = self.twist
         covariance = self.twist_covariance.copy()
@@ -177,7 +177,7 @@ class MotionModel:
         covariance[3:, 3:] += self.scale_sigma**2 * np.outer(twist[3:], twist[3:])
         return twist, covariance
 
-    def inertial(self, unbroken: bool) -> Inertial | None:
+    def keyframe_state(self, unbroken: bool) -> Inertial | None:
         """Return the inertial state as a keyframe's message, or None if it is not initialized."""
         state = self.filter.initialized_state
         if state is None:

@@ -10,7 +10,7 @@ from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import distance, inverse, pose, rotation_log
 from mcvo.geometry.rays import unit
-from mcvo.geometry.relative import three_point_step
+from mcvo.geometry.relative import three_point_translation
 from mcvo.geometry.resection import Flexibility, PoseFit, inlier_mask, ransac_pose, refine_pose
 from mcvo.resection.flexure import Flexure
 from mcvo.resection.local_map import LocalMap
@@ -188,7 +188,7 @@ class PoseEstimator:
         guess = inverse(T_before) @ prediction.T
         sigma = np.sqrt(prediction.covariance[3, 3])
         R = guess[:3, :3]
-        step = three_point_step(
+        step = three_point_translation(
             R,
             before[rows],
             current[common],
@@ -277,7 +277,7 @@ class PoseEstimator:
             return None
         by_gyro = prediction.velocity is not None
         gyro_sigma = float(np.sqrt(prediction.covariance[0, 0])) if by_gyro else None
-        return self._flexure.explain(t_ns, rotations, gyro_sigma)
+        return self._flexure.classify_knocks(t_ns, rotations, gyro_sigma)
 
     def _camera_noises(self, mapped: _MappedRays, fit: PoseFit) -> Floats:
         """Return the noise level (C,) of each camera's rays; NaN for a camera with few."""

@@ -168,7 +168,7 @@ class ReferenceFrames:
         remaining = log(inverse(self.T_odom_chain @ T) @ self._T_refined_chain @ T)
         return np.outer(remaining, remaining)
 
-    def absorb(self, T_predicted: Pose, T: Pose) -> None:
+    def absorb_jump(self, T_predicted: Pose, T: Pose) -> None:
         """Keep odometry continuous when a predicted chain pose proves to be T. It then slews."""
         self.T_odom_chain = self.T_odom_chain @ T_predicted @ inverse(T)
 

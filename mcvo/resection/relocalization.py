@@ -7,7 +7,7 @@ from mcvo.geometry.observations import Observations
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import inverse
 from mcvo.loops.places import Place, with_precision
-from mcvo.loops.verification import CORRELATION, GeometricVerifier
+from mcvo.loops.verification import LOOP_COVARIANCE_INFLATION, GeometricVerifier
 from mcvo.messages import Tracks
 from mcvo.resection.pose_estimator import VisualPose
 from mcvo.rig import Rig
@@ -47,7 +47,7 @@ class Relocalizer:
             return tracked
         if tracked:
             spanning = np.unique(observations.ids[isin(observations.ids, points.ids)])
-            covariance = CORRELATION * tracked.covariance
+            covariance = LOOP_COVARIANCE_INFLATION * tracked.covariance
             return VisualPose(
                 tracked.T, covariance, inlier_count=0, rejected=spanning, is_recovered=True
             )

@@ -63,7 +63,7 @@ from mcvo.result import State
 from mcvo.rig import Rig
 from mcvo.rig.calibration import TIME_OFFSET, Calibration
 from mcvo.self_calibration import SensorModel
-from mcvo.self_calibration.priors import file_calibration
+from mcvo.self_calibration.priors import prior_calibration
 
 _WELL_MAPPED_FACTOR = 10
 """A multiple of `min_points`. With fewer inlier rays, keyframes are never spaced out."""
@@ -83,7 +83,7 @@ class Resection:
         self._model = SensorModel(rig, config.calibration)
         self._motion = MotionModel(rig, config.imu)
         if calibration is None:
-            calibration = file_calibration(self._model, config.calibration)
+            calibration = prior_calibration(self._model, config.calibration)
         self._start_calibration(calibration)
         self._estimates = EstimateBuilder(self._motion, expects_imu=has_imu)
         self._time_base = TimeBase(self._motion, self._estimates)
@@ -129,10 +129,10 @@ class Resection:
         if self._gate.is_rejecting:
             return
         if is_calibration_changed and len(points):
-            self._mapper.local.replace(points)
+            self._mapper.local_map.replace(points)
         else:
-            self._mapper.local.refine(points)
-        self._mapper.local.remove(update.blacklist)
+            self._mapper.local_map.refine(points)
+        self._mapper.local_map.remove(update.blacklist)
         self._blacklist = _union(self._blacklist, update.blacklist)
 
     def resume(self, estimate: Estimate, calibration: Calibration | None = None) -> None:
@@ -160,7 +160,7 @@ class Resection:
         )
         current = self._frame_rays(tracked.t_ns, tracked.tracks).without(blacklist)
         locate_in_map = partial(self._pose_in_map, current)
-        t_ns = self._time_base.of_frame_set(tracked.t_ns, arrival_ns, locate_in_map)
+        t_ns = self._time_base.frame_set_time(tracked.t_ns, arrival_ns, locate_in_map)
         current = replace(current, t_ns=t_ns)
         result = self._process(current) if self._keyframes.has_begun else self._start(current)
         self._previous = current
@@ -176,7 +176,7 @@ class Resection:
         if inertial is None:
             return None
         status = self._status.extrapolated_status(inertial, self._motion.located_ns, latest.state)
-        return self._estimates.extrapolated(stamp_ns, inertial, status)
+        return self._estimates.from_imu(stamp_ns, inertial, status)
 
     @property
     def _is_deflected(self) -> bool:
@@ -186,8 +186,8 @@ class Resection:
     @property
     def _scale_warning(self) -> str:
         """The warning to give if the scale is too uncertain."""
-        if self._mapper.is_by_motion:
-            return f"the scale is uncertain: {self._mapper.scale_needs}"
+        if self._mapper.is_scale_from_motion:
+            return f"the scale is uncertain: {self._mapper.scale_hint}"
         cameras = self._calibration.uncertain_cameras
         return f"the scale is uncertain, as is the calibration of {cameras}"
 
@@ -218,7 +218,7 @@ class Resection:
         self._motion.start(current.t_ns, T)
         self._estimates.update_gravity()
         if not (initialization or self._mapper.has_stereo(current.observations)):
-            estimate = self._estimates.estimate(
+            estimate = self._estimates.build(
                 current.stamp_ns, np.eye(6), State.STARTING, *self._mapper.start_warnings
             )
             return Resected(estimate)
@@ -230,7 +230,7 @@ class Resection:
         variance = 1.0 if self._resumed_from else 1e-10
         keyframe = self._make_keyframe(current, np.eye(6) * variance)
         warnings = [self._scale_warning + SETTLING] if initialization else []
-        estimate = self._estimates.located(current.stamp_ns, np.zeros((6, 6)), warnings)
+        estimate = self._estimates.from_vision(current.stamp_ns, np.zeros((6, 6)), warnings)
         return Resected(estimate, keyframe)
 
     def _process(self, current: FrameRays) -> Resected:
@@ -249,7 +249,7 @@ class Resection:
         by_static_rays = self._pose_estimator.near_prediction(
             observations=current.observations,
             cameras=current.tracks.cameras,
-            local_map=self._mapper.local,
+            local_map=self._mapper.local_map,
             prediction=prediction,
             T_rejected=located.T,
         )
@@ -265,7 +265,7 @@ class Resection:
         may_recover = motion.filter.state and not self._gate.is_rejecting
         if may_recover and (is_after_gap or not located):
             located = self._relocalizer.locate(
-                self._mapper.local.points, current.tracks, current.observations, located
+                self._mapper.local_map.points, current.tracks, current.observations, located
             )
         if located or is_after_gap or self._gate.is_rejecting:
             return located
@@ -278,7 +278,7 @@ class Resection:
             t_ns=current.t_ns,
             observations=current.observations,
             cameras=current.tracks.cameras,
-            local_map=self._mapper.local,
+            local_map=self._mapper.local_map,
             prediction=prediction,
             displaced=self._calibration.displaced,
         )
@@ -321,7 +321,7 @@ class Resection:
             current.t_ns, located.inlier_count, scale_sigma, self._scale_warning
         )
         covariance = covariance + located.deflection_covariance
-        estimate = self._estimates.located(current.stamp_ns, covariance, warnings)
+        estimate = self._estimates.from_vision(current.stamp_ns, covariance, warnings)
         return Resected(estimate, keyframe, located.rejected)
 
     def _is_keyframe_due(self, current: FrameRays, located: VisualPose, scale_sigma: float) -> bool:
@@ -334,9 +334,9 @@ class Resection:
             T_keyframe_body=inverse(self._keyframes.T) @ T,
             keyframe_ids=self._keyframes.ids,
             ids=ids,
-            near_inverse_distance=self._mapper.local.near_inverse_distance(ids, T[:3, 3]),
+            near_inverse_distance=self._mapper.local_map.near_inverse_distance(ids, T[:3, 3]),
             config=config,
-            is_soon=is_soon and is_well_mapped and not self._mapper.is_by_motion,
+            is_soon=is_soon and is_well_mapped and not self._mapper.is_scale_from_motion,
         )
 
     def _recover(
@@ -346,7 +346,7 @@ class Resection:
         self._mapper.begin()
         if prediction.state:
             located = replace(located, T=prediction.state.updated(located.T, located.covariance).T)
-            self._estimates.frames.absorb(prediction.T, located.T)
+            self._estimates.frames.absorb_jump(prediction.T, located.T)
         else:
             self._estimates.resets += 1  # The prediction was only a guess, so let odometry step.
         error_m = distance(inverse(prediction.T) @ located.T)
@@ -358,7 +358,7 @@ class Resection:
         motion = self._motion
         calibration = self._calibration
         T = located.T
-        is_by_motion = self._mapper.is_by_motion
+        is_by_motion = self._mapper.is_scale_from_motion
         calibration.update_scale_sigma(current.rays, current.observations, is_by_motion)
         motion.scale_sigma = calibration.scale_sigma
         stereo_sigma = 0.0 if is_by_motion else scale.scale_sigma(self._rig, current.observations)
@@ -395,7 +395,7 @@ class Resection:
     def _without_outliers(self, current: FrameRays, located: VisualPose) -> FrameRays:
         """Drop the rejected tracks, and apply the fitted camera deflections to the others."""
         current = current.without(located.rejected)
-        self._mapper.local.remove(located.rejected)
+        self._mapper.local_map.remove(located.rejected)
         if self._is_deflected or located.knocked is not None:
             rig = self._calibration.rig
             observations = rig.observations(current.rays, self._motion.twist, located.deflections)
@@ -416,7 +416,7 @@ class Resection:
             by_vision = Prediction(self._gate.T_by_vision, guess.covariance, velocity=None)
             return self._dead_reckon(current, by_vision)
         self._begin_map(current)
-        estimate = self._estimates.estimate(
+        estimate = self._estimates.build(
             current.stamp_ns, prediction.covariance, state, MOVING_SCENE
         )
         return Resected(estimate)
@@ -426,7 +426,7 @@ class Resection:
         motion = self._motion
         estimates = self._estimates
         rejected = self._keyframes.ids if self._gate.is_rejecting else self._keyframes.ids[:0]
-        self._gate.end()
+        self._gate.stop_rejecting()
         current = current.without(rejected)
         state, warning = self._status.dead_reckoning_status(
             current.t_ns, motion.t_ns, motion.located_ns, prediction
@@ -442,7 +442,7 @@ class Resection:
             estimates.frames.lose_level()
             estimates.update_gravity()
         if not restart:
-            estimate = estimates.estimate(current.stamp_ns, prediction.covariance, state, warning)
+            estimate = estimates.build(current.stamp_ns, prediction.covariance, state, warning)
             return Resected(estimate, keyframe=None, rejected=rejected)
         if state is State.LOST:
             self._keyframes.segment_ns = current.stamp_ns
@@ -451,7 +451,7 @@ class Resection:
             estimates.resets += 1
         self._begin_map(current, initialization)
         keyframe = self._make_keyframe(current, prediction.covariance)
-        estimate = estimates.estimate(current.stamp_ns, np.zeros((6, 6)), state, warning)
+        estimate = estimates.build(current.stamp_ns, np.zeros((6, 6)), state, warning)
         return Resected(estimate, keyframe, rejected)
 
     def _add_points(self, current: FrameRays, T: Pose) -> None:

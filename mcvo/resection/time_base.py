@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mcvo.core.arrays import Pose
 from mcvo.measurements import ImuSample
-from mcvo.resection.clock import ClockJump, SteadyClock, is_near
+from mcvo.resection.clock import ClockJump, SteadyClock, matches_prediction
 from mcvo.resection.estimate_builder import EstimateBuilder
 from mcvo.resection.motion_model import MotionModel, Prediction
 
@@ -53,7 +53,7 @@ class TimeBase:
         self._stamp_ns = stamp_ns
         self._estimates.shift_stamps(shift_ns)
 
-    def of_frame_set(
+    def frame_set_time(
         self, stamp_ns: int, arrival_ns: int | None, locate: Callable[[Prediction], Pose | None]
     ) -> int:
         """Return the steady time of a frame set.
@@ -82,7 +82,7 @@ class TimeBase:
             return False
         guess = self._motion.at_constant_velocity(t_ns)
         T = locate(guess)
-        return T is not None and is_near(self._motion.T, guess.T, T)
+        return T is not None and matches_prediction(self._motion.T, guess.T, T)
 
     def _accept(self, step: ClockJump) -> None:
         self._samples.shift(self.clock.steady(step.boundary_ns), -step.size_ns)

@@ -13,9 +13,9 @@ from mcvo.rig.models import KannalaBrandt, Pinhole
 
 MAX_ERROR_PX = 1.0
 """The largest median epipolar error of a good pair. Tracking rejects a match at about 1.5 px."""
-MAX_BEHIND = 0.2
+MAX_BEHIND_SHARE = 0.2
 """The largest share of a good pair's matches behind the cameras; it allows for wrong matches."""
-MAX_BEHIND_TURNED = 0.5
+MAX_BEHIND_SHARE_AFTER_ROTATION = 0.5
 """The limit on that share after `best_rotation`, whose toe-in is too uncertain for far points."""
 _MIN_PARALLAX_PX = 1.5
 """A match counts as behind the cameras only past this negative parallax, to allow for noise."""
@@ -47,11 +47,11 @@ class EpipolarFit:
     @property
     def is_good(self) -> bool:
         """Whether stereo would work."""
-        return self.error_px <= MAX_ERROR_PX and self.behind <= MAX_BEHIND
+        return self.error_px <= MAX_ERROR_PX and self.behind <= MAX_BEHIND_SHARE
 
     def beats(self, other: "EpipolarFit") -> bool:
         """Return whether this has under half the other's error, with most matches in front."""
-        return 2 * self.error_px < other.error_px and self.behind < MAX_BEHIND_TURNED
+        return 2 * self.error_px < other.error_px and self.behind < MAX_BEHIND_SHARE_AFTER_ROTATION
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def better_lenses(matches: Matches, first: Camera, second: Camera) -> tuple[Came
     # A large rotation can make up for errors of the intrinsics, and so hide a wrong model.
     is_plausible = other_angle < min(stated_angle + _ROTATION_MARGIN, _MAX_ROTATION)
     is_better = other_px < min(_MAX_ERROR_RATIO * stated_px, MAX_ERROR_PX)
-    is_in_front = other.fit(T).behind < MAX_BEHIND_TURNED
+    is_in_front = other.fit(T).behind < MAX_BEHIND_SHARE_AFTER_ROTATION
     return (a, b) if is_plausible and is_better and is_in_front else None
 
 

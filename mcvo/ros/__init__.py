@@ -13,7 +13,7 @@ def vehicle_namespace(namespace: str) -> str:
     return f"/{namespace.strip('/')}".removesuffix(NAMESPACE).rstrip("/")
 
 
-def within(vehicle: str, topic: str) -> str:
+def in_vehicle_namespace(vehicle: str, topic: str) -> str:
     """Prefix an input topic with a vehicle's namespace, unless it is in there already."""
     name = f"/{topic.strip().strip('/')}"
     return name if name.startswith(f"{vehicle}/") else vehicle + name

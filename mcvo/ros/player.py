@@ -21,10 +21,10 @@ from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix
 
 from mcvo.errors import InputError
 from mcvo.formats.recordings.writers import Messages
-from mcvo.formats.sensors.image_layout import joined
+from mcvo.formats.sensors.image_layout import join_frames
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
-from mcvo.ros import NAMESPACE, NODES, vehicle_namespace, within
+from mcvo.ros import NAMESPACE, NODES, in_vehicle_namespace, vehicle_namespace
 from mcvo.ros.inputs.topics import absolute_topic
 from mcvo.ros.transport import channels
 from mcvo.ros.transport.channels import Channel, ChannelSubscriber, Label, Receipt
@@ -120,7 +120,7 @@ class Player:
         due = time.monotonic()
         newest_ns = None
         rate = self._rate
-        for measurement in joined(measurements, self._rig.cameras):
+        for measurement in join_frames(measurements, self._rig.cameras):
             t_ns = self._time_of(measurement)
             if rate and newest_ns is not None and t_ns > newest_ns:
                 due += min((t_ns - newest_ns) / 1e9, _MAX_PAUSE_S) / rate
@@ -187,7 +187,9 @@ class Player:
         if topic not in self._publishers:
             kind = _TYPES[message.__msgtype__.rpartition("/")[2]]
             qos = QoSProfile(depth=1000 if kind is Imu else 10, reliability=self._reliability)
-            name = within(vehicle_namespace(self._node.get_namespace()), absolute_topic(topic))
+            name = in_vehicle_namespace(
+                vehicle_namespace(self._node.get_namespace()), absolute_topic(topic)
+            )
             self._publishers[topic] = self._node.create_publisher(kind, name, qos)
         return self._publishers[topic]
 
@@ -319,7 +321,7 @@ class _Lockstep:
 
 
 @contextmanager
-def own_node(name: str, namespace: str = NAMESPACE) -> Iterator[Node]:
+def standalone_node(name: str, namespace: str = NAMESPACE) -> Iterator[Node]:
     """Create a node in a context of its own, which leaves signals to Python."""
     context = rclpy.Context()
     rclpy.init(args=[], context=context, signal_handler_options=rclpy.SignalHandlerOptions.NO)

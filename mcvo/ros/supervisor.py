@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from mcvo.formats.run_folder import logged_folders
+from mcvo.formats.run_folder import folders_with_flight_log
 from mcvo.ros import NAMESPACE, NODES
 from mcvo.ros.main import BAD_INPUT, NOT_SAVED
 
@@ -48,13 +48,13 @@ def supervise(
     Return True if all ended well.
     """
     out = Path(str(parameters.get("out", "out/live"))).expanduser()
-    earlier_logs = logged_folders(out)
+    earlier_logs = folders_with_flight_log(out)
     processes = {name: _spawn(name, parameters, namespace) for name in NODES}
     try:
         has_run_well = _keep_running(processes, parameters, signals, namespace)
     finally:
         has_stopped_well = stop(processes)
-    unfinished = [folder for folder in logged_folders(out) if folder not in earlier_logs]
+    unfinished = [folder for folder in folders_with_flight_log(out) if folder not in earlier_logs]
     for folder in unfinished:
         _log(f"{folder} lacks its last results; `mcvo recover {folder}` writes them")
     return has_run_well and has_stopped_well and not unfinished

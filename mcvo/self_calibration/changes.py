@@ -43,7 +43,7 @@ class CameraChange:
     centre_px: float
     time_offset_ms: float
 
-    def figures(self) -> str:
+    def format_figures(self) -> str:
         """Return all changes as one line of text."""
         return (
             f"turned {self.rotation_deg:.3f} +- {self.rotation_sigma_deg:.3f} deg against "
@@ -152,7 +152,7 @@ def _rotations_relative_to(rig: CalibratedRig, reference: int | None) -> tuple[F
     R_file = rig.model.rig.T_body_cams[:, :3, :3]
     rotations = np.array([rotation_log(change) for change in R @ R_file.swapaxes(1, 2)])
     intrinsics = rig.calibration.values[:, INTRINSICS, None]
-    rotations += (R @ rig.model.turns_by_intrinsics @ intrinsics)[..., 0]
+    rotations += (R @ rig.model.rotations_by_intrinsics @ intrinsics)[..., 0]
     J = rig.pointing_by_values
     if reference is not None:
         rotations = rotations - rotations[reference]

@@ -169,7 +169,7 @@ class SensorModel:
         return motions
 
     @cached_property
-    def turns_by_intrinsics(self) -> Floats:
+    def rotations_by_intrinsics(self) -> Floats:
         """(C, 3, 4) The rotation of each camera that best mimics a change of its intrinsics."""
         rotations = []
         for camera in self.rig.cameras:
@@ -234,7 +234,9 @@ class CalibratedRig:
         """
         J = self.attitudes_by_values.copy()
         cameras = np.arange(self.model.count)
-        J[cameras, :, cameras, INTRINSICS] = self.mounts[:, :3, :3] @ self.model.turns_by_intrinsics
+        J[cameras, :, cameras, INTRINSICS] = (
+            self.mounts[:, :3, :3] @ self.model.rotations_by_intrinsics
+        )
         return J.reshape(self.model.count, 3, -1)
 
     def stereo_sigmas(self, first: int, second: int) -> tuple[float, float]:

@@ -32,7 +32,7 @@ MIN_BENDING = np.radians([0.001, 0.0001])
 
 The estimate grows from it. It also keeps a rigid rig's covariance from vanishing in a long flight.
 """
-KNOCK_TURN = np.radians(2.0)
+KNOCK_ROTATION_SIGMA = np.radians(2.0)
 """The standard deviation of the rotation that a knock gives a camera or a boom, in radians."""
 _KNOCK_SHIFT_M = 0.001
 """The standard deviation of the shift that a knock gives a camera, which mostly rotates it."""
@@ -64,7 +64,7 @@ _TRIGGER_SIGMA_S = 0.0005
 """The prior deviation of the time between cameras triggered together, as from unequal exposures."""
 
 
-def file_calibration(model: SensorModel, config: CalibrationConfig) -> Calibration:
+def prior_calibration(model: SensorModel, config: CalibrationConfig) -> Calibration:
     """Return the prior: the rig file's values, with the covariance of a file that may be stale."""
     count = model.count
     rotation_sigma = np.radians(config.rotation_sigma_deg)
@@ -150,13 +150,13 @@ def bending_covariances(model: SensorModel, steps: Floats) -> Floats:
 def boom_knock_sigmas(model: SensorModel, knocked: Bools) -> Floats:
     """Return the sigmas (G, 6) of each boom's motion: zero unless all its cameras are `knocked`."""
     whole_booms = [knocked[list(group)].all() for group in model.rig.groups]
-    return np.outer(whole_booms, KNOCK_TURN * np.repeat([1.0, model.boom_length], 3))
+    return np.outer(whole_booms, KNOCK_ROTATION_SIGMA * np.repeat([1.0, model.boom_length], 3))
 
 
 def knock_covariance(model: SensorModel, steps: Floats, knocked: Bools) -> Floats:
     """Return what a knock to some cameras adds to the covariance (6 C, 6 C) of the links."""
     booms = boom_knock_sigmas(model, knocked)
-    cameras = np.outer(knocked, np.repeat([KNOCK_TURN, _KNOCK_SHIFT_M], 3))
+    cameras = np.outer(knocked, np.repeat([KNOCK_ROTATION_SIGMA, _KNOCK_SHIFT_M], 3))
     return link_covariance(model, steps, booms=booms, cameras=cameras)
 
 

@@ -28,7 +28,7 @@ from mcvo.rig.calibration import (
 )
 from mcvo.self_calibration.lens_table import toe_axis
 from mcvo.self_calibration.model import SensorModel
-from mcvo.self_calibration.priors import file_calibration, stated_sigmas
+from mcvo.self_calibration.priors import prior_calibration, stated_sigmas
 from mcvo.self_calibration.tracker_bias import TrackerBias
 
 _KINDS = 6
@@ -64,7 +64,7 @@ _EXACT_SIGMA_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
-class Decision:
+class SignificanceResult:
     """The effect of holding some groups on N estimates, of which the first are the states."""
 
     multipliers: Floats
@@ -92,7 +92,7 @@ class SignificanceTest:
         """
         self._is_enabled = config.enabled
         self._bias = TrackerBias(model)
-        file_covariance = file_calibration(model, config).covariance
+        file_covariance = prior_calibration(model, config).covariance
         self._rows, groups = _grouped_rows(
             model, file_covariance, is_enabled=config.enabled, narrow_lenses=narrow_lenses
         )
@@ -114,7 +114,9 @@ class SignificanceTest:
         self._exact_variances = _EXACT_SIGMA_SHARE**2 * prior.diagonal()
         self._prior_variances = np.where(self._is_stated, self._stated_variances, prior.diagonal())
 
-    def decide(self, values: Floats, covariance: Floats, flexure: Floats, noise: float) -> Decision:
+    def decide(
+        self, values: Floats, covariance: Floats, flexure: Floats, noise: float
+    ) -> SignificanceResult:
         """Test the `values` (C * PARAMETERS,) that were estimated with nothing held.
 
         `covariance` (N, N) is theirs, and that of any further estimates. `flexure` is the
@@ -157,7 +159,7 @@ class SignificanceTest:
         toe_ins = whitened_rows[held & self._is_toe_in]
         if not self._is_enabled:
             ignored_change = covariance[:, :count] @ multipliers
-            return Decision(
+            return SignificanceResult(
                 multipliers=multipliers,
                 covariance=covariance + np.outer(ignored_change, ignored_change),
                 likely_covariance=free_covariance,
@@ -172,7 +174,7 @@ class SignificanceTest:
             _, likely_covariance = _conditioned(
                 free_covariance + bias_covariance, rows, spike, tested
             )
-        return Decision(
+        return SignificanceResult(
             multipliers=multipliers,
             covariance=stale_covariance,
             likely_covariance=likely_covariance,

@@ -10,7 +10,7 @@ from mcvo.core.arrays import Floats, Image
 from mcvo.geometry.poses import pose
 from mcvo.rig import Camera, Rig
 from mcvo.simulation.renderer import Renderer
-from mcvo.simulation.rigs import mounting
+from mcvo.simulation.rigs import drone_from_body_rotation
 from mcvo.simulation.textures import plaster
 from mcvo.simulation.world import Panel, World
 
@@ -28,7 +28,7 @@ class Airframe:
     def __init__(self, camera: Camera, rig: Rig) -> None:
         self._renderer = Renderer(camera)
         middle = rig.T_body_cams[:, :3, 3].mean(axis=0)
-        T_drone_cam = pose(mounting(rig)) @ pose(None, -middle) @ camera.T_body_cam
+        T_drone_cam = pose(drone_from_body_rotation(rig)) @ pose(None, -middle) @ camera.T_body_cam
         self._layers = []
         for position in range(_BLADE_POSITIONS):
             paint, mask = _model(position)

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from mcvo.core.arrays import Floats
 from mcvo.geometry.rays import unit
-from mcvo.simulation.rigs import mounting
+from mcvo.simulation.rigs import drone_from_body_rotation
 from mcvo.simulation.scenario import PathName, Scenario
 
 GRAVITY = np.array([0.0, 0.0, -9.81])
@@ -106,7 +106,7 @@ class FlightDynamics:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._R_drone_body = mounting(scenario.rig)
+        self._R_drone_body = drone_from_body_rotation(scenario.rig)
         path = _PATHS[scenario.path]
         self._path = path
         self._lap_time = path.length / (scenario.speed or path.speed) or _HOVER_S

@@ -63,7 +63,7 @@ def ring_rig(cameras: int) -> Rig:
     return replace(reference_rig(), cameras=tuple(map(_fisheye, range(cameras), mounts)))
 
 
-def mounting(rig: Rig) -> Floats:
+def drone_from_body_rotation(rig: Rig) -> Floats:
     """Return `R_drone_body`: the 90 degree steps that best make cam0 look forward, upright.
 
     The drone has x forward and z up, but a rig's body may be an optical frame or an IMU on edge.

@@ -129,7 +129,7 @@ class CameraTracker:
         self.pyramid = pyramid
         self.t_ns = t_ns
 
-    def drop_dots(self, gyro_rotation: Floats) -> None:
+    def drop_projector_dots(self, gyro_rotation: Floats) -> None:
         """Drop tracks on projector dots: those that are static although the gyroscope rotates."""
         features = self.features
         expected_steps = features.rays @ gyro_rotation - features.rays
@@ -148,7 +148,7 @@ class CameraTracker:
         self.add(self._new_features(corners, first_id))
         return len(self.features) - count
 
-    def crowded(self) -> Ints:
+    def crowded_ids(self) -> Ints:
         """Return the ids of tracks that are too close to older ones, as where the scene recedes."""
         by_age = np.argsort(self.features.ids)
         return self.features.ids[by_age][self._grid.crowded(self.features.pixels[by_age])]

@@ -68,7 +68,7 @@ class PairAligner:
         """The geometry from the pair's first camera to its second."""
         return self._aligned or self._estimate
 
-    def use(self, estimate: PairGeometry) -> None:
+    def set_estimate(self, estimate: PairGeometry) -> None:
         """Set a new calibration estimate. An accurate one replaces the alignment."""
         was_accurate = self._is_accurate
         self._estimate = estimate
@@ -79,7 +79,7 @@ class PairAligner:
             self._due_set = 0
             self._pause = _FIRST_PAUSE
 
-    def count(self, attempts: int, matches: int) -> None:
+    def add_match_counts(self, attempts: int, matches: int) -> None:
         """Record how many new corners were searched for, and how many were matched."""
         if self._attempts >= _MIN_ATTEMPTS and not self._matches_poorly:
             self._attempts = 0

@@ -93,7 +93,7 @@ def _inflated_covariance(covariance: Floats, warps: Floats, pixel_sigma: float) 
     return result
 
 
-def transfer(
+def predict_in_view(
     features: Features, rays: Floats, R: Floats, camera: Camera
 ) -> tuple[Floats, Floats, Bools]:
     """Predict the features in a view of `camera`, in which their rays are R @ `rays`.

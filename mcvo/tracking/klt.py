@@ -8,9 +8,9 @@ from mcvo.tracking.pyramid import (
     Pyramid,
     compare,
     dot,
-    ignore_brightness,
+    patch_and_gradients,
+    project_out_brightness,
     sample_square,
-    split_gradients,
 )
 
 SIZE = 8
@@ -70,9 +70,9 @@ def _align(
     by_x = work[1][:n]
     by_y = work[2][:n]
     patch = work[3][:n]
-    split_gradients(bordered, SIZE, template, by_x, by_y)
-    ignore_brightness(by_x, template)
-    ignore_brightness(by_y, template)
+    patch_and_gradients(bordered, SIZE, template, by_x, by_y)
+    project_out_brightness(by_x, template)
+    project_out_brightness(by_y, template)
     xx = dot(by_x, by_x) + 1e-3
     xy = dot(by_x, by_y)
     yy = dot(by_y, by_y) + 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 from mcvo.core.arrays import Floats
 from mcvo.core.jit.decorators import inner_kernel
 from mcvo.rig import Camera
-from mcvo.tracking.ray_table import parabola
+from mcvo.tracking.ray_table import lagrange_weight
 
 _NODES = 160
 """Nodes along the table's longer side, enough to interpolate to 0.02 pixels."""
@@ -67,7 +67,9 @@ def project(table: PixelTable, x: float, y: float, z: float) -> tuple[float, flo
     v = 0.0
     for j in range(3):
         for i in range(3):
-            weight = parabola(i - 1, a - column - 1)[0] * parabola(j - 1, b - row - 1)[0]
+            weight = (
+                lagrange_weight(i - 1, a - column - 1)[0] * lagrange_weight(j - 1, b - row - 1)[0]
+            )
             node = nodes[row + np.uint64(j), column + np.uint64(i)]
             u = u + weight * node[0]
             v = v + weight * node[1]

@@ -169,7 +169,9 @@ def dot(a: Floats, b: Floats) -> np.float32:
 
 
 @inner_kernel
-def split_gradients(bordered: Floats, size: int, patch: Floats, by_x: Floats, by_y: Floats) -> None:
+def patch_and_gradients(
+    bordered: Floats, size: int, patch: Floats, by_x: Floats, by_y: Floats
+) -> None:
     """Fill the normalized `patch` (size^2,) and its gradients from one with a 1-pixel border."""
     stride = size + 2
     _difference(bordered, size, 0, 0, 0.0, 1.0, patch)
@@ -196,7 +198,7 @@ def _difference(
 
 
 @inner_kernel
-def ignore_brightness(slope: Floats, patch: Floats) -> None:
+def project_out_brightness(slope: Floats, patch: Floats) -> None:
     """Project out of `slope` what a change of the normalized `patch`'s gain or offset explains."""
     mean, length, correlation = compare(slope, patch)
     offset = np.float32(mean)

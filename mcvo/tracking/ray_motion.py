@@ -69,7 +69,9 @@ class RayMotion:
     def _has_gyro(self) -> bool:
         return any(self.angular_velocity.tolist())
 
-    def moved(self, ids: Ints, rays: Floats, seconds: float, rotation: Floats | None) -> Floats:
+    def predict_rays(
+        self, ids: Ints, rays: Floats, seconds: float, rotation: Floats | None
+    ) -> Floats:
         """Predict the rays (N, 3) `seconds` later; that is usually negative.
 
         `rotation` (3, 3) is the gyroscope's over that time. A track with only one image gets NaN.

@@ -97,9 +97,9 @@ def _interpolate(nodes: Floats, x: float, y: float, ray: Floats, slopes: Floats)
         return
     u, v = _nearest(nodes, x, y)
     for row in range(-1, 2):
-        weight_y, slope_y = parabola(row, y - v)
+        weight_y, slope_y = lagrange_weight(row, y - v)
         for column in range(-1, 2):
-            weight_x, slope_x = parabola(column, x - u)
+            weight_x, slope_x = lagrange_weight(column, x - u)
             for a in range(3):
                 node = nodes[v + row, u + column, a]
                 ray[a] += weight_x * weight_y * node
@@ -124,7 +124,7 @@ def _nearest(nodes: Floats, x: float, y: float) -> tuple[int, int]:
 
 
 @inner_kernel
-def parabola(node: int, t: float) -> tuple[float, float]:
+def lagrange_weight(node: int, t: float) -> tuple[float, float]:
     """Return the Lagrange weight at t of one of the nodes -1, 0 and 1, and its derivative."""
     return (1 - t * t, -2 * t) if node == 0 else (t * (t + node) / 2, t + node / 2)
 

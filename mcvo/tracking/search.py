@@ -9,7 +9,7 @@ from mcvo.core.arrays import Bools, Floats, Image, as_kernel_array
 from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.rig import Camera
 from mcvo.tracking import klt, templates
-from mcvo.tracking.features import Features, is_valid_warp, transfer
+from mcvo.tracking.features import Features, is_valid_warp, predict_in_view
 from mcvo.tracking.filters import smooth_tile
 from mcvo.tracking.pyramid import LEVELS, Pyramid
 from mcvo.tracking.templates import TemplateFit
@@ -80,7 +80,7 @@ class FeatureSearch:
         """Search near the prediction first, and then widely, guided by the tracks found so far."""
         old = self._old
         n = len(self._old)
-        guesses, distortion, visible = transfer(old, self._unrotated_rays, R, self._camera)
+        guesses, distortion, visible = predict_in_view(old, self._unrotated_rays, R, self._camera)
         fit = TemplateFit(guesses.copy(), old.warps.copy(), np.zeros(n), np.zeros((n, 2, 2)))
         corrected = guesses
         missing = visible.copy()

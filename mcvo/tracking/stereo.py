@@ -15,7 +15,7 @@ from mcvo.geometry.epipolar import coplanarity
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
 from mcvo.tracking.camera_tracker import CameraTracker
-from mcvo.tracking.features import Features, is_valid_fit, make_features, transfer
+from mcvo.tracking.features import Features, is_valid_fit, make_features, predict_in_view
 from mcvo.tracking.pair_geometry import PairGeometry
 from mcvo.tracking.pixel_table import PixelTable, pixel_table, project, rotate
 from mcvo.tracking.pyramid import compare, normalize, sample_square, sample_warped, square_grid
@@ -108,7 +108,7 @@ def match_in_band(
     T = geometry.T_target_source
     rays = geometry.source_lens.rays(features)
     normals = unit(np.cross(rays, T[:3, 3] @ T[:3, :3]) + 1e-12)
-    distortion = transfer(features, rays, T[:3, :3], target.camera)[1]
+    distortion = predict_in_view(features, rays, T[:3, :3], target.camera)[1]
     peaks = [
         _peaks(
             features,
@@ -158,7 +158,7 @@ def _search(
 ) -> tuple[Floats, Floats, Bools]:
     """Return each curve's best pixel, the local distortion, and whether the peak is distinct."""
     rays = geometry.source_lens.rays(features)
-    distortion = transfer(features, rays, geometry.T_target_source[:3, :3], target.camera)[1]
+    distortion = predict_in_view(features, rays, geometry.T_target_source[:3, :3], target.camera)[1]
     pixels, best, second = _peaks(
         features, rays, distortion, source=source, target=target, geometry=geometry, config=config
     )

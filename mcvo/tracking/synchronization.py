@@ -5,7 +5,7 @@ import numpy as np
 from mcvo.core.arrays import Floats
 from mcvo.measurements import FrameSet
 
-ONLY_STAMPS_DIFFER = (
+SHARED_TRIGGER_WARNING = (
     "the cameras' stamps differ, but their images match as if taken together; they are taken "
     "to share a trigger"
 )
@@ -36,9 +36,9 @@ class SynchronizationTest:
     @property
     def warnings(self) -> tuple[str, ...]:
         """A warning if the differences between the stamps are being ignored."""
-        return () if self._stamps_are_valid else (ONLY_STAMPS_DIFFER,)
+        return () if self._stamps_are_valid else (SHARED_TRIGGER_WARNING,)
 
-    def exposures(self, frame_set: FrameSet) -> list[int]:
+    def exposure_times(self, frame_set: FrameSet) -> list[int]:
         """Return each camera's exposure time in nanoseconds."""
         if not (self._stamps_are_valid and frame_set.delays_ns):
             return [frame_set.t_ns] * len(frame_set.images)

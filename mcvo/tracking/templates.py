@@ -12,9 +12,9 @@ from mcvo.core.jit.decorators import inner_kernel, kernel
 from mcvo.geometry import cholesky
 from mcvo.tracking.pyramid import (
     compare,
+    patch_and_gradients,
     sample_square,
     sample_warped,
-    split_gradients,
     square_grid,
 )
 from mcvo.tracking.simd import LANES, filled, load, store, total
@@ -192,7 +192,7 @@ def prepare(template: Floats, work: Workspace) -> None:
 @inner_kernel
 def _fill_jacobian(bordered: Floats, rows: Floats) -> None:
     """Fill `rows` with the normalized patch and its Jacobian J by (a00, a01, a10, a11, x, y)."""
-    split_gradients(bordered, SIZE, rows[_TEMPLATE][:_PIXELS], rows[4], rows[5])
+    patch_and_gradients(bordered, SIZE, rows[_TEMPLATE][:_PIXELS], rows[4], rows[5])
     for i in range(0, _ROW_LENGTH, LANES):
         for a in range(4):
             store(rows[a], i, load(rows[4 + a // 2], i) * load(rows[_U + a % 2], i))

@@ -89,7 +89,7 @@ class Tracker:
         rig = CalibratedRig(self._model, calibration)
         self._imu.time_offset_ns = round(1e9 * rig.time_offset)
         for (first, second), aligner in self._aligners.items():
-            aligner.use(PairGeometry.of(rig, first, second))
+            aligner.set_estimate(PairGeometry.of(rig, first, second))
 
     def add_imu(self, sample: ImuSample) -> None:
         """Add an IMU sample, whose angular rate helps to predict the tracks."""
@@ -108,7 +108,7 @@ class Tracker:
         self._next_id = max(self._next_id, frame_set.t_ns // 1000)
         present = np.array([image is not None for image in frame_set.images])
         self._t_ns = frame_set.t_ns
-        exposures = self._synchronization.exposures(frame_set)
+        exposures = self._synchronization.exposure_times(frame_set)
         # Cameras that exposed together share one integration of the gyroscope.
         spans = {(camera.t_ns, t_ns) for camera, t_ns in zip(self.cameras, exposures, strict=True)}
         body_rotations = {span: self._imu.rotation(*span) for span in spans}
@@ -119,7 +119,7 @@ class Tracker:
             rotation = self._ray_rotation(index, body_rotations[tracker.t_ns, exposures[index]])
             tracker.track(exposures[index], image, rotation)
             if has_dots and rotation is not None:
-                tracker.drop_dots(rotation)  # Where dots crowd, the filter leaves blobs.
+                tracker.drop_projector_dots(rotation)  # Where dots crowd, the filter leaves blobs.
 
         def track_group(cameras: tuple[int, ...]) -> list[Tracks]:
             group = [index for index in cameras if present[index]]
@@ -176,7 +176,7 @@ class Tracker:
     def _drop_crowded(self, group: list[int]) -> None:
         """Drop from the whole group the tracks that are crowded in any of its cameras."""
         for index in group:
-            crowded = self.cameras[index].crowded()
+            crowded = self.cameras[index].crowded_ids()
             if len(crowded):
                 for other in group:
                     self.cameras[other].drop(crowded)
@@ -218,7 +218,7 @@ class Tracker:
         found = match(features, geometry=geometry, shifts=shifts)
         target.add(found[:capacity])
         if from_id or not self._set_count:
-            aligner.count(len(features), len(found))
+            aligner.add_match_counts(len(features), len(found))
 
     def _at_time_of(self, partner: int, index: int, features: Features) -> tuple[Features, Floats]:
         """Return the features with a known velocity, and their rays' shifts to a partner's time."""
@@ -239,7 +239,7 @@ class Tracker:
         if rotation is not None and t_ns < tracker.t_ns:
             rotation = rotation.T
         seconds = (t_ns - tracker.t_ns) / 1e9
-        return tracker.motion.moved(features.ids, features.rays, seconds, rotation)
+        return tracker.motion.predict_rays(features.ids, features.rays, seconds, rotation)
 
     def _tracks_of(self, index: int) -> Tracks:
         """Return one camera's tracks, with their rays shifted to the frame set's time."""

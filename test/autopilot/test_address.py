@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from mcvo.autopilot.address import NetworkAddress, SerialAddress, checked_address
+from mcvo.autopilot.address import NetworkAddress, SerialAddress, parse_address
 from mcvo.errors import InputError
 
 
@@ -30,7 +30,7 @@ from mcvo.errors import InputError
     ],
 )
 def test_urls_mean_what_they_do_in_pymavlink(url, address):
-    assert checked_address(url) == address
+    assert parse_address(url) == address
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_urls_mean_what_they_do_in_pymavlink(url, address):
 )
 def test_an_invalid_url_is_reported_with_its_cause(url, cause):
     with pytest.raises(InputError) as raised:
-        checked_address(url)
+        parse_address(url)
     assert str(raised.value).startswith(f"ros.mavlink: {url!r} ")
     assert cause in str(raised.value)
 
@@ -60,4 +60,4 @@ def test_an_invalid_url_is_reported_with_its_cause(url, cause):
 def test_a_missing_package_is_named(module, package, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=f"pip install {package}$"):
-        checked_address("/dev/unplugged")
+        parse_address("/dev/unplugged")

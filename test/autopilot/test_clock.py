@@ -18,7 +18,7 @@ class Machine:
         return self.monotonic_ns + self.system_lead_ns
 
     def age_ms(self, stamp_ns):
-        t_ns = self.clock.of_stamp(stamp_ns)
+        t_ns = self.clock.convert_stamp(stamp_ns)
         return None if t_ns is None else (self.clock.now_ns() - t_ns) // MS
 
 

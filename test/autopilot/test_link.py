@@ -140,7 +140,7 @@ def test_the_report_shows_whether_the_autopilots_heartbeat_arrives(peer, tmp_pat
         assert peer.until(lambda: peer.heartbeats)[0].get_srcSystem() == 2
         assert connection.warnings == [f"MAVLink {peer.url}: no heartbeat of an autopilot comes"]
         peer.send_heartbeat()
-        peer.until(lambda: connection.figures["mavlink"] == "connected")
+        peer.until(lambda: connection.diagnostic_values["mavlink"] == "connected")
         assert connection.warnings == [
             f"MAVLink {peer.url}: the autopilot is system 1; set ros.mavlink_system"
         ]
@@ -159,7 +159,7 @@ def test_a_slow_serial_line_lowers_the_rate(tmp_path):
 def test_an_unread_serial_line_does_not_block_the_caller(tmp_path):
     with terminal(tmp_path / "tty") as peer, connect_to(peer, tmp_path) as connection:
         t_ms = 0
-        while not connection.figures["mavlink_dropped"]:
+        while not connection.diagnostic_values["mavlink_dropped"]:
             t_ms += 1
             assert t_ms < 20000
             connection.send(estimate(t_ms))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from autopilot_peer import mavlink, serial_peer, socket_peer, terminal, udp_peer, until
 
-from mcvo.autopilot.address import NetworkAddress, SerialAddress, checked_address
+from mcvo.autopilot.address import NetworkAddress, SerialAddress, parse_address
 from mcvo.autopilot.clock import SimulatedClock
 from mcvo.autopilot.mount import BaseOdometry
 from mcvo.autopilot.packets import Decoder, Heartbeat, TimeRequest
@@ -56,7 +56,7 @@ def stepping(address, folder):
 
 
 def test_the_heartbeat_continues_without_poses_and_reports_the_state(tmp_path):
-    with udp_peer() as peer, stepping(checked_address(peer.url), tmp_path) as stepper:
+    with udp_peer() as peer, stepping(parse_address(peer.url), tmp_path) as stepper:
         for with_pose in (False, True, False, False):
             stepper.step(1.0, with_pose)
             stepper.step(0.0, with_pose=False)
@@ -68,7 +68,7 @@ def test_the_heartbeat_continues_without_poses_and_reports_the_state(tmp_path):
 
 
 def test_a_pose_that_has_waited_is_dropped(tmp_path):
-    with udp_peer() as peer, stepping(checked_address(peer.url), tmp_path) as stepper:
+    with udp_peer() as peer, stepping(parse_address(peer.url), tmp_path) as stepper:
         stepper.step(1.0, age=0.2)
         stepper.step(1.0)
         assert [m.time_usec for m in peer.until(lambda: peer.odometry)] == [2 * 10**6]
@@ -91,7 +91,7 @@ def test_a_device_is_opened_whenever_it_is_plugged_in(tmp_path):
 def test_a_full_line_drops_whole_packets(tmp_path):
     with (
         terminal(tmp_path / "tty") as peer,
-        stepping(checked_address(peer.url), tmp_path) as stepper,
+        stepping(parse_address(peer.url), tmp_path) as stepper,
     ):
         stepper.until(lambda: stepper.session.dropped > 3)
         with peer:
@@ -105,7 +105,7 @@ def test_a_full_line_drops_whole_packets(tmp_path):
 def test_a_line_that_stays_full_is_reopened(tmp_path):
     with (
         terminal(tmp_path / "tty") as peer,
-        stepping(checked_address(peer.url), tmp_path) as stepper,
+        stepping(parse_address(peer.url), tmp_path) as stepper,
     ):
         stepper.until(lambda: stepper.session.port is None)
         assert stepper.session.fault == "it takes no more data"
@@ -117,7 +117,7 @@ def test_a_line_that_stays_full_is_reopened(tmp_path):
 def test_tcp_connects_once_the_other_side_listens_and_again_after_it_hangs_up(tmp_path):
     with socket.socket() as server:
         server.bind(("127.0.0.1", 0))
-        address = checked_address(f"tcp:127.0.0.1:{server.getsockname()[1]}")
+        address = parse_address(f"tcp:127.0.0.1:{server.getsockname()[1]}")
         with stepping(address, tmp_path) as stepper:
             stepper.step()
             assert stepper.session.fault == "Connection refused"
@@ -140,7 +140,7 @@ def test_a_listening_port_sends_to_the_autopilot_that_calls(kind, tmp_path):
             caller.connect(listening.getsockname())
         with socket_peer(caller) as peer:
             peer.send_heartbeat()
-            assert stepper.until(lambda: peer.odometry and stepper.session.is_heard)
+            assert stepper.until(lambda: peer.odometry and stepper.session.has_heartbeat)
 
 
 @pytest.mark.parametrize("chunk", [1, 7, 10000])

@@ -9,7 +9,7 @@ from mcvo.backend.pose_graph import factors
 from mcvo.backend.pose_graph.graph import PoseGraph
 from mcvo.backend.window.active_tracks import ActiveTracks, intersectable
 from mcvo.config import Config
-from mcvo.geometry.adjustment import adjust
+from mcvo.geometry.adjustment import bundle_adjust
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import exp, inverse
 from mcvo.resection import Resection
@@ -42,8 +42,8 @@ def test_incremental_equals_batch_within_its_uncertainty(window):
     keyframes, updates, result = keyframes_and_updates(flown, tracks(flown), config)
     assert len(keyframes) > 20
     rays = [keyframe.tracks.observations(flown.rig, k) for k, keyframe in enumerate(keyframes)]
-    observations = intersectable(Observations.concatenate(rays).by_point())
-    batch = adjust(np.array([keyframe.T_chain_body for keyframe in keyframes]), observations)
+    observations = intersectable(Observations.concatenate(rays).sorted_by_point())
+    batch = bundle_adjust(np.array([keyframe.T_chain_body for keyframe in keyframes]), observations)
 
     assert batch.variance_factor == pytest.approx(1, abs=0.05)
     errors = differences(batch.poses, result.keyframes.poses)[1:].ravel()

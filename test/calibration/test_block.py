@@ -33,8 +33,8 @@ def scene(seed, views=8, points=150):
 
 
 def solve(poses, observations, choices=USUAL, start=TRUE):
-    mask = ParameterMask.none(start).but(choices)
-    problem = Problem(observations.through(start.lenses), mask.free, mask.constraints())
+    mask = ParameterMask.all_fixed(start).with_choices(choices)
+    problem = Problem(observations.with_lenses(start.lenses), mask.free, mask.constraints())
     return adjust(Block(start, poses), problem)
 
 
@@ -67,8 +67,8 @@ def test_the_jacobians_of_all_constraints_match_numeric_ones():
     for rows_at in (
         CameraDistance(1, 3, 0.5, 1.0).rows,
         MarkDistance(0, 1, 1.0, 1.0).rows,
-        replace(readings, whitening=np.tile(np.eye(6), (3, 1, 1))).plain_rows,
-        replace(readings, whitening=np.tile(np.eye(3), (3, 1, 1))).plain_rows,
+        replace(readings, whitening=np.tile(np.eye(6), (3, 1, 1))).unweighted_rows,
+        replace(readings, whitening=np.tile(np.eye(3), (3, 1, 1))).unweighted_rows,
     ):
         step = 1e-7 * rng.normal(size=block.size)
         rows = rows_at(block)
@@ -122,4 +122,4 @@ def test_a_parameter_can_be_fixed_or_given_a_prior():
 @pytest.mark.parametrize("name", ["cam7.x", "cam1.roll", "cam0.baseline", ""])
 def test_an_unknown_parameter_is_refused(name):
     with pytest.raises(InputError, match="there is no parameter"):
-        ParameterMask.none(TRUE).but([(name, FREE)])
+        ParameterMask.all_fixed(TRUE).with_choices([(name, FREE)])

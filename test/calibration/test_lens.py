@@ -9,7 +9,7 @@ from calibration import boards
 
 from benchmarks.calibration_lenses import BOARD, by_mcvo, by_opencv, held_out
 from benchmarks.calibration_papers import error
-from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected
+from mcvo.calibration.lenses.calibrate import TargetViews, calibrate_lenses, connected_groups
 from mcvo.calibration.lenses.initial_guess import MODELS, converted
 from mcvo.calibration.targets.detection import find_corners
 from mcvo.calibration.targets.patterns import AprilGrid, Chessboard, Corners, parse_target
@@ -76,7 +76,7 @@ def test_a_pair_is_placed_although_the_board_is_numbered_from_either_end():
     result = calibrate_lenses([first, second], CHESS, MODELS["kannala-brandt"])
     assert np.all(np.array(error(result.rig.T_body_cams[1], T)) < (0.1, 0.5))
     apart = TargetViews(FISHEYE, {key + 99: view for key, view in first.corners.items()})
-    assert connected([first, apart, second]) == [[0, 2], [1]]
+    assert connected_groups([first, apart, second]) == [[0, 2], [1]]
 
 
 @pytest.mark.parametrize("target", [CHESS, TAGS])

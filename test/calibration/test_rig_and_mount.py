@@ -69,7 +69,7 @@ def test_flight_without_rotation_keeps_the_starting_position_and_says_so():
     assert set(result.undetermined) == {"cam2.x", "cam2.y", "cam2.z"}
     assert result.rig.T_body_cams[2, :3, 3] == pytest.approx(start.T_body_cams[2, :3, 3], abs=1e-5)
     assert relative_errors(result.rig, RIG)[0] < 0.1
-    assert "figure of eight" in result.findings().notes[0]
+    assert "figure of eight" in result.summary().notes[0]
 
 
 def test_a_rig_at_rest_is_refused():

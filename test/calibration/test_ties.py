@@ -71,7 +71,7 @@ def test_a_u_turn_gives_the_height_that_planar_motion_cannot():
     unmatched = calibrated(recording)
     assert list(unmatched.undetermined) == ["cam2.y"]
     assert abs(relative_errors(unmatched.rig, RIG)[1] - 300) < 5
-    assert "U-turn" in " ".join(unmatched.findings().notes)
+    assert "U-turn" in " ".join(unmatched.summary().notes)
 
 
 def test_matches_between_spots_half_a_pixel_apart_give_no_false_precision():

@@ -18,7 +18,7 @@ from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.formats.flight_log import FlightLog, Header, LogWriter, is_being_written, records
 from mcvo.formats.flight_log.replay import replay_log
-from mcvo.formats.packing import packed
+from mcvo.formats.packing import serialize
 from mcvo.messages import Estimate
 from mcvo.pipeline import Pipeline
 from mcvo.result import SavedMap
@@ -68,7 +68,7 @@ def test_a_replay_gives_the_result_of_the_run_to_the_last_bit(logged):
 
 
 def bytes_of(value):
-    outline, blocks = packed(value)
+    outline, blocks = serialize(value)
     return b"".join([outline, *blocks])
 
 

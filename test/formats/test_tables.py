@@ -249,7 +249,7 @@ def test_gnss_tables_follow_their_headers(table):
 def test_control_points_follow_their_header(table):
     header = ",v,u,camera,time [ms],sigma_mm,Northing,Easting,height,name,note"
     control = GroundControl.read(table(header, "{i},200,300,cam1,{ms},5,2,1,3,GCP #1,ok"), RIG)
-    assert (control.places.tolist(), control.sigmas.tolist()) == ([[1, 2, 3]], [0.005])
+    assert (control.positions.tolist(), control.sigmas.tolist()) == ([[1, 2, 3]], [0.005])
     assert (control.t_ns.tolist(), control.pixels.tolist()) == (TIMES, [[300, 200]] * 3)
     assert control.sets(np.array([TIMES[2], TIMES[0] + 5])).tolist() == [1, -1, 0]
 
@@ -269,5 +269,5 @@ def test_a_point_name_with_a_hash_is_read_or_gives_a_warning(
 ):
     rows = [f"{name},{i},2,3,0.01,cam0,{i + 5},300,200" for i, name in enumerate((first, other))]
     path = table("\n".join(["name,east,north,up,sigma,camera,t_ns,u,v", *rows]))
-    assert len(GroundControl.read(path, RIG).places) == count
+    assert len(GroundControl.read(path, RIG).positions) == count
     assert ("line 2 is taken for a comment" in caplog.text) == warns

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from geometry.bundles import Bundle
 
-from mcvo.geometry.adjustment import adjust, reduce
+from mcvo.geometry.adjustment import bundle_adjust, reduced_system
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import exp, inverse, log
 from mcvo.geometry.rays import unit
@@ -42,7 +42,8 @@ def rotation_sigmas(adjusted):
 def adjust_repeatedly(bundle, runs):
     rng = np.random.default_rng(0)
     return [
-        adjust(perturbed(bundle.poses, rng), bundle.observe(rng, cameras=2)) for _ in range(runs)
+        bundle_adjust(perturbed(bundle.poses, rng), bundle.observe(rng, cameras=2))
+        for _ in range(runs)
     ]
 
 
@@ -52,7 +53,7 @@ def runs():
 
 
 def test_exact_rays_give_the_exact_poses_and_points():
-    adjusted = adjust(perturbed(BUNDLE.poses, np.random.default_rng(0)), BUNDLE.observe())
+    adjusted = bundle_adjust(perturbed(BUNDLE.poses, np.random.default_rng(0)), BUNDLE.observe())
     assert adjusted.poses == pytest.approx(BUNDLE.poses, abs=1e-5)
     assert adjusted.points.X == pytest.approx(BUNDLE.X, abs=1e-5)
 
@@ -90,7 +91,7 @@ def test_rotation_errors_are_larger_without_the_far_points():
 
 
 def test_the_reduced_system_has_a_six_dimensional_gauge_freedom():
-    eigenvalues = np.linalg.eigvalsh(reduce(BUNDLE.poses, BUNDLE.observe()).H)
+    eigenvalues = np.linalg.eigvalsh(reduced_system(BUNDLE.poses, BUNDLE.observe()).H)
     # The damping of the points leaves a millionth of their information behind.
     assert np.abs(eigenvalues[:6]).max() < min(1e-6 * eigenvalues[-1], 0.01 * eigenvalues[6])
 
@@ -100,16 +101,16 @@ def test_huber_weights_tolerate_five_percent_of_outliers():
     observations = BUNDLE.observe(rng)
     wrong = replace(BUNDLE, X=unit(BUNDLE.X + rng.normal(0, 0.01, (60, 4)))).observe()
     swapped = rng.random(len(observations)) < 0.05
-    mixed = Observations.concatenate([observations[~swapped], wrong[swapped]]).by_point()
+    mixed = Observations.concatenate([observations[~swapped], wrong[swapped]]).sorted_by_point()
     start = perturbed(BUNDLE.poses, rng)
-    assert mahalanobis(adjust(start, mixed, huber=1.5), BUNDLE.poses) < 2
-    assert mahalanobis(adjust(start, mixed), BUNDLE.poses) > 10
+    assert mahalanobis(bundle_adjust(start, mixed, huber=1.5), BUNDLE.poses) < 2
+    assert mahalanobis(bundle_adjust(start, mixed), BUNDLE.poses) > 10
 
 
 def test_a_pose_without_rays_stays_where_it_was():
     observations = BUNDLE.observe()
     start = perturbed(BUNDLE.poses, np.random.default_rng(0))
-    adjusted = adjust(start, observations[observations.views != 7])
+    adjusted = bundle_adjust(start, observations[observations.views != 7])
     assert adjusted.poses[7] == pytest.approx(start[7])
     assert adjusted.poses[8] == pytest.approx(BUNDLE.poses[8], abs=1e-5)
 
@@ -117,10 +118,10 @@ def test_a_pose_without_rays_stays_where_it_was():
 def test_far_points_alone_give_the_rotations():
     bundle = Bundle.of(near=0, far=30, views=5)
     rng = np.random.default_rng(0)
-    adjusted = adjust(perturbed(bundle.poses, rng), bundle.observe(rng))
+    adjusted = bundle_adjust(perturbed(bundle.poses, rng), bundle.observe(rng))
     assert np.all(np.abs(errors(adjusted, bundle.poses)[:, :3]) < 1e-3)
 
 
 def test_one_view_of_several_cameras_gives_the_points():
-    adjusted = adjust(BUNDLE.poses[:1], replace(BUNDLE, poses=BUNDLE.poses[:1]).observe())
+    adjusted = bundle_adjust(BUNDLE.poses[:1], replace(BUNDLE, poses=BUNDLE.poses[:1]).observe())
     assert adjusted.points.X == pytest.approx(BUNDLE.X, abs=1e-4)

@@ -13,7 +13,13 @@ from scipy.optimize import least_squares
 from mcvo.geometry import cholesky
 from mcvo.geometry.elimination import eliminate_from_poses, eliminate_points, pose_columns
 from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import BEHIND, Observations, linearize, noise_level, ray_errors
+from mcvo.geometry.observations import (
+    BEHIND_RESIDUAL,
+    Observations,
+    linearize,
+    noise_level,
+    ray_errors,
+)
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import exp, pose
 from mcvo.geometry.rays import unit
@@ -63,15 +69,17 @@ def test_a_point_behind_its_ray_is_an_outlier_with_zero_jacobians(factor):
     observations = BUNDLE.observe()
     points = ScenePoints(np.arange(12), factor * BUNDLE.X, np.ones((12, 4, 3)))
     linear = linearize(BUNDLE.poses, observations, points, observations.ids)
-    assert np.all(linear.errors == BEHIND)
-    assert np.all(ray_errors(BUNDLE.poses, observations, points, observations.ids) == BEHIND)
+    assert np.all(linear.errors == BEHIND_RESIDUAL)
+    assert np.all(
+        ray_errors(BUNDLE.poses, observations, points, observations.ids) == BEHIND_RESIDUAL
+    )
     assert not linear.by_pose.any()
     assert not linear.by_point.any()
 
 
 def test_the_noise_level_ignores_outliers():
     errors = np.linalg.norm(np.random.default_rng(0).normal(0, 2, (10000, 2)), axis=1)
-    errors[:100] = BEHIND
+    errors[:100] = BEHIND_RESIDUAL
     assert noise_level(errors) == pytest.approx(2, rel=0.03)
 
 
@@ -134,7 +142,7 @@ def test_intersected_points_have_their_stated_covariance_anywhere_in_the_map(off
 def test_huber_weights_keep_a_wrong_ray_from_moving_its_point():
     observations = BUNDLE.observe()
     wrong = replace(BUNDLE, X=unit(BUNDLE.X + 0.02 * np.eye(4)[2])).observe()
-    mixed = Observations.concatenate([observations, wrong[::12]]).by_point()
+    mixed = Observations.concatenate([observations, wrong[::12]]).sorted_by_point()
 
     def largest_residual(huber):
         X = intersect(BUNDLE.poses, mixed, huber).X[observations.ids]
@@ -162,7 +170,7 @@ def test_poses_are_eliminated_as_any_other_unknowns():
     observations = bundle.observe(rng)
     observations = observations[
         rng.permutation(len(observations))[: len(observations) // 3]
-    ].by_point()
+    ].sorted_by_point()
     poses = bundle.poses @ exp(rng.normal(0, 1e-3, 6))
     starts, rows = observations.groups()
     points = intersect(poses, observations)

@@ -10,7 +10,7 @@ from mcvo.config import Config
 from mcvo.geometry.observations import Observations
 from mcvo.geometry.poses import angle, exp, inverse
 from mcvo.geometry.rays import unit
-from mcvo.geometry.relative import three_point_step
+from mcvo.geometry.relative import three_point_translation
 from mcvo.inertial import ImuBuffer
 from mcvo.measurements import ImuSample
 from mcvo.messages import TrackedSet
@@ -162,7 +162,7 @@ def test_three_point_ransac_finds_the_translation_among_outliers():
         )
         for centre, directions in zip(centres, rays, strict=True)
     )
-    step = three_point_step(motion[:3, :3], before, now, 0.002, rng, np.zeros(3), 10.0)
+    step = three_point_translation(motion[:3, :3], before, now, 0.002, rng, np.zeros(3), 10.0)
     assert np.linalg.norm(step.translation - motion[:3, 3]) < 0.005
     assert step.inliers[60:].all()
     assert step.inliers[:60].sum() < 3

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from mcvo.geometry.poses import exp, inverse, log, rotation_exp
 from mcvo.inertial.buffer import ImuBuffer, ImuSteps
-from mcvo.inertial.comparison import ImuVisionFit, Intervals, clipped_vibration, clipping
+from mcvo.inertial.comparison import ImuVisionFit, Intervals, clipped_vibration, diagnose_clipping
 from mcvo.inertial.preintegration import _statistics, preintegrate
 from mcvo.inertial.state import InertialState, integrate
 from mcvo.measurements import ImuSample
@@ -109,7 +109,7 @@ def test_the_imu_vision_fit_is_a_least_squares_parabola(rng):
     solution, squares, *_ = np.linalg.lstsq(design, free_fall, rcond=None)
     assert_allclose([fit.velocity - velocity[-1], fit.gravity], solution[1:], atol=1e-8)
     assert_allclose(fit.gravity_sigma, 0.01 * np.sqrt(np.linalg.inv(design.T @ design)[2, 2]))
-    assert_allclose(fit.position_misfit, np.sqrt(squares.sum() / 9))
+    assert_allclose(fit.position_residual, np.sqrt(squares.sum() / 9))
 
 
 @given(generators, st.floats(0.1, 1.0), st.integers(1, 3))
@@ -119,7 +119,7 @@ def test_clipping_is_a_large_peak_that_repeats_while_other_axes_change(rng, limi
     same = np.diff(gyro, axis=0) == 0
     stuck = same & ~same.all(axis=1, keepdims=True) & (size[1:] == size.max(axis=0))
     clips = (stuck & (size[1:] > 0.2)).sum(axis=0).max() >= 5
-    assert bool(clipping(ImuSteps(np.ones(len(gyro)), gyro, 0 * gyro))) == clips
+    assert bool(diagnose_clipping(ImuSteps(np.ones(len(gyro)), gyro, 0 * gyro))) == clips
 
 
 @given(generators, st.integers(1, 60))

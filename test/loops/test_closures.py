@@ -51,7 +51,7 @@ def fly(loops, window=500, lost_at=None, gnss=False):
             if candidate.new == k:
                 closures.add_candidate(candidate, gnss)
     graph.optimize()
-    closures.review()
+    closures.retest_all()
     error = np.sqrt(np.mean(np.sum((graph.poses - TRUTH)[:, :3, 3] ** 2, axis=1)))
     return error, {id(candidate) for candidate in closures.accepted.values()}
 
@@ -121,4 +121,6 @@ def test_an_optimized_graph_keeps_its_window_and_gives_all_covariances(weakest):
     assert len(graph) - graph.first_free <= 50
     covariances = graph.covariances()
     for k in (30, 159, 179):
-        assert covariances[k].diagonal() == pytest.approx(graph.drift(0, k).diagonal(), rel=0.01)
+        assert covariances[k].diagonal() == pytest.approx(
+            graph.odometry_covariance(0, k).diagonal(), rel=0.01
+        )

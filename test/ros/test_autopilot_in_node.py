@@ -18,7 +18,7 @@ from mcvo.evaluation import evaluate
 from mcvo.measurements import ImuSample
 from mcvo.ros import NAMESPACE
 from mcvo.ros.nodes.resection import ResectionNode
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.ros.transport import channels
 from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber, Handover, Label
 from mcvo.ros.transport.stamps import header
@@ -93,7 +93,7 @@ class Bench:
 def bench(domain, recording, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
     monkeypatch.setattr(logging.getLogger("mcvo"), "handlers", [])  # The node adds one.
-    with udp_peer() as peer, own_node("test") as node:
+    with udp_peer() as peer, standalone_node("test") as node:
         yield Bench(node, peer, recording / "camchain.yaml")
 
 

@@ -26,7 +26,7 @@ from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.ros.inputs.sync import Synchronizer
 from mcvo.ros.nodes.capture import CaptureNode
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 from mcvo.ros.transport import channels
 from mcvo.ros.transport.stamps import header
 
@@ -38,7 +38,7 @@ GREY = np.full((48, 66), 90, np.uint8)
 
 @pytest.fixture
 def listener(domain):
-    with own_node("test") as node:
+    with standalone_node("test") as node:
         listener = Listener(node)
         listener.sets = []
         channels.ChannelSubscriber(

@@ -18,7 +18,7 @@ from mcvo.rig import Camera, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.ros.nodes.base import StageNode
 from mcvo.ros.outputs.diagnostics import NodeStatus
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 
 
 class IdleNode(StageNode):
@@ -31,7 +31,7 @@ class IdleNode(StageNode):
 
 @pytest.fixture
 def listener(domain):
-    with own_node("test") as node:
+    with standalone_node("test") as node:
         yield Listener(node)
 
 

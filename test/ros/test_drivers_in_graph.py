@@ -14,7 +14,7 @@ from mcvo.measurements import Frame, ImuSample
 from mcvo.rig import Camera, ImuModel, Rig
 from mcvo.rig.models import Pinhole
 from mcvo.ros.inputs.sensors import camera_sensor, gnss_sensors, imu_sensor
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 
 LENS = Pinhole(50.0, 50.0, 32.0, 24.0)
 MS = 10**6
@@ -23,7 +23,7 @@ CAMERAS = tuple(Camera(f"cam{c}", LENS, 64, 48, pose(None, (0.1 * c, 0, 0))) for
 
 @pytest.fixture
 def listener(domain):
-    with own_node("test") as node:
+    with standalone_node("test") as node:
         yield Listener(node)
 
 

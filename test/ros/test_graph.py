@@ -28,7 +28,7 @@ from mcvo.geometry.trajectory import Trajectory
 from mcvo.measurements import Frame, GnssPose
 from mcvo.pipeline import Pipeline
 from mcvo.ros import NODES
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.simulation import Flight
 from mcvo.simulation.scenario import Gnss
 
@@ -44,7 +44,7 @@ def graph(domain, recording, tmp_path_factory):
 
 @pytest.fixture
 def listener(graph):
-    with own_node("test") as node:
+    with standalone_node("test") as node:
         listener = Listener(node, **TOPICS)
         graph.wait_until_ready(listener)
         yield listener
@@ -53,7 +53,7 @@ def listener(graph):
 @pytest.fixture
 def fly(listener, flight, frames):
     """A function that plays a part of the flight, and returns once its last pose has arrived."""
-    with own_node("drivers") as node:
+    with standalone_node("drivers") as node:
         player = Player(node, flight.rig, rate=0)
 
         def play(start=0, stop=50, keep=lambda _: True, source=flight):
@@ -138,7 +138,7 @@ def test_the_ground_station_and_the_controller_get_their_topics(listener, fly, f
 
 
 def test_the_tracker_names_swapped_cameras(listener, flight, frames):
-    with own_node("drivers") as node:
+    with standalone_node("drivers") as node:
         player = Player(node, flight.rig, rate=0)
         part = swapped(frames[: 4 * 32], 2, 3)
         player.advertise(part)

@@ -3,12 +3,15 @@ from ros.bench import MCVO, Listener, live
 
 from mcvo.evaluation import evaluate
 from mcvo.formats.trajectories import read_trajectory
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 
 
 def test_a_real_drive_is_as_good_as_with_mcvo_run_and_saved_on_sigint(domain, shared, tmp_path):
     drive = shared / "data/kitti-0039"
-    with own_node("test") as node, live(tmp_path, "--rig", drive / "camchain.yaml", "--no-gnss"):
+    with (
+        standalone_node("test") as node,
+        live(tmp_path, "--rig", drive / "camchain.yaml", "--no-gnss"),
+    ):
         listener = Listener(node, odometry=Odometry)
         assert listener.run(*MCVO, "play", drive, "--rate", 0) == 0
         assert listener.run(*MCVO, "run", drive, "--no-gnss", "--out", tmp_path / "offline") == 0

@@ -16,7 +16,7 @@ from mcvo.formats.config_file import load_config
 from mcvo.formats.ros_messages import rigid_motion
 from mcvo.formats.run_folder import FILES
 from mcvo.formats.trajectories import read_trajectory
-from mcvo.ros.player import own_node
+from mcvo.ros.player import standalone_node
 
 ROOT = Path(__file__).parents[2]
 LAUNCH = """
@@ -52,7 +52,7 @@ def launch(name, **arguments):
 
 def test_a_replay_publishes_tf_and_writes_the_files_of_a_run(prefix, recording, flight):
     tf2_msgs = pytest.importorskip("tf2_msgs.msg", reason="tf2_msgs comes with ROS 2")
-    with own_node("test") as node:
+    with standalone_node("test") as node:
         listener = Listener(node, odometry=Odometry, **{"/tf": tf2_msgs.TFMessage})
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         listener.listen("/tf_static", tf2_msgs.TFMessage, latched)
@@ -75,7 +75,7 @@ def test_a_replay_publishes_tf_and_writes_the_files_of_a_run(prefix, recording, 
 def test_the_vehicle_launch_takes_a_namespace_and_feeds_mavros(prefix, recording):
     options = {"namespace": "/uav1/mcvo", "odometry": "/mavros/odometry/out", "out": prefix / "out"}
     command = launch("mav", rig=recording / "camchain.yaml", **options)
-    with own_node("test") as node, running(*command) as process:
+    with standalone_node("test") as node, running(*command) as process:
         listener = Listener(node)
         listener.until(lambda: listener.value("resection", "ready") == "True")
         (publisher,) = listener.until(

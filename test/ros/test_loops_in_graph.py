@@ -12,7 +12,7 @@ from mcvo.formats.maps import write_map
 from mcvo.geometry.poses import inverse
 from mcvo.measurements import Frame
 from mcvo.pipeline import Pipeline
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 
 
 def test_the_nodes_localize_in_a_map_and_draw_a_loop(domain, flight, frames, recording, tmp_path):
@@ -31,7 +31,11 @@ def test_the_nodes_localize_in_a_map_and_draw_a_loop(domain, flight, frames, rec
     ]
 
     options = ("--rig", recording / "camchain.yaml", "--map", tmp_path / "map.npz", "--no-imu")
-    with live(tmp_path, *options) as graph, own_node("test") as node, own_node("drivers") as other:
+    with (
+        live(tmp_path, *options) as graph,
+        standalone_node("test") as node,
+        standalone_node("drivers") as other,
+    ):
         listener = Listener(node, pose=PoseWithCovarianceStamped, fix=NavSatFix)
         markers = listener.listen("loops", Marker)
         graph.wait_until_ready(listener)

@@ -7,7 +7,7 @@ from ros.bench import Listener, live
 
 from mcvo.geometry.poses import angle, distance, inverse
 from mcvo.measurements import Frame
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.simulation import Flight
 from mcvo.simulation.scenario import ClockStep, Faults, Outage
 from mcvo.simulation.sensors import seconds
@@ -43,7 +43,7 @@ def fly(graph, flight, frames):
         listener.until(lambda: (listener.last_stamp("imu_odometry") or 0) >= last_ns)
         return listener
 
-    with own_node("test") as node, own_node("drivers") as drivers:
+    with standalone_node("test") as node, standalone_node("drivers") as drivers:
         listener = Listener(node)
         subscriptions = [listener.listen(topic, Odometry, 5000) for topic in TOPICS]
         listener.until(lambda: all(one.get_publisher_count() for one in subscriptions))

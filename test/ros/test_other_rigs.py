@@ -7,7 +7,7 @@ from ros.bench import Listener, live
 from mcvo.evaluation import evaluate
 from mcvo.formats.rigs import write_camchain
 from mcvo.geometry.trajectory import Trajectory
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.simulation import Flight, Scenario, reference_rig
 from mcvo.simulation.rigs import ring_rig
 
@@ -25,8 +25,8 @@ def test_the_nodes_track_with_free_running_cameras_or_a_single_one(
     write_camchain(tmp_path / "rig.yaml", flight.rig)
     with (
         live(tmp_path, "--rig", tmp_path / "rig.yaml") as graph,
-        own_node("test") as node,
-        own_node("drivers") as drivers,
+        standalone_node("test") as node,
+        standalone_node("drivers") as drivers,
     ):
         listener = Listener(node, odometry=Odometry)
         player = Player(drivers, flight.rig, rate=0)

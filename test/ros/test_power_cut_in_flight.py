@@ -11,7 +11,7 @@ from mcvo.evaluation import evaluate
 from mcvo.formats.run_folder import FILES, read_run
 from mcvo.formats.trajectories import read_trajectory
 from mcvo.ros import NODES
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 
 _MAY_BE_LOST_NS = 2 * 10**9
 """Nanoseconds at the end of the flight that a power cut may cost."""
@@ -23,10 +23,13 @@ def test_the_autopilot_is_fed_and_the_killed_flight_is_recovered(
     measurements = list(flight.replay(frames))
     out = tmp_path / "out"
     log = tmp_path / "live.log"
-    with udp_peer() as autopilot, log.open("w") as file, own_node("drivers") as drivers:
+    with udp_peer() as autopilot, log.open("w") as file, standalone_node("drivers") as drivers:
         options = "--rig", recording / "camchain.yaml", "--out", out, "--sim-time"
         options += "--mavlink", autopilot.url, "--set", "gnss.origin=50.7, 7.1, 110"
-        with running(*MCVO, "live", *options, stderr=file) as process, own_node("test") as node:
+        with (
+            running(*MCVO, "live", *options, stderr=file) as process,
+            standalone_node("test") as node,
+        ):
             listener = Listener(node)
             player = Player(drivers, flight.rig, rate=0)
             player.advertise(measurements)

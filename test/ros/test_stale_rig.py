@@ -10,7 +10,7 @@ from benchmarks.calibration_flight import relative_errors
 from mcvo.evaluation import evaluate
 from mcvo.formats.rigs import load_rig, write_camchain
 from mcvo.ros import NODES
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.simulation import Flight, StaleFile
 
 
@@ -23,8 +23,8 @@ def test_the_nodes_calibrate_and_keep_the_estimate_through_a_reset_and_respawns(
     t_ns = flight.truth.t_ns
     with (
         live(tmp_path, "--rig", tmp_path / "rig.yaml") as graph,
-        own_node("test") as node,
-        own_node("drivers") as drivers,
+        standalone_node("test") as node,
+        standalone_node("drivers") as drivers,
     ):
         listener = Listener(node, odometry=Odometry)
         player = Player(drivers, stale.rig, rate=0)

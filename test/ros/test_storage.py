@@ -22,7 +22,7 @@ from mcvo.messages import Resected
 from mcvo.pipeline import Pipeline
 from mcvo.ros import NAMESPACE
 from mcvo.ros.nodes.backend import BackendNode
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.ros.supervisor import stop
 from mcvo.ros.transport import channels
 from mcvo.ros.transport.channels import ChannelPublisher, Label
@@ -48,7 +48,7 @@ def short(tmp_path_factory):
 def bench(domain, short, tmp_path, monkeypatch):
     """The resection node's publisher, and a way to start a backend node in this process."""
     monkeypatch.setattr("os.nice", lambda _: 0)
-    with own_node("resection") as resection:
+    with standalone_node("resection") as resection:
 
         @contextmanager
         def backend():
@@ -125,7 +125,11 @@ def test_the_nodes_fly_without_a_disk_and_the_command_fails(
     (tmp_path / "disk").touch()
     log = tmp_path / "live.log"
     command = *MCVO, "live", "--rig", recording / "camchain.yaml", "--out", tmp_path / "disk/out"
-    with own_node("test") as node, own_node("drivers") as drivers, log.open("w") as file:
+    with (
+        standalone_node("test") as node,
+        standalone_node("drivers") as drivers,
+        log.open("w") as file,
+    ):
         monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path / "disk/log"))
         listener = Listener(node, odometry=Odometry)
         with running(*command, stderr=file) as process:

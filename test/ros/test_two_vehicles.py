@@ -12,7 +12,7 @@ from mcvo.formats.rigs import write_camchain
 from mcvo.rig import Rig
 from mcvo.ros.inputs.sensors import camera_sensor, gnss_sensors
 from mcvo.ros.outputs.vehicle import Vehicle
-from mcvo.ros.player import Player, own_node
+from mcvo.ros.player import Player, standalone_node
 from mcvo.simulation import Flight, Scenario, reference_rig
 
 SETTINGS = "--set", "calibration.position_sigma_m=1e-5", "--gnss-topic", "/rtk/fix"
@@ -24,9 +24,9 @@ def test_a_namespace_reaches_nodes_inputs_frames_and_the_player(domain, tmp_path
     write_camchain(tmp_path / "rig.yaml", flight.rig)
     with (
         live(tmp_path, "--rig", tmp_path / "rig.yaml", "--namespace", "/uav1/mcvo", *SETTINGS),
-        own_node("test", "/uav1/mcvo") as node,
-        own_node("drivers", "/uav1/mcvo") as drivers,
-        own_node("drivers") as others,
+        standalone_node("test", "/uav1/mcvo") as node,
+        standalone_node("drivers", "/uav1/mcvo") as drivers,
+        standalone_node("drivers") as others,
     ):
         listener = Listener(node, odometry=Odometry)
         other_player = Player(others, flight.rig, rate=1)
@@ -55,7 +55,7 @@ def test_the_prefix_reaches_the_cameras_frames():
 
 @pytest.mark.parametrize(("prefix", "falls_back"), [("", True), ("uav1/", False)])
 def test_only_a_lone_vehicle_reads_topics_outside_its_namespace(domain, prefix, falls_back):
-    with own_node("capture", "/uav1") as node, own_node("drivers") as drivers:
+    with standalone_node("capture", "/uav1") as node, standalone_node("drivers") as drivers:
         node.declare_parameter("ros.frame_prefix", prefix)
         drivers.create_publisher(Image, "/cam0/image_raw", 1)
         Listener(node).until(lambda: node.count_publishers("/cam0/image_raw"))
@@ -65,7 +65,7 @@ def test_only_a_lone_vehicle_reads_topics_outside_its_namespace(domain, prefix, 
 
 
 def test_another_vehicles_receiver_is_not_taken(domain):
-    with own_node("backend") as node, own_node("backend", "/uav2/mcvo") as other:
+    with standalone_node("backend") as node, standalone_node("backend", "/uav2/mcvo") as other:
         other.create_publisher(NavSatFix, "/uav2/gnss/fix", 1)
         Listener(node).until(
             lambda: (
@@ -79,7 +79,7 @@ def test_another_vehicles_receiver_is_not_taken(domain):
 
 
 def test_the_player_names_a_node_that_never_starts(domain):
-    with own_node("play", "/uav3/mcvo") as node:
+    with standalone_node("play", "/uav3/mcvo") as node:
         player = Player(node, reference_rig(2), rate=0)
         with pytest.raises(InputError, match="the node /uav3/mcvo/tracker has not been heard from"):
             player.wait_for_nodes(insist=True, seconds=0.2)

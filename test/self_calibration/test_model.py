@@ -21,11 +21,11 @@ from mcvo.messages import Tracks
 from mcvo.rig import Camera, Rig, models
 from mcvo.rig.calibration import INTRINSICS, LINK, PARAMETERS, TIME_OFFSET
 from mcvo.self_calibration import CalibratedRig, CameraRays, SensorModel
-from mcvo.self_calibration.priors import file_calibration, knock_covariance
+from mcvo.self_calibration.priors import knock_covariance, prior_calibration
 from mcvo.simulation import reference_rig
 
 MODEL = SensorModel(reference_rig())
-PRIOR = file_calibration(MODEL, CalibrationConfig())
+PRIOR = prior_calibration(MODEL, CalibrationConfig())
 
 
 def test_the_jacobian_of_mounts_by_links_matches_a_numeric_one():
@@ -63,7 +63,7 @@ def test_changed_intrinsics_give_the_rays_of_the_changed_lens(lens):
     )
     values = np.zeros((1, PARAMETERS))
     values[0, INTRINSICS] = 0.003 * lens.fx, 0.002 * lens.fy, 0.7, -0.7
-    prior = file_calibration(model, CalibrationConfig())
+    prior = prior_calibration(model, CalibrationConfig())
     rig = CalibratedRig(model, replace(prior, values=values))
     found = rig.observations(model.rays(sample_tracks))
     errors_px = rig.as_rig().cameras[0].lens.pixels_of(found.rays) - pixels
@@ -162,7 +162,7 @@ def random_equations(rng, size):
 
 def test_marginalizing_keeps_the_solution_of_the_other_unknowns():
     equations = random_equations(np.random.default_rng(0), 9)
-    rest = equations.without(2, 5)
+    rest = equations.marginalized(2, 5)
     expected = np.delete(np.linalg.solve(equations.H, equations.g), [2, 3, 4])
     assert_allclose(np.linalg.solve(rest.H, rest.g), expected)
 
@@ -179,7 +179,7 @@ def test_eliminated_noise_equals_noise_among_the_unknowns():
     H[6:, 6:] += information
     g[6:] -= information @ offsets
     H[:6, :6] += np.eye(6)
-    noise = equations.add_noise(columns, information[None], offsets)
+    noise = equations.marginalize_noise(columns, information[None], offsets)
     step = np.linalg.solve(equations.H + np.eye(6), equations.g)
     assert_allclose([*step, *noise.step(step)], np.linalg.solve(H, g))
 

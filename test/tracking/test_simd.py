@@ -13,14 +13,14 @@ from mcvo.geometry.poses import angle, rotation_exp
 from mcvo.geometry.rays import unit
 from mcvo.simulation import reference_rig
 from mcvo.tracking import simd
-from mcvo.tracking.features import Features, transfer
+from mcvo.tracking.features import Features, predict_in_view
 from mcvo.tracking.pyramid import (
     build_pyramid,
     compare,
     dot,
-    ignore_brightness,
     normalize,
-    split_gradients,
+    patch_and_gradients,
+    project_out_brightness,
 )
 from mcvo.tracking.ray_table import RayTable
 from mcvo.tracking.rotation import fit_rotation, rotation_lower_bound
@@ -76,7 +76,7 @@ def test_patch_sums_of_any_length_match_numpy(n):
     normalize(other)
     assert other == pytest.approx(template, abs=1e-4)
     rest = patch - patch.mean() - patch @ template * template
-    ignore_brightness(patch, template)
+    project_out_brightness(patch, template)
     assert patch == pytest.approx(rest, abs=0.01)
 
 
@@ -89,7 +89,7 @@ def test_a_faint_bright_patch_keeps_its_correlation():
 def test_gradients_are_central_differences_of_the_normalized_patch(size):
     bordered = noise(size + 2, size + 2)
     parts = np.empty((3, size**2), np.float32)
-    split_gradients(bordered.ravel(), size, *parts)
+    patch_and_gradients(bordered.ravel(), size, *parts)
     inside = bordered[1:-1, 1:-1].ravel()
     slopes = np.gradient(bordered / np.linalg.norm(inside - inside.mean()))
     expected = [normalized(inside), *(slope[1:-1, 1:-1].ravel() for slope in slopes[::-1])]
@@ -103,7 +103,7 @@ def test_the_pixel_table_equals_the_lens_model(camera, rotation_vector):
     rays, slopes, _ = RayTable(camera).look_up(pixels, np.zeros((len(pixels), 2, 2)))
     features = Features(*[None] * 8, rays, slopes, None)
     R = rotation_exp(rotation_vector)
-    found, distortion, visible = transfer(features, rays, R, camera)
+    found, distortion, visible = predict_in_view(features, rays, R, camera)
     expected, in_view = camera.project(rays @ R.T)
     assert np.mean(visible != in_view) < 0.002
     assert np.all(pixel_errors(found, expected)[visible] < 0.02)

@@ -8,7 +8,7 @@ import pytest
 
 from mcvo.capture import Assembler
 from mcvo.config import Config, TrackingConfig
-from mcvo.geometry.adjustment import reduce
+from mcvo.geometry.adjustment import reduced_system
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.poses import inverse
 from mcvo.geometry.rays import unit
@@ -228,6 +228,8 @@ def test_the_airframe_is_masked_and_a_scene_without_it_is_not(frames):
 def test_the_covariances_cover_the_errors(run):
     poses = np.array([run.flight.pose_at(tracked.t_ns) for tracked in run.sets])
     views = [tracked.tracks.observations(RIG, view) for view, tracked in enumerate(run.sets)]
-    errors = reduce(poses, Observations.concatenate(views).by_point(), huber=1.5).errors
+    errors = reduced_system(
+        poses, Observations.concatenate(views).sorted_by_point(), huber=1.5
+    ).errors
     assert 0.3 < noise_level(errors) < 1  # Real images are three times as noisy as these.
     assert np.mean(errors > 4) < 0.03

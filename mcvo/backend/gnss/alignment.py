@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcvo.backend.gnss.observation import GATES
+from mcvo.backend.gnss.observation import CHI_SQUARED_GATES
 from mcvo.core.arrays import Bools, Floats, Pose
 from mcvo.geometry.poses import nearest_rotation, pose
 
@@ -58,7 +58,7 @@ def align_path(
         radii = np.linalg.norm(centred_path, axis=1)
         variances = sigmas[:, [0, 0, 1]] ** 2 + (_DRIFT * radii[:, None]) ** 2
         chi_squared = np.sum((centred_fixes - rotated) ** 2 / variances, axis=1) * inliers
-        if chi_squared.max() < GATES[3]:
+        if chi_squared.max() < CHI_SQUARED_GATES[3]:
             inflation = 1.0 if ages is None else _variance_inflation(w[:, None] * rotated, ages)
             scatter = (w * rotated.T) @ rotated / inflation + np.outer(_UP, _UP) / down_sigma**2
             covariance = np.linalg.inv((np.trace(scatter) + 1e-6) * np.eye(3) - scatter)
@@ -77,7 +77,7 @@ def align_path(
                 position_sigma=position_sigma,
                 extent=float(extent),
             )
-        inliers &= chi_squared < max(_REJECTED_SHARE * chi_squared.max(), GATES[3])
+        inliers &= chi_squared < max(_REJECTED_SHARE * chi_squared.max(), CHI_SQUARED_GATES[3])
     return None
 
 

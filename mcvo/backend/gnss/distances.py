@@ -46,7 +46,7 @@ class _Position:
     has_slow_bias: bool
 
 
-class ReadingTrack:
+class GnssTrack:
     """The latest readings of one kind, with their delay taken off."""
 
     def __init__(self, rig: Rig) -> None:
@@ -90,7 +90,7 @@ class ReadingTrack:
 class DistanceFactors:
     """Constrains each keyframe's distance to the first later one that is far enough away."""
 
-    def __init__(self, track: ReadingTrack, state: WindowState) -> None:
+    def __init__(self, track: GnssTrack, state: WindowState) -> None:
         self._track = track
         self._state = state
         self._ends = np.zeros((0, 2), np.int64)

@@ -10,7 +10,7 @@ from mcvo.backend.gnss.bias import GnssBias
 from mcvo.backend.gnss.clock import ClockCheck
 from mcvo.backend.gnss.covariance_inflation import CovarianceInflation
 from mcvo.backend.gnss.delay import DelayEstimator
-from mcvo.backend.gnss.distances import ReadingTrack
+from mcvo.backend.gnss.distances import GnssTrack
 from mcvo.backend.gnss.observation import GnssObservation
 from mcvo.backend.gnss.outlier_recovery import OutlierRecovery
 from mcvo.backend.gnss.receiver import BIAS_CORRELATION_S, GnssReading, Receiver
@@ -66,7 +66,7 @@ class Georeference:
         self._graph = graph
         self._history = history
         self.receiver = Receiver(config)
-        self.track = None if rig.pairs else ReadingTrack(rig)
+        self.track = None if rig.pairs else GnssTrack(rig)
         """The readings from which the window takes the scale of a rig without stereo."""
         self.aligned = False
         self.down: tuple[int, Floats, float] | None = None
@@ -135,7 +135,7 @@ class Georeference:
         changed = False
         for _ in range(len(self._waiting)):
             reading = self._waiting.popleft()
-            if self._history.is_ahead(reading.t_ns - self._delay_ns):
+            if self._history.is_pending(reading.t_ns - self._delay_ns):
                 self._waiting.append(reading)
                 continue
             if not self._is_of_the_kind_in_use(reading):
@@ -218,7 +218,9 @@ class Georeference:
         is_fit_due = self._delay.add(reading)
         if not is_fit_due:
             return False
-        path = self._history.odometry(self._delay.first_ns - self._delay_ns, self._graph.chained)
+        path = self._history.odometry(
+            self._delay.first_ns - self._delay_ns, self._graph.odometry_poses
+        )
         if path is None:
             self._delay.close_block()
             return False

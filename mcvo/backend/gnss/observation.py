@@ -15,7 +15,7 @@ from mcvo.core.arrays import Floats, Pose
 from mcvo.geometry.poses import inverse, log, pose, transform_covariance
 from mcvo.rig import Rig
 
-GATES = {3: 25.0, 6: 33.0}
+CHI_SQUARED_GATES = {3: 25.0, 6: 33.0}
 """By degrees of freedom, the chi-squared value that one valid reading in 100,000 exceeds."""
 
 
@@ -51,7 +51,7 @@ class GnssObservation:
             covariance = _in_map(covariance, self.reading.T_map_sensor)
         return np.asarray(self.offset(poses) / np.sqrt(covariance.diagonal()))
 
-    def is_plausible(self, poses: Floats, keyframe_covariance: Floats) -> bool:
+    def is_inlier(self, poses: Floats, keyframe_covariance: Floats) -> bool:
         """Return whether the reading passes `chi_squared_test`."""
         return self.chi_squared_test(poses, keyframe_covariance)[0]
 
@@ -76,7 +76,7 @@ class GnssObservation:
         chi_squared = residual @ np.linalg.solve(
             reading.own_covariance + of_odometry + of_keyframe, residual
         )
-        return bool(chi_squared < GATES[len(residual)]), gain
+        return bool(chi_squared < CHI_SQUARED_GATES[len(residual)]), gain
 
     def factor(self, poses: Floats) -> Factor:
         """Return the factor for the pose graph."""

@@ -35,13 +35,13 @@ class GnssReading:
     T_map_sensor: Pose
     covariance: Floats
     """Inflated, so that correlated readings can be weighted as independent ones."""
-    stated: Floats | None = None
+    stated_covariance: Floats | None = None
     """The receiver's own covariance, if it differs."""
 
     @property
     def own_covariance(self) -> Floats:
         """The covariance of this reading alone, without inflation."""
-        return self.covariance if self.stated is None else self.stated
+        return self.covariance if self.stated_covariance is None else self.stated_covariance
 
     @property
     def has_slow_bias(self) -> bool:

@@ -18,7 +18,7 @@ from mcvo.backend.pose_graph.smoother import Factor, graph_of, values_of
 from mcvo.backend.window.active_tracks import intersectable
 from mcvo.config import Config
 from mcvo.core.arrays import Floats, Ints, look_up
-from mcvo.geometry.adjustment import reduce
+from mcvo.geometry.adjustment import reduced_system
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.poses import exp
 from mcvo.geometry.resection import MIN_NOISE
@@ -93,7 +93,7 @@ class GlobalAdjustment:
         g = np.zeros(size)
         levels = []
         for views, observations in batches:
-            reduced = reduce(
+            reduced = reduced_system(
                 poses[views], observations, self._huber_sigmas * noise, self._outlier_sigmas * noise
             )
             columns = (6 * views[:, None] + np.arange(6)).ravel()
@@ -115,7 +115,7 @@ def _merged(observations: Observations, duplicates: Ints) -> Observations:
     smallest_ids = ids[np.unique(groups, return_index=True)[1]][groups]
     rows, found = look_up(ids, observations.ids)
     observations.ids[found] = smallest_ids[rows]
-    observations = observations.by_point()
+    observations = observations.sorted_by_point()
     starts, points = observations.groups()
     pieces = np.cumsum((np.arange(len(observations)) - starts[points]) % _MAX_TRACK_RAYS == 0)
     return intersectable(replace(observations, ids=pieces))

@@ -225,7 +225,7 @@ class PoseGraph:
         )
         return poses_of(optimizer.optimize())
 
-    def chained(self, first: int) -> Floats:
+    def odometry_poses(self, first: int) -> Floats:
         """Return the poses from a keyframe on by the links alone, without GNSS and loops."""
         motions = (self._links[keyframe][0] for keyframe in range(first + 1, len(self)))
         return np.array(list(accumulate(motions, np.matmul, initial=self.poses[first])))
@@ -245,7 +245,7 @@ class PoseGraph:
         J = np.hstack([-adjoint(inverse(self.poses[new]) @ self.poses[old]), np.eye(6)])
         return np.asarray(J @ self._smoother.joint_covariance(X(old), X(new)) @ J.T)
 
-    def drift(self, old: int, new: int) -> Floats:
+    def odometry_covariance(self, old: int, new: int) -> Floats:
         """Return `relative_covariance` by the links alone, in time linear in their number."""
         T = inverse(self.poses[new]) @ self.poses[old + 1 : new + 1]
         A = np.zeros((len(T), 6, 6))

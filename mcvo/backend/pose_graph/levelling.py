@@ -8,7 +8,13 @@ from mcvo.backend.pose_graph import factors
 from mcvo.backend.pose_graph.graph import PoseGraph
 from mcvo.core.arrays import Floats
 from mcvo.geometry.rays import unit
-from mcvo.inertial.gravity import about, levelling, onto_vertical, tilt, tilt_covariance
+from mcvo.inertial.gravity import (
+    levelling,
+    rotation_about,
+    rotation_to_vertical,
+    tilt,
+    tilt_covariance,
+)
 
 _TOLERATED_TILT = np.radians(0.85)
 """In flight a smaller tilt (rad) is left, as each rotation of the map displaces the path."""
@@ -56,11 +62,11 @@ class Levelling:
         rows = [bisect_left(self.keyframes, first) for first in self._segments]
         for first, start, end in zip(self._segments, rows, [*rows[1:], None], strict=True):
             if self.keyframes[start:end]:
-                R = self.turn(graph.poses, slice(start, end))
-                graph.move_from(first, about(R, graph.poses[first, :3, 3]))
+                R = self.levelling_rotation(graph.poses, slice(start, end))
+                graph.move_from(first, rotation_about(R, graph.poses[first, :3, 3]))
         graph.optimize()
 
-    def observe(self, graph: PoseGraph) -> None:
+    def add_gravity_factor(self, graph: PoseGraph) -> None:
         """Add the newest estimate as a factor to a graph that GNSS anchors."""
         first = self._segments[-1]
         name = "down", first, (self.keyframes[-1] - first) // _OBSERVED_EVERY
@@ -74,8 +80,8 @@ class Levelling:
         down = R_newest_then @ self.downs[-1]
         return tilt_covariance(poses[-1], down, self.sigmas[-1], poses[0, :3, 3])
 
-    def turn(self, poses: Floats, which: slice = slice(None)) -> Floats:
+    def levelling_rotation(self, poses: Floats, which: slice = slice(None)) -> Floats:
         """Return the smallest rotation (3, 3) that levels a map with these keyframe poses."""
         downs = np.einsum("kij,kj->ki", poses[self.keyframes[which], :3, :3], self.downs[which])
         # Each estimate includes the data of those before it, so the best ones count far more.
-        return onto_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))
+        return rotation_to_vertical(unit(np.array(self.sigmas[which]) ** -4 @ downs))

@@ -82,7 +82,7 @@ class LoopClosures:
         self._drop_worst_outlier()
         return ("loop", self._candidate_count) in self.accepted
 
-    def review(self, has_gnss: bool = False) -> None:
+    def retest_all(self, has_gnss: bool = False) -> None:
         """Given an optimized graph, remove outlier loops and accept rejected ones that now fit."""
         graph = self._graph
         if self._outliers(list(self.accepted), graph.poses):
@@ -159,7 +159,7 @@ class LoopClosures:
         """Test a loop against the odometry alone, which rules out a look-alike place elsewhere."""
         if loop.old == SAVED:
             return True
-        covariance = self._graph.drift(loop.old, loop.new) + loop.covariance
+        covariance = self._graph.odometry_covariance(loop.old, loop.new) + loop.covariance
         return _chi_squared(loop, self._graph.poses, covariance) < _RETEST_FACTOR * _GATE
 
     def _retest(self, consistent: dict[int, Loop]) -> bool:

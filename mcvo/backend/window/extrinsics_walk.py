@@ -66,7 +66,7 @@ class ExtrinsicsRandomWalk:
         jacobians = np.concatenate([-whitening, whitening], axis=2)
         LinearFactors((whitening @ steps)[..., 0], jacobians, columns).add_to(window.H, window.g)
 
-    def flexure(self) -> Floats:
+    def flexure_covariance(self) -> Floats:
         """Return the covariance of the states that bending leaves against a correct rig file."""
         variances = _BENDING_PERIOD_S * (self.rates**2 - (_RIGID_FACTOR * MIN_BENDING) ** 2).clip(0)
         size = self._model.count * PARAMETERS

@@ -119,7 +119,7 @@ class GroupGeometry:
         same[spans(columns.of_epochs, 0, columns.per_epoch)] = positions
         same[self.view_columns[:, 6:]] = rotations[state.epochs]
         return BlockMap(
-            same=same,
+            source_columns=same,
             first_rows=columns.of_keyframes,
             blocks=np.concatenate([adjoints(T_group_body) @ by_body, by_delay], axis=2),
             columns=pose_columns,

@@ -78,7 +78,7 @@ class ImuFactors:
         self._unlinked_ns: set[int] = set()
         """The stamps of the epochs whose biases do not follow from those before."""
 
-    def begins_anew(self, stamp_ns: int, inertial: Inertial | None) -> bool:
+    def restarts_biases(self, stamp_ns: int, inertial: Inertial | None) -> bool:
         """Return whether the next keyframe takes its biases from resection, in a new epoch.
 
         It does after resection has reinitialized them, and after a long hover or loss of vision.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mcvo.backend.gnss.distances import DistanceFactors, ReadingTrack
+from mcvo.backend.gnss.distances import DistanceFactors, GnssTrack
 from mcvo.backend.window.extrinsics_walk import ExtrinsicsRandomWalk
 from mcvo.backend.window.group_geometry import CameraGroup
 from mcvo.backend.window.imu_factors import ImuFactors
@@ -67,7 +67,7 @@ _STEADY_FLOW_S = 0.7
 class WindowUpdate:
     """The scene points after a keyframe's adjustment, in the window's frame."""
 
-    live: ScenePoints
+    active: ScenePoints
     """The points of the tracks that are still active."""
     finished: ScenePoints
     blacklist: Ints
@@ -87,7 +87,7 @@ class SlidingWindow:
         number: int,
         keyframe: Keyframe,
         calibration: Calibration,
-        gnss: ReadingTrack | None = None,
+        gnss: GnssTrack | None = None,
     ) -> None:
         """Start at keyframe `number`. `gnss` gives the scale to a rig without stereo."""
         self._model = model
@@ -184,7 +184,7 @@ class SlidingWindow:
         if self._first_keyframe:
             self._complete_first(self._first_keyframe, keyframe)
             self._first_keyframe = None
-        restart_biases = self._imu_factors.begins_anew(keyframe.stamp_ns, keyframe.inertial)
+        restart_biases = self._imu_factors.restarts_biases(keyframe.stamp_ns, keyframe.inertial)
         self._append(keyframe, restart_biases)
         return self._adjust(keyframe, restart_biases)
 
@@ -287,7 +287,7 @@ class SlidingWindow:
         active = _by_id(points)
         blacklist = np.unique(np.concatenate(blacklists))
         return WindowUpdate(
-            live=active[~isin(active.ids, blacklist)],
+            active=active[~isin(active.ids, blacklist)],
             finished=finished,
             blacklist=blacklist,
             T_oldest_refined=inverse(T_oldest) @ self.poses[0],
@@ -381,12 +381,16 @@ class SlidingWindow:
         for visual in self._visual_factors:
             visual.marginalize_into(equations, self.first, count)
         self._solver.damp(equations, count, epochs)
-        self._prior = equations.without(state.columns.shared, int(state.columns.of_epochs[epochs]))
+        self._prior = equations.marginalized(
+            state.columns.shared, int(state.columns.of_epochs[epochs])
+        )
         seconds = (state.stamps_ns[count] - state.stamps_ns[0]) / 1e9
         information = np.tile(
             np.diag(1 / (_LENS_AND_TIME_WALK**2 * seconds)), (self._model.count, 1, 1)
         )
-        self._prior.add_noise(state.lens_and_time_columns, information, 0 * state.lens_and_time)
+        self._prior.marginalize_noise(
+            state.lens_and_time_columns, information, 0 * state.lens_and_time
+        )
         state.drop_epochs(epochs)
         self._imu_factors.drop_keyframes(count)
         if self._distances:

@@ -75,7 +75,7 @@ class WindowSolver:
         Z = solve_lower(L, selection.T)
         free_values = state.calibration_values().ravel() + whitened_step @ Z[:, :count]
         test = self._test_of_clean_rays if effective_noise < _CLEAN_NOISE else self._test
-        decision = test.decide(free_values, Z.T @ Z, self._walk.flexure(), noise)
+        decision = test.decide(free_values, Z.T @ Z, self._walk.flexure_covariance(), noise)
         step = solve_upper(L, whitened_step - Z[:, :count] @ decision.multipliers)
         if not np.isfinite(step).all():
             raise np.linalg.LinAlgError("a step is not finite")

@@ -23,7 +23,7 @@ from mcvo.geometry.group_elimination import (
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.normal_equations import EliminatedNoise, NormalEquations
 from mcvo.geometry.observations import (
-    BEHIND,
+    BEHIND_RESIDUAL,
     Observations,
     correlation_factor,
     huber_weights,
@@ -231,7 +231,9 @@ class VisualFactor:
         worst = np.maximum.reduceat(errors, starts[:-1])
         limit = self._config.backend.blacklist_sigmas * self.noise
         is_inlier = worst <= max(limit, quantile(worst, 2 / 3))
-        weights = (is_inlier[rows] & (errors != BEHIND)) * huber_weights(errors, self._huber)
+        weights = (is_inlier[rows] & (errors != BEHIND_RESIDUAL)) * huber_weights(
+            errors, self._huber
+        )
         if estimate_noise:
             factor = correlation_factor(residuals * weights[:, None], starts, rays.cameras)
             change = (factor or self._correlation) - self._correlation
@@ -291,7 +293,7 @@ class VisualFactor:
         equations.add(self._finished_equations)
         self._eliminated = None
         if self._vibrations.any() or np.abs(self._deflections).max() > _RIGID_DEFLECTION:
-            self._eliminated = equations.add_noise(
+            self._eliminated = equations.marginalize_noise(
                 self._geometry.view_columns, self._vibration_information(), self._deflections
             )
         window.add_mapped(equations, self._geometry.by_state)

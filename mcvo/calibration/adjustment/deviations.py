@@ -46,12 +46,12 @@ def _inflation_factors(solution: Solution) -> Floats:
             points[cameras == sensor], points[cameras == parameters.parents[sensor]]
         )
         if name == GNSS:
-            # `Problem.drift` already allows for the drift of tracks.
+            # `Problem.drift_factor` already allows for the drift of tracks.
             factors[parameters.link_columns(sensor)] = 1.0
         elif 2 * with_parent.sum() > len(with_parent):
             factors[parameters.link_columns(sensor)] = np.sqrt(correlation)
     factors[-1] = 1.0  # The GNSS delay.
-    return np.asarray(np.maximum(factors / solution.problem.drift, 1.0))
+    return np.asarray(np.maximum(factors / solution.problem.drift_factor, 1.0))
 
 
 def _variances_from_constraints(solution: Solution) -> Floats:

@@ -10,7 +10,7 @@ from mcvo.calibration.adjustment.image_observations import ImageObservations
 from mcvo.core.arrays import Bools, Floats, Ints
 from mcvo.geometry.elimination import eliminate_points
 from mcvo.geometry.intersection import intersect
-from mcvo.geometry.observations import BEHIND, Linearization, Observations, linearize
+from mcvo.geometry.observations import BEHIND_RESIDUAL, Linearization, Observations, linearize
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import adjoint
 from mcvo.rig import Lens
@@ -43,7 +43,7 @@ class RayEquations:
         starts, rows = rays.groups()
         points = _scene_points(block, rays, huber)
         linear = linearize(block.poses, rays, points, rows)
-        linear.residuals[~observations.has_ray, 0] = BEHIND
+        linear.residuals[~observations.has_ray, 0] = BEHIND_RESIDUAL
         return cls(
             block=block, observations=observations, starts=starts, points=points, linear=linear
         )
@@ -92,7 +92,7 @@ class RayEquations:
         max_count = max(len(lens.parameters) for lens in parameters.lenses)
         J = np.zeros((len(observations), 2, max_count))
         columns = np.zeros((len(observations), max_count), np.int64)
-        usable = self.linear.errors < BEHIND
+        usable = self.linear.errors < BEHIND_RESIDUAL
         for camera, lens in enumerate(parameters.lenses):
             in_camera = (observations.cameras == camera) & usable
             count = len(lens.parameters)

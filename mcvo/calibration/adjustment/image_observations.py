@@ -30,7 +30,7 @@ class ImageObservations(Table):
     """(N, 2, 3) Maps an offset of the ray to standard deviations; zero if there is no ray."""
 
     @classmethod
-    def of_pixels(
+    def from_pixels(
         cls,
         ids: Ints,
         views: Ints,
@@ -50,10 +50,10 @@ class ImageObservations(Table):
             rays=np.zeros((count, 3)),
             whitening=np.zeros((count, 2, 3)),
         )
-        return without_rays.through(lenses)
+        return without_rays.with_lenses(lenses)
 
     @classmethod
-    def of_tracks(cls, sets: Sequence[Tracks], lenses: Sequence[Lens]) -> Self:
+    def from_tracks(cls, sets: Sequence[Tracks], lenses: Sequence[Lens]) -> Self:
         """Build from one `Tracks` for each view, in the order of the views."""
         tracks = Tracks.concatenate(sets)
         views = np.repeat(np.arange(len(sets)), [len(each) for each in sets])
@@ -77,7 +77,7 @@ class ImageObservations(Table):
         """(N,) The mask of pixels that lie in the domain of their lens."""
         return np.asarray(self.whitening.any(axis=(1, 2)))
 
-    def through(self, lenses: Sequence[Lens]) -> Self:
+    def with_lenses(self, lenses: Sequence[Lens]) -> Self:
         """Return a copy whose rays are unprojected from the same pixels through other lenses."""
         rays = np.empty_like(self.rays)
         W = np.empty_like(self.whitening)

@@ -23,7 +23,7 @@ _DELAY_LIMIT = 0.005
 """Seconds. A GNSS delay with a larger standard deviation is undetermined."""
 _ALONG_AXIS = 0.95
 """The cosine from which a direction is described by its nearest axis, and not as a vector."""
-FAR_OFF = np.radians(60)
+PLACEHOLDER_ANGLE = np.radians(60)
 """Radians. A starting rotation this far from the estimate is a placeholder, and is not kept."""
 
 
@@ -56,7 +56,7 @@ def hold_undetermined(
     )
     problem = replace(
         solution.problem,
-        observations=solution.problem.observations.through(block.parameters.lenses),
+        observations=solution.problem.observations.with_lenses(block.parameters.lenses),
         constraints=[*solution.problem.constraints, ParameterPrior(start, directions / EXACT)],
     )
     return adjust(block, problem, rounds=1), undetermined
@@ -88,10 +88,10 @@ def find_undetermined(parameters: CalibrationParameters, covariance: Floats) -> 
 def _without_placeholders(
     start: CalibrationParameters, estimate: CalibrationParameters
 ) -> CalibrationParameters:
-    """Return `start`, with the estimate's rotations in place of those that are `FAR_OFF`."""
+    """Return `start`, with the estimate's rotations in place of placeholders."""
     links = start.links.copy()
     for link, estimated in zip(links, estimate.links, strict=True):
-        if angle(link.T @ estimated) > FAR_OFF:
+        if angle(link.T @ estimated) > PLACEHOLDER_ANGLE:
             link[:3, :3] = estimated[:3, :3]
     return replace(start, links=links)
 

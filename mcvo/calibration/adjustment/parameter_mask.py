@@ -48,11 +48,11 @@ class ParameterMask:
     """By sensor, the standard deviation in metres of the starting length of its link."""
 
     @classmethod
-    def none(cls, start: CalibrationParameters) -> Self:
+    def all_fixed(cls, start: CalibrationParameters) -> Self:
         """Return a mask in which every parameter is fixed."""
         return cls(start, np.zeros(len(start)))
 
-    def but(self, choices: Choices) -> Self:
+    def with_choices(self, choices: Choices) -> Self:
         """Return a copy with `choices` applied; of two choices for a parameter, the later holds.
 
         A name is SENSOR.PART, or PART for all sensors, and may hold wildcards.

@@ -66,13 +66,13 @@ class MarkDistance:
 
 @dataclass(frozen=True)
 class SurveyedPoints:
-    """A prior on the first M marks: positions `places` (M, 3) and `sigmas` (M,), in metres."""
+    """A prior on the first M marks: `positions` (M, 3) and `sigmas` (M,), in metres."""
 
-    places: Floats
+    positions: Floats
     sigmas: Floats
 
     def rows(self, block: Block) -> LinearFactors:
-        count = len(self.places)
-        residuals = (block.marks[:count] - self.places) / self.sigmas[:, None]
+        count = len(self.positions)
+        residuals = (block.marks[:count] - self.positions) / self.sigmas[:, None]
         J = np.eye(3) / self.sigmas[:, None, None]
         return LinearFactors(residuals, J, block.mark_columns(np.arange(count)))

@@ -12,7 +12,7 @@ from mcvo.calibration.adjustment.equations import RayEquations
 from mcvo.calibration.adjustment.image_observations import ImageObservations
 from mcvo.core.arrays import Bools, Floats
 from mcvo.errors import InputError
-from mcvo.geometry.observations import BEHIND, huber_weights, noise_level
+from mcvo.geometry.observations import BEHIND_RESIDUAL, huber_weights, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import adjoint, inverse, skew
 from mcvo.rig.lens import invert_2x2
@@ -55,7 +55,7 @@ class Problem:
     constraints: Sequence[Constraint] = ()
     gauge: Gauge = Gauge.RIGID
     free_marks: bool = True
-    drift: float = 1.0
+    drift_factor: float = 1.0
     """A factor on the deviations of tracked rays, for errors that their residuals do not show."""
     noise: float | None = None
     """The rays' noise level, given where constraints may inflate their residuals; else measured."""
@@ -97,7 +97,7 @@ def adjust(block: Block, problem: Problem, iterations: int = 12, rounds: int = 2
         block = state.rays.block
         problem = state.problem
         if remaining:
-            is_inlier = state.errors < min(OUTLIER * state.measured_noise(), BEHIND)
+            is_inlier = state.errors < min(OUTLIER * state.measured_noise(), BEHIND_RESIDUAL)
             problem = replace(problem, observations=problem.observations[is_inlier].usable())
     return _solution(state)
 
@@ -121,7 +121,7 @@ class _State:
         problem = self.problem
         if block.parameters.lenses != self.rays.block.parameters.lenses:
             problem = replace(
-                problem, observations=problem.observations.through(block.parameters.lenses)
+                problem, observations=problem.observations.with_lenses(block.parameters.lenses)
             )
         return self.at(block, problem, self.noise)
 
@@ -138,8 +138,8 @@ class _State:
 
     @property
     def drift_weights(self) -> Floats:
-        """(N,) The weight of each ray under `Problem.drift`; 1 for the rays of marks."""
-        return np.where(self.problem.observations.ids < 0, 1.0, self.problem.drift**-2)
+        """(N,) The weight of each ray under `Problem.drift_factor`; 1 for the rays of marks."""
+        return np.where(self.problem.observations.ids < 0, 1.0, self.problem.drift_factor**-2)
 
     def measured_noise(self) -> float:
         """Return the rays' noise level, in multiples of their stated standard deviations."""
@@ -233,7 +233,7 @@ def _factorize(H: Floats, damping: float) -> tuple[Floats, bool]:
 
 def _solution(state: _State) -> Solution:
     """Return the solution at `state`, with its variance factor and its covariance."""
-    errors = state.errors[state.errors < BEHIND]
+    errors = state.errors[state.errors < BEHIND_RESIDUAL]
     weights = huber_weights(errors, HUBER * state.noise)
     variance_factor = float(weights @ errors**2) / state.redundancy
     state = replace(state, noise=state.problem.noise or max(variance_factor**0.5, _MIN_NOISE))

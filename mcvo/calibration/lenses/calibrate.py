@@ -52,7 +52,7 @@ class TargetViews:
     """The corners by exposure number, which all cameras share."""
 
 
-def connected(target_views: Sequence[TargetViews]) -> list[list[int]]:
+def connected_groups(target_views: Sequence[TargetViews]) -> list[list[int]]:
     """Return groups of cameras that saw the target together, each after one that it joins."""
     groups = []
     left = list(range(len(target_views)))
@@ -78,12 +78,12 @@ def calibrate_lenses(
     choices: Choices = (),
     start: Rig | None = None,
 ) -> CalibrationResult:
-    """Calibrate cameras that are `connected`. With a `start` and no `model`, refine its lenses."""
-    lenses = tuple(first_lens(each, target, model) for each in target_views)
+    """Calibrate one connected group. With a `start` and no `model`, refine its lenses."""
+    lenses = tuple(initial_lens(each, target, model) for each in target_views)
     target_views, mounts, poses = _initial_poses(target_views, lenses, target)
     first = CalibrationParameters.of(mounts, (0,) * len(target_views), lenses)
     given = CalibrationParameters.of(start.T_body_cams, first.parents, lenses) if start else first
-    mask = ParameterMask.none(given).but([("pose", FREE), *_LENS_FREE, *choices])
+    mask = ParameterMask.all_fixed(given).with_choices([("pose", FREE), *_LENS_FREE, *choices])
     solution = _adjust(target_views, Block(mask.applied(first), poses, target.marks), mask)
     rig = with_parameters(
         start or Rig(tuple(each.camera for each in target_views)), solution.block.parameters
@@ -92,7 +92,7 @@ def calibrate_lenses(
     return replace(result, notes=_warnings(result))
 
 
-def first_lens(target_views: TargetViews, target: Target, model: Lens | None) -> Lens:
+def initial_lens(target_views: TargetViews, target: Target, model: Lens | None) -> Lens:
     """Return a first lens: fit Kannala and Brandt's model, which suits any lens, and convert it.
 
     Without a `model`, return the camera's own lens.
@@ -110,7 +110,9 @@ def first_lens(target_views: TargetViews, target: Target, model: Lens | None) ->
     poses = np.array([_target_pose(lens, view, target) for view in views])
     block = Block(CalibrationParameters.of(np.eye(4)[None], (0,), (lens,)), poses, target.marks)
     for choices in ([("focal", FREE), ("centre", FREE), ("k1", FREE)], _LENS_FREE):
-        solution = _adjust([target_views], block, ParameterMask.none(block.parameters).but(choices))
+        solution = _adjust(
+            [target_views], block, ParameterMask.all_fixed(block.parameters).with_choices(choices)
+        )
         block = solution.block
     return converted(block.parameters.lenses[0], model, solution.problem.observations.rays)
 
@@ -129,7 +131,7 @@ def _initial_poses(
     target_views = list(target_views)
     mounts = np.tile(np.eye(4), (len(target_views), 1, 1))
     poses = dict[int, Pose]()
-    for index in connected(target_views)[0]:
+    for index in connected_groups(target_views)[0]:
         corners = dict(target_views[index].corners)
         lens = lenses[index]
         shared = sorted(poses.keys() & corners.keys())
@@ -177,7 +179,7 @@ def _adjust(target_views: Sequence[TargetViews], block: Block, mask: ParameterMa
         for key, view in each.corners.items()
     ]
     ids, views, cameras, pixels = map(np.concatenate, zip(*rows, strict=True))
-    observations = ImageObservations.of_pixels(
+    observations = ImageObservations.from_pixels(
         ids, views, cameras, pixels, sigma=_PIXEL_SIGMA, lenses=block.parameters.lenses
     )
     problem = Problem(
@@ -188,7 +190,7 @@ def _adjust(target_views: Sequence[TargetViews], block: Block, mask: ParameterMa
 
 def _warnings(result: CalibrationResult) -> list[str]:
     """Return warnings about what a better recording or another model would improve."""
-    findings = result.findings()
+    findings = result.summary()
     parameters = result.solution.block.parameters
     notes = []
     for index, camera in enumerate(result.rig.cameras):

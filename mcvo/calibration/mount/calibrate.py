@@ -11,7 +11,7 @@ from mcvo.calibration.mount.gnss_observations import GnssObservations
 from mcvo.calibration.mount.gnss_unit import GnssUnit
 from mcvo.calibration.mount.ground_control import GroundControl
 from mcvo.calibration.mount.gyro import fit_gyro
-from mcvo.calibration.result import CalibrationResult, named, with_parameters
+from mcvo.calibration.result import CalibrationResult, descriptions_by_name, with_parameters
 from mcvo.calibration.rig.layout import RigLayout
 from mcvo.calibration.rig.motion_types import classify, rotation_vectors
 from mcvo.calibration.rig.reconstruction import ProgressCallback, Reconstruction, reconstruct
@@ -42,10 +42,10 @@ def mount_parameter_mask(
     rig: Rig, layout: RigLayout, unit: GnssUnit | None, choices: Choices
 ) -> tuple[ParameterMask, ParameterMask]:
     """Return the masks without and with the GNSS unit. The relative poses have tight priors."""
-    cameras_only = ParameterMask.none(layout.parameters(rig)).but(RELATIVE_POSES)
+    cameras_only = ParameterMask.all_fixed(layout.parameters(rig)).with_choices(RELATIVE_POSES)
     if unit is None:
-        return cameras_only.but(choices), cameras_only.but(choices)
-    with_gnss = unit.extended(cameras_only).but(choices)
+        return cameras_only.with_choices(choices), cameras_only.with_choices(choices)
+    with_gnss = unit.extended(cameras_only).with_choices(choices)
     sigmas = np.delete(with_gnss.sigmas, with_gnss.start.link_columns(len(rig.cameras)))
     return ParameterMask(
         cameras_only.start, np.append(sigmas[:-1], 0.0), with_gnss.baselines
@@ -77,7 +77,7 @@ def calibrate_mount(
         rig=calibrated,
         solution=solution,
         start=mask.start,
-        undetermined=named(undetermined),
+        undetermined=descriptions_by_name(undetermined),
         motion=motion,
     )
     if unit:
@@ -99,12 +99,12 @@ def _with_gnss_mount(
     gnss_observations = next(
         each for each in solution.problem.constraints if isinstance(each, GnssObservations)
     )
-    factor = gnss_observations.variance_factor(gnss_observations.plain_rows(solution.block))
+    factor = gnss_observations.variance_factor(gnss_observations.unweighted_rows(solution.block))
     keys = {
         "gnss_variance_factor": round(factor, 3),
         "gnss_delay_std": float(result.sigmas[-1]),
         "gnss_delay": solution.block.parameters.delay,
-        "drift_factor": solution.problem.drift,
+        "drift_factor": solution.problem.drift_factor,
     }
     notes = []
     if factor > _MAX_GNSS_VARIANCE_FACTOR:
@@ -177,7 +177,7 @@ def _with_imu_mount(
         result,
         rig=_with_time_shift(rotated, fit.offset),
         notes=notes,
-        others=estimates,
+        extra_estimates=estimates,
         undetermined={**result.undetermined, **undetermined},
         keys={**result.keys, **keys},
     )

@@ -52,7 +52,7 @@ def _resect_all(recording: TrackedRecording, reconstruction: Reconstruction) -> 
     block = reconstruction.solution.block
     mounts = block.parameters.mounts
     lenses = block.parameters.lenses
-    rays = reconstruction.tracks.through(lenses).usable()
+    rays = reconstruction.tracks.with_lenses(lenses).usable()
     points = intersect(block.poses, rays[rays.ids >= 0].observations(mounts), HUBER)
     keyframes = dict(zip(reconstruction.keyframes.tolist(), block.poses, strict=True))
     located = {}
@@ -65,9 +65,9 @@ def _resect_all(recording: TrackedRecording, reconstruction: Reconstruction) -> 
         tracks = recording.sets[index].tracks
         rows, known = look_up(points.ids, tracks.ids)
         if len(rows) >= _MIN_RAYS:
-            observations = ImageObservations.of_tracks([tracks[known]], reconstruction.lenses)
+            observations = ImageObservations.from_tracks([tracks[known]], reconstruction.lenses)
             if lenses != reconstruction.lenses:
-                observations = observations.through(lenses)
+                observations = observations.with_lenses(lenses)
             fit = refine_pose(T, np.eye(6), observations.observations(mounts), points, rows, HUBER)
             T = fit.T_world_body
             located[index] = T

@@ -83,23 +83,23 @@ class GnssObservations:
 
     def rows(self, block: Block) -> LinearFactors:
         """Return the factors at `block`, robustly weighted."""
-        rows = self.plain_rows(block)
+        rows = self.unweighted_rows(block)
         return rows.weighted(self.weights(rows))
 
     @classmethod
     def weights(cls, rows: LinearFactors) -> Floats:
-        """Return robust weights (N,) for `plain_rows`, lower if they scatter more than stated."""
+        """Return robust weights (N,) for `unweighted_rows`, lower under excess scatter."""
         factor = max(cls.variance_factor(rows), 1.0)
         limits = chi2.ppf([_INLIER_QUANTILE, _OUTLIER_QUANTILE], rows.residuals.shape[1]) * factor
         return np.asarray(np.interp(np.sum(rows.residuals**2, axis=1), limits, [1, 1e-6]) / factor)
 
     @staticmethod
     def variance_factor(rows: LinearFactors) -> float:
-        """Return the measured over the stated variance, from the median of `plain_rows`."""
+        """Return the measured over the stated variance, from the median of `unweighted_rows`."""
         squares = np.sum(rows.residuals**2, axis=1)
         return float(np.median(squares) / chi2.median(rows.residuals.shape[1]))
 
-    def plain_rows(self, block: Block) -> LinearFactors:
+    def unweighted_rows(self, block: Block) -> LinearFactors:
         """Return the factors at `block`, whitened by the stated covariances alone."""
         parameters = block.parameters
         count = len(self.views)

@@ -49,7 +49,7 @@ class GnssUnit:
         sigmas = np.insert(mask.sigmas, links, np.zeros(6))
         geometry = "pose" if self.has_attitude else "position"
         choices = [(f"{GNSS}.{geometry}", FREE), (f"{GNSS}.delay", FREE)]
-        return ParameterMask(start, sigmas, mask.baselines).but(choices)
+        return ParameterMask(start, sigmas, mask.baselines).with_choices(choices)
 
     def adjusted(
         self,
@@ -76,11 +76,11 @@ class GnssUnit:
             noise=noise,
         )
         rough_problem = replace(
-            rays_only, constraints=[*rays_only.constraints, readings], drift=_ROUGH_DRIFT
+            rays_only, constraints=[*rays_only.constraints, readings], drift_factor=_ROUGH_DRIFT
         )
         rough = adjust(block, rough_problem, rounds=1)
-        rows = readings.plain_rows(block).weighted(
-            readings.weights(readings.plain_rows(rough.block))
+        rows = readings.unweighted_rows(block).weighted(
+            readings.weights(readings.unweighted_rows(rough.block))
         )
         drift = drift_factor(block, rays_only, noise, rows)
 
@@ -94,11 +94,11 @@ class GnssUnit:
             surveyed_points = control.surveyed(self._receiver.origin)
             view_ns = self._view_ns(reconstruction)
             control_observations = control.observations(view_ns, block.parameters.lenses, noise)
-            block = replace(block, marks=surveyed_points.places)
+            block = replace(block, marks=surveyed_points.positions)
             observations = ImageObservations.concatenate([observations, control_observations])
             constraints.append(surveyed_points)
         problem = replace(
-            rays_only, observations=observations, constraints=constraints, drift=drift
+            rays_only, observations=observations, constraints=constraints, drift_factor=drift
         )
         return replace(reconstruction, solution=adjust(block, problem, rounds=2 if control else 1))
 

@@ -54,7 +54,7 @@ _Point = tuple[float, ...]
 class GroundControl:
     """M points, and N image points of them."""
 
-    places: Floats
+    positions: Floats
     """(M, 3) East, north and up in metres, or latitude, longitude (degrees) and height."""
     is_geodetic: bool
     sigmas: Floats
@@ -70,15 +70,15 @@ class GroundControl:
     def read(cls, path: Path, rig: Rig) -> Self:
         """Read a table with a header and one row for each image point."""
         table = Columns(path, _LAYOUT)
-        is_geodetic = "latitude" in table.places and not table.names_all(_LOCAL)
+        is_geodetic = "latitude" in table.column_indices and not table.has_columns(_LOCAL)
         keys = _GEODETIC if is_geodetic else _LOCAL
-        if not table.names_all([*keys, "time"]):
+        if not table.has_columns([*keys, "time"]):
             raise table.missing([*keys, "time"])
         columns = table.find(keys)
         rows = _rows(table)
         if not rows:
             raise InputError(f"{path} has no rows; expected one for each image of each point")
-        time = TimeColumn.of(table, table.places["time"])
+        time = TimeColumn.of(table, table.column_indices["time"])
         time = replace(time, ns_per_unit=time.unit(rows, 1, math.inf))
         rows = [time.first(row, table.select(row, columns)) for row in rows]
         points: dict[str, _Point] = {}
@@ -91,7 +91,7 @@ class GroundControl:
         surveyed = np.array(list(points.values()))
         cameras, t_ns, pixels = map(np.array, zip(*images, strict=True))
         return cls(
-            places=surveyed[:, :3],
+            positions=surveyed[:, :3],
             is_geodetic=is_geodetic,
             sigmas=surveyed[:, 3],
             marks=marks,
@@ -121,7 +121,7 @@ class GroundControl:
             log.warning(f"{lost} rows of the control points name no image that could be used")
         ids = -1 - self.marks
         sigma = _PIXEL_SIGMA / noise
-        observations = ImageObservations.of_pixels(
+        observations = ImageObservations.from_pixels(
             ids, views, self.cameras, self.pixels, sigma=sigma, lenses=lenses
         )
         return observations[views >= 0]
@@ -129,14 +129,14 @@ class GroundControl:
     def surveyed(self, origin: tuple[float, float, float] | None) -> SurveyedPoints:
         """Return the points in the map frame, whose `origin` comes from fixes or the settings."""
         if not self.is_geodetic:
-            return SurveyedPoints(self.places, self.sigmas)
+            return SurveyedPoints(self.positions, self.sigmas)
         if origin is None:
             raise InputError(
                 "the control points are geodetic, but the GNSS poses are in a frame of unknown "
                 "origin; add --set gnss.origin=LATITUDE,LONGITUDE,HEIGHT"
             )
         return SurveyedPoints(
-            np.column_stack(pymap3d.geodetic2enu(*self.places.T, *origin)), self.sigmas
+            np.column_stack(pymap3d.geodetic2enu(*self.positions.T, *origin)), self.sigmas
         )
 
 
@@ -147,7 +147,7 @@ def _rows(table: Columns) -> list[Row]:
     numbers, it may as well be point 1 commented out, and is skipped with a warning.
     """
     rows = list(table)
-    name_column = table.places["name"]
+    name_column = table.column_indices["name"]
     has_numbers = any("".join(row.cells[name_column : name_column + 1]).isdecimal() for row in rows)
     for row in table.commented_rows():
         if count_numbers(row.cells) < 7 or not re.match(r"#\S", row.cells[0]):

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from mcvo.calibration.adjustment.observability import FAR_OFF
+from mcvo.calibration.adjustment.observability import PLACEHOLDER_ANGLE
 from mcvo.calibration.mount.dense_path import DensePath
 from mcvo.core.arrays import Bools, Floats
 from mcvo.errors import InputError
@@ -55,7 +55,7 @@ def fit_gyro(path: DensePath, samples: Sequence[ImuSample], start: Floats, noise
     """
     spans = _RotationSpans(path, samples)
     R, offset = spans.search(start)
-    start = R if angle(R @ start.T) > FAR_OFF else start
+    start = R if angle(R @ start.T) > PLACEHOLDER_ANGLE else start
     held = np.zeros(7, bool)
     x = np.array([*rotation_log(R @ start.T), offset, 0.0, 0.0, 0.0])
     while True:

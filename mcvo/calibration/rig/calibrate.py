@@ -9,7 +9,7 @@ from mcvo.calibration.adjustment.parameters import GNSS, CalibrationParameters
 from mcvo.calibration.adjustment.priors import CameraDistance
 from mcvo.calibration.adjustment.solver import Gauge, Solution, adjust
 from mcvo.calibration.mount.gnss_unit import GnssUnit
-from mcvo.calibration.result import CalibrationResult, named, with_parameters
+from mcvo.calibration.result import CalibrationResult, descriptions_by_name, with_parameters
 from mcvo.calibration.rig.group_maps import scaled
 from mcvo.calibration.rig.layout import RigLayout
 from mcvo.calibration.rig.motion_types import MotionType, classify
@@ -40,7 +40,7 @@ def rig_parameter_mask(
     """
     pairs = [group[1] for group in layout.groups if len(group) > 1 and not distances]
     datum = [(f"cam{camera}.baseline", FIXED) for camera in pairs[:1]]
-    return ParameterMask.none(start).but([("pose", FREE), *datum, *choices])
+    return ParameterMask.all_fixed(start).with_choices([("pose", FREE), *datum, *choices])
 
 
 def calibrate_rig(
@@ -69,12 +69,12 @@ def calibrate_rig(
             rig, recording, reconstruction, mask, config=gnss or GnssConfig()
         )
     solution, found = hold_undetermined(solution, start)
-    undetermined = named([item for item in found if not item.name.startswith(GNSS)])
+    undetermined = descriptions_by_name([item for item in found if not item.name.startswith(GNSS)])
     motion = classify(solution.block.poses)
     notes = []
     if motion is not MotionType.GENERAL and not undetermined:
         notes.append(
-            f"the motion is singular ({motion.value}) and leaves {motion.leaves_open} "
+            f"the motion is singular ({motion.value}) and leaves {motion.unobservable} "
             "undetermined; only what the cameras saw in common supplies it. To check that, "
             f"{motion.advice}"
         )
@@ -115,5 +115,5 @@ def _scale_by_gnss(
 ) -> tuple[Solution, CalibrationParameters]:
     """Adjust again with the GNSS unit. Return the solution, and the start with the unit added."""
     unit = GnssUnit(rig, recording, config)
-    mask = unit.extended(mask).but([(f"{GNSS}.position", _LEVER_ARM_SIGMA)])
+    mask = unit.extended(mask).with_choices([(f"{GNSS}.position", _LEVER_ARM_SIGMA)])
     return unit.adjusted(reconstruction, mask).solution, mask.start

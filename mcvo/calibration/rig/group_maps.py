@@ -34,7 +34,7 @@ class GroupMap:
 
     rig: Rig
     tracks: Sequence[Tracks]
-    piece: TrajectorySegment | None
+    segment: TrajectorySegment | None
     """The longest segment of the group's trajectory, if any was found."""
 
     @classmethod
@@ -47,17 +47,17 @@ class GroupMap:
 
     def scaled(self, factor: float) -> Self:
         """Return the map with its trajectory scaled, as a single camera's unit is arbitrary."""
-        assert self.piece is not None
+        assert self.segment is not None
         return replace(
-            self, piece=TrajectorySegment(self.piece.views, scaled(self.piece.poses, factor))
+            self, segment=TrajectorySegment(self.segment.views, scaled(self.segment.poses, factor))
         )
 
     def places(self, index: int) -> Iterator[Place]:
         """Yield the places for recognition, with `index` as the number of their map."""
-        if self.piece is None:
+        if self.segment is None:
             return
-        poses = self.piece.poses
-        keyframes = self.piece.views.tolist()
+        poses = self.segment.poses
+        keyframes = self.segment.views.tolist()
         views: list[Observations] = [self.tracks[k].observations(self.rig) for k in keyframes]
         for row in range(0, len(poses), _PLACE_EVERY):
             near = slice(max(row - _NEIGHBOURS, 0), row + _NEIGHBOURS + 1)

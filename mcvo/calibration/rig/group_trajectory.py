@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcvo.core.arrays import Floats, Ints, Pose, look_up
-from mcvo.geometry.adjustment import adjust
+from mcvo.geometry.adjustment import bundle_adjust
 from mcvo.geometry.five_point import five_point_poses
 from mcvo.geometry.intersection import intersect
 from mcvo.geometry.observations import Observations, linearize, noise_level
@@ -91,7 +91,9 @@ def _extend(poses: list[Pose], views: list[Observations], rng: np.random.Generat
         first = max(count - _WINDOW, 0)
         recent, points = inlier_points(np.array(poses[first:]), views[first:count])
         if count % _ADJUST_EVERY == 0 and len(points) >= _MIN_POINTS:
-            poses[first:] = adjust(np.array(poses[first:]), recent, _HUBER, iterations=3).poses
+            poses[first:] = bundle_adjust(
+                np.array(poses[first:]), recent, _HUBER, iterations=3
+            ).poses
             points = intersect(np.array(poses[first:]), recent, _HUBER)
         T = locate(views[count], points, rng)
         if T is None:
@@ -102,7 +104,7 @@ def _extend(poses: list[Pose], views: list[Observations], rng: np.random.Generat
 def inlier_points(poses: Floats, views: list[Observations]) -> tuple[Observations, ScenePoints]:
     """Return the rays and the points of those tracks that have several rays and no outlier."""
     numbered = [replace(view, views=np.full(len(view), k)) for k, view in enumerate(views)]
-    observations = Observations.concatenate(numbered).by_point()
+    observations = Observations.concatenate(numbered).sorted_by_point()
     starts, rows = observations.groups()
     observations = observations[(np.diff(starts) > 1)[rows]]
     if not len(observations):

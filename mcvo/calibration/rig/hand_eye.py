@@ -10,7 +10,7 @@ where s converts B's unit of length into A's.
 import numpy as np
 
 from mcvo.calibration.rig.motion_types import (
-    LEAST_TURN,
+    MIN_ROTATION,
     MotionType,
     classify,
     motion_pairs,
@@ -93,9 +93,9 @@ def _translation(
 ) -> tuple[Floats, float]:
     """Return t and s by Lebraly's equation 8. Unobservable directions of t stay at `start`."""
     rms_rotations, axes = principal_axes(rotation_vectors(A))
-    if rms_rotations[0] < LEAST_TURN:
+    if rms_rotations[0] < MIN_ROTATION:
         observable = axes[:0]
-    elif rms_rotations[1] < LEAST_TURN:
+    elif rms_rotations[1] < MIN_ROTATION:
         observable = axes[1:]  # Rotation about one axis does not show the offset along it.
     else:
         observable = axes

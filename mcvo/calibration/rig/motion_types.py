@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from mcvo.core.arrays import Floats, Ints
 from mcvo.geometry.poses import inverse
 
-LEAST_TURN = np.radians(1.5)
+MIN_ROTATION = np.radians(1.5)
 """Radians. The RMS rotation about an axis from which the motion counts as rotating about it."""
 _MIN_TRAVEL_SHARE = 0.05
 """The share of all travel from which a component of the translation counts."""
@@ -26,7 +26,7 @@ class MotionType(Enum):
     GENERAL = "general"
 
     @property
-    def leaves_open(self) -> str:
+    def unobservable(self) -> str:
         """The part of one camera's pose in another that this motion leaves unobservable."""
         return {
             MotionType.STRAIGHT: "the position, and the rotation about the line",
@@ -53,11 +53,11 @@ def classify(poses: Floats) -> MotionType:
     rotations = rotation_vectors(motions)
     translations = motions[:, :3, 3]
     rms_rotations, axes = principal_axes(rotations)
-    if rms_rotations[0] < LEAST_TURN:
+    if rms_rotations[0] < MIN_ROTATION:
         travel = principal_axes(translations)[0]
         is_straight = travel[1] <= _MIN_TRAVEL_SHARE * travel[0]
         return MotionType.STRAIGHT if is_straight else MotionType.TRANSLATION
-    if rms_rotations[1] >= LEAST_TURN:
+    if rms_rotations[1] >= MIN_ROTATION:
         return MotionType.GENERAL
     # Rotations about one axis through c move the origin by (I - R) c, and along that axis.
     across = axes[1:]

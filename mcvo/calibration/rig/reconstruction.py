@@ -74,7 +74,7 @@ def reconstruct(
         ]
     )
     block = _initial_block(layout, mask, segment.poses, T_base_leaders)
-    observations = ImageObservations.of_tracks(
+    observations = ImageObservations.from_tracks(
         [tracks[k] for k in segment.views], mask.start.lenses
     )
     progress(
@@ -108,7 +108,7 @@ def _base_map(maps: Sequence[GroupMap]) -> tuple[int, TrajectorySegment]:
 
     It is the longest of a pair, as that has the scale, or else the longest of all.
     """
-    segments = [(index, each.piece) for index, each in enumerate(maps) if each.piece]
+    segments = [(index, each.segment) for index, each in enumerate(maps) if each.segment]
     if not segments:
         raise InputError(
             "no camera's motion could be found; check that the lenses are those of these images, "
@@ -134,8 +134,8 @@ def _shared_poses(
 
 def _in_base_unit(base: TrajectorySegment, other: GroupMap, guess: Pose) -> GroupMap:
     """Return a single camera's map rescaled to the base map's unit; any other as it is."""
-    shared = _shared_poses(base, other.piece)
-    if shared is None or other.piece is base or len(other.rig.cameras) > 1:
+    shared = _shared_poses(base, other.segment)
+    if shared is None or other.segment is base or len(other.rig.cameras) > 1:
         return other
     return other.scaled(abs(hand_eye(*shared, guess, same_scale=False)[1]))
 
@@ -144,7 +144,7 @@ def _pose_in_base(
     maps: Sequence[GroupMap], base: int, index: int, matches: Sequence[MapMatch], guess: Pose
 ) -> Pose:
     """Return a group's pose in the base group, by hand-eye calibration and by permuted scenes."""
-    segment = maps[base].piece
+    segment = maps[base].segment
     assert segment is not None
     if index == base:
         return np.eye(4)
@@ -159,7 +159,7 @@ def _pose_in_base(
         ).T
         located = segment.poses[places] @ np.array([match.T_place_view for match in into_base])
         guess = from_permutations(segment.poses[views], located)
-    shared = _shared_poses(segment, maps[index].piece)
+    shared = _shared_poses(segment, maps[index].segment)
     if shared is None:
         names = " and ".join(camera.name for camera in maps[index].rig.cameras)
         log.warning(f"no trajectory was found for {names}, so the starting values must be good")

@@ -37,7 +37,7 @@ def with_duplicates(solution: Solution, duplicates: Ints) -> Solution:
     )
     block = closed.block
     if block.parameters.lenses != solution.block.parameters.lenses:
-        observations = observations.through(block.parameters.lenses)
+        observations = observations.with_lenses(block.parameters.lenses)
     pairs = pairs[_joint_errors(block, observations, pairs, noise) < OUTLIER * noise]
     return adjust(
         block, replace(solution.problem, observations=_loosely_linked(observations, pairs, noise))

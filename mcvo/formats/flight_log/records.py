@@ -17,7 +17,7 @@ from mcvo.backend.inputs import BackendInput
 from mcvo.config import Config
 from mcvo.errors import InputError
 from mcvo.formats.config_file import flatten, with_settings
-from mcvo.formats.packing import UNPACKING_ERRORS, packed, unpacked
+from mcvo.formats.packing import UNPACKING_ERRORS, deserialize, serialize
 from mcvo.result import SavedMap
 from mcvo.rig import Lens, Rig, models
 
@@ -72,7 +72,7 @@ _KINDS = (Header, SavedMap, BackendInput, *_LENSES)
 
 def encode(record: LogRecord) -> bytes:
     """Return a record's bytes in the file: magic, checksum, sizes and compressed content."""
-    outline, blocks = packed(record)
+    outline, blocks = serialize(record)
     content = zstd.compress(b"".join([outline, *blocks]), level=_COMPRESSION_LEVEL)
     checked = _SIZES.pack(FORMAT_VERSION, len(outline), len(content)) + content
     return MAGIC + _CHECKSUM.pack(zlib.crc32(checked)) + checked
@@ -96,7 +96,7 @@ def decode(data: bytes) -> LogRecord | None:
     try:
         content = zstd.ZstdDecompressor().decompress(data[_CONTENT_START:], _MAX_CONTENT_BYTES)
         blocks = memoryview(content)[outline_bytes:]
-        record = unpacked(content[:outline_bytes], blocks, _KINDS, skip_unknown=True)
+        record = deserialize(content[:outline_bytes], blocks, _KINDS, skip_unknown=True)
     except (zstd.ZstdError, *UNPACKING_ERRORS) as error:
         raise InputError(f"a record is unreadable ({error!s:.80})") from None
     return record if isinstance(record, LogRecord) else None

@@ -9,14 +9,7 @@ from mcvo.errors import InputError
 from mcvo.formats.text.columns import ColumnLayout, Columns
 from mcvo.formats.text.decoding import parse_number
 from mcvo.formats.text.rows import Row, count_numbers, is_spreadsheet_error
-from mcvo.formats.text.times import (
-    SECOND,
-    TIME,
-    TimeColumn,
-    evident_unit,
-    unix_unit,
-    warn_if_rounded,
-)
+from mcvo.formats.text.times import SECOND, TIME, TimeColumn, infer_unit, unix_unit, warn_if_rounded
 
 log = logging.getLogger("mcvo")
 _PICTURE = re.compile(r"\.(jpe?g|tiff?|png|bmp|dng|raw|nef|arw|cr[23])\Z", re.IGNORECASE)
@@ -43,7 +36,11 @@ def read_exposures(path: Path, clock_ns: int | None = None) -> dict[str, int]:
     """
     table = _open(path)
     is_unix = clock_ns is None or unix_unit(clock_ns) == 1
-    time = TimeColumn.of(table, table.places["time"]) if "time" in table.places else None
+    time = (
+        TimeColumn.of(table, table.column_indices["time"])
+        if "time" in table.column_indices
+        else None
+    )
     skips_index = bool(
         table.sample and table.has_index and count_numbers(table.sample[0].cells) > 1
     )
@@ -98,10 +95,10 @@ def _time_and_name(
     exposure = time.first(row, table.select(row, [column]))
     exposure.name(1)
     value = exposure.numbers(0, 1)[0]
-    exposure = replace(exposure, ns_per_unit=time.ns_per_unit or evident_unit(value, is_unix))
+    exposure = replace(exposure, ns_per_unit=time.ns_per_unit or infer_unit(value, is_unix))
     is_whole_seconds = exposure.ns_per_unit == SECOND and exposure.cells[0].isdecimal()
-    header_width = len(table.header.names) if table.header and "time" in table.places else 0
-    following = row.cells[time.place + 1 : time.place + 2]
+    header_width = len(table.header.names) if table.header and "time" in table.column_indices else 0
+    following = row.cells[time.column + 1 : time.column + 2]
     if is_whole_seconds and len(row.cells) > header_width and "".join(following).isdecimal():
         raise row.error(
             f"{exposure.cells[0]:.40} and {following[0]:.40} may be one time; write it with a "
@@ -112,8 +109,8 @@ def _time_and_name(
 
 def _name_column(table: Columns, row: Row, words: list[int]) -> int:
     """Return the column of a picture's name. `words` are the columns that hold no number."""
-    if table.names_all(["image", "time"]):
-        return table.places["image"]
+    if table.has_columns(["image", "time"]):
+        return table.column_indices["image"]
     if not words:
         raise _bad_row_error(row)
     return next((column for column in words if _PICTURE.search(row.cells[column])), words[0])

@@ -30,7 +30,7 @@ class Geotag:
     covariance: Floats
 
 
-def locate(frames: FrameTable, name: str, t_ns: int, T_body_cam: Pose) -> Geotag | None:
+def geotag_at(frames: FrameTable, name: str, t_ns: int, T_body_cam: Pose) -> Geotag | None:
     """Return the camera's smoothed pose at an exposure, or None if the run had no pose then."""
     times = frames.smoothed.t_ns
     T_map_body = frames.smoothed.at(t_ns)

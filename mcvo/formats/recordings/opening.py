@@ -22,7 +22,7 @@ from mcvo.formats.sensors.cameras import all_cameras, choose_cameras
 from mcvo.formats.sensors.gnss import choose_gnss
 from mcvo.formats.sensors.imus import choose_imu
 from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, first_frame, imu_reader
-from mcvo.formats.sensors.topic_source import SelectionLog, named
+from mcvo.formats.sensors.topic_source import SelectionLog, require_topic
 from mcvo.measurements import Frame, Measurement
 from mcvo.rig import Rig
 
@@ -115,7 +115,7 @@ def _open_folders(
     """Choose a data set's folders. Return the rig, fitted to the images' sizes, and the source."""
     root = content[0].parent
     size = _size_in(content[0]) if len(content) == 1 else None
-    if size and image_layout.holds_all(rig.cameras, *size):
+    if size and image_layout.is_shared_image(rig.cameras, *size):
         folders = {0: content[0]}
         sharing = {0: list(range(len(rig.cameras)))}
     else:
@@ -123,7 +123,9 @@ def _open_folders(
         sharing = {index: [index] for index in folders}
         rig = _with_image_sizes(rig, folders)
     for first, folder in folders.items():
-        selection.take(" and ".join(rig.cameras[i].name for i in sharing[first]), f"{folder.name}/")
+        selection.add_selected(
+            " and ".join(rig.cameras[i].name for i in sharing[first]), f"{folder.name}/"
+        )
         size = _size_in(folder)
         if size:
             rig = _fitted(rig, sharing[first], size, source=folder, selection=selection)
@@ -131,7 +133,7 @@ def _open_folders(
     gnss = _gnss_table(root, options.pose_topic, options.gnss_topic) if options.gnss else {}
     for sensor, files in (("the IMU", imu), ("GNSS", gnss)):
         for file in files:
-            selection.take(sensor, file.relative_to(root))
+            selection.add_selected(sensor, file.relative_to(root))
     images = list_images(folders, warnings)
 
     def read() -> Iterator[Measurement]:
@@ -146,7 +148,9 @@ def _fitted(
 ) -> Rig:
     """Return the rig with the cameras that share a source scaled to that source's images."""
     try:
-        scaled, warnings = image_layout.fitted([rig.cameras[index] for index in indices], *size)
+        scaled, warnings = image_layout.scale_cameras(
+            [rig.cameras[index] for index in indices], *size
+        )
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     selection.warnings += warnings
@@ -198,7 +202,7 @@ def read_frames(
     warnings = Warnings() if warnings is None else warnings
     content = _content(path, warnings)
     if isinstance(content, Bag):
-        chosen = [named(content, name, *IMAGES) for name in topics]
+        chosen = [require_topic(content, name, *IMAGES) for name in topics]
         chosen = chosen or all_cameras(content)
         if not chosen:
             raise InputError(f"{path} has no Image or CompressedImage messages")

@@ -44,10 +44,10 @@ class SensorTable:
         time_column, *columns = self._columns(table)
         time = TimeColumn.of(table, time_column).with_unit(table.sample, 1, self.max_period_s)
         _check_times(table, time)
-        is_named = table.names_all(list(self.names))
+        is_named = table.has_columns(list(self.names))
         for row in table:
             present = _present_columns(row, columns)
-            if not present or len(row.cells) <= time.last_place:
+            if not present or len(row.cells) <= time.last_column:
                 yield replace(row, cells=row.cells[:1])  # It was cut short.
                 continue
             unnamed = [] if is_named else row.cells[max(columns) + 1 :]
@@ -60,7 +60,7 @@ class SensorTable:
         skips_index = table.width - 1 in widths and table.has_index
         columns = table.find(keys, int(skips_index))
         following = list(range(max(columns) + 1, max(columns) + 1 + self.covariances))
-        if not self.covariances or not table.header or not table.names_all(keys):
+        if not self.covariances or not table.header or not table.has_columns(keys):
             return columns + following
         names = table.header.names
         found = [column for column, name in enumerate(names) if _COVARIANCE.fullmatch(name)]

@@ -16,7 +16,7 @@ from mcvo.formats.bags.names import without_transport
 from mcvo.formats.images import encode_image
 from mcvo.formats.recordings.tables import to_row
 from mcvo.formats.rigs import write_camchain
-from mcvo.formats.sensors.image_layout import joined
+from mcvo.formats.sensors.image_layout import join_frames
 from mcvo.formats.transforms import quaternion
 from mcvo.geometry.poses import covariance_to_ros
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample, Measurement
@@ -38,7 +38,7 @@ def write_bag(
     connections = dict[str, Connection]()
     log_ns = 0
     with Writer(folder / "bag", version=8, storage_plugin=StoragePlugin.MCAP) as writer:
-        for measurement in joined(measurements, rig.cameras):
+        for measurement in join_frames(measurements, rig.cameras):
             topic, message = messages.of(measurement)
             kind = message.__msgtype__
             store = messages.store

@@ -14,9 +14,9 @@ from mcvo.formats.rig_export.export import (
     assumed_rate,
     camera_names,
     differing_time_shifts,
-    dropped,
+    dropped_notes,
 )
-from mcvo.formats.rig_export.lenses import IN_FRONT, LensModel, with_lenses
+from mcvo.formats.rig_export.lenses import MAX_PINHOLE_ANGLE, LensModel, convert_lenses
 from mcvo.formats.transforms import quaternion
 from mcvo.geometry.poses import inverse
 from mcvo.rig import Camera, ImuModel, Rig, models
@@ -26,21 +26,23 @@ _ALPHA_RANGE = (0.0, 1.0)
 """The range of alpha that Basalt's eucm and ds models accept."""
 # Basalt's headers have a field-of-view model too, but its calibration files cannot name it.
 _COEFFICIENTS = {
-    LensModel("pinhole", models.Pinhole, (), max_angle=IN_FRONT): "",
+    LensModel("pinhole", models.Pinhole, (), max_angle=MAX_PINHOLE_ANGLE): "",
     LensModel(
         "eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA_RANGE, (0.0, math.inf))
     ): "alpha beta",
     LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-1.0, 1.0), _ALPHA_RANGE)): "xi alpha",
     LensModel("kb4", models.KannalaBrandt, (0.0,) * 4): "k1 k2 k3 k4",
-    LensModel(_RADTAN8, models.Pinhole, (0.0,) * 8, max_angle=IN_FRONT): "k1 k2 p1 p2 k3 k4 k5 k6",
+    LensModel(
+        _RADTAN8, models.Pinhole, (0.0,) * 8, max_angle=MAX_PINHOLE_ANGLE
+    ): "k1 k2 p1 p2 k3 k4 k5 k6",
 }
 """Basalt's lens models, each with the keys of its coefficients."""
 
 
 def export(rig: Rig, path: Path) -> Export:
     """Export the one JSON file. Without an IMU, poses refer to the first camera, as in Basalt."""
-    losses = list(dropped(rig, "Basalt"))
-    rig, notes = with_lenses(rig, "Basalt", list(_COEFFICIENTS))
+    losses = list(dropped_notes(rig, "Basalt"))
+    rig, notes = convert_lenses(rig, "Basalt", list(_COEFFICIENTS))
     poses = rig.T_body_cams if rig.imu else inverse(rig.T_body_cams[0]) @ rig.T_body_cams
     imu = rig.imu or ImuModel()
     calibration = {
@@ -96,5 +98,5 @@ def _lens_keys(camera: Camera) -> dict[str, Any]:
     if model.name == _RADTAN8:
         # The radius at which the distortion folds back; 0 if it never does.
         limit = camera.lens.max_angle
-        intrinsics["rpmax"] = math.tan(limit) if limit < IN_FRONT else 0.0
+        intrinsics["rpmax"] = math.tan(limit) if limit < MAX_PINHOLE_ANGLE else 0.0
     return {"camera_type": model.name, "intrinsics": intrinsics}

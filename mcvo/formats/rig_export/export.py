@@ -34,7 +34,7 @@ class Export:
             write_atomically(path, text)
 
 
-def dropped(rig: Rig, tool: str, kept: Collection[str] = ()) -> Iterator[str]:
+def dropped_notes(rig: Rig, tool: str, kept: Collection[str] = ()) -> Iterator[str]:
     """Yield a note for each of mcvo's additions that a rig has and a tool's files lack."""
     for extra, has_extra in _CAMERA_EXTRAS.items():
         if extra in kept:

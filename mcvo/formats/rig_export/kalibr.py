@@ -15,9 +15,9 @@ from mcvo.formats.rig_export.export import (
     assumed_noise,
     assumed_rate,
     camera_names,
-    dropped,
+    dropped_notes,
 )
-from mcvo.formats.rig_export.lenses import IN_FRONT, LensModel, with_lenses
+from mcvo.formats.rig_export.lenses import MAX_PINHOLE_ANGLE, LensModel, convert_lenses
 from mcvo.geometry.poses import inverse
 from mcvo.rig import Rig, models
 
@@ -27,9 +27,11 @@ _NOT_NEGATIVE = (0.0, math.inf)
 """The range that Kalibr accepts for eucm's beta and omni's xi."""
 # Kalibr's pinhole with distortion "none" gets no geometry, so radtan with zeros stands for it.
 _MODELS = (
-    LensModel("pinhole-radtan", models.Pinhole, (0.0,) * 4, max_angle=IN_FRONT),
-    LensModel("pinhole-equi", models.KannalaBrandt, (0.0,) * 4, max_angle=IN_FRONT),
-    LensModel("pinhole-fov", models.FieldOfView, (1.0,), ((0.5, 1.5),), max_angle=IN_FRONT),
+    LensModel("pinhole-radtan", models.Pinhole, (0.0,) * 4, max_angle=MAX_PINHOLE_ANGLE),
+    LensModel("pinhole-equi", models.KannalaBrandt, (0.0,) * 4, max_angle=MAX_PINHOLE_ANGLE),
+    LensModel(
+        "pinhole-fov", models.FieldOfView, (1.0,), ((0.5, 1.5),), max_angle=MAX_PINHOLE_ANGLE
+    ),
     LensModel("eucm", models.ExtendedUnified, (0.6, 1.0), (_ALPHA_RANGE, _NOT_NEGATIVE)),
     LensModel("ds", models.DoubleSphere, (-0.2, 0.6), ((-math.inf, math.inf), _ALPHA_RANGE)),
     LensModel("omni-radtan", models.Unified, (1.5, 0.0, 0.0, 0.0, 0.0), (_NOT_NEGATIVE,)),
@@ -39,8 +41,8 @@ _MODELS = (
 
 def export(rig: Rig, path: Path) -> Export:
     """Export the camchain at `path`, and the IMU's file beside it if the rig has an IMU."""
-    losses = list(dropped(rig, "Kalibr", kept=["line_delay"]))
-    rig, notes = with_lenses(rig, "Kalibr", _MODELS)
+    losses = list(dropped_notes(rig, "Kalibr", kept=["line_delay"]))
+    rig, notes = convert_lenses(rig, "Kalibr", _MODELS)
     names = camera_names(rig, lambda camera: min(camera.lens.cx, camera.lens.cy) < 0)
     if names:
         raise InputError(

@@ -12,7 +12,7 @@ from mcvo.errors import InputError
 from mcvo.geometry.poses import pose, rotation_exp
 from mcvo.rig import Camera, Lens, Rig
 
-IN_FRONT = math.radians(89)
+MAX_PINHOLE_ANGLE = math.radians(89)
 """In radians: how far off axis a model that divides by the depth is used."""
 
 _MAX_RMS_PX = 0.5
@@ -71,7 +71,7 @@ class _Fit:
         return f"{self.rms_px:.2f} px RMS, {self.max_px:.2f} px at most"
 
 
-def with_lenses(rig: Rig, tool: str, models: Sequence[LensModel]) -> tuple[Rig, list[str]]:
+def convert_lenses(rig: Rig, tool: str, models: Sequence[LensModel]) -> tuple[Rig, list[str]]:
     """Return the rig with a tool's lens models, and notes on fitted lenses and lost view."""
     converted = [_convert(camera, tool, models) for camera in rig.cameras]
     cameras = tuple(camera for camera, _ in converted)
@@ -101,7 +101,7 @@ def _lost_view_notes(camera: Camera, tool: str, model: LensModel) -> Iterator[st
 
 def _loses_view(camera: Camera, model: LensModel) -> bool:
     """Return whether a camera has rays past 90 degrees off axis that a model cannot project."""
-    return model.max_angle <= IN_FRONT and bool((camera.sample_rays[:, 2] < 0).any())
+    return model.max_angle <= MAX_PINHOLE_ANGLE and bool((camera.sample_rays[:, 2] < 0).any())
 
 
 def _best_fit(camera: Camera, tool: str, models: Sequence[LensModel]) -> _Fit:
@@ -110,7 +110,7 @@ def _best_fit(camera: Camera, tool: str, models: Sequence[LensModel]) -> _Fit:
     Only if none is within them may the camera rotate, which absorbs much of a lens's decentring.
     """
     rays, pixels = _samples(camera)
-    if (rays[:, 2] >= math.cos(IN_FRONT)).sum() < _MIN_SAMPLES:
+    if (rays[:, 2] >= math.cos(MAX_PINHOLE_ANGLE)).sum() < _MIN_SAMPLES:
         raise InputError(
             f"{camera.name}: too little of the image is in view to fit a lens for {tool}; "
             "check its intrinsics, mask and field_of_view_deg"

@@ -10,14 +10,19 @@ import numpy as np
 
 from mcvo.errors import InputError
 from mcvo.formats.rig_export import chains
-from mcvo.formats.rig_export.export import Export, assumed_noise, differing_time_shifts, dropped
-from mcvo.formats.rig_export.lenses import IN_FRONT, LensModel, with_lenses
+from mcvo.formats.rig_export.export import (
+    Export,
+    assumed_noise,
+    differing_time_shifts,
+    dropped_notes,
+)
+from mcvo.formats.rig_export.lenses import MAX_PINHOLE_ANGLE, LensModel, convert_lenses
 from mcvo.rig import ImuModel, Rig, models
 
 _HEADER = "%YAML:1.0\n\n"
 _MODELS = (
-    LensModel("radtan", models.Pinhole, (0.0,) * 4, max_angle=IN_FRONT),
-    LensModel("equidistant", models.KannalaBrandt, (0.0,) * 4, max_angle=IN_FRONT),
+    LensModel("radtan", models.Pinhole, (0.0,) * 4, max_angle=MAX_PINHOLE_ANGLE),
+    LensModel("equidistant", models.KannalaBrandt, (0.0,) * 4, max_angle=MAX_PINHOLE_ANGLE),
 )
 """OpenVINS's lens models, in order of preference."""
 
@@ -29,14 +34,14 @@ def export(rig: Rig, path: Path) -> Export:
         raise InputError(
             "OpenVINS needs an IMU, and this calibration places none; add T_cam_imu to its cameras"
         )
-    rig, notes = with_lenses(rig, "OpenVINS", _MODELS)
+    rig, notes = convert_lenses(rig, "OpenVINS", _MODELS)
     cameras = {f"cam{index}": _camera_keys(rig, index) for index in range(len(rig.cameras))}
     imu_path = chains.imu_path(path)
     files = {
         path: _HEADER + chains.yaml_text(cameras),
         imu_path: _HEADER + chains.yaml_text({"imu0": _imu_keys(imu)}),
     }
-    notes += dropped(rig, "OpenVINS")
+    notes += dropped_notes(rig, "OpenVINS")
     notes += differing_time_shifts(rig, "OpenVINS")
     notes += assumed_noise(imu)
     notes += chains.assumed_topics(rig)

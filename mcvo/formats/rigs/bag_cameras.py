@@ -12,7 +12,7 @@ from mcvo.formats.bags.names import camera_key, is_rectified, without_transport
 from mcvo.formats.rigs import camera_info
 from mcvo.formats.rigs.partial_rig import log
 from mcvo.formats.rigs.section import Section
-from mcvo.formats.sensors.cameras import image_streams, is_beside_a_pair
+from mcvo.formats.sensors.cameras import image_streams, is_auxiliary_stream
 from mcvo.formats.sensors.image_layout import is_scaled, scaling_warning
 from mcvo.formats.sensors.readers import first_frame
 from mcvo.measurements import Frame
@@ -58,7 +58,7 @@ def described_cameras(bag: Bag) -> list[DescribedCamera]:
     calibrated = [stream.images for stream in described]
     by_camera = defaultdict[object, list[DescribedCamera]](list)
     for stream in described:
-        if not is_beside_a_pair(stream.images, calibrated):
+        if not is_auxiliary_stream(stream.images, calibrated):
             by_camera[camera_key(stream.images.name), stream.frame].append(stream)
     return [_at_image_size(bag, _best_stream(streams)) for streams in by_camera.values()]
 

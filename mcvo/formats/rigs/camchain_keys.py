@@ -57,11 +57,11 @@ def camera_keys(file: Section) -> list[str]:
     return sorted((key for key in file.content if re.fullmatch(r"cam\d+", key)), key=natural_order)
 
 
-def undotted(file: Section) -> Section:
+def expand_dotted_keys(file: Section) -> Section:
     """Expand dotted keys, so that `gnss.antenna: x` reads as `antenna: x` under `gnss`."""
     content = {}
     dotted: dict[str, dict[str, object]] = {}
-    for lower, key in file.written.items():
+    for lower, key in file.original_keys.items():
         head, dot, rest = key.partition(".")
         if dot and _SECTION.fullmatch(head.lower()):
             dotted.setdefault(head.lower(), {})[rest] = file.content.get(lower)
@@ -72,19 +72,19 @@ def undotted(file: Section) -> Section:
         for key, value in added.items():
             if key in section and section[key] != value:
                 raise InputError(f"{section.where(key)} is given twice; remove one")
-        nested = {key: section.content.get(lower) for lower, key in section.written.items()}
-        content[file.written.get(head, head)] = nested | added
+        nested = {key: section.content.get(lower) for lower, key in section.original_keys.items()}
+        content[file.original_keys.get(head, head)] = nested | added
     return Section(file.path, content, file.prefix)
 
 
 def check_indentation(file: Section) -> None:
     """Refuse a camera whose keys stand beside its name and not under it."""
-    empty = [key for key in file.written if re.fullmatch(r"cam\d+", key) and key not in file]
+    empty = [key for key in file.original_keys if re.fullmatch(r"cam\d+", key) and key not in file]
     if empty and "intrinsics" in file:
         raise InputError(f"{file.where(empty[0])} has no keys under it; indent those that follow")
 
 
-def places(file: Section) -> list[KeyScope]:
+def key_scopes(file: Section) -> list[KeyScope]:
     """Return the key scopes of a camchain: its top level and each of its sections."""
     keys = camera_keys(file)
     cameras = [file.section(key) for key in keys]

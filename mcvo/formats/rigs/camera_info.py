@@ -38,7 +38,7 @@ def raw_camera(info: Section) -> Camera:
     Where `has_overwritten_projection`, the baseline is good to a few percent until
     `ros_fisheye.placed_right` corrects it with the left camera.
     """
-    key = info.spelling(*_K)
+    key = info.first_present_key(*_K)
     model, distortion = _distortion(info)
     lens = make_lens(model, [*_intrinsics(info.numbers(key, 9)), *distortion], info.where(key))
     name = info.text("camera_name") or "cam0"
@@ -47,7 +47,7 @@ def raw_camera(info: Section) -> Camera:
     )
     if not (camera.T_body_cam[:3, 3].any() and has_overwritten_projection(info)):
         return camera
-    projection = info.spelling(*_P)
+    projection = info.first_present_key(*_P)
     focal = ros_fisheye.rectified_focal_length(camera, info.where(projection))
     offset = -info.numbers(projection)[3::4] / focal
     return replace(camera, T_body_cam=pose(camera.T_body_cam[:3, :3], offset))
@@ -62,7 +62,7 @@ def rectified_camera(info: Section) -> Camera:
         return Camera(
             "cam0", Pinhole(*raw.lens.parameters[:4].tolist()), *_size(info), T_body_cam=T
         )
-    key = info.spelling(*_P)
+    key = info.first_present_key(*_P)
     lens = make_lens(Pinhole, _intrinsics(info.numbers(key, 12)), info.where(key))
     T = _rectifying_pose(info)
     T[:3, :3] = np.eye(3)
@@ -76,7 +76,7 @@ def has_overwritten_projection(info: Section) -> bool:
 
 def _projection_is_product(info: Section) -> bool:
     """Return whether the left 3 x 3 of P equals K R."""
-    keys = [info.spelling(*names) for names in (_K, _R, _P)]
+    keys = [info.first_present_key(*names) for names in (_K, _R, _P)]
     if not all(key in info for key in keys):
         return False
     K = info.numbers(keys[0], 9).reshape(3, 3)
@@ -91,7 +91,7 @@ def _distortion(info: Section) -> tuple[type[Lens], Floats]:
     With no model named it is plumb_bob, as in ROS, unless the file shows a fisheye.
     `fisheye_model` is what OpenCV's calibration tutorial writes.
     """
-    key = info.spelling(*_D)
+    key = info.first_present_key(*_D)
     if info.text("distortion_model") is not None:
         return read_distortion(info, key)
     values = info.numbers(key) if key in info else np.zeros(0)
@@ -101,7 +101,10 @@ def _distortion(info: Section) -> tuple[type[Lens], Floats]:
 
 
 def _size(info: Section) -> tuple[int, int]:
-    return info.size(info.spelling("image_width", "width"), info.spelling("image_height", "height"))
+    return info.size(
+        info.first_present_key("image_width", "width"),
+        info.first_present_key("image_height", "height"),
+    )
 
 
 def _intrinsics(values: Floats) -> list[float]:
@@ -115,8 +118,8 @@ def _rectifying_pose(info: Section) -> Pose:
 
     R rotates the raw camera's frame into the rectified one, and P holds -f times the baseline.
     """
-    rotation = info.spelling(*_R)
-    projection = info.spelling(*_P)
+    rotation = info.first_present_key(*_R)
+    projection = info.first_present_key(*_P)
     T = np.eye(4)
     if rotation in info and info.numbers(rotation, 9).any():
         T[:3, :3] = info.numbers(rotation).reshape(3, 3)

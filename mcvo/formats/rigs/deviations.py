@@ -67,18 +67,18 @@ def sigma_keys(camera: Camera, has_imu: bool) -> dict[str, Any]:
         body = "imu" if has_imu else "body"
         keys["pose_std"] = {
             "relative_to": body if sigmas.relative_to is None else f"cam{sigmas.relative_to}",
-            "rotation_deg": rounded(np.nan_to_num(np.degrees(sigmas.link[:3]))),
-            "position_m": rounded(np.nan_to_num(sigmas.link[3:])),
+            "rotation_deg": round_sigmas(np.nan_to_num(np.degrees(sigmas.link[:3]))),
+            "position_m": round_sigmas(np.nan_to_num(sigmas.link[3:])),
         }
     if np.isfinite(sigmas.intrinsics).any():
         leading = len(lens_keys(camera.lens)["intrinsics"]) - 4
-        keys["intrinsics_std"] = rounded([0.0] * leading + [*np.nan_to_num(sigmas.intrinsics)])
+        keys["intrinsics_std"] = round_sigmas([0.0] * leading + [*np.nan_to_num(sigmas.intrinsics)])
     if math.isfinite(sigmas.time_shift):
-        keys["timeshift_cam_imu_std"] = rounded([sigmas.time_shift])[0]
+        keys["timeshift_cam_imu_std"] = round_sigmas([sigmas.time_shift])[0]
     return keys
 
 
-def rounded(values: Any) -> list[float]:
+def round_sigmas(values: Any) -> list[float]:
     """Round to three significant digits, which is plenty for a standard deviation."""
     return [float(f"{value:.3g}") for value in values]
 

@@ -12,7 +12,7 @@ from mcvo.formats.bags.static_frames import StaticFrames
 from mcvo.formats.rigs.bag_cameras import DescribedCamera, described_cameras
 from mcvo.formats.rigs.finding import NoCalibration
 from mcvo.formats.rigs.partial_rig import Anchor, PartialRig, check_camera_count, log
-from mcvo.formats.rigs.ros_fisheye import placed_right
+from mcvo.formats.rigs.ros_fisheye import correct_right_baseline
 from mcvo.formats.sensors.gnss import fix_topics
 from mcvo.formats.sensors.imus import imu_units
 from mcvo.geometry.matching import ImageFeatures, match
@@ -106,7 +106,7 @@ def _with_fisheye_baseline(right: DescribedCamera, left: DescribedCamera) -> Des
     """Recover the right camera's baseline, if ROS's fisheye calibrator has overwritten P."""
     if not (left.raw_fisheye and right.raw_fisheye) or left.offset.any():
         return right
-    placed = placed_right(left.raw_fisheye, right.raw_fisheye, right.info.name)
+    placed = correct_right_baseline(left.raw_fisheye, right.raw_fisheye, right.info.name)
     return right.with_offset(placed.T_body_cam[:3, 3])
 
 

@@ -13,10 +13,10 @@ from mcvo.errors import InputError
 from mcvo.formats.images import read_image
 from mcvo.formats.layout import is_file
 from mcvo.formats.rigs import camchain_keys
-from mcvo.formats.rigs.camchain_keys import POSE_KEYS, camera_keys, places, undotted
+from mcvo.formats.rigs.camchain_keys import POSE_KEYS, camera_keys, expand_dotted_keys, key_scopes
 from mcvo.formats.rigs.deviations import read_sigmas, with_mount_sigmas
 from mcvo.formats.rigs.kalibr_lenses import read_lens
-from mcvo.formats.rigs.known_keys import ignored_keys
+from mcvo.formats.rigs.known_keys import unknown_key_warnings
 from mcvo.formats.rigs.partial_rig import (
     Anchor,
     PartialRig,
@@ -57,10 +57,10 @@ def read(file: Section, openvins: bool) -> PartialRig:
     """
     if file.number("mcvo_format", FORMAT_VERSION) > FORMAT_VERSION:
         raise file.error("mcvo_format", f"this mcvo reads up to {FORMAT_VERSION}, so update it")
-    file = undotted(file)
+    file = expand_dotted_keys(file)
     check_camera_count(len(camera_keys(file)), file.path)
     camchain_keys.check_indentation(file)
-    warnings = ignored_keys(places(file))
+    warnings = unknown_key_warnings(key_scopes(file))
     part = _read_part(file, openvins)
     for warning in warnings:
         log.warning(warning)
@@ -190,7 +190,7 @@ def _poses(cameras: list[Section]) -> tuple[list[Pose], Anchor]:
 
 
 def _pose_key(camera: Section) -> str:
-    return camera.spelling(*POSE_KEYS)
+    return camera.first_present_key(*POSE_KEYS)
 
 
 def _stated_pose(camera: Section) -> Pose | None:

@@ -42,7 +42,7 @@ def read_lens(camera: Section) -> Lens:
     name = camera.choice("camera_model", _PROJECTIONS) if "camera_model" in camera else "pinhole"
     model, leading = _PROJECTIONS[name]
     intrinsics = camera.numbers("intrinsics", leading + 4)
-    key = camera.spelling("distortion_coeffs", "distortion_coefficients")
+    key = camera.first_present_key("distortion_coeffs", "distortion_coefficients")
     distortion_model, distortion = read_distortion(camera, key)
     if model is models.Pinhole:
         model = distortion_model

@@ -28,7 +28,7 @@ class KeyScope:
     """Where the mapping is, for messages, such as "under gnss"."""
 
 
-def ignored_keys(scopes: Sequence[KeyScope]) -> list[str]:
+def unknown_key_warnings(scopes: Sequence[KeyScope]) -> list[str]:
     """Return a warning for each key that is unknown in its scope.
 
     Raises InputError if a vital key is lost by a misspelling or a wrong indentation.
@@ -51,14 +51,14 @@ def ignored_keys(scopes: Sequence[KeyScope]) -> list[str]:
     return [" ".join(warning.split()) for warning in warnings]
 
 
-def unread_near_misses(file: Section, camchain_keys: Collection[str]) -> list[str]:
+def misspelt_key_warnings(file: Section, camchain_keys: Collection[str]) -> list[str]:
     """Return warnings for another tool's file, most of whose keys are that tool's settings.
 
     A key is reported only if the reader looked for it under a slightly different spelling, or if
     it has a meaning in a camchain.
     """
-    absent = [name for name in file.sought.values() if name not in file]
-    unread = [key for lower, key in file.written.items() if lower not in file.sought]
+    absent = [name for name in file.requested_keys.values() if name not in file]
+    unread = [key for lower, key in file.original_keys.items() if lower not in file.requested_keys]
     camchain = {key.lower() for key in camchain_keys}
     warnings = []
     for key in unread[: 10 * _MAX_EXAMINED]:
@@ -77,7 +77,7 @@ def _unknown(scopes: Sequence[KeyScope]) -> Iterator[tuple[KeyScope, str]]:
     for scope in scopes:
         known = {key.lower() for key in scope.known}
         yield from (
-            (scope, key) for lower, key in scope.section.written.items() if lower not in known
+            (scope, key) for lower, key in scope.section.original_keys.items() if lower not in known
         )
 
 

@@ -27,7 +27,7 @@ from mcvo.formats.rigs import (
 from mcvo.formats.rigs.camchain_keys import ADDED_KEYS
 from mcvo.formats.rigs.finding import NoCalibration, calibration_files, folder_files
 from mcvo.formats.rigs.hints import Hints
-from mcvo.formats.rigs.known_keys import unread_near_misses
+from mcvo.formats.rigs.known_keys import misspelt_key_warnings
 from mcvo.formats.rigs.lens_limits import check_lens
 from mcvo.formats.rigs.partial_rig import PartialRig, join, log
 from mcvo.formats.rigs.section import Section
@@ -121,7 +121,7 @@ def _read(path: Path, hints: Hints) -> PartialRig | Section:
     for recognizes, read in _YAML_FORMATS:
         if recognizes(file):
             part = read(file)
-            for warning in unread_near_misses(file, ADDED_KEYS):
+            for warning in misspelt_key_warnings(file, ADDED_KEYS):
                 log.warning(warning)
             return part
     if kalibr.recognizes(file):

@@ -7,7 +7,7 @@ import numpy as np
 from mcvo.core.arrays import Pose
 from mcvo.errors import InputError
 from mcvo.formats.rigs import camchain_keys
-from mcvo.formats.rigs.known_keys import KeyScope, ignored_keys
+from mcvo.formats.rigs.known_keys import KeyScope, unknown_key_warnings
 from mcvo.formats.rigs.partial_rig import log
 from mcvo.formats.rigs.section import Section
 from mcvo.formats.text.yaml_text import load_yaml
@@ -25,13 +25,13 @@ def read_mount(path: Path) -> tuple[Pose, int]:
     content = load_yaml(path)
     if not isinstance(content, dict):
         raise InputError(f"{path}: expected the key T_body_cam, or Kalibr's T_cam_imu")
-    file = camchain_keys.undotted(Section(path, content))
+    file = camchain_keys.expand_dotted_keys(Section(path, content))
     if file.number("format_version", MOUNT_VERSION) != MOUNT_VERSION:
         raise file.error("format_version", f"this mcvo reads {MOUNT_VERSION}")
     if "cam1" in file:
         raise InputError(f"{path} has several cameras; keep only the mapping camera, as cam0")
     mount = file.section("cam0") if "cam0" in file else file
-    warnings = ignored_keys(_key_scopes(file, mount))
+    warnings = unknown_key_warnings(_key_scopes(file, mount))
     T_body_cam = _pose(mount)
     shift_ns = mount.time_shift_ns("timeshift_cam_imu")
     for warning in warnings:

@@ -52,7 +52,7 @@ def read(file: Section) -> PartialRig:
         cameras.append(
             Camera(f"cam{index}", _lens(entry), *size, T_body_cam=T_imu_cam, time_shift_ns=shift_ns)
         )
-    imu = file.optional_section(file.spelling("imu_parameters", "imu_params"))
+    imu = file.optional_section(file.first_present_key("imu_parameters", "imu_params"))
     if not imu.flag("use", True):
         return PartialRig(file.path, cameras)
     return PartialRig(file.path, cameras, Anchor.IMU, read_imu_model(imu, _NOISE_KEYS, "imu_rate"))

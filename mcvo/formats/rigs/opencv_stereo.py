@@ -67,8 +67,8 @@ def _companion(file: Section, own: str, other: str, keys: str) -> Section:
 
 
 def _lens(file: Section, index: int) -> Lens:
-    matrix = file.spelling(*_MATRICES[index])
-    key = file.spelling(*_DISTORTIONS[index])
+    matrix = file.first_present_key(*_MATRICES[index])
+    key = file.first_present_key(*_DISTORTIONS[index])
     default = None if "distortion_model" in file else "radtan"
     if len(file.numbers(key)) == 4 and default:
         raise file.error(
@@ -85,14 +85,14 @@ def _lens(file: Section, index: int) -> Lens:
 def _stated_size(file: Section) -> tuple[int, int] | None:
     if "image_width" in file:
         return file.size("image_width", "image_height")
-    key = file.spelling("image_size", "imageSize", "Size")
+    key = file.first_present_key("image_size", "imageSize", "Size")
     return file.size(key) if key in file else None
 
 
 def _check_centre(file: Section, lens: Lens, size: tuple[int, int]) -> None:
     if np.abs(np.array([lens.cx, lens.cy]) / size - 0.5).max() > _MAX_OFF_CENTRE:
         log.warning(
-            f"{file.where(file.spelling(*_MATRICES[0]))} has its principal point at "
+            f"{file.where(file.first_present_key(*_MATRICES[0]))} has its principal point at "
             f"({lens.cx:.0f}, {lens.cy:.0f}), far from the middle of {size[0]} x {size[1]} "
             "pixels; check that the pair was calibrated at that size"
         )

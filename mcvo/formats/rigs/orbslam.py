@@ -26,7 +26,7 @@ def read(file: Section) -> PartialRig:
     IMU.T_b_c1 or Tbc maps the left camera to the IMU, whatever the comment beside it says.
     """
     cameras = _raw_pair(file) if "LEFT.K" in file else _pair(file)
-    key = file.spelling("IMU.T_b_c1", "Tbc")
+    key = file.first_present_key("IMU.T_b_c1", "Tbc")
     if key not in file:
         return PartialRig(file.path, cameras)
     T = file.transform(key) @ inverse(cameras[0].T_body_cam)
@@ -42,7 +42,7 @@ def read(file: Section) -> PartialRig:
 def _pair(file: Section) -> list[Camera]:
     """Read the left camera, and the right one if there is one."""
     left = _camera(file, "Camera1" if "Camera1.fx" in file else "Camera", 0)
-    key = file.spelling("Stereo.T_c1_c2", "Tlr")
+    key = file.first_present_key("Stereo.T_c1_c2", "Tlr")
     rectified = "Stereo.b" in file or "Camera.bf" in file
     only_baseline = rectified and _kind(file) == "rectified"
     if not only_baseline and (key in file or ("Camera2.fx" in file and not rectified)):

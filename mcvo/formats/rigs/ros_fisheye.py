@@ -48,7 +48,7 @@ def rectified_focal_length(camera: Camera, where: str, balance: float = 0.0) -> 
     return float(rectified[1, 1])
 
 
-def placed_right(left: Camera, right: Camera, where: str) -> Camera:
+def correct_right_baseline(left: Camera, right: Camera, where: str) -> Camera:
     """Correct the baseline of a right camera from `raw_camera`, with the pair's focal length.
 
     That is the smaller of the two cameras' rectified focal lengths.
@@ -82,5 +82,5 @@ def _with_corrected_baselines(part: PartialRig, left: Camera) -> PartialRig:
     cameras = list(part.cameras)
     for index in part.overwritten_projections:
         if distance(cameras[index].T_body_cam):
-            cameras[index] = placed_right(left, cameras[index], str(part.path))
+            cameras[index] = correct_right_baseline(left, cameras[index], str(part.path))
     return replace(part, cameras=cameras)

@@ -36,13 +36,13 @@ class Section:
         self.path = path
         self.prefix = prefix
         self.content = {str(k).strip().lower(): v for k, v in content.items() if v is not None}
-        self.written = {str(key).strip().lower(): str(key).strip() for key in content}
+        self.original_keys = {str(key).strip().lower(): str(key).strip() for key in content}
         """Every key as the file spells it, by its lower case."""
-        self.sought: dict[str, str] = {}
+        self.requested_keys: dict[str, str] = {}
         """The keys that a reader has looked for, by their lower case."""
 
     def __contains__(self, key: str) -> bool:
-        self.sought[key.lower()] = key
+        self.requested_keys[key.lower()] = key
         return key.lower() in self.content
 
     def __getitem__(self, key: str) -> Any:
@@ -52,10 +52,10 @@ class Section:
 
     def missing(self, key: str, remedy: str = "add it") -> InputError:
         """Return an error that names an absent key, and any unread key that resembles it."""
-        unread = [name for name in self.content if name not in self.sought][:_MAX_COMPARED]
+        unread = [name for name in self.content if name not in self.requested_keys][:_MAX_COMPARED]
         close = difflib.get_close_matches(key.lower(), unread, n=1, cutoff=0.85)
         if close:
-            remedy = f"is {self.written.get(close[0], close[0])!r} a misspelling of it?"
+            remedy = f"is {self.original_keys.get(close[0], close[0])!r} a misspelling of it?"
         return InputError(f"{self.where(key)} is missing; {remedy}")
 
     def where(self, key: str) -> str:
@@ -66,7 +66,7 @@ class Section:
         """Return an error that quotes a key's value."""
         return InputError(f"{self.where(key)} is {reprlib.repr(self[key])}; {problem}")
 
-    def spelling(self, *keys: str) -> str:
+    def first_present_key(self, *keys: str) -> str:
         """Return the first of several synonymous keys that is present, or else the first of all."""
         return next((key for key in keys if key in self), keys[0])
 

@@ -121,7 +121,7 @@ def _right_from_left(stereo: Section, mode: str) -> Pose:
     if not 1 <= baseline <= 1e5:
         raise stereo.error("Baseline", "expected millimetres")
     values = {
-        name: stereo.number(stereo.spelling(f"{name}_{mode}", name), 0.0)
+        name: stereo.number(stereo.first_present_key(f"{name}_{mode}", name), 0.0)
         for name in ("RX", "CV", "RZ", "TY", "TZ")
     }
     R = rotation_exp([values["RX"], values["CV"], values["RZ"]])

@@ -18,9 +18,14 @@ from mcvo.formats.bags.names import (
     without_transport,
     words,
 )
-from mcvo.formats.sensors.image_layout import holds_all
+from mcvo.formats.sensors.image_layout import is_shared_image
 from mcvo.formats.sensors.readers import first_frame
-from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, listing
+from mcvo.formats.sensors.topic_source import (
+    SelectionLog,
+    TopicSource,
+    describe_available,
+    matching_topics,
+)
 from mcvo.rig import Camera
 
 _TRANSPORTS = ("", "zstd", "compressed")
@@ -43,7 +48,7 @@ def choose_cameras(
         _own_topic(source, streams, name, camera)
         for name, camera in zip(names, cameras, strict=True)
     ]
-    if not any(alike(list(source.counts), name) for name in names) and not any(found):
+    if not any(matching_topics(list(source.counts), name) for name in names) and not any(found):
         found = _guessed_topics(source, streams, cameras, selection) or found
     missing = [
         camera.topic or camera.name
@@ -52,7 +57,7 @@ def choose_cameras(
     ]
     if missing:
         problem = f"{source.path} has no images for {', '.join(missing)}"
-        problem += f"; {listing(source, IMAGES, *missing)}"
+        problem += f"; {describe_available(source, IMAGES, *missing)}"
         if not any(found):
             raise InputError(f"{problem}. Set each camera's rostopic in the rig file")
         selection.warnings.append(problem)
@@ -62,8 +67,8 @@ def choose_cameras(
             chosen[topic].append(index)
             _check_rectification(cameras[index], topic, selection)
     for topic, indices in chosen.items():
-        selection.take(" and ".join(cameras[index].name for index in indices), topic)
-    explain_other_images(source, list(chosen), selection)
+        selection.add_selected(" and ".join(cameras[index].name for index in indices), topic)
+    log_unused_images(source, list(chosen), selection)
     return dict(chosen)
 
 
@@ -87,7 +92,7 @@ def distinct_cameras(streams: Sequence[Topic], rectified: bool = False) -> list[
     """Return one stream for each camera. Of raw and rectified ones, `rectified` chooses."""
     by_camera = defaultdict[tuple[str, ...], list[Topic]](list)
     for topic in streams:
-        if not is_beside_a_pair(topic, streams):
+        if not is_auxiliary_stream(topic, streams):
             by_camera[camera_key(topic.name)].append(topic)
     return [
         min(topics, key=lambda each: ("preview" in each.name, is_rectified(each.name) != rectified))
@@ -95,7 +100,7 @@ def distinct_cameras(streams: Sequence[Topic], rectified: bool = False) -> list[
     ]
 
 
-def is_beside_a_pair(topic: Topic, streams: Sequence[Topic]) -> bool:
+def is_auxiliary_stream(topic: Topic, streams: Sequence[Topic]) -> bool:
     """Return whether a topic is the colour or joined image of a device with a stereo pair.
 
     Such a topic duplicates the pair's own images, or is a camera that is not triggered with them.
@@ -107,9 +112,7 @@ def is_beside_a_pair(topic: Topic, streams: Sequence[Topic]) -> bool:
     return sides >= {"left", "right"}
 
 
-def explain_other_images(
-    source: TopicSource, taken: Sequence[Topic], selection: SelectionLog
-) -> None:
+def log_unused_images(source: TopicSource, taken: Sequence[Topic], selection: SelectionLog) -> None:
     """Log why each image topic that is not among `taken` is not read."""
     keys = {camera_key(topic.name) for topic in taken}
     for topic in source.topics(*IMAGES):
@@ -119,11 +122,11 @@ def explain_other_images(
             reason = "depth images, or others that no camera took"
         elif camera_key(topic.name) in keys:
             reason = "another form of a camera that is read"
-        elif is_beside_a_pair(topic, taken):
+        elif is_auxiliary_stream(topic, taken):
             reason = "the stereo pair of the same device is read"
         else:
             reason = "no camera of the calibration"
-        selection.pass_over([topic], reason)
+        selection.add_skipped([topic], reason)
 
 
 def _check_rectification(camera: Camera, topic: Topic, selection: SelectionLog) -> None:
@@ -147,7 +150,7 @@ def _own_topic(
         matching = distinct_cameras(matching, rectified=_is_undistorted(camera))
         if len(matching) == 1:
             return matching[0]
-    topics = alike(source.topics(*IMAGES), name)
+    topics = matching_topics(source.topics(*IMAGES), name)
     if topics and transport(name) and topics[0].name.strip("/") == name.strip("/"):
         return topics[0]
     return _best_transport(source, topics) if topics else None
@@ -180,7 +183,7 @@ def _may_hold_all(source: TopicSource, topic: Topic, cameras: Sequence[Camera]) 
     if len(cameras) < 2:
         return False
     frame = first_frame(source, topic)
-    return frame is None or holds_all(cameras, *frame.image.shape[::-1])
+    return frame is None or is_shared_image(cameras, *frame.image.shape[::-1])
 
 
 def _best_transport(source: TopicSource, topics: Sequence[Topic]) -> Topic:

@@ -6,7 +6,7 @@ from itertools import islice
 from mcvo.errors import InputError
 from mcvo.formats.bags import Topic
 from mcvo.formats.bags.names import is_truth_or_output, words
-from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, named
+from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, require_topic
 
 POSES = ("PoseWithCovarianceStamped", "Odometry")
 FIXES = ("NavSatFix",)
@@ -30,9 +30,9 @@ def choose_gnss(
     fixes = fix_topics(source)
     chosen = next(iter(poses + fixes), None)
     if pose:
-        chosen = named(source, pose, *POSES)
+        chosen = require_topic(source, pose, *POSES)
     elif fix:
-        chosen = named(source, fix, *FIXES)
+        chosen = require_topic(source, fix, *FIXES)
     else:
         candidates = poses or [topic for topic in fixes if not _is_estimate(topic)]
         if len(candidates) > 1:
@@ -42,7 +42,7 @@ def choose_gnss(
                 "--pose-topic or --gnss-topic chooses"
             )
     if chosen:
-        selection.take("GNSS", chosen)
+        selection.add_selected("GNSS", chosen)
     for topic in source.topics(*POSES, *FIXES):
         if topic == chosen:
             continue
@@ -52,7 +52,7 @@ def choose_gnss(
             reason = "one source of GNSS is used; --pose-topic or --gnss-topic chooses"
         else:
             reason = "not known to be a GNSS unit's poses; if they are, name them by --pose-topic"
-        selection.pass_over([topic], reason)
+        selection.add_skipped([topic], reason)
     return chosen
 
 

@@ -50,7 +50,7 @@ def crops(cameras: Sequence[Camera], width: int, height: int) -> list[Crop]:
     )
 
 
-def holds_all(cameras: Sequence[Camera], width: int, height: int) -> bool:
+def is_shared_image(cameras: Sequence[Camera], width: int, height: int) -> bool:
     """Return whether an image is shared by several cameras, by their crops or by its size."""
     if len(cameras) < 2:
         return False
@@ -79,7 +79,9 @@ def scaling_warning(camera: Camera, width: int, height: int) -> str:
     )
 
 
-def fitted(cameras: Sequence[Camera], width: int, height: int) -> tuple[list[Camera], list[str]]:
+def scale_cameras(
+    cameras: Sequence[Camera], width: int, height: int
+) -> tuple[list[Camera], list[str]]:
     """Return the cameras that share images of a size, with lenses scaled to it, and warnings."""
     parts = crops(cameras, width, height)
     result = []
@@ -97,7 +99,9 @@ def fitted(cameras: Sequence[Camera], width: int, height: int) -> tuple[list[Cam
     return result, warnings
 
 
-def joined(measurements: Iterable[Measurement], cameras: Sequence[Camera]) -> Iterator[Measurement]:
+def join_frames(
+    measurements: Iterable[Measurement], cameras: Sequence[Camera]
+) -> Iterator[Measurement]:
     """Invert `split`: cameras that share a topic get one frame, with the last one's index."""
     waiting: dict[int, Frame] = {}
     for measurement in measurements:

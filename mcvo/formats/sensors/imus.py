@@ -7,7 +7,13 @@ from typing import Literal
 from mcvo.formats import ros_messages
 from mcvo.formats.bags import Topic
 from mcvo.formats.bags.names import is_truth_or_output, words
-from mcvo.formats.sensors.topic_source import SelectionLog, TopicSource, alike, listing, named
+from mcvo.formats.sensors.topic_source import (
+    SelectionLog,
+    TopicSource,
+    describe_available,
+    matching_topics,
+    require_topic,
+)
 from mcvo.rig import Rig
 
 IMUS = ("Imu", "SensorCombined")
@@ -24,9 +30,11 @@ def choose_imu(
     It is the one asked for by `name`, or else the one in the calibration, or else the best.
     """
     units = imu_units(source)
-    calibrated = alike(source.topics(*IMUS), rig.imu.topic) if rig.imu and rig.imu.topic else []
+    calibrated = (
+        matching_topics(source.topics(*IMUS), rig.imu.topic) if rig.imu and rig.imu.topic else []
+    )
     if name:
-        unit = _unit_of(named(source, name, *IMUS), source)
+        unit = _unit_of(require_topic(source, name, *IMUS), source)
     elif calibrated:
         unit = _unit_of(calibrated[0], source)
     else:
@@ -41,9 +49,9 @@ def choose_imu(
         )
         return ()
     if unit:
-        selection.take("the IMU", *unit)
+        selection.add_selected("the IMU", *unit)
         others = [topic for topic in source.topics(*IMUS) if topic not in unit]
-        selection.pass_over(others, "one IMU is used; imu0.rostopic in the rig file chooses")
+        selection.add_skipped(others, "one IMU is used; imu0.rostopic in the rig file chooses")
     return unit
 
 
@@ -68,14 +76,14 @@ def _warn_of_guess(
     devices = {_device(unit[0]) for unit in units}
     if rig.imu.topic:
         instead = f"taking {units[0][0].name}" if units else "going on without it"
-        available = listing(source, IMUS, rig.imu.topic)
+        available = describe_available(source, IMUS, rig.imu.topic)
         selection.warnings.append(
             f"{source.path} has no IMU on {rig.imu.topic}, which the rig file names ({available}); "
             + instead
         )
     elif len(devices) > 1:
         selection.warnings.append(
-            f"taking {units[0][0].name} as the IMU ({listing(source, IMUS)}); "
+            f"taking {units[0][0].name} as the IMU ({describe_available(source, IMUS)}); "
             "imu0.rostopic in the rig file chooses"
         )
 

@@ -35,12 +35,12 @@ class SelectionLog:
         self._taken: list[str] = []
         self._skipped = defaultdict[str, list[str]](list)
 
-    def take(self, sensor: str, *sources: object) -> None:
+    def add_selected(self, sensor: str, *sources: object) -> None:
         """Record the topics or files that a sensor is read from."""
         names = (source.name if isinstance(source, Topic) else str(source) for source in sources)
         self._taken.append(f"{sensor} from {' and '.join(names)}")
 
-    def pass_over(self, topics: Iterable[Topic], reason: str) -> None:
+    def add_skipped(self, topics: Iterable[Topic], reason: str) -> None:
         """Record topics that are not read, and the reason."""
         for topic in topics:
             self._skipped[reason].append(topic.name)
@@ -53,27 +53,28 @@ class SelectionLog:
         return taken + [f"not reading {', '.join(names)}: {reason}" for reason, names in others]
 
 
-def alike(topics: Sequence[Topic], name: str) -> list[Topic]:
+def matching_topics(topics: Sequence[Topic], name: str) -> list[Topic]:
     """Return the topic of a name, then those that differ from it only in their image transport."""
     stem = without_transport(name)
     found = [topic for topic in topics if without_transport(topic.name) == stem]
     return sorted(found, key=lambda topic: topic.name.strip("/") != name.strip("/"))
 
 
-def named(source: TopicSource, name: str, *kinds: str) -> Topic:
+def require_topic(source: TopicSource, name: str, *kinds: str) -> Topic:
     """Return the topic that a user asked for, or raise InputError with those that exist."""
-    found = alike(source.topics(*kinds), name)
+    found = matching_topics(source.topics(*kinds), name)
     if found:
         return found[0]
     raise InputError(
-        f"{source.path} has no {' or '.join(kinds)} on {name}; {listing(source, kinds, name)}"
+        f"{source.path} has no {' or '.join(kinds)} on {name}; "
+        f"{describe_available(source, kinds, name)}"
     )
 
 
-def listing(source: TopicSource, kinds: Sequence[str], *wanted: str) -> str:
+def describe_available(source: TopicSource, kinds: Sequence[str], *wanted: str) -> str:
     """Describe what a source has in place of the `wanted` topics, for an error message."""
     for name in wanted:
-        unreadable = alike(list(source.counts), name)
+        unreadable = matching_topics(list(source.counts), name)
         if unreadable:
             return f"{unreadable[0].name} is a {unreadable[0].kind}, which mcvo cannot read as that"
     fitting = source.topics(*kinds)

@@ -56,8 +56,8 @@ class Columns:
         """The first rows, up to `_SAMPLE_ROWS`."""
         self.width = len(self.sample[0].cells) if self.sample else 0
         if self.header:
-            self.header = self.header.fitted(self.width, self.has_index)
-        self.places = self.header.places if self.header else {}
+            self.header = self.header.aligned_to_rows(self.width, self.has_index)
+        self.column_indices = self.header.column_indices if self.header else {}
         """The column index of each key that the header names."""
 
     @property
@@ -72,7 +72,7 @@ class Columns:
         # Columns may lack a name, but they may not be the halves of numbers with decimal commas.
         has_points = any("." in cell for row in self.sample for cell in row.cells)
         widest = max(named, self.width if has_points else 0)
-        is_checked = len(self.places) > _FEW_COLUMNS
+        is_checked = len(self.column_indices) > _FEW_COLUMNS
         for row in self._rows():
             if is_checked and len(row.cells) > widest:
                 raise row.error(
@@ -86,22 +86,24 @@ class Columns:
         for number, line in numbered_lines(self._text):
             if self.header and number > self.header.row.line and not self._cells(line):
                 cells = self._cells(line.replace("#", "\0", 1))
-                if len(cells) > max(self.places.values()):
+                if len(cells) > max(self.column_indices.values()):
                     yield Row(self.path, number, [cell.replace("\0", "#") for cell in cells])
 
-    def names_all(self, keys: Sequence[str]) -> bool:
+    def has_columns(self, keys: Sequence[str]) -> bool:
         """Return whether the header has a column for each of the keys."""
-        return all(key in self.places for key in keys)
+        return all(key in self.column_indices for key in keys)
 
     def find(self, keys: Sequence[str], start: int = 0) -> list[int]:
         """Return the column index of each key, by the header.
 
         If the header lacks some keys but contradicts none, they are in order from column `start`.
         """
-        if self.names_all(keys):
-            return [self.places[key] for key in keys]
+        if self.has_columns(keys):
+            return [self.column_indices[key] for key in keys]
         usual = {key: start + i for i, key in enumerate(keys)}
-        is_reordered = any(usual.get(key, column) != column for key, column in self.places.items())
+        is_reordered = any(
+            usual.get(key, column) != column for key, column in self.column_indices.items()
+        )
         if self.header and len(self.header.names) == self.width and is_reordered:
             raise self.missing(keys)
         return list(usual.values())
@@ -111,7 +113,7 @@ class Columns:
         expected = f"name the columns {', '.join(keys)}, each once"
         if not self.header:
             return InputError(f"{self.path} has no header; {expected}")
-        lacking = ", ".join(key for key in keys if key not in self.places)
+        lacking = ", ".join(key for key in keys if key not in self.column_indices)
         return self.header.row.error(f"the header has no single column for {lacking}; {expected}")
 
     def select(self, row: Row, columns: Sequence[int]) -> list[str]:
@@ -148,9 +150,11 @@ class Columns:
                 )
             headers = possible_headers(Row(self.path, number, [line]), self.layout.columns)
             found += [
-                header for header in headers if header.places and not _is_prose(header, first_row)
+                header
+                for header in headers
+                if header.column_indices and not _is_prose(header, first_row)
             ]
-        return max(found, key=lambda header: len(header.places), default=None)
+        return max(found, key=lambda header: len(header.column_indices), default=None)
 
     def _rows(self) -> Iterator[Row]:
         """Return the rows below the header, without titles and repeated headers."""
@@ -187,17 +191,17 @@ class Columns:
 
 def _is_prose(header: TableHeader, first_row: list[str]) -> bool:
     """Return whether a line with a word such as "time" is only a title, given the first row."""
-    if not first_row or len(set(header.places.values())) > _FEW_COLUMNS:
+    if not first_row or len(set(header.column_indices.values())) > _FEW_COLUMNS:
         return False
-    if len(header.places) == len(header.names):
+    if len(header.column_indices) == len(header.names):
         return False
     if not header.separator:
         return len(header.names) != len(first_row)
     if header.separator == "\t":  # `first_row` lacks the empty cells.
         return False
-    if list(header.places) != ["time"]:
+    if list(header.column_indices) != ["time"]:
         return False
-    time_column = header.places["time"]
+    time_column = header.column_indices["time"]
     return not count_numbers(first_row[time_column : time_column + 1])
 
 

@@ -49,7 +49,7 @@ class TableHeader:
     separator: str
     names: list[str]
     units: list[str]
-    places: dict[str, int]
+    column_indices: dict[str, int]
     """The column index of each key that exactly one of the names matches."""
 
     @cached_property
@@ -57,12 +57,12 @@ class TableHeader:
         """The factor to SI of each column that has another unit, by column index."""
         return {column: _SCALES[unit] for column, unit in enumerate(self.units) if unit in _SCALES}
 
-    def fitted(self, width: int, has_index: bool) -> Self:
+    def aligned_to_rows(self, width: int, has_index: bool) -> Self:
         """Return the header aligned with rows of `width` cells.
 
         An unnamed index column is added, or words before the first name are removed.
         """
-        start = min(self.places.values())
+        start = min(self.column_indices.values())
         if has_index and width == len(self.names) + 1 and self.names[0]:
             return self._shifted(["", *self.names], ["", *self.units], 1)
         if not self.separator and start and len(self.names) - start == width:
@@ -70,8 +70,8 @@ class TableHeader:
         return self
 
     def _shifted(self, names: list[str], units: list[str], offset: int) -> Self:
-        places = {key: column + offset for key, column in self.places.items()}
-        return replace(self, names=names, units=units, places=places)
+        places = {key: column + offset for key, column in self.column_indices.items()}
+        return replace(self, names=names, units=units, column_indices=places)
 
 
 def possible_headers(line: Row, columns: Mapping[str, Names]) -> Iterator[TableHeader]:
@@ -95,7 +95,7 @@ def _header(row: Row, separator: str, columns: Mapping[str, Names]) -> TableHead
     names = [name for name, _ in parts]
     units = [unit for _, unit in parts]
     if 2 * count_numbers(row.cells) >= len(names):
-        return TableHeader(row, separator, names=names, units=units, places={})
+        return TableHeader(row, separator, names=names, units=units, column_indices={})
     key_columns = {}
     for key, patterns in columns.items():
         for pattern in map(re.compile, patterns):
@@ -104,7 +104,7 @@ def _header(row: Row, separator: str, columns: Mapping[str, Names]) -> TableHead
                 key_columns[key] = found[0]
             if found:
                 break
-    return TableHeader(row, separator, names=names, units=units, places=key_columns)
+    return TableHeader(row, separator, names=names, units=units, column_indices=key_columns)
 
 
 def _is_same_time(found: list[int], parts: list[tuple[str, str]]) -> bool:

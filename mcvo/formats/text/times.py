@@ -36,7 +36,7 @@ _PERIOD_RANGE = 5000
 class TimeColumn:
     """Where a table has its times, and in which unit."""
 
-    place: int
+    column: int
     """The index of the time's column."""
     ns_per_unit: int | None = None
     """Nanoseconds per unit, if known."""
@@ -46,7 +46,7 @@ class TimeColumn:
     @classmethod
     def of(cls, table: Columns, column: int) -> Self:
         """Describe the times in a column, from the table's header."""
-        if not table.header or table.places.get("time") != column:
+        if not table.header or table.column_indices.get("time") != column:
             return cls(column)
         names = table.header.names
         units = {
@@ -65,9 +65,9 @@ class TimeColumn:
         return cls(column, units.get(column))
 
     @property
-    def last_place(self) -> int:
+    def last_column(self) -> int:
         """The index of the last column that the time uses."""
-        return max(self.place, self.fraction[0] if self.fraction else 0)
+        return max(self.column, self.fraction[0] if self.fraction else 0)
 
     def unit(self, rows: Sequence[Row], small_unit: int, max_period_s: float) -> int:
         """Return the nanoseconds per unit, as the header states or else as the times imply.
@@ -106,13 +106,13 @@ class TimeColumn:
         return replace(self, ns_per_unit=unit)
 
     def _numbers(self, rows: Sequence[Row]) -> list[float]:
-        cells = [row.cells[self.place] for row in rows if len(row.cells) > self.place]
+        cells = [row.cells[self.column] for row in rows if len(row.cells) > self.column]
         return [time for time in map(parse_number, cells) if time is not None]
 
     def first(self, row: Row, cells: Sequence[str] = ()) -> Row:
         """Return a row with the time first, in this column's unit, followed by `cells`."""
-        row.require(self.last_place + 1)
-        time = row.cells[self.place]
+        row.require(self.last_column + 1)
+        time = row.cells[self.column]
         if self.fraction:
             column, unit = self.fraction
             part = Row(row.path, row.line, row.cells[column:]).time_ns(unit)
@@ -133,7 +133,7 @@ def unix_unit(time: float) -> int | None:
     return next((unit for unit in units if low <= time * unit / SECOND <= high), None)
 
 
-def evident_unit(time: float, is_unix: bool) -> int:
+def infer_unit(time: float, is_unix: bool) -> int:
     """Return the nanoseconds per unit of a single time; `is_unix` describes its clock."""
     unit = unix_unit(time) if is_unix else None
     return unit or (1 if abs(time) > _MAX_SECONDS else SECOND)

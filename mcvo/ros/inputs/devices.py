@@ -98,7 +98,7 @@ class Device:
     @property
     def has_problem(self) -> bool:
         """Whether images are missing."""
-        return not self.received.recent
+        return not self.received.is_recent
 
     def describe(self) -> str:
         """Describe the image rate, or why no image arrives."""

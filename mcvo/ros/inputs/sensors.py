@@ -25,10 +25,10 @@ from mcvo.formats.sensors.gnss import FIXES, POSES, choose_gnss, fix_topics
 from mcvo.formats.sensors.image_layout import is_scaled, scaling_warning
 from mcvo.formats.sensors.imus import IMUS, choose_imu, imu_units
 from mcvo.formats.sensors.readers import GnssReader, ImageReader, Reader, imu_reader
-from mcvo.formats.sensors.topic_source import SelectionLog, alike
+from mcvo.formats.sensors.topic_source import SelectionLog, matching_topics
 from mcvo.measurements import Frame, GnssFix, GnssPose, ImuSample
 from mcvo.rig import Rig
-from mcvo.ros import vehicle_namespace, within
+from mcvo.ros import in_vehicle_namespace, vehicle_namespace
 from mcvo.ros.inputs.topics import LiveTopics, absolute_topic
 from mcvo.ros.outputs.diagnostics import RateMeter
 from mcvo.ros.transport.polling import GatedCallbackGroup, take_queued
@@ -94,7 +94,7 @@ class Sensor(Generic[Reading]):
         """Resubscribe as publishers appear, vanish and change. Topics that deliver are kept."""
         reader = self.reader
         selection_log = SelectionLog()
-        if not (reader and self.received.recent and all(map(self._reliability, reader.topics))):
+        if not (reader and self.received.is_recent and all(map(self._reliability, reader.topics))):
             reader = self._choose(self._live_topics(), selection_log)
         reliabilities = [self._reliability(topic) for topic in reader.topics] if reader else []
         self.published = bool(reliabilities) and all(reliabilities)
@@ -122,17 +122,19 @@ class Sensor(Generic[Reading]):
     @property
     def has_problem(self) -> bool:
         """Whether readings are missing or faulty."""
-        return not self.received.recent or self.malformed.recent or self.unstamped.recent
+        return not self.received.is_recent or self.malformed.is_recent or self.unstamped.is_recent
 
     def describe(self) -> str:
         """Describe the message rate, or why nothing arrives."""
         names = [topic.name for topic in self.reader.topics] if self.reader else []
-        names = names or [within(vehicle_namespace(self._node.get_namespace()), self._expected)]
+        names = names or [
+            in_vehicle_namespace(vehicle_namespace(self._node.get_namespace()), self._expected)
+        ]
         topic = " and ".join(map(self._node.resolve_topic_name, names))
         state = self.received.describe()
-        if self.malformed.recent:
+        if self.malformed.is_recent:
             state += f", {self.malformed.total} malformed: {self._fault}"
-        elif self.unstamped.recent:
+        elif self.unstamped.is_recent:
             state += ", but stamps are zero, so the time of arrival is used"
         elif self.published and not self._subscriptions:
             state = self._fault
@@ -210,7 +212,7 @@ class Sensor(Generic[Reading]):
             arrival_ns = self._arrival_ns(info) if needs_arrival else t_ns
             if not t_ns and arrival_ns:
                 # One zero may be the true start of a recording; a second means unset stamps.
-                is_always_zero = self.unstamped.recent
+                is_always_zero = self.unstamped.is_recent
                 self.unstamped.count()
                 if not is_always_zero:
                     return ()
@@ -312,7 +314,7 @@ def imu_sensor(
 
     def choose(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
         units = imu_units(source)
-        if alike(source.topics(*IMUS), source.resolve(expected)):
+        if matching_topics(source.topics(*IMUS), source.resolve(expected)):
             name = source.resolve(expected)
         elif named:
             folder = source.resolve(expected).rpartition("/")[0] + "/"
@@ -360,7 +362,9 @@ def gnss_sensors(node: Node, config: RosConfig) -> list[Sensor[Any]]:
     def choose_fixes(source: LiveTopics, selection_log: SelectionLog) -> Reader | None:
         name = source.resolve(config.gnss_topic)
         others = fix_topics(source)
-        may_substitute = config.gnss_topic == RosConfig().gnss_topic and not alike(others, name)
+        may_substitute = config.gnss_topic == RosConfig().gnss_topic and not matching_topics(
+            others, name
+        )
         with suppress(InputError):
             if may_substitute and _is_one_device(source, others):
                 name = others[0].name

@@ -12,7 +12,7 @@ from mcvo.errors import InputError
 from mcvo.formats.bags import Topic
 from mcvo.formats.bags.names import IMAGES, without_transport
 from mcvo.formats.text.ordering import natural_order
-from mcvo.ros import NODES, vehicle_namespace, within
+from mcvo.ros import NODES, in_vehicle_namespace, vehicle_namespace
 
 
 class LiveTopics:
@@ -56,7 +56,7 @@ class LiveTopics:
 
     def resolve(self, name: str) -> str:
         """Return a topic of the rig file or the settings in this vehicle's namespace."""
-        return within(self.vehicle, name)
+        return in_vehicle_namespace(self.vehicle, name)
 
     def topics(self, *kinds: str) -> list[Topic]:
         """Return the topics of some message types (named without package), in natural order."""

@@ -27,7 +27,7 @@ from mcvo.ros.outputs.storage import RunStorage
 from mcvo.ros.outputs.vehicle import Vehicle
 from mcvo.ros.transport import channels
 from mcvo.ros.transport.channels import ChannelPublisher, ChannelSubscriber, Handover, Label
-from mcvo.ros.transport.standby import Standby
+from mcvo.ros.transport.standby import BackgroundReceiver
 from mcvo.self_calibration.changes import calibration_warnings, camera_changes
 
 _NICENESS = 5
@@ -81,18 +81,18 @@ class BackendNode(StageNode):
         self._handover = ChannelPublisher(node, channels.HANDOVER)
         self._handover.send(Handover(None), Label())
         self._resected = ChannelSubscriber(node, channels.RESECTED, self._on_resected)
-        self.links = [self._resected, self._updates]
+        self.channels = [self._resected, self._updates]
         self._work_waiting = node.create_guard_condition(self._on_work_waiting)
-        self._standby = Standby(self._receive)
+        self._standby = BackgroundReceiver(self._receive)
         node.create_service(Trigger, "save", self._on_save)
 
     def tick(self) -> None:
         for sensor in self._imu + self._gnss:
             sensor.update_subscriptions()
-        if not self._resected.received.recent:
+        if not self._resected.received.is_recent:
             self._take_sensors()
         if self._run:
-            self._display.offer(self._run.stage)
+            self._display.publish_if_due(self._run.stage)
 
     def report(self) -> NodeStatus:
         report = self.input_report(self._resected)
@@ -102,7 +102,9 @@ class BackendNode(StageNode):
             report.values["last_warning"] = next(reversed(self._run.stage.warnings))
         if self._run and self._run.keyframes:
             rig = self._run.stage.steady_rig()
-            report.values |= {change.camera: change.figures() for change in camera_changes(rig)}
+            report.values |= {
+                change.camera: change.format_figures() for change in camera_changes(rig)
+            }
             report.warnings += calibration_warnings(rig)
         in_use = self._gnss_in_use()
         report.values["gnss"] = "; ".join(s.describe() for s in in_use or self._gnss) or "off"
@@ -119,7 +121,7 @@ class BackendNode(StageNode):
             f"GNSS {sensor.describe()}" for sensor in expected if sensor.has_problem
         ]
         report.warnings += self._storage_warnings()
-        if self._skipped.recent:
+        if self._skipped.is_recent:
             report.warnings.append(f"overloaded: {self._skipped.total} frame sets only logged")
         return report
 
@@ -171,7 +173,7 @@ class BackendNode(StageNode):
         backend_input = BackendInput(resected.estimate, resected.keyframe, readings, label.cpu_ms)
         run.storage.add(backend_input)
         if len(run.queue) == _MAX_QUEUED:
-            run.storage.is_backend_whole = False
+            run.storage.is_backend_complete = False
             self._skipped.count()
         run.queue.append((backend_input, label))
 
@@ -186,8 +188,8 @@ class BackendNode(StageNode):
             config = with_settings(config, {"gnss.origin": origin}, "the running map")
         header = Header.of(label.run, self.rig, config)
         storage = RunStorage(self.out, header, self.config, self._saved_map)
-        if storage.inherited:
-            self.log.info(f"going on with the flight log in {storage.inherited}")
+        if storage.inherited_folder:
+            self.log.info(f"going on with the flight log in {storage.inherited_folder}")
         return _Run(label.run, Backend(self.rig, config, self._saved_map), storage)
 
     def _steps_waiting(self) -> int:
@@ -207,7 +209,7 @@ class BackendNode(StageNode):
             self._end_run()
 
     def _adjust(self, run: _Run, backend_input: BackendInput, label: Label) -> None:
-        with self._standby.covering():
+        with self._standby.receiving():
             updates = run.backend.add(backend_input)
         for update in updates:
             self._updates.send(update, Label(run=label.run))
@@ -252,7 +254,7 @@ class BackendNode(StageNode):
         """
         run = self._run
         try:
-            with self._standby.covering():
+            with self._standby.receiving():
                 folder = run.storage.save(run.backend) if run else None
         except (InputError, OSError) as error:
             self._save_fault = f"the results are not saved: {error}"

@@ -37,7 +37,7 @@ class StageNode(ABC):
                 "with ROS_STATIC_PEERS and the discovery range LOCALHOST, a stalled link to a peer "
                 "stalls the odometry; set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"
             )
-        self.links: list[ChannelSubscriber[Any] | ChannelPublisher[Any]] = []
+        self.channels: list[ChannelSubscriber[Any] | ChannelPublisher[Any]] = []
         self._diagnostics = DiagnosticsPublisher(node)
         self._report_limiter = RateLimiter(_REPORT_S)
         node.create_timer(_TICK_S, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -57,7 +57,7 @@ class StageNode(ABC):
     @property
     def ready(self) -> bool:
         """Whether a frame set that came now would be handled and passed on."""
-        return all(channel.connected for channel in self.links)
+        return all(channel.connected for channel in self.channels)
 
     def warm_up(self) -> None:
         """Load or compile the kernels.
@@ -82,9 +82,9 @@ class StageNode(ABC):
         report = NodeStatus(
             values={"rate_hz": subscriber.received.hz, "dropped": subscriber.dropped.total}
         )
-        if not subscriber.received.recent:
+        if not subscriber.received.is_recent:
             report.errors.append(f"no input: {subscriber.describe()}")
-        if subscriber.dropped.recent:
+        if subscriber.dropped.is_recent:
             report.warnings.append(
                 f"overloaded: {subscriber.dropped.total} frame sets dropped so far"
             )

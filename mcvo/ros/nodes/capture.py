@@ -29,7 +29,7 @@ class CaptureNode(StageNode):
         self._sync = Synchronizer(self.rig, self.config)
         self._frames = ChannelPublisher(node, FRAMES)
         self._receipts = ChannelPublisher(node, RECEIPTS)
-        self.links = [self._frames]
+        self.channels = [self._frames]
         indices = range(len(self.rig.cameras))
         names = self.config.ros.devices
         self._devices = Devices(node, self.rig, names, self._on_frame) if names else None
@@ -53,7 +53,7 @@ class CaptureNode(StageNode):
             topic.update_subscriptions()
         if self._devices and self.ready:
             self._devices.start()
-        if self._images.silence > _FLUSH_AFTER_S and self._sync.is_waiting:
+        if self._images.seconds_since_last > _FLUSH_AFTER_S and self._sync.is_waiting:
             self._send(self._sync.flush())
 
     def report(self) -> NodeStatus:
@@ -70,13 +70,13 @@ class CaptureNode(StageNode):
             report.values[f"{camera.name} missing"] = missing.total
             if source.has_problem:
                 problems.append(state)
-            elif source.dropped.recent:
+            elif source.dropped.is_recent:
                 problems.append(
                     f"{state}, with {source.dropped.total} dropped by load or transport"
                 )
-            elif missing.recent:
+            elif missing.is_recent:
                 problems.append(f"{state}, but missing from {missing.total} sets")
-        if self._frames.sent.recent:
+        if self._frames.sent.is_recent:
             report.warnings = problems + (self._stamp_offsets() if problems else [])
         else:
             report.errors = [self._why_no_set(), *(source.describe() for source in self._cameras)]
@@ -109,9 +109,11 @@ class CaptureNode(StageNode):
 
     def _why_no_set(self) -> str:
         policy = self.config.ros.sync
-        if not self._images.recent:
+        if not self._images.is_recent:
             why = "no usable image arrives"
-        elif policy != "tolerant" and not all(source.received.recent for source in self._cameras):
+        elif policy != "tolerant" and not all(
+            source.received.is_recent for source in self._cameras
+        ):
             why = f"ros.sync is {policy}, which needs every camera"
         else:
             why = "; ".join(self._stamp_offsets()) or "the stamps differ or stand still"
@@ -120,7 +122,7 @@ class CaptureNode(StageNode):
 
     def _stamp_offsets(self) -> list[str]:
         """Describe the cameras whose stamps are too far from those of the first working camera."""
-        active = [i for i, source in enumerate(self._cameras) if source.received.recent]
+        active = [i for i, source in enumerate(self._cameras) if source.received.is_recent]
         active = [i for i in active if self._stamps[i]]
         exact = self.config.ros.sync == "exact"
         names = [camera.name for camera in self.rig.cameras]

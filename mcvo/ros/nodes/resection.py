@@ -63,7 +63,7 @@ class ResectionNode(StageNode):
         self._updates = ChannelSubscriber(node, channels.UPDATES, self._on_update)
         self._handover = ChannelSubscriber(node, channels.HANDOVER)
         self._tracks = ChannelSubscriber(node, channels.TRACKS, self._on_tracks)
-        self.links = [self._tracks, self._rejected, self._resected, self._updates]
+        self.channels = [self._tracks, self._rejected, self._resected, self._updates]
         node.create_service(Trigger, "reset", self._on_reset)
 
     @property
@@ -74,7 +74,7 @@ class ResectionNode(StageNode):
         self._take_handover()
         if self._imu:
             self._imu.update_subscriptions()
-            self._imu.callback_group.on = self._outputs.wants_imu_rate or self._autopilot.is_wanted
+            self._imu.callback_group.on = self._outputs.wants_imu_rate or self._autopilot.is_in_use
             self._take_imu()
 
     def close(self) -> None:
@@ -104,7 +104,7 @@ class ResectionNode(StageNode):
                 f"base_link started {self._start_tilt_deg:.0f} degrees from upright; "
                 "if the vehicle stood level, set ros.mount_roll_deg and ros.mount_pitch_deg"
             )
-        self._autopilot.add_to(report)
+        self._autopilot.add_to_status(report)
         return report
 
     def _on_tracks(self, tracked: TrackedSet, label: Label) -> None:

@@ -21,7 +21,7 @@ from mcvo.ros.transport.channels import (
 )
 from mcvo.ros.transport.stamps import jumped_back
 from mcvo.self_calibration import SensorModel
-from mcvo.self_calibration.priors import file_calibration
+from mcvo.self_calibration.priors import prior_calibration
 from mcvo.tracking import Tracker
 
 
@@ -39,10 +39,10 @@ class TrackerNode(StageNode):
         self._overlay = Overlay(node, self.config.ros)
         self._tracks = ChannelPublisher(node, TRACKS)
         self._rejected = ChannelSubscriber(node, REJECTED)
-        self._calibration = file_calibration(SensorModel(self.rig), self.config.calibration)
+        self._calibration = prior_calibration(SensorModel(self.rig), self.config.calibration)
         self._calibrations = ChannelSubscriber(node, CALIBRATION)
         self._frames = ChannelSubscriber(node, FRAMES, self._on_frames)
-        self.links = [self._frames, self._tracks, self._rejected, self._calibrations]
+        self.channels = [self._frames, self._tracks, self._rejected, self._calibrations]
 
     def tick(self) -> None:
         if self._imu:
@@ -74,5 +74,5 @@ class TrackerNode(StageNode):
         tracked = self._stage.track(frame_set)
         self._tracks.send(tracked, label.with_cpu("tracking", start))
         self._track_count = len(tracked.tracks)
-        self._overlay.offer(frame_set, tracked.tracks)
+        self._overlay.publish_if_due(frame_set, tracked.tracks)
         self._inspector.add_tracks(frame_set, tracked)

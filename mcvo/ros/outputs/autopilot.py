@@ -6,8 +6,8 @@ from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from mcvo.autopilot.address import checked_address
-from mcvo.autopilot.clock import LinkClock, MonotonicClock, SimulatedClock
+from mcvo.autopilot.address import parse_address
+from mcvo.autopilot.clock import MavlinkClock, MonotonicClock, SimulatedClock
 from mcvo.autopilot.feed import OdometryFeed
 from mcvo.autopilot.reset_counter import counter_file
 from mcvo.config import RosConfig
@@ -33,7 +33,7 @@ class AutopilotOutputs:
     def __init__(self, node: Node, vehicle: Vehicle, config: RosConfig) -> None:
         self._vehicle = vehicle
         ros_clock = node.get_clock()
-        self._clock: LinkClock = MonotonicClock()
+        self._clock: MavlinkClock = MonotonicClock()
         if ros_clock.ros_time_is_active:
             self._clock = SimulatedClock(lambda: ros_clock.now().nanoseconds)
         self._publisher = node.create_publisher(Odometry, "autopilot_odometry", _DEPTH)
@@ -51,20 +51,20 @@ class AutopilotOutputs:
         self._period_s = 1 / rate_hz
 
     @property
-    def is_wanted(self) -> bool:
+    def is_in_use(self) -> bool:
         """Whether there is a MAVLink connection or a subscriber."""
         return bool(self._connection or self._publisher.get_subscription_count())
 
     def is_due(self, t_ns: int) -> bool:
         """Return whether `add_extrapolated` would use an estimate with this stamp."""
-        return self._feed.is_due(t_ns) and self.is_wanted
+        return self._feed.is_due(t_ns) and self.is_in_use
 
     def add_measured(self, estimate: Estimate) -> None:
         """Take a frame set's estimate. Predictions follow it unless the IMU's estimates do."""
-        is_wanted = self.is_wanted
+        is_wanted = self.is_in_use
         if is_wanted:
             self._send(self._feed.add_measured(estimate, self._clock.now_ns()))
-        if not is_wanted or self._extrapolated.silence < 2 * self._period_s:
+        if not is_wanted or self._extrapolated.seconds_since_last < 2 * self._period_s:
             self._timer.cancel()
         elif self._timer.is_canceled():
             self._timer.reset()
@@ -80,14 +80,14 @@ class AutopilotOutputs:
         if self._connection:
             self._connection.begin_run()
 
-    def add_to(self, report: NodeStatus) -> None:
+    def add_to_status(self, report: NodeStatus) -> None:
         """Add the output rate and the connection's state to a report."""
-        if self.is_wanted:
+        if self.is_in_use:
             report.values["autopilot_hz"] = self._sent.hz
         if self._connection:
             report.errors += self._connection.errors
             report.warnings += self._connection.warnings
-            report.values |= self._connection.figures
+            report.values |= self._connection.diagnostic_values
 
     def close(self) -> None:
         """Close the MAVLink connection."""
@@ -95,7 +95,7 @@ class AutopilotOutputs:
             self._connection.close()
 
     def _connect(self, node: Node, config: RosConfig) -> "MavlinkConnection":
-        checked_address(config.mavlink)  # Names a missing pymavlink, before its import fails.
+        parse_address(config.mavlink)  # Names a missing pymavlink, before its import fails.
         from mcvo.autopilot.connection import MavlinkConnection
 
         name = f"{node.context.get_domain_id()}{node.get_fully_qualified_name()}"

@@ -32,14 +32,14 @@ class RateMeter:
         self._times.append(time.monotonic())
 
     @property
-    def silence(self) -> float:
+    def seconds_since_last(self) -> float:
         """Seconds since the last event."""
         return time.monotonic() - self._times[-1] if self._times else float("inf")
 
     @property
-    def recent(self) -> bool:
+    def is_recent(self) -> bool:
         """Whether there was an event in the last `RECENT_S` seconds."""
-        return self.silence < RECENT_S
+        return self.seconds_since_last < RECENT_S
 
     @property
     def hz(self) -> float:
@@ -50,7 +50,7 @@ class RateMeter:
 
     def describe(self) -> str:
         """Describe the rate, or that the events have stopped or never began."""
-        if self.recent:
+        if self.is_recent:
             return f"{self.hz:.1f} Hz"
         return f"stopped after {self.total} messages" if self.total else "no message yet"
 

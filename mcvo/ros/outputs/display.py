@@ -39,7 +39,7 @@ class Overlay:
         self._raw = node.create_publisher(msg.Image, "overlay", 1)
         self._jpeg = node.create_publisher(msg.CompressedImage, "overlay/compressed", 1)
 
-    def offer(self, frame_set: FrameSet, tracks: Tracks) -> None:
+    def publish_if_due(self, frame_set: FrameSet, tracks: Tracks) -> None:
         """Draw and publish the overlay, if it has a subscriber and is due."""
         raw = self._raw.get_subscription_count()
         jpeg = self._jpeg.get_subscription_count()
@@ -94,7 +94,7 @@ class MapDisplay:
         self._map = node.create_publisher(msg.PointCloud2, "map", 1)
         self._loops = node.create_publisher(Marker, "loops", 1)
 
-    def offer(self, backend: Backend) -> None:
+    def publish_if_due(self, backend: Backend) -> None:
         """Publish the topics that have a subscriber, if they are due."""
         path = self._path.get_subscription_count()
         cloud = self._map.get_subscription_count()

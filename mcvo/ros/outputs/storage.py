@@ -27,16 +27,16 @@ class RunStorage:
         self._header = header
         self._config = config
         self._saved_map = saved_map
-        self.inherited, self.last_ns = _earlier_records(out, header.run_id)
+        self.inherited_folder, self.last_ns = _earlier_records(out, header.run_id)
         """The folder with an earlier process's log, and the last frame set that is stored."""
         self._folder: RunFolder | None = None
         self._claim_lock = Lock()
         self._writer = LogWriter(self._log_path)
         self._has_header = False
-        self._saved_ns = None if self.inherited else self.last_ns
+        self._saved_ns = None if self.inherited_folder else self.last_ns
         self._saved_in: Path | None = None
         self._partial_folder: RunFolder | None = None
-        self.is_backend_whole = self.inherited is None
+        self.is_backend_complete = self.inherited_folder is None
         """Whether the running backend gets every frame set that the log has."""
 
     @property
@@ -53,7 +53,7 @@ class RunStorage:
         if not self._has_header:
             self._has_header = True
             self._writer.add(self._header)
-            if self._saved_map and (self.last_ns is None or not self.inherited):
+            if self._saved_map and (self.last_ns is None or not self.inherited_folder):
                 self._writer.add(self._saved_map)
         self._writer.add(backend_input)
         self.last_ns = backend_input.estimate.t_ns
@@ -66,7 +66,7 @@ class RunStorage:
         if self.last_ns == self._saved_ns:
             return self._saved_in
         is_log_complete = self._writer.flush()
-        if self.is_backend_whole:
+        if self.is_backend_complete:
             result = backend.result()
         elif is_log_complete:
             result = self._replayed()
@@ -109,8 +109,8 @@ class RunStorage:
     def _claim(self) -> RunFolder:
         """Return the run's folder, which the first call claims."""
         with self._claim_lock:
-            if self._folder is None and self.inherited:
-                self._folder = RunFolder(self.inherited, self._config, "replace")
+            if self._folder is None and self.inherited_folder:
+                self._folder = RunFolder(self.inherited_folder, self._config, "replace")
             elif self._folder is None:
                 self._folder = RunFolder(self._out, self._config, "number")
             return self._folder

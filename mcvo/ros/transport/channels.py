@@ -246,7 +246,7 @@ class ChannelSubscriber(Generic[Content]):
 
     def describe(self) -> str:
         """Describe the message rate, or why nothing arrives."""
-        if self.unreadable.recent:
+        if self.unreadable.is_recent:
             state = self._fault
         elif self.connected:
             state = self.received.describe()

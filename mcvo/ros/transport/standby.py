@@ -8,10 +8,10 @@ _PERIOD_S = 0.2
 """Seconds between calls of `receive`, which bounds how long input goes unlogged."""
 
 
-class Standby:
-    """A thread that calls `receive` a few times a second, but only inside `covering`.
+class BackgroundReceiver:
+    """A thread that calls `receive` a few times a second, but only inside `receiving`.
 
-    So `receive` needs no locks, if the code inside `covering` does not touch what it changes.
+    So `receive` needs no locks, if the code inside `receiving` does not touch what it changes.
     """
 
     def __init__(self, receive: Callable[[], None]) -> None:
@@ -23,7 +23,7 @@ class Standby:
         self._thread.start()
 
     @contextmanager
-    def covering(self) -> Iterator[None]:
+    def receiving(self) -> Iterator[None]:
         """Let the thread call `receive` for the duration of a `with` block."""
         self._is_covering = True
         try:

@@ -5,7 +5,7 @@ from array import array
 from typing import Any
 
 from mcvo.errors import InputError
-from mcvo.formats.packing import UNPACKING_ERRORS, packed, unpacked
+from mcvo.formats.packing import UNPACKING_ERRORS, deserialize, serialize
 
 FORMAT_VERSION = 3
 """The format's version. Each only adds fields with defaults, so older messages stay readable."""
@@ -20,7 +20,7 @@ def pack(value: object) -> "array[int]":
 
 def pieces(value: object) -> list[memoryview]:
     """Return the bytes of `pack` in pieces, without copying the arrays."""
-    outline, blocks = packed(value)
+    outline, blocks = serialize(value)
     return [memoryview(_HEAD.pack(_MAGIC, FORMAT_VERSION, len(outline)) + outline), *blocks]
 
 
@@ -31,7 +31,7 @@ def unpack(data: "array[int] | memoryview", *kinds: type) -> Any:
         if magic != _MAGIC or not 1 <= version <= FORMAT_VERSION:
             raise ValueError(f"it is not in mcvo's format {FORMAT_VERSION}")
         view = memoryview(data)[_HEAD.size :]
-        return unpacked(bytes(view[:length]), view[length:], kinds)
+        return deserialize(bytes(view[:length]), view[length:], kinds)
     except (struct.error, *UNPACKING_ERRORS) as error:
         raise InputError(
             f"unreadable message ({error!s:.80}); are all nodes of one version of mcvo?"
