@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 from flights import flight, run, tracks
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mcvo.geometry.poses import pose
@@ -68,6 +68,7 @@ def assert_finite(estimates, result):
     EXTREME_VALUES,
     st.integers(0, 1000),
 )
+@example("pose", {TrackedSet}, 0.3, 0.0, 322)  # The three-point step follows a long prediction.
 def test_corrupted_measurements_give_finite_estimates(kind, types, share, value, seed):
     rig, measurements = valid_flight(kind)
     rng = np.random.default_rng(seed)

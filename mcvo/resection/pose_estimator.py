@@ -199,7 +199,9 @@ class PoseEstimator:
         )
         if step.inliers.sum() < max(self._config.min_points, len(rows) / 2):
             return None
-        covariance = prediction.covariance.copy()
+        # The prediction's cross terms do not fit this translation, and could make it indefinite.
+        covariance = np.zeros((6, 6))
+        covariance[:3, :3] = prediction.covariance[:3, :3]
         covariance[3:, 3:] = R.T @ step.covariance @ R
         return VisualPose(T_before @ pose(R, step.translation), covariance, inlier_count=0)
 
