@@ -1,4 +1,10 @@
-"""Compare an estimated trajectory with ground truth: absolute error, scale error and drift."""
+"""Compare an estimated trajectory with ground truth: absolute error, scale error and drift.
+
+Poses are paired by the nearest stamp, as in evo. If most have no partner, the truth is
+interpolated. The scale error is that of Umeyama's similarity; it is reported and never removed. The
+drift is the relative pose's translation error as a share of the distance, over stretches of 10 to
+50 % of the path.
+"""
 
 from dataclasses import dataclass
 

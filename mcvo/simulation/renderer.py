@@ -1,4 +1,8 @@
-"""One camera's pictures of a world: the geometry, then the lens and the sensor."""
+"""One camera's pictures of a world: the geometry, then the lens and the sensor.
+
+Textures are filtered anisotropically from mip maps, and pixels on an outline get 16 rays. The tests
+hold a spot's centroid within 0.02 px of a brute-force rendering, and an outline's within 0.03 px.
+"""
 
 from functools import cache, lru_cache
 

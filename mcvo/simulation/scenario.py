@@ -1,4 +1,20 @@
-"""Everything that can be chosen about a flight. Times are seconds from its start."""
+"""Everything that can be chosen about a flight. Times are seconds from its start.
+
+The paths, on which the body banks as a multirotor must:
+
+- lap: a 125 m ellipse round two buildings, 6 m up at 4 m/s.
+- eight: a 162 m figure of eight, 3.5 to 8.5 m up at 1.8 m/s, rocking by 15 degrees.
+- out-and-back: 40 m along the buildings, a turn, and back, 6 m up at 3 m/s.
+- hover: 20 s at the start of the lap.
+- indoor-loops: three 15 m loops in a room at 1 m/s, rising from 1 to 2.3 m.
+
+The scene `town` has 13 buildings on flat ground, with clouds and hills at infinity. In `twins` the
+two middle buildings are identical. `room` is 10 x 8 x 4 m. Nothing collides: a path that is shifted
+into a building passes through it.
+
+The truth is `T_map_body` at each exposure, in an ENU frame with its origin on the ground. The rig
+file shows none of the faults; with `stale`, the rig as flown goes to true-rig.yaml.
+"""
 
 from typing import Annotated, Literal, Self
 

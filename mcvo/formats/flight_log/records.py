@@ -1,4 +1,4 @@
-"""The records of a flight log, and their bytes. docs/file-formats.md gives the layout.
+"""The records of a flight log, and their bytes. docs/results.md gives the layout.
 
 Classes and fields are stored by name. So one that a log mentions must keep its name, and a new
 field needs a default. test/formats/data holds a log of each format version to prove it.
