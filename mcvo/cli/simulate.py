@@ -27,7 +27,7 @@ class Format(StrEnum):
 
 _PATHS = "lap (125 m; the default), eight, out-and-back, hover or indoor-loops."
 _FAULTS = "{names}. May be repeated."
-_SET = "Any option of docs/simulation.md, such as gnss.latency=0.2. May be repeated."
+_SET = "Any field of mcvo.simulation.Scenario, such as gnss.latency=0.2. May be repeated."
 
 
 class SimulateCommand(TyperCommand):

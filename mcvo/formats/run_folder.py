@@ -49,7 +49,7 @@ REFINED_RIG = "refined-rig.yaml"
 
 
 class Summary(BaseModel):
-    """summary.json. docs/file-formats.md explains the keys."""
+    """summary.json. docs/results.md explains the keys."""
 
     format_version: int
     mcvo_version: str

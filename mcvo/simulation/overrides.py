@@ -106,7 +106,7 @@ def _explain(problem: Mapping[str, Any]) -> str:
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
         similar = get_close_matches(key, list(_keys()), n=1)
-        advice = f"did you mean {similar[0]!r}?" if similar else "docs/simulation.md lists them"
+        advice = f"did you mean {similar[0]!r}?" if similar else "see mcvo/simulation/scenario.py"
         return f"{key!r} is no option of the simulator; {advice}"
     message = str(problem["msg"]).removeprefix("Value error, ")
     return f"{key} = {problem['input']!r}: {message}" if key else message
