@@ -12,7 +12,7 @@ from mcvo.resection.frame_rays import FrameRays
 from mcvo.resection.motion_model import MotionModel
 from mcvo.rig.calibration import Calibration
 
-_SOON_TRAVEL_FACTOR = 2.5
+_SOON_TRAVEL_FACTOR = 3.5
 """Within `keyframe_interval_s` of a keyframe, the next needs this multiple of the travel.
 
 That applies to the travel's parallax too.
