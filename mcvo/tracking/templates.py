@@ -27,7 +27,7 @@ _MAX_CENTRING_PX = 4
 """Pixels by which centring may move a corner along each axis, which keeps it in its patch."""
 _ITERATIONS = 12
 """The most Gauss-Newton steps per fit, which bounds the cost of one that does not converge."""
-_CONVERGED_PX = 0.01
+_CONVERGED_PX = 0.03
 """The step, in pixels, that ends a fit: well below the tracking noise."""
 _WARP_DAMPING = 0.05
 """Added to the normal matrix's diagonal, to damp changes of the warp that are barely observable."""
