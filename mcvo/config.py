@@ -105,7 +105,7 @@ class ResectionConfig(_Group):
     keyframe_interval_s: float = _setting(
         0.45,
         "While the scale is well known, a keyframe this soon after the last needs 3.5 times the "
-        "travel or parallax, or the square of keyframe_overlap.",
+        "travel or parallax, or the square of keyframe_overlap. Without RTK, 0.6 of it applies.",
         0.0,
         10.0,
     )

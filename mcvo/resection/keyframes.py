@@ -17,6 +17,11 @@ _SOON_TRAVEL_FACTOR = 3.5
 
 That applies to the travel's parallax too.
 """
+_INTERVAL_SHARE_WITHOUT_GNSS = 0.6
+"""The share of `keyframe_interval_s` that applies unless precise GNSS bounds the drift.
+
+The drift is mostly noise of the scale, which averages out over the keyframes' stereo matches.
+"""
 _SETTLING_NS = 3 * 10**9
 """A new map keeps all its keyframes for this many nanoseconds, to find gravity and calibration."""
 
@@ -51,6 +56,8 @@ class KeyframeBuilder:
     def is_soon(self, current: FrameRays, scale_sigma: float, interval_s: float) -> bool:
         """Return whether the last keyframe is recent, and the estimate can do with fewer."""
         is_settled = current.stamp_ns - self.segment_ns > _SETTLING_NS and scale_sigma < scale.WEAK
+        if not self._estimates.frames.is_held_by_gnss:
+            interval_s *= _INTERVAL_SHARE_WITHOUT_GNSS
         return is_settled and current.t_ns - self._t_ns < 1e9 * interval_s
 
     def update_motion(self) -> None:

@@ -29,6 +29,8 @@ _PROVISIONAL_S = 2.5
 """For this many seconds the first levelling is provisional, as it rests on few frame sets."""
 _MAX_SLEWED_TILT = np.radians(2.0)
 """In radians. A larger tilt is removed at once, as it is worse for a vehicle than a step is."""
+_HELD_SIGMA_M = 0.1
+"""In metres. RTK keeps the position's sigma below this; plain fixes and long outages do not."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,12 @@ class ReferenceFrames:
     def has_gravity(self) -> bool:
         """Whether gravity has been measured since the attitude was last a guess."""
         return self._down is not None
+
+    @property
+    def is_held_by_gnss(self) -> bool:
+        """Whether the last keyframe is georeferenced to centimetres, as by recent RTK."""
+        variance = float(self._map_covariance[3:, 3:].trace())
+        return self.georeferenced and variance < _HELD_SIGMA_M**2
 
     def needs_levelling(self) -> bool:
         """Return whether the latest gravity calls for `level`."""
