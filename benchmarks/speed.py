@@ -95,7 +95,7 @@ def main(
             _run(python, folder / "second")  # It fills the cache of kernels.
         rows = _in_turns(_minute, pythons, folder, runs)
         rows += _in_turns(_hover, pythons, folder, min(runs, 3))
-        rows += _in_turns(_first_run, pythons, folder, 1)
+        rows += _in_turns(_first_run, pythons, folder, min(runs, 3))
     print_table(header, rows)
 
 

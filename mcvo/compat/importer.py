@@ -23,7 +23,7 @@ def install() -> None:
 
 
 def resolve(path: str) -> Any:
-    """The object at "module" or "module:name.attribute"."""
+    """Return the object at "module" or "module:name.attribute"."""
     module, _, name = path.partition(":")
     return functools.reduce(getattr, name.split(".") if name else (), import_module(module))
 
@@ -69,7 +69,8 @@ class _MovedModuleLoader(SourceFileLoader):
     """Makes a module that has no file, and only forwards to the new ones."""
 
     def exec_module(self, module: ModuleType) -> None:
-        if new := aliases.MODULES.get(module.__name__):
+        new = aliases.MODULES.get(module.__name__)
+        if new:
             _warn(module.__name__, new)
         _forward_missing_names(module)
 
@@ -133,14 +134,16 @@ class _RenamedMember:
 
 
 def _accepting(keywords: Mapping[str, str], function: Any) -> Any:
-    """The function, or the class method, taking the old keywords too."""
+    """Wrap a function or a class method, so that it takes the old keywords too."""
     if isinstance(function, classmethod | staticmethod):
         return type(function)(_accepting(keywords, function.__func__))
     call: Callable[..., Any] = function
 
     @functools.wraps(call)
     def with_old_keywords(*arguments: Any, **given: Any) -> Any:
-        for old in keywords.keys() & given.keys() if given else ():
+        if not given:
+            return call(*arguments)
+        for old in keywords.keys() & given.keys():
             _warn(f"the keyword {old} of {call.__qualname__}", keywords[old])
             given[keywords[old]] = given.pop(old)
         return call(*arguments, **given)

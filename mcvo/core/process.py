@@ -13,7 +13,9 @@ _KEPT_BYTES = 48 << 20
 """Bytes of free heap to keep, so that the next frame set reuses the memory of the last."""
 _LARGEST_BYTES = 12 << 20
 """Blocks below this many bytes, such as images and pyramid levels, come from the heap."""
-_FULL_COLLECTION_EVERY = 200
+_YOUNG_COLLECTION_EVERY = 10_000
+"""New container objects per collection of the young generation. Python 3.11's default is 700."""
+_FULL_COLLECTION_EVERY = 50
 """Collections of the middle generation per full collection. Python's default is 10."""
 
 
@@ -41,10 +43,10 @@ def keep_freed_memory() -> None:
 
 
 def reduce_garbage_collection() -> None:
-    """Make full garbage collections rare, and skip the one at exit. This is meant for commands.
+    """Make garbage collections rare, and skip the one at exit. This is meant for commands.
 
     Each full collection traverses every object that was imported.
     """
-    young, middle, _ = gc.get_threshold()
-    gc.set_threshold(young, middle, _FULL_COLLECTION_EVERY)
+    middle = gc.get_threshold()[1]
+    gc.set_threshold(_YOUNG_COLLECTION_EVERY, middle, _FULL_COLLECTION_EVERY)
     atexit.register(gc.freeze)

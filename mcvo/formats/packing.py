@@ -13,9 +13,12 @@ from functools import cache
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 UNPACKING_ERRORS = (ValueError, TypeError, LookupError, OverflowError, RecursionError)
 _SCALARS = {bool, int, float, str, type(None)}
+_COPIED_BYTES = 4096
+"""Up to this size, copying an array costs less than exporting a view of it."""
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
@@ -45,22 +48,34 @@ def _outline(value: Any, blocks: list[memoryview]) -> Any:
     The contents of arrays are appended to `blocks`.
     """
     if isinstance(value, np.ndarray):
-        blocks.append(value.ravel().view(np.uint8).data)
-        return ["array", value.dtype.str, value.shape]
+        blocks.append(_bytes_of(value))
+        return ["array", _dtype_name(value.dtype), value.shape]
     kind: type = type(value)
     if kind in _SCALARS:
         return value
-    if isinstance(value, Enum):
-        return [kind.__name__, value.value]
-    if is_dataclass(kind):
+    if hasattr(kind, "__dataclass_fields__"):
         parts = {name: _outline(getattr(value, name), blocks) for name in _field_names(kind)}
         return [kind.__name__, parts]
+    if isinstance(value, Enum):
+        return [kind.__name__, value.value]
     if isinstance(value, dict):
         return ["dict", *(_outline(item, blocks) for item in value.items())]
     if isinstance(value, tuple | list):
         name = "tuple" if isinstance(value, tuple) else "list"
         return [name, *[_outline(item, blocks) for item in value]]
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _bytes_of(array: NDArray[Any]) -> memoryview:
+    """Return an array's contents in row order. A small one is copied, which is quicker."""
+    if array.nbytes <= _COPIED_BYTES:
+        return memoryview(array.tobytes())
+    return array.ravel().view(np.uint8).data
+
+
+@cache
+def _dtype_name(dtype: np.dtype[Any]) -> str:
+    return dtype.str
 
 
 class _Reader:

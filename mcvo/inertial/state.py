@@ -11,7 +11,7 @@ import numpy as np
 
 from mcvo.core.arrays import Floats, Pose, as_kernel_array
 from mcvo.core.jit.decorators import kernel
-from mcvo.geometry import lie
+from mcvo.geometry import lie, linear
 from mcvo.geometry.poses import exp, inverse, log, orthonormalized, skew
 from mcvo.inertial.buffer import ImuSteps
 from mcvo.messages import Inertial
@@ -141,7 +141,7 @@ class InertialState:
     def squared_mahalanobis(self, T: Pose, covariance: Floats) -> float:
         """Return the squared Mahalanobis distance of a measured pose."""
         residual = log(inverse(self.T) @ T)
-        return float(residual @ np.linalg.solve(self.covariance[POSE, POSE] + covariance, residual))
+        return float(residual @ linear.solve(self.covariance[POSE, POSE] + covariance, residual))
 
     def updated(self, T: Pose, covariance: Floats) -> Self:
         """Return the state updated by a measured pose with `covariance` (6, 6)."""
@@ -167,7 +167,7 @@ class InertialState:
     ) -> Self:
         """Apply a Kalman update in Joseph's form. The `held` rows are not corrected."""
         HP = H @ self.covariance
-        gain = np.linalg.solve(HP @ H.T + noise, HP).T
+        gain = linear.solve(HP @ H.T + noise, HP).T
         gain[held] = 0
         I_KH = np.eye(SIZE) - gain @ H
         covariance = I_KH @ self.covariance @ I_KH.T + gain @ noise @ gain.T

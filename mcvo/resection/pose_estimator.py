@@ -6,6 +6,7 @@ import numpy as np
 
 from mcvo.config import ResectionConfig
 from mcvo.core.arrays import Bools, Floats, Ints, Pose, look_up
+from mcvo.geometry import linear
 from mcvo.geometry.observations import Observations, noise_level
 from mcvo.geometry.points import ScenePoints
 from mcvo.geometry.poses import distance, inverse, pose, rotation_log
@@ -171,7 +172,7 @@ class PoseEstimator:
         if agree.sum() < self._config.min_points:
             return None
         basis = self._basis(np.zeros(self._camera_count, bool))
-        information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
+        information = linear.invert(prediction.covariance) / _PRIOR_WEAKENING
         fit = self._refined_on(agree, prediction.T, information, mapped, basis)
         return self._visual_pose(mapped, fit, basis)
 
@@ -210,7 +211,7 @@ class PoseEstimator:
     ) -> tuple[PoseFit, Floats]:
         """Refine the prediction. Return the fit, and its nuisance parameters' basis (C, 6, M)."""
         basis = self._basis(displaced)
-        information = np.linalg.inv(prediction.covariance) / _PRIOR_WEAKENING
+        information = linear.invert(prediction.covariance) / _PRIOR_WEAKENING
         return self._refined(prediction.T, information, mapped, basis), basis
 
     def _basis(self, displaced: Bools) -> Floats:

@@ -15,7 +15,7 @@ from scipy.linalg import helmert
 from mcvo.config import CalibrationConfig
 from mcvo.core.arrays import Bools, Floats, Ints, as_kernel_array
 from mcvo.core.jit.decorators import kernel
-from mcvo.geometry import cholesky
+from mcvo.geometry import cholesky, linear
 from mcvo.geometry.rays import unit
 from mcvo.rig.calibration import (
     DISTORTION,
@@ -154,7 +154,7 @@ class SignificanceTest:
         held = ~tested
         held[tested] = self._held[self._groups]
         innovation_covariance = rows[held] @ covariance @ rows[held].T + spike[held][:, held]
-        multipliers = np.linalg.solve(innovation_covariance, offsets[held]) @ self._rows[held]
+        multipliers = linear.solve(innovation_covariance, offsets[held]) @ self._rows[held]
         whitened_rows = self._rows / np.sqrt(spike.diagonal() + _HELD_TOE_IN_SIGMA**2)[:, None]
         toe_ins = whitened_rows[held & self._is_toe_in]
         if not self._is_enabled:
@@ -192,7 +192,7 @@ def _conditioned(
     if not chosen.any():
         return np.zeros((len(covariance), 0)), covariance
     cross_covariance = rows[chosen] @ covariance
-    gain = np.linalg.solve(
+    gain = linear.solve(
         cross_covariance @ rows[chosen].T + noise[chosen][:, chosen], cross_covariance
     ).T
     return gain, covariance - gain @ cross_covariance

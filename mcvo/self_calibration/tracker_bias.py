@@ -8,6 +8,7 @@ on rendered flights, and are scaled by the noise that the rays turn out to have.
 import numpy as np
 
 from mcvo.core.arrays import Floats
+from mcvo.geometry import linear
 from mcvo.rig.calibration import (
     INTRINSICS,
     PARAMETERS,
@@ -70,9 +71,7 @@ class TrackerBias:
         cross_covariance = self._group_means @ estimated[self._intrinsics]
         mean_covariance = cross_covariance[:, self._intrinsics] @ self._group_means.T
         # A lens that is held takes up no bias.
-        gain = np.linalg.solve(
-            mean_covariance + 1e-8 * np.eye(len(mean_covariance)), cross_covariance
-        )
+        gain = linear.solve(mean_covariance + 1e-8 * np.eye(len(mean_covariance)), cross_covariance)
         bias = (gain.T * self._shared_variances) @ gain
         states = np.arange(len(self._per_camera_variances))
         bias[states, states] += self._per_camera_variances

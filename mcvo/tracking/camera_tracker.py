@@ -21,7 +21,7 @@ from mcvo.tracking.templates import TemplateFit, centre_corners, cut_templates
 from mcvo.tracking.tiles import tiles_around
 from mcvo.tracking.valid_region import ValidRegion
 
-_REFILL_BATCH = 0.1
+_REFILL_BATCH = 0.125
 """The fraction of `points_per_camera` that must be missing for a refill, which has a fixed cost."""
 _MAX_TRACK_STRETCH = 2.0
 """A track ends once its template is scaled by this factor. With a new template it would drift."""
@@ -62,7 +62,10 @@ class CameraTracker:
         """The rotation of the rays between the last two images, and the interval in seconds."""
 
     def set_target(self, target: int) -> None:
-        """Set the number of tracks to maintain. Surplus tracks are left to end naturally."""
+        """Set the number of tracks to maintain. Surplus tracks are left to end naturally.
+
+        The grid coarsens with it, or one well-textured moving object could get most of the tracks.
+        """
         self.target = target
         self._grid = CornerGrid(self.region, target, self._config.min_gradient)
 

@@ -21,7 +21,7 @@ _COARSE_SIZE = 7
 """Samples along the side of the patch that gives the orientation."""
 _COARSE_STEP = 4.0
 """Pixels between that patch's samples, which is one pixel of level 2."""
-_CACHE_NS = 350_000_000
+_CACHE_NS = 450_000_000
 """Nanoseconds for which descriptors are reused. A view changes far less in this time than between
 two visits to a place."""
 _GRID = square_grid(_SIZE)

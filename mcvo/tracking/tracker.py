@@ -27,7 +27,7 @@ from mcvo.tracking.projector import PROJECTOR_WARNING, ProjectorFilter
 from mcvo.tracking.ray_motion import transported_covariance
 from mcvo.tracking.synchronization import SynchronizationTest
 
-_REMATCH_EVERY = 8
+_REMATCH_EVERY = 12
 """Frame sets between attempts to match the older unmatched tracks, which spreads their cost."""
 _MAX_SURPLUS = 1.15
 """Stereo matches from its partner may fill a camera to this multiple of its target."""

@@ -12,6 +12,7 @@ from mcvo.backend.pose_graph import factors
 from mcvo.backend.pose_graph.smoother import Factor
 from mcvo.backend.pose_history import RelativePose
 from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry import linear
 from mcvo.geometry.poses import inverse, log, pose, transform_covariance
 from mcvo.rig import Rig
 
@@ -71,9 +72,9 @@ class GnssObservation:
             residual = self.offset(poses)
             of_odometry = _in_map(self.covariance, T)
             of_keyframe = _in_map(of_keyframe, T)
-        information = np.linalg.inv(reading.covariance + of_odometry + of_keyframe)
+        information = linear.invert(reading.covariance + of_odometry + of_keyframe)
         gain = float(np.vdot(of_keyframe, information)) / len(residual)
-        chi_squared = residual @ np.linalg.solve(
+        chi_squared = residual @ linear.solve(
             reading.own_covariance + of_odometry + of_keyframe, residual
         )
         return bool(chi_squared < CHI_SQUARED_GATES[len(residual)]), gain

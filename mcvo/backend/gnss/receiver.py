@@ -7,6 +7,7 @@ import pymap3d
 
 from mcvo.config import GnssConfig
 from mcvo.core.arrays import Floats, Pose
+from mcvo.geometry import linear
 from mcvo.geometry.poses import orthonormalized, pose
 from mcvo.measurements import GnssFix, GnssPose
 
@@ -21,6 +22,8 @@ _RTK_SIGMA = 0.2
 """A receiver that states more metres than this has no fixed ambiguities, whatever its status."""
 _UNKNOWN_SIGMA = 1e3
 """The deviation, in metres or radians, that leaves an unknown component without weight."""
+_SINGULAR_SHARE = 1e-9
+"""A correlation matrix with a smaller eigenvalue is singular but for rounding."""
 _MAX_HEIGHT_M = 1e5
 """A fix with a larger height in metres, or with NaN, is taken to have none."""
 _MAX_COORDINATE_M = 1e8
@@ -46,7 +49,7 @@ class GnssReading:
     @property
     def has_slow_bias(self) -> bool:
         """Whether its error changes only over `BIAS_CORRELATION_S`, as without RTK."""
-        return bool(np.sort(self.own_covariance.diagonal()[-3:])[1] > _RTK_SIGMA**2)
+        return bool(sorted(self.own_covariance.diagonal()[-3:].tolist())[1] > _RTK_SIGMA**2)
 
     @property
     def is_pose(self) -> bool:
@@ -96,7 +99,7 @@ class Receiver:
 
     def _pose(self, measurement: GnssPose) -> GnssReading | None:
         T = measurement.T_map_ins
-        if not np.all(np.abs(T) < _MAX_COORDINATE_M) or np.linalg.det(T[:3, :3]) < 0.5:
+        if not np.abs(T).max() < _MAX_COORDINATE_M or np.linalg.det(T[:3, :3]) < 0.5:
             self.warnings["some GNSS poses are not valid poses, and are left out"] = None
             return None
         covariance = self._sanitized_covariance(
@@ -133,10 +136,16 @@ class Receiver:
         if unstated.any():
             warning = "the GNSS unit states no accuracy at times; a usual one is assumed"
             self.warnings[warning] = None
-        is_valid = np.all(np.abs(covariance) <= _UNKNOWN_SIGMA**2) and not unstated.any()
-        if not is_valid or np.linalg.eigvalsh(covariance + covariance.T)[0] <= 0:
+        is_valid = np.abs(covariance).max() <= _UNKNOWN_SIGMA**2 and not unstated.any()
+        if not (is_valid and _is_regular(covariance)):
             variances = np.where(variances < 0, np.inf, variances)
             variances = np.where(unstated, default_sigmas**2, variances)
             covariance = np.diag(np.minimum(variances, _UNKNOWN_SIGMA**2))
         shortfall = np.maximum(min_sigmas**2 - covariance.diagonal(), 0)
         return np.asarray((covariance + covariance.T) / 2 + np.diag(shortfall))
+
+
+def _is_regular(covariance: Floats) -> bool:
+    """Return whether a covariance is positive definite by more than rounding errors."""
+    margin = np.diag(_SINGULAR_SHARE * covariance.diagonal())
+    return linear.is_positive_definite((covariance + covariance.T) / 2 - margin)

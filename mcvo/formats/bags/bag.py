@@ -4,6 +4,7 @@ import heapq
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,8 @@ class Bag:
         parts = [BagFile(file, unpacker, warn) for file in dict.fromkeys(files)]
         self._parts = sorted(parts, key=lambda part: part.contents.start_ns)
         self._definitions: dict[Topic, Definition] = {}
+        self._first_messages: dict[Topic, Any] = {}
+        """Choosing the sensors asks for these several times, and each opening reads the index."""
         for part in parts:
             self.counts += part.contents.counts
             self._definitions |= part.contents.definitions
@@ -81,6 +84,14 @@ class Bag:
 
     def messages(self, topic: Topic) -> Iterator[Any]:
         """Yield the deserialized messages on a topic, skipping malformed ones."""
+        if topic in self._first_messages:
+            yield self._first_messages[topic]
+        skipped = int(topic in self._first_messages)
+        for message in islice(self._read_messages(topic), skipped, None):
+            self._first_messages.setdefault(topic, message)
+            yield message
+
+    def _read_messages(self, topic: Topic) -> Iterator[Any]:
         for record in self.records([topic]):
             with suppress(InputError):
                 yield self.message(record)
