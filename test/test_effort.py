@@ -11,7 +11,7 @@ from mcvo.capture import Assembler
 from mcvo.config import Config, TrackingConfig
 from mcvo.evaluation import evaluate
 from mcvo.messages import Tracks
-from mcvo.simulation import Faults, Flight, Outage, Scenario, reference_rig
+from mcvo.simulation import Faults, Flight, Gnss, Outage, Scenario, reference_rig
 from mcvo.simulation.rigs import ring_rig
 from mcvo.tracking import Tracker
 from mcvo.tracking.budget import TrackBudget
@@ -43,7 +43,7 @@ def test_a_pair_keeps_more_tracks_while_the_other_is_blind():
 
 
 def test_keyframes_thin_out_after_the_start_at_little_cost_in_accuracy():
-    simulated = flight(9.0)
+    simulated = flight(9.0, gnss=Gnss())
     measurements = tracks(simulated)
     sparse = run(simulated.rig, measurements)[1]
     dense = run(simulated.rig, measurements, resection={"keyframe_interval_s": 0})[1]
@@ -53,6 +53,17 @@ def test_keyframes_thin_out_after_the_start_at_little_cost_in_accuracy():
     assert sparse_early == dense_early
     assert sparse_late < 0.65 * dense_late
     assert evaluate(simulated.truth, sparse.online).rmse < 0.015
+
+
+@pytest.mark.parametrize(
+    ("gnss", "interval_s"),
+    [(Gnss(), 0.5), (None, 0.3), (Gnss(kind="fix", status=0, bias=1.2), 0.3)],
+    ids=["RTK", "no GNSS", "plain fixes"],
+)
+def test_only_rtk_allows_the_full_interval_between_keyframes(gnss, interval_s):
+    simulated = flight(9.0, gnss=gnss)
+    keyframes = run(simulated.rig, tracks(simulated))[1].keyframes
+    assert np.median(np.diff(keyframes.t_ns[-6:])) / 1e9 == pytest.approx(interval_s, abs=0.01)
 
 
 @pytest.mark.parametrize("cause", ["outliers", "calibration"])
