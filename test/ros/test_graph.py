@@ -187,7 +187,10 @@ def test_odometry_continues_while_a_killed_backend_respawns_and_resumes_the_run(
     assert summary["origin"] == origin
     shift = pymap3d.geodetic2enu(*origin, *flight.origin)
     errors = listener.trajectory("pose").positions + shift - flight.truth.positions
-    assert np.linalg.norm(errors[24:], axis=1).max() < 0.25
+    assert np.linalg.norm(errors[24:], axis=1).max() < 0.15
+    fix = listener.messages["fix"][-1]
+    position = pymap3d.geodetic2enu(fix.latitude, fix.longitude, fix.altitude, *flight.origin)
+    assert np.linalg.norm(position - flight.truth.positions[49]) < 0.15
 
 
 def test_a_backend_that_is_behind_saves_every_pose_that_was_published(graph, listener, fly):

@@ -42,8 +42,10 @@ Older ones are only logged.
 class _Run:
     """A `Backend` from its first estimate until the next restart, with its queue and storage."""
 
-    def __init__(self, number: int, stage: Backend, storage: RunStorage) -> None:
-        self.number = number
+    def __init__(self, label: Label, stage: Backend, storage: RunStorage) -> None:
+        self.number = label.run
+        self.origin = label.origin
+        """The map's origin that the run was created with, if an earlier process had set one."""
         self.stage = stage
         self.backend = TimedBackend(stage)
         self.storage = storage
@@ -166,6 +168,13 @@ class BackendNode(StageNode):
         t_ns = resected.estimate.t_ns
         if not run.storage.is_new(t_ns):
             return
+        if not run.has_begun and label.origin != run.origin:
+            # The frame sets that were resent before this one may be older than the map's origin.
+            run.storage.close()
+            run = self._new_run(label)
+            self._runs[-1] = run
+        if not run.has_begun and run.storage.inherited_folder:
+            self.log.info(f"going on with the flight log in {run.storage.inherited_folder}")
         self._take_sensors()
         readings = tuple(self._readings) if run.has_begun else self._readings_before(t_ns)
         self._readings.clear()
@@ -188,9 +197,7 @@ class BackendNode(StageNode):
             config = with_settings(config, {"gnss.origin": origin}, "the running map")
         header = Header.of(label.run, self.rig, config)
         storage = RunStorage(self.out, header, self.config, self._saved_map)
-        if storage.inherited_folder:
-            self.log.info(f"going on with the flight log in {storage.inherited_folder}")
-        return _Run(label.run, Backend(self.rig, config, self._saved_map), storage)
+        return _Run(label, Backend(self.rig, config, self._saved_map), storage)
 
     def _steps_waiting(self) -> int:
         """Count the pending steps: each queued frame set, and the end of each run but the last."""
