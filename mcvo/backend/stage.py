@@ -300,7 +300,7 @@ class Backend:
             self._common_errors.origin = keyframe.T_map_body[:3, 3]
             self._graph.start(keyframe.T_map_body, keyframe.map_covariance)
             if self._inherits_georeference:
-                self._gnss.adopt()
+                self._gnss.inherit()
         elif _is_connected(last, keyframe):
             motion = inverse(last.T_chain_body) @ keyframe.T_chain_body
             self._graph.extend(motion, keyframe.covariance)

@@ -6,12 +6,15 @@ import pymap3d
 import pytest
 from flights import differences, flight, run, step_errors, tracks
 
+from mcvo.backend import Backend
 from mcvo.backend.gnss.georeference import NOT_ALIGNED_WARNING
 from mcvo.backend.gnss.receiver import Receiver
-from mcvo.config import GnssConfig
+from mcvo.backend.timed import TimedBackend
+from mcvo.config import Config, GnssConfig
 from mcvo.geometry.poses import exp, pose
 from mcvo.measurements import GnssFix, GnssPose
 from mcvo.messages import TrackedSet
+from mcvo.pipeline import Pipeline
 from mcvo.simulation import Scenario
 from mcvo.simulation.scenario import Faults, Gnss, Imu, Outage
 
@@ -267,3 +270,31 @@ def test_a_fix_is_weighted_by_its_status_and_a_missing_height_has_no_weight():
     assert plain.covariance[0, 0] > 100 * rtk.covariance[0, 0]
     assert flat.covariance[0, 0] == rtk.covariance[0, 0]
     assert flat.covariance[2, 2] > 1e5
+
+
+@pytest.mark.parametrize("kind", ["fix", "pose"])
+@pytest.mark.parametrize("offset_m", [0.0, 3.0])
+def test_a_backend_that_joins_late_follows_gnss_even_if_its_predecessor_was_off(kind, offset_m):
+    flown = flight(8.0, Imu(), gnss=Gnss(kind=kind))
+    config = Config(gnss=ORIGIN)
+    pipeline = Pipeline(flown.rig, config)
+    inputs = []
+    pipeline.on_backend_input = inputs.append
+    for measurement in tracks(flown):
+        pipeline.add(measurement)
+
+    successor = TimedBackend(Backend(flown.rig, config))
+    T_off = pose(None, [0, offset_m, offset_m])
+    updates = []
+    for one in inputs[30:]:
+        keyframe = one.keyframe
+        if keyframe:
+            keyframe = replace(keyframe, T_map_body=T_off @ keyframe.T_map_body)
+        updates += successor.add(replace(one, keyframe=keyframe))
+
+    last = updates[-1]
+    assert last.georeferenced
+    true_position = flown.pose_at(last.keyframe_ns)[:3, 3]
+    assert np.linalg.norm(last.T_map_keyframe[:3, 3] - true_position) < 0.06
+    is_corrected = any("follow GNSS" in warning for warning in successor.result().warnings)
+    assert is_corrected == (offset_m > 0)

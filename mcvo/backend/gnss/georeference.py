@@ -69,6 +69,8 @@ class Georeference:
         self.track = None if rig.pairs else GnssTrack(rig)
         """The readings from which the window takes the scale of a rig without stereo."""
         self.aligned = False
+        self._is_inherited = False
+        """Whether the alignment is an earlier backend's."""
         self.down: tuple[int, Floats, float] | None = None
         """A keyframe, gravity's direction in it and the standard deviation of that, if known."""
         self.scale_sigma = np.inf
@@ -173,8 +175,14 @@ class Georeference:
     def adopt(self) -> None:
         """Mark the graph as georeferenced, by GNSS or by a georeferenced saved map."""
         self.aligned = True
+        self._is_inherited = False
         self._unaligned = []
         self._rough_alignment = None
+
+    def inherit(self) -> None:
+        """Mark the graph as georeferenced by an earlier backend, unless GNSS contradicts it."""
+        self.adopt()
+        self._is_inherited = True
 
     @property
     def in_use(self) -> bool:
@@ -282,7 +290,14 @@ class Georeference:
         should_recover = self._outlier_recovery.reject(observation, graph.poses)
         if not should_recover:
             return False
-        self._recover_to_gnss(observation)
+        if self.in_use:
+            self._recover_to_gnss(observation)
+            return True
+        if not self._is_inherited:
+            return False  # A saved map defines the frame.
+        self.aligned = False
+        self.receiver.warnings[_RECOVERY_WARNING] = None
+        self._enter(observation)
         return True
 
     def _add_factor(self, observation: GnssObservation, restart: bool = False) -> None:

@@ -42,15 +42,12 @@ class OutlierRecovery:
     def reject(self, observation: GnssObservation, poses: Floats) -> bool:
         """Record a rejected observation. Return whether the map should now follow GNSS."""
         self.rejected = [*self.rejected[-_MAX_REJECTED:], observation]
-        if self.accepted is None or len(self.rejected) < _MIN_CONSISTENT_FIXES:
+        if len(self.rejected) < _MIN_CONSISTENT_FIXES:
             return False
-        agreed_until_ns = self.accepted.reading.t_ns
         first_rejected_ns = self.rejected[0].reading.t_ns
-        agreement_ns = (
-            0
-            if first_rejected_ns - agreed_until_ns > _OUTAGE_NS
-            else agreed_until_ns - self._agreed_since_ns
-        )
+        agreement_ns = 0
+        if self.accepted and first_rejected_ns - self.accepted.reading.t_ns <= _OUTAGE_NS:
+            agreement_ns = self.accepted.reading.t_ns - self._agreed_since_ns
         if observation.reading.t_ns - first_rejected_ns < min(agreement_ns, self._patience_ns):
             return False
         # Multipath scatters; a receiver that is right moves as the odometry does.
