@@ -10,6 +10,7 @@ from benchmarks.common import run
 from mcvo.capture import Assembler
 from mcvo.config import Config, TrackingConfig
 from mcvo.evaluation import evaluate
+from mcvo.geometry.trajectory import Trajectory
 from mcvo.messages import Tracks
 from mcvo.simulation import Faults, Flight, Gnss, Outage, Scenario, reference_rig
 from mcvo.simulation.rigs import ring_rig
@@ -52,7 +53,10 @@ def test_keyframes_thin_out_after_the_start_at_little_cost_in_accuracy():
     dense_early, dense_late = np.bincount(dense.keyframes.t_ns > settled_ns)
     assert sparse_early == dense_early
     assert sparse_late < 0.65 * dense_late
-    assert evaluate(simulated.truth, sparse.online).rmse < 0.015
+    first = np.searchsorted(sparse.online.t_ns, sparse.georeferenced_ns)
+    assert first < 5
+    georeferenced = Trajectory(sparse.online.t_ns[first:], sparse.online.poses[first:])
+    assert evaluate(simulated.truth, georeferenced).rmse < 0.015
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,10 @@ def test_the_gyroscope_is_integrated_between_any_two_times():
 def test_the_imu_levels_the_map_and_does_the_position_no_harm():
     simulated = flight(12.0, Imu())
     measurements = tracks(simulated)
-    estimates, result = run(simulated.rig, measurements)
-    vision_only = run(simulated.rig, measurements, imu={"enabled": False})[1]
+    # Spaced keyframes fall on other frame sets in the two runs, whose noise then decides.
+    dense = {"keyframe_interval_s": 0}
+    estimates, result = run(simulated.rig, measurements, resection=dense)
+    vision_only = run(simulated.rig, measurements, resection=dense, imu={"enabled": False})[1]
     up = simulated.truth.poses[:, 2, :3]
     assert np.degrees(np.linalg.norm(result.smoothed.poses[:, 2, :3] - up, axis=1).max()) < 0.3
     for T in (estimates[-1].T_odom_body, estimates[-1].T_map_body):
