@@ -206,6 +206,8 @@ class Backend:
         self._adopt_saved_frame()
         self._graph.optimize()
         self._atlas.closures.retest_all(self._gnss.in_use)
+        if not self._gnss.in_use:
+            self._atlas.closures.reweight()
         if not self._is_anchored:
             self._levelling.level_all(self._graph)
         if self._global_adjustment:

@@ -78,6 +78,21 @@ def test_ten_percent_of_wrong_loops_add_under_twenty_percent_of_error(size, wind
     assert not accepted & set(map(id, wrong))
 
 
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_the_loops_of_one_place_together_get_the_same_weight_in_the_end(count):
+    drift = 0.03
+    graph = PoseGraph(500)
+    closures = LoopClosures(graph)
+    graph.start(np.eye(4))
+    graph.extend(pose(None, (drift, 0, 0)), COVARIANCE)
+    graph.update()
+    exact = Loop(0, 1, np.eye(4), 4 * COVARIANCE, np.zeros((6, 6)), np.zeros((50, 2), int))
+    for _ in range(count):
+        assert closures.add_candidate(exact)
+    closures.reweight()
+    assert graph.poses[1, 0, 3] == pytest.approx(drift / 2, rel=0.01)
+
+
 def test_a_look_alike_place_is_rejected_against_unbroken_odometry():
     rng = np.random.default_rng(3)
     error, accepted = fly([loop(new - 30, new, rng, TWIN) for new in range(40, 70)])

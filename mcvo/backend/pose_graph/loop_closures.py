@@ -7,6 +7,7 @@ that has matched more scene points stays. A wrong loop that passes the gate beco
 later loops, and is removed then.
 """
 
+from collections import Counter
 from dataclasses import replace
 from itertools import islice
 
@@ -41,6 +42,8 @@ _LEVER_M = 10.0
 """A rotation counts as the distance that it moves a point so many metres away."""
 _LARGE_CORRECTION_M = 2.0
 """A correction of more metres than this is solved for the whole flight, not incrementally."""
+_LOOPS_PER_PLACE = 4
+"""How many loops to one place a loop's covariance allows for."""
 _Name = tuple[str, int]
 
 
@@ -99,6 +102,22 @@ class LoopClosures:
             self._accept(number, loop, has_gnss)
         if readmitted:
             graph.optimize()
+
+    def reweight(self) -> None:
+        """Give more weight to the loops of places that have few, in a graph without GNSS.
+
+        A loop's covariance allows for others that share its place's points. This follows
+        `retest_all`, because a wrong loop with more weight would leave too small a residual.
+        """
+        own = {name: loop for name, loop in self.accepted.items() if loop.old != SAVED}
+        counts = Counter(loop.old for loop in own.values())
+        if min(counts.values(), default=_LOOPS_PER_PLACE) >= _LOOPS_PER_PLACE:
+            return
+        for name, loop in own.items():
+            share = min(counts[loop.old] / _LOOPS_PER_PLACE, 1.0)
+            weighted = replace(loop, covariance=share * loop.covariance)
+            self._graph.add_loop(name, _constraint(weighted, has_gnss=False))
+        self._graph.optimize()
 
     def duplicates(self) -> Ints:
         """Return the new and old ids (M, 2) of the scene points that this flight mapped twice."""
@@ -199,17 +218,7 @@ class LoopClosures:
                 loop = replace(loop, covariance=loop.covariance + loop.old_covariance)
             self._graph.put(name, _factor(loop))
         else:
-            pinned_covariance = loop.covariance + has_gnss * loop.old_covariance
-            self._graph.add_loop(
-                name,
-                LoopConstraint(
-                    old=loop.old,
-                    new=loop.new,
-                    T_old_new=loop.T_old_new,
-                    covariance=loop.covariance,
-                    pinned_covariance=pinned_covariance,
-                ),
-            )
+            self._graph.add_loop(name, _constraint(loop, has_gnss))
         self.accepted[name] = loop
         self._rejected.pop(number, None)
 
@@ -247,6 +256,16 @@ def _chi_squared(loop: Loop, poses: Floats, covariance: Floats) -> float:
 def _magnitude(T: Pose) -> float:
     """Return the size of a motion in metres, with its rotation counted by `_LEVER_M`."""
     return distance(T) + _LEVER_M * angle(T)
+
+
+def _constraint(loop: Loop, has_gnss: bool) -> LoopConstraint:
+    return LoopConstraint(
+        old=loop.old,
+        new=loop.new,
+        T_old_new=loop.T_old_new,
+        covariance=loop.covariance,
+        pinned_covariance=loop.covariance + has_gnss * loop.old_covariance,
+    )
 
 
 def _factor(loop: Loop, robust: bool = False) -> Factor:
