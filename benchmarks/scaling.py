@@ -36,7 +36,8 @@ def _first_pose_s() -> float:
         start = time.perf_counter()
         command = [sys.executable, "-c", FIRST_POSE, Path(scratch) / "flight"]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
-            assert b"TRACKING" in child.stdout.readline()
+            state = child.stdout.readline()
+            assert b"TRACKING" in state or b"DEGRADED" in state  # Degraded until it is level.
             return time.perf_counter() - start
 
 
