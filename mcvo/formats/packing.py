@@ -53,7 +53,7 @@ def _outline(value: Any, blocks: list[memoryview]) -> Any:
     kind: type = type(value)
     if kind in _SCALARS:
         return value
-    if hasattr(kind, "__dataclass_fields__"):
+    if is_dataclass(kind):
         parts = {name: _outline(getattr(value, name), blocks) for name in _field_names(kind)}
         return [kind.__name__, parts]
     if isinstance(value, Enum):
